@@ -1,0 +1,1 @@
+"""The `qarma` command and its file readers. Private."""

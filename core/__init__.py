@@ -1,0 +1,1 @@
+"""Events, histories, the miner, rules and firing."""

@@ -1,0 +1,1 @@
+"""From mined rules to alerts: the alert set, the lifecycle and the backtest."""

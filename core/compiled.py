@@ -1,0 +1,49 @@
+"""Compiles kernels with numba, once, and caches them wherever it can write."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It runs without the GIL."""
+    try:
+        # numba tries the install folder, then the user's cache folder.
+        return cast(Function, numba.njit(cache=True, nogil=True)(function))
+    except RuntimeError:
+        numba.config.CACHE_DIR = _private_temporary_folder()
+        return cast(Function, numba.njit(cache=True, nogil=True)(function))
+
+
+def step(function: Function) -> Function:
+    """Compile a part of a kernel that allocates nothing.
+
+    Without numba's runtime it does no reference counting, which would otherwise cost more than
+    the work itself in a function that takes a tuple of arrays.
+    """
+    return cast(Function, numba.njit(nogil=True, _nrt=False, forceinline=True)(function))
+
+
+def _private_temporary_folder() -> str:
+    folder = Path(tempfile.gettempdir(), f"qarma-kernels-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    # The cache holds code, so a folder that another user made is not to be trusted.
+    return str(folder) if folder.lstat().st_uid == os.getuid() else tempfile.mkdtemp()
+
+
+def _popcount(_context: Any, _word: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(numba.uint64), generate
+
+
+popcount: Callable[[np.uint64], int] = intrinsic(_popcount)

@@ -1,0 +1,1 @@
+"""The miner: every non-dominated quantitative association rule."""

@@ -1,0 +1,1 @@
+"""The RocksDB store of histories, bitmaps and alert state. Private."""

@@ -1,0 +1,1 @@
+"""The service: intake, the shard agent, remines and the HTTP view. Private."""

@@ -1,0 +1,1 @@
+"""The HTTP view: the rules page and its API."""
