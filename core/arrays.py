@@ -1,6 +1,7 @@
-"""Names for the array types that pass between modules."""
+"""Names for the array types that pass between modules, and small helpers for them."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 Words = NDArray[np.uint64]
+Name = TypeVar("Name")
 
 
 def offsets(lengths: Ints) -> Ints:
@@ -22,3 +24,16 @@ def spans(starts: Ints, lengths: Ints) -> Ints:
     """Return the indices `start, start + 1, ...` of every run, one run after the other."""
     packed = offsets(lengths)
     return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1])
+
+
+def renumber(names: Iterable[Name], known: dict[Name, int]) -> Ints:
+    """Return each name's number in `known`, giving new names the next numbers."""
+    return np.array([known.setdefault(name, len(known)) for name in names], np.int32)
+
+
+def compact(names: Sequence[Name], codes: Ints) -> tuple[list[Name], Ints]:
+    """Drop the names that no code refers to, and return the codes for those that remain."""
+    used = np.zeros(len(names), np.bool_)
+    used[codes] = True
+    recoded = (np.cumsum(used) - 1).astype(np.int32)
+    return [names[index] for index in np.flatnonzero(used).tolist()], recoded[codes]

@@ -6,10 +6,11 @@ import numpy as np
 
 from qarma.core.arrays import Flags, Floats, Ints
 from qarma.core.errors import InputError
-from qarma.core.events import VALUE, Column, Events
+from qarma.core.events import Column, Events
 from qarma.core.histories import NO_POSITION, Cells, Histories, Keys
 from qarma.core.options import Options
 from qarma.core.targets import Target
+from qarma.core.values import fold
 
 # A window's key holds only its end. A horizon also needs the times of the events inside it.
 EVENT_TIMES = Column("", "")
@@ -83,7 +84,7 @@ def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
     items = options.exact_items()
     if not items:
         return
-    wanted = [c.attr is not None and (items == "all" or c.item in items) for c in events.columns]
+    wanted = [c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns]
     cells = np.flatnonzero(_cells_in(events, wanted))
     cells = cells[np.lexsort((events.cell_value[cells], events.cell_column[cells]))]
     column, value = events.cell_column[cells], events.cell_value[cells]
@@ -104,11 +105,9 @@ def _window_times(events: Events, options: Options) -> Iterator[_Extra]:
 
 
 def _meets(events: Events, target: Target, attr: str | None) -> Flags:
-    if target.op is None:
-        return _cells_in(events, [column.item == target.item for column in events.columns])
-    attrs = {c.attr for c in events.columns if c.item == target.item and c.attr}
-    attr = attr or (attrs.pop() if len(attrs) == 1 else VALUE)
-    compare = {">=": np.greater_equal, "<=": np.less_equal, "=": np.equal}[target.op]
-    wanted = [column == Column(target.item, attr) for column in events.columns]
-    met: Flags = _cells_in(events, wanted) & compare(events.cell_value, target.value)
+    met = np.zeros(len(events.cell_value), np.bool_)
+    for column in target.columns(events.columns, attr):
+        cells = events.cell_column == events.columns.index(column)
+        values = events.cell_value[cells]
+        met[cells] = target.met(column, values, values)
     return met

@@ -7,9 +7,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints, offsets
+from qarma.core.arrays import Flags, Floats, Ints, compact, offsets, renumber
 from qarma.core.compiled import kernel
+from qarma.core.errors import InputError
 from qarma.core.events import Column
+from qarma.core.values import as_name
 
 NO_POSITION = -1
 
@@ -31,7 +33,8 @@ class Keys(NamedTuple):
     position: Ints
 
     def take(self, rows: Ints) -> "Keys":
-        return Keys(self.entities, self.entity[rows], self.time[rows], self.position[rows])
+        entities, entity = compact(self.entities, self.entity[rows])
+        return Keys(entities, entity, self.time[rows], self.position[rows])
 
 
 class Cells(NamedTuple):
@@ -71,8 +74,8 @@ class Histories:
         by_row = _counting_sort(rows, len(keys.entity), np.arange(len(rows), dtype=np.uint32))
         order = _counting_sort(column, len(columns), by_row)
         del by_row
-        lengths, *merged = _merge(order, column, len(columns), rows, low, high)
-        return cls(keys, columns, offsets(lengths), Cells(*merged))
+        lengths, rows, low, high = _merge(order, column, len(columns), rows, low, high)
+        return cls(keys, columns, offsets(lengths), Cells(rows, low, high))
 
     @classmethod
     def concat(cls, parts: Sequence["Histories"]) -> Self:
@@ -81,10 +84,8 @@ class Histories:
         columns: dict[Column, int] = {}
         entity, column, rows, first = [], [], [], 0
         for part in parts:
-            codes = [entities.setdefault(name, len(entities)) for name in part.keys.entities]
-            entity.append(np.array(codes, np.int32)[part.keys.entity])
-            codes = [columns.setdefault(name, len(columns)) for name in part.columns]
-            column.append(np.repeat(np.array(codes, np.int32), np.diff(part.starts)))
+            entity.append(renumber(part.keys.entities, entities)[part.keys.entity])
+            column.append(np.repeat(renumber(part.columns, columns), np.diff(part.starts)))
             rows.append(part.cells.rows + np.int32(first))
             first += len(part)
         keys = Keys(
@@ -101,13 +102,21 @@ class Histories:
         return cls.from_cells(keys, list(columns), np.concatenate(column), cells)
 
     def take(self, chosen: Flags) -> "Histories":
-        """Keep the chosen histories, in their order."""
+        """Keep the chosen histories, in their order, and the columns that they have."""
         kept = chosen[self.cells.rows]
         renumbered = (np.cumsum(chosen) - 1).astype(np.int32)
-        rows, low, high = (array[kept] for array in self.cells)
+        rows, low, high = self.cells.rows[kept], self.cells.low[kept], self.cells.high[kept]
         starts = np.searchsorted(np.flatnonzero(kept), self.starts)
         keys = self.keys.take(np.flatnonzero(chosen))
-        return Histories(keys, self.columns, starts, Cells(renumbered[rows], low, high))
+        used = np.flatnonzero(np.diff(starts))
+        columns = [self.columns[index] for index in used.tolist()]
+        return Histories(keys, columns, np.append(starts[used], len(rows)), Cells(renumbered[rows], low, high))
+
+    def of_entity(self, entity: str | int) -> "Histories":
+        name = as_name(entity)
+        if name not in self.keys.entities:
+            raise InputError(f"there is no entity {name!r} in the data")
+        return self.take(self.keys.entity == self.keys.entities.index(name))
 
     def cell_columns(self) -> Ints:
         """The column of every cell."""
@@ -144,8 +153,7 @@ def _counting_sort(key: Ints, limit: int, order: np.ndarray) -> np.ndarray:
     next_slot = np.zeros(limit + 1, np.int64)
     for value in key:
         next_slot[value + 1] += 1
-    for value in range(limit):
-        next_slot[value + 1] += next_slot[value]
+    next_slot = np.cumsum(next_slot)
     result = np.empty_like(order)
     for index in order:
         result[next_slot[key[index]]] = index

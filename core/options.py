@@ -18,6 +18,7 @@ from qarma.core.parsing import (
     whole,
 )
 from qarma.core.targets import Target, parse_target
+from qarma.core.values import fold
 
 
 def _history(given: Any) -> str | Duration:
@@ -43,6 +44,9 @@ class Options(OptionSet):
         (), text, "FIELD", "Field that names a transaction's item. [default: item]", repeat=True
     )
     ignore: tuple[str, ...] = option((), text, "FIELD", "Field to drop.", repeat=True)
+    date_order: str | None = option(
+        None, choice("dmy", "mdy"), "dmy|mdy", "Whether 01/02/2026 is 1 February or January 2."
+    )
     history: str | Duration | None = option(
         None,
         _history,
@@ -139,6 +143,16 @@ class Options(OptionSet):
     def window(self) -> Duration | None:
         return self.history if isinstance(self.history, Duration) else None
 
+    def of_histories(self) -> dict[str, str | list[str]]:
+        """The options that map and label data, as text. Rules carry these with them."""
+        names = "entity time item ignore date_order history target horizon unlabelled attr consequent"
+        values = {name: getattr(self, name) for name in names.split()}
+        return {
+            name: list(map(str, value)) if isinstance(value, tuple) else str(value)
+            for name, value in values.items()
+            if value
+        }
+
     def shape(self) -> dict[str, Any]:
         """The options that decide what histories hold. A store is tied to these."""
         timed_targets = self.target if self.window and self.horizon else ()
@@ -147,13 +161,14 @@ class Options(OptionSet):
             "time": list(self.time or ["time"]),
             "item": list(self.item or ["item"]),
             "ignore": sorted(self.ignore),
+            "date order": self.date_order,
             "history": float(self.window) if self.window else self.history,
-            "exact values": self.exact_items(),
-            "timed targets": sorted(map(str, timed_targets)),
+            "exact consequents": self.exact_items(),
+            "targets of windows": sorted(map(str, timed_targets)),
         }
 
     def exact_items(self) -> list[str] | str:
         """The items whose distinct values a history must keep, or `all`."""
         if self.consequent == "exact" and not self.target:
             return "all"
-        return sorted({t.item for t in self.target if t.op == "=" or self.consequent == "exact"})
+        return sorted({fold(t.item) for t in self.target if t.op == "=" or self.consequent == "exact"})

@@ -1,15 +1,16 @@
 """Targets: the consequents that the user asks for."""
 
-import math
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from qarma.core.arrays import Flags, Floats
+from qarma.core.events import VALUE, Column
+from qarma.core.values import as_value, fold, number_text
+
 _COMPARISON = re.compile(r"(.*?)\s*(>=|<=|==|=|>|<)\s*(.*)", re.DOTALL)
-
-
-def number_text(value: float) -> str:
-    """Write a number in the shortest form that reads back the same: `4`, not `4.0`."""
-    return repr(float(value) + 0.0).removesuffix(".0")
 
 
 class Target(NamedTuple):
@@ -22,14 +23,29 @@ class Target(NamedTuple):
     def __str__(self) -> str:
         return self.item if self.op is None else f"{self.item}{self.op}{number_text(self.value)}"
 
-    @property
-    def field(self) -> str:
-        """The event field that tells this target."""
-        return self.item.partition("=")[0]
-
     def reveals(self, item: str) -> bool:
         """Whether `item` is this target, or another text in the same field."""
-        return item.partition("=")[0] == self.field
+        return fold(item.partition("=")[0]) == fold(self.item.partition("=")[0])
+
+    def columns(self, columns: Iterable[Column], attr: str | None) -> list[Column]:
+        """Pick the columns whose values can meet this target."""
+        revealing = [c for c in columns if c.item and c.equals is None and self.reveals(c.item)]
+        own = [c for c in revealing if c.item == self.item]
+        own = own or [c for c in revealing if fold(c.item) == fold(self.item)]
+        if self.op is None:
+            return own if "=" in self.item else revealing
+        attrs = {column.attr for column in own if column.attr}
+        attr = attr or (attrs.pop() if len(attrs) == 1 else VALUE)
+        return [column for column in own if column.attr and fold(column.attr) == fold(attr)]
+
+    def met(self, column: Column, low: Floats, high: Floats) -> Flags:
+        """Which cells of one of its columns meet the target. A bare one is any value but 0."""
+        if self.op is None:
+            return (low != 0) | (high != 0) if column.attr == VALUE else np.ones(len(low), np.bool_)
+        if self.op == "=":
+            equal: Flags = (low == self.value) | (high == self.value)
+            return equal
+        return high >= self.value if self.op == ">=" else low <= self.value
 
 
 def parse_target(given: Any) -> Target:
@@ -39,23 +55,10 @@ def parse_target(given: Any) -> Target:
     match = _COMPARISON.fullmatch(written)
     if written and not match:
         return Target(written)
-    if match and match[1] and match[3]:
-        item, op, value = match[1], match[2].replace("==", "="), _number(match[3])
-        if op == "=" and value is None:
-            return Target(f"{item}={match[3]}")
-        if op in (">=", "<=", "=") and value is not None:
+    if match and match[1]:
+        item, op, value = match[1], match[2].replace("==", "="), as_value(match[3])
+        if op == "=" and isinstance(value, str):
+            return Target(f"{item}={value}")
+        if op in (">=", "<=", "=") and isinstance(value, float):
             return Target(item, op, value)
     raise ValueError(f"must be ITEM, 'ITEM>=number', 'ITEM<=number' or 'FIELD=text', not {given!r}")
-
-
-def _number(written: str) -> float | None:
-    if written.lower() in ("true", "false"):
-        return float(written.lower() == "true")
-    # As in events, a leading zero marks a code such as 007, which is text.
-    if re.match(r"0\d", written) or "_" in written:
-        return None
-    try:
-        value = float(written)
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None

@@ -1,0 +1,57 @@
+"""The limits of a search. Passing one ends it with advice, never with a partial result."""
+
+import time
+
+from qarma.core.errors import BudgetError
+from qarma.core.options import Options
+
+# A rule is held three times while the results of tasks are put in order and joined.
+BYTES_PER_RULE = 120
+# A search is given up once it has run this long and is on course for many times its budget.
+_SECONDS_TO_JUDGE = 30
+_HOPELESS = 20
+
+
+def too_many_rules(options: Options) -> BudgetError:
+    return BudgetError(
+        f"stopped: the search passed its budget of {options.max_rules:,} rules, so there is no "
+        "result; raise --support or --confidence, use --keep widest, or raise --max-rules"
+    )
+
+
+def too_much_memory(options: Options) -> BudgetError:
+    return BudgetError(
+        f"stopped: the search would pass its budget of {options.max_memory / 2**20:,.6g} MB of "
+        "memory, so there is no result; raise --support, lower --levels or --max-items, or raise "
+        "--max-memory"
+    )
+
+
+class Budget:
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._started = time.monotonic()
+        self._rules = 0
+        self._reserved = 0
+
+    def reserve(self, size: int) -> None:
+        """Account for the bit vectors of the next problem."""
+        self._reserved = size
+        self.add_rules(0)
+
+    def add_rules(self, count: int) -> None:
+        self._rules += count
+        if self._rules > self._options.max_rules:
+            raise too_many_rules(self._options)
+        if self._reserved + self._rules * BYTES_PER_RULE > self._options.max_memory:
+            raise too_much_memory(self._options)
+
+    def check_time(self, share_done: float) -> None:
+        elapsed, limit = time.monotonic() - self._started, self._options.max_time
+        hopeless = elapsed > _SECONDS_TO_JUDGE and 0 < share_done * limit * _HOPELESS < elapsed
+        if elapsed > limit or hopeless:
+            raise BudgetError(
+                f"stopped: the search would pass its time budget of {limit}, so there is no "
+                "result; raise --support, lower --levels, --max-items or --max-conditions, or "
+                "raise --max-time"
+            )

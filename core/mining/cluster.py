@@ -1,0 +1,106 @@
+"""Runs the same tasks on a dask.distributed cluster."""
+
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qarma.core.errors import InputError, QarmaError
+from qarma.core.mining.pool import TICK, Results
+from qarma.core.mining.problem import Problem
+from qarma.core.mining.tasks import Harvest, Searcher, Task
+
+try:
+    import distributed
+except ImportError:
+    raise InputError("--scheduler needs the cluster extra: install 'qarma-stream[cluster]'") from None
+
+_CONNECT_SECONDS = 10
+_NO_WORKER_SECONDS = 60
+_BATCHES_PER_THREAD = 48
+
+
+class _Snapshot(distributed.WorkerPlugin):  # type: ignore[misc]
+    """The scheduler sends a plugin once to each worker, also to one that joins later."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def setup(self, worker: Any) -> None:
+        self.stop = np.zeros(1, np.int64)
+        self.searchers = threading.local()
+
+    def teardown(self, worker: Any) -> None:
+        self.stop[0] = 1
+
+
+def _run_batch(name: str, batch: list[Task]) -> list[tuple[Task, Harvest]] | QarmaError:
+    snapshot = distributed.get_worker().plugins[name]
+    if not hasattr(snapshot.searchers, "own"):
+        snapshot.searchers.own = Searcher(snapshot.problem, snapshot.stop)
+    try:
+        return [(task, snapshot.searchers.own.run(task)) for task in batch]
+    except QarmaError as error:
+        return error
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results:
+    """Yield the results as they come. Dask runs again what a lost worker had taken."""
+    with _connected(address) as client:
+        name = f"qarma-{uuid.uuid4().hex}"
+        # Interleaved, so that every batch has both large and small tasks.
+        count = min(len(tasks), _BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 2))
+        pending = set()
+        try:
+            client.register_plugin(_Snapshot(problem), name=name)
+            pending = {
+                client.submit(_run_batch, name, tasks[first::count], pure=False)
+                for first in range(count)
+            }
+            yield from _gather(client, pending, address)
+        except QarmaError:
+            raise
+        except Exception as error:
+            raise QarmaError(f"mining on the Dask cluster at {address} failed: {error!r}") from error
+        finally:
+            if client.status == "running":
+                client.cancel(list(pending))
+                client.unregister_worker_plugin(name)
+
+
+def _gather(client: Any, pending: set[Any], address: str) -> Results:
+    last_alive = time.monotonic()
+    while pending:
+        finished = [future for future in pending if future.done()]
+        for future in finished:
+            try:
+                results = future.result(timeout=_CONNECT_SECONDS)
+            except TimeoutError:  # its worker was lost before we fetched it
+                continue
+            if isinstance(results, QarmaError):
+                raise results
+            pending.remove(future)
+            yield from results
+        if client.status != "running":
+            raise QarmaError(f"lost the Dask scheduler at {address}")
+        if finished or client.nthreads():
+            last_alive = time.monotonic()
+        elif time.monotonic() - last_alive > _NO_WORKER_SECONDS:
+            raise QarmaError(f"the Dask scheduler at {address} has no workers; start some")
+        if not finished:
+            time.sleep(TICK)
+            yield None

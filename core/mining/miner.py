@@ -1,0 +1,145 @@
+"""Mines histories: prepares each search, runs its tasks, and joins their rules."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qarma.core.arrays import Floats, Ints, compact, offsets, spans
+from qarma.core.conditions import Condition
+from qarma.core.histories import Histories
+from qarma.core.mining.budget import Budget
+from qarma.core.mining.pool import available_cores, run_locally
+from qarma.core.mining.problem import Legend, Problem, prepare
+from qarma.core.mining.tasks import Harvest, Task, plan
+from qarma.core.mining.thresholds import Criteria
+from qarma.core.options import Options
+from qarma.core.outcomes import Outcomes, alert_target, has_levels, outcomes, why_unseen
+from qarma.core.rulearrays import Consequent, RuleArrays
+from qarma.core.targets import Target
+
+Progress = Callable[[float], None]  # hears the share of the search that is done
+
+
+@dataclass(frozen=True)
+class Mined:
+    rules: RuleArrays
+    notices: list[str]
+
+
+def mine_histories(histories: Histories, options: Options, progress: Progress | None = None) -> Mined:
+    """Find the rules for each target in turn or, without targets, for every item."""
+    budget, parts = Budget(options), []
+    notices: list[str] = []
+    targets: tuple[Target | None, ...] = options.target or (None,)
+    for number, target in enumerate(targets):
+
+        def report(share: float, number: int = number) -> None:
+            budget.check_time((number + share) / len(targets))
+            if progress:
+                progress((number + share) / len(targets))
+
+        population, aim, by_level = histories, None, False
+        if target is not None:
+            if unseen := why_unseen(histories, target, options):
+                notices.append(unseen)
+                continue
+            by_level = has_levels(histories, target, options)
+            aim = outcomes(histories, alert_target(histories, target, options), options)
+            population, aim = _known(histories, aim, options, notices)
+        if not len(population):
+            continue
+        positives = None if aim is None else int(aim.positive.sum())
+        criteria = Criteria.settle(options, len(population), positives)
+        problem, legend = prepare(population, criteria, budget, aim, by_level)
+        notices += _thinning_notice(legend.thinned)
+        harvests = _run(problem, budget, report)
+        parts.append(_join(problem, legend, harvests, -1 if target is None else number))
+    return Mined(RuleArrays.concat(parts), list(dict.fromkeys(notices)))
+
+
+def _known(
+    histories: Histories, aim: Outcomes, options: Options, notices: list[str]
+) -> tuple[Histories, Outcomes]:
+    if aim.known.all():
+        return histories, aim
+    hint = "" if options.horizon else "; --unlabelled healthy would count them"
+    notices.append(
+        f"{aim.target}: left out {(~aim.known).sum():,} of {len(histories):,} histories, whose "
+        f"outcome is not known{hint}"
+    )
+    known = aim.known
+    return histories.take(known), replace(aim, positive=aim.positive[known], known=known[known])
+
+
+def _thinning_notice(thinned: dict[str, int]) -> list[str]:
+    if not thinned:
+        return []
+    names = ", ".join(sorted(thinned)[:5]) + (", ..." if len(thinned) > 5 else "")
+    return [
+        f"thinned {len(thinned):,} column(s) to {max(thinned.values())} levels ({names}); "
+        "counts are exact, and --levels all searches every level"
+    ]
+
+
+def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harvest]:
+    options = problem.criteria.options
+    workers = options.workers or available_cores()
+    tasks = plan(problem, workers)
+    if options.scheduler:
+        from qarma.core.mining.cluster import run_on_cluster  # Dask is optional
+
+        results = run_on_cluster(problem, tasks, options.scheduler)
+    else:
+        results = run_locally(problem, tasks, min(workers, len(tasks)))
+    harvests = {}
+    with closing(results):
+        for result in results:
+            if result:
+                harvests[result[0]] = result[1]
+                budget.add_rules(len(result[1].level))
+            report(len(harvests) / len(tasks))
+    return harvests
+
+
+def _join(problem: Problem, legend: Legend, harvests: dict[Task, Harvest], target: int) -> RuleArrays:
+    """Order the rules by consequent item, then by confidence and count, the highest first."""
+    by_goal: dict[int, list[Harvest]] = {}
+    for task in sorted(harvests):
+        by_goal.setdefault(task.goal, []).append(harvests.pop(task))
+    ordered = [Harvest(*[np.zeros(0, np.int32)] * 5)]
+    for goal in list(by_goal):
+        level, hits, fired, lengths, terms = map(np.concatenate, zip(*by_goal.pop(goal), strict=True))
+        order = np.lexsort((-hits, -hits / fired))
+        terms = terms[spans(offsets(lengths)[order], lengths[order])]
+        level = level[order] + int(problem.goal_levels[goal])
+        ordered.append(Harvest(level, hits[order], fired[order], lengths[order], terms))
+    level, hits, fired, lengths, terms = map(np.concatenate, zip(*ordered, strict=True))
+    del ordered
+    counts = np.bitwise_count(problem.goal_bits).sum(axis=1).tolist()
+    consequents = [
+        Consequent(condition, count, problem.criteria.total, target)
+        for condition, count in zip(legend.consequents, counts, strict=True)
+    ]
+    conditions, beyond, starts, terms = _intervals(legend, offsets(lengths), terms)
+    return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
+
+
+def _intervals(
+    legend: Legend, starts: Ints, terms: Ints
+) -> tuple[list[Condition], Floats, Ints, Ints]:
+    """Make one condition of a lower bound and the upper bound that follows it on its attribute."""
+    columns: dict[tuple[str, str | None], int] = {}
+    column = np.array([columns.setdefault(t[:2], len(columns)) for t in legend.terms], np.int32)
+    follows = np.append(False, np.diff(column[terms]) == 0)[: len(terms)]
+    follows[starts[:-1]] = False
+    uppers = np.flatnonzero(follows)
+    width = len(legend.terms)
+    pairs, pair = np.unique(terms[uppers - 1] * np.int64(width) + terms[uppers], return_inverse=True)
+    terms[uppers - 1] = width + pair
+    sides = [(n, n) for n in range(width)] + [divmod(code, width) for code in pairs.tolist()]
+    sides, terms = compact(sides, terms[~follows])
+    conditions = [legend.terms[lower]._replace(max=legend.terms[upper].max) for lower, upper in sides]
+    beyond = legend.beyond[np.array(sides, np.int64).reshape(-1, 2)]
+    return conditions, beyond, starts - np.searchsorted(uppers, starts), terms

@@ -1,0 +1,76 @@
+"""Runs tasks on this machine's cores.
+
+Each worker is a process that maps one read-only copy of the problem. A process takes most of a
+second to start, longer than many searches do, so a thread of the caller does each worker's tasks
+until its process is ready; and a search that is nearly over starts none.
+"""
+
+import os
+import queue
+import threading
+import time
+from collections.abc import Generator
+
+import numpy as np
+
+from qarma.core.arrays import Ints
+from qarma.core.mining.problem import Problem
+from qarma.core.mining.tasks import Harvest, Searcher, Task
+from qarma.core.mining.worker import SharedProblem, WorkerProcess
+
+SECONDS_BEFORE_PROCESSES = 1.5
+TICK = 0.1
+
+# A finished task, or `None` at each tick, so that the caller can watch its budget.
+Results = Generator[tuple[Task, Harvest] | None]
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_locally(problem: Problem, tasks: list[Task], workers: int) -> Results:
+    """Yield the results as they come. Closing the generator stops all work."""
+    todo: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+    done: queue.SimpleQueue[tuple[Task, Harvest] | BaseException] = queue.SimpleQueue()
+    for task in [*tasks, *[None] * workers]:
+        todo.put(task)
+    stop = np.zeros(1, np.int64)
+    processes: list[WorkerProcess] = []
+
+    def work(number: int, stop: Ints) -> None:
+        searcher = Searcher(problem, stop)
+        try:
+            while not stop[0] and (task := todo.get()):
+                ready = number < len(processes) and processes[number].is_ready()
+                done.put((task, (processes[number] if ready else searcher).run(task)))
+        except BaseException as error:
+            done.put(error)
+
+    threads = [threading.Thread(target=work, args=(n, stop), daemon=True) for n in range(workers)]
+    started, finished = time.monotonic(), 0
+    try:
+        for thread in threads:
+            thread.start()
+        while finished < len(tasks):
+            is_long = time.monotonic() - started >= SECONDS_BEFORE_PROCESSES
+            if is_long and workers > 1 and not processes and 2 * finished < len(tasks):
+                with SharedProblem(problem) as shared:
+                    processes.extend(WorkerProcess(shared) for _ in range(workers))
+            try:
+                result = done.get(timeout=TICK)
+            except queue.Empty:
+                yield None
+                continue
+            if isinstance(result, BaseException):
+                raise result
+            finished += 1
+            yield result
+    finally:
+        stop[0] = 1
+        for process in processes:
+            process.kill()
+        for thread in threads:
+            thread.join(timeout=1)  # one that is still compiling cannot see the flag

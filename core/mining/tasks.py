@@ -1,0 +1,170 @@
+"""The miner's outer loop: step 3 of the paper, for one consequent at a time.
+
+Only rules with the same consequent item can dominate each other, so tasks share nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.arrays import Ints
+from qarma.core.bits import empty_rows
+from qarma.core.mining.budget import too_many_rules, too_much_memory
+from qarma.core.mining.problem import Problem
+from qarma.core.mining.search import Found, Itemsets, Walk, extend, search
+
+_BYTES_PER_ITEMSET = 64  # with the copies made while the tree grows
+_BYTES_PER_TERM = 16
+
+
+class Task(NamedTuple):
+    """One of `parts` slices of a goal's longest itemsets. The first has the shorter ones too."""
+
+    goal: int
+    part: int
+    parts: int
+
+
+class Harvest(NamedTuple):
+    """A task's rules, in the order in which they were found."""
+
+    level: Ints
+    hits: Ints
+    fired: Ints
+    lengths: Ints
+    terms: Ints
+
+
+def plan(problem: Problem, workers: int) -> list[Task]:
+    """List the tasks, the largest first, so that workers finish together."""
+    first_levels = problem.goal_bits[problem.goal_levels[:-1]]
+    goals = np.argsort(-np.bitwise_count(first_levels).sum(axis=1, dtype=np.int64), kind="stable")
+    parts = -(-32 * workers // max(len(goals), 1))
+    return [Task(goal, part, parts) for goal in goals.tolist() for part in range(parts)]
+
+
+class Searcher:
+    """Runs tasks, one at a time. It keeps the last goal's shorter rules for its other parts."""
+
+    def __init__(self, problem: Problem, stop: Ints | None = None) -> None:
+        self._problem = problem
+        self._options = problem.criteria.options
+        self._stop = np.zeros(1, np.int64) if stop is None else stop
+        self._found = _room(1024, 4096)
+        self._goal_number = -1
+
+    def run(self, task: Task) -> Harvest:
+        if task.goal != self._goal_number:
+            self._search_shorter(task.goal)
+        self._found.used[0] = self._shorter_rules
+        longest = len(self._itemsets.item) - self._first_longest
+        self._search(
+            self._first_longest + longest * task.part // task.parts,
+            self._first_longest + longest * (task.part + 1) // task.parts,
+        )
+        found = self._found
+        first, end = self._shorter_rules if task.part else 0, found.used[0]
+        return Harvest(
+            found.level[first:end].copy(),
+            found.count[first:end].copy(),
+            found.antecedent_count[first:end].copy(),
+            np.diff(found.starts[first : end + 1]).astype(np.int32),
+            found.terms[found.starts[first] : found.starts[end]].copy(),
+        )
+
+    def _search_shorter(self, goal: int) -> None:
+        """Search the itemsets of each size but the last, and list those of the last size."""
+        problem, self._goal_number = self._problem, -1
+        first_level, end_level = problem.goal_levels[goal : goal + 2]
+        self._goal = problem.criteria.goal(problem.goal_bits[first_level:end_level])
+        self._found.used[0] = 0
+        self._itemsets, self._walk, first = self._single_items(goal), self._scratch(1), 1
+        for size in range(2, problem.criteria.max_items):
+            end = len(self._itemsets.item)
+            if first == end:
+                break
+            self._search(first, end)
+            self._add_longer_itemsets(first)
+            self._walk, first = self._scratch(size), end
+        self._first_longest, self._shorter_rules = first, int(self._found.used[0])
+        self._goal_number = goal
+
+    def _single_items(self, goal: int) -> Itemsets:
+        lattice, words = self._problem.lattice, self._goal.words[0]
+        presence = lattice.bits[len(lattice.bits) - len(lattice.everywhere) :, :words]
+        counts = np.bitwise_count(presence & self._goal.bits[0, :words]).sum(axis=1)
+        items = np.flatnonzero(counts >= self._goal.min_count)
+        items = items[items != self._problem.goal_item[goal]]
+        size = len(items) + 1
+        return _tree(np.append(0, items), np.zeros(size), np.zeros(size + 1), np.zeros(size))
+
+    def _add_longer_itemsets(self, first: int) -> None:
+        tree = self._itemsets
+        limit = self._options.max_memory // _BYTES_PER_ITEMSET - len(tree.item)
+        item, parent = extend(self._problem.lattice, self._goal, tree, self._walk, first, limit)
+        if len(item) > limit:
+            raise too_much_memory(self._options)
+        blank = np.zeros(len(item), np.bool_)
+        self._itemsets = _tree(
+            np.append(tree.item, item),
+            np.append(tree.parent, parent),
+            np.append(tree.rules, blank),
+            np.append(tree.settled, blank),
+        )
+
+    def _search(self, first: int, end: int) -> None:
+        while not self._stop[0]:
+            first = search(
+                self._problem.lattice, self._goal, self._itemsets, self._found, self._walk, first, end
+            )
+            if first == end or self._stop[0]:
+                return
+            self._grow()
+
+    def _grow(self) -> None:
+        old = self._found
+        if len(old.level) > 4 * self._options.max_rules:
+            raise too_many_rules(self._options)
+        if 3 * len(old.terms) * _BYTES_PER_TERM > self._options.max_memory:
+            raise too_much_memory(self._options)
+        self._found = _room(2 * len(old.level), 2 * len(old.terms))
+        for source, copy in zip(old, self._found, strict=True):
+            copy[: len(source)] = source
+
+    def _scratch(self, size: int) -> Walk:
+        lattice = self._problem.lattice
+        if 8 << size > self._options.max_memory:
+            raise too_much_memory(self._options)
+        slots = size * int(np.diff(lattice.item_dimensions).max(initial=0))
+        depth = min(slots, self._goal.max_bounds) + 1
+        return Walk(
+            items=np.zeros(size, np.int64),
+            slots=np.zeros((slots, 3), np.int64),
+            bound=np.full(len(lattice.dimension_terms), len(lattice.bits)),
+            rows=empty_rows(depth, lattice.bits.shape[1]),
+            frames=np.zeros((depth, 8), np.int64),
+            counts=np.zeros(len(self._goal.bits), np.int64),
+            subsets=np.zeros(1 << size, np.int64),
+            stop=self._stop,
+        )
+
+
+def _tree(item: np.ndarray, parent: np.ndarray, rules: np.ndarray, settled: np.ndarray) -> Itemsets:
+    parent = parent.astype(np.int32)
+    children = np.cumsum(np.append(1, np.bincount(parent[1:], minlength=len(parent))))
+    return Itemsets(
+        item.astype(np.int32), parent, children, rules.astype(np.int64), settled.astype(np.bool_)
+    )
+
+
+def _room(rules: int, terms: int) -> Found:
+    return Found(
+        used=np.zeros(1, np.int64),
+        level=np.zeros(rules, np.int32),
+        count=np.zeros(rules, np.int32),
+        antecedent_count=np.zeros(rules, np.int32),
+        starts=np.zeros(rules + 1, np.int64),
+        terms=np.zeros(terms, np.int32),
+        before_group=np.zeros(terms, np.int32),
+        group_best=np.zeros(terms, np.float64),
+    )

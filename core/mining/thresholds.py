@@ -1,0 +1,89 @@
+"""Turns the thresholds into integers, so that kernels decide validity exactly."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from qarma.core.arrays import Words
+from qarma.core.mining.search import Goal
+from qarma.core.options import Options
+
+_NO_LEAST = -(2**62)
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The options of one search, with every default settled."""
+
+    options: Options
+    total: int
+    min_count: int
+    confidence: Fraction
+    max_items: int
+    max_bounds: int
+
+    @classmethod
+    def settle(cls, options: Options, total: int, positives: int | None) -> "Criteria":
+        """Fill in the defaults, which differ with a target: see docs/rules.md."""
+        max_items, max_bounds = options.max_items or 3, options.max_conditions
+        min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
+        if positives is not None:
+            min_count, confidence = max(3, math.ceil(positives / 50)), Fraction(1, 2)
+            if options.max_items is None:
+                max_items, max_bounds = 4, 3 if max_bounds is None else max_bounds
+        return cls(
+            options,
+            total,
+            max(1, min_count if options.support is None else math.ceil(options.support * total)),
+            confidence if options.confidence is None else options.confidence,
+            max_items,
+            2**30 if max_bounds is None else min(max_bounds, 2**30),
+        )
+
+    def goal(self, bits: Words) -> Goal:
+        counts = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+        least = [self._least_confidence(count) for count in counts.tolist()]
+        leverage = self.options.leverage
+        return Goal(
+            bits=bits,
+            words=_leading_words(bits),
+            count=counts,
+            confidence=np.array([each.as_integer_ratio() for each in least], np.int64),
+            # Only a first sieve, so it errs on the low side; and it is never 0, to divide by.
+            loosest=max(float(min(least)) * (1 - 1e-9), 1e-12),
+            total=self.total,
+            min_count=self.min_count,
+            min_leverage=_NO_LEAST if leverage is None else math.ceil(leverage * self.total**2),
+            max_bounds=self.max_bounds,
+            widest=self.options.keep == "widest",
+        )
+
+    def _least_confidence(self, count: int) -> Fraction:
+        """For a given consequent, lift and conviction are thresholds on confidence too."""
+        least = self.confidence
+        if self.options.lift:
+            least = max(least, self.options.lift * Fraction(count, self.total))
+        if self.options.conviction:
+            least = max(least, 1 - (1 - Fraction(count, self.total)) / self.options.conviction)
+        return _round_up(min(least, Fraction(2)), self.total)
+
+
+def _leading_words(bits: Words) -> np.ndarray:
+    used = bits.shape[1] - np.argmax(bits[:, ::-1] != 0, axis=1)
+    return np.minimum(np.where(used > 16, -(-used // 32) * 32, used), bits.shape[1])
+
+
+def _round_up(value: Fraction, most: int) -> Fraction:
+    """The least fraction from `value` up with a denominator of at most `most`.
+
+    No confidence lies between the two, and products with it fit 64 bits.
+    """
+    near = value.limit_denominator(most)
+    if near >= value:
+        return near
+    # The next term of the Farey sequence after a/b is c/d, where bc - ad = 1.
+    a, b = near.as_integer_ratio()
+    d = most - (most + pow(a, -1, b)) % b
+    return Fraction((1 + a * d) // b, d)
