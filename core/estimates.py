@@ -1,10 +1,14 @@
 """Estimates and recommendations: what the firing rules say of each item, for one entity."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from qarma.core.arrays import Ints, offsets, renumber
 from qarma.core.firing import Firer
 from qarma.core.histories import Histories
+from qarma.core.rendering import Renderer
 from qarma.core.rulearrays import RuleArrays
 
 NO_RULE = -1
@@ -40,7 +44,9 @@ class Estimator:
 def rank(estimator: Estimator, own: Histories, top: int) -> list[tuple[str, int]]:
     """The `top` items that the entity lacks, each with the rule that speaks for it."""
     best, has = estimator.best(own).tolist(), own.items
-    new = [(item, best[n]) for item, n in estimator.items.items() if best[n] >= 0 and item not in has]
+    new = [
+        (item, best[n]) for item, n in estimator.items.items() if best[n] >= 0 and item not in has
+    ]
     order = estimator.merit(np.array([rule for _, rule in new], np.int64))
     return [new[index] for index in order[: max(top, 0)].tolist()]
 
@@ -52,3 +58,19 @@ def reranked(estimator: Estimator, own: Histories, items: list[str]) -> list[tup
     spoken = [pair for pair in found if pair[1] != NO_RULE]
     order = estimator.merit(np.array([rule for _, rule in spoken], np.int64))
     return [spoken[index] for index in order.tolist()] + [p for p in found if p[1] == NO_RULE]
+
+
+def as_json(
+    estimator: Estimator, found: list[tuple[str, int]], labels: Mapping[str, str]
+) -> list[dict[str, Any]]:
+    """Estimates as the command line and the HTTP API give them."""
+    chosen = np.array([rule for _, rule in found if rule != NO_RULE], np.int64)
+    rules = iter(Renderer(estimator.rules.take(chosen), labels).objects())
+    listed = []
+    for item, number in found:
+        rule = None if number == NO_RULE else next(rules)
+        value = rule and rule["then"].get("min", rule["then"].get("equals"))
+        label = {"label": labels[item]} if item in labels else {}
+        reason = rule["text"] if rule else "no rule applies"
+        listed.append({"item": item, **label, "value": value, "reason": reason, "rule": rule})
+    return listed

@@ -10,8 +10,7 @@ from qarma.core.compiled import kernel
 from qarma.core.conditions import Condition
 from qarma.core.events import Column
 from qarma.core.histories import Histories
-from qarma.core.options import Options
-from qarma.core.outcomes import has_levels, outcomes
+from qarma.core.outcomes import Labels
 from qarma.core.rulearrays import RuleArrays
 
 _WORDS_AT_ONCE = 1 << 20
@@ -68,35 +67,46 @@ class Firer:
         """A table with a row for each rule and a column for each history."""
         return unpack(self.bits(histories), len(histories))
 
-    def counts(self, histories: Histories, options: Options) -> tuple[Ints, Ints, Ints, Ints]:
-        """Count afresh, per rule: it holds, it fires, its consequent holds, outcome known."""
-        met, known = self._consequent_bits(histories, options)
-        count, fired = np.zeros((2, len(self.rules)), np.int64)
-        own = self.rules.consequent
-        for chunk, bits in self.chunks(histories):
-            count[chunk], fired[chunk] = _sums(bits & met[own[chunk]]), _sums(bits & known[own[chunk]])
-        return count, fired, _sums(met)[own], _sums(known)[own]
+    def any_fired(self, histories: Histories) -> Flags:
+        return unpack(np.bitwise_or.reduce(self.bits(histories)), len(histories))
 
-    def covered(self, histories: Histories, options: Options) -> Flags:
+    def counts(self, histories: Histories, labels: Sequence[Labels]) -> Ints:
+        """Count afresh. Per rule, four rows: it holds, it fires, its consequent holds, all."""
+        met, known = self._consequent_bits(histories, labels)
+        counts, own = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
+        for chunk, bits in self.chunks(histories):
+            counts[:2, chunk] = _sums(bits & met[own[chunk]]), _sums(bits & known[own[chunk]])
+        counts[2:] = _sums(met)[own], _sums(known)[own]
+        return counts
+
+    def covered(self, histories: Histories, labels: Sequence[Labels]) -> Flags:
         """Definition 5: the histories for which some rule holds, consequent and all."""
-        met, _ = self._consequent_bits(histories, options)
+        met, _ = self._consequent_bits(histories, labels)
         union = np.zeros(met.shape[1], np.uint64)
         for chunk, bits in self.chunks(histories):
             union |= np.bitwise_or.reduce(bits & met[self.rules.consequent[chunk]])
         return unpack(union, len(histories))
 
-    def _consequent_bits(self, histories: Histories, options: Options) -> tuple[Words, Words]:
+    def outcome(
+        self, histories: Histories, labels: Sequence[Labels], rule: int
+    ) -> tuple[Flags, Flags]:
+        """The histories that meet a rule's consequent, and those for which that is known."""
+        met, known = self._consequent_bits(histories, labels)
+        own = self.rules.consequent[rule]
+        return unpack(met[own], len(histories)), unpack(known[own], len(histories))
+
+    def _consequent_bits(
+        self, histories: Histories, labels: Sequence[Labels]
+    ) -> tuple[Words, Words]:
         consequents = self.rules.consequents
         met = Matcher([each.condition for each in consequents]).bits(histories)
         known = np.tile(pack(np.ones(len(histories), np.bool_)), (len(met), 1))
-        for number in {each.target for each in consequents} - {-1}:
-            own = [each.target == number for each in consequents]
-            target = options.target[number]
-            labels = outcomes(histories, target, options)
-            known[own] = pack(labels.known)
-            if not has_levels(histories, target, options):
-                met[own] = pack(labels.positive)
-        return met, known
+        for number, (positive, is_known, by_level) in enumerate(labels):
+            own = np.array([each.target == number for each in consequents], np.bool_)
+            known[own] = pack(is_known)
+            if not by_level:
+                met[own] = pack(positive)
+        return met & known, known
 
 
 def _sums(bits: Words) -> Ints:

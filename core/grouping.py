@@ -12,8 +12,9 @@ from qarma.core.options import Options
 from qarma.core.targets import Target
 from qarma.core.values import fold
 
-# A window's key holds only its end. A horizon also needs the times of the events inside it.
-EVENT_TIMES = Column("", "")
+# Columns without an item are our own notes on a history, and never reach a rule.
+EVENT_TIMES = Column("", " time")  # a horizon and retention need more than a window's end
+ARRIVED = Column("", " arrived")  # when the service took in its events
 
 _Extra = tuple[Column, Ints, Floats]  # a derived column, the events that have it, their values
 
@@ -23,13 +24,19 @@ def target_times(target: Target) -> Column:
     return Column("", str(target))
 
 
-def group(events: Events, options: Options) -> Histories:
+def group(events: Events, options: Options, arrived: float | None = None) -> Histories:
     """Merge events into histories, which stand in the order of their first events."""
     keys = history_keys(events, options)
-    first, history = _distinct(keys)
+    first, history = keys.distinct()
     columns = list(events.columns)
     event, column, value = events.cell_event, events.cell_column, events.cell_value
-    if extras := [*_exact_values(events, options), *_window_times(events, options)]:
+    extras = [*_exact_values(events, options), *_target_times(events, options)]
+    if arrived is not None or (options.window and options.horizon):
+        timed = np.flatnonzero(~np.isnan(events.time) & (events.time != keys.time))
+        extras.append((EVENT_TIMES, timed, events.time[timed]))
+    if arrived is not None:
+        extras.append((ARRIVED, first, np.full(len(first), arrived)))
+    if extras:
         codes = np.repeat(len(columns) + np.arange(len(extras)), [len(e[1]) for e in extras])
         columns += [extra[0] for extra in extras]
         column = np.concatenate([column, codes])
@@ -58,23 +65,6 @@ def history_keys(events: Events, options: Options) -> Keys:
     return Keys(events.entities, events.entity, np.where(lifelong, np.nan, time + 0.0), position)
 
 
-def _distinct(keys: Keys) -> tuple[Ints, Ints]:
-    """Return each history's first event, and each event's history."""
-    parts = (keys.position, np.nan_to_num(keys.time, nan=np.inf), keys.entity)
-    order = np.lexsort(parts)
-    opens = np.zeros(len(order), np.bool_)
-    opens[:1] = True
-    for part in parts:
-        ordered = part[order]
-        opens[1:] |= ordered[1:] != ordered[:-1]
-    first = order[opens]
-    is_first = np.zeros(len(order), np.bool_)
-    is_first[first] = True
-    history = np.empty(len(order), np.int32)
-    history[order] = (np.cumsum(is_first) - 1)[first][np.cumsum(opens) - 1]
-    return np.flatnonzero(is_first), history
-
-
 def _cells_in(events: Events, wanted: list[bool]) -> Flags:
     chosen: Flags = np.array(wanted, np.bool_)[events.cell_column]
     return chosen
@@ -84,7 +74,9 @@ def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
     items = options.exact_items()
     if not items:
         return
-    wanted = [c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns]
+    wanted = [
+        c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns
+    ]
     cells = np.flatnonzero(_cells_in(events, wanted))
     cells = cells[np.lexsort((events.cell_value[cells], events.cell_column[cells]))]
     column, value = events.cell_column[cells], events.cell_value[cells]
@@ -95,10 +87,9 @@ def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
         yield marked, events.cell_event[run], values
 
 
-def _window_times(events: Events, options: Options) -> Iterator[_Extra]:
+def _target_times(events: Events, options: Options) -> Iterator[_Extra]:
     if not (options.window and options.horizon):
         return
-    yield EVENT_TIMES, np.arange(len(events)), events.time
     for target in options.target:
         met = events.cell_event[_meets(events, target, options.attr)]
         yield target_times(target), met, events.time[met]

@@ -1,13 +1,14 @@
 """Histories, held by column: for each item's attribute, its least and greatest value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints, compact, offsets, renumber
+from qarma.core.arrays import Flags, Floats, Ints, compact, offsets, renumber, spans
 from qarma.core.compiled import kernel
 from qarma.core.errors import InputError
 from qarma.core.events import Column
@@ -35,6 +36,22 @@ class Keys(NamedTuple):
     def take(self, rows: Ints) -> "Keys":
         entities, entity = compact(self.entities, self.entity[rows])
         return Keys(entities, entity, self.time[rows], self.position[rows])
+
+    def distinct(self) -> tuple[Ints, Ints]:
+        """Number the distinct keys as they first occur: their first rows, and each row's number."""
+        parts = (self.position, np.nan_to_num(self.time, nan=np.inf), self.entity)
+        order = np.lexsort(parts)
+        opens = np.zeros(len(order), np.bool_)
+        opens[:1] = True
+        for part in parts:
+            ordered = part[order]
+            opens[1:] |= ordered[1:] != ordered[:-1]
+        first = order[opens]
+        is_first = np.zeros(len(order), np.bool_)
+        is_first[first] = True
+        number = np.empty(len(order), np.int32)
+        number[order] = (np.cumsum(is_first) - 1)[first][np.cumsum(opens) - 1]
+        return np.flatnonzero(is_first), number
 
 
 class Cells(NamedTuple):
@@ -78,28 +95,41 @@ class Histories:
         return cls(keys, columns, offsets(lengths), Cells(rows, low, high))
 
     @classmethod
-    def concat(cls, parts: Sequence["Histories"]) -> Self:
-        """Stack one or more tables that have no history in common, such as shards."""
+    def concat(cls, parts: Iterable["Histories"], *, merge: bool = False) -> "Histories":
+        """Stack tables, in their order. With `merge`, they may have histories in common."""
         entities: dict[str, int] = {}
         columns: dict[Column, int] = {}
-        entity, column, rows, first = [], [], [], 0
-        for part in parts:
-            entity.append(renumber(part.keys.entities, entities)[part.keys.entity])
-            column.append(np.repeat(renumber(part.columns, columns), np.diff(part.starts)))
-            rows.append(part.cells.rows + np.int32(first))
-            first += len(part)
-        keys = Keys(
-            list(entities),
-            np.concatenate(entity),
-            np.concatenate([part.keys.time for part in parts]),
-            np.concatenate([part.keys.position for part in parts]),
+        stacked: list[list[Any]] = []
+        total = 0
+        for part in chain([cls.empty()], parts):
+            entity = renumber(part.keys.entities, entities)[part.keys.entity]
+            column = np.repeat(renumber(part.columns, columns), np.diff(part.starts))
+            rows, low, high = part.cells
+            stacked.append([entity, *part.keys[2:], column, rows + np.int32(total), low, high])
+            total += len(part)
+        # One array at a time, and its parts let go, so that a snapshot is never held twice over.
+        entity, time, position, column, rows, low, high = (
+            np.concatenate([arrays.pop(0) for arrays in stacked]) for _ in range(7)
         )
-        cells = Cells(
-            np.concatenate(rows),
-            np.concatenate([part.cells.low for part in parts]),
-            np.concatenate([part.cells.high for part in parts]),
-        )
-        return cls.from_cells(keys, list(columns), np.concatenate(column), cells)
+        keys = Keys(list(entities), entity, time, position)
+        if merge:
+            first, number = keys.distinct()
+            keys, rows = keys.take(first), number[rows]
+        return cls.from_cells(keys, list(columns), column, Cells(rows, low, high))
+
+    @classmethod
+    def empty(cls) -> "Histories":
+        none = np.zeros(0, np.int32)
+        keys = Keys([], none, np.zeros(0), np.zeros(0, np.int64))
+        return cls(keys, [], np.zeros(1, np.int64), Cells(none, np.zeros(0), np.zeros(0)))
+
+    def select(self, wanted: Callable[[Column], bool]) -> "Histories":
+        """Keep all histories, but only some columns."""
+        chosen = np.flatnonzero(np.array([wanted(column) for column in self.columns], np.bool_))
+        lengths = np.diff(self.starts)[chosen]
+        kept, columns = spans(self.starts[chosen], lengths), [self.columns[c] for c in chosen]
+        cells = Cells(self.cells.rows[kept], self.cells.low[kept], self.cells.high[kept])
+        return Histories(self.keys, columns, offsets(lengths), cells)
 
     def take(self, chosen: Flags) -> "Histories":
         """Keep the chosen histories, in their order, and the columns that they have."""
@@ -110,7 +140,15 @@ class Histories:
         keys = self.keys.take(np.flatnonzero(chosen))
         used = np.flatnonzero(np.diff(starts))
         columns = [self.columns[index] for index in used.tolist()]
-        return Histories(keys, columns, np.append(starts[used], len(rows)), Cells(renumbered[rows], low, high))
+        return Histories(
+            keys, columns, np.append(starts[used], len(rows)), Cells(renumbered[rows], low, high)
+        )
+
+    def by_time(self) -> "Histories":
+        """The same histories, the earliest first; those without a time last, in their order."""
+        order = np.argsort(self.keys.time, kind="stable")
+        cells = self.cells._replace(rows=np.argsort(order)[self.cells.rows])
+        return Histories.from_cells(self.keys.take(order), self.columns, self.cell_columns(), cells)
 
     def of_entity(self, entity: str | int) -> "Histories":
         name = as_name(entity)
@@ -175,7 +213,7 @@ def _merge(
         if column[cell] == last_column and row[cell] == rows[last]:
             lows[last], highs[last] = min(lows[last], least), max(highs[last], greatest)
         else:
-            last, last_column = last + 1, column[cell]
+            last, last_column = last + 1, int(column[cell])
             rows[last], lows[last], highs[last] = row[cell], least, greatest
             lengths[last_column] += 1
     return lengths, rows[: last + 1], lows[: last + 1], highs[: last + 1]

@@ -9,6 +9,7 @@ from qarma.core.times import time_json
 
 TARGET = "class>=10"
 _SENSORS, _TELLING, _GAUSSIANS, _MACHINES = 20, 3, 5, 100
+FIELDS = ["entity", "time", *(f"x{number + 1}" for number in range(_SENSORS)), "class"]
 _MISSING = 0.9
 _START = 1767571200  # 2026-01-05T00:00:00Z
 

@@ -58,6 +58,7 @@ class Mapper:
             entity = self._default(default_entity)
         if self._options.window and math.isnan(time):
             raise InputError(f"no time: windows need the field {self._roles.wanted(Role.TIME)}")
+        cells: list[_Cell]
         if item is None:
             cells = [
                 ((name, VALUE), value) if type(value) is float else ((f"{name}={value}", None), 0.0)
@@ -137,7 +138,9 @@ class Mapper:
         if role is not _DATA or not isinstance(value, dict | list | tuple):
             yield name, value
         elif depth >= MAX_NESTING:
-            raise InputError(f"the event is nested more than {MAX_NESTING} deep, which is the limit")
+            raise InputError(
+                f"the event is nested more than {MAX_NESTING} deep, which is the limit"
+            )
         elif isinstance(value, dict):
             _check_field(name, name)
             for key, inner in value.items():

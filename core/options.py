@@ -145,7 +145,9 @@ class Options(OptionSet):
 
     def of_histories(self) -> dict[str, str | list[str]]:
         """The options that map and label data, as text. Rules carry these with them."""
-        names = "entity time item ignore date_order history target horizon unlabelled attr consequent"
+        names = (
+            "entity time item ignore date_order history target horizon unlabelled attr consequent"
+        )
         values = {name: getattr(self, name) for name in names.split()}
         return {
             name: list(map(str, value)) if isinstance(value, tuple) else str(value)
@@ -171,4 +173,6 @@ class Options(OptionSet):
         """The items whose distinct values a history must keep, or `all`."""
         if self.consequent == "exact" and not self.target:
             return "all"
-        return sorted({fold(t.item) for t in self.target if t.op == "=" or self.consequent == "exact"})
+        return sorted(
+            {fold(t.item) for t in self.target if t.op == "=" or self.consequent == "exact"}
+        )

@@ -1,13 +1,14 @@
 """Says for each history whether a target holds, and whether that is known yet."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.arrays import Flags, Floats, Ints
 from qarma.core.conditions import Condition
 from qarma.core.errors import InputError, suggestion
-from qarma.core.events import VALUE
+from qarma.core.events import VALUE, Column
 from qarma.core.grouping import EVENT_TIMES, target_times
 from qarma.core.histories import Histories
 from qarma.core.options import Options
@@ -24,12 +25,27 @@ class Outcomes:
     occurrences: tuple[Ints, Floats]  # the entity and the time of each, sorted
 
 
+class Labels(NamedTuple):
+    positive: Flags
+    known: Flags
+    by_level: bool  # `positive` is for the alert's level, and rules have others too
+
+
+def label(histories: Histories, options: Options) -> list[Labels]:
+    """Label the histories for each target, as mining does."""
+    labels = []
+    for target in options.target:
+        aim = outcomes(histories, alert_target(histories, target, options), options)
+        labels.append(Labels(aim.positive, aim.known, has_levels(histories, target, options)))
+    return labels
+
+
 def outcomes(histories: Histories, target: Target, options: Options) -> Outcomes:
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
     holds = _holds(histories, target, options)
     entity, time = _occurrences(histories, target, holds, options)
     if options.horizon:
-        positive, known = _ahead(histories, entity, time, options.horizon)
+        positive, known = _ahead(histories, (entity, time), options.horizon, bool(options.window))
         known &= has_evidence(histories, options)
     else:
         positive, known = holds, _labelled(histories, target, holds, options)
@@ -54,12 +70,14 @@ def alert_target(histories: Histories, target: Target, options: Options) -> Targ
     return Target(target.item, ">=", levels[-1] if len(levels) <= 2 else levels[0])
 
 
+def is_evidence(column: Column, options: Options) -> bool:
+    """Whether an antecedent may speak of this column."""
+    return bool(column.item) and not any(target.reveals(column.item) for target in options.target)
+
+
 def has_evidence(histories: Histories, options: Options) -> Flags:
     """The histories that hold more than targets: only these can fire a rule."""
-    usable = [
-        bool(column.item) and not any(target.reveals(column.item) for target in options.target)
-        for column in histories.columns
-    ]
+    usable = [is_evidence(column, options) for column in histories.columns]
     found = np.zeros(len(histories), np.bool_)
     found[histories.cells.rows[np.repeat(np.array(usable, bool), np.diff(histories.starts))]] = True
     return found
@@ -78,6 +96,24 @@ def why_unseen(histories: Histories, target: Target, options: Options) -> str | 
     if attrs := [c.attr for c in histories.items.get(target.item, []) if c.attr]:
         return f"{unseen}: choose its attribute with --attr, from {', '.join(attrs)}"
     return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
+
+
+def why_not_rare(histories: Histories, target: Target, options: Options) -> str | None:
+    """Explain a target that most histories meet, and suggest the fix."""
+    aim = outcomes(histories, alert_target(histories, target, options), options)
+    share = aim.positive.sum() / max(aim.known.sum(), 1)
+    if share <= 0.5:
+        return None
+    fix = "choose a --target that marks only failures, as in 'ITEM>=v' or 'FIELD=text'"
+    columns = aim.target.columns(histories.columns, options.attr)
+    if options.horizon:
+        fix = f"shorten --horizon, or {fix}"
+    elif columns and columns[0].attr:
+        values = histories.column(columns[0]).high
+        level = np.quantile(values, 0.99, method="higher")
+        if (values >= level).mean() < 0.5:
+            fix = f"try a rarer level, such as --target '{target.item}>={number_text(level)}'"
+    return f"the target {aim.target} is not rare: it holds for {share:.0%} of the histories; {fix}"
 
 
 def _consequent(histories: Histories, target: Target, options: Options) -> Condition:
@@ -106,9 +142,9 @@ def _labelled(histories: Histories, target: Target, holds: Flags, options: Optio
     # Where readings mostly say "healthy" outright, one that says nothing has no label yet.
     says_healthy = (labelled & ~holds).sum() > holds.sum()
     ends = (histories.keys.position >= 0) | ~np.isnan(histories.keys.time)
-    if options.unlabelled == "unknown":
-        return labelled
-    return labelled | ~(ends & says_healthy & (options.unlabelled == "auto"))
+    if options.unlabelled != "unknown":
+        labelled |= ~(ends & says_healthy & (options.unlabelled == "auto"))
+    return labelled
 
 
 def _occurrences(
@@ -132,20 +168,24 @@ def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats
     return np.where(own & ~np.isnan(time), found, -1)
 
 
-def _ahead(histories: Histories, entity: Ints, time: Floats, horizon: float) -> tuple[Flags, Flags]:
+def _ahead(
+    histories: Histories, occurrences: tuple[Ints, Floats], horizon: float, windows: bool
+) -> tuple[Flags, Flags]:
     keys = histories.keys
     if len(histories) and np.isnan(keys.time).all():
         raise InputError(
             "--horizon needs histories with a time: name its field with --time, "
             "and for transactions use --history event or a window"
         )
-    following = np.append(time, np.inf)[next_occurrence((entity, time), keys.entity, keys.time)]
+    following = np.append(occurrences[1], np.inf)[
+        next_occurrence(occurrences, keys.entity, keys.time)
+    ]
     positive = following <= keys.time + horizon
     # Each entity has its own clock, so one that falls silent is not taken to be healthy.
     clock = np.full(len(keys.entities), -np.inf)
-    windows = histories.column(EVENT_TIMES)
-    if len(windows.rows):
-        np.maximum.at(clock, keys.entity[windows.rows], windows.high)
+    if windows:
+        rows, _, latest = histories.column(EVENT_TIMES)
+        np.maximum.at(clock, keys.entity[rows], latest)
     else:
         np.maximum.at(clock, keys.entity, np.nan_to_num(keys.time, nan=-np.inf))
     return positive, positive | (keys.time + horizon <= clock[keys.entity])

@@ -28,7 +28,8 @@ class Renderer:
         conditions = [*self._rules.conditions, *(c.condition for c in self._rules.consequents)]
         self._texts = [labelled(condition, labels).text for condition in conditions]
         self._objects = [
-            condition.to_json() | ({"label": labels[condition.item]} if condition.item in labels else {})
+            condition.to_json()
+            | ({"label": labels[condition.item]} if condition.item in labels else {})
             for condition in conditions
         ]
 
@@ -47,7 +48,10 @@ class Renderer:
         return self._lines(_pieces(glue), texts, _pieces([]), b"")
 
     def objects(self) -> list[dict[str, Any]]:
-        return [orjson.loads(line) for chunk in self.json_lines() for line in chunk.splitlines()]
+        return [rule for chunk in self.object_chunks() for rule in chunk]
+
+    def object_chunks(self) -> Iterator[list[dict[str, Any]]]:
+        return (list(map(orjson.loads, chunk.splitlines())) for chunk in self.json_lines())
 
     def _lines(
         self, glue: _Pieces, texts: _Pieces, objects: _Pieces, infinity: bytes
@@ -57,7 +61,9 @@ class Renderer:
         for first in range(0, len(ids), _RULES_AT_ONCE):
             chunk = self._rules.take(np.arange(first, min(first + _RULES_AT_ONCE, len(ids))))
             numbers = _number_pieces([chunk.measure(name) for name in NUMBERS], infinity)
-            hex_ids = _as_array(ids[first : first + len(chunk)].astype(">u8").tobytes().hex().encode())
+            hex_ids = _as_array(
+                ids[first : first + len(chunk)].astype(">u8").tobytes().hex().encode()
+            )
             then = (chunk.consequent + len(chunk.conditions)).astype(np.int32)
             room = len(numbers[0]) + len(chunk) * (len(glue[0]) + 16 + longest)
             out = np.empty(room + len(chunk.terms) * longest, np.uint8)
@@ -87,7 +93,9 @@ def _number_pieces(columns: list[Floats], infinity: bytes) -> _Pieces:
     written = b",".join(
         orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] for array in (counts, measures)
     )
-    text = _as_array((written if infinity == b"null" else written.replace(b"null", infinity)) + b",")
+    text = _as_array(
+        (written if infinity == b"null" else written.replace(b"null", infinity)) + b","
+    )
     return text, np.append(0, np.flatnonzero(text == ord(",")) + 1)
 
 

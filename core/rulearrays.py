@@ -59,7 +59,9 @@ class RuleArrays:
         columns: list[tuple[Ints, ...]] = [(np.zeros(0, np.int32),) * 5]
         for part in parts:
             terms, consequent = part.terms + len(conditions), part.consequent + len(consequents)
-            columns.append((np.diff(part.starts), terms, consequent, part.count, part.antecedent_count))
+            columns.append(
+                (np.diff(part.starts), terms, consequent, part.count, part.antecedent_count)
+            )
             conditions += part.conditions
             consequents += part.consequents
         lengths, *arrays = map(np.concatenate, zip(*columns, strict=True))
@@ -105,6 +107,13 @@ class RuleArrays:
         """The rules with one of the consequents that are flagged."""
         return np.array(wanted, np.bool_)[self.consequent]
 
+    def implying(self, target: int, consequent: Condition) -> Flags:
+        """A target's rules; where it has levels, those from the level of `consequent` up."""
+        least = -math.inf if consequent.min is None else consequent.min
+        return self.ending(
+            [c.target == target and (c.condition.value or 0) >= least for c in self.consequents]
+        )
+
     def measure(self, name: str) -> Floats:
         """One of `MEASURES`, or a count, for every rule."""
         if name in ("count", "antecedent_count"):
@@ -140,7 +149,10 @@ class RuleArrays:
         own = self.compacted()
         arrays = (np.diff(own.starts), own.terms, own.consequent, own.count, own.antecedent_count)
         return PackedRules(
-            own.conditions, raw(own.beyond, "<f8"), own.consequents, *(raw(a, "<i4") for a in arrays)
+            own.conditions,
+            raw(own.beyond, "<f8"),
+            own.consequents,
+            *(raw(a, "<i4") for a in arrays),
         )
 
     @classmethod
@@ -162,4 +174,6 @@ class RuleArrays:
         source.require((count <= fired).all() and fired.all(), "a count is out of range")
         beyond = source.array(body.beyond, "<f8", 2 * len(body.conditions)).reshape(-1, 2)
         starts = offsets(lengths)
-        return cls(body.conditions, beyond, body.consequents, starts, terms, consequent, count, fired)
+        return cls(
+            body.conditions, beyond, body.consequents, starts, terms, consequent, count, fired
+        )

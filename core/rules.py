@@ -5,13 +5,14 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, overload
 
 import msgspec
 import numpy as np
 
-from qarma.core.arrays import Flags, Ints, offsets
+from qarma.core.arrays import Ints, offsets
 from qarma.core.bits import unpack
 from qarma.core.conditions import Condition
 from qarma.core.errors import InputError, suggestion
@@ -20,6 +21,7 @@ from qarma.core.firing import Firer
 from qarma.core.histories import Histories
 from qarma.core.inputs import histories_of
 from qarma.core.options import Options
+from qarma.core.outcomes import label
 from qarma.core.output import whole_file
 from qarma.core.packing import Format
 from qarma.core.rendering import NUMBERS, Renderer, rule_text
@@ -171,12 +173,13 @@ class RuleSet(Sequence[Rule]):
                 time_json(keys.time[row]),
                 self._take(ordered[start:end]) if end > start else none,
             )
-            for row, (start, end) in enumerate(zip(starts, starts[1:], strict=False))
+            for row, (start, end) in enumerate(pairwise(starts.tolist()))
         ]
 
     def coverage(self, data: Any, *, columns: Sequence[str] | None = None) -> float:
         """The share of histories for which at least one rule holds, consequent and all."""
-        covered: Flags = Firer(self._arrays).covered(self._histories(data, columns), self._options)
+        histories = self._histories(data, columns)
+        covered = Firer(self._arrays).covered(histories, label(histories, self._options))
         return float(covered.mean()) if len(covered) else 0.0
 
     def estimate(self, data: Any, entity: str | int, item: str | int) -> Estimate:
@@ -201,10 +204,7 @@ class RuleSet(Sequence[Rule]):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "RuleSet":
         """Read a saved rule set. The file holds data only, and is checked."""
-        saved = _FORMAT.unpack(Path(path).read_bytes())
-        options = Options.of(**saved.options)
-        arrays = RuleArrays.unpacked(saved.rules, _FORMAT, len(options.target))
-        return cls(arrays, options, saved.notices)
+        return cls(*read_saved(path))
 
     def to_dataframe(self, labels: Mapping[str, str] | None = None) -> Any:
         """A pandas DataFrame with a row for each rule. `labels` renames items in `text`."""
@@ -224,13 +224,21 @@ class RuleSet(Sequence[Rule]):
         chosen = np.array([rule for _, rule in found if rule >= 0], np.int64)
         rules = iter(rule_objects(self._estimator.rules.take(chosen)))
         pairs = [(item, next(rules) if rule >= 0 else None) for item, rule in found]
-        return [Estimate(item, rule.consequent.value if rule else None, rule) for item, rule in pairs]
+        return [
+            Estimate(item, rule.consequent.value if rule else None, rule) for item, rule in pairs
+        ]
 
     def _take(self, rules: Ints) -> "RuleSet":
         return RuleSet(self._arrays.take(rules), self._options, self.notices)
 
     def _histories(self, data: Any, columns: Sequence[str] | None) -> Histories:
         return histories_of(data, self._options, columns, lambda _: None, strict=False)
+
+
+def read_saved(path: str | os.PathLike[str]) -> tuple[RuleArrays, Options, list[str]]:
+    saved = _FORMAT.unpack(Path(path).read_bytes())
+    options = Options.of(**saved.options)
+    return RuleArrays.unpacked(saved.rules, _FORMAT, len(options.target)), options, saved.notices
 
 
 def rule_objects(arrays: RuleArrays) -> list[Rule]:

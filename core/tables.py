@@ -14,7 +14,7 @@ from qarma.core.events import VALUE, Column, Events
 from qarma.core.fields import Role, Roles
 from qarma.core.mapping import Incomplete, Mapper
 from qarma.core.options import Options
-from qarma.core.times import AmbiguousDate, as_time
+from qarma.core.times import FINER_UNITS_FROM, AmbiguousDate, as_time
 from qarma.core.values import as_name, as_value, brief, checked_name, fold
 
 Read = TypeVar("Read")
@@ -44,7 +44,12 @@ class Table:
     def fields(self) -> list[str]:
         if self.records is None:
             return list(self.columns)
-        return list(dict.fromkeys(name for record in self.records for name in _names(record)))
+        names: dict[Any, Any] = {}
+        for record in self.records:
+            if isinstance(record, Mapping):
+                is_nested = dict in map(type, record.values())
+                names.update(dict.fromkeys(_names(record)) if is_nested else record)
+        return list(dict.fromkeys(str(name).strip() for name in names))
 
 
 def _names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
@@ -54,7 +59,9 @@ def _names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
             yield from _names(value, name + ".", depth + 1)
 
 
-def map_tables(tables: Sequence[Table], options: Options, notify: Callable[[str], None], strict: bool = True) -> Events:
+def map_tables(
+    tables: Sequence[Table], options: Options, notify: Callable[[str], None], strict: bool = True
+) -> Events:
     """Map the rows of all tables. Rows without an entity or an item are counted and left out."""
     roles = Roles(options)
     fields = [table.fields() for table in tables]
@@ -201,6 +208,9 @@ def _values(table: Table, name: str) -> _Values:
 
 def read_times(table: Table, name: str, date_order: str | None) -> Floats:
     """Read a column of times. One date such as 13/01 settles day and month for all."""
+    column = table.columns[name]
+    if not isinstance(column, Coded) and np.nanmax(np.abs(column), initial=0) < FINER_UNITS_FROM:
+        return column
 
     def times(order: str | None) -> Floats:
         read, codes = _read(table, name, lambda value: as_time(value, order))

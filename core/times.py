@@ -11,7 +11,8 @@ from qarma.core.values import as_value, brief
 # Smaller numbers count cycles or hours; this is March 1973.
 FIRST_TIMESTAMP = 1e8
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
-_FINER_UNITS = ((1e17, 1e9), (1e14, 1e6), (2.6e11, 1e3))  # from this size on: ns, µs, ms
+FINER_UNITS_FROM = 1e11
+_FINER_UNITS = ((1e17, 1e9), (1e14, 1e6), (FINER_UNITS_FROM, 1e3))  # from this size on: ns, µs, ms
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _SPREADSHEET = re.compile(
@@ -98,10 +99,13 @@ def _calendar_day(first: str, second: str, third: str, order: str | None) -> tup
         if int(first) != int(second) and max(int(first), int(second)) <= 12:
             raise AmbiguousDate
         order = "dmy" if int(first) > 12 else "mdy"
-    return (year, month(second), int(first)) if order == "dmy" else (year, month(first), int(second))
+    return (
+        (year, month(second), int(first)) if order == "dmy" else (year, month(first), int(second))
+    )
 
 
 def _not_a_time(value: Any) -> InputError:
     return InputError(
-        f"must be a time such as 2026-01-05T10:00:00Z, epoch seconds or a number, not {brief(value)}"
+        "must be a time such as 2026-01-05T10:00:00Z, epoch seconds or a number, not "
+        f"{brief(value)}"
     )

@@ -55,7 +55,9 @@ def as_value(value: Any) -> float | str | None:
         written = value.strip()
         if not _NUMBER.fullmatch(written):
             word = written.lower()
-            return None if word in MISSING_MARKS or word in INFINITIES else TRUTHS.get(word, written)
+            return (
+                None if word in MISSING_MARKS or word in INFINITIES else TRUTHS.get(word, written)
+            )
     elif value is None:
         return None
     elif isinstance(value, date):
@@ -72,7 +74,9 @@ def as_value(value: Any) -> float | str | None:
 def checked_name(name: str) -> str:
     """Refuse a name that could not be stored, or that is no name but free text."""
     if len(name) > MAX_NAME_LENGTH:
-        raise InputError(f"makes a name of {len(name):,} characters; the limit is {MAX_NAME_LENGTH:,}")
+        raise InputError(
+            f"makes a name of {len(name):,} characters; the limit is {MAX_NAME_LENGTH:,}"
+        )
     if not name.isascii():
         try:
             name.encode()

@@ -3,7 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from qarma.stream.embedded import embedded_broker, free_port
+from tests.support.brokers import ApacheKafka, has_java
+from tests.support.commands import qarma
 from tests.support.requirements import missing
+from tests.support.service import Service, Topics
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +17,53 @@ def data():
     if not folder or not Path(folder).is_dir():
         missing("set QARMA_TEST_DATA to the folder of public data sets (see docs/benchmarks.md)")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    """Compile the kernels once, before any process that a test waits for needs them."""
+    qarma("compile")
+
+
+@pytest.fixture(scope="session")
+def java():
+    if not has_java():
+        missing("Apache Kafka needs Java 17 and Maven")
+
+
+@pytest.fixture(scope="session")
+def apache(java, tmp_path_factory):
+    with ApacheKafka(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker.address
+
+
+@pytest.fixture(scope="session")
+def embedded(tmp_path_factory):
+    with embedded_broker(tmp_path_factory.mktemp("embedded"), free_port()) as address:
+        yield address
+
+
+@pytest.fixture
+def topics(apache):
+    return Topics(apache)
+
+
+@pytest.fixture(params=["embedded", "apache"])
+def any_topics(request):
+    return Topics(request.getfixturevalue(request.param))
+
+
+@pytest.fixture
+def services(compiled, tmp_path):
+    """Makes services, and kills those that a test leaves running."""
+    made = []
+
+    def make(topics, *flags, **more):
+        made.append(Service(topics, tmp_path / f"worker-{len(made)}", *flags, **more))
+        return made[-1]
+
+    yield make
+    for service in made:
+        service.kill()
+    for service in made:
+        assert not service.process or "Traceback" not in service.log, service.log

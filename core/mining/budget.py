@@ -19,11 +19,12 @@ def too_many_rules(options: Options) -> BudgetError:
     )
 
 
-def too_much_memory(options: Options) -> BudgetError:
+def too_much_memory(
+    options: Options, advice: str = "raise --support, lower --levels or --max-items"
+) -> BudgetError:
     return BudgetError(
         f"stopped: the search would pass its budget of {options.max_memory / 2**20:,.6g} MB of "
-        "memory, so there is no result; raise --support, lower --levels or --max-items, or raise "
-        "--max-memory"
+        f"memory, so there is no result; {advice}, or raise --max-memory"
     )
 
 

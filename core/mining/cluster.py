@@ -17,7 +17,9 @@ from qarma.core.mining.tasks import Harvest, Searcher, Task
 try:
     import distributed
 except ImportError:
-    raise InputError("--scheduler needs the cluster extra: install 'qarma-stream[cluster]'") from None
+    raise InputError(
+        "--scheduler needs the cluster extra: install 'qarma-stream[cluster]'"
+    ) from None
 
 _CONNECT_SECONDS = 10
 _NO_WORKER_SECONDS = 60
@@ -75,7 +77,9 @@ def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results
         except QarmaError:
             raise
         except Exception as error:
-            raise QarmaError(f"mining on the Dask cluster at {address} failed: {error!r}") from error
+            raise QarmaError(
+                f"mining on the Dask cluster at {address} failed: {error!r}"
+            ) from error
         finally:
             if client.status == "running":
                 client.cancel(list(pending))

@@ -11,9 +11,9 @@ from qarma.core.histories import Cells
 from qarma.core.mining.thresholds import Criteria
 
 # `--levels auto` keeps the most levels for which the antecedents to try stay below these.
-_ANTECEDENTS_WITH_TARGET = 2e8
+_ANTECEDENTS_WITH_TARGET = 2e7
 _ANTECEDENTS_WITHOUT = 2e8
-_AUTO_LEVELS = (256, 128, 96, 64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
+_AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
 _NEVER_THINNED = 10
 
 

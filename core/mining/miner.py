@@ -28,7 +28,9 @@ class Mined:
     notices: list[str]
 
 
-def mine_histories(histories: Histories, options: Options, progress: Progress | None = None) -> Mined:
+def mine_histories(
+    histories: Histories, options: Options, progress: Progress | None = None
+) -> Mined:
     """Find the rules for each target in turn or, without targets, for every item."""
     budget, parts = Budget(options), []
     notices: list[str] = []
@@ -103,14 +105,18 @@ def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harve
     return harvests
 
 
-def _join(problem: Problem, legend: Legend, harvests: dict[Task, Harvest], target: int) -> RuleArrays:
+def _join(
+    problem: Problem, legend: Legend, harvests: dict[Task, Harvest], target: int
+) -> RuleArrays:
     """Order the rules by consequent item, then by confidence and count, the highest first."""
     by_goal: dict[int, list[Harvest]] = {}
     for task in sorted(harvests):
         by_goal.setdefault(task.goal, []).append(harvests.pop(task))
     ordered = [Harvest(*[np.zeros(0, np.int32)] * 5)]
     for goal in list(by_goal):
-        level, hits, fired, lengths, terms = map(np.concatenate, zip(*by_goal.pop(goal), strict=True))
+        level, hits, fired, lengths, terms = map(
+            np.concatenate, zip(*by_goal.pop(goal), strict=True)
+        )
         order = np.lexsort((-hits, -hits / fired))
         terms = terms[spans(offsets(lengths)[order], lengths[order])]
         level = level[order] + int(problem.goal_levels[goal])
@@ -136,10 +142,14 @@ def _intervals(
     follows[starts[:-1]] = False
     uppers = np.flatnonzero(follows)
     width = len(legend.terms)
-    pairs, pair = np.unique(terms[uppers - 1] * np.int64(width) + terms[uppers], return_inverse=True)
+    pairs, pair = np.unique(
+        terms[uppers - 1] * np.int64(width) + terms[uppers], return_inverse=True
+    )
     terms[uppers - 1] = width + pair
     sides = [(n, n) for n in range(width)] + [divmod(code, width) for code in pairs.tolist()]
     sides, terms = compact(sides, terms[~follows])
-    conditions = [legend.terms[lower]._replace(max=legend.terms[upper].max) for lower, upper in sides]
+    conditions = [
+        legend.terms[lower]._replace(max=legend.terms[upper].max) for lower, upper in sides
+    ]
     beyond = legend.beyond[np.array(sides, np.int64).reshape(-1, 2)]
     return conditions, beyond, starts - np.searchsorted(uppers, starts), terms

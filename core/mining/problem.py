@@ -135,7 +135,9 @@ def _consequent_attr(histories: Histories, asked: str | None) -> str | None:
     if asked is not None:
         matching = [attr for attr in attrs if fold(attr) == fold(asked)]
         if not matching:
-            raise InputError(f"--attr: no item has the attribute {asked!r}{suggestion(asked, attrs)}")
+            raise InputError(
+                f"--attr: no item has the attribute {asked!r}{suggestion(asked, attrs)}"
+            )
         return asked if asked in matching else matching[0]
     if len(attrs) > 1 and VALUE not in attrs:
         raise InputError(f"choose the attribute of consequents with --attr: {', '.join(attrs)}")

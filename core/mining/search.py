@@ -35,7 +35,7 @@ class Goal(NamedTuple):
 
     bits: Words
     words: Ints  # per level: its histories all lie in this many leading words
-    count: Ints
+    positives: Ints
     confidence: Ints  # per level: the least, as numerator and denominator
     loosest: float  # no level accepts a lower confidence
     total: int
@@ -60,8 +60,8 @@ class Found(NamedTuple):
 
     used: Ints
     level: Ints
-    count: Ints
-    antecedent_count: Ints
+    hits: Ints
+    fired: Ints
     starts: Ints  # rule r has the terms from [r] up to [r + 1]
     terms: Ints
     # Rules in a row that share their terms up to this one form a group:
@@ -79,6 +79,7 @@ class Walk(NamedTuple):
     frames: Ints  # per depth: see the columns below
     counts: Ints  # per level of the goal
     subsets: Ints  # per mask of `items`: its node, or -1; [0] is 0 once they are looked up
+    hints: Ints  # per term, then for any: a node, and the rule that last beat or was kept there
     stop: Ints  # another thread sets [0] to end the search
 
 
@@ -182,10 +183,29 @@ def _look_up_subsets(itemsets: Itemsets, walk: Walk) -> None:
 
 
 @step
-def _beaten(
-    lattice: Lattice, found: Found, bound: Ints, first: int, rule: int, level: int, confidence: float
+def _beats(
+    lattice: Lattice, found: Found, bound: Ints, rule: int, level: int, confidence: float
 ) -> bool:
-    """Whether one of the rules from `first` to `rule` is as wide, as high and as confident."""
+    """Whether a rule of this itemset or a subset is as wide, as high and as confident."""
+    if found.hits[rule] / found.fired[rule] < confidence or found.level[rule] < level:
+        return False
+    for at in range(found.starts[rule], found.starts[rule + 1]):
+        if found.terms[at] > bound[lattice.term_dimension[found.terms[at]]]:
+            return False
+    return True
+
+
+@step
+def _scan(
+    lattice: Lattice,
+    found: Found,
+    bound: Ints,
+    first: int,
+    rule: int,
+    level: int,
+    confidence: float,
+) -> int:
+    """Look back from `rule` to `first` for one that beats the antecedent in force; or -1."""
     while rule >= first:
         for at in range(found.starts[rule], found.starts[rule + 1]):
             term = found.terms[at]
@@ -193,29 +213,51 @@ def _beaten(
                 rule = found.before_group[at]
                 break
         else:
-            as_confident = found.count[rule] / found.antecedent_count[rule] >= confidence
-            if as_confident and found.level[rule] >= level:
-                return True
+            if _beats(lattice, found, bound, rule, level, confidence):
+                return rule
             rule -= 1
-    return False
+    return -1
+
+
+@step
+def _hint(hints: Ints, term: int, node: int, rule: int) -> bool:
+    hints[term, 0] = hints[-1, 0] = node
+    hints[term, 1] = hints[-1, 1] = rule
+    return True
 
 
 @step
 def _dominated(
-    lattice: Lattice, itemsets: Itemsets, found: Found, walk: Walk, level: int, confidence: float
+    lattice: Lattice,
+    itemsets: Itemsets,
+    found: Found,
+    walk: Walk,
+    term: int,
+    level: int,
+    confidence: float,
 ) -> bool:
     """Definition 4. Its test of support is implied: see docs/architecture.md."""
     if walk.subsets[0]:
         _look_up_subsets(itemsets, walk)
     whole = len(walk.subsets) - 1
+    node, hints = walk.subsets[whole], walk.hints
+    # What beat a neighbour most often beats this antecedent too, and spares the scan.
+    if hints[-1, 0] == node and _beats(lattice, found, walk.bound, hints[-1, 1], level, confidence):
+        return _hint(hints, term, node, hints[-1, 1])
+    if hints[term, 0] == node and _beats(
+        lattice, found, walk.bound, hints[term, 1], level, confidence
+    ):
+        return _hint(hints, term, node, hints[term, 1])
     for mask in range(whole, 0, -1):
-        node = walk.subsets[mask]
-        if node >= 0:
-            first = itemsets.rules[node]
-            end = found.used[0] if mask == whole else itemsets.rules[node + 1]
-            if _beaten(lattice, found, walk.bound, first, end - 1, level, confidence):
-                return True
-    return False
+        subset = walk.subsets[mask]
+        if subset >= 0:
+            end = found.used[0] if mask == whole else itemsets.rules[subset + 1]
+            rule = _scan(
+                lattice, found, walk.bound, itemsets.rules[subset], end - 1, level, confidence
+            )
+            if rule >= 0:
+                return _hint(hints, term, node, rule)
+    return not _hint(hints, term, node, found.used[0])
 
 
 @step
@@ -241,15 +283,17 @@ def _keep(lattice: Lattice, found: Found, walk: Walk, first: int, level: int, fi
             twin += 1
         else:
             found.before_group[at], found.group_best[at], twin = rule - 1, confidence, start
-    found.level[rule], found.count[rule] = level, walk.counts[level]
-    found.antecedent_count[rule], found.starts[rule + 1] = fired, end
+    found.level[rule], found.hits[rule] = level, walk.counts[level]
+    found.fired[rule], found.starts[rule + 1] = fired, end
     found.used[0] += 1
 
 
 @step
 def _valid(goal: Goal, level: int, count: int, fired: int) -> bool:
     confident = count * goal.confidence[level, 1] >= fired * goal.confidence[level, 0]
-    return bool(confident and count * goal.total - fired * goal.count[level] >= goal.min_leverage)
+    return bool(
+        confident and count * goal.total - fired * goal.positives[level] >= goal.min_leverage
+    )
 
 
 @step
@@ -259,15 +303,16 @@ def _visit(
     itemsets: Itemsets,
     found: Found,
     walk: Walk,
-    antecedent: tuple[int, Words, Words, int],
+    antecedent: tuple[int, Words, int, int],
     floor: int,
 ) -> int:
     """Keep an antecedent's rules, from the level `floor` up, whose count is in `walk.counts`.
 
-    The antecedent is its itemset, two rows whose intersection it is, and its count. Returns the
+    The antecedent is its itemset, the rows and the term that it joins, and its count. Returns the
     lowest level at which a narrower antecedent could still give a rule; or `_FULL`.
     """
-    node, rows, bits, fired = antecedent
+    node, rows, term, fired = antecedent
+    bits = lattice.bits[term]
     top = floor
     while top + 1 < len(goal.bits):
         count = _count_three(rows, bits, goal.bits[top + 1], goal.words[top + 1])
@@ -281,7 +326,7 @@ def _visit(
         count = walk.counts[level]
         valid = _valid(goal, level, count, fired)
         to_beat = 0.0 if goal.widest else count / fired
-        if valid and not _dominated(lattice, itemsets, found, walk, level, to_beat):
+        if valid and not _dominated(lattice, itemsets, found, walk, term, level, to_beat):
             room = len(found.terms) - found.starts[found.used[0]]
             if found.used[0] == len(found.level) or room < len(walk.slots) + len(walk.items):
                 return _FULL
@@ -303,7 +348,9 @@ def _plan_slots(lattice: Lattice, walk: Walk) -> tuple[int, int]:
     slot, last, owed = count, count - 1, 0
     for index in range(len(walk.items) - 1, -1, -1):
         item, item_last = walk.items[index], slot - 1
-        for dimension in range(lattice.item_dimensions[item + 1], lattice.item_dimensions[item], -1):
+        for dimension in range(
+            lattice.item_dimensions[item + 1], lattice.item_dimensions[item], -1
+        ):
             slot -= 1
             walk.slots[slot, _DIMENSION] = dimension - 1
             walk.slots[slot, _LAST_NEXT], walk.slots[slot, _OWED] = last, owed
@@ -337,7 +384,8 @@ def _search_itemset(
     count = walk.counts[0] = _count_two(rows, goal.bits[0], 0, goal.words[0])
     floor = 0
     if count >= fired * goal.loosest:
-        floor = _visit(lattice, goal, itemsets, found, walk, (node, rows, rows, fired), 0)
+        term = _presence(lattice, walk.items[0])
+        floor = _visit(lattice, goal, itemsets, found, walk, (node, rows, term, fired), 0)
     itemsets.settled[node] = floor == len(goal.bits)
     if floor == _FULL or itemsets.settled[node]:
         return min(floor, _OPEN)
@@ -377,7 +425,7 @@ def _search_itemset(
         walk.bound[walk.slots[slot, _DIMENSION]] = term
         if count >= fired * goal.loosest:
             walk.counts[floor] = count
-            floor = _visit(lattice, goal, itemsets, found, walk, (node, rows, bits, fired), floor)
+            floor = _visit(lattice, goal, itemsets, found, walk, (node, rows, term, fired), floor)
             if floor == _FULL:
                 return _FULL
             if floor == len(goal.bits):
@@ -415,4 +463,5 @@ def search(
     Returns `end`; or the itemset to start again from, once `found` has been given more room.
     """
     walk.bound[:-1] = UNBOUNDED
+    walk.hints[:] = -1
     return _search_range(lattice, goal, itemsets, found, walk, first, end)

@@ -66,8 +66,8 @@ class Searcher:
         first, end = self._shorter_rules if task.part else 0, found.used[0]
         return Harvest(
             found.level[first:end].copy(),
-            found.count[first:end].copy(),
-            found.antecedent_count[first:end].copy(),
+            found.hits[first:end].copy(),
+            found.fired[first:end].copy(),
             np.diff(found.starts[first : end + 1]).astype(np.int32),
             found.terms[found.starts[first] : found.starts[end]].copy(),
         )
@@ -115,7 +115,13 @@ class Searcher:
     def _search(self, first: int, end: int) -> None:
         while not self._stop[0]:
             first = search(
-                self._problem.lattice, self._goal, self._itemsets, self._found, self._walk, first, end
+                self._problem.lattice,
+                self._goal,
+                self._itemsets,
+                self._found,
+                self._walk,
+                first,
+                end,
             )
             if first == end or self._stop[0]:
                 return
@@ -145,6 +151,7 @@ class Searcher:
             frames=np.zeros((depth, 8), np.int64),
             counts=np.zeros(len(self._goal.bits), np.int64),
             subsets=np.zeros(1 << size, np.int64),
+            hints=np.zeros((len(lattice.bits) + 1, 2), np.int64),
             stop=self._stop,
         )
 
@@ -161,8 +168,8 @@ def _room(rules: int, terms: int) -> Found:
     return Found(
         used=np.zeros(1, np.int64),
         level=np.zeros(rules, np.int32),
-        count=np.zeros(rules, np.int32),
-        antecedent_count=np.zeros(rules, np.int32),
+        hits=np.zeros(rules, np.int32),
+        fired=np.zeros(rules, np.int32),
         starts=np.zeros(rules + 1, np.int64),
         terms=np.zeros(terms, np.int32),
         before_group=np.zeros(terms, np.int32),

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qarma.core.arrays import Words
+from qarma.core.arrays import Ints, Words
 from qarma.core.mining.search import Goal
 from qarma.core.options import Options
 
@@ -30,7 +30,7 @@ class Criteria:
         max_items, max_bounds = options.max_items or 3, options.max_conditions
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
         if positives is not None:
-            min_count, confidence = max(3, math.ceil(positives / 50)), Fraction(1, 2)
+            min_count, confidence = max(3, math.ceil(positives / 50)), Fraction(3, 10)
             if options.max_items is None:
                 max_items, max_bounds = 4, 3 if max_bounds is None else max_bounds
         return cls(
@@ -49,7 +49,7 @@ class Criteria:
         return Goal(
             bits=bits,
             words=_leading_words(bits),
-            count=counts,
+            positives=counts,
             confidence=np.array([each.as_integer_ratio() for each in least], np.int64),
             # Only a first sieve, so it errs on the low side; and it is never 0, to divide by.
             loosest=max(float(min(least)) * (1 - 1e-9), 1e-12),
@@ -70,9 +70,10 @@ class Criteria:
         return _round_up(min(least, Fraction(2)), self.total)
 
 
-def _leading_words(bits: Words) -> np.ndarray:
+def _leading_words(bits: Words) -> Ints:
     used = bits.shape[1] - np.argmax(bits[:, ::-1] != 0, axis=1)
-    return np.minimum(np.where(used > 16, -(-used // 32) * 32, used), bits.shape[1])
+    words: Ints = np.minimum(np.where(used > 16, -(-used // 32) * 32, used), bits.shape[1])
+    return words
 
 
 def _round_up(value: Fraction, most: int) -> Fraction:

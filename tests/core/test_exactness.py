@@ -36,8 +36,15 @@ def random_case(seed):
         histories.append(history or [(items[0], {})])
     histories.append([(item, {} if item == bare else {"p": levels[0]}) for item in items])
 
-    least = {"support": rng.choice([0.02, 0.05, 0.1, 0.3]), "confidence": rng.choice([0, 0.4, 0.6, 0.75, 1])}
-    for name, values in [("lift", [1, 1.1, 1.5]), ("conviction", [1, 1.3]), ("leverage", [0, 0.02])]:
+    least = {
+        "support": rng.choice([0.02, 0.05, 0.1, 0.3]),
+        "confidence": rng.choice([0, 0.4, 0.6, 0.75, 1]),
+    }
+    for name, values in [
+        ("lift", [1, 1.1, 1.5]),
+        ("conviction", [1, 1.3]),
+        ("leverage", [0, 0.02]),
+    ]:
         if rng.random() < 0.2:
             least[name] = rng.choice(values)
     search = {

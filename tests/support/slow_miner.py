@@ -28,7 +28,9 @@ def rows(histories, condition):
 
 def item_choices(histories, item, bounds):
     """Every way to bound one item's attributes."""
-    attrs = sorted({a for history in histories for name, own in history if name == item for a in own})
+    attrs = sorted(
+        {a for history in histories for name, own in history if name == item for a in own}
+    )
     sides = []
     for attr in attrs:
         for op, extreme in [(">=", max), ("<=", min)][: 2 if bounds == "both" else 1]:
@@ -94,7 +96,9 @@ def mine(
     goals = [
         goal
         for target in targets or [(item,) for item in items]
-        for goal in (consequents(histories, target[0], attr, exact) if len(target) == 1 else [target])
+        for goal in (
+            consequents(histories, target[0], attr, exact) if len(target) == 1 else [target]
+        )
     ]
     goal_rows = {goal: rows(histories, goal) for goal in goals}
     usable = [item for item in items if item not in {target[0] for target in targets}]

@@ -1,0 +1,3 @@
+from qarma.cli.main import main
+
+main()

@@ -1,0 +1,58 @@
+"""Asks a running service over HTTP."""
+
+import json
+import time
+from collections.abc import Callable
+from http.client import HTTPConnection, HTTPException
+from typing import Any
+from urllib.parse import urlencode
+
+from qarma.core.errors import InputError, QarmaError
+from qarma.stream.settings import HttpOptions
+
+
+class NoAnswer(InputError):
+    """Nothing that speaks our API is listening."""
+
+
+class Client:
+    def __init__(self, options: HttpOptions) -> None:
+        self._address, token = options.http, options.token()
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+
+    def fetch(self, path: str, method: str = "GET", **query: Any) -> bytes:
+        connection = HTTPConnection(*self._address, timeout=60)
+        asked = urlencode(
+            {name: value for name, value in query.items() if value is not None}, doseq=True
+        )
+        try:
+            connection.request(method, f"{path}?{asked}", headers=self._headers)
+            response = connection.getresponse()
+            body = response.read()
+            problem = json.loads(body)["error"] if response.status >= 400 else None
+        except (OSError, HTTPException, ValueError, KeyError, TypeError):
+            raise NoAnswer(
+                f"no qarma service answers at {self._address}; start `qarma serve`, or check --http"
+            ) from None
+        finally:
+            connection.close()
+        if response.status == 401:
+            raise InputError("the service needs its token, in QARMA_TOKEN or --token-file")
+        if problem:
+            raise (InputError if response.status < 500 else QarmaError)(problem)
+        return body
+
+    def get(self, path: str, **query: Any) -> Any:
+        return json.loads(self.fetch(path, **query))
+
+    def remine(self) -> int:
+        return int(json.loads(self.fetch("/remine", "POST"))["request"])
+
+    def wait_for_remine(self, request: int, progress: Callable[[float], None]) -> dict[str, Any]:
+        """Returns the status once the request is answered."""
+        while (status := self.get("/status"))["remine"]["answered"] < request:
+            progress(status["remine"]["progress"])
+            time.sleep(0.2)
+        if status["remine"]["error"]:
+            raise QarmaError(f"the remine failed: {status['remine']['error']}")
+        return dict(status)

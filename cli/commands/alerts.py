@@ -1,0 +1,47 @@
+import sys
+from itertools import islice
+from typing import Any
+
+import click
+import orjson
+
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import notify
+from qarma.core.conditions import printable
+from qarma.stream.settings import KafkaOptions
+
+
+@click.command()
+@with_settings(KafkaOptions)
+@click.option("--new", is_flag=True, help="Skip the alerts that were sent before now.")
+@click.option("--follow/--no-follow", default=True, help="Wait for more. [default: follow]")
+@click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after this many.")
+@click.option(
+    "--format", "form", type=click.Choice(["table", "jsonl"]), help="[default: table on a terminal]"
+)
+def alerts(
+    settings: Settings, new: bool, follow: bool, limit: int | None, form: str | None
+) -> None:
+    """Print alerts as they come."""
+    from qarma.stream.users import consume_alerts
+
+    as_table = form == "table" if form else sys.stdout.isatty()
+    for message in islice(consume_alerts(settings.get(KafkaOptions), new, follow), limit):
+        try:
+            line = alert_line(orjson.loads(message)).encode() if as_table else message
+        except (ValueError, KeyError, TypeError):
+            notify("passed over a message that is no alert")
+            continue
+        sys.stdout.buffer.write(line + b"\n")
+        sys.stdout.buffer.flush()
+
+
+def alert_line(alert: dict[str, Any]) -> str:
+    values = ", ".join(f"{name} = {value}" for name, value in alert["values"].items())
+    why = (
+        f"{alert['rules'][0]['text']}  ({values})"
+        if alert["status"] == "firing"
+        else alert["target"]
+    )
+    when = "" if alert["time"] is None else f"{alert['time']}  "
+    return printable(f"{when}{alert['status']:8}  {alert['entity']}  {why}")

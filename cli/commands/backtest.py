@@ -1,0 +1,81 @@
+import click
+import orjson
+
+from qarma.cli.files.options import FileOptions, LabelOptions
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import destination, notify, progress_bar
+from qarma.core.errors import InputError
+from qarma.core.options import Options
+from qarma.core.times import as_time
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@with_settings(Options, FileOptions, LabelOptions)
+@click.option(
+    "--test", "tests", metavar="FILE", multiple=True, help="Test on this, and train on FILES."
+)
+@click.option(
+    "--split", type=click.Choice(["time", "entity"]), help="[default: time, if there are times]"
+)
+@click.option("--split-at", metavar="TIME", help="Test on the histories from this time on.")
+@click.option(
+    "--test-share",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.3,
+    metavar="SHARE",
+    help="Of histories or entities to test on. [default: 0.3]",
+)
+@click.option("--format", "form", type=click.Choice(["table", "json"]), default="table")
+@click.option("--output", metavar="FILE", help="Write the result here.")
+@click.option("--report", metavar="FILE", help="Also write one self-contained HTML page.")
+@click.option("--alerts", metavar="FILE", help="Also write the test's alerts, as JSON Lines.")
+def backtest(
+    settings: Settings,
+    files: tuple[str, ...],
+    tests: tuple[str, ...],
+    split: str | None,
+    split_at: str | None,
+    test_share: float,
+    form: str,
+    output: str | None,
+    report: str | None,
+    alerts: str | None,
+) -> None:
+    """Learn alerts on some histories, and score them on others."""
+    from qarma.cli import loading, reports
+    from qarma.core.alerts import backtest as core
+
+    options, labels = settings.get(Options), loading.labels(settings)
+    if not options.target:
+        raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
+    if (tests and (split or split_at)) or (split_at and split == "entity"):
+        raise InputError("choose one of --test, --split entity and --split-at")
+    try:
+        cut = as_time(split_at, options.date_order) if split_at else None
+    except InputError as error:
+        raise InputError(f"--split-at {error}") from None
+    if tests:
+        train, test = loading.load(settings, options, files, tests)
+    else:
+        (histories,) = loading.load(settings, options, files)
+        train, test = core.split(histories, split, test_share, cut)
+    loading.require_targets(train, options)
+    with progress_bar("learning") as progress:
+        result = core.backtest(train, test, options, progress, labels)
+    for notice in filter(
+        None, [*result.model.summary.notices, *(t["message"] for t in result.targets)]
+    ):
+        notify(notice)
+
+    if report:
+        with destination(report) as out:
+            out.write(reports.as_html(result, options, [*files, *tests]).encode())
+    if alerts:
+        with destination(alerts) as out:
+            out.writelines(orjson.dumps(alert) + b"\n" for alert in result.alerts)
+    with destination(output) as out:
+        if form == "json":
+            out.write(orjson.dumps({"targets": result.targets}) + b"\n")
+        else:
+            out.write(reports.as_text(result).encode())

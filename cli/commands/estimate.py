@@ -1,0 +1,95 @@
+from collections.abc import Callable
+from typing import Any
+
+import click
+import orjson
+
+from qarma.cli.files.options import FileOptions, LabelOptions
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import destination, table
+from qarma.core.errors import InputError
+from qarma.core.options import Options
+from qarma.core.values import as_name
+
+
+def _shared(command: Callable[..., None]) -> Callable[..., None]:
+    for decorate in (
+        click.option("--format", "form", type=click.Choice(["table", "jsonl"]), default="table"),
+        click.option(
+            "--rules",
+            "saved",
+            metavar="FILE",
+            help="Use what `mine --save` wrote; else mine FILES.",
+        ),
+        click.option(
+            "--for", "name", metavar="ENTITY", required=True, help="Whose histories to fire on."
+        ),
+        with_settings(Options, FileOptions, LabelOptions),
+        click.argument("files", nargs=-1, required=True),
+    ):
+        command = decorate(command)
+    return command
+
+
+@click.command()
+@_shared
+@click.option(
+    "--of", "items", metavar="ITEM", multiple=True, required=True, help="May be repeated."
+)
+def estimate(settings: Settings, items: tuple[str, ...], **shared: Any) -> None:
+    """Estimate what an entity would pay for an item, or rate it at least."""
+    _answer(settings, items, 0, **shared)
+
+
+@click.command()
+@_shared
+@click.option("--top", type=click.IntRange(0), default=10, metavar="N", help="[default: 10]")
+@click.option(
+    "--candidate",
+    "items",
+    metavar="ITEM",
+    multiple=True,
+    help="Re-rank these instead. May be repeated.",
+)
+def recommend(settings: Settings, top: int, items: tuple[str, ...], **shared: Any) -> None:
+    """Recommend items that an entity lacks, or re-rank another recommender's."""
+    _answer(settings, items, top, **shared)
+
+
+def _answer(
+    settings: Settings,
+    items: tuple[str, ...],
+    top: int,
+    files: tuple[str, ...],
+    name: str,
+    saved: str | None,
+    form: str,
+) -> None:
+    from qarma.cli import loading
+    from qarma.core.estimates import Estimator, as_json, rank, reranked
+    from qarma.core.rules import read_saved
+
+    rules = None
+    if saved:
+        try:
+            rules, mined_with, _ = read_saved(saved)
+        except OSError as error:
+            raise InputError(f"cannot read {saved}: {error.strerror}") from None
+        settings = Settings(mined_with.of_histories() | settings.given)
+    options, labels = settings.get(Options), loading.labels(settings)
+    (histories,) = loading.load(settings, options, files)
+    own = histories.of_entity(name)
+    estimator = Estimator(loading.mined(histories, options).rules if rules is None else rules)
+    names = [as_name(item) or item for item in items]
+    found = as_json(
+        estimator, reranked(estimator, own, names) if items else rank(estimator, own, top), labels
+    )
+    with destination(None) as out:
+        if form == "jsonl":
+            out.writelines(orjson.dumps(each) + b"\n" for each in found)
+            return
+        rows = [
+            [e.get("label", e["item"]), "" if e["value"] is None else e["value"], e["reason"]]
+            for e in found
+        ]
+        out.write(table(["item", "at least", "reason"], rows, left=3).encode())

@@ -1,0 +1,74 @@
+import sys
+from pathlib import Path
+
+import click
+
+from qarma.cli.files.options import FileOptions, LabelOptions
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import RULES_HEADER, destination, notify, rule_lines
+from qarma.core.options import Options
+
+_ON_A_TERMINAL = 30
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@with_settings(Options, FileOptions, LabelOptions)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "jsonl", "csv"]),
+    help="[default: what --output ends in, or table]",
+)
+@click.option("--output", metavar="FILE", help="Write the rules here.")
+@click.option(
+    "--limit", type=click.IntRange(0), metavar="N", help="Only the N most confident rules."
+)
+@click.option("--save", metavar="FILE", help="Also save the rule set, for `--rules` and Python.")
+@click.option(
+    "--coverage", is_flag=True, help="Report the share of histories that the rules cover."
+)
+def mine(
+    settings: Settings,
+    files: tuple[str, ...],
+    form: str | None,
+    output: str | None,
+    limit: int | None,
+    save: str | None,
+    coverage: bool,
+) -> None:
+    """Mine the rules of files; - is standard input."""
+    import numpy as np
+
+    from qarma.cli import loading
+    from qarma.core.rendering import CSV_HEADER, Renderer
+    from qarma.core.rules import RuleSet
+
+    options, labels = settings.get(Options), loading.labels(settings)
+    form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(
+        Path(output or "").suffix.lower(), "table"
+    )
+    with destination(output) as out:
+        (histories,) = loading.load(settings, options, files)
+        mined = loading.mined(histories, options)
+        rules, rule_set = mined.rules, RuleSet(mined.rules, options, mined.notices)
+        covered = f", which cover {rule_set.coverage(histories):.2%}" if coverage else ""
+        advice = "" if len(rules) else "; try a lower --support or --confidence"
+        notify(f"{len(rules):,} rules from {len(histories):,} histories{covered}{advice}")
+        if save:
+            rule_set.save(save)
+        if limit is None and form == "table" and not output and sys.stdout.isatty():
+            limit = _ON_A_TERMINAL
+            if len(rules) > limit:
+                notify(f"showing the {limit} most confident; see more with --limit or --output")
+        if limit is not None or form == "table":
+            rules = rules.take(np.lexsort((-rules.count, -rules.measure("confidence")))[:limit])
+        renderer = Renderer(rules, labels)
+        if form == "table":
+            out.write(RULES_HEADER.encode())
+            out.writelines(rule_lines(chunk).encode() for chunk in renderer.object_chunks())
+        elif form == "csv":
+            out.write(CSV_HEADER)
+            out.writelines(renderer.csv_lines())
+        else:
+            out.writelines(renderer.json_lines())

@@ -1,0 +1,65 @@
+from typing import Any
+
+import click
+import orjson
+
+from qarma.cli.client import Client
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
+from qarma.stream.settings import HttpOptions
+
+_IN_A_TABLE = 30
+
+
+@click.command()
+@with_settings(HttpOptions)
+@click.option("--search", "q", metavar="WORDS", help="Only rules whose text has these words.")
+@click.option("--target", metavar="TARGET", help="Only the rules for this target or item.")
+@click.option("--alerting", flag_value="true", default=None, help="Only the rules in an alert set.")
+@click.option(
+    "--sort", metavar="MEASURE", help="support, confidence, lift, conviction or leverage."
+)
+@click.option(
+    "--limit", type=click.IntRange(0), metavar="N", help="[default: 30 in a table; else all]"
+)
+@click.option("--format", "form", type=click.Choice(["table", "jsonl", "csv"]), default="table")
+@click.option("--output", metavar="FILE", help="Write the rules here.")
+def rules(
+    settings: Settings, limit: int | None, form: str, output: str | None, **query: Any
+) -> None:
+    """Show the service's current rules."""
+    client = Client(settings.get(HttpOptions))
+    with destination(output) as out:
+        if form == "table":
+            query["sort"] = query["sort"] or "confidence"
+            page = client.get("/rules", limit=_IN_A_TABLE if limit is None else limit, **query)
+            out.write((RULES_HEADER + rule_lines(page["rules"])).encode())
+            shown = (
+                f"rule set {page['version']}: showing {len(page['rules']):,} of {page['total']:,}"
+            )
+            notify(
+                shown if page["version"] else "there are no rules yet; try `qarma remine --wait`"
+            )
+        elif form == "csv":
+            lines = client.fetch("/rules.csv", **query).splitlines(keepends=True)
+            out.writelines(lines[: None if limit is None else limit + 1])
+        else:
+            listed = orjson.loads(client.fetch("/rules.json", **query))
+            out.writelines(orjson.dumps(rule) + b"\n" for rule in listed[:limit])
+
+
+@click.command()
+@with_settings(HttpOptions)
+@click.option("--wait", is_flag=True, help="Return only when the new rules are in force.")
+def remine(settings: Settings, wait: bool) -> None:
+    """Ask the service to mine all events sent so far."""
+    client = Client(settings.get(HttpOptions))
+    request = client.remine()
+    if not wait:
+        notify("a remine is requested")
+        return
+    with progress_bar("remining") as progress:
+        status = client.wait_for_remine(request, progress)
+    for message in filter(None, (target["message"] for target in status["targets"])):
+        notify(message)
+    click.echo(f"rule set {status['rules_version']}: {status['rules']:,} rules")

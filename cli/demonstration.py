@@ -1,0 +1,144 @@
+"""The demo: a real service, fed and read as a user's own programs would."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from qarma.cli.client import Client, NoAnswer
+from qarma.cli.commands.alerts import alert_line
+from qarma.cli.terminal import progress_bar
+from qarma.core.errors import QarmaError
+from qarma.core.maintenance import TARGET, readings
+from qarma.core.targets import parse_target
+from qarma.stream import users
+from qarma.stream.embedded import embedded_broker, free_port
+from qarma.stream.settings import HttpOptions, ServiceOptions
+
+_SHOWN = 3
+_PATIENCE_SECONDS = 300
+
+
+def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> None:
+    with ExitStack() as parts:
+        folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="qarma-demo-")))
+        prefix = f"qarma-demo-{uuid.uuid4().hex[:8]}" if broker else "qarma"
+        # The miner compiles while the events flow.
+        compiler = parts.enter_context(_running(folder, "compile"))
+        if broker is None:
+            broker = parts.enter_context(embedded_broker(folder / "broker", free_port()))
+            _say(f"Started the embedded Kafka broker at {broker} (for trials only).")
+        settings = ServiceOptions.of(
+            broker=broker, topic_prefix=prefix, http=http or f":{free_port(6066)}"
+        )
+        flags = ["--broker", broker, "--topic-prefix", prefix, "--http", str(settings.http)]
+        service = parts.enter_context(
+            _running(folder, "serve", *flags, "--target", TARGET, "--remine-every", "1d")
+        )
+        client = Client(HttpOptions(http=settings.http))
+
+        def wait_for(condition: Callable[[dict[str, Any]], Any]) -> None:
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+            while service.poll() is None and time.monotonic() < deadline:
+                with suppress(NoAnswer):
+                    if condition(client.get("/status")):
+                        return
+                time.sleep(0.1)
+            raise QarmaError(f"the service failed: {(folder / 'serve.log').read_text()[-500:]}")
+
+        past = list(readings(2 * seed))
+        _send(settings, past, "readings of 100 machines, each labelled with its class")
+        wait_for(lambda status: status["events"] >= len(past))
+        if compiler.poll() is None:
+            _say("Compiling the miner; this happens only once.")
+            compiler.wait()
+        _learn(client)
+
+        unseen = list(readings(2 * seed + 1, first=len(past)))
+        target = parse_target(TARGET)
+        failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
+        _send(settings, unseen, "unseen readings, without their class")
+        wait_for(
+            lambda status: (
+                status["events"] >= len(past) + len(unseen) and not status["unsent_alerts"]
+            )
+        )
+        _judge(
+            list(map(orjson.loads, users.consume_alerts(settings, False, False))),
+            failing,
+            len(unseen),
+        )
+
+        _say(f"\nThe rules page is at http://{settings.http}/")
+        if not stay:
+            _say("It closes now; `qarma demo --stay` keeps it up.")
+            return
+        _say("Press Ctrl-C to stop.")
+        with suppress(KeyboardInterrupt):
+            service.wait()
+
+
+def _send(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> None:
+    _say(f"\nSending {len(events):,} {what}, such as\n  {orjson.dumps(events[0]).decode()}")
+    with progress_bar("sending") as progress:
+        keyed = ((event["entity"], event) for event in events)
+        users.produce(settings, keyed, lambda sent: progress(sent / len(events)))
+
+
+def _learn(client: Client) -> None:
+    with progress_bar("learning") as progress:
+        status = client.wait_for_remine(client.remine(), progress)
+    alerting = client.get("/rules", alerting="true", sort="support")["rules"]
+    _say(
+        f"\nLearned {status['rules']:,} rules from {status['events']:,} events, and chose "
+        f"{len(alerting)} to alert on:"
+    )
+    for rule in alerting:
+        _say(f"  {rule['text']}  (right {rule['count']} of {rule['antecedent_count']} times)")
+
+
+def _judge(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], sent: int) -> None:
+    raised = [alert for alert in alerts if alert["status"] == "firing"]
+    _say(f"\n{len(raised)} alerts came back, such as")
+    for alert in raised[:_SHOWN]:
+        _say(f"  {alert_line(alert)}")
+    right = sum((alert["entity"], alert["time"]) in failing for alert in raised)
+    _say(
+        f"\n{right} of the {len(raised)} alerts were right; {len(failing)} of the {sent:,} "
+        "readings needed maintenance."
+    )
+
+
+@contextmanager
+def _running(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a qarma command in the demo's folder, apart from the user's own settings."""
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith("QARMA_")
+    }
+    with (
+        (folder / f"{arguments[0]}.log").open("wb") as log,
+        subprocess.Popen(
+            [sys.executable, "-m", "qarma.cli", *arguments],
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+        ) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def _say(text: str) -> None:
+    print(text, flush=True)

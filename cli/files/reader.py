@@ -1,0 +1,68 @@
+"""The one reader behind `mine`, `backtest`, `produce` and `inspect`."""
+
+from collections.abc import Callable, Sequence
+
+from qarma.cli.files.binary import read_parquet, read_xlsx
+from qarma.cli.files.columns import Typist
+from qarma.cli.files.delimited import (
+    detect_delimiter,
+    read_delimited,
+    rows_of,
+    with_single_separator,
+)
+from qarma.cli.files.jsonfiles import looks_like_json, read_json
+from qarma.cli.files.options import FileOptions
+from qarma.cli.files.source import as_utf8, read_bytes, source_name
+from qarma.core.errors import InputError
+from qarma.core.fields import Roles
+from qarma.core.options import Options
+from qarma.core.tables import Table
+from qarma.core.values import as_name
+
+Notify = Callable[[str], None]
+
+
+def read_tables(
+    paths: Sequence[str], files: FileOptions, options: Options, notify: Notify
+) -> list[Table]:
+    roles = Roles(options)
+    tables = [_read(path, files, roles, notify) for path in paths]
+    if not any(table.length for table in tables):
+        raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
+    return tables
+
+
+def _read(path: str, files: FileOptions, roles: Roles, notify: Notify) -> Table:
+    """A file's content says what it is; its name does not."""
+    data, name = read_bytes(path), source_name(path)
+    if data.startswith(b"PAR1"):
+        grid = read_parquet(data, name)
+    elif data.startswith(b"PK\x03\x04"):
+        grid = read_xlsx(data, name, files, notify)
+    else:
+        data = as_utf8(data, name, files.encoding, notify)
+        if not data or data.isspace():
+            return Table(name, 0)
+        if looks_like_json(data):
+            return read_json(data, name, roles, notify)
+        grid = read_delimited(data, name, files, notify)
+    return (
+        grid
+        if isinstance(grid, Table)
+        else Typist(grid, name, roles, files.decimal, notify).table()
+    )
+
+
+def read_labels(path: str | None, notify: Notify) -> dict[str, str]:
+    """Read an item and its label from the first two columns. A header does no harm."""
+    if path is None:
+        return {}
+    data = as_utf8(read_bytes(path), path, None, lambda said: notify(said.partition(" (or")[0]))
+    rows = rows_of(*with_single_separator(data, detect_delimiter(data)), path)
+    pairs = [(as_name(cells[0]), cells[1].strip()) for _, cells in rows if len(cells) > 1]
+    labels = {item: label for item, label in pairs if item and label}
+    if not labels:
+        raise InputError(
+            f"--labels: {path} needs two columns: an item, and the name to show for it"
+        )
+    return labels

@@ -1,0 +1,135 @@
+"""One set of options, from flags, `QARMA_*` variables and `qarma.toml`, in that order."""
+
+import functools
+import json
+import os
+import tomllib
+from collections.abc import Callable
+from dataclasses import Field, dataclass, fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from qarma.cli.files.options import FileOptions, LabelOptions
+from qarma.core.errors import InputError, suggestion
+from qarma.core.options import Options
+from qarma.core.parsing import OptionSet, flag_name, switch
+from qarma.stream.settings import SECRETS, ServiceOptions
+
+Chosen = TypeVar("Chosen", bound=OptionSet)
+
+GROUPS = (Options, FileOptions, LabelOptions, ServiceOptions)
+FIELDS = {spec.name: spec for group in GROUPS for spec in fields(group)}
+_PREFIX, _DEFAULT_FILE = "QARMA_", "qarma.toml"
+
+
+@dataclass(frozen=True)
+class Settings:
+    given: dict[str, Any]
+
+    def get(self, group: type[Chosen]) -> Chosen:
+        return group(**{spec.name: self.given.get(spec.name) for spec in fields(group)})
+
+
+def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the groups' flags, and pass it `Settings` as its first argument."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        specs = [spec for group in groups for spec in fields(group)]
+
+        @functools.wraps(command)
+        def run(config: str | None, **arguments: Any) -> None:
+            flags = {spec.name: arguments.pop(spec.name) for spec in specs}
+            given = _from_file(config) | _from_environment()
+            command(
+                Settings(given | {n: v for n, v in flags.items() if v not in (None, ())}),
+                **arguments,
+            )
+
+        own = run.__dict__.pop("__click_params__", [])
+        help = f"Settings file. [default: {_DEFAULT_FILE}, if it is there]"
+        decorated: Callable[..., None] = click.option("--config", metavar="FILE", help=help)(run)
+        for spec in reversed(specs):
+            decorated = _flag(spec)(decorated)
+        run.__dict__["__click_params__"] += own  # so that the command's own come first in its help
+        return decorated
+
+    return decorate
+
+
+def _flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    about, name = spec.metadata, flag_name(spec.name)
+    if about["parse"] is switch:
+        return click.option(name, spec.name, flag_value="true", default=None, help=about["help"])
+    help = about["help"] + " May be repeated." * about["repeat"]
+    if spec.default not in (None, ()):
+        help += f" [default: {spec.default}]"
+    return click.option(
+        name, spec.name, metavar=about["metavar"], multiple=about["repeat"], help=help
+    )
+
+
+def _from_file(named: str | None) -> dict[str, Any]:
+    path = named or os.environ.get(f"{_PREFIX}CONFIG")
+    if not path and not Path(_DEFAULT_FILE).is_file():
+        return {}
+    path = path or _DEFAULT_FILE
+    try:
+        written = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    given = {}
+    for key, value in written.items():
+        name = key.replace("-", "_")
+        if name in SECRETS:
+            raise InputError(
+                f"{path}: keep {key} out of this file; use {key}_file or {_variable(name)}"
+            )
+        if isinstance(value, dict):
+            raise InputError(f"{path}: settings stand at the top, not under [{key}]")
+        if name not in FIELDS:
+            raise InputError(f"{path}: there is no setting {key!r}{suggestion(name, FIELDS)}")
+        given[name] = _checked(name, value, f"{path}: {key}")
+    return given
+
+
+def _from_environment() -> dict[str, Any]:
+    given, known = {}, [*FIELDS, *SECRETS, "config"]
+    for variable, value in os.environ.items():
+        name = variable.removeprefix(_PREFIX).lower()
+        if not variable.startswith(_PREFIX) or not value:
+            continue
+        if name in FIELDS:
+            given[name] = _checked(
+                name, _several(value) if FIELDS[name].metadata["repeat"] else value, variable
+            )
+        # Others pass, since Kubernetes sets QARMA_PORT and the like for a service of our name.
+        elif name not in known and (near := get_close_matches(name, known, n=1, cutoff=0.8)):
+            raise InputError(f"there is no setting {variable}; did you mean {_variable(near[0])}?")
+    return given
+
+
+def _several(value: str) -> Any:
+    try:
+        return json.loads(value) if value.startswith('["') else value.split(",")
+    except ValueError:
+        return value
+
+
+def _checked(name: str, value: Any, place: str) -> Any:
+    """Check a value here, where the message can say where it came from."""
+    about = FIELDS[name].metadata
+    try:
+        for each in value if about["repeat"] and isinstance(value, list) else [value]:
+            about["parse"](each)
+    except ValueError as error:
+        raise InputError(f"{place} {error}") from None
+    return value
+
+
+def _variable(name: str) -> str:
+    return _PREFIX + name.upper()

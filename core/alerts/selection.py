@@ -1,0 +1,75 @@
+"""Selects a target's alert set from its mined rules."""
+
+import math
+
+import numpy as np
+
+from qarma.core.alerts.cover import Cover
+from qarma.core.alerts.risk import judged_columns, smoothed
+from qarma.core.alerts.scores import Scores
+from qarma.core.arrays import Flags
+from qarma.core.events import Column
+from qarma.core.firing import Firer
+from qarma.core.histories import Histories
+from qarma.core.options import Options
+from qarma.core.rulearrays import RuleArrays
+
+_MOST_CANDIDATES = 120_000
+_THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_DEVIATIONS = 1.5  # the margin by which an asked precision or false-alarm rate must be met
+
+
+def select(
+    rules: RuleArrays, histories: Histories, positive: Flags, options: Options
+) -> RuleArrays:
+    """Aim for the best F1; or for the most recall at the asked precision and false-alarm rate."""
+    columns = judged_columns(rules)
+    judged = set(columns)
+    usable = ~rules.having([Column(c.item, c.attr) not in judged for c in rules.conditions])
+    candidates = _strongest(rules.take(np.flatnonzero(usable)))
+    if not len(candidates):
+        return candidates
+    sample = smoothed(histories, positive, columns)
+    cover = Cover(Firer(candidates), sample, options.alert_rules)
+
+    def taken(chosen: list[int]) -> RuleArrays:
+        return candidates.take(np.array(sorted(chosen), np.int64)).compacted()
+
+    if options.precision is None and options.false_alarm_rate is None:
+        return taken(cover.choose(sample.break_even))
+    best, best_scores = taken([]), Scores(0, 0, 0, 0)
+    for threshold in _THRESHOLDS:
+        chosen, scores = _within_asked(taken(cover.choose(threshold)), histories, positive, options)
+        if (scores.tp, -scores.fp) > (best_scores.tp, -best_scores.fp):
+            best, best_scores = chosen, scores
+    return best
+
+
+def _strongest(rules: RuleArrays) -> RuleArrays:
+    """If there are too many, keep those of each confidence that hold most often, in their order."""
+    if len(rules) <= _MOST_CANDIDATES:
+        return rules
+    band = (rules.measure("confidence") * 20).astype(np.int64)
+    order = np.lexsort((-rules.count, band))
+    rank = np.arange(len(rules)) - np.searchsorted(band[order], band[order])
+    return rules.take(np.sort(order[np.argsort(rank, kind="stable")[:_MOST_CANDIDATES]]))
+
+
+def _within_asked(
+    rules: RuleArrays, histories: Histories, positive: Flags, options: Options
+) -> tuple[RuleArrays, Scores]:
+    """Drop the least confident rules, which come last, until the mined histories meet the ask."""
+    fired = np.logical_or.accumulate(Firer(rules, options.generalize).fired(histories), axis=0)
+    for count in range(len(rules), 0, -1):
+        scores = Scores.of(fired[count - 1], positive)
+        if _meets(scores, options):
+            return rules.take(np.arange(count)).compacted(), scores
+    return rules.take(np.arange(0)), Scores(0, 0, 0, 0)
+
+
+def _meets(scores: Scores, options: Options) -> bool:
+    """Judged by an upper confidence bound on the false alarms."""
+    false_alarms = scores.fp + _DEVIATIONS * math.sqrt(scores.fp)
+    precise = scores.tp >= (options.precision or 0) * (scores.tp + false_alarms)
+    budget = 1 if options.false_alarm_rate is None else options.false_alarm_rate
+    return precise and (budget == 1 or false_alarms <= budget * (scores.fp + scores.tn))

@@ -1,0 +1,82 @@
+"""What an alert set sees in histories: which rules fire, on which values, and which are refuted."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qarma.core.arrays import Flags
+from qarma.core.bits import unpack
+from qarma.core.conditions import Condition, plain
+from qarma.core.events import VALUE, Column
+from qarma.core.firing import Firer, Matcher
+from qarma.core.histories import Histories
+from qarma.core.rendering import Renderer
+from qarma.core.rulearrays import RuleArrays
+
+
+class Witness:
+    def __init__(self, rules: RuleArrays, generalize: bool) -> None:
+        self.firer = Firer(rules, generalize)
+        self.rules = self.firer.rules
+        self.objects = Renderer(self.rules).objects()
+        self.numbers = {rule["id"]: number for number, rule in enumerate(self.objects)}
+        self.has_attribute = Matcher([Condition(*each[:2]) for each in self.rules.conditions])
+
+    def view(self, histories: Histories) -> "View":
+        return View(self, histories)
+
+
+class View:
+    def __init__(self, witness: Witness, histories: Histories) -> None:
+        self._witness, self._histories = witness, histories
+        self._fired = witness.firer.fired(histories)
+        self.firing: Flags = np.logical_or.reduce(self._fired, axis=0)
+
+    def rule_ids(self, row: int) -> list[str]:
+        return [self._witness.objects[rule]["id"] for rule in np.flatnonzero(self._fired[:, row])]
+
+    def evidence(self, row: int) -> dict[str, Any]:
+        """The `rules` and `values` of an alert that this history opens."""
+        fired = np.flatnonzero(self._fired[:, row]).tolist()
+        conditions = dict.fromkeys(
+            c for rule in fired for c in self._witness.rules.antecedent(rule)
+        )
+        values: dict[str, set[Any]] = {}
+        for condition in conditions:
+            name, found = self._values(condition, row)
+            values.setdefault(name, set()).update(found)
+        return {
+            "rules": [self._witness.objects[rule] for rule in fired],
+            "values": {n: own.pop() if len(own) == 1 else sorted(own) for n, own in values.items()},
+        }
+
+    def refutes(self, rule_ids: list[str], row: int) -> bool:
+        """Whether the history speaks against one of these rules. A missing sensor does not.
+
+        If a remine has dropped them all, the present rules stand in for them.
+        """
+        numbers = self._witness.numbers
+        rules = [numbers[each] for each in rule_ids if each in numbers] or list(numbers.values())
+        return not rules or bool(self._refuted[rules, row].any())
+
+    @cached_property
+    def _refuted(self) -> Flags:
+        rules, histories = self._witness.rules, self._histories
+        can_tell = self._witness.has_attribute.bits(histories)
+        can_tell[[condition.attr is None for condition in rules.conditions]] = ~np.uint64(0)
+        against = can_tell & ~self._witness.firer.matcher.bits(histories)
+        return unpack(
+            np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1]), len(histories)
+        )
+
+    def _values(self, condition: Condition, row: int) -> tuple[str, list[Any]]:
+        """The values that met a condition: two where different events met its two bounds."""
+        rows, low, high = self._histories.column(Column(condition.item, condition.attr or VALUE))
+        cell = np.searchsorted(rows, row)
+        if cell == len(rows) or rows[cell] != row:
+            field, is_text, text = condition.item.partition("=")
+            return (field, [text]) if is_text else (field, [True])
+        sides = [] if condition.max is None else [low]
+        sides += [high] if condition.min is not None or not sides else []
+        return condition.name, [plain(float(side[cell])) for side in sides]

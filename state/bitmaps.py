@@ -1,0 +1,100 @@
+"""The bitmap cache: a shard's histories by column, which snapshots read.
+
+A history belongs for good to one block of a few thousand. A batch adds one segment, a Roaring
+bitmap with its values, to each block that it touches; so the cost of a batch does not grow with
+the store. Now and then a block's segments are merged into one.
+"""
+
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+from rocksdict import WriteBatch
+
+from qarma.core.arrays import Ints
+from qarma.core.histories import Histories
+from qarma.core.packing import Format
+from qarma.core.segments import pack_segment, unpack_segment
+from qarma.state import keys
+from qarma.state.ages import Oldest
+from qarma.state.database import Database
+from qarma.state.records import NEW
+
+BLOCK_HISTORIES = 4096
+_MOST_SEGMENTS = 32
+_LEAST_REWRITE = 1 << 20
+
+
+class Block(msgspec.Struct):
+    histories: int = 0
+    segments: int = 0
+    merged_size: int = 0  # bytes in the first segment
+    repeated_size: int = 0  # bytes in later segments that speak of older histories
+    oldest: Oldest = msgspec.field(default_factory=Oldest)
+
+
+_BLOCK = Format("block of bitmaps", b"B", 1, Block)
+
+
+class Bitmaps:
+    def __init__(self, database: Database, shard: int) -> None:
+        self._database, self._shard = database, shard
+        stored = database.scan(keys.prefix(shard, keys.BLOCK))
+        self.blocks = {keys.last_number(key): _BLOCK.unpack(packed) for key, packed in stored}
+
+    def place(self, blocks: Ints) -> Ints:
+        """Give each history that is `NEW` a block."""
+        last = max(self.blocks, default=0)
+        filled = min(self.blocks[last].histories, BLOCK_HISTORIES) if self.blocks else 0
+        is_new = blocks == NEW
+        return np.where(is_new, last + (filled + np.cumsum(is_new) - 1) // BLOCK_HISTORIES, blocks)
+
+    def add(
+        self, number: int, part: Histories, new: int, packed: bytes | None, batch: WriteBatch
+    ) -> None:
+        """Add cells to a block; `new` of their histories are new to it. `packed` saves packing."""
+        block = self.blocks.setdefault(number, Block())
+        packed = packed or pack_segment(part)
+        block.histories += new
+        block.repeated_size += len(packed) * (len(part) - new) // len(part)
+        just_filled = new and block.histories >= BLOCK_HISTORIES and block.segments >= 8
+        is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
+        if block.segments >= _MOST_SEGMENTS or just_filled or is_stale:
+            self.replace(number, Histories.concat([*self._parts(number), part], merge=True), batch)
+            return
+        batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
+        block.segments += 1
+        block.oldest = block.oldest.lowered(part)
+        batch.put(keys.numbered(self._shard, keys.BLOCK, number), _BLOCK.pack(block))
+
+    def replace(self, number: int, histories: Histories, batch: WriteBatch) -> None:
+        """Make one segment the whole of a block."""
+        for index in range(self.blocks.pop(number, Block()).segments):
+            batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
+        key = keys.numbered(self._shard, keys.BLOCK, number)
+        if not len(histories):
+            batch.delete(key)
+            return
+        packed = pack_segment(histories)
+        self.blocks[number] = Block(len(histories), 1, len(packed), 0, Oldest().lowered(histories))
+        batch.put(keys.numbered(self._shard, keys.SEGMENT, number, 0), packed)
+        batch.put(key, _BLOCK.pack(self.blocks[number]))
+
+    def segments(self, number: int) -> list[bytes]:
+        count = self.blocks[number].segments if number in self.blocks else 0
+        wanted = [keys.numbered(self._shard, keys.SEGMENT, number, n) for n in range(count)]
+        found = [segment for segment in self._database.get_many(wanted) if segment]
+        _BLOCK.require(len(found) == count, "a segment is missing")
+        return found
+
+    def read(self, number: int) -> Histories:
+        return merge_segments(self.segments(number))
+
+    def _parts(self, number: int) -> Iterator[Histories]:
+        return map(unpack_segment, self.segments(number))
+
+
+def merge_segments(segments: list[bytes]) -> Histories:
+    if len(segments) == 1:
+        return unpack_segment(segments[0])
+    return Histories.concat(map(unpack_segment, segments), merge=True)

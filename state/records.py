@@ -1,0 +1,160 @@
+"""History records: one for each history, to merge events into and to fire rules on.
+
+A record is a CRC-32 of the rest, the number of its block, and its cells, ascending by column.
+"""
+
+import struct
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+from rocksdict import WriteBatch
+
+from qarma.core.arrays import Flags, Floats, Ints, compact, offsets
+from qarma.core.compiled import kernel
+from qarma.core.events import Column
+from qarma.core.histories import Cells, Histories, Keys
+from qarma.core.packing import Format
+from qarma.state import keys
+from qarma.state.database import Database
+
+NEW = -1
+_HEAD = struct.Struct("<Ii")
+_CELL = np.dtype([("column", "<i4"), ("low", "<f8"), ("high", "<f8")])
+_COLUMNS = Format("list of columns", b"C", 1, list[Column])
+
+
+class Rows(NamedTuple):
+    """Histories by row: row `r` has the cells from `starts[r]` up to `starts[r + 1]`."""
+
+    starts: Ints
+    column: Ints
+    low: Floats
+    high: Floats
+
+    def row_numbers(self) -> Ints:
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+
+
+class Records:
+    """One shard's records, and the numbers by which they refer to columns."""
+
+    def __init__(self, database: Database, shard: int) -> None:
+        self._database, self._shard = database, shard
+        stored = database.scan(keys.prefix(shard, keys.COLUMN))
+        self.columns = [column for _, packed in stored for column in _COLUMNS.unpack(packed)]
+        self._numbers = {column: number for number, column in enumerate(self.columns)}
+
+    def by_row(self, histories: Histories, batch: WriteBatch) -> Rows:
+        """Turn a table on its side, and number the columns that are new."""
+        if new := [column for column in histories.columns if column not in self._numbers]:
+            batch.put(
+                keys.numbered(self._shard, keys.COLUMN, len(self.columns)), _COLUMNS.pack(new)
+            )
+            self._numbers.update((column, n) for n, column in enumerate(new, len(self.columns)))
+            self.columns += new
+        numbers = np.array([self._numbers[column] for column in histories.columns], np.int32)
+        return transposed(histories, numbers)
+
+    def by_column(self, history_keys: Keys, rows: Rows, cells: Flags | None = None) -> Histories:
+        """Make a table of the rows; of some of their cells, if these are flagged."""
+        kept = slice(None) if cells is None else cells
+        columns, column = compact(self.columns, rows.column[kept])
+        chosen = Cells(rows.row_numbers()[kept], rows.low[kept], rows.high[kept])
+        return Histories.from_cells(history_keys, columns, column, chosen)
+
+    def read(self, stored_keys: list[bytes]) -> tuple[Rows, Ints]:
+        """Return the rows, empty where there is no record, and their blocks or `NEW`."""
+        return self.decode(self._database.get_many(stored_keys))
+
+    @staticmethod
+    def block_of(record: bytes) -> int:
+        whole = len(record) % _CELL.itemsize == _HEAD.size
+        checksum, block = _HEAD.unpack_from(record) if whole else (None, NEW)
+        _RECORD.require(checksum == crc32(record[4:]) and block >= 0, "its checksum is wrong")
+        return int(block)
+
+    def decode(self, records: list[bytes | None]) -> tuple[Rows, Ints]:
+        blocks, lengths = np.full(len(records), NEW), np.zeros(len(records), np.int64)
+        bodies = []
+        for row, record in enumerate(records):
+            if record is not None:
+                blocks[row], lengths[row] = self.block_of(record), len(record) // _CELL.itemsize
+                bodies.append(record[_HEAD.size :])
+        cells = np.frombuffer(b"".join(bodies), _CELL)
+        column = _RECORD.indices(cells["column"].tobytes(), len(self.columns))
+        return Rows(offsets(lengths), column, cells["low"].copy(), cells["high"].copy()), blocks
+
+    def write(
+        self, stored_keys: list[bytes], rows: Rows, blocks: Ints, which: Ints, batch: WriteBatch
+    ) -> None:
+        cells = np.empty(len(rows.column), _CELL)
+        cells["column"], cells["low"], cells["high"] = rows[1:]
+        packed, starts = cells.tobytes(), (rows.starts * _CELL.itemsize).tolist()
+        put, numbers = batch.put, blocks.astype("<i4").view("V4").tolist()
+        for row in which.tolist():
+            rest = numbers[row] + packed[starts[row] : starts[row + 1]]
+            put(stored_keys[row], crc32(rest).to_bytes(4, "little") + rest)
+
+
+_RECORD = Format("history record", b"H", 1, bytes)  # for its checks; records have their own head
+
+
+def transposed(histories: Histories, numbers: Ints) -> Rows:
+    """`numbers` gives each column the number by which the rows are to know it."""
+    order = np.argsort(numbers)
+    return Rows(*_transpose(len(histories), numbers, order, histories.starts, *histories.cells))
+
+
+@kernel
+def _transpose(
+    count: int, numbers: Ints, order: Ints, starts: Ints, rows: Ints, low: Floats, high: Floats
+) -> tuple[Ints, Ints, Floats, Floats]:
+    row_starts = np.zeros(count + 1, np.int64)
+    for row in rows:
+        row_starts[row + 1] += 1
+    row_starts = np.cumsum(row_starts)
+    slots = row_starts.copy()
+    columns, lows, highs = np.empty(len(rows), np.int32), np.empty_like(low), np.empty_like(high)
+    for column in order:
+        for cell in range(starts[column], starts[column + 1]):
+            slot = slots[rows[cell]]
+            columns[slot], lows[slot], highs[slot] = numbers[column], low[cell], high[cell]
+            slots[rows[cell]] += 1
+    return row_starts, columns, lows, highs
+
+
+@kernel
+def absorb(old: Rows, new: Rows) -> tuple[Rows, Flags]:
+    """Merge two versions of the same rows. Also flags the merged cells that differ from `old`."""
+    room = len(old.column) + len(new.column)
+    merged = Rows(
+        np.zeros_like(old.starts), np.empty(room, np.int32), np.empty(room), np.empty(room)
+    )
+    changed, at = np.zeros(room, np.bool_), 0
+    for row in range(len(old.starts) - 1):
+        a, a_end, b, b_end = (
+            old.starts[row],
+            old.starts[row + 1],
+            new.starts[row],
+            new.starts[row + 1],
+        )
+        while a < a_end or b < b_end:
+            from_old = b == b_end or (a < a_end and old.column[a] <= new.column[b])
+            from_new = a == a_end or (b < b_end and new.column[b] <= old.column[a])
+            low, high = np.inf, -np.inf
+            if from_old:
+                merged.column[at], low, high = old.column[a], old.low[a], old.high[a]
+                a += 1
+            if from_new:
+                changed[at] = new.low[b] < low or new.high[b] > high
+                merged.column[at], low, high = (
+                    new.column[b],
+                    min(low, new.low[b]),
+                    max(high, new.high[b]),
+                )
+                b += 1
+            merged.low[at], merged.high[at] = low, high
+            at += 1
+        merged.starts[row + 1] = at
+    return Rows(merged.starts, merged.column[:at], merged.low[:at], merged.high[:at]), changed[:at]

@@ -1,0 +1,61 @@
+"""Drops old histories from the records and the bitmaps."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from qarma.core.arrays import Flags
+from qarma.core.histories import Histories
+from qarma.core.parsing import Duration
+from qarma.state import keys
+from qarma.state.ages import Ages, clock
+from qarma.state.shard import Shard
+
+
+def expire(shard: Shard, retain: Duration, latest: list[float], now: float) -> Iterator[int]:
+    """Go through the blocks, and yield after each how many histories it lost.
+
+    Timestamps age by the `latest` ones of the whole service. Plain numbers age by their entity's
+    own, since a young machine's cycles are not old. Those, and histories without a time, also
+    age from their arrival if `retain` has a unit.
+    """
+    oldest_timestamp = clock(latest, retain) - retain
+    oldest_arrival = now - retain if retain.has_unit else -np.inf
+
+    @cache
+    def oldest_number(entity: str) -> float:
+        numbers = Ages.of(shard.recent(entity, 3)).number
+        return clock(numbers[np.isfinite(numbers)].tolist(), retain) - retain
+
+    for number in list(shard.bitmaps.blocks):
+        block = shard.bitmaps.blocks.get(number)
+        if block is None or not (
+            block.oldest.timestamp < oldest_timestamp
+            or block.oldest.arrival < oldest_arrival
+            or block.oldest.number < np.inf
+        ):
+            continue
+        histories = shard.bitmaps.read(number)
+        ages = Ages.of(histories)
+        expired = (ages.timestamp < oldest_timestamp) | (ages.arrival < oldest_arrival)
+        if np.isfinite(ages.number).any():
+            limits = np.array(list(map(oldest_number, histories.keys.entities)))
+            expired |= ages.number < limits[histories.keys.entity]
+        if expired.any():
+            _drop(shard, number, histories, expired)
+        yield int(expired.sum())
+
+
+def _drop(shard: Shard, block: int, histories: Histories, expired: Flags) -> None:
+    dropped = histories.keys.take(np.flatnonzero(expired))
+    with shard.transaction() as batch:
+        for key in keys.of_histories(shard.number, dropped):
+            batch.delete(key)
+        shard.bitmaps.replace(block, histories.take(~expired), batch)
+    # An open alert stays: silence is no recovery.
+    with shard.transaction() as batch:
+        for target, states in shard.states.items():
+            for entity in states.keys() & dropped.entities:
+                if states[entity].alert is None and not len(shard.recent(entity, 1)):
+                    shard.forget_state(target, entity, batch)

@@ -1,0 +1,35 @@
+"""The service's log: a line for each thing that an operator would want to know."""
+
+import logging
+import sys
+import time
+
+import orjson
+
+from qarma.core.conditions import printable
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        level, message = record.levelname.lower(), printable(record.getMessage())
+        trace = self.formatException(record.exc_info) if record.exc_info else None
+        if self._as_json:
+            line = {"time": when, "level": level, "message": message}
+            return orjson.dumps(line | ({"traceback": trace} if trace else {})).decode()
+        return f"{when} {level:7} {message}" + (f"\n{trace}" if trace else "")
+
+
+def set_up_logging(log_format: str) -> logging.Logger:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter(log_format == "json"))
+    # The Kafka libraries log each of their retries; we say once that the broker has gone.
+    handler.addFilter(lambda record: record.name == "qarma")
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("qarma").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    return logging.getLogger("qarma")

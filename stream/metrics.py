@@ -1,0 +1,60 @@
+"""Prometheus metrics. Counts and ages are the whole service's; timings are this worker's."""
+
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+_COUNTERS = {
+    "events": ("events", "Events merged into histories."),
+    "rejected_events": ("rejected", "Events sent to the dead letters."),
+    "lost_messages": ("lost", "Messages that aged out of a topic before they were read."),
+}
+_GAUGES = {
+    "ready": ("ready", "Whether this worker is connected and caught up on its state."),
+    "lag_messages": ("lag", "Messages in the events topic that intake has not read."),
+    "shard_lag_batches": ("shard_lag", "Packed batches that the shard agents have not merged."),
+    "histories": ("histories", "Histories stored."),
+    "open_alerts": ("open_alerts", "Alerts that are firing."),
+    "rules": ("rules", "Rules in the current rule set."),
+    "rules_version": ("rules_version", "Number of the current rule set."),
+    "rules_age_seconds": ("rules_age", "Time since the current rule set was published."),
+    "store_bytes": ("store_bytes", "Size of this worker's RocksDB store."),
+}
+
+
+class Metrics(Collector):
+    def __init__(self) -> None:
+        self._status: dict[str, Any] = {}
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        shared: dict[str, Any] = {"namespace": "qarma", "registry": self._registry}
+        self.alerts = Counter("alerts", "Alerts sent, firing or resolved.", **shared)
+        self.alert_latency = Histogram(
+            "alert_latency_seconds",
+            "From intake of an event to its alert's acknowledgement.",
+            **shared,
+        )
+        self.remine_time = Histogram(
+            "remine_seconds",
+            "Time that remines took.",
+            buckets=[1, 3, 10, 30, 100, 300, 1000],
+            **shared,
+        )
+        self.remine_failures = Counter("remine_failures", "Remines that failed.", **shared)
+        self.alertmanager_failures = Counter(
+            "alertmanager_failures", "Deliveries to Alertmanager that failed.", **shared
+        )
+
+    def exposition(self, status: dict[str, Any]) -> bytes:
+        self._status = status
+        return generate_latest(self._registry)
+
+    def collect(self) -> list[Metric]:
+        return [
+            family(f"qarma_{name}", meaning, value=float(self._status[key]))
+            for family, table in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES))
+            for name, (key, meaning) in table.items()
+            if self._status.get(key) is not None
+        ]

@@ -1,0 +1,214 @@
+"""The options of the service, and of the commands that talk to it or to Kafka."""
+
+import ipaddress
+import os
+import re
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qarma.core.errors import InputError
+from qarma.core.parsing import (
+    Duration,
+    OptionSet,
+    choice,
+    duration,
+    flag_name,
+    option,
+    size,
+    switch,
+    text,
+    whole,
+)
+
+DEFAULT_BROKER = "127.0.0.1:9092"
+SECRETS = ("token", "sasl_password")  # never flags, since `ps` would show them
+_MOST_SHARDS = 1024
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+def address(given: Any) -> Address:
+    pattern = r"(?:(?:http|kafka)://)?(?:\[([0-9a-fA-F:.]+)\]|([\w.-]*)):(\d{1,5})/?"
+    match = re.fullmatch(pattern, str(given).strip())
+    if not match or int(match[3]) > 65535:
+        raise ValueError(f"must be HOST:PORT, not {given!r}")
+    return Address(match[1] or match[2] or "127.0.0.1", int(match[3]))
+
+
+def _brokers(given: Any) -> str:
+    return ",".join(str(address(each)) for each in str(given).split(","))
+
+
+def _topic(given: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", str(given)):
+        raise ValueError(
+            f"may hold only letters, digits, dots, dashes and underscores, not {given!r}"
+        )
+    return str(given)
+
+
+def _url(given: Any) -> str:
+    url = text(given).rstrip("/")
+    if not re.fullmatch(r"(https?://)?[^\s/]+(/[^\s/]\S*)?", url):
+        raise ValueError("must be a URL such as http://127.0.0.1:9093")
+    return url if "://" in url else f"http://{url}"
+
+
+def _secret(name: str, file: str | None) -> str | None:
+    if file is None:
+        return os.environ.get(f"QARMA_{name.upper()}", "").strip() or None
+    try:
+        secret = Path(file).read_text(encoding="utf-8-sig").strip()
+    except (OSError, UnicodeError):
+        raise InputError(f"{flag_name(name)}-file: cannot read {file} as text") from None
+    if not secret:
+        raise InputError(f"{flag_name(name)}-file: {file} is empty")
+    return secret
+
+
+@dataclass(frozen=True, kw_only=True)
+class KafkaOptions(OptionSet):
+    broker: str | None = option(
+        None,
+        _brokers,
+        "HOST:PORT",
+        f"Kafka brokers, with commas. [default: {DEFAULT_BROKER}; serve starts an embedded one]",
+    )
+    topic_prefix: str = option("qarma", _topic, "NAME", "What the names of all topics start with.")
+    events_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.events]")
+    alerts_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.alerts]")
+    dead_letter_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.dead-letter]")
+    tls: bool = option(False, switch, "", "Connect to Kafka over TLS.")
+    tls_ca_file: str | None = option(None, text, "FILE", "Certificates to trust; implies --tls.")
+    tls_cert_file: str | None = option(None, text, "FILE", "Client certificate; implies --tls.")
+    tls_key_file: str | None = option(None, text, "FILE", "Key of the client certificate.")
+    sasl_mechanism: str | None = option(
+        None,
+        choice("plain", "scram-sha-256", "scram-sha-512"),
+        "NAME",
+        "Log in to Kafka with plain, scram-sha-256 or scram-sha-512.",
+    )
+    sasl_username: str | None = option(None, text, "NAME", "User name for SASL.")
+    sasl_password_file: str | None = option(
+        None, text, "FILE", "File with the SASL password; or set QARMA_SASL_PASSWORD."
+    )
+
+    @property
+    def brokers(self) -> list[str]:
+        return (self.broker or DEFAULT_BROKER).split(",")
+
+    def topic(self, name: str) -> str:
+        own = getattr(self, f"{name.replace('-', '_')}_topic", None)
+        return own or f"{self.topic_prefix}.{name}"
+
+    def client_arguments(self) -> dict[str, Any]:
+        """How to reach Kafka, in the words that kafka-python and aiokafka share."""
+        context = self._tls_context()
+        arguments = {
+            "bootstrap_servers": self.brokers,
+            "client_id": "qarma",
+            "ssl_context": context,
+        }
+        protocol = "SSL" if context else "PLAINTEXT"
+        if not self.sasl_mechanism:
+            if self.sasl_username:
+                raise InputError("--sasl-username needs a --sasl-mechanism")
+            return arguments | {"security_protocol": protocol}
+        password = _secret("sasl_password", self.sasl_password_file)
+        if not (self.sasl_username and password):
+            raise InputError(
+                "--sasl-mechanism needs --sasl-username, and a password in QARMA_SASL_PASSWORD or "
+                "--sasl-password-file"
+            )
+        return arguments | {
+            "security_protocol": f"SASL_{protocol}",
+            "sasl_mechanism": self.sasl_mechanism.upper(),
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": password,
+        }
+
+    def _tls_context(self) -> ssl.SSLContext | None:
+        if not (self.tls or self.tls_ca_file or self.tls_cert_file):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.tls_ca_file)
+            if self.tls_cert_file:
+                context.load_cert_chain(self.tls_cert_file, self.tls_key_file)
+        except OSError as error:
+            raise InputError(f"cannot read the --tls-ca-file or --tls-cert-file: {error}") from None
+        return context
+
+
+@dataclass(frozen=True, kw_only=True)
+class HttpOptions(OptionSet):
+    http: Address = option("127.0.0.1:6066", address, "HOST:PORT", "The service's HTTP address.")
+    token_file: str | None = option(
+        None, text, "FILE", "File with the token that HTTP needs; or set QARMA_TOKEN."
+    )
+
+    def token(self) -> str | None:
+        token = _secret("token", self.token_file)
+        if token and not (token.isascii() and token.isprintable()):
+            raise InputError("the token must be printable ASCII, on one line")
+        return token
+
+
+@dataclass(frozen=True, kw_only=True)
+class FolderOptions(OptionSet):
+    data_dir: str = option("qarma-data", text, "DIR", "Folder of this worker's state.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceOptions(KafkaOptions, HttpOptions, FolderOptions):
+    remine_every: Duration = option(
+        "5m", duration, "DURATION", "Remine this often, if events came."
+    )
+    remine_after: int | None = option(None, whole(1), "N", "Also remine after this many events.")
+    retain: Duration | None = option(None, duration, "DURATION", "Drop histories older than this.")
+    max_distinct_items: int = option(
+        100_000, whole(1), "N", "Refuse events that would make more distinct items than this."
+    )
+    alertmanager: tuple[str, ...] = option(
+        (), _url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
+    )
+    group: str | None = option(None, _topic, "NAME", "Consumer group. [default: the topic prefix]")
+    shards: int | None = option(
+        None, whole(1), "N", "Shards, fixed at the first start: the most workers. [default: 4]"
+    )
+    checkpoint_after: int = option(
+        "64MB", size, "SIZE", "Trim a shard's topics once they have grown by at least this."
+    )
+    advertise: Address | None = option(
+        None, address, "HOST:PORT", "Where other workers reach this one. [default: --http]"
+    )
+    no_token: bool = option(False, switch, "", "Allow HTTP beyond loopback without a token.")
+    log_format: str = option("text", choice("text", "json"), "text|json", "Form of the log.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.shards or 0) > _MOST_SHARDS:
+            raise InputError(f"--shards must be at most {_MOST_SHARDS}")
+        if not (self.http.is_loopback or self.no_token or self.token()):
+            raise InputError(
+                f"--http {self.http} is open to other machines, so it needs a token in QARMA_TOKEN "
+                "or --token-file; or pass --no-token"
+            )
+
+    @property
+    def group_name(self) -> str:
+        return self.group or self.topic_prefix

@@ -1,0 +1,63 @@
+"""Produces events and consumes alerts, as a user's programs do."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from typing import Any
+
+import msgspec
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+
+from qarma.core.errors import InputError
+from qarma.stream.admin import client_arguments, ensure_topics, explained
+from qarma.stream.settings import KafkaOptions
+
+_FLUSH_EVERY = 20_000  # the producer would otherwise queue a whole file
+
+
+def produce(
+    options: KafkaOptions, events: Iterable[tuple[str | None, Any]], progress: Callable[[int], None]
+) -> int:
+    """Send events, keyed by their entities. Returns their number once all are acknowledged."""
+    ensure_topics(options, {"events": (1, {})})
+    topic, encode, sent = options.topic("events"), msgspec.json.Encoder().encode, 0
+    failures: list[Exception] = []
+    with explained(options):
+        producer = KafkaProducer(**client_arguments(options), linger_ms=20, batch_size=256 * 1024)
+        try:
+            for sent, (entity, event) in enumerate(events, 1):
+                try:
+                    key, value = entity.encode() if entity else None, encode(event)
+                except (TypeError, UnicodeError, RecursionError) as error:
+                    raise InputError(f"event {sent:,} cannot be written as JSON: {error}") from None
+                producer.send(topic, value, key=key).add_errback(failures.append)
+                if sent % _FLUSH_EVERY == 0:
+                    producer.flush()
+                    progress(sent)
+                if failures:
+                    break
+            producer.flush()
+        finally:
+            producer.close(timeout=2)
+    if failures:
+        raise InputError(
+            f"Kafka did not take all events, though sending again is safe: {failures[0]!r}"
+        )
+    return sent
+
+
+def consume_alerts(options: KafkaOptions, only_new: bool, follow: bool) -> Iterator[bytes]:
+    """Yield alerts. Unless `follow`, stop at the last that has been sent by now."""
+    count = ensure_topics(options, {"alerts": (1, {})})["alerts"]
+    partitions = [TopicPartition(options.topic("alerts"), number) for number in range(count)]
+    arguments = client_arguments(options) | {
+        "auto_offset_reset": "latest" if only_new else "earliest"
+    }
+    with (
+        explained(options),
+        closing(KafkaConsumer(**arguments, enable_auto_commit=False)) as consumer,
+    ):
+        consumer.assign(partitions)
+        ends = consumer.end_offsets(partitions)
+        while follow or any(consumer.position(each) < ends[each] for each in partitions):
+            for messages in consumer.poll(timeout_ms=500).values():
+                yield from (message.value for message in messages if message.value)

@@ -1,0 +1,37 @@
+"""Runs the kernels once on toy data, so that they are compiled before anybody waits for them."""
+
+import numpy as np
+
+from qarma.core.alerts.learning import learn
+from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.witness import Witness
+from qarma.core.arrays import offsets
+from qarma.core.conditions import Condition
+from qarma.core.histories import Histories
+from qarma.core.inputs import histories_of
+from qarma.core.options import Options
+from qarma.core.rulearrays import Consequent, RuleArrays
+from qarma.state.records import absorb, transposed
+
+_OPTIONS = Options.of(target="y>=1", workers=1)
+
+
+def _toy() -> Histories:
+    return histories_of([{"x": n, "y": n > 30} for n in range(40)], _OPTIONS, None, print)
+
+
+def warm_up_agent() -> None:
+    toy = _toy()
+    rows = transposed(toy, np.arange(len(toy.columns), dtype=np.int32))
+    absorb(rows, rows)
+    one = np.ones(1, np.int32)
+    consequents = [Consequent(Condition("y"), 1, 1, -1)]
+    rule = RuleArrays(
+        [Condition("x")], np.zeros((1, 2)), consequents, offsets(one), one - 1, one - 1, one, one
+    )
+    Witness(rule, generalize=False).view(toy)
+
+
+def warm_up_remine() -> None:
+    toy = _toy()
+    Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(toy, {}, 0.0)

@@ -1,0 +1,213 @@
+"""The JSON routes."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from qarma.core.estimates import as_json, rank, reranked
+from qarma.core.rendering import CSV_HEADER
+from qarma.core.values import as_name
+from qarma.stream.background import in_thread, until
+from qarma.stream.control import request_remine
+from qarma.stream.status import status, why_not_ready
+from qarma.stream.web import parameters as given
+from qarma.stream.web.insights import Insights
+from qarma.stream.web.responses import Problem, json_response
+
+_Handler = Callable[[Insights, web.Request, dict[str, Any]], Awaitable[Any]]
+_HISTORIES_FOR_ESTIMATES = 10_000
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    handler: _Handler
+    answer: str  # the name of a schema, or a media type
+    parameters: tuple[given.Parameter, ...]
+    status: int
+
+
+ROUTES: list[Route] = []
+
+
+def _route(
+    path: str, answer: str, *parameters: given.Parameter, method: str = "GET", status: int = 200
+) -> Callable[[_Handler], _Handler]:
+    def register(handler: _Handler) -> _Handler:
+        ROUTES.append(Route(method, path, handler, answer, parameters, status))
+        return handler
+
+    return register
+
+
+@_route(
+    "/rules",
+    "Rules",
+    given.limit(100, 10_000),
+    given.OFFSET,
+    *given.FILTERS,
+    given.switch("current", "Add each rule's counts as they stand now."),
+)
+async def rules(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+    """A page of the current rules."""
+    catalog = await insights.catalog()
+    chosen = await in_thread(catalog.select, query)
+    page = chosen[query["offset"] :][: query["limit"]]
+    listed = await in_thread(lambda: catalog.renderer(page).objects())
+    if query["current"]:
+        for rule, current in zip(listed, await insights.current(catalog, page), strict=True):
+            rule["current"] = current
+    version = catalog.model.summary.version
+    return {
+        "version": version,
+        "total": len(chosen),
+        "rules": listed,
+        "alerting": catalog.alerting_ids,
+    }
+
+
+@_route("/rules.csv", "text/csv", *given.FILTERS)
+async def rules_csv(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+    """All the rules that pass the filters, as a CSV file."""
+    catalog = await insights.catalog()
+    renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
+    return await _download(request, "text/csv", CSV_HEADER, renderer.csv_lines())
+
+
+@_route("/rules.json", "RuleList", *given.FILTERS)
+async def rules_json(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+    """All the rules that pass the filters, as a JSON file."""
+    catalog = await insights.catalog()
+    renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
+
+    def elements() -> Iterator[bytes]:
+        for number, lines in enumerate(renderer.json_lines()):
+            yield b",\n" * bool(number) + lines[:-1].replace(b"\n", b",\n")
+        yield b"]\n"
+
+    return await _download(request, "application/json", b"[", elements())
+
+
+async def _download(request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]) -> Any:
+    name = request.path.lstrip("/")
+    headers = {"Content-Type": f"{kind}; charset=utf-8"}
+    response = web.StreamResponse(
+        headers=headers | {"Content-Disposition": f"attachment; filename={name}"}
+    )
+    await response.prepare(request)
+    await response.write(head)
+    while chunk := await in_thread(next, rest, b""):
+        await response.write(chunk)
+    return response
+
+
+@_route("/rules/{id}", "RuleDetail")
+async def rule(insights: Insights, request: web.Request, _: dict[str, Any]) -> Any:
+    """One rule, how it stands now, and where its bounds lie among the histories."""
+    return await insights.rule(request.match_info["id"])
+
+
+@_route("/changes", "Changes")
+async def changes(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """What changed since the previous rule set. Lists up to 100 rules of each kind."""
+    summary = insights.worker.model.summary
+    return {"version": summary.version, **msgspec.structs.asdict(summary.changes)}
+
+
+@_route("/targets", "Targets")
+async def targets(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """Each target's alert set, with each rule's precision since it was published."""
+    return {"targets": await insights.targets()}
+
+
+@_route("/alerts", "Alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
+async def alerts(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+    """The open alerts, and the latest messages of the alerts topic."""
+    return await insights.alerts(query["entity"], query["limit"])
+
+
+@_route("/rejected", "Rejected", given.limit(20, 200))
+async def rejected(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+    """The latest dead letters, with their causes."""
+    letters = await insights.tail("dead-letter", query["limit"])
+    return {"total": status(insights.worker)["rejected"], "rejected": letters}
+
+
+@_route("/entities/{id}", "Entity", given.limit(20, 1000))
+async def entity(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+    """An entity's latest histories, and its open alerts."""
+    return await insights.entity(request.match_info["id"], query["limit"])
+
+
+@_route("/entities/{id}/estimates", "Estimates", given.items("Items to estimate.", required=True))
+async def estimates(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+    """The largest value that a firing rule gives each item. Items come back re-ranked."""
+    items = [(as_name(item) if len(item) <= 1000 else None) or item for item in query["item"]]
+    return await _estimates(insights, request, reranked, items)
+
+
+@_route("/entities/{id}/recommendations", "Estimates", given.limit(10, 1000, "top"))
+async def recommendations(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+    """The best items that the entity does not have yet."""
+    return await _estimates(insights, request, rank, query["top"])
+
+
+async def _estimates(insights: Insights, request: web.Request, choose: Any, argument: Any) -> Any:
+    name, catalog = request.match_info["id"], await insights.catalog()
+    own = await insights.histories(name, _HISTORIES_FOR_ESTIMATES)
+
+    def estimated() -> list[dict[str, Any]]:
+        return as_json(catalog.estimator, choose(catalog.estimator, own, argument), catalog.labels)
+
+    return {
+        "entity": name,
+        "version": catalog.model.summary.version,
+        "estimates": await in_thread(estimated),
+    }
+
+
+@_route("/remine", "Request", method="POST", status=202)
+async def remine(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """Ask for a remine of all events sent so far. It is done when the status has answered it."""
+    worker = insights.worker
+    # A worker that has only just started gets a moment to connect.
+    try:
+        async with asyncio.timeout(10):
+            await until(lambda: not worker.problem)
+            number = await request_remine(worker)
+    except TimeoutError:
+        raise Problem(503, worker.problem or "Kafka did not answer in time") from None
+    return {"request": number, "rules_version": worker.model.summary.version}
+
+
+@_route("/status", "Status")
+async def service_status(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """Counts and state of the whole service."""
+    return status(insights.worker)
+
+
+@_route("/healthz", "Health")
+async def health(_insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """The process is alive. Needs no token."""
+    return {"ok": True}
+
+
+@_route("/readyz", "Health")
+async def readiness(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """The worker is connected and caught up on its state; or 503. Needs no token."""
+    if why_not_ready(insights.worker):
+        return json_response({"ok": False, "error": "not ready; /status says why"}, 503)
+    return {"ok": True}
+
+
+@_route("/metrics", "text/plain")
+async def metrics(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+    """Prometheus metrics."""
+    body = insights.worker.metrics.exposition(status(insights.worker))
+    return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})

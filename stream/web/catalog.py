@@ -1,0 +1,86 @@
+"""Searches, filters and sorts one rule set, on its arrays."""
+
+import re
+from collections.abc import Mapping
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from qarma.core.alerts.model import Model
+from qarma.core.arrays import Ints
+from qarma.core.estimates import Estimator
+from qarma.core.rendering import Renderer, labelled
+from qarma.core.rulearrays import RuleArrays
+from qarma.core.values import fold
+
+
+class Catalog:
+    """Its rules are the mined ones, then those that only a kept, older alert set still has."""
+
+    def __init__(self, model: Model, labels: Mapping[str, str]) -> None:
+        self.model, self.labels = model, labels
+        alerting = RuleArrays.concat([each.rules for each in model.alert_sets])
+        self.alerting_ids = [f"{each:016x}" for each in alerting.ids.tolist()]
+        self.alerting = np.isin(model.rules.ids, alerting.ids)
+        older = alerting.take(
+            np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
+        )
+        self.rules = RuleArrays.concat([model.rules, older]) if len(older) else model.rules
+        self.alerting = np.append(self.alerting, np.ones(len(older), np.bool_))
+        self._ifs = [labelled(each, labels).text.casefold() for each in self.rules.conditions]
+        self._thens = [
+            labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
+        ]
+        self.measure = cache(self.rules.measure)
+        self._sorted = cache(self._sort)
+
+    def select(self, query: Mapping[str, Any]) -> Ints:
+        rules = self.rules
+        kept = (
+            self.alerting.copy()
+            if query["alerting"]
+            else np.arange(len(rules)) < len(self.model.rules)
+        )
+        for word in dict.fromkeys((query["q"] or "").casefold().split()):
+            if kept.any():
+                in_consequent = rules.ending([word in text for text in self._thens])
+                kept &= in_consequent | rules.having([word in text for text in self._ifs])
+        if query["target"]:
+            kept &= rules.ending(self._for_target(query["target"]))
+        for name in ("support", "confidence", "lift"):
+            if query[f"min_{name}"]:
+                kept &= self.measure(name) >= query[f"min_{name}"]
+        if not query["sort"]:
+            return np.flatnonzero(kept)
+        order = self._sorted(query["sort"])
+        chosen: Ints = order[kept[order]]
+        return chosen if query["order"] == "desc" else chosen[::-1]
+
+    def _for_target(self, target: str) -> list[bool]:
+        def squeezed(name: str) -> str:
+            return fold(name).replace(" ", "")
+
+        wanted = squeezed(target)
+        numbers = {each.number for each in self.model.alert_sets if squeezed(each.target) == wanted}
+        return [
+            each.target in numbers
+            or wanted in map(squeezed, (each.condition.item, each.condition.text))
+            for each in self.rules.consequents
+        ]
+
+    def _sort(self, measure: str) -> Ints:
+        return np.argsort(-self.measure(measure), kind="stable").astype(np.int32)
+
+    def find(self, rule_id: str) -> int | None:
+        if not re.fullmatch(r"[0-9a-f]{16}", rule_id):
+            return None
+        found = np.flatnonzero(self.rules.ids == np.uint64(int(rule_id, 16)))
+        return int(found[0]) if len(found) else None
+
+    def renderer(self, chosen: Ints) -> Renderer:
+        return Renderer(self.rules.take(chosen), self.labels)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        return Estimator(self.model.rules)

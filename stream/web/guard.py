@@ -1,0 +1,89 @@
+"""Who may ask: the token, and the checks that keep other sites in a browser out."""
+
+import base64
+import hmac
+import logging
+from contextlib import suppress
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+from yarl import URL
+
+from qarma.core.errors import InputError, QarmaError
+from qarma.stream.settings import Address
+from qarma.stream.web.responses import Problem, json_response
+
+log = logging.getLogger("qarma")
+
+OPEN_PATHS = ("/healthz", "/readyz")
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+def guard(token: str | None, only_local_names: bool) -> Middleware:
+    @web.middleware
+    async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            if request.path not in OPEN_PATHS:
+                _check_site(request, only_local_names and not token)
+                _check_token(request, token)
+            return await handler(request)
+        except Problem as problem:
+            return _error(problem.status, str(problem), problem.headers)
+        except web.HTTPException as error:
+            allowed = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else {}
+            return _error(error.status, error.reason, allowed)
+        except QarmaError as error:
+            return _error(409 if isinstance(error, InputError) else 503, str(error))
+        except ConnectionError:
+            raise
+        except Exception:
+            log.exception("%s %s failed", request.method, request.path)
+            return _error(500, "an internal error; see the service's log")
+
+    return guarded
+
+
+def _error(status: int, message: str, headers: Any = None) -> web.Response:
+    return json_response({"error": message}, status, headers)
+
+
+def _check_site(request: web.Request, only_local_names: bool) -> None:
+    try:
+        host, origin = URL(f"http://{request.host}"), URL(request.headers.get("Origin", ""))
+    except ValueError:
+        raise Problem(403, "the Host or Origin header is malformed") from None
+    # Another site can point its own name at 127.0.0.1, and so become our origin.
+    if only_local_names and not Address(host.host or "", 0).is_loopback:
+        raise Problem(403, "without a token, only localhost may be the Host of a request")
+    site = request.headers.get("Sec-Fetch-Site")
+    is_link = request.method == "GET" and request.headers.get("Sec-Fetch-Mode") == "navigate"
+    other_origin = "Origin" in request.headers and origin.raw_authority != request.host.lower()
+    # Behind a proxy the Host may differ from the origin; the browser's own word settles it.
+    if (other_origin and site != "same-origin") or (
+        site in ("cross-site", "same-site") and not is_link
+    ):
+        raise Problem(403, "requests from other sites are refused")
+
+
+def _check_token(request: web.Request, token: str | None) -> None:
+    if token is None:
+        return
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    offered = given.strip().encode(errors="replace") if scheme.lower() == "bearer" else b""
+    if scheme.lower() == "basic":  # a browser asks for it; any user name will do
+        with suppress(ValueError):
+            offered = base64.b64decode(given).partition(b":")[2]
+    if not hmac.compare_digest(offered, token.encode()):
+        challenge = {"WWW-Authenticate": 'Basic realm="qarma: the token is the password"'}
+        raise Problem(401, "send the token as 'Authorization: Bearer TOKEN'", challenge)

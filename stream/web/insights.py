@@ -1,0 +1,174 @@
+"""What the routes show, gathered from the rule set, the shards and the topics."""
+
+import asyncio
+import time
+from collections.abc import Callable, Hashable
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import orjson
+
+from qarma.core.arrays import Ints
+from qarma.core.conditions import Condition, plain
+from qarma.core.histories import Histories
+from qarma.core.recount import Recounter
+from qarma.core.rendering import Renderer
+from qarma.core.times import time_json
+from qarma.state.snapshot import Snapshot, read_snapshot
+from qarma.stream.background import in_thread
+from qarma.stream.clients import Reader
+from qarma.stream.peers import Peers, ShardUnavailable
+from qarma.stream.web.catalog import Catalog
+from qarma.stream.web.responses import Problem
+from qarma.stream.worker import Worker
+
+Result = TypeVar("Result")
+
+# Counting afresh may take about a tenth of the time, however many pages are open.
+_REST_PER_SECOND_OF_WORK = 10
+_KAFKA_SECONDS = 5
+
+
+class Insights:
+    def __init__(self, worker: Worker, peers: Peers, resources: AsyncExitStack) -> None:
+        self.worker, self.peers, self._resources = worker, peers, resources
+        self._catalog = Catalog(worker.model, worker.labels)
+        self._reader: Reader | None = None
+        self._cataloguing, self._counting, self._reading = (asyncio.Lock() for _ in range(3))
+        self._snapshot: tuple[Snapshot, Recounter] | None = None
+        self._counted: dict[Hashable, Any] = {}
+        self._stamp: tuple[int, int, int] = (-1, 0, 0)
+        self._fresh_until = 0.0
+
+    async def catalog(self) -> Catalog:
+        async with self._cataloguing:
+            if self._catalog.model is not self.worker.model:
+                self._catalog = await in_thread(Catalog, self.worker.model, self.worker.labels)
+            return self._catalog
+
+    async def current(self, catalog: Catalog, chosen: Ints) -> list[dict[str, Any]]:
+        if not len(chosen):
+            return []
+        rules = catalog.rules.take(chosen)
+        return await self._count(catalog, chosen.tobytes(), lambda counter: counter.current(rules))
+
+    async def rule(self, rule_id: str) -> dict[str, Any]:
+        catalog = await self.catalog()
+        if (number := catalog.find(rule_id)) is None:
+            raise Problem(404, "the current rule set has no rule with this id")
+        chosen = np.array([number])
+        spread = await self._count(
+            catalog, rule_id, lambda counter: counter.distributions(catalog.rules.take(chosen))
+        )
+        return catalog.renderer(chosen).objects()[0] | {
+            "alerting": rule_id in catalog.alerting_ids,
+            "current": (await self.current(catalog, chosen))[0],
+            "distributions": spread,
+        }
+
+    async def targets(self) -> list[dict[str, Any]]:
+        catalog, targets = await self.catalog(), []
+        for each in catalog.model.alert_sets:
+            count = partial(
+                Recounter.since_published, alert_set=each, generalize=self.worker.options.generalize
+            )
+            records = await self._count(catalog, each.number, count) if len(each.rules) else []
+            rules = zip(
+                Renderer(each.rules, catalog.labels).objects(), each.since, records, strict=True
+            )
+            listed = [r | {"published": time_json(t), "since_published": s} for r, t, s in rules]
+            targets.append({"target": each.target, "message": each.message, "rules": listed})
+        return targets
+
+    async def _count(
+        self, catalog: Catalog, key: Hashable, count: Callable[[Recounter], Result]
+    ) -> Result:
+        # Shielded, so that a page that stops waiting finds the answer at its next refresh.
+        return await asyncio.shield(self._count_in_turn(catalog, key, count))
+
+    async def _count_in_turn(
+        self, catalog: Catalog, key: Hashable, count: Callable[[Recounter], Result]
+    ) -> Result:
+        async with self._counting:
+            started, reports = time.monotonic(), self.worker.reports().values()
+            stamp = (
+                catalog.model.summary.version,
+                self.worker.events(),
+                sum(r.histories for r in reports),
+            )
+            is_due = stamp != self._stamp and (
+                stamp[0] != self._stamp[0] or started > self._fresh_until
+            )
+            if self._snapshot is None or is_due:
+                snapshot = await self.peers.snapshot()
+                blocks = partial(read_snapshot, snapshot.file.fileno())
+                counter = await in_thread(Recounter.of, blocks, catalog.model.options)
+                if self._snapshot:
+                    self._snapshot[0].close()
+                self._snapshot, self._stamp, self._counted = (snapshot, counter), stamp, {}
+                self._fresh_until = started
+            if key not in self._counted:
+                if len(self._counted) > 100:
+                    self._counted.clear()
+                self._counted[key] = await in_thread(count, self._snapshot[1])
+            self._fresh_until += (time.monotonic() - started) * _REST_PER_SECOND_OF_WORK
+            return cast(Result, self._counted[key])
+
+    async def tail(self, topic: str, count: int) -> list[dict[str, Any]]:
+        """The latest JSON objects in one of our topics, each with the time it was sent."""
+        if self.worker.problem:
+            raise ShardUnavailable(self.worker.problem)
+        try:
+            async with asyncio.timeout(_KAFKA_SECONDS), self._reading:
+                if self._reader is None:
+                    self._reader = await self._resources.enter_async_context(
+                        Reader(self.worker.settings)
+                    )
+                records = await self._reader.tail(topic, count)
+        except TimeoutError:
+            raise ShardUnavailable("Kafka did not answer in time") from None
+        found = []
+        for record in records:
+            try:
+                found.append(
+                    orjson.loads(record.value) | {"sent": time_json(record.timestamp / 1000)}
+                )
+            except (ValueError, TypeError):  # somebody else's message
+                continue
+        return found
+
+    async def alerts(self, entity: str | None, limit: int) -> dict[str, Any]:
+        still_open = await self.peers.open_alerts(entity)
+        still_open.sort(key=lambda alert: str(alert["time"]).rjust(32), reverse=True)
+        recent = await self.tail("alerts", limit if entity is None else 1000)
+        recent = [a for a in recent if "rules" in a and entity in (None, a.get("entity"))]
+        return {"open_total": len(still_open), "open": still_open[:limit], "recent": recent[:limit]}
+
+    async def histories(self, entity: str, limit: int) -> Histories:
+        histories = (
+            await self.peers.histories(entity, max(limit, 1)) if len(entity) <= 1000 else None
+        )
+        if not histories:
+            raise Problem(404, "no history of this entity is stored")
+        return histories
+
+    async def entity(self, entity: str, limit: int) -> dict[str, Any]:
+        histories = await self.histories(entity, limit)
+        shown: list[dict[str, Any]] = [
+            {"time": time_json(moment), "values": {}} for moment in histories.keys.time.tolist()
+        ]
+        for item, columns in histories.items.items():
+            for column in columns:
+                name = Condition(self.worker.labels.get(item, item), column.attr).name
+                for row, low, high in zip(
+                    *(a.tolist() for a in histories.column(column)), strict=True
+                ):
+                    value = plain(high) if low == high else [plain(low), plain(high)]
+                    shown[row]["values"][name] = value if column.attr else True
+        return {
+            "entity": entity,
+            "histories": shown[:limit],
+            "alerts": await self.peers.open_alerts(entity),
+        }

@@ -1,0 +1,37 @@
+"""The routes by which workers fetch shards from each other. They are not public API."""
+
+from aiohttp import web
+
+from qarma.core.segments import pack_segment
+from qarma.stream.peers import Peers, ShardUnavailable
+from qarma.stream.web import parameters as given
+from qarma.stream.web.responses import Problem
+
+PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts}"
+_PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
+
+
+async def answer(peers: Peers, name: str, request: web.Request) -> web.StreamResponse:
+    if request.match_info["worker"] != name:
+        raise Problem(404, "another worker has this address now")
+    number, query = int(request.match_info["shard"]), given.read_query(request, _PARAMETERS)
+    shard = peers.local(number)
+    if request.match_info["what"] == "alerts":
+        return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
+    if request.match_info["what"] == "histories":
+        return web.Response(
+            body=pack_segment(shard.recent((query["entity"] or "")[:1000], query["limit"]))
+        )
+    response = web.StreamResponse()
+    response.enable_chunked_encoding()
+    await response.prepare(request)
+    try:
+        async for block in peers.local_blocks(number):
+            await response.write(block)
+    except BaseException as error:
+        # Without its last chunk, the other side cannot take this for a whole snapshot.
+        if request.transport:
+            request.transport.abort()
+        if not isinstance(error, ShardUnavailable):
+            raise
+    return response

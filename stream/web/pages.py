@@ -1,0 +1,131 @@
+"""The pages, rendered on the server. A small script refreshes them."""
+
+import asyncio
+import json
+from collections.abc import Awaitable
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import quote, urlencode
+
+import numpy as np
+from aiohttp import web
+
+from qarma.core.arrays import Ints
+from qarma.core.errors import QarmaError
+from qarma.core.html import environment
+from qarma.core.options import Options
+from qarma.stream.background import in_thread
+from qarma.stream.status import status
+from qarma.stream.web import parameters as given
+from qarma.stream.web.catalog import Catalog
+from qarma.stream.web.insights import Insights
+from qarma.stream.web.responses import Problem
+
+Result = TypeVar("Result")
+
+PAGE_SIZE = 25
+_PLOTTED = 600
+_ALERTS_SHOWN = 6
+_PATIENCE_SECONDS = 1.5
+
+
+class Pages:
+    def __init__(self, insights: Insights) -> None:
+        self._insights = insights
+        self._templates = environment(Path(__file__).with_name("templates"))
+        self._templates.filters["segment"] = lambda name: quote(name, safe="")
+
+    async def rules(self, request: web.Request) -> web.Response:
+        insights, catalog = self._insights, await self._insights.catalog()
+        try:
+            query = given.read_query(request, (*given.FILTERS, given.OFFSET), from_form=True)
+        except Problem as problem:
+            return self._page("message.html", problem.status, message=str(problem))
+        query["sort"] = query["sort"] or "confidence"
+        chosen = await in_thread(catalog.select, query)
+        page = chosen[query["offset"] :][:PAGE_SIZE]
+        current, alerts, rejected = await asyncio.gather(
+            _if_quick(insights.current(catalog, page)),
+            _if_quick(insights.alerts(None, _ALERTS_SHOWN)),
+            _if_quick(insights.tail("dead-letter", 3)),
+        )
+        asked = {name: request.query[name] for name in query if request.query.get(name)}
+
+        def link(path: str = "/", **changes: Any) -> str:
+            merged = asked | {"offset": None} | changes
+            return f"{path}?{urlencode({name: value for name, value in merged.items() if value})}"
+
+        return self._page(
+            "rules.html",
+            query=query,
+            link=link,
+            total=len(chosen),
+            page_size=PAGE_SIZE,
+            rules=catalog.renderer(page).objects(),
+            current=current,
+            alerting=catalog.alerting_ids,
+            plot=await in_thread(_plot, catalog, chosen),
+            alerts=alerts,
+            rejected=rejected,
+            example=_example(insights.worker.options),
+        )
+
+    async def rule(self, request: web.Request) -> web.Response:
+        try:
+            rule = await self._insights.rule(request.match_info["id"])
+            targets = await self._insights.targets() if rule["alerting"] else []
+        except (Problem, QarmaError) as problem:
+            return self._page("message.html", getattr(problem, "status", 503), message=str(problem))
+        records = [
+            each for target in targets for each in target["rules"] if each["id"] == rule["id"]
+        ]
+        return self._page("rule.html", rule=rule, record=records[0] if records else None)
+
+    async def entity(self, request: web.Request) -> web.Response:
+        try:
+            entity = await self._insights.entity(request.match_info["id"], 20)
+        except (Problem, QarmaError) as problem:
+            return self._page("message.html", getattr(problem, "status", 503), message=str(problem))
+        names = list(dict.fromkeys(n for history in entity["histories"] for n in history["values"]))
+        alerts = await _if_quick(self._insights.alerts(entity["entity"], _ALERTS_SHOWN))
+        return self._page(
+            "entity.html",
+            entity=entity["entity"],
+            histories=entity["histories"],
+            names=sorted(names),
+            alerts=alerts,
+        )
+
+    def _page(self, name: str, code: int = 200, **context: Any) -> web.Response:
+        worker = self._insights.worker
+        horizon = worker.model.summary.options.get("horizon")
+        shared = {"status": status(worker), "options": worker.options, "horizon": horizon}
+        html = self._templates.get_template(name).render(shared | context)
+        return web.Response(text=html, status=code, content_type="text/html")
+
+
+async def _if_quick(work: Awaitable[Result]) -> Result | None:
+    """The page is drawn without a part that is slow or unavailable."""
+    try:
+        return await asyncio.wait_for(work, _PATIENCE_SECONDS)
+    except (TimeoutError, QarmaError):
+        return None
+
+
+def _plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
+    """An even sample of the chosen rules, and all of them that alert."""
+    alerting = chosen[catalog.alerting[chosen]]
+    sample = np.sort(chosen)[:: -(-len(chosen) // _PLOTTED) or 1]
+    support, confidence = catalog.measure("support"), catalog.measure("confidence")
+    return {
+        "points": list(zip(support[sample].tolist(), confidence[sample].tolist(), strict=True)),
+        "alerting": catalog.renderer(alerting).objects(),
+        "most_support": float(support[chosen].max(initial=0)),
+        "least_confidence": float(confidence[chosen].min(initial=1)),
+    }
+
+
+def _example(options: Options) -> str:
+    event: dict[str, Any] = {(*options.entity, "entity")[0]: "pump-7"}
+    event[(*options.time, "time")[0]] = "2026-01-05T10:00:00Z"
+    return json.dumps(event | {"vibration": 4.2})

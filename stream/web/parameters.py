@@ -1,0 +1,108 @@
+"""Query parameters: declared once, both to check requests and to describe the API."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aiohttp import web
+
+from qarma.core.errors import suggestion
+from qarma.core.rulearrays import MEASURES
+from qarma.core.values import brief
+from qarma.stream.web.responses import Problem
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    description: str
+    schema: dict[str, Any]
+    required: bool = False
+
+    def parse(self, given: list[str]) -> Any:
+        kind = self.schema["type"]
+        if not given and self.required:
+            raise Problem(400, f"the parameter {self.name} is missing")
+        if kind == "array":
+            return given
+        if len(given) > 1:
+            raise Problem(400, f"the parameter {self.name} is given more than once")
+        if not given:
+            return self.schema.get("default")
+        words = ["true", "false"] if kind == "boolean" else self.schema.get("enum")
+        if words and given[0] not in words:
+            raise self._refusal(given[0], f"one of {', '.join(words)}")
+        if kind == "boolean":
+            return given[0] == "true"
+        return given[0] if kind == "string" else self._number(given[0])
+
+    def _number(self, given: str) -> float:
+        is_whole, most = self.schema["type"] == "integer", self.schema.get("maximum", math.inf)
+        pattern = (
+            r"-?[0-9]{1,30}" if is_whole else r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+        )
+        value = (int if is_whole else float)(given) if re.fullmatch(pattern, given) else -1
+        if not 0 <= value <= most:
+            span = "of at least 0" if most == math.inf else f"from 0 to {most}"
+            raise self._refusal(given, f"a {'whole ' * is_whole}number {span}")
+        return value
+
+    def _refusal(self, given: str, allowed: str) -> Problem:
+        return Problem(400, f"the parameter {self.name} must be {allowed}, not {brief(given)}")
+
+
+def read_query(
+    request: web.Request, parameters: Sequence[Parameter], from_form: bool = False
+) -> dict[str, Any]:
+    """A form sends the fields that are left empty, and those count as absent."""
+    names = [parameter.name for parameter in parameters]
+    for name in request.query:
+        if name not in names and not from_form:
+            raise Problem(400, f"there is no parameter {brief(name)}{suggestion(name, names)}")
+    return {
+        each.name: each.parse(
+            [v for v in request.query.getall(each.name, []) if v or not from_form]
+        )
+        for each in parameters
+    }
+
+
+def limit(default: int, most: int, name: str = "limit") -> Parameter:
+    schema = {"type": "integer", "minimum": 0, "maximum": most, "default": default}
+    return Parameter(name, "The most to return.", schema)
+
+
+def _least(measure: str, **schema: Any) -> Parameter:
+    return Parameter(
+        f"min_{measure}", f"The least {measure}.", {"type": "number", "minimum": 0, **schema}
+    )
+
+
+def text(name: str, description: str, **schema: Any) -> Parameter:
+    return Parameter(name, description, {"type": "string", **schema})
+
+
+def switch(name: str, description: str) -> Parameter:
+    return Parameter(name, description, {"type": "boolean", "default": False})
+
+
+def items(description: str, required: bool) -> Parameter:
+    schema = {"type": "array", "items": {"type": "string"}, "minItems": int(required)}
+    return Parameter("item", description, schema, required)
+
+
+OFFSET = Parameter(
+    "offset", "How many to skip.", {"type": "integer", "minimum": 0, "maximum": 2**53, "default": 0}
+)
+FILTERS = (
+    text("q", "Words that must all occur in the rule's text, in any case."),
+    text("target", "Only rules for this target, or with this item as their consequent."),
+    switch("alerting", "Only the rules in an alert set."),
+    _least("support", maximum=1),
+    _least("confidence", maximum=1),
+    _least("lift"),
+    text("sort", "By default, rules come in the order of `qarma mine`.", enum=[*MEASURES, "count"]),
+    text("order", "The direction of `sort`.", enum=["desc", "asc"], default="desc"),
+)

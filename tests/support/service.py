@@ -1,0 +1,166 @@
+"""A service in processes of its own, with plain kafka-python clients around it."""
+
+import json
+import signal
+import subprocess
+import urllib.error
+import urllib.request
+import uuid
+from contextlib import closing, suppress
+from pathlib import Path
+
+import psutil
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+
+from qarma.stream.embedded import free_port
+from tests.support.commands import QARMA, clean_environment
+from tests.support.waiting import wait_for
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Topics:
+    """One service's topics, under a prefix of their own."""
+
+    def __init__(self, broker, prefix=None):
+        self.broker, self.prefix = broker, prefix or f"t{uuid.uuid4().hex[:10]}"
+        self.flags = ["--broker", broker, "--topic-prefix", self.prefix]
+
+    def name(self, topic):
+        return f"{self.prefix}.{topic}"
+
+    def admin(self):
+        return closing(KafkaAdminClient(bootstrap_servers=self.broker))
+
+    def create(self, topic, partitions):
+        with self.admin() as admin:
+            wanted = {"num_partitions": partitions, "replication_factor": 1}
+            admin.create_topics({self.name(topic): wanted}, wait_for_metadata=True)
+
+    def producer(self, **options):
+        options = {"linger_ms": 10, "batch_size": 128 * 1024} | options
+        return closing(KafkaProducer(bootstrap_servers=self.broker, **options))
+
+    def send(self, events, topic="events", **where):
+        with self.producer() as producer:
+            for event in events:
+                is_raw = event is None or isinstance(event, bytes)
+                value = event if is_raw else json.dumps(event).encode()
+                key = {"key": b"pump-0"} if event is None else {}
+                producer.send(self.name(topic), value, **key | where)
+            producer.flush()
+
+    def _consumer(self, topic):
+        consumer = KafkaConsumer(bootstrap_servers=self.broker, auto_offset_reset="earliest")
+        numbers = consumer.partitions_for_topic(self.name(topic))
+        consumer.assign([TopicPartition(self.name(topic), number) for number in numbers])
+        return closing(consumer)
+
+    def bounds(self, topic):
+        with self._consumer(topic) as consumer:
+            partitions = sorted(consumer.assignment())
+            firsts, ends = consumer.beginning_offsets(partitions), consumer.end_offsets(partitions)
+            return [(firsts[each], ends[each]) for each in partitions]
+
+    def messages(self, topic):
+        found = []
+        with self._consumer(topic) as consumer:
+            ends = consumer.end_offsets(list(consumer.assignment()))
+            while any(consumer.position(each) < end for each, end in ends.items()):
+                found += [m for batch in consumer.poll(timeout_ms=200).values() for m in batch]
+        return found
+
+    def read(self, topic):
+        return [json.loads(message.value) for message in self.messages(topic)]
+
+
+class Service:
+    def __init__(self, topics, folder, *flags, env=None):
+        self.topics, self.folder, self.flags, self.env = topics, Path(folder), flags, env or {}
+        self.address, self.process = f"127.0.0.1:{free_port()}", None
+        self.url = f"http://{self.address}"
+        self.log_file = self.folder.with_suffix(".log")
+
+    def start(self, *flags, ready=True):
+        self.flags = flags or self.flags
+        command = [*QARMA, "serve", *(self.topics.flags if self.topics else [])]
+        command += ["--http", self.address, "--data-dir", self.folder, *self.flags]
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(
+                list(map(str, command)), stderr=log, env=clean_environment(**self.env)
+            )
+        return self.wait_until_ready() if ready else self
+
+    def wait_until_ready(self):
+        self.wait_for(lambda status: status["ready"])
+        return self
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(10) == 0, self.log
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def exit_status(self):
+        return self.process.wait(60)
+
+    def descendants(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    def request(self, path, method="GET", headers=None):
+        """Return the status, the headers and the body."""
+        if headers is None and "QARMA_TOKEN" in self.env:
+            headers = {"Authorization": f"Bearer {self.env['QARMA_TOKEN']}"}
+        request = urllib.request.Request(self.url + path, method=method, headers=headers or {})
+        try:
+            with _DIRECT.open(request, timeout=60) as response:
+                return response.status, response.headers, response.read()
+        except urllib.error.HTTPError as error:
+            return error.code, error.headers, error.read()
+
+    def get(self, path, method="GET", status=200):
+        code, _, body = self.request(path, method)
+        assert code == status, body
+        return json.loads(body)
+
+    def wait_for(self, condition, timeout=90):
+        """Wait for a status that meets the condition, and return it."""
+        seen = {}
+
+        def met():
+            assert self.process.poll() is None, self.log
+            with suppress(OSError):
+                seen.update(self.get("/status"))
+                return condition(seen) and seen
+
+        return wait_for(met, lambda: f"a status other than {seen}\n{self.log}", timeout)
+
+    def settle(self, events):
+        """Wait until this many events are merged, and their alerts are sent."""
+        status = self.wait_for(
+            lambda s: s["ready"] and s["events"] >= events and not s["unsent_alerts"]
+        )
+        assert status["events"] == events
+        return status
+
+    def request_remine(self):
+        return self.get("/remine", "POST", 202)["request"]
+
+    def remine(self, fails=False):
+        request = self.request_remine()
+        status = self.wait_for(lambda status: status["remine"]["answered"] >= request)
+        assert bool(status["remine"]["error"]) == fails, status["remine"]
+        return status
+
+    def rules(self):
+        found = []
+        while page := self.get(f"/rules?limit=10000&offset={len(found)}")["rules"]:
+            found += page
+        return found
