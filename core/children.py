@@ -50,6 +50,10 @@ class Child:
         except (EOFError, OSError):
             raise self._died() from None
 
+    def check(self) -> None:
+        if self._process.poll() is not None:
+            raise self._died()
+
     def kill(self) -> None:
         self._process.kill()
         self._process.wait()

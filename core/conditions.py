@@ -40,7 +40,9 @@ class Condition(NamedTuple):
         if self.equals is not None:
             return f"{name} = {number_text(self.equals)}"
         if self.min is not None and self.max is not None and self.min <= self.max:
-            return f"{number_text(self.min)} <= {name} <= {number_text(self.max)}"
+            interval = f"{number_text(self.min)} <= {name} <= {number_text(self.max)}"
+            # A spreadsheet takes a cell that starts with a minus for a formula.
+            return f"({interval})" if self.min < 0 else interval
         bounds = ((">=", self.min), ("<=", self.max))
         parts = [f"{name} {op} {number_text(v)}" for op, v in bounds if v is not None]
         return " and ".join(parts) or name

@@ -16,6 +16,7 @@ from qarma.core.packing import FormatError, NewerFormatError
 from qarma.state.database import StorageError
 from qarma.stream.agent import apply_batch, replay
 from qarma.stream.background import Tasks, until
+from qarma.stream.clients import pace
 from qarma.stream.journal import Journal
 from qarma.stream.restore import Restorer
 from qarma.stream.worker import HEARTBEAT_SECONDS, SESSION_SECONDS, Worker
@@ -101,6 +102,10 @@ class ShardApp(faust.App):
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    async def on_start(self) -> None:
+        await super().on_start()
+        pace(self._consumer)
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         # Faust fixes this at 1.5 s, for which a busy shard would wait on the idle ones.

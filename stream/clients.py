@@ -1,7 +1,9 @@
 """The service's own Kafka clients. They wait out a broker that is down."""
 
 import asyncio
+import itertools
 import logging
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -17,6 +19,7 @@ Result = TypeVar("Result")
 
 MAX_MESSAGE = 900_000  # below the brokers' usual limit of 1 MB
 REQUEST_MS = 10_000
+_LEAST_FETCH_SECONDS = 0.04
 _REFUSALS = (
     errors.MessageSizeTooLargeError,
     errors.TopicAuthorizationFailedError,
@@ -27,14 +30,32 @@ _REFUSALS = (
 
 async def patiently(attempt: Callable[[], Awaitable[Result]]) -> Result:
     """Try until Kafka answers. A refusal that waiting cannot mend is an error."""
-    while True:
+    for failures in itertools.count(1):
         try:
             return await attempt()
         except _REFUSALS as error:
             raise QarmaError(f"Kafka refused a request: {error!r}") from None
         except (errors.KafkaError, ConnectionError, TimeoutError) as error:
-            log.debug("trying again after %r", error)
+            if failures % 120 == 0:
+                log.warning("a request to Kafka keeps failing with %r; trying again", error)
             await asyncio.sleep(0.5)
+    raise AssertionError
+
+
+def pace(consumer: Any) -> None:
+    """Rest after an empty fetch that came back at once, as the embedded broker's all do.
+
+    aiokafka would ask again without pause, and keep a core busy. Call this after `start`.
+    """
+    fetch = consumer._fetcher._proc_fetch_request
+
+    async def paced(*arguments: Any) -> Any:
+        started = time.monotonic()
+        if not (has_data := await fetch(*arguments)):
+            await asyncio.sleep(started + _LEAST_FETCH_SECONDS - time.monotonic())
+        return has_data
+
+    consumer._fetcher._proc_fetch_request = paced
 
 
 async def trim(options: KafkaOptions, before: dict[tuple[str, int], int]) -> None:
@@ -101,6 +122,7 @@ class Reader:
 
     async def __aenter__(self) -> Self:
         await patiently(self._consumer.start)
+        pace(self._consumer)
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from qarma.stream.batching import Batcher
-from qarma.stream.clients import REQUEST_MS, patiently, stopped
+from qarma.stream.clients import REQUEST_MS, pace, patiently, stopped
 from qarma.stream.worker import HEARTBEAT_SECONDS, SESSION_SECONDS, Worker
 
 _MOST_MESSAGES = 40_000
@@ -49,6 +49,7 @@ class Intake:
     async def run(self) -> None:
         try:
             await patiently(self._consumer.start)
+            pace(self._consumer)
             last_commit = 0.0
             while True:
                 started = time.monotonic()

@@ -18,10 +18,10 @@ from qarma.core.rulearrays import RuleArrays
 
 MOST_COLUMNS = 200
 _MOST_POSITIVES, _MOST_NEGATIVES = 5_000, 15_000
-_TREES, _LEAF = 100, 3
+_TREES, _LEAF = 100, 4
 _COPIES = 32_768
 _SPREAD = 0.2  # how far a copy strays, in deviations of the histories at risk
-_EXACT_SHARE = 0.15  # of the copies: these stay put, and keep their own label
+_EXACT_SHARE = 0.15  # of the copies: these stay put, and their own label is half of their risk
 _DISCRETE = 50  # a column with this few values keeps to them
 
 
@@ -61,7 +61,7 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     exact = int(_COPIES * _EXACT_SHARE)
     copies = values[source]
     copies[exact:] = _strayed(copies[exact:], values, values[(risk > 0.03) | labels], rng)
-    copy_risk = np.append(labels[source[:exact]], forest.predict(scale(copies[exact:])))
+    copy_risk = np.append(((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:])))
     return Sample(_as_histories(copies, columns, high_of), copy_risk, _break_even(risk, weight))
 
 

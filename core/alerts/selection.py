@@ -16,7 +16,8 @@ from qarma.core.rulearrays import RuleArrays
 
 _MOST_CANDIDATES = 120_000
 _THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-_DEVIATIONS = 1.5  # the margin by which an asked precision or false-alarm rate must be met
+# The margin by which an ask must be met. It is wide, since we take the best of many sets.
+_DEVIATIONS = 2.5
 
 
 def select(

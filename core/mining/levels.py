@@ -10,9 +10,11 @@ from qarma.core.events import Column
 from qarma.core.histories import Cells
 from qarma.core.mining.thresholds import Criteria
 
-# `--levels auto` keeps the most levels for which the antecedents to try stay below these.
+# `--levels auto` keeps the most levels for which the antecedents to try stay below these. One
+# itemset has a limit of its own, since its rules are compared with each other.
 _ANTECEDENTS_WITH_TARGET = 2e7
 _ANTECEDENTS_WITHOUT = 2e8
+_ANTECEDENTS_OF_AN_ITEMSET = 2e6
 _AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
 _NEVER_THINNED = 10
 
@@ -84,16 +86,18 @@ def thinning_limit(
     if longest <= _NEVER_THINNED:
         return None
     budget = _ANTECEDENTS_WITH_TARGET if has_target else _ANTECEDENTS_WITHOUT
-    for most in (longest, *_AUTO_LEVELS):
+    largest = sorted(items, key=lambda own: -sum(len(d.levels) for d in own))[: criteria.max_items - 1]
+    for most in (longest, *(each for each in _AUTO_LEVELS if each < longest)):
         # Without a target, each level of each item is a consequent too.
         consequents = 1 if has_target else len(items) * most
-        if most <= longest and _antecedents(items, most, criteria) * consequents <= budget:
+        is_searchable = _antecedents(largest, most, criteria) <= _ANTECEDENTS_OF_AN_ITEMSET
+        if is_searchable and _antecedents(items, most, criteria) * consequents <= budget:
             break
     return max(most, _NEVER_THINNED), most
 
 
 def _antecedents(items: Sequence[Sequence[Dimension]], most: int, criteria: Criteria) -> float:
-    """An upper estimate of the antecedents to try with `most` levels in a dimension."""
+    """An estimate of the antecedents to try with `most` levels in a dimension."""
     size = min(criteria.max_items - 1, len(items))
     width = min(criteria.max_bounds, size * max(map(len, items))) + 1
     ways = np.zeros((size + 1, width))  # by the number of items and of bounds
@@ -102,8 +106,8 @@ def _antecedents(items: Sequence[Sequence[Dimension]], most: int, criteria: Crit
         own = np.ones(1)
         for column in dict.fromkeys(dimension.column for dimension in item):
             sides = [min(len(d.levels), most) for d in item if d.column == column]
-            # About half of all pairs of a lower and an upper bound leave an empty interval.
-            own = np.convolve(own, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 2])
+            # Most pairs of a lower and an upper bound leave too little between them.
+            own = np.convolve(own, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 3])
         for count in range(size, 0, -1):
             ways[count] += np.convolve(ways[count - 1], own)[:width]
     return float(ways.sum())

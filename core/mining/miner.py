@@ -52,8 +52,7 @@ def mine_histories(
             population, aim = _known(histories, aim, options, notices)
         if not len(population):
             continue
-        positives = None if aim is None else int(aim.positive.sum())
-        criteria = Criteria.settle(options, len(population), positives)
+        criteria = Criteria.settle(options, population, aim.positive if aim else None)
         problem, legend = prepare(population, criteria, budget, aim, by_level)
         notices += _thinning_notice(legend.thinned)
         harvests = _run(problem, budget, report)

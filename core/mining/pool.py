@@ -62,6 +62,8 @@ def run_locally(problem: Problem, tasks: list[Task], workers: int) -> Results:
             try:
                 result = done.get(timeout=TICK)
             except queue.Empty:
+                for process in processes:
+                    process.check()
                 yield None
                 continue
             if isinstance(result, BaseException):

@@ -6,10 +6,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from qarma.core.arrays import Ints, Words
+from qarma.core.arrays import Flags, Ints, Words
+from qarma.core.histories import Histories
 from qarma.core.mining.search import Goal
 from qarma.core.options import Options
 
+_FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
 _NO_LEAST = -(2**62)
 
 
@@ -25,18 +27,24 @@ class Criteria:
     max_bounds: int
 
     @classmethod
-    def settle(cls, options: Options, total: int, positives: int | None) -> "Criteria":
+    def settle(cls, options: Options, histories: Histories, positive: Flags | None) -> "Criteria":
         """Fill in the defaults, which differ with a target: see docs/rules.md."""
-        max_items, max_bounds = options.max_items or 3, options.max_conditions
+        total, max_items, max_bounds = len(histories), options.max_items or 3, options.max_conditions
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
-        if positives is not None:
-            min_count, confidence = max(3, math.ceil(positives / 50)), Fraction(3, 10)
-            if options.max_items is None:
-                max_items, max_bounds = 4, 3 if max_bounds is None else max_bounds
+        if positive is not None:
+            positives = int(positive.sum())
+            min_count = max(3, math.ceil(positives / 50))
+            confidence = min(confidence, max(Fraction(3, 10), Fraction(2 * positives, total)))
+        if options.support is not None:
+            min_count = math.ceil(options.support * total)
+        if positive is not None and options.max_items is None:
+            counts = (positive[histories.rows_with(item)].sum() for item in histories.items)
+            max_items = 4 if sum(count >= min_count for count in counts) <= _FEW_ITEMS else 3
+            max_bounds = 3 if max_bounds is None else max_bounds
         return cls(
             options,
             total,
-            max(1, min_count if options.support is None else math.ceil(options.support * total)),
+            min_count,
             confidence if options.confidence is None else options.confidence,
             max_items,
             2**30 if max_bounds is None else min(max_bounds, 2**30),

@@ -51,6 +51,9 @@ class WorkerProcess:
             raise result
         return result
 
+    def check(self) -> None:
+        self._child.check()
+
     def kill(self) -> None:
         self._child.kill()
 

@@ -112,7 +112,7 @@ def test_predicts_from_failures_that_come_late_and_out_of_order(topics, services
         {"entity": event["entity"], "time": event["time"] + 90, "fault": kind}
         for event in reversed(readings)
         for kind, sensor in (("burn", "heat"), ("crack", "shake"))
-        if event[sensor] >= 97
+        if event[sensor] >= 95
     ]
     options = {"target": ["fault=burn", "fault=crack"], "horizon": "2m"}
     service = services(

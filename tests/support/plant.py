@@ -17,7 +17,7 @@ START = 1767571200
 def readings(count, seed=0, first=0, labelled=True, pumps=20):
     rng, events = random.Random(seed), []
     for number in range(first, first + count):
-        heat, shake, load = (rng.randrange(100) for _ in range(3))
+        heat, shake, load = (5 * rng.randrange(20) for _ in range(3))
         event = {"entity": f"pump-{number % pumps}", "time": START + 60 * (number // pumps)}
         event |= {"heat": heat, "shake": shake, "load": load}
         events.append(event | {"failure": heat >= 70 and shake >= 70} if labelled else event)

@@ -1,0 +1,107 @@
+"""Several workers on Apache Kafka."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+from qarma.core.alerts.model import Model
+from qarma.stream.messages import chunks
+from tests.support import plant
+from tests.support.commands import mined, write_events
+from tests.support.waiting import wait_for
+
+TOKEN = {"QARMA_TOKEN": "between-workers"}
+
+
+def spread(workers):
+    def is_spread(status):
+        with_shards = [worker for worker in status["workers"] if worker["shards"]]
+        addresses = {worker["address"] for worker in with_shards}
+        owned = sorted(shard for worker in with_shards for shard in worker["shards"])
+        return status["ready"] and owned == [0, 1, 2, 3] and addresses == {w.address for w in workers}
+
+    for worker in workers:
+        status = worker.wait_for(is_spread)
+    (leader,) = [each["address"] for each in status["workers"] if each["leader"]]
+    return next(worker for worker in workers if worker.address == leader)
+
+
+def test_the_leader_is_killed_in_mid_remine_and_a_worker_joins(topics, services, tmp_path):
+    topics.create("events", 3)
+    workers = [services(topics, *plant.FLAGS, env=TOKEN).start(ready=False) for _ in range(3)]
+    leader = spread(workers)
+    train = plant.readings(1500)
+    # Unkeyed events lose their order, so each reading has an entity of its own.
+    test = plant.readings(6000, seed=1, first=1500, labelled=False, pumps=10**6)
+    topics.send(train)
+    workers[0].remine()
+    for worker in workers:
+        worker.wait_for(lambda status: status["rules_version"] == 1)
+
+    with ThreadPoolExecutor(1) as pool:
+        load = pool.submit(plant.trickle, topics, test, 20)
+        workers.remove(leader)
+        request = workers[0].request_remine()
+        wait_for(leader.descendants, "the remine", every=0.01)
+        leader.kill()
+        workers[0].wait_for(lambda status: status["remine"]["answered"] >= request)
+        workers.append(services(topics, *plant.FLAGS, env=TOKEN).start(ready=False))
+        spread(workers)
+        load.result()
+
+    version = workers[-1].remine()["rules_version"]
+    expected = plant.expected_alerts(train, test)
+    rules = mined(write_events(tmp_path / "all.jsonl", train + test), *plant.FLAGS)
+    for worker in workers:
+        worker.wait_for(lambda status: status["rules_version"] == version)
+        status = worker.settle(7500)
+        assert (status["histories"], status["open_alerts"]) == (7500, len(expected))
+        assert worker.rules() == rules
+        assert worker.get("/alerts")["open_total"] == len(expected) > 300
+        assert len(worker.get("/entities/pump-3?limit=100")["histories"]) == 75
+        assert worker.get(f"/rules/{rules[0]['id']}")["current"]["count"] == rules[0]["count"]
+    alerts = [alert | {"rules_version": 1} for alert in topics.read("alerts")]
+    assert plant.by_entity(alerts) == plant.by_entity(expected)
+
+
+def test_open_alerts_move_and_a_deposed_leader_changes_nothing(topics, services):
+    workers = [services(topics, *plant.FLAGS).start(ready=False) for _ in range(2)]
+    leader = spread(workers)
+    (other,) = set(workers) - {leader}
+    train, pumps = plant.readings(1500), [f"new-{number}" for number in range(12)]
+    topics.send(train[:700])
+    leader.remine()
+    other.wait_for(lambda status: status["rules_version"] == 1)
+    topics.send(plant.reading(pump, 0, failing=True) for pump in pumps)
+    leader.settle(712)
+
+    leader.request_remine()
+    wait_for(leader.descendants, "the remine", every=0.01)
+    leader.process.send_signal(signal.SIGSTOP)
+    topics.send(plant.reading(pump, 1, failing=False) for pump in pumps)
+    spread([other])
+    other.wait_for(lambda status: status["rules_version"] == 2)
+    topics.send(train[700:])
+    newest = other.remine()["rules_version"]
+    leader.process.send_signal(signal.SIGCONT)
+    stale = Model.blank()
+    stale.summary.version = 2
+    topics.send(chunks(stale.pack(), "deposed"), "rules")
+
+    spread(workers)
+    for worker in workers:
+        assert worker.settle(1524)["rules_version"] >= newest
+        assert worker.rules() == plant.expected_rules(train)
+    alerts = plant.by_entity(topics.read("alerts"))
+    for pump in pumps:
+        assert [alert["status"] for alert in alerts[pump]] == ["firing", "resolved"]
+        assert len({alert["id"] for alert in alerts[pump]}) == 1
+
+
+def test_no_rules_come_from_a_partial_snapshot(topics, services):
+    tokens = ({"QARMA_TOKEN": "one"}, {"QARMA_TOKEN": "another"})
+    workers = [services(topics, *plant.FLAGS, env=env).start(ready=False) for env in tokens]
+    leader = spread(workers)
+    topics.send(plant.readings(600))
+    leader.request_remine()
+    status = leader.wait_for(lambda status: status["remine"]["error"])
+    assert "the same token" in status["remine"]["error"] and status["rules_version"] == 0
