@@ -85,7 +85,7 @@ def survey(table: Table, roles: Roles) -> Survey:
 
 
 def _is_unique(field: Field) -> bool:
-    if len(field.counts) < max(field.filled * 0.98, 20):
+    if field.kind == "time" or len(field.counts) < max(field.filled * 0.98, 20):
         return False
     return field.kind == "text" or max(field.counts) - min(field.counts) < 2 * field.filled
 

@@ -24,7 +24,11 @@ def in_words(written: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _number(value: float | None) -> str | None:
-    return None if value is None else number_text(value)
+    """Measured values may have 17 digits. The rule's own text keeps them all."""
+    if value is None:
+        return None
+    is_long = len(number_text(value)) > 10 and abs(value) < 1e6
+    return f"{value:.6g}" if is_long else number_text(value)
 
 
 def percent(share: float | None) -> str:

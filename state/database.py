@@ -3,7 +3,7 @@
 import fcntl
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
 
@@ -84,11 +84,10 @@ class Database:
         self.write(batch)
 
     def close(self) -> None:
-        try:
-            with self._explained("close"):
-                self._db.close()
-        finally:
-            self._lock.close()
+        # Closing only repeats the error of a write that has failed, and been reported.
+        with suppress(StorageError), self._explained("close"):
+            self._db.close()
+        self._lock.close()
 
     def batch(self) -> rocksdict.WriteBatch:
         return rocksdict.WriteBatch(raw_mode=True)

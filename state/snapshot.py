@@ -15,6 +15,7 @@ import msgspec
 
 from qarma.core.histories import Histories
 from qarma.core.packing import Format
+from qarma.core.segments import pack_segment
 from qarma.state.bitmaps import merge_segments
 from qarma.state.shard import Shard
 
@@ -28,10 +29,12 @@ class _Block(msgspec.Struct):
 BLOCK = Format("block of a snapshot", b"K", 1, _Block)
 
 
-def packed_blocks(shard: Shard) -> Iterator[bytes]:
+def packed_blocks(shard: Shard, merged: bool = False) -> Iterator[bytes]:
     """Yield each block that exists now, as it is when its turn comes."""
     for number in sorted(shard.bitmaps.blocks):
         if segments := shard.bitmaps.segments(number):
+            if merged and len(segments) > 1:
+                segments = [pack_segment(merge_segments(segments))]
             yield BLOCK.pack(_Block(segments))
 
 

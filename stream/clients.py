@@ -5,6 +5,7 @@ import itertools
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Self, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -50,9 +51,10 @@ def pace(consumer: Any) -> None:
     fetch = consumer._fetcher._proc_fetch_request
 
     async def paced(*arguments: Any) -> Any:
-        started = time.monotonic()
-        if not (has_data := await fetch(*arguments)):
-            await asyncio.sleep(started + _LEAST_FETCH_SECONDS - time.monotonic())
+        started, has_data = time.monotonic(), False
+        with suppress(asyncio.CancelledError):  # as aiokafka does, or its `stop` would fail
+            if not (has_data := await fetch(*arguments)):
+                await asyncio.sleep(started + _LEAST_FETCH_SECONDS - time.monotonic())
         return has_data
 
     consumer._fetcher._proc_fetch_request = paced

@@ -88,7 +88,7 @@ class Journal:
     async def _checkpoint(self, shard: Shard) -> None:
         _, first = await self._worker.offsets.bounds("state", shard.number)
         offset, size = shard.progress.offset, 0
-        for block in packed_blocks(shard):
+        for block in packed_blocks(shard, merged=True):
             # A block must not be ahead of the journal, or a rebuild would miss its alerts.
             await self.flush(shard)
             async with self._locks[shard.number]:

@@ -96,7 +96,7 @@ def _judged(
         "unknown": int((~aim.known).sum()),
         "message": alert_set.message,
         "curve": list(_curve(model, alert_set.number, test, aim, options)),
-        **_episodes(test, aim, fired, own_alerts, options.horizon or 0.0),
+        **episodes(test, aim, fired, own_alerts, options.horizon or 0.0),
     }
 
 
@@ -125,7 +125,7 @@ def _curve(
         }
 
 
-def _episodes(
+def episodes(
     test: Histories, aim: Outcomes, fired: Flags, alerts: list[dict[str, Any]], horizon: float
 ) -> dict[str, Any]:
     """Judge whole alerts. One catches a failure if it fired within the horizon before it."""

@@ -61,7 +61,9 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     exact = int(_COPIES * _EXACT_SHARE)
     copies = values[source]
     copies[exact:] = _strayed(copies[exact:], values, values[(risk > 0.03) | labels], rng)
-    copy_risk = np.append(((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:])))
+    copy_risk = np.append(
+        ((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:]))
+    )
     return Sample(_as_histories(copies, columns, high_of), copy_risk, _break_even(risk, weight))
 
 

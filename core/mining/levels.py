@@ -86,7 +86,9 @@ def thinning_limit(
     if longest <= _NEVER_THINNED:
         return None
     budget = _ANTECEDENTS_WITH_TARGET if has_target else _ANTECEDENTS_WITHOUT
-    largest = sorted(items, key=lambda own: -sum(len(d.levels) for d in own))[: criteria.max_items - 1]
+    largest = sorted(items, key=lambda own: -sum(len(d.levels) for d in own))[
+        : criteria.max_items - 1
+    ]
     for most in (longest, *(each for each in _AUTO_LEVELS if each < longest)):
         # Without a target, each level of each item is a consequent too.
         consequents = 1 if has_target else len(items) * most

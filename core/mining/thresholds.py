@@ -29,7 +29,11 @@ class Criteria:
     @classmethod
     def settle(cls, options: Options, histories: Histories, positive: Flags | None) -> "Criteria":
         """Fill in the defaults, which differ with a target: see docs/rules.md."""
-        total, max_items, max_bounds = len(histories), options.max_items or 3, options.max_conditions
+        total, max_items, max_bounds = (
+            len(histories),
+            options.max_items or 3,
+            options.max_conditions,
+        )
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
         if positive is not None:
             positives = int(positive.sum())

@@ -80,7 +80,9 @@ def test_names_stay_text(tmp_path):
 
 def test_a_negative_bound_does_not_start_a_formula():
     events = "x,y\n" + "".join(f"{x},{int(-6 <= x <= -3)}\n" for x in range(-9, 0))
-    written = qarma("mine", "-", "--target", "y>=1", "--confidence", 1, "--format", "csv", input=events)
+    written = qarma(
+        "mine", "-", "--target", "y>=1", "--confidence", 1, "--format", "csv", input=events
+    )
     assert next(csv.DictReader(io.StringIO(written.stdout)))["text"] == "(-6 <= x <= -3) -> y >= 1"
 
 
@@ -95,7 +97,12 @@ def test_generate_maintenance():
     assert written == qarma("generate", "maintenance", "--seed", 1).stdout
     assert written != qarma("generate", "maintenance", "--seed", 2).stdout
     events = list(map(json.loads, written.splitlines()))
-    table = np.array([[e.get(name, np.nan) for name in [*(f"x{n}" for n in range(1, 21)), "class"]] for e in events])
+    table = np.array(
+        [
+            [e.get(name, np.nan) for name in [*(f"x{n}" for n in range(1, 21)), "class"]]
+            for e in events
+        ]
+    )
     rare, normal = table[table[:, -1] >= 10], table[table[:, -1] < 10]
     assert (len(normal), len(rare)) == (35_000, 100)
     assert np.isnan(normal[:, :-1]).mean() == pytest.approx(0.9, abs=0.005)
@@ -106,7 +113,9 @@ def test_generate_maintenance():
 
 
 def test_generate_market():
-    events = list(csv.DictReader(io.StringIO(qarma("generate", "market", "--format", "csv").stdout)))
+    events = list(
+        csv.DictReader(io.StringIO(qarma("generate", "market", "--format", "csv").stdout))
+    )
     assert 199_000 < len(events) <= 200_000 and len({event["entity"] for event in events}) == 2000
     assert len({event["price"] for event in events if event["item"] == "item-1"}) > 1
     assert len({(event["entity"], event["item"]) for event in events}) < len(events)
@@ -122,20 +131,34 @@ def test_estimates_with_saved_rules_and_labels(paper, tmp_path):
     shopper = json.dumps({"entity": "new", "item": "a", "p": 1})
     common = ("-", "--for", "new", "--rules", saved, "--labels", labels)
     table = qarma("estimate", *common, "--of", "z", "--of", "b", input=shopper).stdout
-    assert re.search(r"Brazil, the film +1 +Amélie", table) and re.search("z +no rule applies", table)
+    assert re.search(r"Brazil, the film +1 +Amélie", table) and re.search(
+        "z +no rule applies", table
+    )
     listed = qarma("recommend", *common, "--format", "jsonl", input=shopper).stdout.splitlines()
     assert [json.loads(line)["item"] for line in listed] == ["b", "c"]
 
 
 def test_a_backtest_and_its_report(tmp_path):
     train, test = plant.readings(800), plant.readings(400, seed=1, first=800)
-    files = [write_events(tmp_path / f"{n}.jsonl", events) for n, events in enumerate((train, test))]
+    files = [
+        write_events(tmp_path / f"{n}.jsonl", events) for n, events in enumerate((train, test))
+    ]
     report, alerts = tmp_path / "report.html", tmp_path / "alerts.jsonl"
     flags = (*plant.FLAGS, "--format", "json", "--report", report, "--alerts", alerts)
-    (result,) = json.loads(qarma("backtest", files[0], "--test", files[1], *flags).stdout)["targets"]
+    (result,) = json.loads(qarma("backtest", files[0], "--test", files[1], *flags).stdout)[
+        "targets"
+    ]
     failing = sum(event["failure"] for event in test)
-    assert [result[name] for name in ("tp", "fp", "fn", "tn", "f1")] == [failing, 0, 0, 400 - failing, 1]
-    assert list(map(json.loads, alerts.read_text().splitlines())) == plant.expected_alerts(train, test)
+    assert [result[name] for name in ("tp", "fp", "fn", "tn", "f1")] == [
+        failing,
+        0,
+        0,
+        400 - failing,
+        1,
+    ]
+    assert list(map(json.loads, alerts.read_text().splitlines())) == plant.expected_alerts(
+        train, test
+    )
     by_time = qarma("backtest", *files, *plant.FLAGS, "--split-at", test[0]["time"]).stdout
     assert f"{failing}, 0, 0, {400 - failing}" in by_time and f"{failing} of {failing}" in by_time
 

@@ -49,7 +49,9 @@ def epoch(moment):
 
 
 def parquet():
-    polars.DataFrame(RECORDS).cast({"température": polars.Float32}).write_parquet(file := io.BytesIO())
+    polars.DataFrame(RECORDS).cast({"température": polars.Float32}).write_parquet(
+        file := io.BytesIO()
+    )
     return file.getvalue()
 
 
@@ -105,8 +107,12 @@ def read(tmp_path):
     def read(content, **file_options):
         path = tmp_path / "events"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        read.tables = read_tables([str(path)], FileOptions(**file_options), Options(), read.said.append)
-        return as_dictionaries(group(map_tables(read.tables, Options(), read.said.append), Options()))
+        read.tables = read_tables(
+            [str(path)], FileOptions(**file_options), Options(), read.said.append
+        )
+        return as_dictionaries(
+            group(map_tables(read.tables, Options(), read.said.append), Options())
+        )
 
     read.said = []
     return read
@@ -115,7 +121,9 @@ def read(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(read, form):
     assert read(FORMS[form]) == EXPECTED
-    sent = json.loads(json.dumps([record for _, record in records(read.tables, Options())], default=str))
+    sent = json.loads(
+        json.dumps([record for _, record in records(read.tables, Options())], default=str)
+    )
     assert as_dictionaries(histories_of(sent, Options(), None, print)) == EXPECTED
 
 
@@ -152,7 +160,9 @@ def test_what_is_ambiguous_or_broken_is_refused(read, content, message, flags):
     ids=["csv", "json"],
 )
 def test_a_stray_word_is_reported_and_the_column_stays_numeric(read, content):
-    columns = {column for cells in read(content).values() for column in cells if column[0][0] == "x"}
+    columns = {
+        column for cells in read(content).values() for column in cells if column[0][0] == "x"
+    }
     assert columns == {("x", "value", None)}
     (said,) = read.said
     assert "line 5: 'ERR' in the numeric column 'x'" in said

@@ -28,8 +28,16 @@ def histories(*arguments):
         ("cmapss/test_FD001.txt", ("--columns", CMAPSS), 13_096),
         ("cmapss/RUL_FD001.txt", ("--columns", "remaining"), 100),
         ("azure-pdm/PdM_machines.csv", ("--entity", "machineID"), 100),
-        ("azure-pdm/PdM_errors.csv", ("--entity", "machineID", "--history", "entity", "--time", "datetime"), 100),
-        ("azure-pdm/PdM_failures.csv", ("--entity", "machineID", "--history", "entity", "--time", "datetime"), 98),
+        (
+            "azure-pdm/PdM_errors.csv",
+            ("--entity", "machineID", "--history", "entity", "--time", "datetime"),
+            100,
+        ),
+        (
+            "azure-pdm/PdM_failures.csv",
+            ("--entity", "machineID", "--history", "entity", "--time", "datetime"),
+            98,
+        ),
     ],
 )
 def test_counts(data, name, flags, count):
@@ -38,7 +46,9 @@ def test_counts(data, name, flags, count):
 
 def test_ai4i_from_the_command_that_inspect_suggests(data):
     shown = qarma("inspect", data / "ai4i2020/ai4i2020.csv").stdout
-    assert "likely ids: Product ID" in shown and "likely targets: Machine failure>=1, TWF>=1" in shown
+    assert (
+        "likely ids: Product ID" in shown and "likely targets: Machine failure>=1, TWF>=1" in shown
+    )
     command = shlex.split(shown.splitlines()[-1])[1:]
     leaks = [f"--ignore={name}" for name in ("TWF", "HDF", "PWF", "OSF", "RNF")]
     (result,) = json.loads(qarma(*command, *leaks, "--format", "json").stdout)["targets"]
@@ -46,7 +56,17 @@ def test_ai4i_from_the_command_that_inspect_suggests(data):
 
 
 def test_online_retail(data):
-    flags = (*RETAIL, "--ignore", "InvoiceNo", "--attr", "UnitPrice", "--support", 0.04, "--confidence", 0.5)
+    flags = (
+        *RETAIL,
+        "--ignore",
+        "InvoiceNo",
+        "--attr",
+        "UnitPrice",
+        "--support",
+        0.04,
+        "--confidence",
+        0.5,
+    )
     done = qarma("mine", data / "online-retail/online_retail.csv.gz", *flags, "--format", "jsonl")
     assert "left out 135,080 of 541,909 rows with no entity" in done.stderr
     assert "from 4,372 histories" in done.stderr
@@ -55,14 +75,30 @@ def test_online_retail(data):
 
 
 def test_azure_errors_and_failures_merge_with_the_daily_readings(data):
-    files = [data / "azure-pdm" / name for name in ("daily_plot_df.csv", "PdM_errors.csv", "PdM_failures.csv")]
+    files = [
+        data / "azure-pdm" / name
+        for name in ("daily_plot_df.csv", "PdM_errors.csv", "PdM_failures.csv")
+    ]
     flags = ("--history", "1d", "--target", "failure=comp2", "--horizon", "2d", "--keep", "widest")
+    flags += tuple(f"--ignore=error{number}" for number in range(1, 6))
     rules = mined(*files, *AZURE, *LEAKS, *flags)
     items = [{condition["item"] for condition in rule["if"]} for rule in rules]
-    assert any({"errorID=error2", "mean_daily_rotation"} <= own for own in items)
+    assert any({"errorID=error2", "mean_daily_voltage"} <= own for own in items)
+    assert {rule["then"]["item"] for rule in rules} == {"failure=comp2"}
 
 
 def test_film_titles(data):
-    flags = ("--labels", data / "ml-1m/movies.dat", "--target", 50, "--support", 0.05, "--confidence", 0.8)
+    flags = (
+        "--labels",
+        data / "ml-1m/movies.dat",
+        "--target",
+        50,
+        "--support",
+        0.05,
+        "--confidence",
+        0.8,
+    )
     rules = mined(data / "ml-1m/ratings.dat.gz", *MOVIELENS, *flags)
-    assert any(rule["text"].startswith("Twelve Monkeys (1995).rating >= 4 and Heat") for rule in rules)
+    assert any(
+        rule["text"].startswith("Twelve Monkeys (1995).rating >= 4 and Heat") for rule in rules
+    )

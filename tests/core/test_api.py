@@ -46,7 +46,9 @@ def test_filter_sort_slice_and_frame():
     assert list(rules.filter(confidence=1, lift=1.3)) == [
         rule for rule in rules if rule.confidence == 1 and rule.lift >= 1.3
     ]
-    assert [rule.lift for rule in rules.sorted("lift")] == sorted((r.lift for r in rules), reverse=True)
+    assert [rule.lift for rule in rules.sorted("lift")] == sorted(
+        (r.lift for r in rules), reverse=True
+    )
     assert list(rules[::-2]) == list(rules)[::-2] and rules[-1] == list(rules)[-1]
     frame = rules.to_dataframe({"a": "apples"})
     assert list(frame["id"]) == [rule.id for rule in rules]
@@ -70,7 +72,11 @@ def test_saved_rules_fire_as_before(tmp_path):
     rules.save(tmp_path / "rules")
     loaded = RuleSet.load(tmp_path / "rules")
     assert list(loaded) == list(rules) and loaded.coverage(READINGS) == 0.3
-    new = [{"entity": "hot", "time": 3, "heat": 99}, {"entity": "near", "heat": 65}, {"entity": "off"}]
+    new = [
+        {"entity": "hot", "time": 3, "heat": 99},
+        {"entity": "near", "heat": 65},
+        {"entity": "off"},
+    ]
     assert [(f.entity, f.time, len(f.rules)) for f in loaded.fire(new)] == [
         ("hot", 3, 1),
         ("near", None, 0),

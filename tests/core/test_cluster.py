@@ -1,42 +1,25 @@
 """Mining on a real Dask scheduler and workers."""
 
-import subprocess
-import sys
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
-from distributed import Client
 
 from qarma.core import BudgetError, mine
-from qarma.stream.embedded import free_port
 from tests.support import plant
+from tests.support.cluster import Cluster
 from tests.support.service import Topics
 
 RNG = np.random.default_rng(0)
-RATINGS = np.column_stack([np.arange(120_000) // 40, RNG.zipf(1.2, 120_000) % 300, RNG.integers(1, 6, 120_000)])
-OPTIONS = {"columns": ["entity", "item", "rating"], "support": 0.004, "confidence": 0.7, "keep": "widest"}
-
-
-class Cluster:
-    def __init__(self, processes, folder):
-        self.processes, self.folder, port = processes, folder, free_port()
-        self.address = f"tcp://127.0.0.1:{port}"
-        self.scheduler = self.run("scheduler", "--port", str(port))
-        self.workers = [self.add_worker(), self.add_worker()]
-        with Client(self.address, timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-
-    def run(self, *arguments):
-        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command = [sys.executable, "-m", "dask", *arguments, *loopback]
-        process = subprocess.Popen(command, cwd=self.folder, stderr=subprocess.DEVNULL)
-        self.processes.callback(process.wait)
-        self.processes.callback(process.kill)
-        return process
-
-    def add_worker(self):
-        return self.run("worker", self.address, "--no-nanny", "--nthreads", "1")
+RATINGS = np.column_stack(
+    [np.arange(120_000) // 40, RNG.zipf(1.2, 120_000) % 300, RNG.integers(1, 6, 120_000)]
+)
+OPTIONS = {
+    "columns": ["entity", "item", "rating"],
+    "support": 0.004,
+    "confidence": 0.7,
+    "keep": "widest",
+}
 
 
 @pytest.fixture

@@ -19,7 +19,17 @@ from tests.support.tables import as_dictionaries
 
 @pytest.mark.parametrize(
     ("given", "name"),
-    [(7, "7"), (17850.0, "17850"), ("17850.0", "17850"), ("007", "007"), (" a ", "a"), (10**30, str(10**30)), ("1.10", "1.10"), (math.nan, None), ("", None)],
+    [
+        (7, "7"),
+        (17850.0, "17850"),
+        ("17850.0", "17850"),
+        ("007", "007"),
+        (" a ", "a"),
+        (10**30, str(10**30)),
+        ("1.10", "1.10"),
+        (math.nan, None),
+        ("", None),
+    ],
 )
 def test_names(given, name):
     assert as_name(given) == name
@@ -27,7 +37,20 @@ def test_names(given, name):
 
 @pytest.mark.parametrize(
     ("given", "value"),
-    [("4.5", 4.5), (" -1e3", -1000), (True, 1), ("FALSE", 0), ("idle", "idle"), ("007", "007"), ("1_0", "1_0"), ("NA", None), ("?", None), ("1e999", None), ("-inf", None), (10**400, None)],
+    [
+        ("4.5", 4.5),
+        (" -1e3", -1000),
+        (True, 1),
+        ("FALSE", 0),
+        ("idle", "idle"),
+        ("007", "007"),
+        ("1_0", "1_0"),
+        ("NA", None),
+        ("?", None),
+        ("1e999", None),
+        ("-inf", None),
+        (10**400, None),
+    ],
     ids=lambda each: str(each)[:9],
 )
 def test_values(given, value):
@@ -36,7 +59,20 @@ def test_values(given, value):
 
 @pytest.mark.parametrize(
     "given",
-    ["2026-01-15T22:00:00Z", "2026-01-15 22:00", "2026-01-15T23:00:00+01:00", 1768514400, "1768514400000", 1768514400 * 10**9, "15/01/2026 22:00", "1/15/26 10:00 PM", "15.01.2026 22:00:00", "2026/01/15 22:00:00 UTC", "15-Jan-2026 22:00", "Jan 15, 2026 10:00 pm"],
+    [
+        "2026-01-15T22:00:00Z",
+        "2026-01-15 22:00",
+        "2026-01-15T23:00:00+01:00",
+        1768514400,
+        "1768514400000",
+        1768514400 * 10**9,
+        "15/01/2026 22:00",
+        "1/15/26 10:00 PM",
+        "15.01.2026 22:00:00",
+        "2026/01/15 22:00:00 UTC",
+        "15-Jan-2026 22:00",
+        "Jan 15, 2026 10:00 pm",
+    ],
 )
 def test_times(given):
     assert as_time(given) == 1768514400
@@ -62,11 +98,18 @@ def test_what_one_history_is():
 
 VALUES = st.sampled_from([None, 1, 2.5, "3", "idle", "NA", True, math.inf, "007", -0.0])
 ROWS = st.fixed_dictionaries(
-    {"Entity": st.sampled_from([1, "1.0", "b", None]), "time": st.sampled_from([None, 5, "2026-01-05"]), "x": VALUES, "y": VALUES}
+    {
+        "Entity": st.sampled_from([1, "1.0", "b", None]),
+        "time": st.sampled_from([None, 5, "2026-01-05"]),
+        "x": VALUES,
+        "y": VALUES,
+    }
 )
 
 
-@given(st.lists(ROWS, min_size=1), st.none() | st.lists(st.sampled_from(["tea", 7, ""]), min_size=1))
+@given(
+    st.lists(ROWS, min_size=1), st.none() | st.lists(st.sampled_from(["tea", 7, ""]), min_size=1)
+)
 def test_tables_and_records_are_mapped_alike(rows, items):
     if items:
         rows = [row | {"item": items[n % len(items)]} for n, row in enumerate(rows)]

@@ -24,7 +24,9 @@ def outcomes(events, **options):
     """{(entity, time): whether positive} for the histories whose outcome is known."""
     histories, options = prepared(events, **options)
     (positive, known, _), keys = label(histories, options)[0], histories.keys
-    return {(keys.entities[keys.entity[n]], keys.time[n]): positive[n] for n in np.flatnonzero(known)}
+    return {
+        (keys.entities[keys.entity[n]], keys.time[n]): positive[n] for n in np.flatnonzero(known)
+    }
 
 
 def series(entity, times):
@@ -32,7 +34,11 @@ def series(entity, times):
 
 
 def test_a_horizon_looks_ahead_on_the_same_entity():
-    events = [{"entity": "a", "time": 5.5, "failure": 1}, *series("a", range(1, 10)), *series("b", range(3, 7))]
+    events = [
+        {"entity": "a", "time": 5.5, "failure": 1},
+        *series("a", range(1, 10)),
+        *series("b", range(3, 7)),
+    ]
     assert outcomes(events, target="failure>=1", horizon=2) == {
         **{("a", time): time in (4, 5) for time in range(1, 8)},
         ("b", 3): False,
@@ -87,7 +93,10 @@ def noisy(count, seed):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(count, 4))
     fails = values[:, :3].sum(axis=1) + rng.normal(size=count) > 2.6
-    return [dict(zip("abcd", row, strict=True), y=y) for row, y in zip(values.tolist(), fails.tolist(), strict=True)]
+    return [
+        dict(zip("abcd", row, strict=True), y=y)
+        for row, y in zip(values.tolist(), fails.tolist(), strict=True)
+    ]
 
 
 def scored(**options):
@@ -137,7 +146,9 @@ def test_the_papers_rare_events():
 
 def test_failures_caught_warning_times_and_false_alerts():
     def life(entity, end, worn_from, fails):
-        readings = [{"entity": entity, "time": t, "wear": 9 * (t in worn_from)} for t in range(end + 1)]
+        readings = [
+            {"entity": entity, "time": t, "wear": 9 * (t in worn_from)} for t in range(end + 1)
+        ]
         return readings + [{"entity": entity, "time": end, "failure": 1}] * fails
 
     train = [event for n in range(6) for event in life(n, 40, range(35, 41), True)]

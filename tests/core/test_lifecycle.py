@@ -36,7 +36,11 @@ class Machine:
 
 def test_fires_once_resolves_and_fires_again_with_a_new_id():
     machine = Machine()
-    assert machine.send(*enumerate([COOL, HOT, HOT, COOL, COOL, HOT])) == ["firing", "resolved", "firing"]
+    assert machine.send(*enumerate([COOL, HOT, HOT, COOL, COOL, HOT])) == [
+        "firing",
+        "resolved",
+        "firing",
+    ]
     first, resolved, again = machine.alerts
     assert first["id"] == resolved["id"] != again["id"]
     assert (first["time"], resolved["time"], resolved["opened"]) == (1, 3, 1)
@@ -46,7 +50,10 @@ def test_fires_once_resolves_and_fires_again_with_a_new_id():
 def test_histories_in_a_row():
     machine = Machine(open_after=2, clear_after=3)
     machine.send(*enumerate([HOT, COOL, HOT, HOT, COOL, COOL, HOT, COOL, COOL, COOL]))
-    assert [(alert["status"], alert["time"]) for alert in machine.alerts] == [("firing", 3), ("resolved", 9)]
+    assert [(alert["status"], alert["time"]) for alert in machine.alerts] == [
+        ("firing", 3),
+        ("resolved", 9),
+    ]
 
 
 def test_silence_and_a_missing_sensor_are_no_recovery():

@@ -70,7 +70,9 @@ def test_movielens_from_its_file(data):
 
 
 def test_the_papers_sample_rules(ratings):
-    rules = mine(ratings, support=0.05, confidence=0.8, bounds="lower", target=["50", "608", "1198"])
+    rules = mine(
+        ratings, support=0.05, confidence=0.8, bounds="lower", target=["50", "608", "1198"]
+    )
     counts = {rule.text: (rule.count, rule.antecedent_count) for rule in rules}
     assert counts["32.rating >= 4 and 6 -> 50.rating >= 4"] == (302, 375)
     assert counts["111 and 50 -> 608.rating >= 3"] == (632, 701)
@@ -79,7 +81,9 @@ def test_the_papers_sample_rules(ratings):
 
 @pytest.mark.parametrize(("total", "support"), [(25, 0.28), (100, 0.07), (100, "7e-2")])
 def test_thresholds_are_exact(total, support):
-    events = [{"entity": n, "item": item} for n in range(total) for item in ("ab" if n < 7 else "c")]
+    events = [
+        {"entity": n, "item": item} for n in range(total) for item in ("ab" if n < 7 else "c")
+    ]
     assert texts(mine(events, support=support)) == ["b -> a", "a -> b"]
     assert not mine(events, support=f"{float(support)}0000000000000000000001")
 
@@ -114,7 +118,11 @@ def test_a_few_huge_histories_among_many_small_ones():
 
 @pytest.mark.parametrize(
     ("budget", "advice"),
-    [({"max_rules": 5}, "--max-rules"), ({"max_memory": "10KB"}, "--max-memory"), ({"max_time": 0.3}, "--max-time")],
+    [
+        ({"max_rules": 5}, "--max-rules"),
+        ({"max_memory": "10KB"}, "--max-memory"),
+        ({"max_time": 0.3}, "--max-time"),
+    ],
 )
 def test_a_budget_gives_no_result_at_all(budget, advice):
     with pytest.raises(BudgetError, match=f"no result.*{advice}"):
@@ -125,7 +133,10 @@ def test_a_budget_leaves_the_output_file_alone(tmp_path):
     output = tmp_path / "rules.csv"
     output.write_text("before")
     events = write_events(tmp_path / "events.jsonl", PAPER)
-    assert "--max-rules" in qarma("mine", events, "--max-rules", 2, "--output", output, status=2).stderr
+    assert (
+        "--max-rules"
+        in qarma("mine", events, "--max-rules", 2, "--output", output, status=2).stderr
+    )
     assert output.read_text() == "before" and len(list(tmp_path.iterdir())) == 2
 
 
@@ -150,14 +161,18 @@ def test_thinning_keeps_resolution_where_the_positives_are():
     assert texts(rules) == ["9990 <= x <= 9996 -> y >= 1"]
     assert "thinned 1 column(s) to 8 levels" in rules.notices[0]
     shuffled = random.Random(0).sample(events, len(events))
-    assert list(mine(shuffled, levels=8, confidence=0.5)) == list(mine(events, levels=8, confidence=0.5))
+    assert list(mine(shuffled, levels=8, confidence=0.5)) == list(
+        mine(events, levels=8, confidence=0.5)
+    )
 
 
 def test_worker_processes_give_the_same_rules(ratings, monkeypatch):
     alone = mine(ratings, support=0.08, keep="widest", workers=1)
     monkeypatch.setattr(pool, "SECONDS_BEFORE_PROCESSES", 0)
     used, run = [], pool.WorkerProcess.run
-    monkeypatch.setattr(pool.WorkerProcess, "is_ready", wait_until_ready(pool.WorkerProcess.is_ready))
+    monkeypatch.setattr(
+        pool.WorkerProcess, "is_ready", wait_until_ready(pool.WorkerProcess.is_ready)
+    )
     monkeypatch.setattr(pool.WorkerProcess, "run", lambda *a: used.append(a[0]) or run(*a))
     assert list(mine(ratings, support=0.08, keep="widest", workers=2)) == list(alone)
     assert len(set(used)) == 2
@@ -170,8 +185,19 @@ def wait_until_ready(is_ready):
 @pytest.mark.parametrize("blow", ["Ctrl-C", "a worker dies", "kill -9"])
 def test_a_long_search_ends_cleanly(compiled, tmp_path, blow):
     events = write_events(tmp_path / "events.jsonl", endless_search())
-    flags = ["--target", "failure>=1", "--levels", "all", "--workers", "2", "--max-rules", "999999999"]
-    with subprocess.Popen([*QARMA, "mine", events, *flags], stderr=subprocess.PIPE, text=True) as run:
+    flags = [
+        "--target",
+        "failure>=1",
+        "--levels",
+        "all",
+        "--workers",
+        "2",
+        "--max-rules",
+        "999999999",
+    ]
+    with subprocess.Popen(
+        [*QARMA, "mine", events, *flags], stderr=subprocess.PIPE, text=True
+    ) as run:
         try:
             children = psutil.Process(run.pid).children
             workers = wait_for(lambda: len(found := children()) == 2 and found, "the workers")

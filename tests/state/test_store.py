@@ -69,7 +69,9 @@ class StoreMachine(RuleBasedStateMachine):
             for name in event.keys() & set("wxyz"):
                 low, high = cells.get((name, "value", None), (event[name],) * 2)
                 cells[name, "value", None] = min(low, event[name]), max(high, event[name])
-        changed = {key: cells for key, cells in self.expected.items() if cells != before.get(key, {})}
+        changed = {
+            key: cells for key, cells in self.expected.items() if cells != before.get(key, {})
+        }
         assert as_dictionaries(merge(self.shard, events)) == changed
         self.offset += 1
 
@@ -105,7 +107,9 @@ class StoreMachine(RuleBasedStateMachine):
     @invariant()
     def equals_the_dictionaries(self):
         assert cached(self.shard) == self.expected
-        recent = Histories.concat(self.shard.recent(e, 99) for e in {key[0] for key in self.expected})
+        recent = Histories.concat(
+            self.shard.recent(e, 99) for e in {key[0] for key in self.expected}
+        )
         assert as_dictionaries(recent) == self.expected
         assert (len(self.shard), self.shard.progress.offset) == (len(self.expected), self.offset)
 
@@ -115,7 +119,9 @@ class StoreMachine(RuleBasedStateMachine):
 
 
 TestStore = StoreMachine.TestCase
-TestStore.settings = settings(max_examples=30, stateful_step_count=25, deadline=None, derandomize=True)
+TestStore.settings = settings(
+    max_examples=30, stateful_step_count=25, deadline=None, derandomize=True
+)
 
 
 @pytest.fixture
@@ -136,7 +142,11 @@ def test_cycles_age_by_their_own_entity_and_not_by_one_leap(shard):
     cycles = {"old": range(100), "young": range(5), "leaps": [*range(5), 10**6]}
     merge(shard, [{"entity": name, "time": t, "x": 1} for name, own in cycles.items() for t in own])
     list(expire(shard, duration("20"), [], 2e9))
-    assert {name: len(shard.recent(name, 999)) for name in cycles} == {"old": 21, "young": 5, "leaps": 6}
+    assert {name: len(shard.recent(name, 999)) for name in cycles} == {
+        "old": 21,
+        "young": 5,
+        "leaps": 6,
+    }
 
 
 def test_a_folder_of_a_later_format_is_refused(tmp_path):

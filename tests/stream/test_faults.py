@@ -21,7 +21,8 @@ TRAIN = plant.readings(1500)
 TEST = plant.readings(1000, seed=1, first=1500, labelled=False)
 # Every level of these makes a search of minutes.
 ENDLESS = [
-    {"entity": n, "failure": n % 3 == 0} | {f"s{k}": (n * (7919 + 104 * k)) % 1009 for k in range(12)}
+    {"entity": n, "failure": n % 3 == 0}
+    | {f"s{k}": (n * (7919 + 104 * k)) % 1009 for k in range(12)}
     for n in range(1000)
 ]
 

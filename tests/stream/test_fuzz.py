@@ -38,7 +38,9 @@ def mutants(packed, count):
         body = bytearray(packed[9:])
         for _ in range(rng.choice([1, 1, 2, 5])):
             at = rng.randrange(len(body))
-            body[at : at + rng.choice([1, 1, 1, 1, 0, 4])] = [rng.choice([0, 1, 127, 255, rng.randrange(256)])]
+            body[at : at + rng.choice([1, 1, 1, 1, 0, 4])] = [
+                rng.choice([0, 1, 127, 255, rng.randrange(256)])
+            ]
         yield packed[:5] + struct.pack("<I", zlib.crc32(body)) + body
 
 
@@ -77,10 +79,17 @@ def test_rule_sets():
 
 NAMES = st.sampled_from(["entity", "time", "item", "x", "", " a=b"]) | st.text(st.characters())
 JSON = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | NAMES | st.sampled_from(["1e400", "1/2/3"]),
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | NAMES
+    | st.sampled_from(["1e400", "1/2/3"]),
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(NAMES, inner, max_size=5),
 )
-MESSAGES = st.binary() | (JSON | st.dictionaries(NAMES, JSON)).map(lambda value: json.dumps(value).encode())
+MESSAGES = st.binary() | (JSON | st.dictionaries(NAMES, JSON)).map(
+    lambda value: json.dumps(value).encode()
+)
 
 
 @pytest.mark.parametrize("options", [{}, {"history": "1h", "consequent": "exact"}], ids=str)

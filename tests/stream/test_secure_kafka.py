@@ -42,7 +42,9 @@ def test_the_whole_flow(secure, services, tmp_path, mechanism):
     service.remine()
     qarma("produce", "-", *flags, input=json.dumps(plant.reading("pump-x", 0, failing=True)))
     assert json.loads(qarma("alerts", *flags, "--limit", 1).stdout)["entity"] == "pump-x"
-    shown = service.log + "".join(service.request(p)[2].decode() for p in ("/", "/status", "/metrics"))
+    shown = service.log + "".join(
+        service.request(p)[2].decode() for p in ("/", "/status", "/metrics")
+    )
     assert "pump-x" in shown and PASSWORD not in shown
 
 

@@ -7,22 +7,10 @@ from qarma.core.alerts.model import Model
 from qarma.stream.messages import chunks
 from tests.support import plant
 from tests.support.commands import mined, write_events
+from tests.support.service import spread
 from tests.support.waiting import wait_for
 
 TOKEN = {"QARMA_TOKEN": "between-workers"}
-
-
-def spread(workers):
-    def is_spread(status):
-        with_shards = [worker for worker in status["workers"] if worker["shards"]]
-        addresses = {worker["address"] for worker in with_shards}
-        owned = sorted(shard for worker in with_shards for shard in worker["shards"])
-        return status["ready"] and owned == [0, 1, 2, 3] and addresses == {w.address for w in workers}
-
-    for worker in workers:
-        status = worker.wait_for(is_spread)
-    (leader,) = [each["address"] for each in status["workers"] if each["leader"]]
-    return next(worker for worker in workers if worker.address == leader)
 
 
 def test_the_leader_is_killed_in_mid_remine_and_a_worker_joins(topics, services, tmp_path):

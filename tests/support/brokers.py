@@ -13,6 +13,7 @@ from tests.support.waiting import wait_for
 
 POM = Path(__file__).with_name("kafka") / "pom.xml"
 CACHE = Path(__file__).parents[2] / ".cache"
+_PROTOCOLS = "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL"
 PASSWORD = "correct-horse-battery"
 
 
@@ -49,6 +50,7 @@ class ApacheKafka:
             "controller.quorum.voters": f"1@127.0.0.1:{controller}",
             "controller.listener.names": "CONTROLLER",
             "listeners": f"{listeners},CONTROLLER://127.0.0.1:{controller}",
+            "listener.security.protocol.map": _PROTOCOLS,
             "advertised.listeners": listeners,
             "log.dirs": self.folder / "logs",
             "auto.create.topics.enable": "false",

@@ -11,7 +11,9 @@ _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--
 @contextmanager
 def browser_page(**options):
     """A page in headless Chromium. Any error in its scripts or its console fails the test."""
-    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    binary = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if not binary:
         missing("Chromium on the PATH")
     errors = []

@@ -164,3 +164,20 @@ class Service:
         while page := self.get(f"/rules?limit=10000&offset={len(found)}")["rules"]:
             found += page
         return found
+
+
+def spread(workers):
+    """Wait until the shards are spread over just these workers, and return the leader."""
+
+    def is_spread(status):
+        with_shards = [worker for worker in status["workers"] if worker["shards"]]
+        addresses = {worker["address"] for worker in with_shards}
+        owned = sorted(shard for worker in with_shards for shard in worker["shards"])
+        return (
+            status["ready"] and owned == [0, 1, 2, 3] and addresses == {w.address for w in workers}
+        )
+
+    for worker in workers:
+        status = worker.wait_for(is_spread)
+    (leader,) = [each["address"] for each in status["workers"] if each["leader"]]
+    return next(worker for worker in workers if worker.address == leader)

@@ -5,7 +5,9 @@ def as_dictionaries(histories):
     """{(entity, time, position): {column: (low, high)}}, without our own notes."""
     keys = histories.keys
     times = [None if math.isnan(time) else time for time in keys.time.tolist()]
-    names = list(zip((keys.entities[e] for e in keys.entity), times, keys.position.tolist(), strict=True))
+    names = list(
+        zip((keys.entities[e] for e in keys.entity), times, keys.position.tolist(), strict=True)
+    )
     found = {name: {} for name in names}
     assert len(found) == len(histories)
     for column in histories.columns:

@@ -19,11 +19,15 @@ from tests.support.waiting import wait_for
 
 def test_filters_sorting_and_paging(site):
     rules = site.rules()
-    wanted = [r for r in rules if "heat" in r["text"] and "<=" in r["text"] and r["confidence"] >= 0.5]
+    wanted = [
+        r for r in rules if "heat" in r["text"] and "<=" in r["text"] and r["confidence"] >= 0.5
+    ]
     wanted.sort(key=lambda rule: -rule["lift"])
     page = site.get("/rules?q=HEAT+<%3D&min_confidence=0.5&sort=lift&offset=3&limit=5")
     assert (page["version"], page["total"], page["rules"]) == (2, len(wanted), wanted[3:8])
-    assert site.get("/rules?sort=support&order=asc")["rules"][0]["support"] == min(r["support"] for r in rules)
+    assert site.get("/rules?sort=support&order=asc")["rules"][0]["support"] == min(
+        r["support"] for r in rules
+    )
     assert site.get("/rules?target=failure>%3D1")["total"] == len(rules)
     assert site.get("/rules?target=heat")["total"] == 0
     alerting = site.get("/rules?alerting=true")
@@ -31,7 +35,17 @@ def test_filters_sorting_and_paging(site):
 
 
 @pytest.mark.parametrize(
-    "query", ["limit=10001", "limit=x", "offset=-1", "sort=best", "min_lift=nan", "alerting=2", "limt=3", "q=a&q=b"]
+    "query",
+    [
+        "limit=10001",
+        "limit=x",
+        "offset=-1",
+        "sort=best",
+        "min_lift=nan",
+        "alerting=2",
+        "limt=3",
+        "q=a&q=b",
+    ],
 )
 def test_a_bad_parameter_is_named(site, query):
     assert query.split("=")[0] in site.get(f"/rules?{query}", status=400)["error"]
@@ -49,7 +63,9 @@ def test_downloads_keep_names_as_text(site, hostile):
 def test_counts_as_they_stand_now_and_since_publication(site):
     (rule,) = site.get("/rules?alerting=true")["rules"]
     failing = sum(event["failure"] for event in site.events)
-    detail = wait_for(lambda: (d := site.get(f"/rules/{rule['id']}"))["current"]["count"] == failing and d)
+    detail = wait_for(
+        lambda: (d := site.get(f"/rules/{rule['id']}"))["current"]["count"] == failing and d
+    )
     assert rule["count"] < failing and detail["current"]["support"] == failing / 1200
     assert [sum(each["failing"]) for each in detail["distributions"]] == [failing, failing]
     assert site.get("/rules?alerting=true&current=true")["rules"][0]["current"] == detail["current"]
@@ -97,7 +113,11 @@ def test_the_api_matches_its_description(site, tmp_path):
 
 
 def test_other_sites_are_kept_out(site):
-    foreign = [{"Origin": "http://other.example"}, {"Origin": "null"}, {"Sec-Fetch-Site": "cross-site"}]
+    foreign = [
+        {"Origin": "http://other.example"},
+        {"Origin": "null"},
+        {"Sec-Fetch-Site": "cross-site"},
+    ]
     for headers in [*foreign, {"Host": "rebound.example"}]:
         assert site.request("/remine", "POST", headers)[0] == 403
         assert site.request("/rules", "GET", headers)[0] == 403
@@ -109,7 +129,9 @@ def test_other_sites_are_kept_out(site):
 
 def test_a_token_guards_all_but_the_health_checks(embedded, services, tmp_path):
     env = {"QARMA_TOKEN": "open-sesame"}
-    service = services(Topics(embedded), "--log-format", "json", "--support", 0.4, "--confidence", 0.7, env=env)
+    service = services(
+        Topics(embedded), "--log-format", "json", "--support", 0.4, "--confidence", 0.7, env=env
+    )
     service.start()
     paths = [p.replace("{id}", "1") for p in service.get("/openapi.json")["paths"]]
     for path in [*paths, "/", "/openapi.json", "/style.css", "/internal/x/0/snapshot", "/table/"]:
@@ -124,11 +146,16 @@ def test_a_token_guards_all_but_the_health_checks(embedded, services, tmp_path):
     rules = mine([*PAPER, {"entity": "new", "item": "a", "p": 0.9}], support=0.4, confidence=0.7)
     expected = rules.recommend({"entity": "new", "item": "a", "p": 0.9}, "new")
     found = service.get("/entities/new/recommendations")["estimates"]
-    assert [(e["item"], e["value"], e["rule"]) for e in found] == [
-        (e.item, e.value, e.rule.to_json()) for e in expected
-    ] != []
+    assert (
+        [(e["item"], e["value"], e["rule"]) for e in found]
+        == [(e.item, e.value, e.rule.to_json()) for e in expected]
+        != []
+    )
     found = service.get("/entities/new/estimates?item=z&item=b")["estimates"]
-    assert [(e["item"], e["reason"]) for e in found] == [("b", expected[0].rule.text), ("z", "no rule applies")]
+    assert [(e["item"], e["reason"]) for e in found] == [
+        ("b", expected[0].rule.text),
+        ("z", "no rule applies"),
+    ]
 
     service.stop()
     assert {json.loads(line)["level"] for line in service.log.splitlines()} == {"info"}

@@ -86,7 +86,9 @@ def test_from_an_alert_to_its_rule_and_entity_at_phone_width(site, hostile):
 def test_another_site_can_neither_remine_nor_read(page, site, tmp_path):
     (tmp_path / "index.html").write_text("<title>another site</title>")
     before = site.get("/status")["remine"]
-    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as other:
+    with HTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    ) as other:
         threading.Thread(target=other.serve_forever, daemon=True).start()
         page.goto(f"http://127.0.0.1:{other.server_port}/")
         attempt = "([url, options]) => fetch(url, options).then(r => r.text(), () => 'refused')"

@@ -1,0 +1,188 @@
+"""Alert quality on unseen rows, with default settings, beside other learners."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.metrics import f1_score
+from sklearn.tree import DecisionTreeClassifier
+
+from benchmarks.common import ai4i, data_folder, run, show
+from qarma.cli.files.options import FileOptions
+from qarma.cli.files.reader import read_tables
+from qarma.core.alerts.backtest import backtest, episodes, split
+from qarma.core.alerts.scores import Scores
+from qarma.core.grouping import group
+from qarma.core.inputs import histories_of
+from qarma.core.maintenance import TARGET, readings
+from qarma.core.options import Options
+from qarma.core.outcomes import is_evidence, outcomes
+from qarma.core.tables import map_tables
+from qarma.core.times import as_time
+
+Rows = Iterator[tuple[Any, ...]]
+
+
+def ours(train: Any, test: Any, **given: Any) -> dict[str, Any]:
+    options = Options.of(**given)
+    train, test = (histories_of(data, options, None, print) for data in (train, test))
+    return backtest(train, test, options).targets[0]
+
+
+def peers() -> dict[str, Callable[[Any, Any, Any], Any]]:
+    from imodels import SkopeRulesClassifier
+    from wittgenstein import RIPPER
+
+    def skope(values: Any, labels: Any, unseen: Any) -> Any:
+        model = SkopeRulesClassifier(precision_min=0.7, random_state=0).fit(
+            values.to_numpy(), labels
+        )
+        return model.predict_proba(unseen.to_numpy())[:, 1] > 0
+
+    def ripper(values: Any, labels: Any, unseen: Any) -> Any:
+        model = RIPPER(random_state=0)
+        model.fit(values, labels, pos_class=1)
+        return model.predict(unseen)
+
+    return {
+        "Gradient boosting": lambda x, y, z: (
+            HistGradientBoostingClassifier(random_state=0).fit(x, y).predict(z)
+        ),
+        "Tree, depth 6": lambda x, y, z: (
+            DecisionTreeClassifier(max_depth=6, random_state=0).fit(x, y).predict(z)
+        ),
+        "SkopeRules": skope,
+        "RIPPER": ripper,
+    }
+
+
+def split_rows(name: str, values: pandas.DataFrame, labels: Any, splits: list[Any]) -> Rows:
+    values, table = values.set_axis([f"s{n}" for n in range(values.shape[1])], axis=1), []
+    for number, train in enumerate(splits, 1):
+        frame = values.assign(y=labels)
+        result = ours(frame[train], frame[~train], target="y>=1")
+        predictions = [
+            learn(values[train], labels[train], values[~train]) for learn in peers().values()
+        ]
+        table.append(
+            [result["f1"], *(f1_score(labels[~train], np.array(p, int)) for p in predictions)]
+        )
+        yield f"{name}, split {number}", len(result["rules"]), *(f"{f1:.3f}" for f1 in table[-1])
+    yield f"**{name}, mean**", "", *(f"**{f1:.3f}**" for f1 in np.mean(table, axis=0))
+
+
+def f1_rows() -> Rows:
+    plant = ai4i()
+    splits = [((plant.UDI + shift) % 10 < 7).to_numpy() for shift in (0, 1, 3, 6, 7)]
+    yield from split_rows("AI4I", plant.iloc[:, 1:6], plant.iloc[:, 6].to_numpy(), splits)
+    engines = pandas.read_csv(data_folder() / "cmapss/train_FD001.txt", sep=r"\s+", header=None)
+    remaining = engines.groupby(0)[1].transform("max") - engines[1]
+    splits = [((engines[0] - 1 + shift) % 100 < 70).to_numpy() for shift in (0, 20, 40, 60, 80)]
+    yield from split_rows("FD001", engines.iloc[:, 5:], (remaining <= 30).to_numpy(int), splits)
+
+
+def rare_rows() -> Rows:
+    pairs = [
+        [histories_of(readings(2 * n + k), Options(), None, print) for k in (0, 1)]
+        for n in range(10)
+    ]
+    for name, given in {
+        "defaults": {},
+        "support 0.0015, confidence 0.99": {"support": 0.0015, "confidence": 0.99},
+    }.items():
+        results = [ours(*pair, target=TARGET, **given) for pair in pairs]
+        recall, alarms = (
+            np.array([r[key] for r in results]) for key in ("recall", "false_alarm_rate")
+        )
+        yield (
+            name,
+            f"{recall.mean():.1%}",
+            f"{recall.min():.0%}",
+            f"{alarms.mean():.4%}",
+            f"{alarms.max():.4%}",
+        )
+
+
+def azure_rows() -> Rows:
+    leaks = [f"comp{n}{suffix}" for n in range(1, 5) for suffix in ("", "_failure")]
+    options = Options.of(
+        entity="machineID",
+        time=["date", "datetime"],
+        ignore=leaks,
+        history="1d",
+        target="failure",
+        horizon="2d",
+    )
+    files = [
+        str(data_folder() / "azure-pdm" / name)
+        for name in ("daily_plot_df.csv", "PdM_failures.csv")
+    ]
+    histories = group(
+        map_tables(read_tables(files, FileOptions(), options, print), options, print), options
+    )
+    train, test = split(histories, "time", 0, as_time("2015-09-01"))
+    columns = [column for column in train.columns if is_evidence(column, options)]
+
+    def table(own: Any) -> Any:
+        values = np.full((len(own), len(columns)), np.nan)
+        for number, column in enumerate(columns):
+            rows, _, high = own.column(column)
+            values[rows, number] = high
+        return values
+
+    past, aim = (outcomes(own, options.target[0], options) for own in (train, test))
+    model = HistGradientBoostingClassifier(random_state=0).fit(
+        table(train)[past.known], past.positive[past.known]
+    )
+    fired = model.predict(table(test))
+    boosted = Scores.of(fired[aim.known], aim.positive[aim.known]).to_json()
+    boosted |= episodes(test, aim, fired, alerts_of(test, fired), options.horizon)
+    for name, result in (
+        ("qarma", backtest(train, test, options).targets[0]),
+        ("Gradient boosting", boosted),
+    ):
+        yield (
+            name,
+            f"{result['f1']:.3f}",
+            f"{result['failures_caught']} of {result['failures']}",
+            f"{result['warning_time_median'] / 3600:.0f} h",
+            f"{result['false_alerts']} of {result['alerts']}",
+            f"{result['false_alerts_per_entity_and_period']:.2f}",
+        )
+
+
+def alerts_of(histories: Any, fired: Any) -> list[dict[str, Any]]:
+    """Our lifecycle's defaults, for a peer: open on one firing history, resolve on one clear one."""
+    keys, alerts, opened = histories.keys, [], {}
+    for row in np.argsort(keys.time).tolist():
+        entity = keys.entities[keys.entity[row]]
+        if fired[row] != (entity in opened):
+            number = opened.setdefault(entity, row) if fired[row] else opened.pop(entity)
+            status = "firing" if fired[row] else "resolved"
+            alerts.append(
+                {"id": number, "status": status, "entity": entity, "time": float(keys.time[row])}
+            )
+    return alerts
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    rare = ["Settings", "Detected, mean", "worst", "False alarms, mean", "worst"]
+    azure = [
+        "Model",
+        "F1",
+        "Failures caught",
+        "Median warning",
+        "False alerts",
+        "per machine and 30 days",
+    ]
+    run(
+        {
+            "rare": lambda: show("Rare events, ten seeds", rare, rare_rows()),
+            "f1": lambda: show("F1", ["Data", "Alert rules", "qarma", *peers()], f1_rows()),
+            "azure": lambda: show("Azure", azure, azure_rows()),
+        }
+    )

@@ -1,0 +1,206 @@
+"""The service on Apache Kafka, which shares the cores: throughput, latency, growth and takeover."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+import psutil
+
+from benchmarks.common import memory, ratings, run, scratch, show
+from benchmarks.feeding import alert_consumer, fill, sensor_readings
+from qarma.state.database import Database
+from qarma.state.shard import Shard
+from qarma.state.snapshot import packed_blocks
+from tests.support.brokers import ApacheKafka
+from tests.support.chaos import survive_kills
+from tests.support.service import Service, Topics, spread
+
+Rows = Iterator[tuple[Any, ...]]
+TARGET = ("--target", "failure>=1", "--remine-every", "1d")
+
+
+@contextmanager
+def workbench() -> Iterator[tuple[str, Any]]:
+    """Yields a broker's address, and a maker of services that are killed at the end."""
+    with scratch() as folder, ApacheKafka(folder, quick_start=False) as broker, ExitStack() as made:
+        numbers = iter(range(100))
+
+        def service(topics: Topics, *flags: Any) -> Service:
+            new = Service(topics, folder / f"worker-{next(numbers)}", *flags)
+            made.callback(new.kill)
+            return new
+
+        yield broker.address, service
+
+
+def trained(service: Service, events: Any) -> Service:
+    fill(service.start().topics, events)
+    assert service.remine()["targets"][0]["alert_rules"]
+    return service
+
+
+def drain(service: Service, events: Any) -> tuple[float, float]:
+    """Stop the service, fill its topic, and start it. Returns events a second, and peak memory."""
+    before = service.get("/status")["events"]
+    service.stop()
+    fill(service.topics, events)
+    total, peak = service.topics.bounds("events")[0][1], 0.0
+    service.start(ready=False).wait_for(lambda status: status["workers"][0]["shards"])
+    first, started = service.get("/status")["events"], time.perf_counter()
+    while service.get("/status")["events"] < total:
+        peak = max(peak, memory(psutil.Process(service.process.pid)))
+        time.sleep(0.1)
+    assert first - before < (total - before) / 4
+    return (total - first) / (time.perf_counter() - started), peak
+
+
+def peer_rate(kind: str, topics: Topics, count: int) -> float:
+    with scratch() as folder:
+        arguments = [kind, topics.broker, topics.name("events"), str(count), str(folder)]
+        done = subprocess.run(
+            [sys.executable, "-m", "benchmarks.peers.consumers", *arguments],
+            stdout=subprocess.PIPE,
+            check=True,
+            timeout=600,
+        )
+    return float(done.stdout.split()[-1])
+
+
+def throughput_rows() -> Rows:
+    frame = ratings()
+    # Other users, so that there are rules to fire while all the real ones are new.
+    past = frame[frame.entity <= 600].assign(entity=lambda own: -own.entity).to_dict("records")
+    flags = ("--target", "1036>=5", "--support", 0.02, "--max-items", 2, "--remine-every", "1d")
+    with workbench() as (broker, service):
+        topics = Topics(broker)
+        rate, _ = drain(trained(service(topics, *flags), past), frame.to_dict("records"))
+        yield "qarma, ml-1m", f"{rate:,.0f}", ""
+        for name, kind, count in (
+            ("Faust agent with a RocksDB Table (first 50,000)", "faust", 50_000),
+            ("Quix Streams", "quix", len(frame)),
+            ("consume and decode only", "bare", len(frame)),
+        ):
+            theirs = peer_rate(kind, topics, count)
+            yield name, f"{theirs:,.0f}", f"{rate / theirs:.2g}×"
+        shuffled = frame.sample(frac=1, random_state=0).to_dict("records")
+        rate, _ = drain(trained(service(Topics(broker), *flags), past), shuffled)
+        yield "qarma, ml-1m shuffled", f"{rate:,.0f}", ""
+
+
+def snapshot_size(folder: Path) -> int:
+    with closing(Database(folder)) as database:
+        return sum(
+            len(block) for n in range(4) for block in packed_blocks(Shard(database, n, bool))
+        )
+
+
+def growth_rows() -> Rows:
+    with workbench() as (broker, make):
+        service, stored = trained(make(Topics(broker), *TARGET), sensor_readings(20_000)), 20_000
+        for size in (200_000, 2_000_000):
+            _, backlog_peak = drain(service, sensor_readings(size - stored, stored))
+            rate, peak = drain(service, sensor_readings(300_000, size))
+            stored = size + 300_000
+            store = service.get("/status")["store_bytes"]
+            service.stop()
+            snapshot, started = snapshot_size(service.folder), time.perf_counter()
+            restart = service.start() and time.perf_counter() - started
+            request, remine_peak = service.request_remine(), 0.0
+            while (remine := service.get("/status")["remine"])["answered"] < request:
+                remine_peak = max(remine_peak, memory(psutil.Process(service.process.pid)))
+                time.sleep(0.2)
+            yield (
+                f"{size:,} to {stored:,}",
+                f"{rate:,.0f}",
+                f"{max(peak, backlog_peak):.2f} GB",
+                f"{restart:.1f} s",
+                f"{store / stored:.0f}",
+                f"{snapshot / 2**20:.0f} MB",
+                remine["error"] or f"{remine['seconds']:.0f} s, {remine_peak:.1f} GB",
+            )
+
+
+def delays(topics: Topics, first: int, seconds: int, meanwhile: Any) -> Any:
+    """Send 2,000 readings a second, and return the seconds from each event to its alert."""
+    sent, found = {}, []
+
+    def stamped() -> Iterator[dict[str, Any]]:
+        for event in sensor_readings(2000 * seconds, first, machines=10**9, labelled=False):
+            sent[event["entity"]] = time.perf_counter()
+            yield event
+
+    with alert_consumer(topics) as consumer, ThreadPoolExecutor(2) as pool:
+        jobs, last = (
+            [pool.submit(fill, topics, stamped(), 2000), pool.submit(meanwhile)],
+            time.perf_counter(),
+        )
+        while not all(job.done() for job in jobs) or time.perf_counter() - last < 2:
+            if (message := consumer.poll(0.1)) and (
+                when := sent.pop(orjson.loads(message.value())["entity"], 0)
+            ):
+                last = time.perf_counter()
+                found.append(last - when)
+        for job in jobs:
+            job.result()
+    return np.array(found)
+
+
+def latency_rows() -> Rows:
+    def row(name: str, found: Any) -> tuple[Any, ...]:
+        return (
+            name,
+            len(found),
+            *(f"{1000 * each:,.0f} ms" for each in np.quantile(found, [0.5, 0.99, 1])),
+        )
+
+    with workbench() as (broker, make):
+        service = trained(make(topics := Topics(broker), *TARGET), sensor_readings(100_000))
+        yield row("steady", delays(topics, 10**6, 30, lambda: None))
+
+        def keep_remining() -> None:
+            until = time.monotonic() + 25
+            while time.monotonic() < until:
+                service.remine()
+
+        yield row("during remines", delays(topics, 2 * 10**6, 30, keep_remining))
+        workers = [service, *(make(topics, *TARGET).start(ready=False) for _ in range(2))]
+        leader = spread(workers)
+        yield row(
+            "three workers; the leader is killed",
+            delays(topics, 3 * 10**6, 30, lambda: (time.sleep(5), leader.kill())),
+        )
+
+
+def soak_rows() -> Rows:
+    with workbench() as (broker, make):
+        yield 100, *survive_kills(make(Topics(broker)), kills=100, seed=1)
+
+
+if __name__ == "__main__":
+    growth = [
+        "Histories",
+        "Events a second",
+        "Memory",
+        "Restart",
+        "Bytes each",
+        "Snapshot",
+        "Remine",
+    ]
+    parts = {
+        "throughput": lambda: show(
+            "Throughput", ["Consumer", "Events a second", "qarma is"], throughput_rows()
+        ),
+        "growth": lambda: show("Readings with 20 sensors", growth, growth_rows()),
+        "latency": lambda: show(
+            "Event to alert", ["Case", "Alerts", "Median", "p99", "Most"], latency_rows()
+        ),
+    }
+    soak = {"soak": lambda: show("Soak", ["Kills", "Alerts due, all sent", "Repeats"], soak_rows())}
+    run(parts | soak if "soak" in sys.argv else parts)
