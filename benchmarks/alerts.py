@@ -155,7 +155,7 @@ def azure_rows() -> Rows:
 
 
 def alerts_of(histories: Any, fired: Any) -> list[dict[str, Any]]:
-    """Our lifecycle's defaults, for a peer: open on one firing history, resolve on one clear one."""
+    """Our default lifecycle, for a peer: one firing history opens, and one clear one resolves."""
     keys, alerts, opened = histories.keys, [], {}
     for row in np.argsort(keys.time).tolist():
         entity = keys.entities[keys.entity[row]]

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qarma.core.arrays import Floats, Ints, compact, offsets, spans
+from qarma.core.arrays import Floats, Ints, compact, offsets
+from qarma.core.compiled import kernel
 from qarma.core.conditions import Condition
 from qarma.core.histories import Histories
 from qarma.core.mining.budget import Budget
@@ -113,14 +114,10 @@ def _join(
         by_goal.setdefault(task.goal, []).append(harvests.pop(task))
     ordered = [Harvest(*[np.zeros(0, np.int32)] * 5)]
     for goal in list(by_goal):
-        level, hits, fired, lengths, terms = map(
-            np.concatenate, zip(*by_goal.pop(goal), strict=True)
-        )
-        order = np.lexsort((-hits, -hits / fired))
-        terms = terms[spans(offsets(lengths)[order], lengths[order])]
-        level = level[order] + int(problem.goal_levels[goal])
-        ordered.append(Harvest(level, hits[order], fired[order], lengths[order], terms))
-    level, hits, fired, lengths, terms = map(np.concatenate, zip(*ordered, strict=True))
+        parts = by_goal.pop(goal)
+        own = parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first()
+        ordered.append(own._replace(level=own.level + int(problem.goal_levels[goal])))
+    level, hits, fired, lengths, terms = Harvest.concat(ordered)
     del ordered
     counts = np.bitwise_count(problem.goal_bits).sum(axis=1).tolist()
     consequents = [
@@ -137,18 +134,30 @@ def _intervals(
     """Make one condition of a lower bound and the upper bound that follows it on its attribute."""
     columns: dict[tuple[str, str | None], int] = {}
     column = np.array([columns.setdefault(t[:2], len(columns)) for t in legend.terms], np.int32)
-    follows = np.append(False, np.diff(column[terms]) == 0)[: len(terms)]
-    follows[starts[:-1]] = False
-    uppers = np.flatnonzero(follows)
     width = len(legend.terms)
-    pairs, pair = np.unique(
-        terms[uppers - 1] * np.int64(width) + terms[uppers], return_inverse=True
-    )
-    terms[uppers - 1] = width + pair
+    starts, terms, at, codes = _pair_up(starts, terms, column)
+    pairs = np.unique(codes)
+    terms[at] = width + np.searchsorted(pairs, codes)
     sides = [(n, n) for n in range(width)] + [divmod(code, width) for code in pairs.tolist()]
-    sides, terms = compact(sides, terms[~follows])
+    sides, terms = compact(sides, terms)
     conditions = [
         legend.terms[lower]._replace(max=legend.terms[upper].max) for lower, upper in sides
     ]
     beyond = legend.beyond[np.array(sides, np.int64).reshape(-1, 2)]
-    return conditions, beyond, starts - np.searchsorted(uppers, starts), terms
+    return conditions, beyond, starts, terms
+
+
+@kernel
+def _pair_up(starts: Ints, terms: Ints, column: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """Drop, in place, each term on the column of the one before. Lists where, and both terms."""
+    at, codes, used, start = [0][:0], [0][:0], 0, 0
+    for rule in range(1, len(starts)):
+        for index in range(start, starts[rule]):
+            if index > start and column[terms[index]] == column[terms[used - 1]]:
+                at.append(used - 1)
+                codes.append(int(terms[used - 1]) * len(column) + terms[index])
+            else:
+                terms[used] = terms[index]
+                used += 1
+        start, starts[rule] = starts[rule], used
+    return starts, terms[:used], np.array(at), np.array(codes)

@@ -1,8 +1,8 @@
 """Runs tasks on this machine's cores.
 
-Each worker is a process that maps one read-only copy of the problem. A process takes most of a
-second to start, longer than many searches do, so a thread of the caller does each worker's tasks
-until its process is ready; and a search that is nearly over starts none.
+The calling process is the first worker, and each other worker is a process that maps one copy of
+the problem. Starting one costs a second, more than most searches take. So threads, whose kernels
+run without the GIL, do those workers' tasks until a search has proved long.
 """
 
 import os
@@ -18,7 +18,7 @@ from qarma.core.mining.problem import Problem
 from qarma.core.mining.tasks import Harvest, Searcher, Task
 from qarma.core.mining.worker import SharedProblem, WorkerProcess
 
-SECONDS_BEFORE_PROCESSES = 1.5
+SECONDS_BEFORE_PROCESSES = 4
 TICK = 0.1
 
 # A finished task, or `None` at each tick, so that the caller can watch its budget.
@@ -58,7 +58,7 @@ def run_locally(problem: Problem, tasks: list[Task], workers: int) -> Results:
             is_long = time.monotonic() - started >= SECONDS_BEFORE_PROCESSES
             if is_long and workers > 1 and not processes and 2 * finished < len(tasks):
                 with SharedProblem(problem) as shared:
-                    processes.extend(WorkerProcess(shared) for _ in range(workers))
+                    processes.extend(WorkerProcess(shared) for _ in range(workers - 1))
             try:
                 result = done.get(timeout=TICK)
             except queue.Empty:

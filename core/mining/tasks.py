@@ -3,11 +3,12 @@
 Only rules with the same consequent item can dominate each other, so tasks share nothing.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.arrays import Ints
+from qarma.core.arrays import Ints, offsets, spans
 from qarma.core.bits import empty_rows
 from qarma.core.mining.budget import too_many_rules, too_much_memory
 from qarma.core.mining.problem import Problem
@@ -26,13 +27,24 @@ class Task(NamedTuple):
 
 
 class Harvest(NamedTuple):
-    """A task's rules, in the order in which they were found."""
+    """Rules for one goal."""
 
     level: Ints
     hits: Ints
     fired: Ints
     lengths: Ints
     terms: Ints
+
+    @classmethod
+    def concat(cls, parts: Iterable["Harvest"]) -> "Harvest":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def best_first(self) -> "Harvest":
+        """A copy, ordered by confidence and then count. Equals stay in the order of the search."""
+        order = np.lexsort((-self.hits, -self.hits / self.fired))
+        lengths = self.lengths[order]
+        terms = self.terms[spans(offsets(self.lengths)[order], lengths)]
+        return Harvest(self.level[order], self.hits[order], self.fired[order], lengths, terms)
 
 
 def plan(problem: Problem, workers: int) -> list[Task]:
@@ -65,12 +77,12 @@ class Searcher:
         found = self._found
         first, end = self._shorter_rules if task.part else 0, found.used[0]
         return Harvest(
-            found.level[first:end].copy(),
-            found.hits[first:end].copy(),
-            found.fired[first:end].copy(),
+            found.level[first:end],
+            found.hits[first:end],
+            found.fired[first:end],
             np.diff(found.starts[first : end + 1]).astype(np.int32),
-            found.terms[found.starts[first] : found.starts[end]].copy(),
-        )
+            found.terms[found.starts[first] : found.starts[end]],
+        ).best_first()
 
     def _search_shorter(self, goal: int) -> None:
         """Search the itemsets of each size but the last, and list those of the last size."""

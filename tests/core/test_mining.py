@@ -174,7 +174,7 @@ def test_worker_processes_give_the_same_rules(ratings, monkeypatch):
         pool.WorkerProcess, "is_ready", wait_until_ready(pool.WorkerProcess.is_ready)
     )
     monkeypatch.setattr(pool.WorkerProcess, "run", lambda *a: used.append(a[0]) or run(*a))
-    assert list(mine(ratings, support=0.08, keep="widest", workers=2)) == list(alone)
+    assert list(mine(ratings, support=0.08, keep="widest", workers=3)) == list(alone)
     assert len(set(used)) == 2
 
 
@@ -191,7 +191,7 @@ def test_a_long_search_ends_cleanly(compiled, tmp_path, blow):
         "--levels",
         "all",
         "--workers",
-        "2",
+        "3",
         "--max-rules",
         "999999999",
     ]

@@ -73,7 +73,7 @@ def test_a_long_remine_holds_nothing_up_and_its_death_leaves_nothing(topics, ser
 
     def miners():
         service.request_remine()
-        return wait_for(lambda: len(found := service.descendants()) == 3 and found, "the miners")
+        return wait_for(lambda: len(found := service.descendants()) == 2 and found, "the miners")
 
     topics.send(ENDLESS)
     processes = miners()
