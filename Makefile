@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
+BENCHMARKS ?= mining alerts service queries market movielens
 
-.PHONY: demo test lint links
+.PHONY: demo test lint links bench soak pins
 
 demo: .venv/.product
 	$(BIN)/qarma demo
 
 test: .venv/.tools
-	$(BIN)/pytest
+	$(BIN)/qarma compile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(TESTS)
 
 lint: .venv/.tools links
 	$(BIN)/ruff check .
@@ -15,7 +18,34 @@ lint: .venv/.tools links
 	$(BIN)/mypy
 	PYTHONPATH=.links $(BIN)/lint-imports
 
+bench: .venv/.peers
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name $(PARTS); done
+
+soak: .venv/.peers
+	$(BIN)/python -m benchmarks.service soak
+
 # mypy, import-linter and editors do not follow setuptools' package-dir mapping.
 links:
 	@mkdir -p .links/qarma
 	@for layer in core state stream cli; do ln -sfn ../../$$layer .links/qarma/$$layer; done
+
+# Records the versions that are installed now.
+pins: .venv/.peers
+	$(BIN)/python -m pip freeze --exclude-editable > requirements/pins.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("qarma needs Python 3.11 or later: make PYTHON=..." if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml requirements/pins.txt | $(BIN)/python
+	@echo "Installing qarma into .venv; this takes a minute."
+	$(INSTALL) --editable '.[local]'
+	@touch $@
+
+.venv/.tools: requirements/tools.txt .venv/.product
+	$(INSTALL) --editable '.[local,cluster,excel,pandas]' --requirement $<
+	@touch $@
+
+.venv/.peers: requirements/peers.txt .venv/.tools
+	$(INSTALL) --requirement $<
+	@touch $@

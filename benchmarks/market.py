@@ -32,9 +32,9 @@ def estimated_reservations(market: Market) -> Any:
     return estimates
 
 
-def changes(seed: int) -> Any:
+def changes(seed: int, wishes: int) -> Any:
     """Percent more revenue than without discounts, by level: flat, then personal."""
-    market = Market(seed)
+    market = Market(seed, wishes=wishes)
     estimates, base, revenue = estimated_reservations(market), 0.0, np.zeros((len(LEVELS), 2))
     for _ in range(100):
         cycle = market.next_cycle()
@@ -51,25 +51,26 @@ def changes(seed: int) -> Any:
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
-    results = np.array([changes(seed) for seed in SEEDS])
+    # With 40 wishes every basket is full; with 10, a discount can add a purchase.
+    results = np.array([[changes(seed, wishes) for seed in SEEDS] for wishes in (40, 10)])
     for number, level in enumerate(LEVELS):
-        flat, personal = (
-            f"{own.mean():+.2f}% ± {own.std(ddof=1):.2f}" for own in results[:, number].T
-        )
-        yield (
-            f"{level:.0%}",
-            flat,
-            f"{PAPER_FLAT[number]:+.2f}%",
-            personal,
-            f"{PAPER_PERSONAL[number]:+.2f}%",
-        )
+        cells = [f"{level:.0%}"]
+        for kind, paper in enumerate((PAPER_FLAT, PAPER_PERSONAL)):
+            cells += [
+                f"{own.mean():+.1f} ± {own.std(ddof=1):.1f}" for own in results[:, :, number, kind]
+            ]
+            cells.append(f"{paper[number]:+.1f}")
+        yield tuple(cells)
 
 
 if __name__ == "__main__":
-    run(
-        {
-            "market": lambda: show(
-                "Revenue", ["Discount", "Flat", "Paper", "Personal", "Paper"], rows()
-            )
-        }
-    )
+    header = [
+        "Discount",
+        "Flat, 40 wishes",
+        "10 wishes",
+        "paper",
+        "Personal, 40 wishes",
+        "10 wishes",
+        "paper",
+    ]
+    run({"market": lambda: show("Change in revenue, in percent", header, rows())})

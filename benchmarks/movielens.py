@@ -36,14 +36,14 @@ def count_rows() -> Rows:
 
 
 def sample_rows() -> Rows:
-    titles = read_labels(str(data_folder() / "ml-1m/movies.dat"), lambda _: None)
-    rules = mine(
-        ratings(), support=0.05, confidence=0.8, bounds="lower", target=["50", "608", "1198"]
-    )
-    titled = dict(rules.to_dataframe(titles)[["id", "text"]].to_numpy())
-    for rule in (rule for rule in rules if rule.text in SAMPLES):
+    frame, titles = ratings(), read_labels(str(data_folder() / "ml-1m/movies.dat"), lambda _: None)
+    for text, paper in SAMPLES.items():
+        film = text.split("-> ")[1].split(".")[0]
+        rules = mine(frame, support=0.05, confidence=0.8, bounds="lower", target=film)
+        number = [rule.text for rule in rules].index(text)
+        rule, titled = rules[number], rules.to_dataframe(titles).text[number]
         ours = f"{rule.support:.1%}; {rule.confidence:.1%}"
-        yield titled[rule.id], f"{rule.count} of {rule.antecedent_count}", ours, SAMPLES[rule.text]
+        yield titled, f"{rule.count} of {rule.antecedent_count}", ours, paper
 
 
 def held_out_rows() -> Rows:

@@ -132,8 +132,10 @@ def delays(topics: Topics, first: int, seconds: int, meanwhile: Any) -> Any:
     sent, found = {}, []
 
     def stamped() -> Iterator[dict[str, Any]]:
-        for event in sensor_readings(2000 * seconds, first, machines=10**9, labelled=False):
-            sent[event["entity"]] = time.perf_counter()
+        events = sensor_readings(2000 * (seconds + 2), first, machines=10**9, labelled=False)
+        for number, event in enumerate(events):
+            if number >= 4000:  # in the first two seconds, our own clients are still connecting
+                sent[event["entity"]] = time.perf_counter()
             yield event
 
     with alert_consumer(topics) as consumer, ThreadPoolExecutor(2) as pool:

@@ -10,6 +10,8 @@ from urllib.parse import urlencode
 from qarma.core.errors import InputError, QarmaError
 from qarma.stream.settings import HttpOptions
 
+_SECONDS_TO_LISTEN, _SECONDS_TO_BE_READY = 15, 60
+
 
 class NoAnswer(InputError):
     """Nothing that speaks our API is listening."""
@@ -44,6 +46,18 @@ class Client:
 
     def get(self, path: str, **query: Any) -> Any:
         return json.loads(self.fetch(path, **query))
+
+    def wait_for_start(self) -> None:
+        """Give a service that was started just now the time to connect."""
+        started = time.monotonic()
+        while (waited := time.monotonic() - started) < _SECONDS_TO_BE_READY:
+            try:
+                if self.get("/status")["ready"]:
+                    return
+            except NoAnswer:
+                if waited > _SECONDS_TO_LISTEN:
+                    raise
+            time.sleep(0.2)
 
     def remine(self) -> int:
         return int(json.loads(self.fetch("/remine", "POST"))["request"])

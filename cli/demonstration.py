@@ -36,9 +36,10 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         if broker is None:
             broker = parts.enter_context(embedded_broker(folder / "broker", free_port()))
             _say(f"Started the embedded Kafka broker at {broker} (for trials only).")
-        settings = ServiceOptions.of(
-            broker=broker, topic_prefix=prefix, http=http or f":{free_port(6066)}"
-        )
+        page = HttpOptions.of(http=http).http
+        if not (http and page.port):
+            page = page._replace(port=free_port(page.port))
+        settings = ServiceOptions.of(broker=broker, topic_prefix=prefix, http=page)
         flags = ["--broker", broker, "--topic-prefix", prefix, "--http", str(settings.http)]
         service = parts.enter_context(
             _running(folder, "serve", *flags, "--target", TARGET, "--remine-every", "1d")
@@ -62,7 +63,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             compiler.wait()
         _learn(client)
 
-        unseen = list(readings(2 * seed + 1, first=len(past)))
+        unseen = list(readings(2 * seed + 1))
         target = parse_target(TARGET)
         failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
         _send(settings, unseen, "unseen readings, without their class")

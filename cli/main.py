@@ -1,5 +1,6 @@
 """The `qarma` command. Exit status 2 is the user's mistake, and 1 is ours."""
 
+import io
 import logging
 import os
 import signal
@@ -56,6 +57,8 @@ for _command in (
 def main() -> None:
     # As with Ctrl-C, so that workers are stopped and no half-written file stays.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(logging.NullHandler())
     try:
         with qarma.make_context("qarma", sys.argv[1:] or ["--help"]) as context:

@@ -19,7 +19,7 @@ class MineOptions(TypedDict, total=False):
     time: _Names
     item: _Names
     ignore: _Names
-    date_order: Literal["dmy", "mdy"] | None
+    date_order: Literal["dmy", "mdy", "serial"] | None
     history: str | float | None
     target: _Names
     horizon: str | float | None

@@ -11,13 +11,11 @@ TARGET = "class>=10"
 _SENSORS, _TELLING, _GAUSSIANS, _MACHINES = 20, 3, 5, 100
 FIELDS = ["entity", "time", *(f"x{number + 1}" for number in range(_SENSORS)), "class"]
 _MISSING = 0.9
-_START = 1767571200  # 2026-01-05T00:00:00Z
+_START = 1735689600  # 2025-01-01T00:00:00Z
 
 
-def readings(
-    seed: int = 0, normal: int = 35_000, failing: int = 100, first: int = 0
-) -> Iterator[dict[str, Any]]:
-    """Yield readings of 100 machines in turn, a minute apart, from reading number `first` on.
+def readings(seed: int = 0, normal: int = 35_000, failing: int = 100) -> Iterator[dict[str, Any]]:
+    """Yield readings of 100 machines in turn, a minute apart. Each seed has its own day of 2025.
 
     The Gaussians are the same for every seed, so one seed's rules can be tested on another's.
     A sensor's range ends three deviations beyond its outermost Gaussians.
@@ -37,10 +35,10 @@ def readings(
     values[rare, -_TELLING:] = extreme[:, -_TELLING:]
     label[rare] = rng.normal(50, 10, failing)
 
-    for number, (row, tag) in enumerate(zip(values.round(4), label.round(4), strict=True), first):
+    for number, (row, tag) in enumerate(zip(values.round(4), label.round(4), strict=True)):
         yield {
             "entity": f"machine-{number % _MACHINES + 1:03}",
-            "time": time_json(_START + 60 * (number // _MACHINES)),
+            "time": time_json(_START + seed % 365 * 86400 + 60 * (number // _MACHINES)),
             **{f"x{n}": value for n, value in enumerate(row.tolist(), 1) if value == value},
             "class": float(tag),
         }

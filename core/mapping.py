@@ -116,7 +116,7 @@ class Mapper:
                     elif role is _TIME and math.isnan(time):
                         time = self._time(value)
                 except InputError as error:
-                    raise InputError(f"the field {brief(name)} {error}") from None
+                    raise type(error)(f"the field {brief(name)} {error}") from None
         if has_item and item is None:
             raise Incomplete(f"no item: the field {self._roles.wanted(Role.ITEM)} is empty")
         return entity, time, item, data

@@ -11,7 +11,6 @@ from qarma.core.arrays import Flags, Floats, Ints
 _PARETO_SHAPE = 1.16  # the 80/20 rule
 _PRICE_STEPS = np.array([0.8, 0.9, 1.0, 1.1, 1.2])  # of an item's list price
 _RESERVATION = (0.7, 1.3)  # likewise
-_WISHES_PER_PURCHASE = 4
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,10 @@ class Market:
         items: int = 2000,
         elastic: float = 0.51,
         purchases: int = 10,
+        wishes: int = 40,
     ) -> None:
         self._rng = rng = np.random.default_rng([seed, 2])
-        self._purchases = purchases
+        self._purchases, self._wishes = purchases, wishes
         # The quantiles of a Pareto distribution, so that item 1 is the best seller.
         popularity = np.arange(1, items + 1) ** (-1 / _PARETO_SHAPE)
         self._popularity = popularity / popularity.sum()
@@ -43,7 +43,7 @@ class Market:
 
     def next_cycle(self) -> Cycle:
         users, items = self.reservation.shape
-        size = (users, _WISHES_PER_PURCHASE * self._purchases)
+        size = (users, self._wishes)
         wishes = self._rng.choice(items, size, p=self._popularity)
         return Cycle(wishes, (self._list_price * self._rng.choice(_PRICE_STEPS, items)).round(2))
 

@@ -45,7 +45,10 @@ class Options(OptionSet):
     )
     ignore: tuple[str, ...] = option((), text, "FIELD", "Field to drop.", repeat=True)
     date_order: str | None = option(
-        None, choice("dmy", "mdy"), "dmy|mdy", "Whether 01/02/2026 is 1 February or January 2."
+        None,
+        choice("dmy", "mdy", "serial"),
+        "dmy|mdy|serial",
+        "Whether 01/02/2026 is 1 February or January 2; serial is a spreadsheet's count of days.",
     )
     history: str | Duration | None = option(
         None,

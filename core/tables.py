@@ -3,7 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -97,15 +98,20 @@ def check_fields(fields: Iterable[str], roles: Roles) -> None:
 def _map_records(
     table: Table, options: Options, first: int, has_entity: bool, left_out: Counter[str]
 ) -> Events:
-    mapper = Mapper(options)
-    for row, record in enumerate(table.records or ()):
-        try:
-            mapper.add(record, first + row, None if has_entity else first + row + 1)
-        except Incomplete as error:
-            left_out[str(error).partition(":")[0]] += 1
-        except InputError as error:
-            raise InputError(f"{table.place(row)}: {error}") from None
-    return mapper.finish()
+    def mapped(order: str | None) -> tuple[Events, Counter[str]]:
+        mapper, causes = Mapper(replace(options, date_order=order)), Counter[str]()
+        for row, record in enumerate(table.records or ()):
+            try:
+                mapper.add(record, first + row, None if has_entity else first + row + 1)
+            except Incomplete as error:
+                causes[str(error).partition(":")[0]] += 1
+            except InputError as error:
+                raise type(error)(f"{table.place(row)}: {error}") from None
+        return mapper.finish(), causes
+
+    events, causes = _in_settled_order(mapped, options.date_order)
+    left_out.update(causes)
+    return events
 
 
 def _map_columns(table: Table, options: Options, first: int, left_out: Counter[str]) -> Events:
@@ -207,24 +213,28 @@ def _values(table: Table, name: str) -> _Values:
 
 
 def read_times(table: Table, name: str, date_order: str | None) -> Floats:
-    """Read a column of times. One date such as 13/01 settles day and month for all."""
     column = table.columns[name]
-    if not isinstance(column, Coded) and np.nanmax(np.abs(column), initial=0) < FINER_UNITS_FROM:
-        return column
+    if not isinstance(column, Coded):
+        in_seconds = np.nanmax(np.abs(column), initial=0) < FINER_UNITS_FROM
+        if in_seconds and date_order != "serial":
+            return column
 
     def times(order: str | None) -> Floats:
         read, codes = _read(table, name, lambda value: as_time(value, order))
         return np.array(read, np.float64)[codes]
 
+    return _in_settled_order(times, date_order)
+
+
+def _in_settled_order(read: Callable[[str | None], Read], date_order: str | None) -> Read:
+    """One date such as 13/01 settles day and month for the whole table."""
     try:
-        return times(date_order)
+        return read(date_order)
     except AmbiguousDate:
         readings = []
         for order in ("dmy", "mdy"):
-            try:
-                readings.append(times(order))
-            except InputError:
-                continue
+            with suppress(InputError):
+                readings.append(read(order))
         if len(readings) != 1:
             raise
         return readings[0]

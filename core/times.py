@@ -10,6 +10,7 @@ from qarma.core.values import as_value, brief
 
 # Smaller numbers count cycles or hours; this is March 1973.
 FIRST_TIMESTAMP = 1e8
+_SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
 FINER_UNITS_FROM = 1e11
 _FINER_UNITS = ((1e17, 1e9), (1e14, 1e6), (FINER_UNITS_FROM, 1e3))  # from this size on: ns, µs, ms
@@ -35,7 +36,9 @@ def as_time(value: Any, date_order: str | None = None) -> float:
     read = as_value(value)
     if read is None:
         return math.nan
-    if isinstance(read, str):
+    if date_order == "serial" and isinstance(read, float):
+        read = round((read - _SERIAL_OF_1970) * 86400, 3)
+    elif isinstance(read, str):
         read = float(read) if read.isascii() and read.isdigit() else _timestamp(read, date_order)
     for least, per_second in _FINER_UNITS:
         if read >= least:
@@ -95,7 +98,7 @@ def _calendar_day(first: str, second: str, third: str, order: str | None) -> tup
         year += 1900 if year >= 69 else 2000
     if not (first.isdigit() and second.isdigit()):
         order = "dmy" if first.isdigit() else "mdy"
-    elif order is None:
+    elif order not in ("dmy", "mdy"):
         if int(first) != int(second) and max(int(first), int(second)) <= 12:
             raise AmbiguousDate
         order = "dmy" if int(first) > 12 else "mdy"

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from datetime import date
 from decimal import Decimal
 from numbers import Integral, Real
@@ -22,7 +23,14 @@ _SEPARATORS = re.compile(r"[\s_]+")
 
 def fold(name: str) -> str:
     """The form in which a name in an option is compared with a name in the data."""
-    return _SEPARATORS.sub(" ", name.strip().casefold())
+    return _SEPARATORS.sub(" ", tidy(name).casefold())
+
+
+def tidy(text: str) -> str:
+    """Make texts that look the same the same: in their spaces, and in how accents are composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text.strip()
 
 
 def number_text(value: float) -> str:
@@ -33,7 +41,7 @@ def number_text(value: float) -> str:
 def as_name(value: Any) -> str | None:
     """Read an entity's or an item's name. `17850.0` is `17850`; `007` stays `007`."""
     if isinstance(value, str):
-        name = value.strip()
+        name = tidy(value)
         if name.lower() in MISSING_MARKS:
             return None
         whole = _WHOLE_WITH_POINT.fullmatch(name) if name[-1] == "0" else None
@@ -52,7 +60,7 @@ def as_name(value: Any) -> str | None:
 def as_value(value: Any) -> float | str | None:
     """Read a field's value as a finite number, a text, or `None` where it is missing."""
     if isinstance(value, str):
-        written = value.strip()
+        written = tidy(value)
         if not _NUMBER.fullmatch(written):
             word = written.lower()
             return (

@@ -15,7 +15,7 @@ from qarma.core.packing import FormatError
 from qarma.state.snapshot import read_snapshot
 
 # A snapshot takes about this many times its own size in memory, as it is loaded and prepared.
-_EXPANSION = 7
+_EXPANSION = 8
 
 
 class Job(NamedTuple):

@@ -21,7 +21,7 @@ def count(events: int = 1) -> None:
     global seen, started
     started, seen = started or time.perf_counter(), seen + events
     if seen >= int(COUNT):
-        print(seen / (time.perf_counter() - started), flush=True)
+        print("\n", seen / (time.perf_counter() - started), flush=True)
         os._exit(0)
 
 

@@ -54,7 +54,8 @@ def maintenance(seed: int, form: str | None, output: str | None, normal: int, fa
     help="Of the items.",
 )
 @_count("--cycles", 10, "Shopping trips.")
-@_count("--purchases", 10, "For each user and cycle.")
+@_count("--purchases", 10, "The most for each user and cycle.")
+@_count("--wishes", 40, "On each wish list.")
 def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes: Any) -> None:
     """Purchases, with their prices."""
     from qarma.core.market import Market

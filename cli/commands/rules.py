@@ -54,6 +54,8 @@ def rules(
 def remine(settings: Settings, wait: bool) -> None:
     """Ask the service to mine all events sent so far."""
     client = Client(settings.get(HttpOptions))
+    if wait:
+        client.wait_for_start()
     request = client.remine()
     if not wait:
         notify("a remine is requested")

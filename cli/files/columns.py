@@ -16,6 +16,8 @@ from qarma.core.tables import Coded, Table
 from qarma.core.values import INFINITIES, MISSING_MARKS, TRUTHS, brief
 
 _LINES_NAMED = 5
+_TOTALS = ("total", "totals", "total:", "grand total", "sum")
+_SERIAL_DAYS = (32874, 54789)  # 1990 to 2050
 _CODE = r"^(0\d+|-?\d{16,})$"  # as a float it would lose zeros or digits
 _WITH_UNIT = (
     r"^[-+(]?[$€£]?\s?[-+]?\d[\d.,]*(\s?[%$€£)-]|\s\p{L}{1,4}|\s?°\p{L}?)$"
@@ -42,6 +44,7 @@ class Typist:
     source: str
     roles: Roles
     decimal: str | None
+    date_order: str | None
     notify: Callable[[str], None]
 
     def table(self) -> Table:
@@ -52,6 +55,7 @@ class Typist:
         ):
             if name:
                 columns[name] = self._column(name, cells)
+                self._look_for_serial_dates(name, columns[name])
             elif cells.null_count() < len(cells):
                 self.notify(f"{self.source}: column {number} has no name, and is left out")
         return Table(self.source, len(self.grid.lines), columns, lines=self.grid.lines)
@@ -67,10 +71,24 @@ class Typist:
             is_empty = is_empty & cells.is_null()
             columns.append(cells)
         kept = ~(is_empty | is_header)
+        last = int(np.flatnonzero(kept.to_numpy()).max(initial=0))
+        if last and str(columns[0][last]).lower() in _TOTALS:
+            self.notify(f"{self._place(last)}: the last row is a total, and is left out")
+            kept[last] = False
         if not kept.all():
             columns = [cells.filter(kept) for cells in columns]
             self.grid = self.grid._replace(lines=self.grid.lines[kept.to_numpy()])
         self.grid = self.grid._replace(columns=columns)
+
+    def _look_for_serial_dates(self, name: str, column: Floats | Coded) -> None:
+        if isinstance(column, Coded) or self.roles.of(name) is not Role.TIME or self.date_order:
+            return
+        times = column[~np.isnan(column)]
+        if len(times) and _SERIAL_DAYS[0] <= times.min() <= times.max() <= _SERIAL_DAYS[1]:
+            self.notify(
+                f"{self.source}: {brief(name)} is read as plain numbers; if it holds a "
+                "spreadsheet's dates, pass --date-order serial"
+            )
 
     def _column(self, name: str, cells: pl.Series) -> Floats | Coded:
         role = self.roles.of(name)

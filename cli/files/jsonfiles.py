@@ -16,8 +16,8 @@ from qarma.core.mapping import MAX_NESTING
 from qarma.core.tables import Table
 from qarma.core.values import as_value
 
-_START = re.compile(rb'\s*((#|//)[^\n]*\n\s*)*(\{\s*["\'}]|\[\s*[{\]])')
-_GAP = re.compile(r"(\s|,|\x1e|(#|//)[^\n]*)*")
+_START = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*)*(\{\s*["\'}]|\[\s*[{\]])')
+_GAP = re.compile(r"(\s|,|\x1e|(#|//|```)[^\n]*)*")
 
 
 def looks_like_json(data: bytes) -> bool:

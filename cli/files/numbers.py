@@ -13,7 +13,9 @@ _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u20
 
 
 def tidied(cells: pl.Series) -> pl.Series:
-    return cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+    """Plain signs and spaces; and the minus in front, where accountants write (5) or 5-."""
+    plain = cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+    return plain.str.replace(r"^(?:\(([\d., ']+)\)|([\d., ']+)-)$", "-${1}${2}")
 
 
 def proven_marks(cells: pl.Series) -> set[str]:

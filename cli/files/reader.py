@@ -25,16 +25,15 @@ Notify = Callable[[str], None]
 def read_tables(
     paths: Sequence[str], files: FileOptions, options: Options, notify: Notify
 ) -> list[Table]:
-    roles = Roles(options)
-    tables = [_read(path, files, roles, notify) for path in paths]
+    tables = [_read(path, files, options, notify) for path in paths]
     if not any(table.length for table in tables):
         raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
     return tables
 
 
-def _read(path: str, files: FileOptions, roles: Roles, notify: Notify) -> Table:
+def _read(path: str, files: FileOptions, options: Options, notify: Notify) -> Table:
     """A file's content says what it is; its name does not."""
-    data, name = read_bytes(path), source_name(path)
+    data, name, roles = read_bytes(path), source_name(path), Roles(options)
     if data.startswith(b"PAR1"):
         grid = read_parquet(data, name)
     elif data.startswith(b"PK\x03\x04"):
@@ -49,7 +48,7 @@ def _read(path: str, files: FileOptions, roles: Roles, notify: Notify) -> Table:
     return (
         grid
         if isinstance(grid, Table)
-        else Typist(grid, name, roles, files.decimal, notify).table()
+        else Typist(grid, name, roles, files.decimal, options.date_order, notify).table()
     )
 
 

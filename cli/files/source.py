@@ -59,7 +59,11 @@ def as_utf8(data: bytes, name: str, encoding: str | None, notify: Callable[[str]
             decoded = _legacy(data, name, encoding, getattr(error, "start", 0), notify)
         data = decoded.replace("\ufeff", "").encode()
     if b"\0" in data:
-        raise InputError(f"{name} is not text, Parquet or xlsx; if it is text, name its --encoding")
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"{name} is not text, Parquet or xlsx: line {line} has a NUL; if it is text, check "
+            "--encoding"
+        )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
@@ -79,6 +83,12 @@ def _legacy(
     line = data.count(b"\n", 0, at) + 1
     if encoding:
         raise InputError(f"{name}, line {line}: this is not {encoding}; name the right --encoding")
+    lenient = data.decode(errors="replace")
+    if len(data) - len(lenient) > lenient.count("\ufffd"):  # more sound accents than bad bytes
+        raise InputError(
+            f"{name}, line {line} has a byte that is not UTF-8, as the rest is; mend it, or name "
+            "an --encoding"
+        )
     notify(f"{name}: line {line} is not UTF-8; reading Windows-1252 (or name its --encoding)")
     try:
         return data.decode("cp1252")

@@ -77,6 +77,9 @@ FORMS = {
     "padded": text(" , "),
     "padded and quoted": text(", ", word=lambda word: f'"{word}"'),
     "excel's hint": "sep=;\n" + text(";"),
+    "a total": text() + "Total,,1252.125,14400,\n",
+    "accountants' minus": text().replace("-3.125", "(3.125)"),
+    "json, day first": json.dumps(RECORDS, default=lambda t: t.strftime("%d/%m/%Y %H:%M")),
     "crlf": text().replace("\n", "\r\n"),
     "cr": text().replace("\n", "\r"),
     "no last line end": text().strip(),
@@ -121,6 +124,8 @@ def read(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(read, form):
     assert read(FORMS[form]) == EXPECTED
+    if form == "json, day first":  # sent as it is, so the service needs --date-order
+        return
     sent = json.loads(
         json.dumps([record for _, record in records(read.tables, Options())], default=str)
     )
@@ -144,6 +149,7 @@ def test_forms(read, form):
         ('[{"x": 1},', "cut short", None),
         ("x,y\n", "no events", None),
         (gzip.compress(b"x,y\n1,2\n")[:-4], "damaged gzip", None),
+        ("x\né\né\n".encode() + b"\xff\n", "line 4 has a byte", {"encoding": "latin-1"}),
         (b"PAR1 no", "damaged Parquet", None),
     ],
     ids=lambda each: each if isinstance(each, str) else "",

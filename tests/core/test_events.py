@@ -81,7 +81,7 @@ def test_times(given):
 def test_an_ambiguous_date_names_its_flag():
     with pytest.raises(InputError, match="--date-order"):
         as_time("01/02/2026")
-    assert as_time("01/02/2026", "dmy") == as_time("2026-02-01")
+    assert as_time("01/02/2026", "dmy") == as_time("2026-02-01") == as_time(46054, "serial")
 
 
 def test_what_one_history_is():

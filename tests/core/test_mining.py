@@ -69,14 +69,17 @@ def test_movielens_from_its_file(data):
     assert "cover 96.26%" in done.stderr
 
 
-def test_the_papers_sample_rules(ratings):
-    rules = mine(
-        ratings, support=0.05, confidence=0.8, bounds="lower", target=["50", "608", "1198"]
-    )
-    counts = {rule.text: (rule.count, rule.antecedent_count) for rule in rules}
-    assert counts["32.rating >= 4 and 6 -> 50.rating >= 4"] == (302, 375)
-    assert counts["111 and 50 -> 608.rating >= 3"] == (632, 701)
-    assert counts["1210 and 153.rating >= 2 -> 1198.rating >= 4"] == (417, 516)
+@pytest.mark.parametrize(
+    ("film", "text", "counts"),
+    [
+        (50, "32.rating >= 4 and 6 -> 50.rating >= 4", (302, 375)),
+        (608, "111 and 50 -> 608.rating >= 3", (632, 701)),
+        (1198, "1210 and 153.rating >= 2 -> 1198.rating >= 4", (417, 516)),
+    ],
+)
+def test_the_papers_sample_rules(ratings, film, text, counts):
+    rules = mine(ratings, support=0.05, confidence=0.8, bounds="lower", target=film)
+    assert [(rule.count, rule.antecedent_count) for rule in rules if rule.text == text] == [counts]
 
 
 @pytest.mark.parametrize(("total", "support"), [(25, 0.28), (100, 0.07), (100, "7e-2")])

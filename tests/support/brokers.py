@@ -1,6 +1,7 @@
 """One real Apache Kafka node in KRaft mode, on loopback."""
 
 import base64
+import fcntl
 import hashlib
 import shutil
 import socket
@@ -23,10 +24,13 @@ def has_java():
 
 def kafka_jars():
     folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
-    if not (folder / "complete").exists():
-        goal = ["dependency:copy-dependencies", f"-DoutputDirectory={folder}"]
-        subprocess.run(["mvn", "-q", "-B", "-f", POM, *goal], check=True)
-        (folder / "complete").touch()
+    CACHE.mkdir(exist_ok=True)
+    with (CACHE / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run in two processes
+        if not (folder / "complete").exists():
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={folder}"]
+            subprocess.run(["mvn", "-q", "-B", "-f", POM, *goal], check=True)
+            (folder / "complete").touch()
     return folder / "*"
 
 
@@ -38,7 +42,7 @@ def is_listening(port):
 class ApacheKafka:
     """With `certificate`, a PEM file that also holds its key, it has a SASL_SSL listener too."""
 
-    def __init__(self, folder, certificate=None, quick_start=True):
+    def __init__(self, folder, certificate=None, quick_start=True, configure=None):
         self.folder, self.process = Path(folder), None
         self.port, self.secure_port, controller = free_port(), free_port(), free_port()
         self.address = f"127.0.0.1:{self.port}"
@@ -62,6 +66,8 @@ class ApacheKafka:
             "group.initial.rebalance.delay.ms": 0,
             "log.index.size.max.bytes": 1 << 20,
         }
+        if configure:
+            settings |= configure(self.port, controller)
         users = []
         if certificate:
             modules = "org.apache.kafka.common.security"

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 QARMA = [sys.executable, "-m", "qarma.cli"]
 
@@ -32,3 +33,7 @@ def mined(*arguments, **more):
 def write_events(path, events):
     path.write_text("".join(json.dumps(event) + "\n" for event in events))
     return path
+
+
+def path_with_qarma():
+    return f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -1,0 +1,96 @@
+"""Installs into clean environments outside the checkout, as users and the image do."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.commands import clean_environment, write_events
+from tests.support.examples import PAPER
+from tests.support.requirements import missing
+
+ROOT = Path(__file__).parents[1]
+PINS = ("--constraint", ROOT / "requirements/pins.txt")
+pytestmark = pytest.mark.timeout(600)
+
+
+def run(*command, cwd, **env):
+    environment = clean_environment(**env)
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def copy_sources(dockerfile, folder):
+    """Do what the image's first stage copies."""
+    folder.mkdir()
+    for line in re.findall(r"^COPY (?!--)(.*)", dockerfile, re.MULTILINE):
+        *sources, destination = line.split()
+        for source in map(ROOT.joinpath, sources):
+            if source.is_dir():
+                shutil.copytree(
+                    source, folder / destination, ignore=shutil.ignore_patterns("__pycache__")
+                )
+            else:
+                shutil.copy(source, folder / destination)
+    return folder
+
+
+def assert_the_demo_runs(environment, folder):
+    said = run(environment / "bin/qarma", "demo", "--http", "127.0.0.1:0", cwd=folder)
+    right, raised = map(int, re.search(r"(\d+) of the (\d+) alerts were right", said).groups())
+    assert right >= 0.9 * raised >= 85
+    assert "-> class >= 10" in said and "The rules page is at http://127.0.0.1:" in said
+
+
+def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
+    if not (ROOT / ".git").exists():
+        missing("a git checkout to install from")
+    dockerfile, environment = (ROOT / "docker/Dockerfile").read_text(), tmp_path / "qarma"
+    source, pip = copy_sources(dockerfile, tmp_path / "source"), environment / "bin/pip"
+    steps = re.search(r"^RUN (python .*?compile)", dockerfile, re.MULTILINE | re.DOTALL)[1]
+    steps = steps.replace("/opt/qarma", str(environment)).replace("python", sys.executable, 1)
+    run("sh", "-ec", steps.replace("--no-cache-dir", "--no-compile"), cwd=source)
+    (packages,) = environment.glob("lib/*/site-packages")
+    assert list(packages.glob("qarma/core/mining/__pycache__/search.search-*.nbc"))
+    assert not any(
+        (packages / name).exists() for name in ("core", "state", "stream", "cli", "tests")
+    )
+
+    run(pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    for requirement in (f"{wheel}[local]", f"qarma-stream[local] @ git+{ROOT.as_uri()}"):
+        run(pip, "uninstall", "--yes", "qarma-stream", "noida-db", "distributed", cwd=tmp_path)
+        shutil.rmtree(packages / "qarma", ignore_errors=True)
+        run(pip, "install", *PINS, requirement, cwd=tmp_path)
+        assert_the_demo_runs(environment, tmp_path)
+    assert list(packages.glob("qarma/stream/web/static/*.js")) and list(
+        packages.glob("qarma/*/templates/*")
+    )
+
+
+def test_kernels_are_cached_when_the_install_folder_takes_no_files(tmp_path):
+    package = tmp_path / "site/qarma/core"
+    shutil.copytree(ROOT / "core", package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "__pycache__").touch()  # permissions would not stop root
+    events = write_events(tmp_path / "events.jsonl", PAPER)
+    code = f"""
+import json, sys
+sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in repr(each).lower()]
+from qarma.core import histories, inputs, options
+inputs.histories_of(map(json.loads, open({str(events)!r})), options.Options(), None, print)
+print(json.dumps([histories.__file__, sum(histories._merge.stats.cache_hits.values())]))
+"""
+    for home in (tmp_path / "home", os.devnull):  # without a home, a private temporary folder
+        env = {"PYTHONPATH": str(tmp_path / "site"), "XDG_CACHE_HOME": str(home), "HOME": str(home)}
+        runs = [
+            run(sys.executable, "-c", code, cwd=tmp_path, TMPDIR=str(tmp_path), **env) for _ in "12"
+        ]
+        assert list(map(json.loads, runs)) == [
+            [str(package / "histories.py"), hits] for hits in (0, 1)
+        ]

@@ -1,0 +1,62 @@
+"""What earlier versions stored must open, whole."""
+
+import base64
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import pytest
+from kafka import TopicPartition
+
+from qarma.core import RuleSet
+from tests.fixtures.make import FLAGS
+from tests.support import plant
+from tests.support.commands import qarma
+from tests.support.service import Topics
+
+
+@pytest.fixture(
+    params=sorted(Path(__file__).with_name("fixtures").glob("*.zip")), ids=lambda p: p.stem
+)
+def stored(request, tmp_path):
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall(folder := tmp_path / request.param.stem)
+    return folder
+
+
+def test_saved_rules_and_the_folder(stored):
+    expected = json.loads((stored / "expected.json").read_text())
+    assert [rule.to_json() for rule in RuleSet.load(stored / "saved-rules")] == expected["rules"]
+    assert "202 histories in 2 shard(s)" in qarma("check", "--data-dir", stored / "data").stdout
+
+
+def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, services):
+    expected, dump = (
+        json.loads((stored / f"{n}.json").read_text()) for n in ("expected", "topics")
+    )
+    topics = Topics(apache, stored.name)
+    for topic, starts in dump["starts"].items():
+        topics.create(topic, len(starts))
+        for number, start in enumerate(starts):
+            own = [base64.b64decode(value) for n, _, value in dump["records"][topic] if n == number]
+            topics.send([b"trimmed"] * start + own, topic, partition=number)
+            with topics.admin() as admin:
+                admin.delete_records({TopicPartition(topics.name(topic), number): start})
+
+    service = services(topics, *FLAGS)
+    shutil.copytree(stored / "data", service.folder)
+    for rebuilds in (False, True):
+        status = service.start().settle(202)
+        assert (status["histories"], status["rejected"], status["lost"]) == (202, 1, 0)
+        assert service.rules() == expected["rules"]
+        assert service.get("/alerts")["open"] == expected["alerts"] != []
+        assert service.get("/entities/pump-1")["histories"] == expected["histories"]
+        assert ("rebuilding shard" in service.log) == rebuilds
+        if not rebuilds:
+            service.stop()
+            shutil.rmtree(service.folder)
+    topics.send([plant.reading("open", 1, failing=False)])
+    service.settle(203)
+    (alert,) = topics.read("alerts")
+    assert (alert["id"], alert["status"]) == (expected["alerts"][0]["id"], "resolved")
