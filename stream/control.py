@@ -17,9 +17,12 @@ _SILENT_BROKER_SECONDS = 4
 
 async def request_remine(worker: Worker) -> int:
     """Any worker may ask; the leader answers. Returns the request's number."""
-    (offset,) = await worker.sender.deliver([Outgoing("control", REQUEST.pack(time.time()), 0)])
-    worker.requested = max(worker.requested, offset)
-    return offset
+    # From the clock, so that numbers go on rising even if the control topic is lost.
+    answered = max(worker.model.summary.request, worker.remine.answered)
+    number = max(time.time_ns() // 1_000_000, worker.requested + 1, answered + 1)
+    await worker.sender.deliver([Outgoing("control", REQUEST.pack(number), 0)])
+    worker.requested = max(worker.requested, number)
+    return number
 
 
 async def listen(worker: Worker) -> None:
@@ -28,7 +31,7 @@ async def listen(worker: Worker) -> None:
         async for record in reader.read("control", 0, end, None):
             try:
                 if REQUEST.matches(record.value or b""):
-                    worker.requested = max(worker.requested, record.offset)
+                    worker.requested = max(worker.requested, REQUEST.unpack(record.value))
                 elif (beat := HEARTBEAT.unpack(record.value or b"")).worker != worker.name:
                     if beat.worker not in worker.peers:
                         worker.peers = {

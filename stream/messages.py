@@ -86,7 +86,7 @@ BATCH = Format("packed batch", b"T", 1, Batch)
 ENTRY = Format("journal entry", b"J", 1, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
 HEARTBEAT = Format("heartbeat", b"W", 1, Heartbeat)
-REQUEST = Format("request for a remine", b"Q", 1, float)
+REQUEST = Format("request for a remine", b"Q", 1, int)
 
 
 def chunks(whole: bytes, writer: str, offset: int = 0) -> list[bytes]:

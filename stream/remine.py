@@ -79,7 +79,7 @@ class Reminer:
             packed = await in_thread(self._converse, child, job)
         finally:
             child.kill()
-        worker.remine.state = "publishing"
+        worker.remine.state, worker.remine.error = "publishing", None
         await until(lambda: worker.assigned is not None)
         if not (worker.is_leader and await self._feed.publish(packed)):
             log.info("dropped a remine, since another worker has led meanwhile")

@@ -53,7 +53,7 @@ class Worker:
 
     model: Model = field(default_factory=Model.blank)
     packed_model: bytes = b""
-    requested: int = -1  # the control topic's offset of the last request for a remine
+    requested: int = -1  # the number of the last request for a remine
     remine: RemineReport = field(default_factory=RemineReport)
     peers: dict[str, tuple[float, Heartbeat]] = field(default_factory=dict)
 

@@ -64,7 +64,7 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
 
     run(pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
-    for requirement in (f"{wheel}[local]", f"qarma-stream[local] @ git+{ROOT.as_uri()}"):
+    for requirement in (f"{wheel}[local]", f"qarma-stream[local] @ git+file://localhost{ROOT}"):
         run(pip, "uninstall", "--yes", "qarma-stream", "noida-db", "distributed", cwd=tmp_path)
         shutil.rmtree(packages / "qarma", ignore_errors=True)
         run(pip, "install", *PINS, requirement, cwd=tmp_path)

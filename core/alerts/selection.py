@@ -16,8 +16,7 @@ from qarma.core.rulearrays import RuleArrays
 
 _MOST_CANDIDATES = 120_000
 _THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-# The margin by which an ask must be met. It is wide, since we take the best of many sets.
-_DEVIATIONS = 2.5
+_DEVIATIONS = 2.5  # the margin by which an asked precision or false-alarm rate must be met
 
 
 def select(
@@ -63,14 +62,17 @@ def _within_asked(
     fired = np.logical_or.accumulate(Firer(rules, options.generalize).fired(histories), axis=0)
     for count in range(len(rules), 0, -1):
         scores = Scores.of(fired[count - 1], positive)
-        if _meets(scores, options):
+        if _meets(scores, count, options):
             return rules.take(np.arange(count)).compacted(), scores
     return rules.take(np.arange(0)), Scores(0, 0, 0, 0)
 
 
-def _meets(scores: Scores, options: Options) -> bool:
-    """Judged by an upper confidence bound on the false alarms."""
-    false_alarms = scores.fp + _DEVIATIONS * math.sqrt(scores.fp)
+def _meets(scores: Scores, rules: int, options: Options) -> bool:
+    """Judged by an upper confidence bound on the false alarms.
+
+    Where labels are noisy, each rule was picked for dodging some, so it is charged one more.
+    """
+    false_alarms = scores.fp + _DEVIATIONS * math.sqrt(scores.fp) + min(rules, scores.fp)
     precise = scores.tp >= (options.precision or 0) * (scores.tp + false_alarms)
     budget = 1 if options.false_alarm_rate is None else options.false_alarm_rate
     return precise and (budget == 1 or false_alarms <= budget * (scores.fp + scores.tn))
