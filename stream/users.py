@@ -1,5 +1,6 @@
 """Produces events and consumes alerts, as a user's programs do."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from typing import Any
@@ -59,5 +60,7 @@ def consume_alerts(options: KafkaOptions, only_new: bool, follow: bool) -> Itera
         consumer.assign(partitions)
         ends = consumer.end_offsets(partitions)
         while follow or any(consumer.position(each) < ends[each] for each in partitions):
-            for messages in consumer.poll(timeout_ms=500).values():
-                yield from (message.value for message in messages if message.value)
+            # Not a long poll, which the embedded broker would turn into a busy loop.
+            polled = consumer.poll(timeout_ms=20)
+            yield from (m.value for messages in polled.values() for m in messages if m.value)
+            time.sleep(0 if polled else 0.1)

@@ -29,6 +29,7 @@ _DISCRETE = 50  # a column with this few values keeps to them
 class Sample:
     histories: Histories
     risk: Floats
+    weight: Floats  # undoes the bias of the copies toward uncertain histories
     break_even: float  # the risk above which an alert raises F1
 
 
@@ -64,7 +65,12 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     copy_risk = np.append(
         ((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:]))
     )
-    return Sample(_as_histories(copies, columns, high_of), copy_risk, _break_even(risk, weight))
+    return Sample(
+        _as_histories(copies, columns, high_of),
+        copy_risk,
+        (weight / odds)[source],
+        _break_even(risk, weight),
+    )
 
 
 def _training_rows(

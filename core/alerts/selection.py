@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qarma.core.alerts.cover import Cover
-from qarma.core.alerts.risk import judged_columns, smoothed
+from qarma.core.alerts.risk import Sample, judged_columns, smoothed
 from qarma.core.alerts.scores import Scores
 from qarma.core.arrays import Flags
 from qarma.core.events import Column
@@ -17,6 +17,7 @@ from qarma.core.rulearrays import RuleArrays
 _MOST_CANDIDATES = 120_000
 _THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _DEVIATIONS = 2.5  # the margin by which an asked precision or false-alarm rate must be met
+_SEPARATED = 0.98  # an F1
 
 
 def select(
@@ -39,7 +40,9 @@ def select(
         return taken(cover.choose(sample.break_even))
     best, best_scores = taken([]), Scores(0, 0, 0, 0)
     for threshold in _THRESHOLDS:
-        chosen, scores = _within_asked(taken(cover.choose(threshold)), histories, positive, options)
+        chosen, scores = _within_asked(
+            taken(cover.choose(threshold)), histories, positive, sample, options
+        )
         if (scores.tp, -scores.fp) > (best_scores.tp, -best_scores.fp):
             best, best_scores = chosen, scores
     return best
@@ -56,23 +59,30 @@ def _strongest(rules: RuleArrays) -> RuleArrays:
 
 
 def _within_asked(
-    rules: RuleArrays, histories: Histories, positive: Flags, options: Options
+    rules: RuleArrays, histories: Histories, positive: Flags, sample: Sample, options: Options
 ) -> tuple[RuleArrays, Scores]:
-    """Drop the least confident rules, which come last, until the mined histories meet the ask."""
-    fired = np.logical_or.accumulate(Firer(rules, options.generalize).fired(histories), axis=0)
+    """Drop the least confident rules, which come last, until the rest meet the ask."""
+    firer = Firer(rules, options.generalize)
+    fired, copies = (
+        np.logical_or.accumulate(firer.fired(h)) for h in (histories, sample.histories)
+    )
     for count in range(len(rules), 0, -1):
-        scores = Scores.of(fired[count - 1], positive)
-        if _meets(scores, count, options):
+        scores, weight = Scores.of(fired[count - 1], positive), sample.weight * copies[count - 1]
+        if _meets(scores, float(weight @ sample.risk / (weight.sum() or 1)), options):
             return rules.take(np.arange(count)).compacted(), scores
     return rules.take(np.arange(0)), Scores(0, 0, 0, 0)
 
 
-def _meets(scores: Scores, rules: int, options: Options) -> bool:
-    """Judged by an upper confidence bound on the false alarms.
+def _meets(scores: Scores, smoothed_precision: float, options: Options) -> bool:
+    """Judge by a confidence bound, moved halfway to the copies' figure if that is worse.
 
-    Where labels are noisy, each rule was picked for dodging some, so it is charged one more.
+    The bound alone flatters rules that were picked for dodging false alarms. The copies alone blur
+    a sharp border, so they have no say over rules that separate the histories.
     """
-    false_alarms = scores.fp + _DEVIATIONS * math.sqrt(scores.fp) + min(rules, scores.fp)
-    precise = scores.tp >= (options.precision or 0) * (scores.tp + false_alarms)
+    alarms = scores.tp + scores.fp
+    false_alarms = scores.fp + _DEVIATIONS * math.sqrt(scores.fp)
+    if scores.f1 < _SEPARATED:
+        false_alarms = max(false_alarms, (false_alarms + alarms * (1 - smoothed_precision)) / 2)
     budget = 1 if options.false_alarm_rate is None else options.false_alarm_rate
-    return precise and (budget == 1 or false_alarms <= budget * (scores.fp + scores.tn))
+    is_precise = max(alarms - false_alarms, 0) >= (options.precision or 0) * alarms
+    return is_precise and (budget == 1 or false_alarms <= budget * (scores.fp + scores.tn))

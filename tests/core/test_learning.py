@@ -106,8 +106,8 @@ def scored(**options):
 
 def test_asked_limits_hold_on_unseen_histories():
     default, precise, quiet = scored(), scored(precision=0.8), scored(false_alarm_rate=0.005)
-    assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.2
-    assert default["false_alarm_rate"] > 0.005 and 0.2 < quiet["recall"] < default["recall"]
+    assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.1
+    assert default["false_alarm_rate"] > 0.005 and 0.1 < quiet["recall"] < default["recall"]
     assert quiet["false_alarm_rate"] < 0.0075
     assert 3 < len(default["rules"]) <= 30 and len(scored(alert_rules=3)["rules"]) == 3
 
