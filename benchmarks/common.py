@@ -91,4 +91,10 @@ def run(parts: dict[str, Callable[[], None]]) -> None:
     )
     command("compile")
     for name in sys.argv[1:] or parts:
+        before = psutil.cpu_times()
         parts[name]()
+        after = psutil.cpu_times()
+        stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+        print(
+            f"\n(The host took {stolen / (sum(after) - sum(before)):.0%} of the cores meanwhile.)"
+        )

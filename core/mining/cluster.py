@@ -23,7 +23,7 @@ except ImportError:
 
 _CONNECT_SECONDS = 10
 _NO_WORKER_SECONDS = 60
-_BATCHES_PER_THREAD = 48
+_BATCHES_PER_THREAD = 20
 
 
 class _Snapshot(distributed.WorkerPlugin):  # type: ignore[misc]
@@ -101,10 +101,12 @@ def _gather(client: Any, pending: set[Any], address: str) -> Results:
             yield from results
         if client.status != "running":
             raise QarmaError(f"lost the Dask scheduler at {address}")
-        if finished or client.nthreads():
+        if finished:
             last_alive = time.monotonic()
-        elif time.monotonic() - last_alive > _NO_WORKER_SECONDS:
-            raise QarmaError(f"the Dask scheduler at {address} has no workers; start some")
-        if not finished:
-            time.sleep(TICK)
-            yield None
+            continue
+        if time.monotonic() - last_alive > _NO_WORKER_SECONDS:
+            if not client.nthreads():
+                raise QarmaError(f"the Dask scheduler at {address} has no workers; start some")
+            last_alive = time.monotonic()
+        time.sleep(TICK / 4)
+        yield None
