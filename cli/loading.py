@@ -45,11 +45,11 @@ def labels(settings: Settings) -> dict[str, str]:
     return read_labels(settings.get(LabelOptions).labels, notify)
 
 
-def require_targets(histories: Histories, options: Options) -> None:
+def require_targets(histories: Histories, options: Options, where: str = "") -> None:
     """In a stream a target may yet come; in a file, its absence is a mistake."""
     for target in options.target:
         if unseen := why_unseen(histories, target, options):
-            raise InputError(unseen)
+            raise InputError(where + unseen)
 
 
 def mined(histories: Histories, options: Options) -> Mined:

@@ -160,6 +160,8 @@ class Mapper:
             entity = entity.decode(errors="replace")
             if not entity.isprintable() or "\ufffd" in entity:
                 raise Incomplete("no entity: the event names none, and its key is not text")
+            if len(entity) > 1 and entity[0] == entity[-1] == '"':  # a key serialized as JSON
+                entity = entity[1:-1]
         try:
             name = as_name(entity)
         except InputError as error:

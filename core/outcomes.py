@@ -137,7 +137,7 @@ def _holds(histories: Histories, target: Target, options: Options) -> Flags:
 
 def _labelled(histories: Histories, target: Target, holds: Flags, options: Options) -> Flags:
     labelled = np.zeros(len(histories), np.bool_)
-    for item in filter(target.reveals, histories.items):
+    for item in target.revealing(histories.items):
         labelled[histories.rows_with(item)] = True
     # Where readings mostly say "healthy" outright, one that says nothing has no label yet.
     says_healthy = (labelled & ~holds).sum() > holds.sum()

@@ -1,7 +1,7 @@
 """Targets: the consequents that the user asks for."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +27,16 @@ class Target(NamedTuple):
         """Whether `item` is this target, or another text in the same field."""
         return fold(item.partition("=")[0]) == fold(self.item.partition("=")[0])
 
-    def columns(self, columns: Iterable[Column], attr: str | None) -> list[Column]:
+    def revealing(self, items: Iterable[str]) -> set[str]:
+        """The items that reveal this target. Another spelling counts only if its own is absent."""
+        alike = {item for item in items if item and self.reveals(item)}
+        field = self.item.partition("=")[0]
+        return {item for item in alike if item.partition("=")[0] == field} or alike
+
+    def columns(self, columns: Sequence[Column], attr: str | None) -> list[Column]:
         """Pick the columns whose values can meet this target."""
-        revealing = [c for c in columns if c.item and c.equals is None and self.reveals(c.item)]
+        items = self.revealing(column.item for column in columns)
+        revealing = [c for c in columns if c.item in items and c.equals is None]
         own = [c for c in revealing if c.item == self.item]
         own = own or [c for c in revealing if fold(c.item) == fold(self.item)]
         if self.op is None:

@@ -60,7 +60,7 @@ def backtest(
     else:
         (histories,) = loading.load(settings, options, files)
         train, test = core.split(histories, split, test_share, cut)
-    loading.require_targets(train, options)
+    loading.require_targets(train, options, "in the training histories, ")
     with progress_bar("learning") as progress:
         result = core.backtest(train, test, options, progress, labels)
     for notice in filter(

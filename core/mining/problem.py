@@ -113,10 +113,11 @@ def _frequent_items(
 ) -> Iterator[tuple[str, list[Dimension]]]:
     options = criteria.options
     sides = (False, True) if options.bounds == "both" else (False,)
+    hidden = {item for target in options.target for item in target.revealing(histories.items)}
     for item, columns in histories.items.items():
         rows = histories.rows_with(item)
         count = len(rows) if positive is None else np.count_nonzero(positive[rows])
-        if count < criteria.min_count or any(target.reveals(item) for target in options.target):
+        if count < criteria.min_count or item in hidden:
             continue
         dimensions = []
         for column in columns if criteria.max_bounds else ():

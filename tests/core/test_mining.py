@@ -109,6 +109,15 @@ def test_a_longer_rule_needs_a_higher_confidence():
     assert texts(mine(events, confidence=0.5, target="c")) == ["a -> c", "b -> c"]
 
 
+def test_a_target_is_matched_loosely_only_if_it_has_to_be():
+    events = [{"entity": 1, "item": item} for item in ("85123A", "85123a")]
+    assert texts(mine(events, target="85123A", support=1)) == ["85123a -> 85123A"]
+    readings = [{"x": 1, "Machine failure": 1}]
+    assert texts(mine(readings, target="machine_failure>=1", support=1)) == [
+        "x -> Machine failure >= 1"
+    ]
+
+
 def test_a_few_huge_histories_among_many_small_ones():
     rng = np.random.default_rng(0)
     small = np.column_stack([np.arange(300_000) // 3, rng.integers(2000, 2050, 300_000)])

@@ -50,7 +50,7 @@ def test_values_keys_and_compression(topics, services):
             b'{"entity": 123456789012345678901234567890, "heat": 1}',
         ]
     )
-    topics.send([{"heat": 2}], key=b"007")
+    topics.send([{"heat": 2}], key=b'"007"')
     for codec in ("gzip", "snappy", "lz4", "zstd"):
         with topics.producer(compression_type=codec) as producer:
             event = json.dumps({"entity": codec, "heat": 3}).encode() + b" " * 500
