@@ -85,9 +85,10 @@ class Service:
         self.flags = flags or self.flags
         command = [*QARMA, "serve", *(self.topics.flags if self.topics else [])]
         command += ["--http", self.address, "--data-dir", self.folder, *self.flags]
+        env = {"QARMA_REMINE_EVERY": "1d"} | self.env  # no timer strikes on a slow machine
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(
-                list(map(str, command)), stderr=log, env=clean_environment(**self.env)
+                list(map(str, command)), stderr=log, env=clean_environment(**env)
             )
         return self.wait_until_ready() if ready else self
 

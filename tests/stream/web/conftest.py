@@ -6,12 +6,12 @@ from tests.support.service import Service, Topics
 HOSTILE = '=<img src=x onerror="document.title=1">,\n'
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def hostile():
     return HOSTILE.strip()
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def site(compiled, embedded, tmp_path_factory):
     """A service with two rule sets, open and resolved alerts, and a dead letter."""
     folder = tmp_path_factory.mktemp("site")
