@@ -24,6 +24,13 @@ def target_times(target: Target) -> Column:
     return Column("", str(target))
 
 
+def first_arrivals(histories: Histories) -> Floats:
+    """When the service first took in each history; 0 for those from a file."""
+    arrived, (rows, first, _) = np.zeros(len(histories)), histories.column(ARRIVED)
+    arrived[rows] = first
+    return arrived
+
+
 def group(events: Events, options: Options, arrived: float | None = None) -> Histories:
     """Merge events into histories, which stand in the order of their first events."""
     keys = history_keys(events, options)

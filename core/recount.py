@@ -11,7 +11,7 @@ from qarma.core.arrays import Ints
 from qarma.core.conditions import Condition
 from qarma.core.events import Column
 from qarma.core.firing import Firer
-from qarma.core.grouping import ARRIVED
+from qarma.core.grouping import ARRIVED, first_arrivals
 from qarma.core.histories import Cells, Histories
 from qarma.core.options import Options
 from qarma.core.outcomes import Labels, has_evidence, is_evidence, label
@@ -52,8 +52,7 @@ class Recounter:
         """Each rule's record on the histories that came after it entered the alert set."""
         firer, counts = Firer(alert_set.rules, generalize), np.zeros((3, len(alert_set.rules)), int)
         for block, labels in self._labelled():
-            arrived, (rows, first, _) = np.zeros(len(block)), block.column(ARRIVED)
-            arrived[rows] = first
+            arrived = first_arrivals(block)
             fired = firer.fired(block) & (arrived > np.array(alert_set.since)[:, None])
             positive, known, _ = labels[alert_set.number]
             counts += [(fired & flags).sum(axis=1) for flags in (positive, known, ~known)]

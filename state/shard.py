@@ -15,6 +15,7 @@ from qarma.core.arrays import Ints
 from qarma.core.events import Column
 from qarma.core.histories import Histories
 from qarma.core.packing import Format
+from qarma.core.times import MOST_AHEAD
 from qarma.state import keys
 from qarma.state.ages import Ages, two_latest
 from qarma.state.bitmaps import Bitmaps
@@ -114,7 +115,7 @@ class Shard:
             part, segment = (news, packed) if own.all() else (news.take(own), None)
             self.bitmaps.add(number, part, new, segment, batch)
         timestamps = np.unique(Ages.of(news).timestamp)
-        timestamps = timestamps[timestamps <= now + 86400][-2:].tolist()
+        timestamps = timestamps[timestamps <= now + MOST_AHEAD][-2:].tolist()
         self.progress.latest = two_latest(self.progress.latest + timestamps)
 
         def to_judge() -> Histories:

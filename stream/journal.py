@@ -9,7 +9,6 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from copy import deepcopy
 
 from qarma.state.shard import Shard
 from qarma.state.snapshot import packed_blocks
@@ -59,7 +58,7 @@ class Journal:
                 progress.checkpoint_offset, progress.checkpoint_size = checkpoint
                 progress.written_since = 0
             offset = progress.offset
-            entry = ENTRY.pack(Entry(deepcopy(progress), states, alerts, bool(checkpoint)))
+            entry = ENTRY.pack(Entry(progress, states, alerts, bool(checkpoint)))
             await self._write(shard, entry, offset)
             await self._worker.sender.deliver(
                 [Outgoing("alerts", alert, key=entity.encode()) for entity, alert in alerts]

@@ -11,7 +11,7 @@ from qarma.core.alerts.scores import Scores
 from qarma.core.alerts.selection import select
 from qarma.core.arrays import Flags
 from qarma.core.firing import Firer
-from qarma.core.grouping import ARRIVED
+from qarma.core.grouping import first_arrivals
 from qarma.core.histories import Histories
 from qarma.core.mining.miner import Progress, mine_histories
 from qarma.core.options import Options
@@ -136,8 +136,7 @@ def _the_better(
 
 
 def _recent(histories: Histories, known: Flags) -> Flags:
-    arrived, (rows, first, _) = np.zeros(len(histories)), histories.column(ARRIVED)
-    arrived[rows] = first
+    arrived = first_arrivals(histories)
     order = np.lexsort((histories.keys.position, arrived, np.nan_to_num(histories.keys.time)))
     order = order[known[order]]
     recent = np.zeros(len(histories), np.bool_)

@@ -16,13 +16,11 @@ from qarma.core.alerts.witness import Witness
 from qarma.core.histories import NO_POSITION, Histories
 from qarma.core.options import Options
 from qarma.core.rulearrays import RuleArrays
-from qarma.core.times import time_json
+from qarma.core.times import MOST_AHEAD, time_json
 
 _Key = tuple[float | None, int]  # a history's time and position
 _LIFELONG: _Key = (None, NO_POSITION)
-# A time this far ahead of the wall clock is a mistake, and must not make later histories late.
-_FUTURE = 86400
-# Likewise a time after which this many clear histories in a row all seem late.
+# A time is taken for a mistake once this many clear histories in a row all seem late.
 _MOST_LATE = 10
 
 
@@ -113,7 +111,7 @@ class Lifecycle:
 
     def _count_firing(self, state: AlertState, key: _Key, now: float) -> bool:
         """Returns whether this history opens an alert."""
-        time = key[0] if key[0] is not None and key[0] <= now + _FUTURE else None
+        time = key[0] if key[0] is not None and key[0] <= now + MOST_AHEAD else None
         if state.pending == key:
             state.pending = None
         if key == state.last_firing and key != _LIFELONG:
