@@ -48,6 +48,8 @@ class Progress(msgspec.Struct):
     checkpoint_offset: int = 0  # the last checkpoint has everything before this
     checkpoint_size: int = 0
     written_since: int = 0  # bytes that the topics have grown by since then
+    epoch: int = 0  # rises with each rebuild, so that a former owner's late entries are known
+    journal_end: int = 0  # the state topic has nothing before this offset that is news here
     whole: bool = True  # false while the shard is being rebuilt
 
 
@@ -57,6 +59,7 @@ class Letter(msgspec.Struct):
     alerts: list[tuple[str, bytes]]  # entity and JSON
     states: list[tuple[str, str, AlertState]]  # target, entity and state
     arrived: float = 0.0
+    opens_epoch: bool = False  # then all states are to be journaled
 
 
 _PROGRESS = Format("shard", b"P", 1, Progress)

@@ -53,10 +53,10 @@ async def replay(worker: Worker, shard: Shard, end: int, fire: bool) -> None:
             worker.report_loss("shards", shard.number, missing)
         start = max(first, shard.progress.offset)
         async for record in reader.read("shards", shard.number, start, min(end, last)):
-            if fire and worker.shards.get(shard.number) is not shard:
+            if fire and not worker.holds(shard):
                 return  # it has moved to another worker meanwhile
             apply_batch(worker, shard, record.offset, record.value, fire)
             await asyncio.sleep(0)
-    if not fire or worker.shards.get(shard.number) is shard:
+    if not fire or worker.holds(shard):
         with shard.transaction():
             shard.progress.offset = max(end, shard.progress.offset)

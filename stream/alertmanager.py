@@ -11,6 +11,7 @@ import aiohttp
 import orjson
 from yarl import URL
 
+from qarma.state.shard import Shard
 from qarma.stream.background import woken
 from qarma.stream.worker import Worker
 
@@ -37,14 +38,14 @@ class Alertmanager:
 
     async def run(self) -> None:
         loop, failing, resend_at = asyncio.get_running_loop(), False, 0.0
-        shards: list[Any] = []
+        shards: list[Shard] = []
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
             while True:
                 await woken(self._news, 1)
                 news = list(self._waiting)
                 self._waiting.clear()
-                resend = failing or loop.time() >= resend_at or shards != self._worker.owned()
-                shards = self._worker.owned()
+                before, shards = shards, self._shards()
+                resend = failing or loop.time() >= resend_at or shards != before
                 still_open = [a for shard in shards for a in shard.open_alerts()] if resend else []
                 try:
                     await self._post(session, news + still_open)
@@ -58,6 +59,11 @@ class Alertmanager:
                     await asyncio.sleep(_RETRY_SECONDS)
                     continue
                 failing, resend_at = False, loop.time() + RESEND_SECONDS if resend else resend_at
+
+    def _shards(self) -> list[Shard]:
+        """While Kafka is down the lease lapses, yet open alerts must not expire."""
+        worker = self._worker
+        return [s for s in worker.owned() if worker.problem or worker.lease.covers(s.number)]
 
     async def _post(self, session: aiohttp.ClientSession, alerts: list[bytes]) -> None:
         latest = {alert["id"]: alert for alert in map(orjson.loads, alerts)}

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +17,9 @@ from qarma.stream.agent import apply_batch, replay
 from qarma.stream.background import Tasks, until
 from qarma.stream.clients import pace
 from qarma.stream.journal import Journal
+from qarma.stream.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
 from qarma.stream.restore import Restorer
-from qarma.stream.worker import HEARTBEAT_SECONDS, SESSION_SECONDS, Worker
+from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")
 
@@ -54,7 +54,7 @@ class ShardApp(faust.App):
             web_bind=settings.http.host,
         )
         self._worker, self._journal, self._service = worker, journal, tasks
-        self.restorer = Restorer(worker, tasks)
+        self.restorer, self.lease = Restorer(worker, tasks), worker.lease
         self.on_partitions_assigned.connect(self._assigned)
         self.on_partitions_revoked.connect(self._revoked)
         # No acknowledgements: the offset is committed to RocksDB with the batch's effects.
@@ -91,8 +91,8 @@ class ShardApp(faust.App):
 
     async def _revoked(self, _app: Any, /, *_arguments: Any, **_: Any) -> None:
         self._worker.assigned = None
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._journal.flush_all(), 2)
+        await self._journal.flush_all(timeout=2)
+        self.lease.shards.clear()
 
     async def crash(self, reason: BaseException) -> None:
         self._service.end(reason)
@@ -105,6 +105,8 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
     async def on_start(self) -> None:
         await super().on_start()
         pace(self._consumer)
+        assert isinstance(self.app, ShardApp)
+        self.app.lease.follow(self._consumer)
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)

@@ -14,7 +14,8 @@ from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from qarma.stream.batching import Batcher
 from qarma.stream.clients import REQUEST_MS, pace, patiently, stopped
-from qarma.stream.worker import HEARTBEAT_SECONDS, SESSION_SECONDS, Worker
+from qarma.stream.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
+from qarma.stream.worker import Worker
 
 _MOST_MESSAGES = 40_000
 _MOST_BYTES = 4 << 20
@@ -39,7 +40,7 @@ class Intake:
             fetch_max_bytes=_MOST_BYTES,
             fetch_max_wait_ms=250,
             session_timeout_ms=SESSION_SECONDS * 1000,
-            heartbeat_interval_ms=HEARTBEAT_SECONDS * 1000,
+            heartbeat_interval_ms=int(HEARTBEAT_SECONDS * 1000),
             request_timeout_ms=REQUEST_MS,
             metadata_max_age_ms=30_000,
         )

@@ -1,7 +1,8 @@
 """Empties the outboxes, and keeps on the state topic what is needed to rebuild each shard.
 
 An entry is written before its alerts are sent. So whoever takes a shard over knows every alert
-that may have gone out, and sends again, with the same ids, only those that may not have.
+that may have gone out, and sends again, with the same ids, only those that may not have. A
+worker acts on an entry only if its lease still ran when the entry was acknowledged.
 """
 
 import asyncio
@@ -9,10 +10,11 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 
 from qarma.state.shard import Shard
 from qarma.state.snapshot import packed_blocks
-from qarma.stream.background import woken
+from qarma.stream.background import until, woken
 from qarma.stream.clients import Outgoing, trim
 from qarma.stream.messages import ENTRY, Entry, chunks
 from qarma.stream.worker import Worker
@@ -38,32 +40,36 @@ class Journal:
                 shards = [shard for shard in shards if shard.outbox]
             await asyncio.gather(*map(self.flush, shards))
 
-    async def flush_all(self) -> None:
+    async def flush_all(self, timeout: float) -> None:
         """Leave nothing for the next owner of a shard to send again."""
-        for _ in ("the alerts", "the entry that shows they were sent"):
-            await asyncio.gather(*map(self.flush, list(self._worker.shards.values())))
+        worker = self._worker
+        shards = [shard for number, shard in worker.shards.items() if worker.lease.covers(number)]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                for _ in ("the alerts", "the entry that shows they were sent"):
+                    await asyncio.gather(*map(self.flush, shards))
 
     async def flush(self, shard: Shard, checkpoint: tuple[int, int] | None = None) -> None:
         """Write an entry, if there is news. `checkpoint`: offset and size, if one ends here."""
         async with self._locks[shard.number]:
             letters, progress = dict(shard.outbox), shard.progress
-            if not self._holds(shard) or not (
-                letters or checkpoint or shard.journaled != progress.offset
-            ):
+            if not (letters or checkpoint or shard.journaled != progress.offset):
                 return
             alerts = [alert for letter in letters.values() for alert in letter.alerts]
             states = [state for letter in letters.values() for state in letter.states]
-            if checkpoint:
+            if has_all := bool(checkpoint) or any(each.opens_epoch for each in letters.values()):
                 states = [(t, e, s) for t, own in shard.states.items() for e, s in own.items()]
+            if checkpoint:
                 progress.checkpoint_offset, progress.checkpoint_size = checkpoint
                 progress.written_since = 0
             offset = progress.offset
-            entry = ENTRY.pack(Entry(progress, states, alerts, bool(checkpoint)))
-            await self._write(shard, entry, offset)
+            entry = ENTRY.pack(Entry(progress, states, alerts, has_all))
+            if not await self._write(shard, entry, offset):
+                return
             await self._worker.sender.deliver(
                 [Outgoing("alerts", alert, key=entity.encode()) for entity, alert in alerts]
             )
-            if not self._holds(shard):
+            if not self._worker.holds(shard):
                 return
             with shard.transaction() as writes:
                 shard.mark_sent(letters, writes)
@@ -91,22 +97,31 @@ class Journal:
             # A block must not be ahead of the journal, or a rebuild would miss its alerts.
             await self.flush(shard)
             async with self._locks[shard.number]:
-                if not self._holds(shard):
+                if not await self._write(shard, block, offset):
                     return
-                await self._write(shard, block, offset)
             size += len(block)
-            if not self._holds(shard):
-                return
         await self.flush(shard, checkpoint=(offset, size))
-        if self._holds(shard):
+        if self._worker.holds(shard):
             await trim(
                 self._worker.settings,
                 {("state", shard.number): first, ("shards", shard.number): offset},
             )
 
-    async def _write(self, shard: Shard, whole: bytes, offset: int) -> None:
-        pieces = chunks(whole, self._worker.name, offset)
-        await self._worker.sender.deliver([Outgoing("state", p, shard.number) for p in pieces])
+    async def _write(self, shard: Shard, whole: bytes, offset: int) -> bool:
+        """Returns whether it was written before any other worker took the shard."""
+        if not await self._is_ours(shard):
+            return False
+        pieces = [
+            Outgoing("state", p, shard.number) for p in chunks(whole, self._worker.name, offset)
+        ]
+        written = await self._worker.sender.deliver(pieces)
+        if not await self._is_ours(shard):
+            return False
+        shard.progress.journal_end = written[-1] + 1
+        return True
 
-    def _holds(self, shard: Shard) -> bool:
-        return self._worker.shards.get(shard.number) is shard
+    async def _is_ours(self, shard: Shard) -> bool:
+        """Waits until that is certain, one way or the other."""
+        worker = self._worker
+        await until(lambda: worker.lease.covers(shard.number) or not worker.holds(shard))
+        return worker.holds(shard)

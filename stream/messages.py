@@ -34,7 +34,7 @@ class Entry(msgspec.Struct):
     progress: Progress
     states: list[tuple[str, str, AlertState]]
     alerts: list[tuple[str, bytes]]  # about to be sent; the next entry shows that they were
-    is_checkpoint: bool = False  # then `states` are all there are
+    has_all_states: bool = False
 
 
 class Chunk(msgspec.Struct):

@@ -70,11 +70,11 @@ class Peers:
 
     async def expire(self, shard: Shard) -> None:
         worker = self._worker
-        if worker.settings.retain and worker.shards.get(shard.number) is shard:
+        if worker.settings.retain and worker.holds(shard):
             latest = [each for report in worker.reports().values() for each in report.latest]
             for _ in expire(shard, worker.settings.retain, latest, time.time()):
                 await asyncio.sleep(0)
-                if worker.shards.get(shard.number) is not shard:
+                if not worker.holds(shard):
                     return
 
     async def histories(self, entity: str, limit: int) -> Histories:

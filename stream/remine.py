@@ -62,6 +62,9 @@ class Reminer:
         is_time = time.monotonic() - self._last_try >= worker.settings.remine_every
         return is_time and (events != summary.events or bool(events and worker.remine.error))
 
+    def _is_deposed(self) -> bool:
+        return self._worker.assigned is not None and 0 not in self._worker.assigned
+
     async def _remine(self, request: int) -> None:
         worker, previous = self._worker, self._worker.packed_model
         worker.remine.state = "waiting"
@@ -80,8 +83,8 @@ class Reminer:
         finally:
             child.kill()
         worker.remine.state, worker.remine.error = "publishing", None
-        await until(lambda: worker.assigned is not None)
-        if not (worker.is_leader and await self._feed.publish(packed)):
+        await until(lambda: worker.lease.covers(0) or self._is_deposed())
+        if self._is_deposed() or not await self._feed.publish(packed):
             log.info("dropped a remine, since another worker has led meanwhile")
             return
         seconds = time.monotonic() - started
@@ -93,7 +96,7 @@ class Reminer:
         worker = self._worker
 
         def reached(ends: dict[int, int], offsets: dict[int, int]) -> bool:
-            if worker.assigned is not None and 0 not in worker.assigned:
+            if self._is_deposed():
                 raise ShardUnavailable("another worker now leads")
             return all(offsets.get(number, -1) >= end for number, end in ends.items())
 

@@ -10,7 +10,7 @@ from qarma.state.check import stored_shards
 from qarma.state.shard import Letter, Shard, drop_shard
 from qarma.state.snapshot import BLOCK, unpack_block
 from qarma.stream.agent import replay
-from qarma.stream.background import Tasks
+from qarma.stream.background import Tasks, until
 from qarma.stream.clients import Reader
 from qarma.stream.messages import CHUNK, ENTRY, Assembler, Chunk, Entry
 from qarma.stream.worker import Worker
@@ -23,9 +23,12 @@ class Restorer:
         self._worker, self._tasks = worker, tasks
         self._restoring: dict[int, asyncio.Task[None]] = {}
         self._starts: dict[int, int] = {}  # where the agent will go on, once a rebuild is done
+        self._rebalances = 0
 
     def assign(self, numbers: frozenset[int]) -> None:
         worker = self._worker
+        self._rebalances += 1
+        worker.lease.shards.clear()
         for number in self._restoring.keys() - numbers:
             self._restoring.pop(number).cancel()
         for number in {*worker.shards, *stored_shards(worker.database)} - numbers:
@@ -33,7 +36,7 @@ class Restorer:
         for number in numbers:
             if number not in self._restoring or self._restoring[number].done():
                 self._starts.pop(number, None)
-                self._restoring[number] = self._tasks.start(self._restore(number))
+                self._restoring[number] = self._tasks.start(self._take_on(number))
         worker.assigned = numbers
 
     def is_restoring(self, number: int) -> bool:
@@ -56,19 +59,25 @@ class Restorer:
             self._worker.database, number, partial(is_evidence, options=self._worker.options)
         )
 
+    async def _take_on(self, number: int) -> None:
+        seen = None
+        while seen != self._rebalances:  # or another worker may have had the shard meanwhile
+            seen = self._rebalances
+            await self._restore(number)
+            await until(lambda: self._worker.assigned is not None)
+        self._worker.lease.shards.add(number)
+
     async def _restore(self, number: int) -> None:
         worker = self._worker
         async with Reader(worker.settings) as reader:
             first, end = await reader.bounds("state", number)
-            tail = [
-                record async for record in reader.read("state", number, max(first, end - 1), end)
-            ]
-            last = _chunk(tail[0].value) if tail else None
             first_batch, next_batch = await reader.bounds("shards", number)
-            shard = self._current(number, last)
-            if shard is None:
+            shard = self._stored(number)
+            if shard is None or not await self._is_current(shard, reader, first, end):
                 self._drop(number)
-                self._starts[number] = min(last.offset, next_batch) if last else 0
+                tail = [r async for r in reader.read("state", number, max(first, end - 1), end)]
+                reached = _chunk(tail[0].value).offset if tail else 0
+                self._starts.setdefault(number, min(reached, next_batch))
                 log.info("rebuilding shard %d from Kafka", number)
                 shard = await self._rebuild(number, reader, first, end)
         if shard.progress.offset > next_batch:
@@ -77,6 +86,7 @@ class Restorer:
             with shard.transaction():
                 shard.progress.offset = first_batch
                 shard.progress.events.highest, shard.progress.rejected.highest = {}, {}
+                shard.progress.epoch += 1
                 shard.progress.written_since = 1 << 62  # a checkpoint is due
         elif shard.progress.offset < first_batch:
             worker.report_loss("shards", number, first_batch - shard.progress.offset)
@@ -85,18 +95,27 @@ class Restorer:
         worker.vocabulary.learn(shard.records.columns)
         worker.shards[number], worker.behind[number] = shard, next_batch
         worker.outbox_filled.set()
+        if shard.progress.offset < self._starts.get(number, 0):  # the tail was a former owner's
+            await replay(worker, shard, self._starts[number], fire=True)
 
-    def _current(self, number: int, last: Chunk | None) -> Shard | None:
-        """The stored shard, unless the journal shows that it has gone on elsewhere."""
+    def _stored(self, number: int) -> Shard | None:
         try:
             shard = self._worker.shards.get(number)
             shard = self._open(number) if shard is None else shard
         except FormatError as error:
             log.error("shard %d in the store: %s", number, error)
             return None
-        if last and (last.writer != self._worker.name or last.offset > shard.progress.offset):
-            return None
         return shard if shard.progress.whole else None
+
+    async def _is_current(self, shard: Shard, reader: Reader, first: int, end: int) -> bool:
+        """False if the journal has gone on: elsewhere, or here before a power cut."""
+        if shard.progress.journal_end < first:
+            return False
+        async for record in reader.read("state", shard.number, shard.progress.journal_end, end):
+            chunk = _chunk(record.value)
+            if chunk.writer != self._worker.name or chunk.offset > shard.progress.offset:
+                return False
+        return True
 
     async def _rebuild(self, number: int, reader: Reader, first: int, end: int) -> Shard:
         shard, assembler = self._open(number), Assembler()
@@ -115,13 +134,8 @@ class Restorer:
             with shard.transaction() as writes:
                 if block is not None:
                     shard.merge(block, writes, 0.0)
-                # An entry that goes backwards is from a worker that had already lost the shard.
-                elif entry and (
-                    not latest
-                    or entry.is_checkpoint
-                    or entry.progress.offset >= latest.progress.offset
-                ):
-                    if entry.is_checkpoint:
+                elif entry and (not latest or _order(entry) >= _order(latest)):
+                    if entry.has_all_states:
                         shard.forget_states(writes)
                     shard.put_states(entry.states, writes)
                     latest = entry
@@ -131,11 +145,16 @@ class Restorer:
             shard.progress.offset = latest.progress.checkpoint_offset
             await replay(self._worker, shard, latest.progress.offset, fire=False)
         with shard.transaction() as writes:
-            if latest:
-                shard.progress = latest.progress
-                shard.enqueue(Letter(latest.alerts, []), writes)
-            shard.progress.whole = True
+            shard.progress = latest.progress if latest else shard.progress
+            shard.progress.epoch += 1
+            shard.progress.journal_end, shard.progress.whole = end, True
+            shard.enqueue(Letter(latest.alerts if latest else [], [], opens_epoch=True), writes)
         return shard
+
+
+def _order(entry: Entry) -> tuple[int, int]:
+    """An entry that goes backwards is from a worker that had already lost the shard."""
+    return entry.progress.epoch, entry.progress.offset
 
 
 def _chunk(message: bytes | None) -> Chunk:

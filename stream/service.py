@@ -6,7 +6,7 @@ import logging
 import signal
 import time
 from collections.abc import Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 
 from qarma.core.options import Options
 from qarma.state.database import Database
@@ -63,8 +63,7 @@ async def _run(worker: Worker) -> None:
             await tasks.ended
             log.info("stopping")
             worker.assigned = None  # the agent takes no more batches
-            with suppress(TimeoutError):
-                await asyncio.wait_for(journal.flush_all(), 2.5)
+            await journal.flush_all(timeout=2.5)
         finally:
             worker.shards.clear()
             await asyncio.gather(tasks.cancel(2.5), _stop(app))

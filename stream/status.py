@@ -10,11 +10,11 @@ from qarma.stream.worker import Worker
 def why_not_ready(worker: Worker) -> str | None:
     if worker.problem:
         return worker.problem
-    if worker.assigned is None or not worker.intake_joined:
+    if worker.assigned is None or not (worker.intake_joined and worker.lease.is_running):
         return "joining the consumer group"
     for number in sorted(worker.assigned):
         shard = worker.shards.get(number)
-        if shard is None:
+        if shard is None or not worker.lease.covers(number):
             return f"restoring shard {number}"
         if shard.progress.offset < worker.behind[number]:
             return f"catching up on shard {number}"

@@ -14,6 +14,7 @@ from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.clients import Reader, Sender
+from qarma.stream.lease import Lease
 from qarma.stream.messages import Heartbeat, RemineReport, ShardReport
 from qarma.stream.metrics import Metrics
 from qarma.stream.settings import ServiceOptions
@@ -21,9 +22,6 @@ from qarma.stream.vocabulary import Vocabulary
 
 log = logging.getLogger("qarma")
 
-# A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
-SESSION_SECONDS = 8
-HEARTBEAT_SECONDS = 1
 _PEER_SECONDS = 12
 
 
@@ -43,6 +41,7 @@ class Worker:
 
     assigned: frozenset[int] | None = None  # None before and during a rebalance
     generation: int = 0
+    lease: Lease = field(default_factory=Lease)
     shards: dict[int, Shard] = field(default_factory=dict)  # those assigned and restored
     behind: dict[int, int] = field(default_factory=dict)  # the offset to reach to be caught up
     intake: dict[int, int] = field(default_factory=dict)
@@ -72,6 +71,10 @@ class Worker:
 
     def owns(self, number: int) -> bool:
         return number in (self.assigned or ()) and number in self.shards
+
+    def holds(self, shard: Shard) -> bool:
+        """False once the shard has moved away, or has been rebuilt as another object."""
+        return self.shards.get(shard.number) is shard
 
     def owned(self) -> list[Shard]:
         return [shard for number, shard in sorted(self.shards.items()) if self.owns(number)]

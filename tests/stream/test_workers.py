@@ -1,10 +1,11 @@
 """Several workers on Apache Kafka."""
 
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
 from qarma.core.alerts.model import Model
-from qarma.stream.messages import chunks
+from qarma.stream.messages import CHUNK, ENTRY, chunks
 from tests.support import plant
 from tests.support.commands import mined, write_events
 from tests.support.service import spread
@@ -70,6 +71,8 @@ def test_open_alerts_move_and_a_deposed_leader_changes_nothing(topics, services)
     other.wait_for(lambda status: status["rules_version"] == 2)
     topics.send(train[700:])
     newest = other.remine()["rules_version"]
+    other.settle(1524)
+    before = topics.read("alerts")
     leader.process.send_signal(signal.SIGCONT)
     stale = Model.blank()
     stale.summary.version = 2
@@ -79,10 +82,32 @@ def test_open_alerts_move_and_a_deposed_leader_changes_nothing(topics, services)
     for worker in workers:
         assert worker.settle(1524)["rules_version"] >= newest
         assert worker.rules() == plant.expected_rules(train)
-    alerts = plant.by_entity(topics.read("alerts"))
+    assert topics.read("alerts") == before
+    alerts = plant.by_entity(before)
     for pump in pumps:
         assert [alert["status"] for alert in alerts[pump]] == ["firing", "resolved"]
         assert len({alert["id"] for alert in alerts[pump]}) == 1
+
+
+def test_a_former_owners_late_journal_entry_is_passed_over(topics, services):
+    first, second = (services(topics, *plant.FLAGS, "--shards", 1) for _ in range(2))
+    first.start().topics.send(plant.readings(400))
+    first.remine()
+    topics.send([plant.reading("pump-x", 0, failing=True)])
+    first.settle(401)
+    first.stop()
+    entries = [ENTRY.unpack(CHUNK.unpack(each.value).data) for each in topics.messages("state")]
+    (late,) = [entry for entry in entries if entry.alerts]
+
+    shutil.rmtree(first.folder)
+    first.start().topics.send([plant.reading("pump-x", 1, failing=False)])
+    first.settle(402)
+    first.stop()
+    late.progress.offset += 1  # it got as far as its successor, and saw no recovery
+    topics.send(chunks(ENTRY.pack(late), "thawed", late.progress.offset), "state", partition=0)
+
+    assert second.start().settle(402)["open_alerts"] == 0
+    assert [alert["status"] for alert in topics.read("alerts")] == ["firing", "resolved"]
 
 
 def test_no_rules_come_from_a_partial_snapshot(topics, services):

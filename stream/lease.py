@@ -1,0 +1,43 @@
+"""Says for which shards this worker may speak.
+
+A worker that was frozen or cut off learns only later that its shards have moved. But the consumer
+group moves them no sooner than a session after it last heard from the worker, so each answer that
+names it a member is a lease for that long.
+"""
+
+import time
+from typing import Any
+
+from aiokafka.protocol.group import HeartbeatRequest, SyncGroupRequest
+
+# A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
+SESSION_SECONDS = 8
+HEARTBEAT_SECONDS = 0.5
+# Unlike the monotonic clock, this one goes on while the machine is suspended.
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+class Lease:
+    def __init__(self) -> None:
+        self.shards: set[int] = set()  # found to be current since the last rebalance
+        self._ends = 0.0
+
+    @property
+    def is_running(self) -> bool:
+        return time.clock_gettime(_CLOCK) < self._ends
+
+    def covers(self, number: int) -> bool:
+        return self.is_running and number in self.shards
+
+    def follow(self, consumer: Any) -> None:
+        """Renew the lease from a started aiokafka consumer's requests to its group."""
+        send = consumer._coordinator._send_req
+
+        async def renewing(request: Any) -> Any:
+            asked = time.clock_gettime(_CLOCK)
+            answer = await send(request)
+            if isinstance(request, HeartbeatRequest | SyncGroupRequest) and not answer.error_code:
+                self._ends = asked + SESSION_SECONDS
+            return answer
+
+        consumer._coordinator._send_req = renewing
