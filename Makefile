@@ -3,14 +3,19 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
 BENCHMARKS ?= mining alerts service queries market movielens
 
-.PHONY: demo test lint links bench soak pins
+# The tests start hundreds of interpreters, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo kernels test lint links bench soak pins
 
 demo: .venv/.product
 	$(BIN)/qarma demo
 
-test: .venv/.tools
+kernels: .venv/.tools
 	$(BIN)/qarma compile
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(TESTS)
+
+test: kernels
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --durations 15 $(TESTS)
 
 lint: .venv/.tools links
 	$(BIN)/ruff check .

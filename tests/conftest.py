@@ -10,6 +10,11 @@ from tests.support.requirements import missing
 from tests.support.service import Service, Topics
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest test first, or the other processes would end up waiting for it."""
+    items.sort(key=lambda item: item.path.name != "test_installing.py")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets, which are not ours to ship."""

@@ -26,7 +26,7 @@ def kafka_jars():
     folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
     CACHE.mkdir(exist_ok=True)
     with (CACHE / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run in two processes
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run in several processes
         if not (folder / "complete").exists():
             goal = ["dependency:copy-dependencies", f"-DoutputDirectory={folder}"]
             subprocess.run(["mvn", "-q", "-B", "-f", POM, *goal], check=True)
