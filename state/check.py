@@ -8,6 +8,7 @@ from qarma.core.histories import Histories
 from qarma.core.packing import FormatError
 from qarma.state import keys
 from qarma.state.database import Database
+from qarma.state.limits import MAX_SHARDS
 from qarma.state.records import Records
 from qarma.state.shard import Shard, discard_shard
 
@@ -20,7 +21,7 @@ class Report:
 
 
 def stored_shards(database: Database) -> list[int]:
-    return [n for n in range(keys.MAX_SHARDS) if database.get(keys.prefix(n, keys.META))]
+    return [n for n in range(MAX_SHARDS) if database.get(keys.prefix(n, keys.META))]
 
 
 def check_store(database: Database, rebuild: bool) -> Report:

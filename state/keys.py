@@ -8,7 +8,6 @@ import numpy as np
 from qarma.core.histories import Keys
 
 META, COLUMN, HISTORY, BLOCK, SEGMENT, ALERT, OUTBOX = (bytes([c]) for c in b"mchbsao")
-MAX_SHARDS = 1024
 _STAMP = 16
 _SIGN = np.uint64(1 << 63)
 

@@ -53,8 +53,7 @@ async def join_service(worker: Worker) -> None:
     if founding is None or identity.service not in (None, founding.service):
         raise InputError(
             f"the data folder {settings.data_dir} belongs to another Kafka cluster or other "
-            "topics; "
-            "use the --broker and --topic-prefix that it was made with, or a new --data-dir"
+            "topics; use the --broker and --topic-prefix that it was made with, or a new --data-dir"
         )
     if founding.shards != worker.shard_count or settings.shards not in (None, founding.shards):
         raise InputError(f"this service has {founding.shards} shards; keep to that, or {_AFRESH}")

@@ -21,10 +21,10 @@ from qarma.core.parsing import (
     text,
     whole,
 )
+from qarma.state.limits import MAX_SHARDS
 
 DEFAULT_BROKER = "127.0.0.1:9092"
 SECRETS = ("token", "sasl_password")  # never flags, since `ps` would show them
-_MOST_SHARDS = 1024
 
 
 class Address(NamedTuple):
@@ -201,8 +201,8 @@ class ServiceOptions(KafkaOptions, HttpOptions, FolderOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (self.shards or 0) > _MOST_SHARDS:
-            raise InputError(f"--shards must be at most {_MOST_SHARDS}")
+        if (self.shards or 0) > MAX_SHARDS:
+            raise InputError(f"--shards must be at most {MAX_SHARDS}")
         if not (self.http.is_loopback or self.no_token or self.token()):
             raise InputError(
                 f"--http {self.http} is open to other machines, so it needs a token in QARMA_TOKEN "

@@ -31,8 +31,7 @@ class Vocabulary:
             ]
             raise InputError(
                 f"the new item {brief(new[0].item)} would pass the limit of {self._limit:,} "
-                "distinct "
-                f"items; {''.join(culprits)}raise --max-distinct-items"
+                f"distinct items; {''.join(culprits)}raise --max-distinct-items"
             )
         self.learn(new)
 
@@ -47,7 +46,6 @@ class Vocabulary:
                 if self._texts[field] == _SUSPICIOUS:
                     self.notices.append(
                         f"the field {brief(field)} has had {_SUSPICIOUS:,} different texts, and "
-                        "each "
-                        "is an item; if it is an id or free text, drop it with --ignore"
+                        "each is an item; if it is an id or free text, drop it with --ignore"
                     )
                     log.warning("%s", self.notices[-1])

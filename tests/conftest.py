@@ -3,9 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from qarma.stream.embedded import embedded_broker, free_port
+from qarma.stream.embedded import embedded_broker
 from tests.support.brokers import ApacheKafka, has_java
 from tests.support.commands import qarma
+from tests.support.ports import own_port
 from tests.support.requirements import missing
 from tests.support.service import Service, Topics
 
@@ -44,7 +45,7 @@ def apache(java, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def embedded(tmp_path_factory):
-    with embedded_broker(tmp_path_factory.mktemp("embedded"), free_port()) as address:
+    with embedded_broker(tmp_path_factory.mktemp("embedded"), own_port()) as address:
         yield address
 
 

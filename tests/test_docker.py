@@ -8,9 +8,9 @@ from pathlib import Path
 
 import yaml
 
-from qarma.stream.embedded import free_port
 from tests.support.brokers import ApacheKafka
 from tests.support.commands import clean_environment, path_with_qarma
+from tests.support.ports import own_port
 from tests.support.service import Service, spread
 
 DOCKER, TOOLS = Path(__file__).parents[1] / "docker", Path(sys.executable).parent
@@ -28,7 +28,7 @@ def test_lint():
 def test_the_compose_files_commands(java, compiled, tmp_path):
     workers = [Service(None, tmp_path / f"worker-{n}", env={"QARMA_TOKEN": "t"}) for n in (1, 2)]
     places = {f"worker-{n}:6066": worker.address for n, worker in enumerate(workers, 1)}
-    places["scheduler:8786"] = f"127.0.0.1:{free_port()}"
+    places["scheduler:8786"] = f"127.0.0.1:{own_port()}"
 
     def local(text):
         """Move every address to loopback, and fill in the variables."""
@@ -37,7 +37,7 @@ def test_the_compose_files_commands(java, compiled, tmp_path):
         return re.sub(r"[\w.-]+:\d{4,5}", lambda found: places[found[0]], text)
 
     def kafka_settings(port, controller):
-        outside = free_port()
+        outside = own_port()
         for hosts, own in (
             ("kafka:19092 0.0.0.0:19092", port),
             ("kafka:9093", controller),

@@ -13,9 +13,9 @@ import pytest
 
 from qarma.cli.main import qarma
 from qarma.cli.settings import FIELDS, GROUPS, Settings
-from qarma.stream.embedded import free_port
 from qarma.stream.web.api import ROUTES
 from tests.support.commands import clean_environment, path_with_qarma
+from tests.support.ports import own_port
 from tests.support.service import Topics
 
 ROOT = Path(__file__).parents[1]
@@ -32,7 +32,7 @@ def blocks(page, language):
 def test_examples(page, request, compiled, embedded, tmp_path):
     script = "".join(blocks(page, "sh"))
     settings = {"QARMA_BROKER": embedded, "QARMA_TOPIC_PREFIX": Topics(embedded).prefix}
-    settings |= {"QARMA_HTTP": f"127.0.0.1:{free_port()}", "PATH": path_with_qarma()}
+    settings |= {"QARMA_HTTP": f"127.0.0.1:{own_port()}", "PATH": path_with_qarma()}
     if "$DATA" in script:
         settings["DATA"] = str(request.getfixturevalue("data") / "azure-pdm")
     commands = [["bash", "-eo", "pipefail", "-c", script + "wait"]]

@@ -8,6 +8,7 @@ import pytest
 from qarma.core import BudgetError, mine
 from tests.support import plant
 from tests.support.cluster import Cluster
+from tests.support.commands import qarma, write_events
 from tests.support.service import Topics
 
 RNG = np.random.default_rng(0)
@@ -46,10 +47,18 @@ def test_the_same_rules_while_workers_come_and_go(cluster):
         mine(RATINGS, **OPTIONS, scheduler=cluster.address, max_rules=10)
 
 
-def test_the_service_keeps_its_rules_when_the_scheduler_is_gone(cluster, embedded, services):
+def test_the_service_and_a_backtest_until_the_scheduler_is_gone(
+    cluster, embedded, services, tmp_path
+):
     service = services(Topics(embedded), *plant.FLAGS, "--scheduler", cluster.address).start()
     service.topics.send(events := plant.readings(600))
     service.remine()
+    backtest = ["backtest", write_events(tmp_path / "past.jsonl", events), *plant.FLAGS]
+    assert qarma(*backtest, "--scheduler", cluster.address).stdout == qarma(*backtest).stdout
+
     cluster.scheduler.kill()
-    assert "cannot reach the Dask scheduler" in service.remine(fails=True)["remine"]["error"]
-    assert service.rules() == plant.expected_rules(events)
+    request = service.request_remine()
+    unreachable = "cannot reach the Dask scheduler"
+    assert unreachable in qarma(*backtest, "--scheduler", cluster.address, status=2).stderr
+    remine = service.wait_for(lambda status: status["remine"]["answered"] >= request)["remine"]
+    assert unreachable in remine["error"] and service.rules() == plant.expected_rules(events)

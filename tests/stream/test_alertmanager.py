@@ -4,8 +4,8 @@ import subprocess
 import urllib.request
 from contextlib import contextmanager, suppress
 
-from qarma.stream.embedded import free_port
 from tests.support import plant
+from tests.support.ports import own_port
 from tests.support.requirements import missing
 from tests.support.waiting import wait_for
 
@@ -34,7 +34,7 @@ def active(port):
 
 
 def test_delivery_with_retries_resolving_and_resending(topics, services, tmp_path):
-    port = free_port()
+    port = own_port()
     service = services(topics, *plant.FLAGS, "--alertmanager", f"127.0.0.1:{port}").start()
     topics.send(plant.readings(400))
     service.remine()

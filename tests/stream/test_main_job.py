@@ -128,3 +128,14 @@ def test_predicts_from_failures_that_come_late_and_out_of_order(topics, services
     topics.send([{"entity": "new", "time": plant.START, "heat": 99, "shake": 1, "load": 50}])
     service.settle(len(readings + failures) + 1)
     assert [(a["entity"], a["target"]) for a in topics.read("alerts")] == [("new", "fault=burn")]
+
+
+def test_the_status_says_why_an_alert_set_was_kept(embedded, services):
+    service = services(Topics(embedded), *plant.FLAGS).start()
+    service.topics.send(plant.readings(900, first=10_000))
+    service.remine()
+    before = service.get("/rules?alerting=true")["alerting"]
+    service.topics.send(e | {"failure": e["load"] >= 90} for e in plant.readings(2100, seed=1))
+    (target,) = service.remine()["targets"]
+    assert "kept the previous alert set" in target["message"]
+    assert service.get("/rules?alerting=true")["alerting"] == before != []

@@ -1,4 +1,4 @@
-"""Every client that we open, over TLS with SASL."""
+"""Every client that we open, over TLS: with SASL, or with a client certificate."""
 
 import json
 import shutil
@@ -24,18 +24,25 @@ def secure(java, tmp_path_factory):
     both = folder / "both.pem"
     both.write_text((folder / "key.pem").read_text() + (folder / "ca.pem").read_text())
     with ApacheKafka(folder, certificate=both) as broker:
-        yield f"127.0.0.1:{broker.secure_port}", folder / "ca.pem"
+        yield broker
 
 
-def login(mechanism, authority):
-    return ["--tls-ca-file", authority, "--sasl-mechanism", mechanism, "--sasl-username", "qarma"]
+def login(broker, mechanism):
+    """The address, the flags that trust the broker, and those that name the client."""
+    trust, folder = ["--tls-ca-file", broker.folder / "ca.pem"], broker.folder
+    if mechanism == "certificate":
+        client = ["--tls-cert-file", folder / "ca.pem", "--tls-key-file", folder / "key.pem"]
+        return f"127.0.0.1:{broker.mutual_port}", trust, client
+    client = ["--sasl-mechanism", mechanism, "--sasl-username", "qarma"]
+    return f"127.0.0.1:{broker.sasl_port}", trust, client
 
 
-@pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"])
+@pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "certificate"])
 def test_the_whole_flow(secure, services, tmp_path, mechanism):
-    topics, secret = Topics(secure[0]), tmp_path / "password"
+    address, trust, client = login(secure, mechanism)
+    topics, secret = Topics(address), tmp_path / "password"
     secret.write_text(PASSWORD + "\n")
-    flags, env = login(mechanism, secure[1]), {"QARMA_SASL_PASSWORD": PASSWORD}
+    flags, env = trust + client, {"QARMA_SASL_PASSWORD": PASSWORD}
     service = services(topics, *plant.FLAGS, *flags, env=env).start()
     flags += [*topics.flags, "--sasl-password-file", secret]
     qarma("produce", write_events(tmp_path / "past.jsonl", plant.readings(400)), *flags)
@@ -49,9 +56,18 @@ def test_the_whole_flow(secure, services, tmp_path, mechanism):
 
 
 def test_a_wrong_password_or_certificate_is_named(secure, compiled, tmp_path):
-    common = ["--broker", secure[0], "--http", "127.0.0.1:0", "--data-dir", tmp_path]
-    flags, env = login("SCRAM-SHA-256", secure[1]), {"QARMA_SASL_PASSWORD": "wrong-password"}
-    said = qarma("serve", *common, *flags, env=env, status=2, timeout=60).stderr
+    address, trust, client = login(secure, "SCRAM-SHA-256")
+    common = [
+        "serve",
+        "--broker",
+        address,
+        "--http",
+        "127.0.0.1:0",
+        "--data-dir",
+        tmp_path,
+        *client,
+    ]
+    refused = {"env": {"QARMA_SASL_PASSWORD": "wrong-password"}, "status": 2, "timeout": 60}
+    said = qarma(*common, *trust, **refused).stderr
     assert "refused the login" in said and "wrong-password" not in said
-    said = qarma("serve", *common, "--tls", *flags[2:], env=env, status=2, timeout=60).stderr
-    assert "--tls-ca-file" in said
+    assert "--tls-ca-file" in qarma(*common, "--tls", **refused).stderr

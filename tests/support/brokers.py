@@ -9,12 +9,12 @@ import subprocess
 import uuid
 from pathlib import Path
 
-from qarma.stream.embedded import free_port
+from tests.support.ports import own_port
 from tests.support.waiting import wait_for
 
 POM = Path(__file__).with_name("kafka") / "pom.xml"
 CACHE = Path(__file__).parents[2] / ".cache"
-_PROTOCOLS = "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL"
+_PROTOCOLS = "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL"
 PASSWORD = "correct-horse-battery"
 
 
@@ -40,14 +40,20 @@ def is_listening(port):
 
 
 class ApacheKafka:
-    """With `certificate`, a PEM file that also holds its key, it has a SASL_SSL listener too."""
+    """With `certificate`, a PEM file that also holds its key, it has two more listeners.
+
+    One is SASL_SSL. The other is SSL, and wants the same certificate from its clients.
+    """
 
     def __init__(self, folder, certificate=None, quick_start=True, configure=None):
         self.folder, self.process = Path(folder), None
-        self.port, self.secure_port, controller = free_port(), free_port(), free_port()
+        self.port, self.sasl_port, self.mutual_port, controller = (own_port() for _ in range(4))
         self.address = f"127.0.0.1:{self.port}"
         listeners = f"PLAINTEXT://{self.address}"
-        listeners += f",SASL_SSL://127.0.0.1:{self.secure_port}" if certificate else ""
+        if certificate:
+            listeners += (
+                f",SASL_SSL://127.0.0.1:{self.sasl_port},SSL://127.0.0.1:{self.mutual_port}"
+            )
         settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
@@ -76,6 +82,9 @@ class ApacheKafka:
             settings |= {
                 "ssl.keystore.type": "PEM",
                 "ssl.keystore.location": certificate,
+                "ssl.truststore.type": "PEM",
+                "ssl.truststore.location": certificate,
+                "listener.name.ssl.ssl.client.auth": "required",
                 "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
                 "listener.name.sasl_ssl.plain.sasl.jaas.config": plain,
             }

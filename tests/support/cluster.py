@@ -3,14 +3,14 @@ import sys
 
 from distributed import Client
 
-from qarma.stream.embedded import free_port
+from tests.support.ports import own_port
 
 
 class Cluster:
     """A Dask scheduler and two workers on loopback, which the `processes` stack stops."""
 
     def __init__(self, processes, folder):
-        self.processes, self.folder, port = processes, folder, free_port()
+        self.processes, self.folder, port = processes, folder, own_port()
         self.address = f"tcp://127.0.0.1:{port}"
         self.scheduler = self.run("scheduler", "--port", str(port))
         self.workers = [self.add_worker(), self.add_worker()]

@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
-from qarma.stream.embedded import free_port
 from tests.support.commands import QARMA, clean_environment
+from tests.support.ports import own_port
 from tests.support.waiting import wait_for
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -77,7 +77,7 @@ class Topics:
 class Service:
     def __init__(self, topics, folder, *flags, env=None):
         self.topics, self.folder, self.flags, self.env = topics, Path(folder), flags, env or {}
-        self.address, self.process = f"127.0.0.1:{free_port()}", None
+        self.address, self.process = f"127.0.0.1:{own_port()}", None
         self.url = f"http://{self.address}"
         self.log_file = self.folder.with_suffix(".log")
 

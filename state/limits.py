@@ -1,0 +1,3 @@
+"""Apart from the store, so that checking the settings need not load it."""
+
+MAX_SHARDS = 1024
