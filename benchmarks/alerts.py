@@ -83,6 +83,12 @@ def f1_rows() -> Rows:
     plant = ai4i()
     splits = [((plant.UDI + shift) % 10 < 7).to_numpy() for shift in (0, 1, 3, 6, 7)]
     yield from split_rows("AI4I", plant.iloc[:, 1:6], plant.iloc[:, 6].to_numpy(), splits)
+    noise = pandas.DataFrame(np.random.default_rng(0).normal(size=(len(plant), 40)).round(2))
+    wide = pandas.concat([plant.iloc[:, 1:6], noise], axis=1)
+    *_, mean = split_rows(
+        "AI4I with 40 columns of noise", wide, plant.iloc[:, 6].to_numpy(), splits
+    )
+    yield mean
     engines = pandas.read_csv(data_folder() / "cmapss/train_FD001.txt", sep=r"\s+", header=None)
     remaining = engines.groupby(0)[1].transform("max") - engines[1]
     splits = [((engines[0] - 1 + shift) % 100 < 70).to_numpy() for shift in (0, 20, 40, 60, 80)]
@@ -101,7 +107,9 @@ def other_rows() -> Rows:
         folds = np.random.default_rng(0).permutation(len(labels)) % 3
         for test in (folds == fold for fold in range(3)):
             result = ours(frame[~test], frame[test], target="y>=1")
-            theirs = [learn(values[~test], labels[~test], values[test]) for learn in (boosting, tree)]
+            theirs = [
+                learn(values[~test], labels[~test], values[test]) for learn in (boosting, tree)
+            ]
             scores.append([result["f1"], *(f1_score(labels[test], each) for each in theirs)])
         table.append(np.mean(scores, axis=0))
         yield name, f"{len(values):,} × {values.shape[1]}", *(f"{f1:.3f}" for f1 in table[-1])

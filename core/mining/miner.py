@@ -53,7 +53,7 @@ def mine_histories(
             population, aim = _known(histories, aim, options, notices)
         if not len(population):
             continue
-        criteria = Criteria.settle(options, population, aim.positive if aim else None)
+        criteria = Criteria.settle(options, len(population), aim.positive if aim else None)
         problem, legend = prepare(population, criteria, budget, aim, by_level)
         notices += _thinning_notice(legend.thinned)
         harvests = _run(problem, budget, report)
@@ -76,13 +76,20 @@ def _known(
 
 
 def _thinning_notice(thinned: dict[str, int]) -> list[str]:
-    if not thinned:
-        return []
-    names = ", ".join(sorted(thinned)[:5]) + (", ..." if len(thinned) > 5 else "")
-    return [
-        f"thinned {len(thinned):,} column(s) to {max(thinned.values())} levels ({names}); "
-        "counts are exact, and --levels all searches every level"
-    ]
+    def some(names: list[str]) -> str:
+        return ", ".join(sorted(names)[:5]) + (", ..." if len(names) > 5 else "")
+
+    parts = []
+    if kept := {name: levels for name, levels in thinned.items() if levels}:
+        least, most = min(kept.values()), max(kept.values())
+        span = most if least == most else f"between {least} and {most}"
+        parts.append(f"thinned {len(kept):,} column(s) to {span} levels ({some(list(kept))})")
+    if dropped := [name for name in thinned if name not in kept]:
+        parts.append(
+            f"left out {len(dropped):,} column(s) that tell least of the target ({some(dropped)})"
+        )
+    advice = "counts are exact, and --levels all searches every level"
+    return ["; ".join([*parts, advice])] if parts else []
 
 
 def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harvest]:

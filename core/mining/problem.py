@@ -13,7 +13,8 @@ from qarma.core.errors import InputError, suggestion
 from qarma.core.events import VALUE, Column
 from qarma.core.histories import Histories
 from qarma.core.mining.budget import Budget
-from qarma.core.mining.levels import Dimension, thinning_limit
+from qarma.core.mining.levels import Dimension
+from qarma.core.mining.scope import Item, settle_scope
 from qarma.core.mining.search import Lattice
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.outcomes import Outcomes
@@ -58,17 +59,20 @@ def prepare(
     positive = None if aim is None else aim.positive
     # With every level as a goal, any history that has the target may support a rule.
     supporting = None if by_level else positive
-    items = dict(_frequent_items(histories, criteria, supporting))
-    limit = thinning_limit(list(items.values()), criteria, aim is not None)
+    frequent = dict(_frequent_items(histories, criteria, supporting))
+    scope = settle_scope(list(frequent.values()), criteria, positive)
     thinned: dict[str, int] = {}
 
     def thin(dimension: Dimension, around: Flags | None) -> Dimension:
-        if limit is None or len(dimension.levels) <= limit[0]:
-            return dimension
-        thinned[Condition(*dimension.column[:2]).name] = limit[1]
-        return dimension.thinned(limit[1], around)
+        if (most := scope.kept(dimension)) < len(dimension.levels):
+            thinned[Condition(*dimension.column[:2]).name] = most
+        return dimension.thinned(most, around)
 
-    items = {item: [thin(each, positive) for each in own] for item, own in items.items()}
+    items = {}
+    for name, each in frequent.items():
+        own = [thin(dimension, positive) for dimension in each.dimensions]
+        if not scope.leaves_out(each):
+            items[name] = [dimension for dimension in own if len(dimension.levels)]
     goals: list[_Goal] = []
     if aim is not None and not by_level:
         rows = np.flatnonzero(aim.positive)
@@ -98,7 +102,7 @@ def prepare(
     numbers = {item: number for number, item in enumerate(items)}
     problem = Problem(
         _lattice(histories, items, place),
-        criteria,
+        scope.criteria,
         _stack([(len(g.levels), place[g.rows], g.reached) for g in goals], words),
         offsets(np.array([len(goal.levels) for goal in goals], np.int64)),
         np.array([numbers.get(goal.levels[0].item, -1) for goal in goals], np.int64),
@@ -110,7 +114,7 @@ def prepare(
 
 def _frequent_items(
     histories: Histories, criteria: Criteria, positive: Flags | None
-) -> Iterator[tuple[str, list[Dimension]]]:
+) -> Iterator[tuple[str, Item]]:
     options = criteria.options
     sides = (False, True) if options.bounds == "both" else (False,)
     hidden = {item for target in options.target for item in target.revealing(histories.items)}
@@ -128,7 +132,7 @@ def _frequent_items(
                     dimension = replace(dimension, levels=dimension.levels[1:])
                 if len(dimension.levels):
                     dimensions.append(dimension)
-        yield item, dimensions
+        yield item, Item(dimensions, everywhere=len(rows) == len(histories))
 
 
 def _consequent_attr(histories: Histories, asked: str | None) -> str | None:

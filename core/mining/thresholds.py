@@ -7,17 +7,15 @@ from fractions import Fraction
 import numpy as np
 
 from qarma.core.arrays import Flags, Ints, Words
-from qarma.core.histories import Histories
 from qarma.core.mining.search import Goal
 from qarma.core.options import Options
 
-_FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
 _NO_LEAST = -(2**62)
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """The options of one search, with every default settled."""
+    """The options of one search, with their defaults. `settle_scope` may change its depth."""
 
     options: Options
     total: int
@@ -27,13 +25,8 @@ class Criteria:
     max_bounds: int
 
     @classmethod
-    def settle(cls, options: Options, histories: Histories, positive: Flags | None) -> "Criteria":
+    def settle(cls, options: Options, total: int, positive: Flags | None) -> "Criteria":
         """Fill in the defaults, which differ with a target: see docs/rules.md."""
-        total, max_items, max_bounds = (
-            len(histories),
-            options.max_items or 3,
-            options.max_conditions,
-        )
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
         if positive is not None:
             positives = int(positive.sum())
@@ -41,17 +34,13 @@ class Criteria:
             confidence = min(confidence, max(Fraction(3, 10), Fraction(2 * positives, total)))
         if options.support is not None:
             min_count = math.ceil(options.support * total)
-        if positive is not None and options.max_items is None:
-            counts = (positive[histories.rows_with(item)].sum() for item in histories.items)
-            max_items = 4 if sum(count >= min_count for count in counts) <= _FEW_ITEMS else 3
-            max_bounds = 3 if max_bounds is None else max_bounds
         return cls(
             options,
             total,
             min_count,
             confidence if options.confidence is None else options.confidence,
-            max_items,
-            2**30 if max_bounds is None else min(max_bounds, 2**30),
+            options.max_items or 3,
+            2**30 if options.max_conditions is None else min(options.max_conditions, 2**30),
         )
 
     def goal(self, bits: Words) -> Goal:

@@ -167,6 +167,24 @@ def test_two_bounds_print_as_one_interval():
     assert rule.antecedent == (Condition("x", "value", min=3, max=6),)
 
 
+def test_irrelevant_sensors_do_not_cost_the_telling_ones_their_levels():
+    values = np.random.default_rng(0).integers(0, 100, (4000, 120))
+    fails = (values[:, 7] >= 70) & (values[:, 40] <= 24) & (values[:, 90] >= 60)
+    table = np.column_stack([values, fails])
+    rules = mine(table, target="x120>=1")
+    assert rules[0].text == "x40 <= 24 and x7 >= 70 and x90 >= 60 -> x120 >= 1"
+    assert "column(s) that tell least of the target" in rules.notices[0]
+    assert list(mine(table[::-1], target="x120>=1")) == list(rules)
+
+
+def test_flags_get_longer_rules_by_default():
+    flags = np.random.default_rng(0).integers(0, 2, (2000, 12))
+    table = np.column_stack([flags, flags[:, :5].all(axis=1)])
+    best = mine(table, target="x12>=1")[0]
+    assert (len(best.antecedent), best.confidence, best.count) == (5, 1, table[:, 12].sum())
+    assert all(len(rule.antecedent) <= 3 for rule in mine(table, target="x12>=1", max_items=4))
+
+
 def test_thinning_keeps_resolution_where_the_positives_are():
     events = [{"x": n, "y": 9990 <= n <= 9996} for n in range(10_000)]
     rules = mine(events, target="y>=1", levels=8, confidence=1)

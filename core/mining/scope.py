@@ -1,0 +1,146 @@
+"""Settles how much a search covers where the options leave that open: its levels and its depth."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.arrays import Flags
+from qarma.core.events import Column
+from qarma.core.mining.levels import Dimension
+from qarma.core.mining.thresholds import Criteria
+
+# A search takes the most levels for which the antecedents to try stay below these. One itemset has
+# a limit of its own, since its rules are compared with each other.
+_ANTECEDENTS_WITH_TARGET = 1e7
+_ANTECEDENTS_WITHOUT = 2e8
+_ANTECEDENTS_OF_AN_ITEMSET = 2e6
+_AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
+_NEVER_THINNED = 10
+_FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
+_MOST_DEPTH = 5  # antecedent items that a reader still takes in at a glance
+_CHANCE = 12.0  # about the most evidence that a column of noise shows
+_LEAST_WEIGHT = 0.01
+
+
+class Item(NamedTuple):
+    dimensions: list[Dimension]
+    everywhere: bool
+
+
+class Scope(NamedTuple):
+    criteria: Criteria
+    limits: Mapping[Column, int]  # the most levels of a long dimension, where not `most`
+    most: int | None
+    short: int  # a dimension of up to this many levels keeps them
+
+    def kept(self, dimension: Dimension) -> int:
+        length = len(dimension.levels)
+        if self.most is None or length <= self.short:
+            return length
+        return min(length, self.limits.get(dimension.column, self.most))
+
+    def leaves_out(self, item: Item) -> bool:
+        return bool(item.dimensions) and not any(map(self.kept, item.dimensions))
+
+
+def settle_scope(items: Sequence[Item], criteria: Criteria, positive: Flags | None) -> Scope:
+    levels = criteria.options.levels
+    most = levels if isinstance(levels, int) else None
+    scope = Scope(criteria, {}, most, most or _NEVER_THINNED)
+    is_depth_open = positive is not None and criteria.options.max_items is None
+    if is_depth_open:
+        least = scope._replace(most=0) if levels == "auto" else scope
+        certain = sum(not least.leaves_out(item) for item in items)
+        scope = _with_depth(scope, 3 if certain <= _FEW_ITEMS else 2)
+    if levels == "auto":
+        scope = _thinned(items, scope, positive)
+    return _deepened(items, scope) if is_depth_open else scope
+
+
+def _with_depth(scope: Scope, depth: int) -> Scope:
+    """Allow this many antecedent items, and as many bounds unless those have a cap."""
+    criteria = scope.criteria
+    bounds = max(depth, 3) if criteria.options.max_conditions is None else criteria.max_bounds
+    return scope._replace(criteria=replace(criteria, max_items=depth + 1, max_bounds=bounds))
+
+
+def _deepened(items: Sequence[Item], scope: Scope) -> Scope:
+    """Flags and codes have few levels, which leaves room for the longer rules that they need."""
+    for depth in range(scope.criteria.max_items, min(len(items), _MOST_DEPTH) + 1):
+        deeper = _with_depth(scope, depth)
+        if _antecedents(items, deeper) > _ANTECEDENTS_WITH_TARGET or not _each_fits(items, deeper):
+            break
+        scope = deeper
+    return scope
+
+
+def _thinned(items: Sequence[Item], scope: Scope, positive: Flags | None) -> Scope:
+    longest = max((len(each.levels) for item in items for each in item.dimensions), default=0)
+    if longest <= scope.short:
+        return scope
+    for most in (longest, *(each for each in _AUTO_LEVELS if each < longest)):
+        scope = scope._replace(most=most)
+        if not _each_fits(items, scope):
+            continue
+        if positive is not None:
+            break
+        # Without a target, each level of each item is a consequent too.
+        if _antecedents(items, scope) * len(items) * most <= _ANTECEDENTS_WITHOUT:
+            break
+    return scope if positive is None else _shared_out(items, scope, most, positive)
+
+
+def _shared_out(items: Sequence[Item], scope: Scope, most: int, positive: Flags) -> Scope:
+    """Take levels first from the columns that tell least of the target, down to none."""
+    # What no thinning can save must not cost the long columns all of their levels.
+    budget = max(_ANTECEDENTS_WITH_TARGET, 2 * _antecedents(items, scope._replace(most=0)))
+    if _antecedents(items, scope) <= budget:
+        return scope
+    weights = _weights([each for item in items for each in item.dimensions], positive)
+    most = min(most, _AUTO_LEVELS[0])
+    scale = most / _LEAST_WEIGHT
+    while scale >= _AUTO_LEVELS[-1] and _antecedents(items, scope) > budget:
+        limits = {column: min(int(scale * weight), most) for column, weight in weights.items()}
+        scope, scale = scope._replace(most=most, limits=limits), scale * 0.9
+    return scope
+
+
+def _weights(dimensions: list[Dimension], positive: Flags) -> dict[Column, float]:
+    """How much each long column tells of the target beyond chance; 1 for the best."""
+    evidence: dict[Column, float] = {}
+    for each in dimensions:
+        if len(each.levels) > _NEVER_THINNED:
+            evidence[each.column] = max(evidence.get(each.column, 0), each.evidence(positive))
+    best = max(evidence.values())
+    chance = min(_CHANCE, best / 2)  # with few positives, even the best may show little
+    shares = {c: (own - chance) / (best - chance) if best else 1 for c, own in evidence.items()}
+    return {c: max(math.sqrt(max(share, 0)), _LEAST_WEIGHT) for c, share in shares.items()}
+
+
+def _each_fits(items: Sequence[Item], scope: Scope) -> bool:
+    ranked = sorted(items, key=lambda item: -sum(map(scope.kept, item.dimensions)))
+    return _antecedents(ranked[: scope.criteria.max_items - 1], scope) <= _ANTECEDENTS_OF_AN_ITEMSET
+
+
+def _antecedents(items: Sequence[Item], scope: Scope) -> float:
+    """An estimate of the antecedents to try."""
+    size = min(scope.criteria.max_items - 1, len(items))
+    longest = max((len(item.dimensions) for item in items), default=0)
+    width = min(scope.criteria.max_bounds, size * longest) + 1
+    ways = np.zeros((size + 1, width))  # by the number of items and of bounds
+    ways[0, 0] = 1
+    for item in items:
+        if scope.leaves_out(item):
+            continue
+        own = np.ones(1)
+        for column in dict.fromkeys(each.column for each in item.dimensions):
+            sides = [scope.kept(each) for each in item.dimensions if each.column == column]
+            # Most pairs of a lower and an upper bound leave too little between them.
+            own = np.convolve(own, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 3])
+        own[0] = not item.everywhere
+        for count in range(size, 0, -1):
+            ways[count] += np.convolve(ways[count - 1], own)[:width]
+    return float(ways.sum())
