@@ -5,6 +5,7 @@ them. So the cover is chosen on a larger sample of near copies of the histories,
 that a forest of randomized trees gives it. The forest never fires an alert.
 """
 
+import math
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -18,16 +19,16 @@ from qarma.core.rulearrays import RuleArrays
 
 MOST_COLUMNS = 200
 _MOST_POSITIVES, _MOST_NEGATIVES = 5_000, 15_000
-_TREES, _LEAF = 100, 4
-_COPIES = 32_768
-_SPREAD = 0.2  # how far a copy strays, in deviations of the histories at risk
+_TREES, _LEAST_LEAF = 100, 4
+_COPIES = 65_536
+_SPREAD = 0.3  # how far a copy strays, in deviations of the histories at risk
 _EXACT_SHARE = 0.15  # of the copies: these stay put, and their own label is half of their risk
 _DISCRETE = 50  # a column with this few values keeps to them
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    histories: Histories
+    histories: Histories  # in order of risk
     risk: Floats
     weight: Floats  # undoes the bias of the copies toward uncertain histories
     break_even: float  # the risk above which an alert raises F1
@@ -50,7 +51,8 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     rows, weight = _training_rows(histories, positive, columns)
     labels = positive[rows]
     values, high_of = _table(histories, rows, columns)
-    forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, max_features=1.0, random_state=0)
+    leaf = max(_LEAST_LEAF, round(math.sqrt(labels.sum()) / 4))
+    forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, max_features=1.0, random_state=0)
     scale = _Scale(values)
     with warnings.catch_warnings(action="ignore"):
         risk = forest.fit(scale(values), labels, sample_weight=weight).predict(scale(values))
@@ -65,10 +67,11 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     copy_risk = np.append(
         ((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:]))
     )
+    order = np.argsort(copy_risk, kind="stable")
     return Sample(
-        _as_histories(copies, columns, high_of),
-        copy_risk,
-        (weight / odds)[source],
+        _as_histories(copies[order], columns, high_of),
+        copy_risk[order],
+        (weight / odds)[source[order]],
         _break_even(risk, weight),
     )
 

@@ -22,6 +22,7 @@ _NEVER_THINNED = 10
 _FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
 _MOST_DEPTH = 5  # antecedent items that a reader still takes in at a glance
 _CHANCE = 12.0  # about the most evidence that a column of noise shows
+_CERTAIN = 100.0  # columns that show this much share the levels evenly
 _LEAST_WEIGHT = 0.01
 
 
@@ -109,15 +110,15 @@ def _shared_out(items: Sequence[Item], scope: Scope, most: int, positive: Flags)
 
 
 def _weights(dimensions: list[Dimension], positive: Flags) -> dict[Column, float]:
-    """How much each long column tells of the target beyond chance; 1 for the best."""
+    """How much each long column tells of the target beyond chance, from nearly 0 to 1."""
     evidence: dict[Column, float] = {}
     for each in dimensions:
         if len(each.levels) > _NEVER_THINNED:
             evidence[each.column] = max(evidence.get(each.column, 0), each.evidence(positive))
-    best = max(evidence.values())
+    best = min(max(evidence.values()), _CERTAIN)
     chance = min(_CHANCE, best / 2)  # with few positives, even the best may show little
     shares = {c: (own - chance) / (best - chance) if best else 1 for c, own in evidence.items()}
-    return {c: max(math.sqrt(max(share, 0)), _LEAST_WEIGHT) for c, share in shares.items()}
+    return {c: max(math.sqrt(min(max(share, 0), 1)), _LEAST_WEIGHT) for c, share in shares.items()}
 
 
 def _each_fits(items: Sequence[Item], scope: Scope) -> bool:
