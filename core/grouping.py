@@ -62,8 +62,8 @@ def history_keys(events: Events, options: Options) -> Keys:
     if options.window:
         if untimed.any():
             raise InputError(
-                f"--history {options.window} needs a time in every event, and {untimed.sum():,} "
-                "have none; name the field with --time"
+                f"--history {options.window} needs a time in every event, and it is missing in "
+                f"{untimed.sum():,}; name the field with --time"
             )
         time = (np.floor(time / options.window) + 1) * options.window
     elif options.history is None:

@@ -62,6 +62,7 @@ def _looks_like(message: bytes) -> str | None:
             return kind
     if message.removeprefix(codecs.BOM_UTF8).lstrip(b" ")[:1] in (b"{", b"["):
         return None
-    if any(byte < 9 or 13 < byte < 32 for byte in message[:256]) or not message[:256].isascii():
+    start = codecs.getincrementaldecoder("utf-8")("replace").decode(message[:256])
+    if "\ufffd" in start or any(byte < 9 or 13 < byte < 32 for byte in message[:256]):
         return "binary, such as Protobuf or Avro"
     return None

@@ -13,6 +13,7 @@ from qarma.cli.files.delimited import (
 from qarma.cli.files.jsonfiles import looks_like_json, read_json
 from qarma.cli.files.options import FileOptions
 from qarma.cli.files.source import as_utf8, read_bytes, source_name
+from qarma.cli.files.spelling import in_one_spelling
 from qarma.core.errors import InputError
 from qarma.core.fields import Roles
 from qarma.core.options import Options
@@ -28,7 +29,7 @@ def read_tables(
     tables = [_read(path, files, options, notify) for path in paths]
     if not any(table.length for table in tables):
         raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
-    return tables
+    return list(in_one_spelling(tables)) if len(tables) > 1 else tables
 
 
 def _read(path: str, files: FileOptions, options: Options, notify: Notify) -> Table:

@@ -23,7 +23,7 @@ _TREES, _LEAST_LEAF = 100, 4
 _COPIES = 65_536
 _SPREAD = 0.3  # how far a copy strays, in deviations of the histories at risk
 _EXACT_SHARE = 0.15  # of the copies: these stay put, and their own label is half of their risk
-_DISCRETE = 50  # a column with this few values keeps to them
+DISCRETE = 50  # a column with this few values keeps to them
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,7 @@ def _strayed(copies: Floats, values: Floats, at_risk: Floats, rng: np.random.Gen
     moved: Floats = copies + np.nan_to_num(first - second)
     for number in range(values.shape[1]):
         levels = np.unique(values[~np.isnan(values[:, number]), number])
-        if 0 < len(levels) <= _DISCRETE:
+        if 0 < len(levels) <= DISCRETE:
             nearest = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, moved[:, number])]
             moved[:, number] = np.where(np.isnan(moved[:, number]), np.nan, nearest)
     return moved

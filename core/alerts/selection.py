@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from qarma.core.alerts.cover import Cover
-from qarma.core.alerts.risk import Sample, judged_columns, smoothed
+from qarma.core.alerts.risk import DISCRETE, Sample, judged_columns, smoothed
 from qarma.core.alerts.scores import Scores
 from qarma.core.arrays import Flags
+from qarma.core.conditions import Condition
 from qarma.core.events import Column
 from qarma.core.firing import Firer
 from qarma.core.histories import Histories
@@ -25,8 +26,7 @@ def select(
 ) -> RuleArrays:
     """Aim for the best F1; or for the most recall at the asked precision and false-alarm rate."""
     columns = judged_columns(rules)
-    judged = set(columns)
-    usable = ~rules.having([Column(c.item, c.attr) not in judged for c in rules.conditions])
+    usable = ~rules.having(_unfit(rules.conditions, columns, histories))
     candidates = _strongest(rules.take(np.flatnonzero(usable)))
     if not len(candidates):
         return candidates
@@ -46,6 +46,17 @@ def select(
         if (scores.tp, -scores.fp) > (best_scores.tp, -best_scores.fp):
             best, best_scores = chosen, scores
     return best
+
+
+def _unfit(conditions: list[Condition], judged: list[Column], histories: Histories) -> list[bool]:
+    """Those on other columns; and those that pin a sensor to one value, which fit only by luck."""
+    known = set(judged)
+    sensors = {c for c in judged if len(np.unique(histories.column(c).high)) > DISCRETE}
+    return [
+        Column(c.item, c.attr) not in known
+        or (Column(c.item, c.attr) in sensors and c.min == c.max)
+        for c in conditions
+    ]
 
 
 def _strongest(rules: RuleArrays) -> RuleArrays:

@@ -177,3 +177,20 @@ def test_a_stray_word_is_reported_and_the_column_stays_numeric(read, content):
 def test_long_ids_keep_every_digit(read):
     ids = [str(2**63 + n) for n in range(3)]
     assert [key[0] for key in read("entity,x\n" + "".join(f"{each},1\n" for each in ids))] == ids
+
+
+def test_files_that_spell_a_column_differently_merge(tmp_path):
+    contents = [
+        "entity,Oil heat,t,T\na,1,2,3\n",
+        "entity,OIL_HEAT,T\nb,4,5\n",
+        '{"entity": "c", "oil heat": 6, "t": 7}\n',
+    ]
+    paths = [tmp_path / str(number) for number in range(len(contents))]
+    for path, content in zip(paths, contents, strict=True):
+        path.write_text(content)
+    tables = read_tables(list(map(str, paths)), FileOptions(), Options(), print)
+    assert [record for _, record in records(tables, Options())] == [
+        {"entity": "a", "Oil heat": 1, "t": 2, "T": 3},
+        {"entity": "b", "Oil heat": 4, "T": 5},
+        {"entity": "c", "Oil heat": 6, "t": 7},
+    ]

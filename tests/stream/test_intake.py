@@ -21,6 +21,7 @@ def test_bad_messages_become_dead_letters_and_the_rest_go_on(any_topics, service
         b'[{"entity": "a", "heat": 1}, {"heat": 2}, {"entity": "b", "heat": 3}]': "no entity",
         avro: "seems to be Avro or Protobuf",
         b"\x0a\x06pump-7\x11\x00\x00\x00\x00\x00\x00\x10@": "such as Protobuf",
+        "Pümpe 7 is hot".encode(): "not valid JSON",
         b'{"entity": "a", "time": "noon"}': "must be a time",
         json.dumps(nested).encode(): "nested more than 16 deep",
         json.dumps({"entity": "a", "note": "x" * 2000}).encode(): "drop it with --ignore",
