@@ -8,7 +8,7 @@ from qarma.core.compiled import kernel, popcount
 from qarma.core.firing import Firer
 
 _SHORTLIST_PER_STEP, _MOST_TIED = 300, 5000
-_LEAST_GAIN = 0.0002  # of the sample's whole risk: a rule must earn its place
+_LEAST_GAIN = 0.0005  # of the sample's whole risk: a rule must earn its place
 _UNIT = 2**20  # gains are summed as integers, which vectorizes and rounds alike everywhere
 _COST_PER_CONDITION = 0.01  # in histories; it only breaks ties, for the shorter rule
 # Starting strict picks many precise rules, which follow a slanted border better than a few wide
