@@ -8,6 +8,7 @@ from qarma.core.alerts.cover import Cover
 from qarma.core.alerts.risk import DISCRETE, Sample, judged_columns, smoothed
 from qarma.core.alerts.scores import Scores
 from qarma.core.arrays import Flags
+from qarma.core.bits import pack
 from qarma.core.conditions import Condition
 from qarma.core.events import Column
 from qarma.core.firing import Firer
@@ -34,7 +35,9 @@ def select(
     cover = Cover(Firer(candidates), sample, options.alert_rules)
 
     def taken(chosen: list[int]) -> RuleArrays:
-        return candidates.take(np.array(sorted(chosen), np.int64)).compacted()
+        return _without_harmful(
+            candidates.take(np.array(sorted(chosen), np.int64)), histories, positive
+        )
 
     if options.precision is None and options.false_alarm_rate is None:
         return taken(cover.choose(sample.break_even))
@@ -67,6 +70,19 @@ def _strongest(rules: RuleArrays) -> RuleArrays:
     order = np.lexsort((-rules.count, band))
     rank = np.arange(len(rules)) - np.searchsorted(band[order], band[order])
     return rules.take(np.sort(order[np.argsort(rank, kind="stable")[:_MOST_CANDIDATES]]))
+
+
+def _without_harmful(rules: RuleArrays, histories: Histories, positive: Flags) -> RuleArrays:
+    """Drop each narrow rule that, on the real histories, adds false alarms and no hit.
+
+    A wide one stays: it catches the new failures that fall just outside the others.
+    """
+    fired, kept, hits = Firer(rules).bits(histories), np.ones(len(rules), np.bool_), pack(positive)
+    for rule in np.flatnonzero(rules.count < positive.sum() / 2)[::-1]:
+        kept[rule] = False
+        alone = fired[rule] & ~np.bitwise_or.reduce(fired[kept])
+        kept[rule] = (alone & hits).any() or not alone.any()
+    return rules.take(np.flatnonzero(kept)).compacted()
 
 
 def _within_asked(

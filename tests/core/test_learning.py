@@ -8,6 +8,7 @@ import pytest
 from qarma.core import mine
 from qarma.core.alerts.backtest import backtest, split
 from qarma.core.alerts.learning import learn
+from qarma.core.alerts.selection import _without_harmful
 from qarma.core.inputs import histories_of
 from qarma.core.maintenance import TARGET, readings
 from qarma.core.options import Options
@@ -168,3 +169,14 @@ def test_splits_keep_the_future_and_entities_apart():
     assert train.keys.time.max() < test.keys.time.min() and len(test) == 60
     train, test = split(histories, "entity", 0.3, None)
     assert not set(train.keys.entities) & set(test.keys.entities) and len(test) == 60
+
+
+def test_a_narrow_rule_that_only_adds_false_alarms_is_dropped():
+    events = [{"x": n, "w": n % 7 == 0 and n > 78, "y": n >= 80} for n in range(100)]
+    events[0]["w"] = True
+    histories, _ = prepared(events)
+    mined = mine(events, target="y>=1", confidence=0.7)
+    wanted = {"x >= 80 -> y >= 1", "w >= 1 -> y >= 1"}
+    both = mined._arrays.take(np.flatnonzero([rule.text in wanted for rule in mined]))
+    kept = _without_harmful(both, histories, np.arange(100) >= 80)
+    assert (both.count.tolist(), kept.count.tolist()) == ([20, 3], [20])
