@@ -24,6 +24,7 @@ _MOST_DEPTH = 5  # antecedent items that a reader still takes in at a glance
 _CHANCE = 12.0  # about the most evidence that a column of noise shows
 _CERTAIN = 100.0  # columns that show this much share the levels evenly
 _LEAST_WEIGHT = 0.01
+_STEP = 0.9
 
 
 class Item(NamedTuple):
@@ -100,21 +101,24 @@ def _shared_out(items: Sequence[Item], scope: Scope, most: int, positive: Flags)
     budget = max(_ANTECEDENTS_WITH_TARGET, 2 * _antecedents(items, scope._replace(most=0)))
     if _antecedents(items, scope) <= budget:
         return scope
-    weights = _weights([each for item in items for each in item.dimensions], positive)
-    most = min(most, _AUTO_LEVELS[0])
-    scale = most / _LEAST_WEIGHT
-    while scale >= _AUTO_LEVELS[-1] and _antecedents(items, scope) > budget:
-        limits = {column: min(int(scale * weight), most) for column, weight in weights.items()}
-        scope, scale = scope._replace(most=most, limits=limits), scale * 0.9
+    evidence: dict[Column, float] = {}
+    for each in (each for item in items for each in item.dimensions):
+        if len(each.levels) > scope.short:
+            evidence[each.column] = max(evidence.get(each.column, 0), each.evidence(positive))
+    weights, most = _weights(evidence), min(most, _AUTO_LEVELS[0])
+    ranked, scale = sorted(evidence, key=lambda c: -evidence[c]), most / _LEAST_WEIGHT / _STEP
+    while ranked and _antecedents(items, scope) > budget:
+        if scale * _STEP >= _AUTO_LEVELS[-1]:
+            scale *= _STEP
+        else:  # too many columns tell something: a few levels of the best beat one of each
+            del ranked[int(len(ranked) * _STEP) :]
+        limits = {column: min(int(scale * weights[column]), most) for column in ranked}
+        scope = scope._replace(most=most, limits=dict.fromkeys(evidence, 0) | limits)
     return scope
 
 
-def _weights(dimensions: list[Dimension], positive: Flags) -> dict[Column, float]:
-    """How much each long column tells of the target beyond chance, from nearly 0 to 1."""
-    evidence: dict[Column, float] = {}
-    for each in dimensions:
-        if len(each.levels) > _NEVER_THINNED:
-            evidence[each.column] = max(evidence.get(each.column, 0), each.evidence(positive))
+def _weights(evidence: dict[Column, float]) -> dict[Column, float]:
+    """How much each column tells of the target beyond chance, from nearly 0 to 1."""
     best = min(max(evidence.values()), _CERTAIN)
     chance = min(_CHANCE, best / 2)  # with few positives, even the best may show little
     shares = {c: (own - chance) / (best - chance) if best else 1 for c, own in evidence.items()}

@@ -177,6 +177,15 @@ def test_irrelevant_sensors_do_not_cost_the_telling_ones_their_levels():
     assert list(mine(table[::-1], target="x120>=1")) == list(rules)
 
 
+def test_hundreds_of_telling_sensors_stay_within_the_default_budgets():
+    rng = np.random.default_rng(0)
+    wear = rng.normal(size=(1500, 1))
+    table = np.hstack([wear + rng.normal(size=(1500, 300)), wear > 1.3])
+    rules = mine(table, target="x300>=1")
+    assert rules[0].confidence == 1 and "to 4 levels" in rules.notices[0]
+    assert 20 < len({c.item for rule in rules[:20_000] for c in rule.antecedent}) < 100
+
+
 def test_flags_get_longer_rules_by_default():
     flags = np.random.default_rng(0).integers(0, 2, (2000, 12))
     table = np.column_stack([flags, flags[:, :5].all(axis=1)])
