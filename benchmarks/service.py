@@ -112,8 +112,9 @@ def growth_rows() -> Rows:
             service.stop()
             snapshot, started = snapshot_size(service.folder), time.perf_counter()
             restart = service.start() and time.perf_counter() - started
-            request, remine_peak = service.request_remine(), 0.0
-            while (remine := service.get("/status")["remine"])["answered"] < request:
+            service.request_remine()
+            remine_peak = 0.0
+            while (remine := service.get("/status")["remine"])["state"] != "idle":
                 remine_peak = max(remine_peak, memory(psutil.Process(service.process.pid)))
                 time.sleep(0.2)
             yield (
