@@ -72,7 +72,7 @@ def prepare(
     for name, each in frequent.items():
         own = [thin(dimension, positive) for dimension in each.dimensions]
         if not scope.leaves_out(each):
-            items[name] = [dimension for dimension in own if len(dimension.levels)]
+            items[name] = each._replace(dimensions=[d for d in own if len(d.levels)])
     goals: list[_Goal] = []
     if aim is not None and not by_level:
         rows = np.flatnonzero(aim.positive)
@@ -93,7 +93,7 @@ def prepare(
                 goals.append(_Goal(_bounds(side), cells.rows, side.reached()))
     goals = [goal for goal in goals if np.count_nonzero(goal.reached) >= criteria.min_count]
 
-    dimensions = [each for own in items.values() for each in own]
+    dimensions = [each for item in items.values() for each in item.dimensions]
     terms = [term for each in dimensions for term in _bounds(each)] + list(map(Condition, items))
     consequents = [level for goal in goals for level in goal.levels]
     words = word_count(len(histories))
@@ -185,22 +185,20 @@ def _stack(runs: list[tuple[int, Ints, Ints]], words: int) -> Words:
     return bits
 
 
-def _lattice(histories: Histories, items: dict[str, list[Dimension]], place: Ints) -> Lattice:
-    dimensions = [each for own in items.values() for each in own]
+def _lattice(histories: Histories, items: dict[str, Item], place: Ints) -> Lattice:
+    dimensions = [each for item in items.values() for each in item.dimensions]
     lengths = np.array([len(each.levels) for each in dimensions], np.int64)
     starts = offsets(lengths)
     bits = empty_rows(int(starts[-1]) + len(items), word_count(len(histories)))
     for each, first in zip(dimensions, starts, strict=False):
         fill_nested(bits[first : first + len(each.levels)], place[each.cells.rows], each.reached())
-    everywhere = np.zeros(len(items), np.bool_)
     for number, item in enumerate(items):
         rows = place[histories.rows_with(item)]
         fill_nested(bits[starts[-1] + number :][:1], rows, np.ones(len(rows), np.int64))
-        everywhere[number] = len(rows) == len(histories)
     return Lattice(
         bits=bits,
         term_dimension=np.repeat(np.arange(len(lengths) + 1), np.append(lengths, len(items))),
         dimension_terms=starts,
-        item_dimensions=offsets(np.array([len(own) for own in items.values()], np.int64)),
-        everywhere=everywhere,
+        item_dimensions=offsets(np.array([len(i.dimensions) for i in items.values()], np.int64)),
+        everywhere=np.array([item.everywhere for item in items.values()], np.bool_),
     )
