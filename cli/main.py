@@ -21,6 +21,7 @@ from qarma.cli.commands import (
     produce,
     rules,
     serve,
+    topics,
 )
 from qarma.cli.terminal import notify
 from qarma.core.errors import InputError, QarmaError
@@ -50,6 +51,7 @@ for _command in (
     rules.rules,
     serve.compile_kernels,
     serve.serve,
+    topics.topics,
 ):
     qarma.add_command(_command)
 

@@ -31,6 +31,8 @@ class NewerFormatError(FormatError):
 
 @dataclass(frozen=True)
 class Format(Generic[Body]):
+    """Writes `version`, and reads all up to it: a field that a version adds has a default."""
+
     name: str
     kind: bytes
     version: int
@@ -47,10 +49,10 @@ class Format(Generic[Body]):
         if len(packed) < _HEAD.size or not self.matches(packed):
             raise FormatError(f"this is not a qarma {self.name}")
         _, _, version, checksum = _HEAD.unpack_from(packed)
-        if version != self.version:
+        if not 1 <= version <= self.version:
             raise NewerFormatError(
-                f"this {self.name} has format version {version}, and this qarma reads version "
-                f"{self.version}; use the release that wrote it, or a later one"
+                f"this {self.name} has format version {version}, and this qarma reads up to "
+                f"version {self.version}; use the release that wrote it, or a later one"
             )
         body = memoryview(packed)[_HEAD.size :]
         self.require(zlib.crc32(body) == checksum, "its checksum is wrong")

@@ -28,7 +28,7 @@ class Identity(msgspec.Struct):
 
 
 # This format's version is the whole store's.
-_IDENTITY = Format("data folder", b"D", 1, Identity)
+_IDENTITY = Format("data folder", b"D", 2, Identity)
 
 
 def lock_folder(folder: Path) -> IO[bytes]:
@@ -131,7 +131,7 @@ class Database:
                 raise
             advice = "make room on the disk and start again; nothing has been lost"
             if "Corruption" in str(error):
-                advice = "delete the folder, and it is rebuilt from Kafka"
+                advice = f"move {self.folder / 'store'} aside, and it is rebuilt from Kafka"
             raise StorageError(f"cannot {action} {self.folder}: {error}; {advice}") from None
 
 
@@ -141,7 +141,11 @@ def _tuning() -> rocksdict.Options:
     options.set_write_buffer_size(48 * _MB)
     options.set_max_write_buffer_number(3)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    # By default RocksDB's own log, its manifest and its open files grow without a useful bound.
     options.set_keep_log_file_num(3)
+    options.set_max_log_file_size(8 * _MB)
+    options.set_max_manifest_file_size(64 * _MB)
+    options.set_max_open_files(512)
     # Segments are large: kept in blob files, they are not copied at each compaction.
     options.set_enable_blob_files(True)
     options.set_min_blob_size(32 * 1024)

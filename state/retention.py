@@ -9,39 +9,53 @@ from qarma.core.arrays import Flags
 from qarma.core.histories import Histories
 from qarma.core.parsing import Duration
 from qarma.state import keys
-from qarma.state.ages import Ages, clock
+from qarma.state.ages import Ages, Oldest, clock
 from qarma.state.shard import Shard
 
 
-def expire(shard: Shard, retain: Duration, latest: list[float], now: float) -> Iterator[int]:
-    """Go through the blocks, and yield after each how many histories it lost.
+class Expiry:
+    """Says which of a shard's histories are too old now.
 
     Timestamps age by the `latest` ones of the whole service. Plain numbers age by their entity's
     own, since a young machine's cycles are not old. Those, and histories without a time, also
     age from their arrival if `retain` has a unit.
     """
-    oldest_timestamp = clock(latest, retain) - retain
-    oldest_arrival = now - retain if retain.has_unit else -np.inf
 
-    @cache
-    def oldest_number(entity: str) -> float:
-        numbers = Ages.of(shard.recent(entity, 3)).number
-        return clock(numbers[np.isfinite(numbers)].tolist(), retain) - retain
+    def __init__(self, shard: Shard, retain: Duration, latest: list[float], now: float) -> None:
+        self._shard, self._retain = shard, retain
+        self._oldest_timestamp = clock(latest, retain) - retain
+        self._oldest_arrival = now - retain if retain.has_unit else -np.inf
+        self._oldest_number = cache(self._find_oldest_number)
 
+    def may_touch(self, oldest: Oldest) -> bool:
+        return (
+            oldest.timestamp < self._oldest_timestamp
+            or oldest.arrival < self._oldest_arrival
+            or oldest.number < np.inf
+        )
+
+    def find_expired(self, histories: Histories) -> Flags:
+        ages = Ages.of(histories)
+        expired = (ages.timestamp < self._oldest_timestamp) | (ages.arrival < self._oldest_arrival)
+        if np.isfinite(ages.number).any():
+            limits = np.array(list(map(self._oldest_number, histories.keys.entities)))
+            expired |= ages.number < limits[histories.keys.entity]
+        return expired
+
+    def _find_oldest_number(self, entity: str) -> float:
+        numbers = Ages.of(self._shard.recent(entity, 3)).number
+        return clock(numbers[np.isfinite(numbers)].tolist(), self._retain) - self._retain
+
+
+def expire(shard: Shard, retain: Duration, latest: list[float], now: float) -> Iterator[int]:
+    """Go through the blocks, and yield after each how many histories it lost."""
+    expiry = Expiry(shard, retain, latest, now)
     for number in list(shard.bitmaps.blocks):
         block = shard.bitmaps.blocks.get(number)
-        if block is None or not (
-            block.oldest.timestamp < oldest_timestamp
-            or block.oldest.arrival < oldest_arrival
-            or block.oldest.number < np.inf
-        ):
+        if block is None or not expiry.may_touch(block.oldest):
             continue
         histories = shard.bitmaps.read(number)
-        ages = Ages.of(histories)
-        expired = (ages.timestamp < oldest_timestamp) | (ages.arrival < oldest_arrival)
-        if np.isfinite(ages.number).any():
-            limits = np.array(list(map(oldest_number, histories.keys.entities)))
-            expired |= ages.number < limits[histories.keys.entity]
+        expired = expiry.find_expired(histories)
         if expired.any():
             _drop(shard, number, histories, expired)
         yield int(expired.sum())

@@ -21,23 +21,7 @@ from qarma.state.ages import Ages, two_latest
 from qarma.state.bitmaps import Bitmaps
 from qarma.state.database import Database
 from qarma.state.records import NEW, Records, absorb
-
-# A position's highest bits are its partition of the events topic.
-PARTITION_SHIFT = 53
-
-
-class Tally(msgspec.Struct):
-    """Counts events once each, though a crash of intake makes it send some again."""
-
-    count: int = 0
-    highest: dict[int, int] = {}  # by partition: the last position counted
-
-    def add(self, positions: Ints) -> None:
-        for partition in np.unique(positions >> PARTITION_SHIFT).tolist():
-            own = positions[positions >> PARTITION_SHIFT == partition]
-            highest = self.highest.get(partition, -1)
-            self.count += int((own > highest).sum())
-            self.highest[partition] = max(highest, int(own.max()))
+from qarma.state.tally import Tally
 
 
 class Progress(msgspec.Struct):
@@ -48,7 +32,7 @@ class Progress(msgspec.Struct):
     checkpoint_offset: int = 0  # the last checkpoint has everything before this
     checkpoint_size: int = 0
     written_since: int = 0  # bytes that the topics have grown by since then
-    epoch: int = 0  # rises with each rebuild, so that a former owner's late entries are known
+    epoch: int = 0  # rises with each rebuild
     journal_end: int = 0  # the state topic has nothing before this offset that is news here
     whole: bool = True  # false while the shard is being rebuilt
 
@@ -59,12 +43,17 @@ class Letter(msgspec.Struct):
     alerts: list[tuple[str, bytes]]  # entity and JSON
     states: list[tuple[str, str, AlertState]]  # target, entity and state
     arrived: float = 0.0
-    opens_epoch: bool = False  # then all states are to be journaled
+    opens_epoch: bool = False  # then the next journal entry is to have all states
 
 
 _PROGRESS = Format("shard", b"P", 1, Progress)
-_STATE = Format("alert state", b"A", 1, AlertState)
-_LETTER = Format("outbox entry", b"O", 1, Letter)
+_STATE = Format("alert state", b"A", 2, AlertState)
+_LETTER = Format("outbox entry", b"O", 2, Letter)
+
+
+def read_progress(database: Database, number: int) -> Progress:
+    stored = database.get(keys.prefix(number, keys.META))
+    return Progress() if stored is None else _PROGRESS.unpack(stored)
 
 
 class Shard:
@@ -73,8 +62,7 @@ class Shard:
     def __init__(self, database: Database, number: int, is_evidence: Callable[[Column], bool]):
         self.database, self.number = database, number
         self._is_evidence = is_evidence
-        stored = database.get(keys.prefix(number, keys.META))
-        self.progress = Progress() if stored is None else _PROGRESS.unpack(stored)
+        self.progress = read_progress(database, number)
         self.records = Records(database, number)
         self.bitmaps = Bitmaps(database, number)
         self.states: States = {}
@@ -174,9 +162,12 @@ class Shard:
     def open_count(self) -> int:
         return len(self._open)
 
-    def open_alerts(self, entity: str | None = None) -> list[bytes]:
+    def open_states(self, entity: str | None = None) -> list[AlertState]:
         wanted = self._open if entity is None else self._open & {(t, entity) for t in self.states}
-        return [self.states[target][name].alert or b"" for target, name in sorted(wanted)]
+        return [self.states[target][name] for target, name in sorted(wanted)]
+
+    def open_alerts(self, entity: str | None = None) -> list[bytes]:
+        return [state.alert or b"" for state in self.open_states(entity)]
 
     def recent(self, entity: str, limit: int) -> Histories:
         """An entity's histories, the latest first."""

@@ -1,48 +1,52 @@
-"""Creates and trims topics, and opens kafka-python's clients. These calls block."""
+"""Creates and trims topics, and explains kafka-python's errors. These calls block."""
 
 import logging
-from collections.abc import Iterator
+import re
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
 from kafka import KafkaAdminClient, TopicPartition, errors
 
 from qarma.core.errors import InputError
+from qarma.stream.kafka.connection import blocking_arguments, tokens_for
+from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal
+from qarma.stream.kafka.topics import Topic
 from qarma.stream.settings import KafkaOptions
 
-DEFAULT_SHARDS = 4
-_MB = 1 << 20
-# We trim these ourselves, once a checkpoint or a newer rule set has made their start needless.
-_KEPT = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
-_TRIMMED = _KEPT | {"segment.bytes": str(32 * _MB)}
-_BRIEF = {"cleanup.policy": "delete", "retention.ms": "3600000", "segment.ms": "3600000"}
-
-
-class Unreachable(InputError):
-    """Kafka did not answer. The service tries again; other commands give up."""
+_SECONDS_TO_APPEAR = 10
+_REFUSED_SETTING = (
+    errors.PolicyViolationError,
+    errors.InvalidConfigurationError,
+    errors.InvalidRequestError,
+)
 
 
 @contextmanager
 def explained(options: KafkaOptions) -> Iterator[None]:
     """Turn kafka-python's errors into one line, with the cause that it only logs."""
-    heard = _Refusals()
+    heard = _Warnings()
     logging.getLogger("kafka").addHandler(heard)
     try:
         yield
     except (errors.KafkaError, OSError) as error:
         if isinstance(error, BrokenPipeError):
             raise
-        where, cause = ",".join(options.brokers), f"{heard.cause} {error!r}"
-        if "Authentication" in cause or "SaslMechanism" in cause:
+        where, cause = ",".join(options.brokers), f"{heard.text} {error}"
+        if login := re.search(r"(?:SaslAuthenticationFailed|UnsupportedSaslMechanism).*", cause):
+            if options.uses_oauth:
+                tokens_for(options).forget()
             raise InputError(
-                f"Kafka at {where} refused the login; check the --sasl options"
+                f"Kafka at {where} refused the login ({login[0].strip()[:300]}); check the --sasl "
+                "options"
             ) from None
         if "CERTIFICATE_VERIFY_FAILED" in cause:
             raise InputError(
                 f"cannot trust the certificate of {where}; check --tls-ca-file"
             ) from None
-        if "Authorization" in cause or isinstance(error, errors.InvalidTopicError):
-            raise InputError(f"Kafka at {where} refused: {error}") from None
+        if is_refusal(error):
+            raise InputError(f"Kafka at {where} refused: {explain(error)}") from None
         raise Unreachable(
             f"cannot reach Kafka at {where} ({type(error).__name__}); check that it runs, and "
             "--broker, --tls and --sasl-mechanism"
@@ -51,64 +55,74 @@ def explained(options: KafkaOptions) -> Iterator[None]:
         logging.getLogger("kafka").removeHandler(heard)
 
 
-class _Refusals(logging.Handler):
-    cause = ""
+class _Warnings(logging.Handler):
+    text = ""
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
-            self.cause = (self.cause + record.getMessage())[-2000:]
-
-
-def client_arguments(options: KafkaOptions) -> dict[str, Any]:
-    return options.client_arguments() | {"bootstrap_timeout_ms": 4000}
+            self.text = f"{self.text}{record.getMessage()}\n"[-4000:]
 
 
 @contextmanager
 def _admin(options: KafkaOptions) -> Iterator[Any]:
-    with (
-        explained(options),
-        closing(KafkaAdminClient(**client_arguments(options), request_timeout_ms=15_000)) as admin,
-    ):
+    arguments = blocking_arguments(options) | {"request_timeout_ms": 15_000}
+    with explained(options), closing(KafkaAdminClient(**arguments)) as admin:
         yield admin
 
 
-def ensure_topics(
-    options: KafkaOptions, wanted: dict[str, tuple[int, dict[str, str]]]
-) -> dict[str, int]:
-    """Create those that are missing, and return how many partitions each one has."""
-    names = {name: options.topic(name) for name in wanted}
-    if len(set(names.values())) < len(names):
-        raise InputError("the events, alerts and dead-letter topics each need a name of their own")
+def try_login(options: KafkaOptions) -> None:
+    """Raise the reason why a new client cannot connect. aiokafka only ever logs its own."""
     with _admin(options) as admin:
-        present = set(admin.list_topics())
-        for name, (partitions, configs) in wanted.items():
-            if names[name] not in present:
-                topic = {"num_partitions": partitions, "replication_factor": -1}  # the default
-                try:
-                    admin.create_topics({names[name]: topic | {"configs": configs}})
-                except errors.TopicAlreadyExistsError:  # another worker came first
-                    continue
-        admin.wait_for_topics(list(names.values()))
-        described = admin.describe_topics(list(names.values()))
-    counts = {topic["name"]: len(topic["partitions"]) for topic in described}
-    return {name: counts[topic] for name, topic in names.items()}
+        admin.describe_topics([options.topic("control")])
 
 
-def ensure_service_topics(options: KafkaOptions, shards: int | None) -> dict[str, int]:
-    count = shards or DEFAULT_SHARDS
-    # One partition keeps even unkeyed events in order. Create the topic first to have more.
-    users: dict[str, tuple[int, dict[str, str]]] = dict.fromkeys(
-        ("events", "alerts", "dead-letter"), (1, {})
-    )
-    ours = {"settings": (1, _KEPT), "rules": (1, _TRIMMED), "control": (1, _BRIEF)}
-    return ensure_topics(
-        options, users | ours | dict.fromkeys(("shards", "state"), (count, _TRIMMED))
-    )
-
-
-def trim(options: KafkaOptions, before: dict[tuple[str, int], int]) -> None:
-    """Delete the records before an offset, by topic and partition."""
+def ensure_topics(options: KafkaOptions, topics: Mapping[str, Topic]) -> dict[str, int]:
+    """Create those that are missing, and return how many partitions each one has, by role."""
     with _admin(options) as admin:
-        admin.delete_records(
-            {TopicPartition(options.topic(name), n): offset for (name, n), offset in before.items()}
+        counts = _count_partitions(admin, topics)
+        for role in [role for role in topics if role not in counts]:
+            _create(admin, topics[role], options.replication_factor)
+        deadline = time.monotonic() + _SECONDS_TO_APPEAR
+        while len(counts) < len(topics):
+            if time.monotonic() > deadline:
+                names = ", ".join(topics[role].name for role in topics if role not in counts)
+                raise Unreachable(f"waiting for Kafka to create {names}")
+            time.sleep(0.05)
+            counts = _count_partitions(admin, topics)
+    return counts
+
+
+def _count_partitions(admin: Any, topics: Mapping[str, Topic]) -> dict[str, int]:
+    roles, counts = {topic.name: role for role, topic in topics.items()}, {}
+    for found in admin.describe_topics(list(roles)):
+        if is_refusal(error := broker_error(found["error_code"])):
+            raise InputError(f"Kafka refused to describe {found['name']}: {explain(error)}")
+        if found["name"] in roles and found["partitions"]:
+            counts[roles[found["name"]]] = len(found["partitions"])
+    return counts
+
+
+def _create(admin: Any, topic: Topic, replicas: int | None) -> None:
+    for settings in ({**topic.required, **topic.preferred}, dict(topic.required)):
+        wanted = {"num_partitions": topic.partitions, "replication_factor": replicas or -1}
+        answer = admin.create_topics(
+            {topic.name: wanted | {"configs": settings}}, raise_errors=False
         )
+        (result,) = answer["topics"]
+        error = broker_error(result["error_code"], result.get("error_message"))
+        if not isinstance(error, _REFUSED_SETTING):
+            break
+    if is_refusal(error):
+        raise InputError(
+            f"Kafka refused to create {topic.name}: {explain(error)}; to create the topics "
+            "yourself, see `qarma topics`"
+        )
+    # If it exists, another worker came first.
+    if not isinstance(error, errors.NoError | errors.TopicAlreadyExistsError):
+        raise Unreachable(f"waiting for Kafka to create {topic.name}: {explain(error)}")
+
+
+def trim(options: KafkaOptions, topic: str, partition: int, before: int) -> None:
+    """Delete a partition's records before an offset."""
+    with _admin(options) as admin:
+        admin.delete_records({TopicPartition(options.topic(topic), partition): before})

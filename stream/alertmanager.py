@@ -1,80 +1,130 @@
 """Delivers alerts to Prometheus Alertmanager, apart from Kafka's, which it can never hold up."""
 
 import asyncio
-import logging
-from collections import deque
-from datetime import UTC, datetime, timedelta
-from typing import Any
+import time
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 import orjson
 from yarl import URL
 
+from qarma.core.alerts.lifecycle import AlertState
 from qarma.state.shard import Shard
 from qarma.stream.background import woken
+from qarma.stream.kafka.failures import Backoff
 from qarma.stream.worker import Worker
-
-log = logging.getLogger("qarma")
 
 # Alertmanager forgets an alert that is not sent again. Like Prometheus, we allow four turns.
 RESEND_SECONDS = 30
-_RETRY_SECONDS = 2
+_PATH = "/api/v2/alerts"
+# Beyond this the oldest are dropped: open alerts are sent again, and resolved ones lapse.
 _MOST_WAITING = 10_000
 _PER_REQUEST = 200
+_MALFORMED = (400, 422)  # Alertmanager has taken the valid ones, and would refuse the rest again
+
+
+class _Waiting(NamedTuple):
+    alert: dict[str, Any]
+    start: float
+
+
+class _NotDelivered(Exception):
+    def __init__(self, cause: str, status: int | None = None) -> None:
+        super().__init__(cause)
+        self.status = status
 
 
 class Alertmanager:
     def __init__(self, worker: Worker, url: str) -> None:
-        self._worker, self._url = worker, f"{url}/api/v2/alerts"
+        self._worker, self._url = worker, url + _PATH
         self._shown = str(URL(url).with_user(None))
-        self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
+        self._waiting: dict[str, _Waiting] = {}  # by id: the latest word on each alert
+        self._starts: dict[str, float] = {}  # by id, of the open alerts
         self._news = asyncio.Event()
 
-    def add(self, alerts: list[bytes]) -> None:
-        if alerts:
-            self._waiting.extend(alerts)
+    def add(self, shard: Shard, alerts: list[bytes]) -> None:
+        for alert in map(orjson.loads, alerts):
+            self._queue(alert, shard.states.get(alert["target"], {}).get(alert["entity"]))
             self._news.set()
+        for oldest in list(islice(self._waiting, max(len(self._waiting) - _MOST_WAITING, 0))):
+            del self._waiting[oldest]
+
+    def _queue(self, alert: dict[str, Any], state: AlertState | None) -> None:
+        now = time.time()
+        start = self._starts.pop(alert["id"], None) or min((state and state.opened_at) or now, now)
+        if alert["status"] == "firing":
+            self._starts[alert["id"]] = start
+        self._waiting[alert["id"]] = _Waiting(alert, start)
+
+    def _queue_open_alerts(self, shards: list[Shard]) -> None:
+        states = [(orjson.loads(s.alert or b""), s) for each in shards for s in each.open_states()]
+        for alert, state in states:
+            self._queue(alert, state)
+        self._starts = {alert["id"]: self._starts[alert["id"]] for alert, _ in states}
 
     async def run(self) -> None:
-        loop, failing, resend_at = asyncio.get_running_loop(), False, 0.0
+        backoff, resend_at = Backoff(1, 8), 0.0
         shards: list[Shard] = []
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
             while True:
                 await woken(self._news, 1)
-                news = list(self._waiting)
-                self._waiting.clear()
                 before, shards = shards, self._shards()
-                resend = failing or loop.time() >= resend_at or shards != before
-                still_open = [a for shard in shards for a in shard.open_alerts()] if resend else []
+                if time.monotonic() >= resend_at or shards != before:
+                    resend_at = time.monotonic() + RESEND_SECONDS
+                    self._queue_open_alerts(shards)
                 try:
-                    await self._post(session, news + still_open)
-                except (aiohttp.ClientError, TimeoutError) as error:
-                    self._waiting = deque([*news, *self._waiting], maxlen=_MOST_WAITING)
+                    await self._send_waiting(session)
+                    backoff.reset()
+                except _NotDelivered as error:
                     self._worker.metrics.alertmanager_failures.inc()
-                    if not failing:
-                        cause = getattr(error, "status", None) or type(error).__name__
-                        log.warning("cannot deliver to %s (%s); trying again", self._shown, cause)
-                    failing = True
-                    await asyncio.sleep(_RETRY_SECONDS)
-                    continue
-                failing, resend_at = False, loop.time() + RESEND_SECONDS if resend else resend_at
+                    notice = f"cannot deliver to {self._shown} ({error}); trying again"
+                    self._worker.notices.replace(self, [notice])
+                    if error.status is None:  # it may be restarting, and then forgets them all
+                        resend_at = 0.0
+                    await backoff.pause()
 
     def _shards(self) -> list[Shard]:
         """While Kafka is down the lease lapses, yet open alerts must not expire."""
         worker = self._worker
-        return [s for s in worker.owned() if worker.problem or worker.lease.covers(s.number)]
+        return [s for s in worker.owned() if worker.waits.problem or worker.lease.covers(s.number)]
 
-    async def _post(self, session: aiohttp.ClientSession, alerts: list[bytes]) -> None:
-        latest = {alert["id"]: alert for alert in map(orjson.loads, alerts)}
-        body = list(map(self._converted, latest.values()))
-        for first in range(0, len(body), _PER_REQUEST):
-            part = body[first : first + _PER_REQUEST]
-            async with session.post(self._url, json=part, raise_for_status=True):
-                pass
+    async def _send_waiting(self, session: aiohttp.ClientSession) -> None:
+        while part := dict(islice(self._waiting.items(), _PER_REQUEST)):
+            try:
+                await self._post(session, [self._convert(*each) for each in part.values()])
+            except _NotDelivered as error:
+                if error.status in _MALFORMED:
+                    self._forget(part)
+                raise
+            self._forget(part)
+            self._worker.notices.replace(self)
 
-    def _converted(self, alert: dict[str, Any]) -> dict[str, Any]:
-        lasts = timedelta(seconds=4 * RESEND_SECONDS if alert["status"] == "firing" else 0)
+    def _forget(self, sent: dict[str, _Waiting]) -> None:
+        for name, waiting in sent.items():
+            if self._waiting.get(name) is waiting:  # or there is news of it
+                del self._waiting[name]
+
+    async def _post(self, session: aiohttp.ClientSession, body: list[dict[str, Any]]) -> None:
+        try:
+            async with session.post(self._url, json=body) as answer:
+                status, is_page = answer.status, answer.content_type == "text/html"
+                if answer.method != "POST" or not answer.url.path.endswith(_PATH):
+                    raise _NotDelivered(
+                        f"redirected to {answer.url.with_query(None).with_user(None)}", status
+                    )
+                if not 200 <= status < 300:
+                    said = b"" if is_page else await answer.content.read(200)
+                    raise _NotDelivered(f"{status} {said.decode(errors='replace')}".strip(), status)
+                if is_page:
+                    raise _NotDelivered("the answer is a web page, such as for a login", status)
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise _NotDelivered(type(error).__name__) from None
+
+    def _convert(self, alert: dict[str, Any], start: float) -> dict[str, Any]:
+        end = time.time() + (4 * RESEND_SECONDS if alert["status"] == "firing" else 0)
         page = f"http://{self._worker.address}/view/entities/{quote(alert['entity'], '')}"
         return {
             "labels": {
@@ -89,6 +139,7 @@ class Alertmanager:
                 "values": orjson.dumps(alert["values"]).decode(),
                 "time": str(alert["time"]),
             },
-            "endsAt": (datetime.now(UTC) + lasts).isoformat(),
+            "startsAt": datetime.fromtimestamp(start, UTC).isoformat(),
+            "endsAt": datetime.fromtimestamp(max(end, start), UTC).isoformat(),
             "generatorURL": page,
         }

@@ -7,16 +7,20 @@ from functools import cached_property
 from typing import Any
 
 import faust
+from aiokafka import AIOKafkaConsumer
 from faust.app import BootStrategy
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
+from qarma.core.errors import QarmaError
 from qarma.core.packing import FormatError, NewerFormatError
 from qarma.state.database import StorageError
-from qarma.stream.agent import apply_batch, replay
+from qarma.stream.agent import catch_up, take_batch
 from qarma.stream.background import Tasks, until
-from qarma.stream.clients import pace
 from qarma.stream.journal import Journal
+from qarma.stream.kafka import internals
+from qarma.stream.kafka.connection import async_arguments
+from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
 from qarma.stream.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
 from qarma.stream.restore import Restorer
 from qarma.stream.worker import Worker
@@ -34,15 +38,8 @@ class ShardApp(faust.App):
     def __init__(self, worker: Worker, journal: Journal, tasks: Tasks) -> None:
         settings = worker.settings
         super().__init__(
-            f"{settings.group_name}-shards",
+            settings.group_id("shards"),
             broker=[f"kafka://{broker}" for broker in settings.brokers],
-            broker_credentials=_credentials(settings.client_arguments()),
-            broker_client_id="qarma",
-            broker_session_timeout=SESSION_SECONDS,
-            broker_heartbeat_interval=HEARTBEAT_SECONDS,
-            broker_max_poll_interval=86400,  # the agent waits while a shard is rebuilt
-            consumer_group_instance_id=worker.name,
-            consumer_max_fetch_size=2 << 20,
             datadir=worker.database.folder / "faust",
             stream_buffer_maxsize=16,
             stream_recovery_delay=0,
@@ -55,6 +52,8 @@ class ShardApp(faust.App):
         )
         self._worker, self._journal, self._service = worker, journal, tasks
         self.restorer, self.lease = Restorer(worker, tasks), worker.lease
+        self.settings, self.worker_name = settings, worker.name
+        self.failure: BaseException | None = None
         self.on_partitions_assigned.connect(self._assigned)
         self.on_partitions_revoked.connect(self._revoked)
         # No acknowledgements: the offset is committed to RocksDB with the batch's effects.
@@ -79,9 +78,9 @@ class ShardApp(faust.App):
         await until(lambda: not self.restorer.is_restoring(number))
         shard = self._worker.shards.get(number)
         if shard is not None and offset > shard.progress.offset:
-            await replay(self._worker, shard, offset, fire=True)  # Faust drops some in a rebalance
+            await catch_up(self._worker, shard, offset)  # Faust drops some in a rebalance
         if self._worker.owns(number) and offset == self._worker.shards[number].progress.offset:
-            apply_batch(self._worker, self._worker.shards[number], offset, message, fire=True)
+            await take_batch(self._worker, self._worker.shards[number], offset, message)
         await asyncio.sleep(0)
 
     async def _assigned(self, _app: Any, /, *arguments: Any, **_: Any) -> None:
@@ -95,7 +94,18 @@ class ShardApp(faust.App):
         self.lease.shards.clear()
 
     async def crash(self, reason: BaseException) -> None:
-        self._service.end(reason)
+        self.failure = reason
+
+    async def watch_for_failure(self) -> None:
+        """Faust only marks itself as crashed when one of its parts fails, and stops working."""
+        await until(lambda: self.failure or self.crashed, every=0.25)
+        error = self.failure or self.crash_reason
+        assert error is not None
+        if not isinstance(error, FAILURES):
+            raise error
+        request = f"a read of {self.settings.topic('shards')} by the group {self.conf.id}"
+        raise_if_refusal(error, request)
+        raise QarmaError(f"{request} failed: {explain(error)}; nothing is lost, so start again")
 
     def _new_transport(self) -> Any:
         return _Transport(self.conf.broker_consumer, self)
@@ -103,16 +113,41 @@ class ShardApp(faust.App):
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
     async def on_start(self) -> None:
-        await super().on_start()
-        pace(self._consumer)
-        assert isinstance(self.app, ShardApp)
-        self.app.lease.follow(self._consumer)
+        """Faust's own consumer would wait 1.5 s on idle shards, and 90 s on a silent broker."""
+        app, backoff = self.app, Backoff()
+        assert isinstance(app, ShardApp)
+        self._consumer = consumer = AIOKafkaConsumer(
+            **async_arguments(app.settings),
+            group_id=app.conf.id,
+            group_instance_id=app.worker_name,
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            max_partition_fetch_bytes=2 << 20,
+            fetch_max_wait_ms=50,
+            max_poll_interval_ms=86_400_000,  # the agent waits while a shard is rebuilt
+            session_timeout_ms=SESSION_SECONDS * 1000,
+            heartbeat_interval_ms=int(HEARTBEAT_SECONDS * 1000),
+        )
+        internals.manage_metadata(consumer, [app.settings.topic("shards")])
+        while True:
+            try:
+                await consumer.start()
+                break
+            except FAILURES:  # the worker's other clients say why
+                await backoff.pause()
+        internals.pace_fetches(consumer)
+        internals.survive_coordinator_changes(consumer)
+        app.lease.follow(consumer)
+        self._watching = asyncio.create_task(self._watch(app))
 
-    def _create_worker_consumer(self, transport: Any) -> Any:
-        consumer = super()._create_worker_consumer(transport)
-        # Faust fixes this at 1.5 s, for which a busy shard would wait on the idle ones.
-        consumer._fetch_max_wait_ms = 50
-        return consumer
+    async def _watch(self, app: ShardApp) -> None:
+        """The coordinator stops at an error until somebody asks for it, and Faust never does."""
+        try:
+            while True:
+                internals.raise_background_error(self._consumer)
+                await asyncio.sleep(0.25)
+        except FAILURES as error:
+            app.failure = error
 
 
 class _Consumer(driver.Consumer):
@@ -145,15 +180,3 @@ class _Consumer(driver.Consumer):
 
 class _Transport(driver.Transport):
     Consumer = _Consumer
-
-
-def _credentials(arguments: dict[str, Any]) -> Any:
-    context = arguments["ssl_context"]
-    if "sasl_mechanism" not in arguments:
-        return context and faust.SSLCredentials(context)
-    return faust.SASLCredentials(
-        username=arguments["sasl_plain_username"],
-        password=arguments["sasl_plain_password"],
-        mechanism=arguments["sasl_mechanism"],
-        ssl_context=context,
-    )

@@ -33,9 +33,9 @@ async def woken(event: asyncio.Event, timeout: float) -> None:
     event.clear()
 
 
-async def until(condition: Callable[[], Any]) -> None:
+async def until(condition: Callable[[], Any], every: float = 0.02) -> None:
     while not condition():
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(every)
 
 
 class Tasks:

@@ -1,14 +1,15 @@
 """Turns Kafka messages into one packed batch for each shard, and dead letters."""
 
 import base64
-import logging
 import zlib
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import orjson
 
+from qarma.core.arrays import Ints
 from qarma.core.errors import InputError
 from qarma.core.events import Events
 from qarma.core.grouping import group
@@ -17,18 +18,15 @@ from qarma.core.mapping import Mapper
 from qarma.core.options import Options
 from qarma.core.packing import raw
 from qarma.core.segments import fits, pack_segment
-from qarma.state.shard import PARTITION_SHIFT
-from qarma.stream.clients import MAX_MESSAGE, Outgoing
-from qarma.stream.decoding import MAX_EVENTS, decode
+from qarma.state.tally import EVENTS_PER_MESSAGE, last_positions, position_of
+from qarma.stream.decoding import decode
+from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.kafka.topics import MAX_MESSAGE
 from qarma.stream.messages import BATCH, Batch
 from qarma.stream.vocabulary import Vocabulary
 
-log = logging.getLogger("qarma")
-
-MAX_PARTITIONS = 1 << (63 - PARTITION_SHIFT)
-_OFFSETS = (1 << PARTITION_SHIFT) // MAX_EVENTS
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
-_MOST_REJECTED = 50_000  # positions in one batch
+_REJECTED = -1  # stands for a shard: the rejected events have an order of their own
 
 
 def shard_of(entity: str, shards: int) -> int:
@@ -37,95 +35,129 @@ def shard_of(entity: str, shards: int) -> int:
 
 
 class Batcher:
-    def __init__(self, options: Options, shards: int, vocabulary: Vocabulary) -> None:
+    """Deliver all that it packs, and in that order: each batch names the one before it."""
+
+    def __init__(
+        self,
+        options: Options,
+        shards: int,
+        vocabulary: Vocabulary,
+        limits: Mapping[str, int] | None = None,
+    ) -> None:
+        """`limits` has the most bytes in a message, for the topics where that is known."""
         self._options, self._shards = options, shards
+        self._limits = {} if limits is None else limits
         self._mapper = Mapper(options, vocabulary.admit)
+        self._sent: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by shard and partition
 
     def pack(self, messages: list[Any], now: float) -> list[Outgoing]:
         rejected: dict[int, Outgoing] = {}
         add = self._mapper.add
         for message in messages:
-            position = _position(message)
+            position = position_of(message.partition, message.offset)
             try:
                 records = decode(message.value)
             except InputError as error:
-                rejected[position] = _dead_letter(message, str(error))
+                rejected[position] = self._dead_letter(message, str(error))
                 continue
             for index, record in enumerate(records):
                 try:
                     add(record, position + index, message.key)
                 except InputError as error:
                     which = (index, record) if len(records) > 1 else None
-                    rejected[position + index] = _dead_letter(message, str(error), which)
+                    rejected[position + index] = self._dead_letter(message, str(error), which)
 
         events, batches = self._mapper.finish(), []
         shard = np.array([shard_of(name, self._shards) for name in events.entities], np.int32)
         for number in np.unique(shard[events.entity]).tolist():
-            for part, packed in self._fitting(events.take(shard[events.entity] == number), now):
+            own = events.take(shard[events.entity] == number)
+            for part, packed in self._pack_to_fit(number, own, now):
                 if packed:
                     batches.append(Outgoing("shards", packed, number))
-                    continue
-                position = int(part.position[0])
-                source = next(m for m in messages if 0 <= position - _position(m) < MAX_EVENTS)
-                cause = (
-                    f"the event's names and values pack to over {MAX_MESSAGE:,} bytes, the limit"
-                )
-                rejected[position] = _dead_letter(source, cause)
-        return [*rejected.values(), *batches, *_counts(sorted(rejected), now)]
+                else:
+                    position = int(part.position[0])
+                    rejected[position] = self._reject_too_large(messages, position)
+        return [*rejected.values(), *batches, *self._pack_rejected(sorted(rejected), now)]
 
-    def _fitting(self, events: Events, now: float) -> Iterator[tuple[Events, bytes | None]]:
+    def _limit(self, topic: str) -> int:
+        return self._limits.get(topic, MAX_MESSAGE)
+
+    def _pack_to_fit(
+        self, shard: int, events: Events, now: float
+    ) -> Iterator[tuple[Events, bytes | None]]:
         """Halve the events until each part fits a message. One event that does not has no bytes."""
-        if len(events) == 1 or 8 * len(events.cell_value) < 2 * MAX_MESSAGE:
+        packed = None
+        if len(events) == 1 or 8 * len(events.cell_value) < 2 * self._limit("shards"):
             histories = group(events, self._options, arrived=now)
             if fits(histories):
-                batch = Batch(pack_segment(histories), raw(events.position, "<i8"), b"", now)
-                packed = BATCH.pack(batch)
-                if len(packed) <= MAX_MESSAGE or len(events) == 1:
-                    yield events, packed if len(packed) <= MAX_MESSAGE else None
-                    return
+                packed = self._pack_batch(shard, histories, events.position, now)
+        if packed or len(events) == 1:
+            yield events, packed
+            return
         is_early = np.arange(len(events)) < len(events) // 2
-        yield from self._fitting(events.take(is_early), now)
-        yield from self._fitting(events.take(~is_early), now)
+        yield from self._pack_to_fit(shard, events.take(is_early), now)
+        yield from self._pack_to_fit(shard, events.take(~is_early), now)
+
+    def _pack_rejected(self, positions: list[int], now: float) -> Iterator[Outgoing]:
+        most = self._limit("shards") // 16
+        for first in range(0, len(positions), most):
+            part = np.array(positions[first : first + most])
+            packed = self._pack_batch(_REJECTED, Histories.empty(), part, now)
+            assert packed
+            yield Outgoing("shards", packed, 0)
+
+    def _pack_batch(
+        self, shard: int, histories: Histories, positions: Ints, now: float
+    ) -> bytes | None:
+        """Returns nothing if the batch is too large."""
+        sent, last, listed = self._sent[shard], last_positions(positions), raw(positions, "<i8")
+        after = {partition: sent[partition] for partition in last.keys() & sent.keys()}
+        taken, rejected = (b"", listed) if shard == _REJECTED else (listed, b"")
+        packed = BATCH.pack(Batch(pack_segment(histories), taken, rejected, now, after))
+        if len(packed) > self._limit("shards"):
+            return None
+        sent |= last
+        return packed
+
+    def _reject_too_large(self, messages: list[Any], position: int) -> Outgoing:
+        first = position - position % EVENTS_PER_MESSAGE
+        source = next(m for m in messages if position_of(m.partition, m.offset) == first)
+        limit = self._limit("shards")
+        cause = f"the event's names and values pack to over {limit:,} bytes, the limit"
+        if limit < MAX_MESSAGE:
+            cause += " that the shards topic's max.message.bytes sets"
+        return self._dead_letter(source, cause)
+
+    def _dead_letter(
+        self, message: Any, cause: str, part: tuple[int, Any] | None = None
+    ) -> Outgoing:
+        letter = {
+            "version": 1,
+            "error": cause.encode(errors="backslashreplace").decode(),
+            "topic": message.topic,
+            "partition": message.partition,
+            "offset": message.offset,
+            "key": message.key and message.key[:1000].decode(errors="replace"),
+        }
+        # A compacted topic needs a key. This one is the same for a repeat, and for no other letter.
+        value, key = message.value, f"{message.topic}/{message.partition}/{message.offset}"
+        if part:
+            letter["index"], key = part[0], f"{key}/{part[0]}"
+            try:
+                value = orjson.dumps(part[1])
+            except TypeError:  # too deep, or too large a number: its position must do
+                value = b""
+        room = max(self._limit("dead-letter") - len(orjson.dumps(letter)) - 100, 0)
+        return Outgoing("dead-letter", orjson.dumps(letter | _quote(value, room)), key=key.encode())
 
 
-def _position(message: Any) -> int:
-    return int(message.partition << PARTITION_SHIFT | message.offset % _OFFSETS * MAX_EVENTS)
-
-
-def _counts(positions: list[int], now: float) -> Iterable[Outgoing]:
-    for first in range(0, len(positions), _MOST_REJECTED):
-        rejected = raw(np.array(positions[first : first + _MOST_REJECTED]), "<i8")
-        yield Outgoing(
-            "shards", BATCH.pack(Batch(pack_segment(Histories.empty()), b"", rejected, now)), 0
-        )
-
-
-def _dead_letter(message: Any, cause: str, part: tuple[int, Any] | None = None) -> Outgoing:
-    letter = {
-        "version": 1,
-        "error": cause.encode(errors="backslashreplace").decode(),
-        "topic": message.topic,
-        "partition": message.partition,
-        "offset": message.offset,
-        "key": message.key and message.key[:1000].decode(errors="replace"),
-    }
-    value = message.value
-    if part:
-        letter["index"] = part[0]
-        try:
-            value = orjson.dumps(part[1])
-        except TypeError:  # too deep, or too large a number: its position must do
-            value = b""
-    return Outgoing("dead-letter", orjson.dumps(letter | _quoted(value)))
-
-
-def _quoted(value: bytes | None) -> dict[str, Any]:
+def _quote(value: bytes | None, room: int) -> dict[str, Any]:
     if value is None:
         return {"value": None}
-    kept = value[:_MOST_QUOTED]
+    kept = value[: min(_MOST_QUOTED, room * 3 // 4)]  # which fits as base64
     cut = {"truncated": True} if len(kept) < len(value) else {}
     try:
-        if len(orjson.dumps(kept.decode())) < MAX_MESSAGE - 50_000:
+        if len(orjson.dumps(kept.decode())) <= room:
             return {"value": kept.decode()} | cut
     except UnicodeDecodeError:
         pass

@@ -3,16 +3,20 @@
 import asyncio
 import logging
 import time
+import uuid
 
+from qarma.core.errors import InputError
 from qarma.core.packing import FormatError
-from qarma.stream.clients import Outgoing, Reader
-from qarma.stream.messages import HEARTBEAT, REQUEST
+from qarma.stream.kafka.reader import Reader
+from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.messages import CLAIM, HEARTBEAT, REQUEST, Claim, Heartbeat
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")
 
 _QUIET_SECONDS = 4
-_SILENT_BROKER_SECONDS = 4
+# An objection that takes longer still ends this worker, though only after it has joined.
+_OBJECTION_SECONDS = 0.75
 
 
 async def request_remine(worker: Worker) -> int:
@@ -25,22 +29,62 @@ async def request_remine(worker: Worker) -> int:
     return number
 
 
-async def listen(worker: Worker) -> None:
-    async with Reader(worker.settings) as reader:
-        _, end = await reader.bounds("control", 0)
-        async for record in reader.read("control", 0, end, None):
-            try:
-                if REQUEST.matches(record.value or b""):
-                    worker.requested = max(worker.requested, REQUEST.unpack(record.value))
-                elif (beat := HEARTBEAT.unpack(record.value or b"")).worker != worker.name:
-                    if beat.worker not in worker.peers:
-                        worker.peers = {
-                            n: p for n, p in worker.peers.items() if p[1] in worker.everyone()
-                        }
-                    worker.peers[beat.worker] = time.monotonic(), beat
-                    worker.requested = max(worker.requested, beat.requested)
-            except FormatError as error:
-                log.warning("passed over offset %d of the control topic: %s", record.offset, error)
+class Listener:
+    """Claims this worker's name, and then follows the control topic.
+
+    A copy of a data folder has the same name. Of two workers with one name, the one whose claim
+    comes first in the topic objects, and the other ends.
+    """
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker, self._run = worker, uuid.uuid4().hex
+        self.has_name = asyncio.Event()  # set when nobody has objected in time
+
+    async def run(self) -> None:
+        worker = self._worker
+        async with Reader(worker.settings, worker.waits) as reader:
+            claimed_at = await self._send(Claim(worker.name, self._run, worker.address))
+            asyncio.get_running_loop().call_later(_OBJECTION_SECONDS, self.has_name.set)
+            async for record in reader.read("control", 0, claimed_at, None):
+                message = record.value or b""
+                try:
+                    if REQUEST.matches(message):
+                        worker.requested = max(worker.requested, REQUEST.unpack(message))
+                    elif CLAIM.matches(message):
+                        await self._answer(CLAIM.unpack(message))
+                    else:
+                        self._note(HEARTBEAT.unpack(message))
+                except FormatError as error:
+                    log.warning(
+                        "passed over offset %d of the control topic: %s", record.offset, error
+                    )
+
+    async def _answer(self, claim: Claim) -> None:
+        worker = self._worker
+        if claim.worker != worker.name or claim.run == self._run:
+            return
+        if claim.objects_to == self._run:
+            raise InputError(
+                f"the data folder {worker.settings.data_dir} is a copy of the one that the worker "
+                f"at {claim.address} is running on; give this worker an empty --data-dir, and it "
+                "gets its shards from Kafka"
+            )
+        if claim.objects_to is None:
+            log.warning("turned away a worker at %s with a copy of this data folder", claim.address)
+            await self._send(Claim(worker.name, self._run, worker.address, claim.run))
+
+    def _note(self, beat: Heartbeat) -> None:
+        worker = self._worker
+        if beat.worker == worker.name:
+            return
+        if beat.worker not in worker.peers:
+            worker.peers = {n: p for n, p in worker.peers.items() if p[1] in worker.everyone()}
+        worker.peers[beat.worker] = time.monotonic(), beat
+        worker.requested = max(worker.requested, beat.requested)
+
+    async def _send(self, claim: Claim) -> int:
+        (offset,) = await self._worker.sender.deliver([Outgoing("control", CLAIM.pack(claim), 0)])
+        return offset
 
 
 async def announce(worker: Worker) -> None:
@@ -56,24 +100,3 @@ async def announce(worker: Worker) -> None:
             last, last_time, known = beat, time.monotonic(), set(worker.peers)
             await worker.sender.deliver([Outgoing("control", beat, 0)])
         await asyncio.sleep(0.25 if worker.peers else 1)
-
-
-async def watch_broker(worker: Worker) -> None:
-    """Measure the lag, and say when Kafka goes and comes."""
-    while True:
-        try:
-            async with asyncio.timeout(_SILENT_BROKER_SECONDS):
-                partitions = await worker.offsets.partitions("events")
-                worker.event_ends = await worker.offsets.ends("events", partitions)
-                worker.shard_ends = await worker.offsets.ends("shards", range(worker.shard_count))
-        except TimeoutError:
-            if not worker.problem:
-                worker.problem = f"lost Kafka at {worker.settings.broker}"
-                log.warning("%s; trying again", worker.problem)
-        else:
-            if worker.problem:
-                log.info("connected to Kafka at %s", worker.settings.broker)
-            worker.problem = None
-        if len(worker.owners()) == worker.shard_count:
-            worker.event_counts.append((time.monotonic(), worker.events()))
-        await asyncio.sleep(1)

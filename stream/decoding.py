@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 
 from qarma.core.errors import InputError
+from qarma.state.tally import EVENTS_PER_MESSAGE
 
 MAX_MESSAGE_BYTES = 4 << 20
-MAX_EVENTS = 32_768
 
 _decode = msgspec.json.Decoder().decode
 _SIGNATURES = {
@@ -35,8 +35,10 @@ def decode(message: bytes | None) -> list[Any]:
         decoded = _decode_leniently(message)
     if type(decoded) is not list:
         return [decoded]
-    if len(decoded) > MAX_EVENTS:
-        raise InputError(f"the message has {len(decoded):,} events; the limit is {MAX_EVENTS:,}")
+    if len(decoded) > EVENTS_PER_MESSAGE:
+        raise InputError(
+            f"the message has {len(decoded):,} events; the limit is {EVENTS_PER_MESSAGE:,}"
+        )
     return decoded
 
 

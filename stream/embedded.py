@@ -13,6 +13,7 @@ from qarma.core.errors import InputError, QarmaError
 # `read` returns when our end of the pipe closes, so the broker stops even if we are killed.
 _GUARD = '"$@" </dev/null & read _; kill $!; wait'
 _START_SECONDS = 20
+EMBEDDED_CLUSTER_ID = "MkU3OEVBNTctOEUyRi00"  # the same for every noida-db
 
 
 def free_port(preferred: int = 0) -> int:

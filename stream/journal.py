@@ -3,29 +3,38 @@
 An entry is written before its alerts are sent. So whoever takes a shard over knows every alert
 that may have gone out, and sends again, with the same ids, only those that may not have. A
 worker acts on an entry only if its lease still ran when the entry was acknowledged.
+
+Each entry says how far its writer knew the topic. A rebuild passes over one that had not seen the
+entry before it: a copy, or a former owner's that came late. So a writer that finds something
+unknown before its own entry writes that again, with all the states.
 """
 
 import asyncio
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 
-from qarma.state.shard import Shard
+from qarma.state.shard import Letter, Shard
 from qarma.state.snapshot import packed_blocks
 from qarma.stream.background import until, woken
-from qarma.stream.clients import Outgoing, trim
+from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.messages import ENTRY, Entry, chunks
+from qarma.stream.trimming import trim
 from qarma.stream.worker import Worker
-
-log = logging.getLogger("qarma")
 
 _PROGRESS_SECONDS = 1.0
 
 
+class _Write(Enum):
+    CLEAN = auto()
+    INTERRUPTED = auto()  # by a record that this worker did not know of
+    TOO_LATE = auto()  # another worker may have taken the shard
+
+
 class Journal:
-    def __init__(self, worker: Worker, on_alerts: Callable[[list[bytes]], None]) -> None:
+    def __init__(self, worker: Worker, on_alerts: Callable[[Shard, list[bytes]], None]) -> None:
         self._worker, self._on_alerts = worker, on_alerts
         self._locks: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
@@ -52,19 +61,18 @@ class Journal:
     async def flush(self, shard: Shard, checkpoint: tuple[int, int] | None = None) -> None:
         """Write an entry, if there is news. `checkpoint`: offset and size, if one ends here."""
         async with self._locks[shard.number]:
-            letters, progress = dict(shard.outbox), shard.progress
-            if not (letters or checkpoint or shard.journaled != progress.offset):
+            if not (shard.outbox or checkpoint or shard.journaled != shard.progress.offset):
                 return
-            alerts = [alert for letter in letters.values() for alert in letter.alerts]
-            states = [state for letter in letters.values() for state in letter.states]
-            if has_all := bool(checkpoint) or any(each.opens_epoch for each in letters.values()):
-                states = [(t, e, s) for t, own in shard.states.items() for e, s in own.items()]
             if checkpoint:
-                progress.checkpoint_offset, progress.checkpoint_size = checkpoint
-                progress.written_since = 0
-            offset = progress.offset
-            entry = ENTRY.pack(Entry(progress, states, alerts, has_all))
-            if not await self._write(shard, entry, offset):
+                shard.progress.checkpoint_offset, shard.progress.checkpoint_size = checkpoint
+                shard.progress.written_since = 0
+            outcome = _Write.INTERRUPTED
+            while outcome is _Write.INTERRUPTED:
+                letters, offset = dict(shard.outbox), shard.progress.offset
+                alerts = [alert for letter in letters.values() for alert in letter.alerts]
+                entry = _pack_entry(shard, alerts, is_checkpoint=bool(checkpoint))
+                outcome = await self._write(shard, entry, offset)
+            if outcome is _Write.TOO_LATE:
                 return
             await self._worker.sender.deliver(
                 [Outgoing("alerts", alert, key=entity.encode()) for entity, alert in alerts]
@@ -73,13 +81,13 @@ class Journal:
                 return
             with shard.transaction() as writes:
                 shard.mark_sent(letters, writes)
-                progress.written_since += 0 if checkpoint else len(entry)
+                shard.progress.written_since += 0 if checkpoint else len(entry)
             shard.journaled = None if alerts else offset
         self._worker.metrics.alerts.inc(len(alerts))
         for letter in letters.values():
             for _ in letter.alerts if letter.arrived else ():
                 self._worker.metrics.alert_latency.observe(time.time() - letter.arrived)
-        self._on_alerts([alert for _, alert in alerts])
+        self._on_alerts(shard, [alert for _, alert in alerts])
 
     async def keep_checkpoints(self) -> None:
         """Checkpoint a shard once its topics have grown by its own size, which bounds them."""
@@ -97,31 +105,40 @@ class Journal:
             # A block must not be ahead of the journal, or a rebuild would miss its alerts.
             await self.flush(shard)
             async with self._locks[shard.number]:
-                if not await self._write(shard, block, offset):
+                if await self._write(shard, block, offset) is _Write.TOO_LATE:
                     return
             size += len(block)
         await self.flush(shard, checkpoint=(offset, size))
         if self._worker.holds(shard):
-            await trim(
-                self._worker.settings,
-                {("state", shard.number): first, ("shards", shard.number): offset},
-            )
+            await trim(self._worker, "state", shard.number, first)
+            await trim(self._worker, "shards", shard.number, offset)
 
-    async def _write(self, shard: Shard, whole: bytes, offset: int) -> bool:
-        """Returns whether it was written before any other worker took the shard."""
+    async def _write(self, shard: Shard, whole: bytes, offset: int) -> _Write:
         if not await self._is_ours(shard):
-            return False
-        pieces = [
-            Outgoing("state", p, shard.number) for p in chunks(whole, self._worker.name, offset)
-        ]
-        written = await self._worker.sender.deliver(pieces)
+            return _Write.TOO_LATE
+        worker, expected = self._worker, shard.progress.journal_end
+        pieces = chunks(whole, worker.name, offset, worker.sender.limit("state"))
+        written = await worker.sender.deliver([Outgoing("state", p, shard.number) for p in pieces])
         if not await self._is_ours(shard):
-            return False
+            return _Write.TOO_LATE
         shard.progress.journal_end = written[-1] + 1
-        return True
+        if shard.progress.journal_end == expected + len(pieces):
+            return _Write.CLEAN
+        with shard.transaction() as writes:
+            shard.enqueue(Letter([], [], opens_epoch=True), writes)
+        return _Write.INTERRUPTED
 
     async def _is_ours(self, shard: Shard) -> bool:
         """Waits until that is certain, one way or the other."""
         worker = self._worker
         await until(lambda: worker.lease.covers(shard.number) or not worker.holds(shard))
         return worker.holds(shard)
+
+
+def _pack_entry(shard: Shard, alerts: list[tuple[str, bytes]], is_checkpoint: bool) -> bytes:
+    letters = shard.outbox.values()
+    if has_all := is_checkpoint or any(letter.opens_epoch for letter in letters):
+        states = [(t, e, state) for t, own in shard.states.items() for e, state in own.items()]
+    else:
+        states = [state for letter in letters for state in letter.states]
+    return ENTRY.pack(Entry(shard.progress, states, alerts, has_all))

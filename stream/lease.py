@@ -8,13 +8,17 @@ names it a member is a lease for that long.
 import time
 from typing import Any
 
-from aiokafka.protocol.group import HeartbeatRequest, SyncGroupRequest
+from qarma.stream.kafka import internals
 
 # A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
 SESSION_SECONDS = 8
 HEARTBEAT_SECONDS = 0.5
 # Unlike the monotonic clock, this one goes on while the machine is suspended.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+def _now() -> float:
+    return time.clock_gettime(_CLOCK)
 
 
 class Lease:
@@ -24,20 +28,20 @@ class Lease:
 
     @property
     def is_running(self) -> bool:
-        return time.clock_gettime(_CLOCK) < self._ends
+        return _now() < self._ends
 
     def covers(self, number: int) -> bool:
         return self.is_running and number in self.shards
 
     def follow(self, consumer: Any) -> None:
         """Renew the lease from a started aiokafka consumer's requests to its group."""
-        send = consumer._coordinator._send_req
 
-        async def renewing(request: Any) -> Any:
-            asked = time.clock_gettime(_CLOCK)
-            answer = await send(request)
-            if isinstance(request, HeartbeatRequest | SyncGroupRequest) and not answer.error_code:
-                self._ends = asked + SESSION_SECONDS
-            return answer
+        def renew(asked: float) -> None:
+            self._ends = asked + SESSION_SECONDS
 
-        consumer._coordinator._send_req = renewing
+        def renew_or_rejoin(asked: float) -> None:
+            # A coordinator that is loading the group accepts any heartbeat, even a former
+            # member's. So only joining again can bring back a lease that has lapsed.
+            renew(asked) if self.is_running else internals.request_rejoin(consumer)
+
+        internals.observe_membership(consumer, _now, renew, renew_or_rejoin)

@@ -8,7 +8,9 @@ import msgspec
 from qarma.core.alerts.lifecycle import AlertState
 from qarma.core.packing import Format
 from qarma.state.shard import Progress
-from qarma.stream.clients import MAX_MESSAGE
+from qarma.stream.kafka.topics import MAX_MESSAGE
+
+_MOST_UNFINISHED = 8
 
 
 class Founding(msgspec.Struct):
@@ -17,6 +19,8 @@ class Founding(msgspec.Struct):
     service: str
     shards: int
     shape: dict[str, Any]
+    # Where each partition of the events topic began at the time. Version 1 did not record it.
+    first_events: dict[int, int] | None = None
 
 
 class Batch(msgspec.Struct):
@@ -26,6 +30,8 @@ class Batch(msgspec.Struct):
     positions: bytes  # of its events
     rejected: bytes  # positions of the dead letters, which shard 0 counts
     arrived: float
+    # By partition: the last position, of the same kind, that intake had sent to this shard before.
+    after: dict[int, int] = {}
 
 
 class Entry(msgspec.Struct):
@@ -56,6 +62,7 @@ class ShardReport(msgspec.Struct):
     open_alerts: int
     latest: list[float]
     unsent_alerts: int
+    highest: dict[int, int] = {}  # by partition of the events topic: the last position taken in
 
 
 class RemineReport(msgspec.Struct):
@@ -64,6 +71,7 @@ class RemineReport(msgspec.Struct):
     error: str | None = None
     answered: int = -1  # the last request that a remine has answered, well or not
     seconds: float | None = None  # that the last one took
+    waiting_for: str | None = None
 
 
 class Heartbeat(msgspec.Struct):
@@ -81,34 +89,44 @@ class Heartbeat(msgspec.Struct):
     notices: list[str]
 
 
-FOUNDING = Format("settings record", b"F", 1, Founding)
-BATCH = Format("packed batch", b"T", 1, Batch)
-ENTRY = Format("journal entry", b"J", 1, Entry)
+class Claim(msgspec.Struct):
+    """On the control topic: a process says that it is this worker, or objects to one that does."""
+
+    worker: str
+    run: str  # new at each start
+    address: str
+    objects_to: str | None = None  # the other's run
+
+
+FOUNDING = Format("settings record", b"F", 2, Founding)
+BATCH = Format("packed batch", b"T", 2, Batch)
+ENTRY = Format("journal entry", b"J", 2, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
-HEARTBEAT = Format("heartbeat", b"W", 1, Heartbeat)
+HEARTBEAT = Format("heartbeat", b"W", 2, Heartbeat)
+CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
 
 
-def chunks(whole: bytes, writer: str, offset: int = 0) -> list[bytes]:
-    name, starts = uuid.uuid4().hex, range(0, len(whole), MAX_MESSAGE)
+def chunks(whole: bytes, writer: str, offset: int = 0, size: int = MAX_MESSAGE) -> list[bytes]:
+    name, starts = uuid.uuid4().hex, range(0, len(whole), size)
     return [
-        CHUNK.pack(Chunk(name, index, len(starts), whole[at : at + MAX_MESSAGE], writer, offset))
+        CHUNK.pack(Chunk(name, index, len(starts), whole[at : at + size], writer, offset))
         for index, at in enumerate(starts)
     ]
 
 
 class Assembler:
-    """Joins chunks, which may repeat, and may mingle with those of a writer that was cut off."""
+    """Joins chunks, which may repeat, come late, and mingle with those of other wholes."""
 
     def __init__(self) -> None:
-        self._open: dict[str, tuple[str, dict[int, bytes]]] = {}
+        self._unfinished: dict[str, dict[int, bytes]] = {}  # the one added to last comes last
 
-    def add(self, message: bytes | None) -> bytes | None:
-        chunk = CHUNK.unpack(message or b"")
+    def add(self, chunk: Chunk) -> bytes | None:
         CHUNK.require(0 <= chunk.index < chunk.count, "its number is out of range")
-        name, parts = self._open.pop(chunk.writer, ("", {}))
-        parts = (parts if name == chunk.whole else {}) | {chunk.index: chunk.data}
-        if len(parts) < chunk.count:
-            self._open[chunk.writer] = chunk.whole, parts
-            return None
-        return b"".join(parts[index] for index in sorted(parts))
+        parts = self._unfinished.pop(chunk.whole, {}) | {chunk.index: chunk.data}
+        if len(parts) >= chunk.count:
+            return b"".join(parts[index] for index in sorted(parts))
+        self._unfinished[chunk.whole] = parts
+        if len(self._unfinished) > _MOST_UNFINISHED:
+            del self._unfinished[next(iter(self._unfinished))]
+        return None

@@ -71,8 +71,7 @@ class Peers:
     async def expire(self, shard: Shard) -> None:
         worker = self._worker
         if worker.settings.retain and worker.holds(shard):
-            latest = [each for report in worker.reports().values() for each in report.latest]
-            for _ in expire(shard, worker.settings.retain, latest, time.time()):
+            for _ in expire(shard, worker.settings.retain, worker.latest_times(), time.time()):
                 await asyncio.sleep(0)
                 if not worker.holds(shard):
                     return
@@ -100,7 +99,7 @@ class Peers:
 
     def _numbers(self) -> range:
         if not self._worker.shard_count:
-            raise ShardUnavailable(self._worker.problem or "starting")
+            raise ShardUnavailable(self._worker.waits.problem or "starting")
         return range(self._worker.shard_count)
 
     @asynccontextmanager

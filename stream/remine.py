@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 
 from qarma.core.alerts.learning import settings_digest
 from qarma.core.children import Child
 from qarma.core.errors import QarmaError
 from qarma.stream.background import in_thread, until
+from qarma.stream.kafka.failures import Backoff, Refused
 from qarma.stream.messages import RemineReport
 from qarma.stream.peers import Peers, ShardUnavailable
 from qarma.stream.remine_process import Job, run_job
@@ -16,7 +18,7 @@ from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")
 
-_RETRY_SECONDS = 2
+_LONG_WAIT_SECONDS = 10
 
 
 class Reminer:
@@ -28,7 +30,7 @@ class Reminer:
         self._tried_settings = False
 
     async def run(self) -> None:
-        worker = self._worker
+        worker, backoff = self._worker, Backoff(1, 4)
         while True:
             await until(self._is_due)
             report, request = worker.remine, worker.requested
@@ -38,14 +40,18 @@ class Reminer:
                 if report.error != str(error):
                     log.warning("the remine waits: %s", error)
                 report.error = str(error)
-                await asyncio.sleep(_RETRY_SECONDS)
+                await backoff.pause()
                 continue
+            except Refused:
+                raise
             except (QarmaError, OSError) as error:
                 log.error("the remine failed, and the previous rules stay: %s", error)
                 worker.metrics.remine_failures.inc()
                 worker.remine = RemineReport(error=str(error), answered=request)
             finally:
                 worker.remine.state, worker.remine.progress = "idle", 0.0
+                worker.remine.waiting_for = None
+            backoff.reset()
             self._last_try, self._tried_settings = time.monotonic(), True
 
     def _is_due(self) -> bool:
@@ -92,18 +98,37 @@ class Reminer:
         worker.remine = RemineReport(answered=request, seconds=round(seconds, 2))
 
     async def _catch_up(self) -> None:
-        """Wait for all the events that were sent before now, so that the rules reflect them."""
-        worker = self._worker
+        """Wait for all the events that were sent before now, so that the rules reflect them.
 
-        def reached(ends: dict[int, int], offsets: dict[int, int]) -> bool:
+        Those behind a transaction that is still open do not count as sent.
+        """
+        worker = self._worker
+        ends = await worker.offsets.ends("events", await worker.offsets.partitions("events"))
+        await self._wait_until_read("events", ends, worker.intake_offsets)
+        ends = await worker.offsets.ends("shards", range(worker.shard_count))
+        await self._wait_until_read(
+            "shards", ends, lambda: {n: each.offset for n, each in worker.reports().items()}
+        )
+
+    async def _wait_until_read(
+        self, topic: str, ends: dict[int, int], offsets: Callable[[], dict[int, int]]
+    ) -> None:
+        worker, report_at = self._worker, time.monotonic() + _LONG_WAIT_SECONDS
+        while True:
             if self._is_deposed():
                 raise ShardUnavailable("another worker now leads")
-            return all(offsets.get(number, -1) >= end for number, end in ends.items())
-
-        ends = await worker.offsets.ends("events", await worker.offsets.partitions("events"))
-        await until(lambda: reached(ends, worker.intake_offsets()))
-        ends = await worker.offsets.ends("shards", range(worker.shard_count))
-        await until(lambda: reached(ends, {n: each.offset for n, each in worker.reports().items()}))
+            read = offsets()
+            if not (behind := [n for n, end in ends.items() if read.get(n, -1) < end]):
+                worker.remine.waiting_for = None
+                return
+            worker.remine.waiting_for = (
+                f"partition {behind[0]} of {worker.settings.topic(topic)} to be read up to offset "
+                f"{ends[behind[0]]:,}"
+            )
+            if time.monotonic() > report_at:
+                report_at += 6 * _LONG_WAIT_SECONDS
+                log.info("the remine waits for %s", worker.remine.waiting_for)
+            await asyncio.sleep(0.02)
 
     def _converse(self, child: Child, job: Job) -> bytes:
         child.send(job)

@@ -3,19 +3,22 @@
 import asyncio
 import logging
 from functools import partial
+from typing import NamedTuple
 
 from qarma.core.outcomes import is_evidence
 from qarma.core.packing import FormatError, NewerFormatError
 from qarma.state.check import stored_shards
 from qarma.state.shard import Letter, Shard, drop_shard
 from qarma.state.snapshot import BLOCK, unpack_block
-from qarma.stream.agent import replay
+from qarma.stream.agent import catch_up, replay
 from qarma.stream.background import Tasks, until
-from qarma.stream.clients import Reader
+from qarma.stream.kafka.reader import Reader
 from qarma.stream.messages import CHUNK, ENTRY, Assembler, Chunk, Entry
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")
+
+_CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 
 
 class Restorer:
@@ -69,7 +72,7 @@ class Restorer:
 
     async def _restore(self, number: int) -> None:
         worker = self._worker
-        async with Reader(worker.settings) as reader:
+        async with Reader(worker.settings, worker.waits) as reader:
             first, end = await reader.bounds("state", number)
             first_batch, next_batch = await reader.bounds("shards", number)
             shard = self._stored(number)
@@ -80,23 +83,39 @@ class Restorer:
                 self._starts.setdefault(number, min(reached, next_batch))
                 log.info("rebuilding shard %d from Kafka", number)
                 shard = await self._rebuild(number, reader, first, end)
-        if shard.progress.offset > next_batch:
-            # Merging is idempotent, so reading what is left again does no harm.
-            log.error("the broker has lost the end of shard %d's topic; reading it again", number)
-            with shard.transaction():
-                shard.progress.offset = first_batch
-                shard.progress.events.highest, shard.progress.rejected.highest = {}, {}
-                shard.progress.epoch += 1
-                shard.progress.written_since = 1 << 62  # a checkpoint is due
-        elif shard.progress.offset < first_batch:
-            worker.report_loss("shards", number, first_batch - shard.progress.offset)
-            with shard.transaction():
-                shard.progress.offset = first_batch
+            await self._fit_to_topics(shard, reader, (first, end), (first_batch, next_batch))
         worker.vocabulary.learn(shard.records.columns)
         worker.shards[number], worker.behind[number] = shard, next_batch
         worker.outbox_filled.set()
         if shard.progress.offset < self._starts.get(number, 0):  # the tail was a former owner's
-            await replay(worker, shard, self._starts[number], fire=True)
+            await catch_up(worker, shard, self._starts[number])
+
+    async def _fit_to_topics(
+        self, shard: Shard, reader: Reader, journal: tuple[int, int], batches: tuple[int, int]
+    ) -> None:
+        """Go on from what the topics still hold, and have a checkpoint make up what they lack."""
+        progress, (first_batch, next_batch) = shard.progress, batches
+        is_cut = progress.offset > next_batch
+        event_ends = (
+            await reader.ends("events", await reader.partitions("events")) if is_cut else {}
+        )
+        with shard.transaction():
+            if (
+                is_cut
+                or progress.checkpoint_offset < first_batch
+                or progress.journal_end > journal[1]
+                or 0 < journal[0] == journal[1]
+            ):
+                progress.written_since = _CHECKPOINT_DUE
+            if is_cut:
+                # Merging is idempotent, so reading what is left again does no harm.
+                log.error("the broker has lost the end of shard %d; reading it again", shard.number)
+                progress.offset, progress.epoch = first_batch, progress.epoch + 1
+                progress.events.rewind(event_ends)
+                progress.rejected.rewind(event_ends)
+            elif progress.offset < first_batch:
+                self._worker.report_loss("shards", shard.number, first_batch - progress.offset)
+                progress.offset = first_batch
 
     def _stored(self, number: int) -> Shard | None:
         try:
@@ -110,7 +129,7 @@ class Restorer:
     async def _is_current(self, shard: Shard, reader: Reader, first: int, end: int) -> bool:
         """False if the journal has gone on: elsewhere, or here before a power cut."""
         if shard.progress.journal_end < first:
-            return False
+            return first == end  # then it has all aged out, and the store is the only copy
         async for record in reader.read("state", shard.number, shard.progress.journal_end, end):
             chunk = _chunk(record.value)
             if chunk.writer != self._worker.name or chunk.offset > shard.progress.offset:
@@ -120,10 +139,11 @@ class Restorer:
     async def _rebuild(self, number: int, reader: Reader, first: int, end: int) -> Shard:
         shard, assembler = self._open(number), Assembler()
         shard.progress.whole = False
-        latest: Entry | None = None
+        latest: _Written | None = None
+        block_bytes = 0
         async for record in reader.read("state", number, first, end):
             try:
-                whole = assembler.add(record.value)
+                whole = assembler.add(chunk := CHUNK.unpack(record.value or b""))
                 block = unpack_block(whole) if whole and BLOCK.matches(whole) else None
                 entry = ENTRY.unpack(whole) if whole and block is None else None
             except NewerFormatError:
@@ -131,30 +151,45 @@ class Restorer:
             except FormatError as error:
                 self._worker.report_loss("state", number, 1, f"could not be used ({error})")
                 continue
+            written = entry and _Written(entry, chunk.writer, record.offset)
             with shard.transaction() as writes:
                 if block is not None:
                     shard.merge(block, writes, 0.0)
-                elif entry and (not latest or _order(entry) >= _order(latest)):
-                    if entry.has_all_states:
+                    block_bytes += len(whole or b"")
+                elif written and (latest is None or written.follows(latest)):
+                    if written.entry.has_all_states:
                         shard.forget_states(writes)
-                    shard.put_states(entry.states, writes)
-                    latest = entry
+                    shard.put_states(written.entry.states, writes)
+                    latest = written
             await asyncio.sleep(0)
 
+        if first and (latest is None or block_bytes < latest.entry.progress.checkpoint_size):
+            self._worker.report_loss("state", number, 1, "aged out with the shard's checkpoint")
         if latest:
-            shard.progress.offset = latest.progress.checkpoint_offset
-            await replay(self._worker, shard, latest.progress.offset, fire=False)
+            shard.progress.offset = latest.entry.progress.checkpoint_offset
+            await replay(self._worker, shard, reader, latest.entry.progress.offset)
         with shard.transaction() as writes:
-            shard.progress = latest.progress if latest else shard.progress
+            shard.progress = latest.entry.progress if latest else shard.progress
             shard.progress.epoch += 1
             shard.progress.journal_end, shard.progress.whole = end, True
-            shard.enqueue(Letter(latest.alerts if latest else [], [], opens_epoch=True), writes)
+            unsent = latest.entry.alerts if latest else []
+            shard.enqueue(Letter(unsent, [], opens_epoch=True), writes)
         return shard
 
 
-def _order(entry: Entry) -> tuple[int, int]:
-    """An entry that goes backwards is from a worker that had already lost the shard."""
-    return entry.progress.epoch, entry.progress.offset
+class _Written(NamedTuple):
+    entry: Entry
+    writer: str
+    offset: int  # in the state topic
+
+    def follows(self, before: "_Written") -> bool:
+        """False for a copy, and for a late entry from a worker that had lost the shard."""
+        ours, theirs = self.entry.progress, before.entry.progress
+        if ours.journal_end > before.offset:
+            return True
+        # A worker that was killed may not have stored that its own last entry was written.
+        is_same_owner = (self.writer, ours.epoch) == (before.writer, theirs.epoch)
+        return is_same_owner and ours.offset > theirs.offset
 
 
 def _chunk(message: bytes | None) -> Chunk:

@@ -12,8 +12,10 @@ from qarma.core.alerts.model import Model
 from qarma.core.errors import InputError
 from qarma.core.packing import NewerFormatError
 from qarma.stream.background import in_thread, until
-from qarma.stream.clients import Outgoing, Reader, trim
-from qarma.stream.messages import Assembler, chunks
+from qarma.stream.kafka.reader import Reader
+from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.messages import CHUNK, Assembler, chunks
+from qarma.stream.trimming import trim
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")
@@ -22,26 +24,26 @@ log = logging.getLogger("qarma")
 class RuleFeed:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._offset = -1
+        self._offset, self._assembler = -1, Assembler()
         self.caught_up = asyncio.Event()
 
     async def follow(self) -> None:
-        assembler = Assembler()
-        async with Reader(self._worker.settings) as reader:
+        async with Reader(self._worker.settings, self._worker.waits) as reader:
             self._offset, end = await reader.bounds("rules", 0)
-            if self._offset >= end:
-                self.caught_up.set()
-            async for record in reader.read("rules", 0, self._offset, None):
-                try:
-                    if packed := assembler.add(record.value):
-                        await self._swap_in(packed)
-                except NewerFormatError:
-                    raise
-                except InputError as error:
-                    log.error("passed over offset %d of the rules topic: %s", record.offset, error)
-                self._offset = record.offset + 1
-                if self._offset >= end:
-                    self.caught_up.set()
+            await self._read(reader, end)
+            self.caught_up.set()
+            await self._read(reader, None)
+
+    async def _read(self, reader: Reader, end: int | None) -> None:
+        async for record in reader.read("rules", 0, self._offset, end):
+            try:
+                if packed := self._assembler.add(CHUNK.unpack(record.value or b"")):
+                    await self._swap_in(packed)
+            except NewerFormatError:
+                raise
+            except InputError as error:
+                log.error("passed over offset %d of the rules topic: %s", record.offset, error)
+            self._offset = record.offset + 1
 
     async def _swap_in(self, packed: bytes) -> None:
         worker = self._worker
@@ -60,12 +62,11 @@ class RuleFeed:
 
     async def publish(self, packed: bytes) -> bool:
         """Returns whether this became the current rule set."""
-        worker, offsets = self._worker, []
-        for chunk in chunks(packed, worker.name):
-            offsets += await worker.sender.deliver([Outgoing("rules", chunk, 0)])
+        worker = self._worker
+        pieces = chunks(packed, worker.name, size=worker.sender.limit("rules"))
+        offsets = await worker.sender.deliver([Outgoing("rules", piece, 0) for piece in pieces])
         await until(lambda: self._offset > offsets[-1])
         if worker.packed_model != packed:
             return False
-        if offsets[0]:
-            await trim(worker.settings, {("rules", 0): offsets[0]})
+        await trim(worker, "rules", 0, offsets[0])
         return True

@@ -10,18 +10,22 @@ from contextlib import AsyncExitStack
 
 from qarma.core.options import Options
 from qarma.state.database import Database
+from qarma.state.shard import Shard
 from qarma.stream import control
 from qarma.stream.alertmanager import Alertmanager
 from qarma.stream.app import ShardApp
 from qarma.stream.background import Tasks, in_thread
-from qarma.stream.clients import Reader, Sender
 from qarma.stream.founding import create_topics, join_service
 from qarma.stream.intake import Intake
 from qarma.stream.journal import Journal
+from qarma.stream.kafka.reader import Reader
+from qarma.stream.kafka.sender import Sender
+from qarma.stream.monitor import Monitor, watch_login
 from qarma.stream.peers import Peers
 from qarma.stream.remine import Reminer
 from qarma.stream.rulefeed import RuleFeed
 from qarma.stream.settings import ServiceOptions
+from qarma.stream.status import report_unreadiness
 from qarma.stream.warming import warm_up_agent
 from qarma.stream.web.server import serving
 from qarma.stream.worker import Worker
@@ -48,15 +52,16 @@ async def _run(worker: Worker) -> None:
         asyncio.get_running_loop().add_signal_handler(number, tasks.end)
     managers = [Alertmanager(worker, url) for url in worker.settings.alertmanager]
 
-    def on_alerts(alerts: list[bytes]) -> None:
+    def on_alerts(shard: Shard, alerts: list[bytes]) -> None:
         for manager in managers:
-            manager.add(alerts)
+            manager.add(shard, alerts)
 
     journal = Journal(worker, on_alerts)
     peers, app = Peers(worker, journal), ShardApp(worker, journal, tasks)
     async with serving(app, worker, peers), AsyncExitStack() as clients:
         log.info("the rules page is at http://%s/", worker.address)
         tasks.start(_start(worker, app, journal, peers, tasks, clients))
+        tasks.start(report_unreadiness(worker))
         for manager in managers:
             tasks.start(manager.run())
         try:
@@ -77,17 +82,25 @@ async def _start(
     tasks: Tasks,
     clients: AsyncExitStack,
 ) -> None:
-    await asyncio.gather(create_topics(worker), in_thread(warm_up_agent))
-    worker.sender = await clients.enter_async_context(Sender(worker.settings))
-    worker.offsets = await clients.enter_async_context(Reader(worker.settings))
+    warming = tasks.start(in_thread(warm_up_agent))
+    await create_topics(worker)
+    tasks.start(watch_login(worker))
+    settings, waits = worker.settings, worker.waits
+    worker.sender = await clients.enter_async_context(
+        Sender(settings, waits, worker.message_limits)
+    )
+    worker.offsets = await clients.enter_async_context(Reader(settings, waits, committed=True))
     await join_service(worker)
-    feed = RuleFeed(worker)
+    feed, listener = RuleFeed(worker), control.Listener(worker)
+    tasks.start(listener.run())
+    tasks.start(Monitor(worker).run())
+    await warming
     tasks.start(feed.follow())
     await feed.caught_up.wait()  # no batch may pass before the rules are there
+    await listener.has_name.wait()
     for part in (
-        control.listen(worker),
         control.announce(worker),
-        control.watch_broker(worker),
+        app.watch_for_failure(),
         Intake(worker).run(),
         journal.send_alerts(),
         journal.keep_checkpoints(),

@@ -4,9 +4,11 @@ import ipaddress
 import os
 import re
 import ssl
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from qarma.core.errors import InputError
 from qarma.core.parsing import (
@@ -69,6 +71,23 @@ def _url(given: Any) -> str:
     return url if "://" in url else f"http://{url}"
 
 
+def _token_url(given: Any) -> str:
+    url = text(given)
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        is_local = Address(parts.hostname or "", parts.port or 0).is_loopback
+        is_safe = parts.scheme == "https" or (parts.scheme == "http" and is_local)
+        if is_safe and parts.hostname and not parts.username and re.fullmatch(r"[!-~]+", url):
+            return url
+    raise ValueError("must be an https URL without a login in it; http will do only on loopback")
+
+
+def _extension(given: Any) -> str:
+    if not re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", pair := text(given)):
+        raise ValueError(f"must be NAME=VALUE, with only letters in the name, not {given!r}")
+    return pair
+
+
 def _secret(name: str, file: str | None) -> str | None:
     if file is None:
         return os.environ.get(f"QARMA_{name.upper()}", "").strip() or None
@@ -93,24 +112,45 @@ class KafkaOptions(OptionSet):
     events_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.events]")
     alerts_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.alerts]")
     dead_letter_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.dead-letter]")
+    replication_factor: int | None = option(
+        None, whole(1), "N", "Replicas of each topic that is created. [default: the broker's]"
+    )
     tls: bool = option(False, switch, "", "Connect to Kafka over TLS.")
     tls_ca_file: str | None = option(None, text, "FILE", "Certificates to trust; implies --tls.")
     tls_cert_file: str | None = option(None, text, "FILE", "Client certificate; implies --tls.")
     tls_key_file: str | None = option(None, text, "FILE", "Key of the client certificate.")
     sasl_mechanism: str | None = option(
         None,
-        choice("plain", "scram-sha-256", "scram-sha-512"),
+        choice("plain", "scram-sha-256", "scram-sha-512", "oauthbearer"),
         "NAME",
-        "Log in to Kafka with plain, scram-sha-256 or scram-sha-512.",
+        "Log in to Kafka with plain, scram-sha-256, scram-sha-512 or oauthbearer.",
     )
-    sasl_username: str | None = option(None, text, "NAME", "User name for SASL.")
+    sasl_username: str | None = option(None, text, "NAME", "SASL user name, or OAuth client id.")
     sasl_password_file: str | None = option(
-        None, text, "FILE", "File with the SASL password; or set QARMA_SASL_PASSWORD."
+        None,
+        text,
+        "FILE",
+        "File with the SASL password or OAuth client secret; or set QARMA_SASL_PASSWORD.",
+    )
+    oauth_token_url: str | None = option(
+        None, _token_url, "URL", "The OAuth token endpoint, for oauthbearer."
+    )
+    oauth_scope: str | None = option(None, text, "SCOPE", "The scope to ask OAuth tokens for.")
+    oauth_extension: tuple[str, ...] = option(
+        (), _extension, "NAME=VALUE", "SASL extension to send with the token.", repeat=True
     )
 
     @property
     def brokers(self) -> list[str]:
         return (self.broker or DEFAULT_BROKER).split(",")
+
+    @property
+    def uses_oauth(self) -> bool:
+        return self.sasl_mechanism == "oauthbearer"
+
+    def sasl_password(self) -> str:
+        """Read anew each time, so that a secret in a file can be rotated."""
+        return _secret("sasl_password", self.sasl_password_file) or ""
 
     def topic(self, name: str) -> str:
         own = getattr(self, f"{name.replace('-', '_')}_topic", None)
@@ -125,21 +165,23 @@ class KafkaOptions(OptionSet):
             "ssl_context": context,
         }
         protocol = "SSL" if context else "PLAINTEXT"
+        if self.uses_oauth != bool(self.oauth_token_url):
+            raise InputError("--sasl-mechanism oauthbearer and --oauth-token-url need each other")
         if not self.sasl_mechanism:
             if self.sasl_username:
                 raise InputError("--sasl-username needs a --sasl-mechanism")
             return arguments | {"security_protocol": protocol}
-        password = _secret("sasl_password", self.sasl_password_file)
+        password = self.sasl_password()
         if not (self.sasl_username and password):
             raise InputError(
                 "--sasl-mechanism needs --sasl-username, and a password in QARMA_SASL_PASSWORD or "
                 "--sasl-password-file"
             )
+        login = {"sasl_plain_username": self.sasl_username, "sasl_plain_password": password}
         return arguments | {
             "security_protocol": f"SASL_{protocol}",
             "sasl_mechanism": self.sasl_mechanism.upper(),
-            "sasl_plain_username": self.sasl_username,
-            "sasl_plain_password": password,
+            **({} if self.uses_oauth else login),
         }
 
     def _tls_context(self) -> ssl.SSLContext | None:
@@ -174,7 +216,25 @@ class FolderOptions(OptionSet):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServiceOptions(KafkaOptions, HttpOptions, FolderOptions):
+class TopicOptions(KafkaOptions):
+    """All that decides which topics and groups a service has."""
+
+    group: str | None = option(None, _topic, "NAME", "Consumer group. [default: the topic prefix]")
+    shards: int | None = option(
+        None, whole(1), "N", "Shards, fixed at the first start: the most workers. [default: 4]"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.shards or 0) > MAX_SHARDS:
+            raise InputError(f"--shards must be at most {MAX_SHARDS}")
+
+    def group_id(self, role: str) -> str:
+        return f"{self.group or self.topic_prefix}-{role}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceOptions(TopicOptions, HttpOptions, FolderOptions):
     remine_every: Duration = option(
         "5m", duration, "DURATION", "Remine this often, if events came."
     )
@@ -185,10 +245,6 @@ class ServiceOptions(KafkaOptions, HttpOptions, FolderOptions):
     )
     alertmanager: tuple[str, ...] = option(
         (), _url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
-    )
-    group: str | None = option(None, _topic, "NAME", "Consumer group. [default: the topic prefix]")
-    shards: int | None = option(
-        None, whole(1), "N", "Shards, fixed at the first start: the most workers. [default: 4]"
     )
     checkpoint_after: int = option(
         "64MB", size, "SIZE", "Trim a shard's topics once they have grown by at least this."
@@ -201,14 +257,8 @@ class ServiceOptions(KafkaOptions, HttpOptions, FolderOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (self.shards or 0) > MAX_SHARDS:
-            raise InputError(f"--shards must be at most {MAX_SHARDS}")
         if not (self.http.is_loopback or self.no_token or self.token()):
             raise InputError(
                 f"--http {self.http} is open to other machines, so it needs a token in QARMA_TOKEN "
                 "or --token-file; or pass --no-token"
             )
-
-    @property
-    def group_name(self) -> str:
-        return self.group or self.topic_prefix

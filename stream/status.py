@@ -1,17 +1,40 @@
 """The status of the whole service, as one worker knows it."""
 
+import asyncio
+import logging
 import time
 from typing import Any
 
 from qarma.stream.messages import RemineReport
 from qarma.stream.worker import Worker
 
+log = logging.getLogger("qarma")
+
+_FIRST_REPORT_SECONDS, _REPORT_SECONDS = 10, 60
+_ONE_WORKER_ONLY = (
+    "; the embedded broker waits for ever for a worker that has stopped, so start that one again "
+    "on its data folder: replacing a worker needs Apache Kafka"
+)
+
+
+async def report_unreadiness(worker: Worker) -> None:
+    """Log why the worker is not ready, when that lasts, and then every minute."""
+    due = time.monotonic() + _FIRST_REPORT_SECONDS
+    while True:
+        await asyncio.sleep(1)
+        if not (problem := why_not_ready(worker)):
+            due = time.monotonic() + _FIRST_REPORT_SECONDS
+        elif time.monotonic() >= due:
+            due = time.monotonic() + _REPORT_SECONDS
+            log.warning("not ready: %s", problem)
+
 
 def why_not_ready(worker: Worker) -> str | None:
-    if worker.problem:
-        return worker.problem
+    hint = _ONE_WORKER_ONLY * worker.is_embedded
+    if worker.waits.problem:
+        return worker.waits.problem
     if worker.assigned is None or not (worker.intake_joined and worker.lease.is_running):
-        return "joining the consumer group"
+        return "joining the consumer group" + hint
     for number in sorted(worker.assigned):
         shard = worker.shards.get(number)
         if shard is None or not worker.lease.covers(number):
@@ -19,8 +42,8 @@ def why_not_ready(worker: Worker) -> str | None:
         if shard.progress.offset < worker.behind[number]:
             return f"catching up on shard {number}"
     if missing := set(range(worker.shard_count)) - worker.owners().keys():
-        return f"waiting for the worker that has shard {min(missing)}"
-    return None
+        return f"waiting for the worker that has shard {min(missing)}" + hint
+    return worker.stall
 
 
 def status(worker: Worker) -> dict[str, Any]:
@@ -58,6 +81,7 @@ def status(worker: Worker) -> dict[str, Any]:
             "error": remine.error,
             "seconds": remine.seconds,
             "answered": answered,
+            "waiting_for": remine.waiting_for,
         },
         "targets": [
             {

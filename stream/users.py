@@ -9,7 +9,10 @@ import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from qarma.core.errors import InputError
-from qarma.stream.admin import client_arguments, ensure_topics, explained
+from qarma.stream.admin import ensure_topics, explained
+from qarma.stream.kafka.connection import blocking_arguments
+from qarma.stream.kafka.failures import explain
+from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.settings import KafkaOptions
 
 _FLUSH_EVERY = 20_000  # the producer would otherwise queue a whole file
@@ -19,11 +22,16 @@ def produce(
     options: KafkaOptions, events: Iterable[tuple[str | None, Any]], progress: Callable[[int], None]
 ) -> int:
     """Send events, keyed by their entities. Returns their number once all are acknowledged."""
-    ensure_topics(options, {"events": (1, {})})
+    ensure_topics(options, {"events": plan_topics(options)["events"]})
     topic, encode, sent = options.topic("events"), msgspec.json.Encoder().encode, 0
     failures: list[Exception] = []
     with explained(options):
-        producer = KafkaProducer(**client_arguments(options), linger_ms=20, batch_size=256 * 1024)
+        producer = KafkaProducer(
+            **blocking_arguments(options),
+            enable_idempotence=True,  # keeps the order through retries
+            linger_ms=20,
+            batch_size=256 * 1024,
+        )
         try:
             for sent, (entity, event) in enumerate(events, 1):
                 try:
@@ -41,16 +49,17 @@ def produce(
             producer.close(timeout=2)
     if failures:
         raise InputError(
-            f"Kafka did not take all events, though sending again is safe: {failures[0]!r}"
+            f"Kafka did not take all events for {topic}: {explain(failures[0])}. Sending again "
+            "repeats only the readings without a time"
         )
     return sent
 
 
 def consume_alerts(options: KafkaOptions, only_new: bool, follow: bool) -> Iterator[bytes]:
     """Yield alerts. Unless `follow`, stop at the last that has been sent by now."""
-    count = ensure_topics(options, {"alerts": (1, {})})["alerts"]
+    count = ensure_topics(options, {"alerts": plan_topics(options)["alerts"]})["alerts"]
     partitions = [TopicPartition(options.topic("alerts"), number) for number in range(count)]
-    arguments = client_arguments(options) | {
+    arguments = blocking_arguments(options) | {
         "auto_offset_reset": "latest" if only_new else "earliest"
     }
     with (

@@ -13,10 +13,14 @@ from qarma.core.alerts.model import Model
 from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
-from qarma.stream.clients import Reader, Sender
+from qarma.state.tally import later_positions
+from qarma.stream.kafka.reader import Reader
+from qarma.stream.kafka.sender import Sender
+from qarma.stream.kafka.waits import Waits
 from qarma.stream.lease import Lease
 from qarma.stream.messages import Heartbeat, RemineReport, ShardReport
 from qarma.stream.metrics import Metrics
+from qarma.stream.notices import Notices
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.vocabulary import Vocabulary
 
@@ -37,7 +41,11 @@ class Worker:
     sender: Sender = field(default=cast(Sender, None))
     offsets: Reader = field(default=cast(Reader, None))  # shared, so only for asking offsets
     shard_count: int = 0
-    problem: str | None = "connecting to Kafka"
+    is_embedded: bool = False
+    stall: str | None = None
+    first_events: dict[int, int] | None = None
+    message_limits: dict[str, int] = field(default_factory=dict)
+    notices: Notices = field(default_factory=Notices)
 
     assigned: frozenset[int] | None = None  # None before and during a rebalance
     generation: int = 0
@@ -61,6 +69,7 @@ class Worker:
 
     def __post_init__(self) -> None:
         self.name = self.database.identity.worker
+        self.waits = Waits(",".join(self.settings.brokers))
         self.vocabulary = Vocabulary(self.settings.max_distinct_items)
         self.lifecycle = Lifecycle([], 0, self.options)
 
@@ -97,6 +106,7 @@ class Worker:
                 shard.open_count,
                 shard.progress.latest,
                 sum(len(letter.alerts) for letter in shard.outbox.values()),
+                later_positions(shard.progress.events, shard.progress.rejected),
             )
             for number, shard in self.shards.items()
         }
@@ -110,7 +120,7 @@ class Worker:
             self.remine,
             self.model.summary.version,
             self.database.identity.lost,
-            self.vocabulary.notices,
+            [*self.notices, *self.vocabulary.notices],
         )
 
     def everyone(self) -> list[Heartbeat]:
@@ -130,6 +140,9 @@ class Worker:
         for beat in self.everyone():
             offsets |= {n: max(offset, offsets.get(n, 0)) for n, offset in beat.intake.items()}
         return offsets
+
+    def latest_times(self) -> list[float]:
+        return [time for report in self.reports().values() for time in report.latest]
 
     def events(self) -> int:
         return sum(report.events for report in self.reports().values())

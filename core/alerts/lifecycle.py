@@ -37,6 +37,7 @@ class AlertState(msgspec.Struct, omit_defaults=True):
     late: int = 0
     opener: _Key | None = None
     reopened: int = 0  # how often the same history has opened an alert again
+    opened_at: float = 0.0  # when the service took in the history that opened the last alert
 
     @property
     def active(self) -> bool:
@@ -99,7 +100,7 @@ class Lifecycle:
                 state.rules = view.rule_ids(row)
                 if self._count_firing(state, key, now):
                     alert = self._opened(target, entity, state, key) | view.evidence(row)
-                    state.alert = orjson.dumps(alert)
+                    state.alert, state.opened_at = orjson.dumps(alert), now
                     yield entity, alert
             elif state.active and self._is_current(state, key):
                 is_clear = view.refutes(state.rules, row)

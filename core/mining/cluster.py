@@ -40,6 +40,22 @@ class _Snapshot(distributed.WorkerPlugin):  # type: ignore[misc]
         self.stop[0] = 1
 
 
+class _Janitor(distributed.SchedulerPlugin):  # type: ignore[misc]
+    """Removes a search's snapshot when its client is gone: a killed one cannot do that itself."""
+
+    def __init__(self, snapshot: str, client: str) -> None:
+        self.snapshot, self.client, self.name = snapshot, client, f"{snapshot}-janitor"
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self.client:
+            scheduler.loop.add_callback(self._clean_up, scheduler)
+
+    async def _clean_up(self, scheduler: Any) -> None:
+        scheduler.remove_plugin(self.name)
+        if self.snapshot in scheduler.worker_plugins:
+            await scheduler.unregister_worker_plugin(None, self.snapshot)
+
+
 def _run_batch(name: str, batch: list[Task]) -> list[tuple[Task, Harvest]] | QarmaError:
     snapshot = distributed.get_worker().plugins[name]
     if not hasattr(snapshot.searchers, "own"):
@@ -68,6 +84,7 @@ def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results
         count = min(len(tasks), _BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 2))
         pending = set()
         try:
+            client.register_plugin(_Janitor(name, client.id))
             client.register_plugin(_Snapshot(problem), name=name)
             pending = {
                 client.submit(_run_batch, name, tasks[first::count], pure=False)

@@ -16,6 +16,7 @@ from qarma.stream.background import in_thread, until
 from qarma.stream.control import request_remine
 from qarma.stream.status import status, why_not_ready
 from qarma.stream.web import parameters as given
+from qarma.stream.web.guard import IS_TRUSTED
 from qarma.stream.web.insights import Insights
 from qarma.stream.web.responses import Problem, json_response
 
@@ -179,10 +180,10 @@ async def remine(insights: Insights, _request: web.Request, _: dict[str, Any]) -
     # A worker that has only just started gets a moment to connect.
     try:
         async with asyncio.timeout(10):
-            await until(lambda: not worker.problem)
+            await until(lambda: not worker.waits.problem)
             number = await request_remine(worker)
     except TimeoutError:
-        raise Problem(503, worker.problem or "Kafka did not answer in time") from None
+        raise Problem(503, worker.waits.problem or "Kafka did not answer in time") from None
     return {"request": number, "rules_version": worker.model.summary.version}
 
 
@@ -199,10 +200,13 @@ async def health(_insights: Insights, _request: web.Request, _: dict[str, Any]) 
 
 
 @_route("/readyz", "Health")
-async def readiness(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
-    """The worker is connected and caught up on its state; or 503. Needs no token."""
-    if why_not_ready(insights.worker):
-        return json_response({"ok": False, "error": "not ready; /status says why"}, 503)
+async def readiness(insights: Insights, request: web.Request, _: dict[str, Any]) -> Any:
+    """The worker is connected and caught up on its state; or 503, and why. Needs no token."""
+    if problem := why_not_ready(insights.worker):
+        names_topics = insights.worker.waits.problem or problem == insights.worker.stall
+        if names_topics and not request[IS_TRUSTED]:
+            problem = "waiting for Kafka; /status says why"
+        return json_response({"ok": False, "error": f"not ready: {problem}"}, 503)
     return {"ok": True}
 
 

@@ -3,7 +3,7 @@
 import base64
 import hmac
 import logging
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from aiohttp import web
@@ -17,6 +17,7 @@ from qarma.stream.web.responses import Problem, json_response
 log = logging.getLogger("qarma")
 
 OPEN_PATHS = ("/healthz", "/readyz")
+IS_TRUSTED = "is_trusted"  # the key, in a request, of whether it may see what any route shows
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -34,9 +35,11 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            if request.path not in OPEN_PATHS:
+            request[IS_TRUSTED] = False
+            with suppress(Problem) if request.path in OPEN_PATHS else nullcontext():
                 _check_site(request, only_local_names and not token)
                 _check_token(request, token)
+                request[IS_TRUSTED] = True
             return await handler(request)
         except Problem as problem:
             return _error(problem.status, str(problem), problem.headers)

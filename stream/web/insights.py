@@ -18,7 +18,7 @@ from qarma.core.rendering import Renderer
 from qarma.core.times import time_json
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
-from qarma.stream.clients import Reader
+from qarma.stream.kafka.reader import Reader
 from qarma.stream.peers import Peers, ShardUnavailable
 from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.responses import Problem
@@ -118,13 +118,13 @@ class Insights:
 
     async def tail(self, topic: str, count: int) -> list[dict[str, Any]]:
         """The latest JSON objects in one of our topics, each with the time it was sent."""
-        if self.worker.problem:
-            raise ShardUnavailable(self.worker.problem)
+        if self.worker.waits.is_unanswered or not self.worker.shard_count:
+            raise ShardUnavailable(self.worker.waits.problem)
         try:
             async with asyncio.timeout(_KAFKA_SECONDS), self._reading:
                 if self._reader is None:
                     self._reader = await self._resources.enter_async_context(
-                        Reader(self.worker.settings)
+                        Reader(self.worker.settings, self.worker.waits)
                     )
                 records = await self._reader.tail(topic, count)
         except TimeoutError:

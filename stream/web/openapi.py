@@ -81,7 +81,8 @@ _SCHEMAS = {
     "Estimates": _object("entity:string version:integer estimates:[Estimate]"),
     "Request": _object("request:integer rules_version:integer"),
     "Remine": _object(
-        "state:string progress:number error:string? seconds:number? answered:integer"
+        "state:string progress:number error:string? seconds:number? answered:integer "
+        "waiting_for:string?"
     ),
     "TargetStatus": _object(
         "target:string alert_rules:integer positives:integer histories:integer message:string?"

@@ -1,0 +1,183 @@
+"""Every use of aiokafka's private parts, each with its reason.
+
+aiokafka is held to one minor version for their sake, and each has a test that fails if it changes.
+"""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import kafka.errors
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.admin import DescribeConfigsRequest
+from aiokafka.protocol.group import HeartbeatRequest, SyncGroupRequest
+from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.protocol.produce import ProduceRequest, ProduceRequest_v8
+
+from qarma.stream.kafka.failures import Backoff, broker_error
+
+_LEAST_FETCH_SECONDS = 0.04
+_TOPIC_RESOURCE = 2
+
+
+def _client_of(owner: Any) -> Any:
+    return owner.client if hasattr(owner, "client") else owner._client
+
+
+def manage_metadata(owner: Any, topics: Iterable[str]) -> None:
+    """Have a new consumer or producer ask only about these topics, and find brokers that moved.
+
+    Until it has used a topic, aiokafka fetches the metadata of the whole cluster. And it never goes
+    back to the bootstrap address, even when none of the brokers that it knows is there any more.
+    """
+    client = _client_of(owner)
+    client.set_topics(list(topics))
+    update = client._metadata_update
+
+    async def update_or_bootstrap(*arguments: Any) -> bool:
+        if await update(*arguments):
+            return True
+        try:
+            await client.bootstrap()
+        except errors.KafkaError:
+            await asyncio.sleep(1)  # each failed connection asks for the next update at once
+            return False
+        return bool(await update(*arguments))
+
+    client._metadata_update = update_or_bootstrap
+
+
+def pace_fetches(consumer: Any) -> None:
+    """Have a started consumer rest after an empty fetch that came back at once.
+
+    The embedded broker's all do. aiokafka would ask again without pause, and keep a core busy.
+    """
+    fetch = consumer._fetcher._proc_fetch_request
+
+    async def fetch_and_rest(*arguments: Any) -> Any:
+        started, has_data = time.monotonic(), False
+        with suppress(asyncio.CancelledError):  # as aiokafka does, or its `stop` would fail
+            if not (has_data := await fetch(*arguments)):
+                await asyncio.sleep(started + _LEAST_FETCH_SECONDS - time.monotonic())
+        return has_data
+
+    consumer._fetcher._proc_fetch_request = fetch_and_rest
+
+
+def observe_writes(producer: Any, on_failure: Callable[[TopicPartition, Exception], None]) -> None:
+    """Report each failed try to write to a partition, and back off before the next.
+
+    An idempotent producer tries again every 0.1 s without telling its caller why, and takes any
+    error that is newer than itself for an unknown one.
+    """
+    send = producer.client.send
+    backoffs: defaultdict[int, Backoff] = defaultdict(lambda: Backoff(longest=1.0))
+
+    async def send_and_observe(node: int, request: Any, **more: Any) -> Any:
+        if not isinstance(request, ProduceRequest):
+            return await send(node, request, **more)
+        # From version 8 on, the broker gives its reasons.
+        request._CLASSES = (*ProduceRequest._CLASSES, ProduceRequest_v8)
+        try:
+            answer = await send(node, request, **more)
+        except errors.KafkaError as error:
+            for topic, batches in request._topics:
+                for number, _ in batches:
+                    on_failure(TopicPartition(topic, number), error)
+            await backoffs[node].pause()
+            raise
+        failed = [(t, p) for t, partitions in answer.topics for p in partitions if p[1]]
+        for topic, (number, code, *rest) in failed:
+            message = None
+            if answer.API_VERSION >= 8:
+                *_, of_records, of_batch = rest
+                message = of_records[0][1] if of_records else of_batch
+            on_failure(TopicPartition(topic, number), broker_error(code, message))
+        if failed:
+            await backoffs[node].pause()
+        else:
+            backoffs[node].reset()
+        return answer
+
+    producer.client.send = send_and_observe
+
+
+def survive_coordinator_changes(consumer: Any) -> None:
+    """Have a started consumer try again after two answers that aiokafka takes for fatal.
+
+    A coordinator may still be loading the group. And a request to join that timed out may arrive
+    after its successor, so that the broker takes us for a second member of the same name.
+    """
+    coordinator = consumer._coordinator
+    send = coordinator._send_req
+
+    async def send_or_start_over(request: Any) -> Any:
+        answer = await send(request)
+        code = getattr(answer, "error_code", 0)
+        if code == kafka.errors.FencedInstanceIdError.errno:
+            coordinator.reset_generation()
+        elif code != errors.GroupLoadInProgressError.errno:
+            return answer
+        raise errors.GroupLoadInProgressError()
+
+    coordinator._send_req = send_or_start_over
+
+
+def observe_membership(
+    consumer: Any,
+    clock: Callable[[], float],
+    on_joined: Callable[[float], None],
+    on_heartbeat: Callable[[float], None],
+) -> None:
+    """Report each answer that names a started consumer a member, with the time that it asked.
+
+    aiokafka does not say when the group last heard from it, and a lease depends on that.
+    """
+    send = consumer._coordinator._send_req
+
+    async def send_and_observe(request: Any) -> Any:
+        asked = clock()
+        answer = await send(request)
+        if isinstance(request, HeartbeatRequest | SyncGroupRequest) and not answer.error_code:
+            (on_heartbeat if isinstance(request, HeartbeatRequest) else on_joined)(asked)
+        return answer
+
+    consumer._coordinator._send_req = send_and_observe
+
+
+def request_rejoin(consumer: Any) -> None:
+    """Join the group again, with fresh metadata. aiokafka offers no way to ask for this."""
+    consumer._client.force_metadata_update()
+    consumer._coordinator.request_rejoin()
+
+
+def has_joined(consumer: Any) -> bool:
+    """`assignment()` is just as empty before the first join as after one that gave nothing."""
+    subscription = consumer._subscription.subscription
+    return bool(subscription and subscription.assignment)
+
+
+def raise_background_error(consumer: Any) -> None:
+    """Raise what has stopped a consumer's coordinator or fetcher, which only log it."""
+    consumer._coordinator.check_errors()
+    if consumer._fetcher.error_future.done():
+        consumer._fetcher.error_future.result()
+
+
+async def fetch_metadata(consumer: Any, topics: list[str]) -> Any:
+    """Ask about just these topics. aiokafka's own view has neither their errors nor replicas."""
+    return await _ask_any_broker(consumer, MetadataRequest(topics, allow_auto_topic_creation=False))
+
+
+async def fetch_settings(consumer: Any, topics: list[str], names: list[str]) -> Any:
+    """Ask for topics' settings on a connection that is open anyway, with each topic's error."""
+    wanted = [(_TOPIC_RESOURCE, topic, names) for topic in topics]
+    return await _ask_any_broker(consumer, DescribeConfigsRequest(wanted))
+
+
+async def _ask_any_broker(consumer: Any, request: Any) -> Any:
+    client = _client_of(consumer)
+    return await client.send(client.get_random_node(), request)

@@ -1,0 +1,148 @@
+"""Reads partitions by offset, and asks about topics, outside any consumer group."""
+
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, NamedTuple, Self
+
+from aiokafka import AIOKafkaConsumer, TopicPartition, errors
+
+from qarma.stream.kafka import internals
+from qarma.stream.kafka.connection import async_arguments, stop_client
+from qarma.stream.kafka.failures import broker_error
+from qarma.stream.kafka.topics import CHECKED_SETTINGS, topic_names
+from qarma.stream.kafka.waits import Waits
+from qarma.stream.settings import KafkaOptions
+
+
+class Partition(NamedTuple):
+    number: int
+    has_leader: bool
+    replicas: int
+    in_sync: int
+
+
+class Cluster(NamedTuple):
+    id: str | None
+    brokers: int
+    topics: dict[str, list[Partition] | Exception]  # by full name
+
+
+class Reader:
+    """One `read` at a time; its other calls may overlap.
+
+    With `committed`, a partition ends where a transaction that is still open begins.
+    """
+
+    def __init__(self, options: KafkaOptions, waits: Waits, *, committed: bool = False) -> None:
+        self._options, self._waits = options, waits
+        self._consumer = AIOKafkaConsumer(
+            **async_arguments(options),
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            isolation_level="read_committed" if committed else "read_uncommitted",
+            fetch_max_wait_ms=250,
+            max_partition_fetch_bytes=4 << 20,
+        )
+        internals.manage_metadata(self._consumer, topic_names(options))
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._waits.retry("a new connection", self._consumer.start)
+        except BaseException:
+            await stop_client(self._consumer, timeout=0)
+            raise
+        internals.pace_fetches(self._consumer)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await stop_client(self._consumer)
+
+    async def describe_cluster(self) -> Cluster:
+        """The brokers, and the service's topics as they are now."""
+        names = topic_names(self._options)
+        answer = await self._waits.retry(
+            "a request for metadata", lambda: internals.fetch_metadata(self._consumer, names)
+        )
+        topics = {
+            name: broker_error(code)
+            if code
+            else [
+                Partition(number, leader >= 0, len(replicas), len(in_sync))
+                for _, number, leader, replicas, in_sync, *_ in partitions
+            ]
+            for code, name, _, partitions in answer.topics
+        }
+        return Cluster(getattr(answer, "cluster_id", None), len(answer.brokers), topics)
+
+    async def describe_settings(self) -> dict[str, dict[str, str] | Exception]:
+        """The settings that the guarantees depend on, by the topics' full names."""
+        names = topic_names(self._options)
+
+        async def ask() -> dict[str, dict[str, str] | Exception]:
+            try:
+                answer = await internals.fetch_settings(self._consumer, names, CHECKED_SETTINGS)
+            except errors.IncompatibleBrokerVersion as error:
+                return dict.fromkeys(names, error)
+            return {
+                name: broker_error(code, message)
+                if code
+                else {key: value for key, value, *_ in entries if value is not None}
+                for code, message, _, name, entries in answer.resources
+            }
+
+        return await self._waits.retry("a request for the topics' settings", ask)
+
+    async def partitions(self, topic: str) -> list[int]:
+        found = (await self.describe_cluster()).topics[self._options.topic(topic)]
+        return [] if isinstance(found, Exception) else sorted(each.number for each in found)
+
+    async def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """The first offset that is left in each partition."""
+        return await self._offsets(self._consumer.beginning_offsets, topic, partitions)
+
+    async def ends(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """The next offset to be written in each partition."""
+        return await self._offsets(self._consumer.end_offsets, topic, partitions)
+
+    async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
+        starts = await self.starts(topic, [partition])
+        return starts[partition], (await self.ends(topic, [partition]))[partition]
+
+    async def _offsets(self, ask: Any, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        name = self._options.topic(topic)
+        wanted = [TopicPartition(name, number) for number in partitions]
+        found = await self._waits.retry(f"a request for the offsets of {name}", lambda: ask(wanted))
+        return {each.partition: offset for each, offset in found.items()}
+
+    async def read(
+        self, topic: str, partition: int, start: int, end: int | None
+    ) -> AsyncIterator[Any]:
+        """Yield the records from `start` up to `end`; or for ever."""
+        where = TopicPartition(self._options.topic(topic), partition)
+        self._consumer.assign([where])
+        self._consumer.seek(where, start)
+
+        async def poll() -> tuple[list[Any], int]:
+            """Up to an end there must be records, so it is a wait until they come."""
+            while True:
+                internals.raise_background_error(self._consumer)
+                records = (await self._consumer.getmany(timeout_ms=1000)).get(where, [])
+                position = (
+                    records[-1].offset + 1 if records else await self._consumer.position(where)
+                )
+                if records or end is None or position != start:
+                    return records, position
+
+        while end is None or start < end:
+            records, start = await self._waits.retry(f"a read of {where.topic}", poll)
+            for record in records:
+                if end is None or record.offset < end:
+                    yield record
+        self._consumer.pause(where)
+
+    async def tail(self, topic: str, count: int) -> list[Any]:
+        """The last records of a topic, the newest first."""
+        records = []
+        for partition in await self.partitions(topic):
+            first, end = await self.bounds(topic, partition)
+            records += [r async for r in self.read(topic, partition, max(first, end - count), end)]
+        return sorted(records, key=lambda r: (r.timestamp, r.offset), reverse=True)[:count]
