@@ -1,21 +1,29 @@
 """Creates and trims topics, and explains kafka-python's errors. These calls block."""
 
+import asyncio
 import logging
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from kafka import KafkaAdminClient, TopicPartition, errors
 
 from qarma.core.errors import InputError
+from qarma.stream.background import in_thread
 from qarma.stream.kafka.connection import blocking_arguments, tokens_for
 from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal
 from qarma.stream.kafka.topics import Topic
 from qarma.stream.settings import KafkaOptions
 
-_SECONDS_TO_APPEAR = 10
+Result = TypeVar("Result")
+
+_SECONDS_TO_APPEAR, _SECONDS_TO_ANSWER = 10, 45
+_REFUSED_LOGIN = re.compile(
+    r"(?:SaslAuthenticationFailedError: |OAuth error: |UnsupportedSaslMechanismError:? ?)+(.*)"
+)
+_UNTRUSTED = "CERTIFICATE_VERIFY_FAILED"
 _REFUSED_SETTING = (
     errors.PolicyViolationError,
     errors.InvalidConfigurationError,
@@ -26,7 +34,9 @@ _REFUSED_SETTING = (
 @contextmanager
 def explained(options: KafkaOptions) -> Iterator[None]:
     """Turn kafka-python's errors into one line, with the cause that it only logs."""
-    heard = _Warnings()
+    heard = _Refusals()
+    # The broker hangs up on a bad token so fast that its reason is often only in this debug log.
+    logging.getLogger("kafka.net.sasl.oauth").setLevel(logging.DEBUG)
     logging.getLogger("kafka").addHandler(heard)
     try:
         yield
@@ -34,14 +44,14 @@ def explained(options: KafkaOptions) -> Iterator[None]:
         if isinstance(error, BrokenPipeError):
             raise
         where, cause = ",".join(options.brokers), f"{heard.text} {error}"
-        if login := re.search(r"(?:SaslAuthenticationFailed|UnsupportedSaslMechanism).*", cause):
+        if login := _REFUSED_LOGIN.search(cause):
             if options.uses_oauth:
                 tokens_for(options).forget()
+            said = login[1].partition(" (backoff")[0][:300]
             raise InputError(
-                f"Kafka at {where} refused the login ({login[0].strip()[:300]}); check the --sasl "
-                "options"
+                f"Kafka at {where} refused the login ({said}); check the --sasl options"
             ) from None
-        if "CERTIFICATE_VERIFY_FAILED" in cause:
+        if _UNTRUSTED in cause:
             raise InputError(
                 f"cannot trust the certificate of {where}; check --tls-ca-file"
             ) from None
@@ -55,12 +65,15 @@ def explained(options: KafkaOptions) -> Iterator[None]:
         logging.getLogger("kafka").removeHandler(heard)
 
 
-class _Warnings(logging.Handler):
+class _Refusals(logging.Handler):
+    """Keeps the first refusal of a login or a certificate, among many lines about retries."""
+
     text = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            self.text = f"{self.text}{record.getMessage()}\n"[-4000:]
+        message = record.getMessage()
+        if not self.text and (_REFUSED_LOGIN.search(message) or _UNTRUSTED in message):
+            self.text = f"{message}\n"
 
 
 @contextmanager
@@ -68,6 +81,14 @@ def _admin(options: KafkaOptions) -> Iterator[Any]:
     arguments = blocking_arguments(options) | {"request_timeout_ms": 15_000}
     with explained(options), closing(KafkaAdminClient(**arguments)) as admin:
         yield admin
+
+
+async def call_in_thread(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call one of this module's functions. kafka-python itself can wait for ever for an answer."""
+    try:
+        return await asyncio.wait_for(in_thread(function, *arguments), _SECONDS_TO_ANSWER)
+    except TimeoutError:
+        raise Unreachable(f"Kafka gave no answer within {_SECONDS_TO_ANSWER} s") from None
 
 
 def try_login(options: KafkaOptions) -> None:

@@ -128,7 +128,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
             session_timeout_ms=SESSION_SECONDS * 1000,
             heartbeat_interval_ms=int(HEARTBEAT_SECONDS * 1000),
         )
-        internals.manage_metadata(consumer, [app.settings.topic("shards")])
+        internals.harden_client(consumer, [app.settings.topic("shards")])
         while True:
             try:
                 await consumer.start()

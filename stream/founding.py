@@ -11,7 +11,6 @@ from qarma.state.check import stored_shards
 from qarma.state.shard import read_progress
 from qarma.state.tally import MAX_PARTITIONS
 from qarma.stream import admin
-from qarma.stream.background import in_thread
 from qarma.stream.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable, explain
 from qarma.stream.kafka.reader import Cluster, Reader
@@ -35,7 +34,7 @@ async def create_topics(worker: Worker) -> None:
     while True:
         try:
             topics = plan_topics(settings, settings.shards)
-            partitions = await in_thread(admin.ensure_topics, settings, topics)
+            partitions = await admin.call_in_thread(admin.ensure_topics, settings, topics)
             break
         except Unreachable as error:
             worker.waits.report(str(error))

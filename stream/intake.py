@@ -76,7 +76,7 @@ class Intake:
             heartbeat_interval_ms=int(HEARTBEAT_SECONDS * 1000),
             metadata_max_age_ms=30_000,
         )
-        internals.manage_metadata(consumer, [self._topic])
+        internals.harden_client(consumer, [self._topic])
         return consumer
 
     async def _consume(self, consumer: Any) -> None:

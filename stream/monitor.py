@@ -9,7 +9,7 @@ from kafka.errors import UnknownTopicOrPartitionError
 from qarma.core.errors import InputError, QarmaError
 from qarma.state.tally import offset_of
 from qarma.stream import admin
-from qarma.stream.background import in_thread, until
+from qarma.stream.background import until
 from qarma.stream.founding import note_settings
 from qarma.stream.kafka.failures import Unreachable, explain, raise_if_refusal
 from qarma.stream.kafka.oauth import NoToken
@@ -144,12 +144,12 @@ async def watch_login(worker: Worker) -> None:
     while True:
         await until(lambda: worker.waits.is_unanswered, every=0.5)
         try:
-            await in_thread(admin.try_login, worker.settings)
+            await admin.call_in_thread(admin.try_login, worker.settings)
             refusals = 0
-        except Unreachable as error:
-            refusals = 0
-            if isinstance(error, NoToken):
-                worker.waits.report(str(error))
+        except NoToken as error:
+            worker.waits.report(str(error))
+        except Unreachable:
+            pass
         except InputError:
             if (refusals := refusals + 1) == 2:  # the second try has a new token
                 raise

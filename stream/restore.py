@@ -53,7 +53,8 @@ class Restorer:
         return shard.progress.offset if shard else 0
 
     def _drop(self, number: int) -> None:
-        self._worker.shards.pop(number, None)
+        if shard := self._worker.shards.pop(number, None):
+            shard.bitmaps.blocks.clear()  # a checkpoint or a snapshot may be reading them
         self._worker.behind.pop(number, None)
         drop_shard(self._worker.database, number)
 

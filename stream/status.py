@@ -35,6 +35,8 @@ def why_not_ready(worker: Worker) -> str | None:
         return worker.waits.problem
     if worker.assigned is None or not (worker.intake_joined and worker.lease.is_running):
         return "joining the consumer group" + hint
+    if worker.stall:
+        return worker.stall + hint
     for number in sorted(worker.assigned):
         shard = worker.shards.get(number)
         if shard is None or not worker.lease.covers(number):
@@ -43,7 +45,7 @@ def why_not_ready(worker: Worker) -> str | None:
             return f"catching up on shard {number}"
     if missing := set(range(worker.shard_count)) - worker.owners().keys():
         return f"waiting for the worker that has shard {min(missing)}" + hint
-    return worker.stall
+    return None
 
 
 def status(worker: Worker) -> dict[str, Any]:

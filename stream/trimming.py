@@ -2,7 +2,6 @@
 
 from qarma.core.errors import InputError
 from qarma.stream import admin
-from qarma.stream.background import in_thread
 from qarma.stream.worker import Worker
 
 
@@ -10,7 +9,7 @@ async def trim(worker: Worker, topic: str, partition: int, before: int) -> None:
     notices = []
     try:
         if before:
-            await in_thread(admin.trim, worker.settings, topic, partition, before)
+            await admin.call_in_thread(admin.trim, worker.settings, topic, partition, before)
     except InputError as error:
         notices = [f"could not trim {worker.settings.topic(topic)}, so it grows: {error}"]
     worker.notices.replace(("trim", topic), notices)

@@ -23,18 +23,38 @@ _LEAST_FETCH_SECONDS = 0.04
 _TOPIC_RESOURCE = 2
 
 
+def harden_client(owner: Any, topics: Iterable[str]) -> None:
+    """Prepare a new consumer or producer for a large cluster and a bad network."""
+    client = _client_of(owner)
+    # Until it has used a topic, aiokafka would fetch the metadata of the whole cluster.
+    client.set_topics(list(topics))
+    _replace_silent_connections(client)
+    _bootstrap_when_lost(client)
+
+
 def _client_of(owner: Any) -> Any:
     return owner.client if hasattr(owner, "client") else owner._client
 
 
-def manage_metadata(owner: Any, topics: Iterable[str]) -> None:
-    """Have a new consumer or producer ask only about these topics, and find brokers that moved.
+def _replace_silent_connections(client: Any) -> None:
+    """aiokafka keeps a connection whose request was given up on, or was for metadata."""
+    connect = client._get_conn
 
-    Until it has used a topic, aiokafka fetches the metadata of the whole cluster. And it never goes
-    back to the bootstrap address, even when none of the brokers that it knows is there any more.
-    """
-    client = _client_of(owner)
-    client.set_topics(list(topics))
+    async def connect_anew_if_silent(*arguments: Any, **more: Any) -> Any:
+        connection = await connect(*arguments, **more)
+        if connection and connection._requests:
+            *_, oldest_answer = connection._requests[0]
+            quiet_seconds = time.monotonic() - connection._last_action
+            if oldest_answer.done() and quiet_seconds >= connection._request_timeout:
+                connection.close()
+                return await connect(*arguments, **more)
+        return connection
+
+    client._get_conn = connect_anew_if_silent
+
+
+def _bootstrap_when_lost(client: Any) -> None:
+    """aiokafka never goes back to the bootstrap address, even if all brokers have moved."""
     update = client._metadata_update
 
     async def update_or_bootstrap(*arguments: Any) -> bool:

@@ -1,6 +1,7 @@
 """Reads partitions by offset, and asks about topics, outside any consumer group."""
 
 from collections.abc import AsyncIterator, Iterable
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
@@ -42,7 +43,7 @@ class Reader:
             fetch_max_wait_ms=250,
             max_partition_fetch_bytes=4 << 20,
         )
-        internals.manage_metadata(self._consumer, topic_names(options))
+        internals.harden_client(self._consumer, topic_names(options))
 
     async def __aenter__(self) -> Self:
         try:
@@ -67,9 +68,11 @@ class Reader:
             if code
             else [
                 Partition(number, leader >= 0, len(replicas), len(in_sync))
-                for _, number, leader, replicas, in_sync, *_ in partitions
+                for _, number, leader, replicas, in_sync, *_ in sorted(
+                    partitions, key=itemgetter(1)
+                )
             ]
-            for code, name, _, partitions in answer.topics
+            for code, name, _, partitions in sorted(answer.topics, key=itemgetter(1))
         }
         return Cluster(getattr(answer, "cluster_id", None), len(answer.brokers), topics)
 
@@ -93,7 +96,7 @@ class Reader:
 
     async def partitions(self, topic: str) -> list[int]:
         found = (await self.describe_cluster()).topics[self._options.topic(topic)]
-        return [] if isinstance(found, Exception) else sorted(each.number for each in found)
+        return [] if isinstance(found, Exception) else [each.number for each in found]
 
     async def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """The first offset that is left in each partition."""

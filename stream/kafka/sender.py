@@ -131,7 +131,7 @@ class Sender:
             enable_idempotence=idempotent,
             max_batch_size=2 * MAX_MESSAGE,  # we size the batches ourselves
         )
-        internals.manage_metadata(producer, topic_names(self._options))
+        internals.harden_client(producer, topic_names(self._options))
         internals.observe_writes(producer, self._note_failure)
         try:
             await producer.start()

@@ -203,7 +203,7 @@ async def health(_insights: Insights, _request: web.Request, _: dict[str, Any]) 
 async def readiness(insights: Insights, request: web.Request, _: dict[str, Any]) -> Any:
     """The worker is connected and caught up on its state; or 503, and why. Needs no token."""
     if problem := why_not_ready(insights.worker):
-        names_topics = insights.worker.waits.problem or problem == insights.worker.stall
+        names_topics = insights.worker.waits.problem or insights.worker.stall
         if names_topics and not request[IS_TRUSTED]:
             problem = "waiting for Kafka; /status says why"
         return json_response({"ok": False, "error": f"not ready: {problem}"}, 503)
