@@ -12,8 +12,8 @@ from tests.support.service import Service, Topics
 
 
 def pytest_collection_modifyitems(items):
-    """Start the longest test first, or the other processes would end up waiting for it."""
-    items.sort(key=lambda item: item.path.name != "test_installing.py")
+    """Start the longest tests first, or the other processes would end up waiting for them."""
+    items.sort(key=lambda item: item.path.name not in ("test_installing.py", "test_soak.py"))
 
 
 @pytest.fixture(scope="session")
@@ -38,9 +38,20 @@ def java():
 
 
 @pytest.fixture(scope="session")
-def apache(java, tmp_path_factory):
-    with ApacheKafka(tmp_path_factory.mktemp("kafka")) as broker:
-        yield broker.address
+def broker(java, tmp_path_factory):
+    with ApacheKafka(tmp_path_factory.mktemp("kafka")) as node:
+        yield node
+
+
+@pytest.fixture(scope="session")
+def apache(broker):
+    return broker.address
+
+
+@pytest.fixture
+def proxy(broker):
+    with broker.proxy() as own:
+        yield own
 
 
 @pytest.fixture(scope="session")

@@ -37,7 +37,8 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
     )
     topics = Topics(apache, stored.name)
     for topic, starts in dump["starts"].items():
-        topics.create(topic, len(starts))
+        # The first release took topics with any retention, so its services must still start.
+        topics.create(topic, len(starts), {} if stored.name == "v1" else {"retention.ms": "-1"})
         for number, start in enumerate(starts):
             own = [base64.b64decode(value) for n, _, value in dump["records"][topic] if n == number]
             topics.send([b"trimmed"] * start + own, topic, partition=number)
@@ -53,6 +54,7 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
         assert service.get("/alerts")["open"] == expected["alerts"] != []
         assert service.get("/entities/pump-1")["histories"] == expected["histories"]
         assert ("rebuilding shard" in service.log) == rebuilds
+        assert any("retention.ms=-1" in each for each in status["notices"]) == (stored.name == "v1")
         if not rebuilds:
             service.stop()
             shutil.rmtree(service.folder)

@@ -33,14 +33,31 @@ def survive_kills(service, kills, seed):
             service.start()
             sending.result()
 
-    total = len(train + test)
-    assert service.settle(total)["histories"] == total
-    service.remine()
-    assert service.rules() == plant.expected_rules(train + test)
+    return compare_with_undisturbed([service], topics, train, test)
+
+
+def compare_with_undisturbed(workers, topics, train, test):
+    """Stops the workers. Returns how many alerts were due, and how many came more than once."""
+    total, expected = len(train + test), plant.expected_alerts(train, test)
+    workers[0].settle(total)
+    version = workers[0].remine()["rules_version"]
+    still_open = sum(1 if alert["status"] == "firing" else -1 for alert in expected)
+    for worker in workers:
+        worker.wait_for(lambda status: status["rules_version"] >= version)
+        status = worker.settle(total)
+        counts = [status[name] for name in ("histories", "open_alerts", "rejected", "lost")]
+        assert counts == [total, still_open, 0, 0]
+        assert worker.rules() == plant.expected_rules(train + test)
+    for pump in {event["entity"] for event in train}:
+        sent = [event for event in train + test if event["entity"] == pump][::-1][:1000]
+        stored = workers[0].get(f"/entities/{pump}?limit=1000")["histories"]
+        assert [history["values"] for history in stored] == [
+            {name: event[name] for name in event.keys() - {"entity", "time"}} for event in sent
+        ]
     # The unlabelled readings leave the rules as they are, but each remine has a new number.
     alerts = [alert | {"rules_version": 1} for alert in topics.read("alerts")]
-    expected = plant.expected_alerts(train, test)
     assert plant.by_entity(alerts) == plant.by_entity(expected)
-    service.stop()
-    qarma("check", "--data-dir", service.folder)
+    for worker in workers:
+        worker.stop()
+        qarma("check", "--data-dir", worker.folder)
     return len(expected), len(alerts) - len(expected)

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import psutil
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
 
-from tests.support.commands import QARMA, clean_environment
+from tests.support.commands import QARMA, clean_environment, qarma
 from tests.support.ports import own_port
 from tests.support.waiting import wait_for
 
@@ -32,10 +33,46 @@ class Topics:
     def admin(self):
         return closing(KafkaAdminClient(bootstrap_servers=self.broker))
 
-    def create(self, topic, partitions):
+    def through(self, *proxies):
+        """The same topics, for a client that is to reach them through proxies."""
+        return Topics(",".join(proxy.address for proxy in proxies), self.prefix)
+
+    def create(self, topic, partitions, settings=None):
         with self.admin() as admin:
-            wanted = {"num_partitions": partitions, "replication_factor": 1}
+            wanted = {"num_partitions": partitions, "replication_factor": -1}
+            wanted["configs"] = settings or {}
             admin.create_topics({self.name(topic): wanted}, wait_for_metadata=True)
+
+    def names(self):
+        with self.admin() as admin:
+            return admin.list_topics()
+
+    def needs(self, *flags):
+        return json.loads(qarma("topics", *self.flags, *flags, "--format", "json").stdout)
+
+    def create_all(self, *flags, **more_settings):
+        """Create the service's topics beforehand, from what `qarma topics` prints."""
+        for topic in self.needs(*flags)["topics"]:
+            role = topic["name"].removeprefix(f"{self.prefix}.")
+            settings = topic["required_settings"] | more_settings.get("all", {})
+            self.create(role, topic["partitions"], settings | more_settings.get(role, {}))
+
+    def settings(self, topic):
+        name = self.name(topic)
+        with self.admin() as admin:
+            found = admin.describe_configs([ConfigResource("topic", name)], config_filter="all")
+        return {key: each["value"] for key, each in found["topic"][name].items()}
+
+    def alter(self, topic, settings):
+        with self.admin() as admin:
+            admin.alter_configs([ConfigResource("topic", self.name(topic), settings)])
+        wait_for(lambda: settings.items() <= self.settings(topic).items(), "the new settings")
+
+    def age_out(self, topic, before=None):
+        """Delete records as retention would: all, or those before an offset."""
+        ends = {n: before or end for n, (_, end) in enumerate(self.bounds(topic))}
+        with self.admin() as admin:
+            admin.delete_records({TopicPartition(self.name(topic), n): ends[n] for n in ends})
 
     def producer(self, **options):
         options = {"linger_ms": 10, "batch_size": 128 * 1024} | options
@@ -107,6 +144,14 @@ class Service:
 
     def exit_status(self):
         return self.process.wait(60)
+
+    def refusal(self, *flags):
+        """Start a worker that must not run, and return its last words."""
+        assert self.start(*flags, ready=False).exit_status() == 2, self.log
+        return self.log.splitlines()[-1]
+
+    def wait_for_log(self, words):
+        wait_for(lambda: words in self.log, lambda: f"{words!r} in\n{self.log}")
 
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
