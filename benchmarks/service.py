@@ -1,5 +1,7 @@
 """The service on Apache Kafka, which shares the cores: throughput, latency, growth and takeover."""
 
+import os
+import statistics
 import subprocess
 import sys
 import time
@@ -13,31 +15,43 @@ import numpy as np
 import orjson
 import psutil
 
-from benchmarks.common import memory, ratings, run, scratch, show
+from benchmarks.common import command, memory, ratings, run, scratch, show
 from benchmarks.feeding import alert_consumer, fill, sensor_readings
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.state.snapshot import packed_blocks
-from tests.support.brokers import ApacheKafka
-from tests.support.chaos import survive_kills
+from tests.support.brokers import ApacheKafka, KafkaCluster
 from tests.support.service import Service, Topics, spread
+from tests.support.soak import Soak
 
 Rows = Iterator[tuple[Any, ...]]
 TARGET = ("--target", "failure>=1", "--remine-every", "1d")
+FIRST_RELEASE = "4f48f50"
+
+
+@contextmanager
+def service_maker() -> Iterator[Any]:
+    """Yields a maker of services that are killed at the end."""
+    with scratch() as folder, ExitStack() as made:
+        numbers = iter(range(100))
+
+        def make(topics: Topics, *flags: Any, env: dict[str, str] | None = None) -> Service:
+            new = Service(topics, folder / f"worker-{next(numbers)}", *flags, env=env)
+            made.callback(new.kill)
+            return new
+
+        yield make
 
 
 @contextmanager
 def workbench() -> Iterator[tuple[str, Any]]:
-    """Yields a broker's address, and a maker of services that are killed at the end."""
-    with scratch() as folder, ApacheKafka(folder, quick_start=False) as broker, ExitStack() as made:
-        numbers = iter(range(100))
-
-        def service(topics: Topics, *flags: Any) -> Service:
-            new = Service(topics, folder / f"worker-{next(numbers)}", *flags)
-            made.callback(new.kill)
-            return new
-
-        yield broker.address, service
+    """Yields a broker's address, and a maker of services."""
+    with (
+        scratch() as folder,
+        ApacheKafka(folder, quick_start=False) as broker,
+        service_maker() as make,
+    ):
+        yield broker.address, make
 
 
 def trained(service: Service, events: Any) -> Service:
@@ -173,17 +187,58 @@ def latency_rows() -> Rows:
                 service.remine()
 
         yield row("during remines", delays(topics, 2 * 10**6, 30, keep_remining))
-        workers = [service, *(make(topics, *TARGET).start(ready=False) for _ in range(2))]
-        leader = spread(workers)
-        yield row(
-            "three workers; the leader is killed",
-            delays(topics, 3 * 10**6, 30, lambda: (time.sleep(5), leader.kill())),
-        )
+        yield row("three workers; the leader is killed", takeover_delays(service, make))
+
+
+def takeover_delays(service: Service, make: Any) -> Any:
+    others = [make(service.topics, *TARGET, env=service.env).start(ready=False) for _ in range(2)]
+    leader = spread([service, *others])
+    found = delays(service.topics, 3 * 10**6, 30, lambda: (time.sleep(5), leader.kill()))
+    for worker in (service, *others):
+        worker.kill()
+    return found
+
+
+@contextmanager
+def first_release() -> Iterator[dict[str, str]]:
+    """Yields the variables with which `qarma` is that release, from this checkout's history."""
+    with scratch() as folder:
+        (package := folder / "qarma").mkdir()
+        layers = ["git", "archive", FIRST_RELEASE, "core", "state", "stream", "cli"]
+        archive = subprocess.run(layers, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+        env = {"PYTHONPATH": str(folder)}
+        command("compile", env=os.environ | env)
+        assert list(package.glob("**/*.nbc")), "the release was not the one that ran"
+        yield env
+
+
+def release_rows() -> Rows:
+    """The two take turns, so that both meet the same host."""
+    with first_release() as env, workbench() as (broker, make):
+        pair = [make(Topics(broker), *TARGET, env=own) for own in (env, None)]
+        rates: list[list[float]] = [[], []]
+        for turn in range(5):
+            for service, own in zip(pair, rates, strict=True):
+                service.start() if turn else trained(service, sensor_readings(20_000))
+                own.append(drain(service, sensor_readings(300_000, (turn + 1) * 10**6))[0])
+                service.stop()
+        old, new = map(statistics.median, rates)
+        yield "Readings a second, from a backlog", f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
+
+        pauses = []
+        for own_env in (env, None):
+            service = trained(make(Topics(broker), *TARGET, env=own_env), sensor_readings(100_000))
+            delays(service.topics, 10**6, 30, lambda: None)  # leaves small batches to replay
+            pauses.append(takeover_delays(service, make).max())
+        old, new = pauses
+        yield "Pause when a worker is killed", f"{old:.1f} s", f"{new:.1f} s", f"{new / old:.2f}×"
 
 
 def soak_rows() -> Rows:
-    with workbench() as (broker, make):
-        yield 100, *survive_kills(make(Topics(broker)), kills=100, seed=1)
+    faults, seed = int(os.environ.get("FAULTS", 200)), int(os.environ.get("SEED", 1))
+    with scratch() as folder, KafkaCluster(folder) as cluster, service_maker() as make:
+        yield seed, faults, *Soak(cluster, make, seed).survive(faults)
 
 
 if __name__ == "__main__":
@@ -204,6 +259,13 @@ if __name__ == "__main__":
         "latency": lambda: show(
             "Event to alert", ["Case", "Alerts", "Median", "p99", "Most"], latency_rows()
         ),
+        "release": lambda: show(
+            "Against the first release", ["Work", FIRST_RELEASE, "Now", "Ratio"], release_rows()
+        ),
     }
-    soak = {"soak": lambda: show("Soak", ["Kills", "Alerts due, all sent", "Repeats"], soak_rows())}
+    soak = {
+        "soak": lambda: show(
+            "Soak", ["Seed", "Faults", "Alerts due, all sent", "Repeats"], soak_rows()
+        )
+    }
     run(parts | soak if "soak" in sys.argv else parts)

@@ -1,15 +1,18 @@
 """Mining on a real Dask scheduler and workers."""
 
+import subprocess
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
+from distributed import Client
 
 from qarma.core import BudgetError, mine
 from tests.support import plant
 from tests.support.cluster import Cluster
-from tests.support.commands import qarma, write_events
+from tests.support.commands import QARMA, qarma, write_events
 from tests.support.service import Topics
+from tests.support.waiting import wait_for
 
 RNG = np.random.default_rng(0)
 RATINGS = np.column_stack(
@@ -45,6 +48,30 @@ def test_the_same_rules_while_workers_come_and_go(cluster):
     assert list(disturbed) == expected
     with pytest.raises(BudgetError):
         mine(RATINGS, **OPTIONS, scheduler=cluster.address, max_rules=10)
+
+
+def test_a_killed_clients_data_is_removed(cluster, tmp_path):
+    np.savetxt(ratings := tmp_path / "ratings.csv", RATINGS, "%d", ",")
+    flags = ["--columns", "entity,item,rating", "--support", "0.002", "--confidence", "0.3"]
+    command = [*QARMA, "mine", ratings, *flags, "--scheduler", cluster.address]
+    with Client(cluster.address) as client:
+
+        def ours():
+            on_workers = client.run(lambda dask_worker: list(dask_worker.plugins)).values()
+            on_scheduler = client.run_on_scheduler(
+                lambda dask_scheduler: [*dask_scheduler.plugins, *dask_scheduler.worker_plugins]
+            )
+            return [
+                [name for name in own if "qarma" in name] for own in (on_scheduler, *on_workers)
+            ]
+
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as miner:
+            try:
+                wait_for(lambda: all(ours()), "the data to arrive")
+                assert miner.poll() is None
+            finally:
+                miner.kill()
+        wait_for(lambda: not any(ours()), "the data to go")
 
 
 def test_the_service_and_a_backtest_until_the_scheduler_is_gone(

@@ -1,13 +1,18 @@
 import json
+import re
 import shutil
 import subprocess
 import urllib.request
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler
 
 from tests.support import plant
 from tests.support.ports import own_port
 from tests.support.requirements import missing
+from tests.support.service import Topics
 from tests.support.waiting import wait_for
+from tests.support.web import serving
 
 
 @contextmanager
@@ -34,7 +39,7 @@ def active(port):
 
 
 def test_delivery_with_retries_resolving_and_resending(topics, services, tmp_path):
-    port = own_port()
+    port, started = own_port(), datetime.now(UTC)
     service = services(topics, *plant.FLAGS, "--alertmanager", f"127.0.0.1:{port}").start()
     topics.send(plant.readings(400))
     service.remine()
@@ -48,7 +53,62 @@ def test_delivery_with_retries_resolving_and_resending(topics, services, tmp_pat
         wait_for(lambda: active(port).keys() == {"a", "b"}, "the retry")
         assert active(port)["a"]["labels"]["alert_id"] == ids["a"]
         assert "failure >= 1" in active(port)["a"]["annotations"]["description"]
+        start = active(port)["b"]["startsAt"]
+        assert started <= datetime.fromisoformat(start) <= datetime.now(UTC)
         topics.send([plant.reading("a", 1, failing=False)])
         wait_for(lambda: active(port).keys() == {"b"}, "the resolution")
     with alertmanager(port, tmp_path):  # it has forgotten, and nothing new has happened
         wait_for(lambda: active(port).keys() == {"b"}, "the open alert to be sent again")
+        assert active(port)["b"]["startsAt"] == start
+    service.stop()
+    shutil.rmtree(service.folder)
+    with alertmanager(port, tmp_path):
+        service.start()
+        assert wait_for(lambda: active(port))["b"]["startsAt"] == start
+
+
+class Gateway(BaseHTTPRequestHandler):
+    """Stands before an Alertmanager, and answers as its server's `mode` says."""
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path == "/login":
+            self.answer(200)
+        elif self.path.startswith("/moved"):
+            self.server.delivered += body
+            self.answer(200)
+        else:
+            self.answer(*self.server.mode)
+
+    def do_GET(self):
+        self.answer(200)
+
+    def answer(self, status, headers=None):
+        self.send_response(status)
+        for name, value in (headers or {}).items():
+            self.send_header(name, value)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+def test_a_login_page_is_no_delivery(embedded, services):
+    with serving(Gateway) as gateway:
+        gateway.mode, gateway.delivered = (302, {"Location": "/login"}), []
+        service = services(Topics(embedded), *plant.FLAGS, "--alertmanager", gateway.url).start()
+        service.topics.send(plant.readings(400))
+        service.remine()
+        service.topics.send([plant.reading("a", 0, failing=True)])
+
+        def failures():
+            metrics = service.request("/metrics")[2].decode()
+            return float(re.search(r"^qarma_alertmanager_failures_total (.*)", metrics, re.M)[1])
+
+        service.wait_for_log(f"(redirected to {gateway.url}/login)")
+        service.wait_for(lambda status: "cannot deliver" in " ".join(status["notices"]))
+        for gateway.mode in ((307, {"Location": "/login"}), (200, {"Content-Type": "text/html"})):
+            wait_for(lambda before=failures(): failures() > before, "a failure")  # noqa: B008
+        gateway.mode = 308, {"Location": "/moved/api/v2/alerts"}
+        service.wait_for(lambda status: not status["notices"])
+        assert [alert["labels"]["entity"] for alert in gateway.delivered] == ["a"]

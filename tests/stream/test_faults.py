@@ -15,30 +15,15 @@ from tests.support.brokers import ApacheKafka
 from tests.support.chaos import survive_kills
 from tests.support.commands import qarma
 from tests.support.service import Topics
+from tests.support.undisturbed import TEST, TRAIN, assert_undisturbed, trained
 from tests.support.waiting import has_ended, wait_for
 
-TRAIN = plant.readings(1500)
-TEST = plant.readings(1000, seed=1, first=1500, labelled=False)
 # Every level of these makes a search of minutes.
 ENDLESS = [
     {"entity": n, "failure": n % 3 == 0}
     | {f"s{k}": (n * (7919 + 104 * k)) % 1009 for k in range(12)}
     for n in range(1000)
 ]
-
-
-def trained(service):
-    service.start().topics.send(TRAIN)
-    service.remine()
-    return service
-
-
-def assert_undisturbed(service):
-    assert service.settle(2500)["histories"] == 2500
-    assert service.rules() == plant.expected_rules(TRAIN)
-    alerts = service.topics.read("alerts")
-    assert plant.by_entity(alerts) == plant.by_entity(plant.expected_alerts(TRAIN, TEST))
-    return alerts
 
 
 def test_kill_9_at_random_moments(topics, services):
@@ -179,6 +164,27 @@ def test_events_that_aged_out_are_counted_and_said_loudly(topics, services):
         admin.delete_records({TopicPartition(topics.name("events"), 0): 170})
     status = service.start().settle(130)
     assert status["lost"] == 70 and "70 message(s) were lost" in status["notices"][0]
+    assert "DATA LOST: 70" in service.log
+
+
+def test_events_that_aged_out_with_the_groups_offsets_are_counted_too(topics, services):
+    topics.create("events", 1)
+    topics.send(TRAIN[:30])
+    topics.age_out("events")  # before the service's time, and so not its loss
+    service = services(topics).start()
+    topics.send(TRAIN[:100])
+    assert service.settle(100)["lost"] == 0
+    service.stop()
+    topics.send(TRAIN[100:200])
+    topics.age_out("events", before=200)
+
+    def has_deleted_group():
+        with topics.admin() as admin:  # it can go once the worker's session has ended
+            return set(admin.delete_groups([f"{topics.prefix}-intake"]).values()) == {"OK"}
+
+    wait_for(has_deleted_group, "the group to be deleted", every=1)
+    shutil.rmtree(service.folder)
+    assert service.start().settle(130)["lost"] == 70
     assert "DATA LOST: 70" in service.log
 
 

@@ -8,7 +8,8 @@ from qarma.core.alerts.model import Model
 from qarma.stream.messages import CHUNK, ENTRY, chunks
 from tests.support import plant
 from tests.support.commands import mined, write_events
-from tests.support.service import spread
+from tests.support.proxy import HEARTBEAT, JOIN_GROUP
+from tests.support.service import Topics, spread
 from tests.support.waiting import wait_for
 
 TOKEN = {"QARMA_TOKEN": "between-workers"}
@@ -108,6 +109,62 @@ def test_a_former_owners_late_journal_entry_is_passed_over(topics, services):
 
     assert second.start().settle(402)["open_alerts"] == 0
     assert [alert["status"] for alert in topics.read("alerts")] == ["firing", "resolved"]
+
+
+def test_a_worker_that_is_never_told_of_its_loss_stays_silent(topics, proxy, services):
+    """The lease: this worker reads and could write, but no heartbeat tells it the truth."""
+    former = services(topics.through(proxy), *plant.FLAGS, "--shards", 1).start()
+    topics.send(plant.readings(400))
+    former.remine()
+    proxy.rule = lambda request: request.key in (HEARTBEAT, JOIN_GROUP) and request.swallow()
+    former.wait_for(lambda status: not status["ready"])
+    successor = services(topics, *plant.FLAGS).start()
+
+    def accept_blindly(request):  # as a coordinator does while it loads the group
+        if request.key == HEARTBEAT:
+            request.rewrite = lambda answer: answer[:-2] + bytes(2)
+            blind.append(request)
+        elif request.key == JOIN_GROUP:
+            request.swallow()
+
+    def writers(topic):
+        return [CHUNK.unpack(each.value).writer for each in topics.messages(topic)]
+
+    before, blind = writers("state"), []
+    topics.send([plant.reading("pump-x", 0, failing=True)])
+    successor.settle(401)
+    wait_for(lambda: former.request("/entities/pump-x")[0] == 200, "the former owner to merge it")
+    proxy.rule = accept_blindly
+    proxy.cut_all()
+    wait_for(lambda: len(blind) >= 2, "a heartbeat of each group to be accepted")
+    topics.send([plant.reading("pump-x", 1, failing=False)])
+    successor.settle(402)
+    former.stop()  # which would send all that it had held back
+    assert [alert["status"] for alert in topics.read("alerts")] == ["firing", "resolved"]
+    assert set(writers("state")[len(before) :]) == {before[-1]} != {before[0]}
+
+
+def test_a_copy_of_a_running_workers_folder_refuses_to_start(topics, services):
+    original, copy = services(topics, *plant.FLAGS).start(), services(topics, *plant.FLAGS)
+    topics.send(plant.readings(400))
+    original.remine()
+    original.process.send_signal(signal.SIGSTOP)
+    shutil.copytree(original.folder, copy.folder)
+    original.process.send_signal(signal.SIGCONT)
+    said = copy.refusal()
+    assert "is a copy" in said and original.address in said
+    topics.send([plant.reading("pump-x", 0, failing=True)])
+    original.settle(401)
+    assert len(topics.read("alerts")) == 1
+    original.kill()
+    copy.start().settle(401)  # alone, it is as good as the original
+
+
+def test_the_embedded_broker_says_that_it_cannot_replace_a_worker(embedded, services):
+    first, second = (services(topics, *plant.FLAGS) for topics in [Topics(embedded)] * 2)
+    first.start().kill()
+    second.start(ready=False).wait_for(lambda s: "needs Apache Kafka" in (s["problem"] or ""))
+    second.wait_for_log("needs Apache Kafka")
 
 
 def test_no_rules_come_from_a_partial_snapshot(topics, services):
