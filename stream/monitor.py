@@ -103,7 +103,7 @@ class Monitor:
         ]
         rewound = [
             f"partition {number} of {topic} now ends before events that were read from it; if it "
-            "was made again, its events are merged but not counted, so use a new --events-topic"
+            "was made again, its events are merged but not counted, so use a new --topic-prefix"
             for report in reports.values()
             for number, position in report.highest.items()
             if offset_of(position, end := written.get(number, 0)) >= end
