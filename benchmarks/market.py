@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import run, show
 from qarma.core import mine
-from qarma.core.market import Market
+from qarma.core.generators.market import Market
 
 LEVELS = np.arange(1, 9) * 0.05
 PAPER_FLAT = (-5.00, -8.49, -11.25, -14.64, -18.09, -22.44, -26.54, -30.53)

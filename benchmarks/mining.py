@@ -12,8 +12,8 @@ import pandas
 
 from benchmarks.common import ai4i, command, data_folder, ratings, run, scratch, show, timed
 from qarma.core import mine
-from qarma.core.inputs import histories_of
-from qarma.core.maintenance import TARGET, readings
+from qarma.core.generators.rare_events import TARGET, readings
+from qarma.core.histories.loading import histories_of
 from qarma.core.options import Options
 from tests.support.cluster import Cluster
 from tests.support.examples import MOVIELENS

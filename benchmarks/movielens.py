@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import data_folder, ratings, run, show
-from qarma.cli.files.reader import read_labels
 from qarma.core import mine
+from qarma.core.files.reader import read_labels
 
 Rows = Iterator[tuple[Any, ...]]
 PAPER = {0.1: "40,513; 96.3%", 0.05: "459,161; 99.0%"}

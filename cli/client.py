@@ -7,7 +7,7 @@ from http.client import HTTPConnection, HTTPException
 from typing import Any
 from urllib.parse import urlencode
 
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.settings import HttpOptions
 
 _SECONDS_TO_LISTEN, _SECONDS_TO_BE_READY = 15, 60

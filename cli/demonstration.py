@@ -16,9 +16,9 @@ import orjson
 from qarma.cli.client import Client, NoAnswer
 from qarma.cli.commands.alerts import alert_line
 from qarma.cli.terminal import progress_bar
-from qarma.core.errors import QarmaError
-from qarma.core.maintenance import TARGET, readings
-from qarma.core.targets import parse_target
+from qarma.core.base.errors import QarmaError
+from qarma.core.generators.rare_events import TARGET, readings
+from qarma.core.histories.targets import parse_target
 from qarma.stream import users
 from qarma.stream.embedded import embedded_broker, free_port
 from qarma.stream.settings import HttpOptions, ServiceOptions

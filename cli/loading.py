@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qarma.cli.files.options import FileOptions, LabelOptions
-from qarma.cli.files.reader import read_labels, read_tables
 from qarma.cli.settings import Settings
 from qarma.cli.terminal import notify, progress_bar
-from qarma.core.errors import InputError
-from qarma.core.grouping import group
-from qarma.core.histories import Histories
+from qarma.core.base.errors import InputError
+from qarma.core.events.tables import map_tables
+from qarma.core.files.options import FileOptions, LabelOptions
+from qarma.core.files.reader import read_labels, read_tables
+from qarma.core.histories.grouping import group
+from qarma.core.histories.outcomes import why_not_rare, why_unseen
+from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Mined, mine_histories
 from qarma.core.options import Options
-from qarma.core.outcomes import why_not_rare, why_unseen
-from qarma.core.tables import map_tables
 
 _SUSPICIOUS_TEXTS = 1000
 

@@ -24,7 +24,7 @@ from qarma.cli.commands import (
     topics,
 )
 from qarma.cli.terminal import notify
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

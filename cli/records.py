@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.arrays import Floats
-from qarma.core.conditions import plain
-from qarma.core.errors import InputError
-from qarma.core.fields import Role, Roles
+from qarma.core.base.arrays import Floats
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.tables import Coded, Table, read_times
+from qarma.core.events.times import as_time, time_json
+from qarma.core.events.values import as_name, as_value
 from qarma.core.options import Options
-from qarma.core.tables import Coded, Table, read_times
-from qarma.core.times import as_time, time_json
-from qarma.core.values import as_name, as_value
+from qarma.core.rules.conditions import plain
 
 
 def records(tables: Sequence[Table], options: Options) -> Iterator[tuple[str | None, Any]]:

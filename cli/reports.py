@@ -7,9 +7,9 @@ import numpy as np
 
 from qarma.cli.terminal import table
 from qarma.core.alerts.backtest import Backtest
-from qarma.core.html import SHARED, environment
 from qarma.core.options import Options
-from qarma.core.wording import percent, span_text
+from qarma.core.rules.wording import percent, span_text
+from qarma.stream.web.html import SHARED, environment
 
 _WARNING_BINS = 16
 

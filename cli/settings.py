@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import click
 
-from qarma.cli.files.options import FileOptions, LabelOptions
-from qarma.core.errors import InputError, suggestion
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.base.option_sets import OptionSet, flag_name, switch
+from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
-from qarma.core.parsing import OptionSet, flag_name, switch
 from qarma.stream.settings import SECRETS, ServiceOptions
 
 Chosen = TypeVar("Chosen", bound=OptionSet)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.errors import InputError
-from qarma.core.fields import Role, Roles
-from qarma.core.tables import Coded, Table
-from qarma.core.times import AmbiguousDate, as_time
-from qarma.core.values import as_value, number_text
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.tables import Coded, Table
+from qarma.core.events.times import AmbiguousDate, as_time
+from qarma.core.events.values import as_value, number_text
 
 _ENTITY = r"machine|unit|device|asset|engine|pump|customer|user|client|serial|equipment|host"
 _TIME = r"^(ts|t)$|time$|^time|date|stamp|cycle"

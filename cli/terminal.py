@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
-from qarma.core.conditions import printable
-from qarma.core.output import whole_file
+from qarma.core.base.whole_files import whole_file
+from qarma.core.rules.conditions import printable
 
 _SECONDS_BETWEEN_LINES = 5
 

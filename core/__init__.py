@@ -6,12 +6,12 @@ The names below are qarma's whole public Python API. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qarma.core.errors import BudgetError, InputError, QarmaError
+from qarma.core.base.errors import BudgetError, InputError, QarmaError
 
 if TYPE_CHECKING:
-    from qarma.core.api import mine
-    from qarma.core.conditions import Condition
-    from qarma.core.rules import Estimate, Firing, Rule, RuleSet
+    from qarma.core.api.mining import mine
+    from qarma.core.api.rule_sets import Estimate, Firing, Rule, RuleSet
+    from qarma.core.rules.conditions import Condition
 
 __all__ = [
     "BudgetError",
@@ -25,7 +25,7 @@ __all__ = [
     "mine",
 ]
 
-_MODULES = {"mine": "api", "Condition": "conditions"}
+_MODULES = {"mine": "api.mining", "Condition": "rules.conditions"}
 
 if not TYPE_CHECKING:
 
@@ -33,4 +33,4 @@ if not TYPE_CHECKING:
         # Loaded on first use: numba takes half a second to import, and `qarma --help` needs none.
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'rules')}"), name)
+        return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'api.rule_sets')}"), name)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from qarma.core.errors import InputError
-from qarma.core.parsing import (
+from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import (
     Duration,
     OptionSet,
     choice,
@@ -17,8 +17,8 @@ from qarma.core.parsing import (
     text,
     whole,
 )
-from qarma.core.targets import Target, parse_target
-from qarma.core.values import fold
+from qarma.core.events.values import fold
+from qarma.core.histories.targets import Target, parse_target
 
 
 def _history(given: Any) -> str | Duration:

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 import msgspec
 import numpy as np
 
-from qarma.core.arrays import Floats
-from qarma.core.grouping import ARRIVED, EVENT_TIMES
-from qarma.core.histories import Histories
-from qarma.core.times import FIRST_TIMESTAMP
+from qarma.core.base.arrays import Floats
+from qarma.core.events.times import FIRST_TIMESTAMP
+from qarma.core.histories.grouping import ARRIVED, EVENT_TIMES
+from qarma.core.histories.table import Histories
 
 
 class Ages(NamedTuple):

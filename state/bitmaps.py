@@ -11,10 +11,10 @@ import msgspec
 import numpy as np
 from rocksdict import WriteBatch
 
-from qarma.core.arrays import Ints
-from qarma.core.histories import Histories
-from qarma.core.packing import Format
-from qarma.core.segments import pack_segment, unpack_segment
+from qarma.core.base.arrays import Ints
+from qarma.core.base.packing import Format
+from qarma.core.histories.segments import pack_segment, unpack_segment
+from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.ages import Oldest
 from qarma.state.database import Database

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qarma.core.histories import Histories
-from qarma.core.packing import FormatError
+from qarma.core.base.packing import FormatError
+from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.database import Database
 from qarma.state.limits import MAX_SHARDS

@@ -10,8 +10,8 @@ from typing import IO, cast
 import msgspec
 import rocksdict
 
-from qarma.core.errors import InputError, QarmaError
-from qarma.core.packing import Format, NewerFormatError
+from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.base.packing import Format, NewerFormatError
 
 _IDENTITY_KEY = b"\xff\xffidentity"
 _MB = 1 << 20

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qarma.core.histories import Keys
+from qarma.core.histories.table import Keys
 
 META, COLUMN, HISTORY, BLOCK, SEGMENT, ALERT, OUTBOX = (bytes([c]) for c in b"mchbsao")
 _STAMP = 16

@@ -10,11 +10,11 @@ from zlib import crc32
 import numpy as np
 from rocksdict import WriteBatch
 
-from qarma.core.arrays import Flags, Floats, Ints, compact, offsets
-from qarma.core.compiled import kernel
-from qarma.core.events import Column
-from qarma.core.histories import Cells, Histories, Keys
-from qarma.core.packing import Format
+from qarma.core.base.arrays import Flags, Floats, Ints, compact, offsets
+from qarma.core.base.kernels import kernel
+from qarma.core.base.packing import Format
+from qarma.core.events.mapped import Column
+from qarma.core.histories.table import Cells, Histories, Keys
 from qarma.state import keys
 from qarma.state.database import Database
 

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from qarma.core.arrays import Flags
-from qarma.core.histories import Histories
-from qarma.core.parsing import Duration
+from qarma.core.base.arrays import Flags
+from qarma.core.base.option_sets import Duration
+from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.ages import Ages, Oldest, clock
 from qarma.state.shard import Shard

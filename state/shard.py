@@ -11,11 +11,11 @@ import orjson
 from rocksdict import WriteBatch
 
 from qarma.core.alerts.lifecycle import AlertState, Outcome, States
-from qarma.core.arrays import Ints
-from qarma.core.events import Column
-from qarma.core.histories import Histories
-from qarma.core.packing import Format
-from qarma.core.times import MOST_AHEAD
+from qarma.core.base.arrays import Ints
+from qarma.core.base.packing import Format
+from qarma.core.events.mapped import Column
+from qarma.core.events.times import MOST_AHEAD
+from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.ages import Ages, two_latest
 from qarma.state.bitmaps import Bitmaps

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import msgspec
 
-from qarma.core.histories import Histories
-from qarma.core.packing import Format
-from qarma.core.segments import pack_segment
+from qarma.core.base.packing import Format
+from qarma.core.histories.segments import pack_segment
+from qarma.core.histories.table import Histories
 from qarma.state.bitmaps import merge_segments
 from qarma.state.shard import Shard
 

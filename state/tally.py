@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
-from qarma.core.arrays import Flags, Ints
+from qarma.core.base.arrays import Flags, Ints
 
 EVENTS_PER_MESSAGE = 1 << 15
 _PARTITION_SHIFT = 53

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from kafka import KafkaAdminClient, TopicPartition, errors
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.connection import blocking_arguments, tokens_for
 from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal

@@ -4,8 +4,8 @@ import asyncio
 import time
 from contextlib import suppress
 
-from qarma.core.histories import Histories
-from qarma.core.packing import FormatError, NewerFormatError
+from qarma.core.base.packing import FormatError, NewerFormatError
+from qarma.core.histories.table import Histories
 from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from qarma.stream.kafka.reader import Reader

@@ -12,8 +12,8 @@ from faust.app import BootStrategy
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
-from qarma.core.errors import QarmaError
-from qarma.core.packing import FormatError, NewerFormatError
+from qarma.core.base.errors import QarmaError
+from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.state.database import StorageError
 from qarma.stream.agent import catch_up, take_batch
 from qarma.stream.background import Tasks, until

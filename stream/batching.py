@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import orjson
 
-from qarma.core.arrays import Ints
-from qarma.core.errors import InputError
-from qarma.core.events import Events
-from qarma.core.grouping import group
-from qarma.core.histories import Histories
-from qarma.core.mapping import Mapper
+from qarma.core.base.arrays import Ints
+from qarma.core.base.errors import InputError
+from qarma.core.base.packing import raw
+from qarma.core.events.mapped import Events
+from qarma.core.events.mapping import Mapper
+from qarma.core.histories.grouping import group
+from qarma.core.histories.segments import fits, pack_segment
+from qarma.core.histories.table import Histories
 from qarma.core.options import Options
-from qarma.core.packing import raw
-from qarma.core.segments import fits, pack_segment
 from qarma.state.tally import EVENTS_PER_MESSAGE, last_positions, position_of
 from qarma.stream.decoding import decode
 from qarma.stream.kafka.sender import Outgoing

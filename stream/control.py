@@ -5,8 +5,8 @@ import logging
 import time
 import uuid
 
-from qarma.core.errors import InputError
-from qarma.core.packing import FormatError
+from qarma.core.base.errors import InputError
+from qarma.core.base.packing import FormatError
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.messages import CLAIM, HEARTBEAT, REQUEST, Claim, Heartbeat

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.state.tally import EVENTS_PER_MESSAGE
 
 MAX_MESSAGE_BYTES = 4 << 20

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 
 # `read` returns when our end of the pipe closes, so the broker stops even if we are killed.
 _GUARD = '"$@" </dev/null & read _; kill $!; wait'

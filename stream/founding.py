@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.state.check import stored_shards
 from qarma.state.shard import read_progress
 from qarma.state.tally import MAX_PARTITIONS

@@ -6,7 +6,7 @@ import time
 
 import orjson
 
-from qarma.core.conditions import printable
+from qarma.core.rules.conditions import printable
 
 
 class _Formatter(logging.Formatter):

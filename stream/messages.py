@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from qarma.core.alerts.lifecycle import AlertState
-from qarma.core.packing import Format
+from qarma.core.base.packing import Format
 from qarma.state.shard import Progress
 from qarma.stream.kafka.topics import MAX_MESSAGE
 

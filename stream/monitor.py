@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 
 from kafka.errors import UnknownTopicOrPartitionError
 
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 from qarma.state.tally import offset_of
 from qarma.stream import admin
 from qarma.stream.background import until

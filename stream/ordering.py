@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from copy import deepcopy
 from typing import NamedTuple
 
-from qarma.core.arrays import Ints
-from qarma.core.histories import Histories
-from qarma.core.segments import unpack_segment
+from qarma.core.base.arrays import Ints
+from qarma.core.histories.segments import unpack_segment
+from qarma.core.histories.table import Histories
 from qarma.state.shard import Progress
 from qarma.stream.messages import BATCH, Batch
 

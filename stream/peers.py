@@ -9,9 +9,9 @@ from typing import Any
 import aiohttp
 import orjson
 
-from qarma.core.errors import QarmaError
-from qarma.core.histories import Histories
-from qarma.core.segments import unpack_segment
+from qarma.core.base.errors import QarmaError
+from qarma.core.histories.segments import unpack_segment
+from qarma.core.histories.table import Histories
 from qarma.state.retention import expire
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable
 
 from qarma.core.alerts.learning import settings_digest
-from qarma.core.children import Child
-from qarma.core.errors import QarmaError
+from qarma.core.base.errors import QarmaError
+from qarma.core.base.subprocesses import Child
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.failures import Backoff, Refused
 from qarma.stream.messages import RemineReport

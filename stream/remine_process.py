@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from qarma.core.alerts.learning import learn
 from qarma.core.alerts.model import Model
-from qarma.core.errors import QarmaError
-from qarma.core.histories import Histories
+from qarma.core.base.errors import QarmaError
+from qarma.core.base.packing import FormatError
+from qarma.core.histories.table import Histories
 from qarma.core.mining.budget import too_much_memory
 from qarma.core.options import Options
-from qarma.core.packing import FormatError
 from qarma.state.snapshot import read_snapshot
 
 # A snapshot takes about this many times its own size in memory, as it is loaded and prepared.

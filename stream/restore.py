@@ -5,8 +5,8 @@ import logging
 from functools import partial
 from typing import NamedTuple
 
-from qarma.core.outcomes import is_evidence
-from qarma.core.packing import FormatError, NewerFormatError
+from qarma.core.base.packing import FormatError, NewerFormatError
+from qarma.core.histories.outcomes import is_evidence
 from qarma.state.check import stored_shards
 from qarma.state.shard import Letter, Shard, drop_shard
 from qarma.state.snapshot import BLOCK, unpack_block

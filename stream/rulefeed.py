@@ -9,8 +9,8 @@ import logging
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
-from qarma.core.errors import InputError
-from qarma.core.packing import NewerFormatError
+from qarma.core.base.errors import InputError
+from qarma.core.base.packing import NewerFormatError
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from qarma.core.errors import InputError
-from qarma.core.parsing import (
+from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import (
     Duration,
     OptionSet,
     choice,

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.stream.admin import ensure_topics, explained
 from qarma.stream.kafka.connection import blocking_arguments
 from qarma.stream.kafka.failures import explain

@@ -4,9 +4,9 @@ import logging
 from collections import Counter
 from collections.abc import Iterable
 
-from qarma.core.errors import InputError
-from qarma.core.events import Column
-from qarma.core.values import brief
+from qarma.core.base.errors import InputError
+from qarma.core.events.mapped import Column
+from qarma.core.events.values import brief
 
 log = logging.getLogger("qarma")
 

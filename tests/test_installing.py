@@ -77,13 +77,14 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
 def test_kernels_are_cached_when_the_install_folder_takes_no_files(tmp_path):
     package = tmp_path / "site/qarma/core"
     shutil.copytree(ROOT / "core", package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "__pycache__").touch()  # permissions would not stop root
+    (package / "histories/__pycache__").touch()  # permissions would not stop root
     events = write_events(tmp_path / "events.jsonl", PAPER)
     code = f"""
 import json, sys
 sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in repr(each).lower()]
-from qarma.core import histories, inputs, options
-inputs.histories_of(map(json.loads, open({str(events)!r})), options.Options(), None, print)
+from qarma.core import options
+from qarma.core.histories import loading, table as histories
+loading.histories_of(map(json.loads, open({str(events)!r})), options.Options(), None, print)
 print(json.dumps([histories.__file__, sum(histories._merge.stats.cache_hits.values())]))
 """
     for home in (tmp_path / "home", os.devnull):  # without a home, a private temporary folder
@@ -92,5 +93,5 @@ print(json.dumps([histories.__file__, sum(histories._merge.stats.cache_hits.valu
             run(sys.executable, "-c", code, cwd=tmp_path, TMPDIR=str(tmp_path), **env) for _ in "12"
         ]
         assert list(map(json.loads, runs)) == [
-            [str(package / "histories.py"), hits] for hits in (0, 1)
+            [str(package / "histories/table.py"), hits] for hits in (0, 1)
         ]

@@ -7,7 +7,7 @@ import orjson
 
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify
-from qarma.core.conditions import printable
+from qarma.core.rules.conditions import printable
 from qarma.stream.settings import KafkaOptions
 
 

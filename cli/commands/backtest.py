@@ -1,12 +1,12 @@
 import click
 import orjson
 
-from qarma.cli.files.options import FileOptions, LabelOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import destination, notify, progress_bar
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
+from qarma.core.events.times import as_time
+from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
-from qarma.core.times import as_time
 
 
 @click.command()

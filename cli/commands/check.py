@@ -5,7 +5,7 @@ import click
 
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.settings import FolderOptions
 
 

@@ -4,12 +4,12 @@ from typing import Any
 import click
 import orjson
 
-from qarma.cli.files.options import FileOptions, LabelOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import destination, table
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
+from qarma.core.events.values import as_name
+from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
-from qarma.core.values import as_name
 
 
 def _shared(command: Callable[..., None]) -> Callable[..., None]:
@@ -66,8 +66,8 @@ def _answer(
     form: str,
 ) -> None:
     from qarma.cli import loading
-    from qarma.core.estimates import Estimator, as_json, rank, reranked
-    from qarma.core.rules import read_saved
+    from qarma.core.api.rule_sets import read_saved
+    from qarma.core.rules.estimates import Estimator, as_json, rank, reranked
 
     rules = None
     if saved:

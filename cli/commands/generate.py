@@ -36,7 +36,7 @@ def _shared(command: _Command) -> _Command:
 @_count("--failing", 100, "Readings that call for maintenance.", 0)
 def maintenance(seed: int, form: str | None, output: str | None, normal: int, failing: int) -> None:
     """Sparse readings with rare events, for the target 'class>=10'."""
-    from qarma.core.maintenance import FIELDS, readings
+    from qarma.core.generators.rare_events import FIELDS, readings
 
     _write(readings(seed, normal, failing), FIELDS, form, output)
 
@@ -58,7 +58,7 @@ def maintenance(seed: int, form: str | None, output: str | None, normal: int, fa
 @_count("--wishes", 40, "On each wish list.")
 def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes: Any) -> None:
     """Purchases, with their prices."""
-    from qarma.core.market import Market
+    from qarma.core.generators.market import Market
 
     _write(
         Market(seed, **sizes).transactions(cycles),

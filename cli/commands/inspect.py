@@ -3,13 +3,13 @@ from dataclasses import fields
 
 import click
 
-from qarma.cli.files.options import FileOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, table
-from qarma.core.conditions import printable
-from qarma.core.fields import Role, Roles
+from qarma.core.base.option_sets import flag_name
+from qarma.core.events.fields import Role, Roles
+from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
-from qarma.core.parsing import flag_name
+from qarma.core.rules.conditions import printable
 
 _TARGETS_SHOWN = 6
 
@@ -19,9 +19,9 @@ _TARGETS_SHOWN = 6
 @with_settings(FileOptions, Options)
 def inspect(settings: Settings, files: tuple[str, ...]) -> None:
     """Show how files will be read, and suggest a command to start from."""
-    from qarma.cli.files.reader import read_tables
     from qarma.cli.survey import survey
-    from qarma.core.tables import check_fields
+    from qarma.core.events.tables import check_fields
+    from qarma.core.files.reader import read_tables
 
     options, roles = settings.get(Options), Roles(settings.get(Options))
     tables = read_tables(files, settings.get(FileOptions), options, notify)

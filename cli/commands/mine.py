@@ -3,9 +3,9 @@ from pathlib import Path
 
 import click
 
-from qarma.cli.files.options import FileOptions, LabelOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import RULES_HEADER, destination, notify, rule_lines
+from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
 
 _ON_A_TERMINAL = 30
@@ -41,8 +41,8 @@ def mine(
     import numpy as np
 
     from qarma.cli import loading
-    from qarma.core.rendering import CSV_HEADER, Renderer
-    from qarma.core.rules import RuleSet
+    from qarma.core.api.rule_sets import RuleSet
+    from qarma.core.rules.rendering import CSV_HEADER, Renderer
 
     options, labels = settings.get(Options), loading.labels(settings)
     form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(

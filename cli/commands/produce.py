@@ -1,8 +1,8 @@
 import click
 
-from qarma.cli.files.options import FileOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, progress_bar
+from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
 from qarma.stream.settings import KafkaOptions
 
@@ -15,10 +15,10 @@ def produce(settings: Settings, files: tuple[str, ...]) -> None:
 
     The service maps them. Here --entity only keys the messages, and --time merges several files.
     """
-    from qarma.cli.files.reader import read_tables
     from qarma.cli.records import records
-    from qarma.core.fields import Roles
-    from qarma.core.tables import check_fields
+    from qarma.core.events.fields import Roles
+    from qarma.core.events.tables import check_fields
+    from qarma.core.files.reader import read_tables
     from qarma.stream import users
 
     kafka, options = settings.get(KafkaOptions), settings.get(Options)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from qarma.cli.files.options import LabelOptions
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.files.options import LabelOptions
 from qarma.core.options import Options
 from qarma.stream.settings import DEFAULT_BROKER, ServiceOptions, address
 

@@ -1,1 +1,1 @@
-"""From mined rules to alerts: the alert set, the lifecycle and the backtest."""
+"""From mined rules to alerts: choosing the alert set, the lifecycle, and scoring a backtest."""

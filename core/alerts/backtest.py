@@ -12,17 +12,17 @@ from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scores import Scores
-from qarma.core.arrays import Flags
-from qarma.core.bits import unpack
-from qarma.core.errors import InputError
-from qarma.core.firing import Firer
-from qarma.core.histories import Histories
+from qarma.core.base.arrays import Flags
+from qarma.core.base.bits import unpack
+from qarma.core.base.errors import InputError
+from qarma.core.events.times import FIRST_TIMESTAMP, as_time
+from qarma.core.histories.outcomes import Outcomes, has_evidence, outcomes
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import parse_target
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
-from qarma.core.outcomes import Outcomes, has_evidence, outcomes
-from qarma.core.rendering import Renderer
-from qarma.core.targets import parse_target
-from qarma.core.times import FIRST_TIMESTAMP, as_time
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendering import Renderer
 
 _MONTH, _CYCLES = 30 * 86400, 100
 

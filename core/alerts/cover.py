@@ -3,9 +3,9 @@
 import numpy as np
 
 from qarma.core.alerts.risk import Sample
-from qarma.core.arrays import Ints, Words
-from qarma.core.compiled import kernel, popcount
-from qarma.core.firing import Firer
+from qarma.core.base.arrays import Ints, Words
+from qarma.core.base.kernels import kernel, popcount
+from qarma.core.rules.firing import Firer
 
 _SHORTLIST_PER_STEP, _MOST_TIED = 300, 5000
 _LEAST_GAIN = 0.0005  # of the sample's whole risk: a rule must earn its place

@@ -9,15 +9,15 @@ import numpy as np
 from qarma.core.alerts.model import AlertSet, Changes, Model, Summary
 from qarma.core.alerts.scores import Scores
 from qarma.core.alerts.selection import select
-from qarma.core.arrays import Flags
-from qarma.core.firing import Firer
-from qarma.core.grouping import first_arrivals
-from qarma.core.histories import Histories
+from qarma.core.base.arrays import Flags
+from qarma.core.histories.grouping import first_arrivals
+from qarma.core.histories.outcomes import Outcomes, alert_target, outcomes, why_not_rare, why_unseen
+from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress, mine_histories
 from qarma.core.options import Options
-from qarma.core.outcomes import Outcomes, alert_target, outcomes, why_not_rare, why_unseen
-from qarma.core.rendering import Renderer
-from qarma.core.rulearrays import RuleArrays
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendering import Renderer
 
 LEAST_POSITIVES = 5
 _LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives

@@ -13,10 +13,10 @@ import orjson
 
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.witness import Witness
-from qarma.core.histories import NO_POSITION, Histories
+from qarma.core.events.times import MOST_AHEAD, time_json
+from qarma.core.histories.table import NO_POSITION, Histories
 from qarma.core.options import Options
-from qarma.core.rulearrays import RuleArrays
-from qarma.core.times import MOST_AHEAD, time_json
+from qarma.core.rules.arrays import RuleArrays
 
 _Key = tuple[float | None, int]  # a history's time and position
 _LIFELONG: _Key = (None, NO_POSITION)

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import msgspec
 
+from qarma.core.base.packing import Format
 from qarma.core.options import Options
-from qarma.core.packing import Format
-from qarma.core.rulearrays import PackedRules, RuleArrays
+from qarma.core.rules.arrays import PackedRules, RuleArrays
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints, offsets
-from qarma.core.events import Column
-from qarma.core.histories import Cells, Histories, Keys
-from qarma.core.rulearrays import RuleArrays
+from qarma.core.base.arrays import Flags, Floats, Ints, offsets
+from qarma.core.events.mapped import Column
+from qarma.core.histories.table import Cells, Histories, Keys
+from qarma.core.rules.arrays import RuleArrays
 
 MOST_COLUMNS = 200
 _MOST_POSITIVES, _MOST_NEGATIVES = 5_000, 15_000

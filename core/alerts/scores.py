@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from qarma.core.arrays import Flags
+from qarma.core.base.arrays import Flags
 
 
 class Scores(NamedTuple):

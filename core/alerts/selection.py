@@ -7,14 +7,14 @@ import numpy as np
 from qarma.core.alerts.cover import Cover
 from qarma.core.alerts.risk import DISCRETE, Sample, judged_columns, smoothed
 from qarma.core.alerts.scores import Scores
-from qarma.core.arrays import Flags
-from qarma.core.bits import pack
-from qarma.core.conditions import Condition
-from qarma.core.events import Column
-from qarma.core.firing import Firer
-from qarma.core.histories import Histories
+from qarma.core.base.arrays import Flags
+from qarma.core.base.bits import pack
+from qarma.core.events.mapped import Column
+from qarma.core.histories.table import Histories
 from qarma.core.options import Options
-from qarma.core.rulearrays import RuleArrays
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.firing import Firer
 
 _MOST_CANDIDATES = 120_000
 _THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.arrays import Flags
-from qarma.core.bits import unpack
-from qarma.core.conditions import Condition, plain
-from qarma.core.events import VALUE, Column
-from qarma.core.firing import Firer, Matcher
-from qarma.core.histories import Histories
-from qarma.core.rendering import Renderer
-from qarma.core.rulearrays import RuleArrays
+from qarma.core.base.arrays import Flags
+from qarma.core.base.bits import unpack
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition, plain
+from qarma.core.rules.firing import Firer, Matcher
+from qarma.core.rules.rendering import Renderer
 
 
 class Witness:

@@ -1,1 +1,1 @@
-"""The miner: every non-dominated quantitative association rule."""
+"""The QARMA miner: choosing levels, the search, and running it on threads, processes or Dask."""

@@ -2,7 +2,7 @@
 
 import time
 
-from qarma.core.errors import BudgetError
+from qarma.core.base.errors import BudgetError
 from qarma.core.options import Options
 
 # A rule is held three times while the results of tasks are put in order and joined.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.mining.pool import TICK, Results
 from qarma.core.mining.problem import Problem
 from qarma.core.mining.tasks import Harvest, Searcher, Task

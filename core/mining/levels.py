@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints
-from qarma.core.events import Column
-from qarma.core.histories import Cells
+from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.events.mapped import Column
+from qarma.core.histories.table import Cells
 
 
 @dataclass(frozen=True, eq=False)

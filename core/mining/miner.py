@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qarma.core.arrays import Floats, Ints, compact, offsets
-from qarma.core.compiled import kernel
-from qarma.core.conditions import Condition
-from qarma.core.histories import Histories
+from qarma.core.base.arrays import Floats, Ints, compact, offsets
+from qarma.core.base.kernels import kernel
+from qarma.core.histories.outcomes import Outcomes, alert_target, has_levels, outcomes, why_unseen
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import Target
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.pool import available_cores, run_locally
 from qarma.core.mining.problem import Legend, Problem, prepare
 from qarma.core.mining.tasks import Harvest, Task, plan
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.options import Options
-from qarma.core.outcomes import Outcomes, alert_target, has_levels, outcomes, why_unseen
-from qarma.core.rulearrays import Consequent, RuleArrays
-from qarma.core.targets import Target
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.conditions import Condition
 
 Progress = Callable[[float], None]  # hears the share of the search that is done
 

@@ -13,10 +13,10 @@ from collections.abc import Generator
 
 import numpy as np
 
-from qarma.core.arrays import Ints
+from qarma.core.base.arrays import Ints
 from qarma.core.mining.problem import Problem
+from qarma.core.mining.processes import SharedProblem, WorkerProcess
 from qarma.core.mining.tasks import Harvest, Searcher, Task
-from qarma.core.mining.worker import SharedProblem, WorkerProcess
 
 SECONDS_BEFORE_PROCESSES = 4
 TICK = 0.1

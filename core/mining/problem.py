@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints, Words, offsets
-from qarma.core.bits import empty_rows, fill_nested, word_count
-from qarma.core.conditions import Condition
-from qarma.core.errors import InputError, suggestion
-from qarma.core.events import VALUE, Column
-from qarma.core.histories import Histories
+from qarma.core.base.arrays import Flags, Floats, Ints, Words, offsets
+from qarma.core.base.bits import empty_rows, fill_nested, word_count
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.events.values import fold
+from qarma.core.histories.outcomes import Outcomes
+from qarma.core.histories.table import Histories
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import Dimension
 from qarma.core.mining.scope import Item, settle_scope
 from qarma.core.mining.search import Lattice
 from qarma.core.mining.thresholds import Criteria
-from qarma.core.outcomes import Outcomes
-from qarma.core.values import fold
+from qarma.core.rules.conditions import Condition
 
 # Confidences are compared as floats, which tell all fractions apart up to this denominator.
 _MAX_HISTORIES = 2**26

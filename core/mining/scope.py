@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.arrays import Flags
-from qarma.core.events import Column
+from qarma.core.base.arrays import Flags
+from qarma.core.events.mapped import Column
 from qarma.core.mining.levels import Dimension
 from qarma.core.mining.thresholds import Criteria
 

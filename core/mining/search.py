@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Floats, Ints, Words
-from qarma.core.compiled import kernel, popcount, step
+from qarma.core.base.arrays import Flags, Floats, Ints, Words
+from qarma.core.base.kernels import kernel, popcount, step
 
 UNBOUNDED = -1
 _UNKNOWN = 2**62

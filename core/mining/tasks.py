@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.arrays import Ints, offsets, spans
-from qarma.core.bits import empty_rows
+from qarma.core.base.arrays import Ints, offsets, spans
+from qarma.core.base.bits import empty_rows
 from qarma.core.mining.budget import too_many_rules, too_much_memory
 from qarma.core.mining.problem import Problem
 from qarma.core.mining.search import Found, Itemsets, Walk, extend, search

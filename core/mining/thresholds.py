@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qarma.core.arrays import Flags, Ints, Words
+from qarma.core.base.arrays import Flags, Ints, Words
 from qarma.core.mining.search import Goal
 from qarma.core.options import Options
 

@@ -7,7 +7,7 @@ from typing import Any
 import aiokafka.abc
 import kafka.net.sasl.oauth
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.failures import FAILURES
 from qarma.stream.kafka.oauth import Tokens

@@ -9,7 +9,7 @@ import random
 import aiokafka.errors
 import kafka.errors
 
-from qarma.core.errors import InputError, QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 
 FAILURES = (aiokafka.errors.KafkaError, ConnectionError, TimeoutError)
 

@@ -14,7 +14,7 @@ from http.client import HTTPException
 from typing import Any
 from urllib.parse import quote_plus, urlencode, urlsplit
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.stream.kafka.failures import Unreachable
 from qarma.stream.settings import Address, KafkaOptions
 

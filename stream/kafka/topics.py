@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from qarma.core.errors import InputError
+from qarma.core.base.errors import InputError
 from qarma.stream.settings import KafkaOptions
 
 DEFAULT_SHARDS = 4

@@ -9,9 +9,9 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from qarma.core.estimates import as_json, rank, reranked
-from qarma.core.rendering import CSV_HEADER
-from qarma.core.values import as_name
+from qarma.core.events.values import as_name
+from qarma.core.rules.estimates import as_json, rank, reranked
+from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.background import in_thread, until
 from qarma.stream.control import request_remine
 from qarma.stream.status import status, why_not_ready

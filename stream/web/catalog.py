@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from qarma.core.alerts.model import Model
-from qarma.core.arrays import Ints
-from qarma.core.estimates import Estimator
-from qarma.core.rendering import Renderer, labelled
-from qarma.core.rulearrays import RuleArrays
-from qarma.core.values import fold
+from qarma.core.base.arrays import Ints
+from qarma.core.events.values import fold
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.estimates import Estimator
+from qarma.core.rules.rendering import Renderer, labelled
 
 
 class Catalog:

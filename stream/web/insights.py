@@ -10,12 +10,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import orjson
 
-from qarma.core.arrays import Ints
-from qarma.core.conditions import Condition, plain
-from qarma.core.histories import Histories
-from qarma.core.recount import Recounter
-from qarma.core.rendering import Renderer
-from qarma.core.times import time_json
+from qarma.core.base.arrays import Ints
+from qarma.core.events.times import time_json
+from qarma.core.histories.table import Histories
+from qarma.core.rules.conditions import Condition, plain
+from qarma.core.rules.recounts import Recounter
+from qarma.core.rules.rendering import Renderer
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.reader import Reader

@@ -10,14 +10,14 @@ from urllib.parse import quote, urlencode
 import numpy as np
 from aiohttp import web
 
-from qarma.core.arrays import Ints
-from qarma.core.errors import QarmaError
-from qarma.core.html import environment
+from qarma.core.base.arrays import Ints
+from qarma.core.base.errors import QarmaError
 from qarma.core.options import Options
 from qarma.stream.background import in_thread
 from qarma.stream.status import status
 from qarma.stream.web import parameters as given
 from qarma.stream.web.catalog import Catalog
+from qarma.stream.web.html import environment
 from qarma.stream.web.insights import Insights
 from qarma.stream.web.responses import Problem
 

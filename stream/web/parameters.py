@@ -8,9 +8,9 @@ from typing import Any
 
 from aiohttp import web
 
-from qarma.core.errors import suggestion
-from qarma.core.rulearrays import MEASURES
-from qarma.core.values import brief
+from qarma.core.base.errors import suggestion
+from qarma.core.events.values import brief
+from qarma.core.rules.arrays import MEASURES
 from qarma.stream.web.responses import Problem
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from aiohttp import web
 
-from qarma.core.errors import InputError
-from qarma.core.html import SHARED
+from qarma.core.base.errors import InputError
 from qarma.stream.peers import Peers
 from qarma.stream.settings import Address
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES, Route
 from qarma.stream.web.guard import add_headers, guard
+from qarma.stream.web.html import SHARED
 from qarma.stream.web.insights import Insights
 from qarma.stream.web.openapi import description
 from qarma.stream.web.pages import Pages

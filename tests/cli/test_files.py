@@ -9,14 +9,14 @@ import polars
 import pytest
 import xlsxwriter
 
-from qarma.cli.files.options import FileOptions
-from qarma.cli.files.reader import read_tables
 from qarma.cli.records import records
 from qarma.core import InputError
-from qarma.core.grouping import group
-from qarma.core.inputs import histories_of
+from qarma.core.events.tables import map_tables
+from qarma.core.files.options import FileOptions
+from qarma.core.files.reader import read_tables
+from qarma.core.histories.grouping import group
+from qarma.core.histories.loading import histories_of
 from qarma.core.options import Options
-from qarma.core.tables import map_tables
 from tests.support.tables import as_dictionaries
 
 HEADER = ["entity", "time", "température", "rpm", "mode"]

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qarma.core import InputError
-from qarma.core.grouping import group
-from qarma.core.inputs import histories_of
+from qarma.core.events.tables import Coded, Table, map_tables
+from qarma.core.events.times import as_time
+from qarma.core.events.values import as_name, as_value
+from qarma.core.histories.grouping import group
+from qarma.core.histories.loading import histories_of
 from qarma.core.options import Options
-from qarma.core.tables import Coded, Table, map_tables
-from qarma.core.times import as_time
-from qarma.core.values import as_name, as_value
 from tests.support.tables import as_dictionaries
 
 

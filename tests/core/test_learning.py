@@ -9,10 +9,10 @@ from qarma.core import mine
 from qarma.core.alerts.backtest import backtest, split
 from qarma.core.alerts.learning import learn
 from qarma.core.alerts.selection import _without_harmful
-from qarma.core.inputs import histories_of
-from qarma.core.maintenance import TARGET, readings
+from qarma.core.generators.rare_events import TARGET, readings
+from qarma.core.histories.loading import histories_of
+from qarma.core.histories.outcomes import label
 from qarma.core.options import Options
-from qarma.core.outcomes import label
 from tests.support import plant
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from qarma.core import InputError
-from qarma.core.histories import Histories
-from qarma.core.inputs import histories_of
+from qarma.core.base.option_sets import duration
+from qarma.core.histories.loading import histories_of
+from qarma.core.histories.table import Histories
 from qarma.core.options import Options
-from qarma.core.parsing import duration
 from qarma.state import bitmaps, keys
 from qarma.state.check import check_store
 from qarma.state.database import Database

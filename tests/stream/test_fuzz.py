@@ -16,10 +16,10 @@ from qarma.core import InputError
 from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
-from qarma.core.inputs import histories_of
+from qarma.core.histories.loading import histories_of
+from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.options import Options
-from qarma.core.rendering import Renderer
-from qarma.core.segments import pack_segment, unpack_segment
+from qarma.core.rules.rendering import Renderer
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.batching import Batcher

@@ -6,7 +6,7 @@ import time
 
 from qarma.core import mine
 from qarma.core.alerts.backtest import backtest
-from qarma.core.inputs import histories_of
+from qarma.core.histories.loading import histories_of
 from qarma.core.options import Options
 
 OPTIONS = {"target": "failure>=1"}

@@ -1,1 +1,0 @@
-"""Reads files of events as people really have them."""

@@ -1,0 +1,1 @@
+"""What Python users call. `qarma.core` exports it; nothing else belongs here."""

@@ -1,0 +1,256 @@
+"""Rules and rule sets, as Python programs see them."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, overload
+
+import msgspec
+import numpy as np
+
+from qarma.core.base.arrays import Ints, offsets
+from qarma.core.base.bits import unpack
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.base.packing import Format
+from qarma.core.base.whole_files import whole_file
+from qarma.core.events.times import time_json
+from qarma.core.events.values import as_name
+from qarma.core.histories.loading import histories_of
+from qarma.core.histories.outcomes import label
+from qarma.core.histories.table import Histories
+from qarma.core.options import Options
+from qarma.core.rules.arrays import MEASURES, PackedRules, RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.estimates import Estimator, rank, reranked
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendering import NUMBERS, Renderer, rule_text
+
+
+@dataclass(frozen=True)
+class Rule:
+    """If all of `antecedent` holds for a history, so does `consequent`, with some confidence."""
+
+    id: str
+    antecedent: tuple[Condition, ...]
+    consequent: Condition
+    count: int
+    antecedent_count: int
+    support: float
+    confidence: float
+    lift: float
+    conviction: float
+    leverage: float
+
+    @property
+    def text(self) -> str:
+        return rule_text(self.antecedent, self.consequent)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def to_json(self) -> dict[str, Any]:
+        """The rule as the command line and the HTTP API give it."""
+        numbers = {name: getattr(self, name) for name in NUMBERS}
+        return {
+            "id": self.id,
+            "text": self.text,
+            "if": [condition.to_json() for condition in self.antecedent],
+            "then": self.consequent.to_json(),
+            **{name: None if math.isinf(value) else value for name, value in numbers.items()},
+        }
+
+
+@dataclass(frozen=True)
+class Firing:
+    """A history, and the rules whose antecedents it meets."""
+
+    entity: str
+    time: str | float | None
+    rules: "RuleSet"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The largest value that a firing rule gives an item. Both are `None` if no rule applies."""
+
+    item: str
+    value: float | None
+    rule: Rule | None
+
+
+class _Saved(msgspec.Struct):
+    options: dict[str, str | list[str]]
+    notices: list[str]
+    rules: PackedRules
+
+
+_FORMAT = Format("rule set", b"R", 1, _Saved)
+
+
+class RuleSet(Sequence[Rule]):
+    """Mined rules. Make one with `mine` or `RuleSet.load`.
+
+    Methods that take `data` map it with the options that the rules were mined with.
+    """
+
+    def __init__(self, arrays: RuleArrays, options: Options, notices: Iterable[str] = ()) -> None:
+        self._arrays = arrays
+        self._options = options
+        self.notices = tuple(notices)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    @overload
+    def __getitem__(self, index: int) -> Rule: ...
+    @overload
+    def __getitem__(self, index: slice) -> "RuleSet": ...
+    def __getitem__(self, index: int | slice) -> "Rule | RuleSet":
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return self._take(np.arange(chosen.start, chosen.stop, chosen.step))
+        return rule_objects(self._arrays.take(np.array([chosen])))[0]
+
+    def __iter__(self) -> Iterator[Rule]:
+        for first in range(0, len(self), 4096):
+            yield from rule_objects(self[first : first + 4096]._arrays)
+
+    def __repr__(self) -> str:
+        return f"<RuleSet of {len(self):,} rules>"
+
+    def filter(
+        self,
+        *,
+        antecedent: str | int | None = None,
+        consequent: str | int | None = None,
+        support: float = 0,
+        confidence: float = 0,
+        lift: float = 0,
+    ) -> "RuleSet":
+        """Keep the rules with these items, and with at least these measures."""
+        arrays, kept = self._arrays, np.ones(len(self), np.bool_)
+        if antecedent is not None:
+            item = as_name(antecedent)
+            kept &= arrays.having([each.item == item for each in arrays.conditions])
+        if consequent is not None:
+            item = as_name(consequent)
+            kept &= arrays.ending([each.condition.item == item for each in arrays.consequents])
+        for name, least in (("support", support), ("confidence", confidence), ("lift", lift)):
+            if least:
+                kept &= arrays.measure(name) >= least
+        return self._take(np.flatnonzero(kept))
+
+    def sorted(self, by: str = "confidence") -> "RuleSet":
+        """Order the rules by a measure, the highest first."""
+        if by not in MEASURES:
+            raise InputError(f"there is no measure {by!r}{suggestion(by, MEASURES)}")
+        return self._take(np.lexsort((-self._arrays.count, -self._arrays.measure(by))))
+
+    def fire(
+        self, data: Any, *, columns: Sequence[str] | None = None, generalize: bool = False
+    ) -> list[Firing]:
+        """Return a `Firing` for every history in `data`, in the order of their first events.
+
+        With `generalize`, each bound also accepts the values up to the next one that was mined.
+        """
+        histories = self._histories(data, columns)
+        rule, history = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for chunk, bits in Firer(self._arrays, generalize).chunks(histories):
+            rules, rows = np.nonzero(unpack(bits, len(histories)))
+            rule.append(rules + chunk.start)
+            history.append(rows)
+        rows = np.concatenate(history)
+        ordered = np.concatenate(rule)[np.argsort(rows, kind="stable")]
+        starts = offsets(np.bincount(rows, minlength=len(histories)))
+        keys, none = histories.keys, self[:0]
+        return [
+            Firing(
+                keys.entities[keys.entity[row]],
+                time_json(keys.time[row]),
+                self._take(ordered[start:end]) if end > start else none,
+            )
+            for row, (start, end) in enumerate(pairwise(starts.tolist()))
+        ]
+
+    def coverage(self, data: Any, *, columns: Sequence[str] | None = None) -> float:
+        """The share of histories for which at least one rule holds, consequent and all."""
+        histories = self._histories(data, columns)
+        covered = Firer(self._arrays).covered(histories, label(histories, self._options))
+        return float(covered.mean()) if len(covered) else 0.0
+
+    def estimate(self, data: Any, entity: str | int, item: str | int) -> Estimate:
+        """The entity's reservation price, or least rating, for an item."""
+        return self.rerank(data, entity, [item])[0]
+
+    def recommend(self, data: Any, entity: str | int, top: int = 10) -> list[Estimate]:
+        """The best items that the entity does not have yet."""
+        own = self._histories(data, None).of_entity(entity)
+        return self._estimates(rank(self._estimator, own, top))
+
+    def rerank(self, data: Any, entity: str | int, items: Iterable[str | int]) -> list[Estimate]:
+        """Reorder another recommender's items. Those that no rule speaks of keep their order."""
+        own = self._histories(data, None).of_entity(entity)
+        return self._estimates(reranked(self._estimator, own, [as_name(i) or "" for i in items]))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        saved = _Saved(self._options.of_histories(), list(self.notices), self._arrays.packed())
+        with whole_file(path) as file:
+            file.write(_FORMAT.pack(saved))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "RuleSet":
+        """Read a saved rule set. The file holds data only, and is checked."""
+        return cls(*read_saved(path))
+
+    def to_dataframe(self, labels: Mapping[str, str] | None = None) -> Any:
+        """A pandas DataFrame with a row for each rule. `labels` renames items in `text`."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_dataframe needs pandas: install 'qarma-stream[pandas]'") from None
+        names = ["id", "text", "if", "then", *NUMBERS]
+        frame = pandas.DataFrame(Renderer(self._arrays, labels).objects(), columns=names)
+        return frame.assign(conviction=self._arrays.measure("conviction"))
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self._arrays)
+
+    def _estimates(self, found: list[tuple[str, int]]) -> list[Estimate]:
+        chosen = np.array([rule for _, rule in found if rule >= 0], np.int64)
+        rules = iter(rule_objects(self._estimator.rules.take(chosen)))
+        pairs = [(item, next(rules) if rule >= 0 else None) for item, rule in found]
+        return [
+            Estimate(item, rule.consequent.value if rule else None, rule) for item, rule in pairs
+        ]
+
+    def _take(self, rules: Ints) -> "RuleSet":
+        return RuleSet(self._arrays.take(rules), self._options, self.notices)
+
+    def _histories(self, data: Any, columns: Sequence[str] | None) -> Histories:
+        return histories_of(data, self._options, columns, lambda _: None, strict=False)
+
+
+def read_saved(path: str | os.PathLike[str]) -> tuple[RuleArrays, Options, list[str]]:
+    saved = _FORMAT.unpack(Path(path).read_bytes())
+    options = Options.of(**saved.options)
+    return RuleArrays.unpacked(saved.rules, _FORMAT, len(options.target)), options, saved.notices
+
+
+def rule_objects(arrays: RuleArrays) -> list[Rule]:
+    measures = zip(*(arrays.measure(name).tolist() for name in MEASURES), strict=True)
+    return [
+        Rule(
+            f"{int(arrays.ids[rule]):016x}",
+            arrays.antecedent(rule),
+            arrays.consequents[arrays.consequent[rule]].condition,
+            int(arrays.count[rule]),
+            int(arrays.antecedent_count[rule]),
+            *values,
+        )
+        for rule, values in enumerate(measures)
+    ]

@@ -1,0 +1,1 @@
+"""Tools that know nothing of events or rules: arrays, kernels, formats, processes and options."""

@@ -1,0 +1,1 @@
+"""From records and tables to events: values, times, the roles of fields, and mapping."""

@@ -1,0 +1,205 @@
+"""Maps records, one at a time, to events."""
+
+import math
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.mapped import VALUE, Column, Events
+from qarma.core.events.times import as_time
+from qarma.core.events.values import as_name, as_value, brief, checked_name, fold
+from qarma.core.options import Options
+
+MAX_FIELDS = 10_000
+MAX_NESTING = 16
+
+_Cell = tuple[tuple[str, str | None], float]
+_DATA, _ENTITY, _TIME, _ITEM = Role.DATA, Role.ENTITY, Role.TIME, Role.ITEM
+
+
+class Incomplete(InputError):
+    """An event without its entity or its item. In a file, such rows are counted and left out."""
+
+
+class Mapper:
+    """Gathers events. One that is refused, with an `InputError`, leaves no trace.
+
+    `admit` sees each column before its first use in a batch, and may refuse it the same way.
+    """
+
+    def __init__(self, options: Options, admit: Callable[[list[Column]], None] | None = None):
+        self._options = options
+        self._roles = Roles(options)
+        self._admit = admit
+        self._exact = options.exact_items() if admit else []
+        self._last_time: tuple[Any, float] = (None, math.nan)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._entities: dict[str, int] = {}
+        self._columns: dict[tuple[str, str | None], int] = {}
+        self._heads: list[tuple[int, int, bool, int]] = []
+        self._times = array("d")
+        self._cell_column = array("i")
+        self._cell_value = array("d")
+
+    def add(self, record: Any, position: int, default_entity: Any = None) -> None:
+        """Map one record. `default_entity` stands in where it has no entity field."""
+        if type(record) is not dict and not isinstance(record, Mapping):
+            raise InputError(f"an event must be an object with fields, not {brief(record)}")
+        if len(record) > MAX_FIELDS:
+            raise _too_many_fields()
+        entity, time, item, data = self._split(record.items())
+        if entity is None:
+            entity = self._default(default_entity)
+        if self._options.window and math.isnan(time):
+            raise InputError(f"no time: windows need the field {self._roles.wanted(Role.TIME)}")
+        cells: list[_Cell]
+        if item is None:
+            cells = [
+                ((name, VALUE), value) if type(value) is float else ((f"{name}={value}", None), 0.0)
+                for name, value in data
+            ]
+        else:
+            cells = [((item, name), value) for name, value in data if type(value) is float]
+            cells = cells or [((item, None), 0.0)]
+        self._append_cells(cells)
+        code = self._entities.setdefault(entity, len(self._entities))
+        self._heads.append((code, position, item is not None, len(cells)))
+        self._times.append(time)
+
+    def finish(self) -> Events:
+        """Hand over the events gathered so far, and start afresh."""
+        entity, position, is_transaction, width = np.array(self._heads, np.int64).reshape(-1, 4).T
+        events = Events(
+            entities=list(self._entities),
+            entity=entity.astype(np.int32),
+            time=np.array(self._times),
+            position=position,
+            is_transaction=is_transaction.astype(np.bool_),
+            columns=[Column(*column) for column in self._columns],
+            cell_event=np.repeat(np.arange(len(entity), dtype=np.int32), width),
+            cell_column=np.array(self._cell_column),
+            cell_value=np.array(self._cell_value),
+        )
+        self._reset()
+        return events
+
+    def _split(
+        self, fields: Iterable[tuple[Any, Any]], flat: bool = False
+    ) -> tuple[str | None, float, str | None, list[tuple[str, Any]]]:
+        """Return the entity, the time, the item, and the other fields that have a value."""
+        entity = item = None
+        time, has_item, role_of = math.nan, False, self._roles.of
+        data: list[tuple[str, Any]] = []
+        for key, value in fields:
+            name = key.strip() if type(key) is str else str(key)
+            role, kind = role_of(name), type(value)
+            if role is _DATA and name and kind is float:
+                if value - value == 0:  # finite
+                    data.append((name, value))
+            elif not flat and (kind is dict or kind is list or kind is tuple):
+                return self._split(self._flattened(fields), flat=True)
+            else:
+                try:
+                    if role is _DATA:
+                        if name and (read := as_value(value)) is not None:
+                            data.append((name, read))
+                    elif role is _ENTITY:
+                        entity = entity or as_name(value)
+                    elif role is _ITEM:
+                        item, has_item = item or as_name(value), True
+                    elif role is _TIME and math.isnan(time):
+                        time = self._time(value)
+                except InputError as error:
+                    raise type(error)(f"the field {brief(name)} {error}") from None
+        if has_item and item is None:
+            raise Incomplete(f"no item: the field {self._roles.wanted(Role.ITEM)} is empty")
+        return entity, time, item, data
+
+    def _flattened(self, fields: Iterable[tuple[Any, Any]]) -> list[tuple[str, Any]]:
+        flat = []
+        for key, value in fields:
+            for leaf in self._leaves(str(key).strip(), value, 1):
+                flat.append(leaf)
+                if len(flat) > MAX_FIELDS:
+                    raise _too_many_fields()
+        return flat
+
+    def _leaves(self, name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+        """Join nested names with dots. A list holds several values of one field."""
+        role = self._roles.of(name)
+        if role is Role.IGNORE:
+            return
+        if role is not _DATA or not isinstance(value, dict | list | tuple):
+            yield name, value
+        elif depth >= MAX_NESTING:
+            raise InputError(
+                f"the event is nested more than {MAX_NESTING} deep, which is the limit"
+            )
+        elif isinstance(value, dict):
+            _check_field(name, name)
+            for key, inner in value.items():
+                yield from self._leaves(f"{name}.{str(key).strip()}", inner, depth + 1)
+        else:
+            for inner in value:
+                yield from self._leaves(name, inner, depth + 1)
+
+    def _time(self, value: Any) -> float:
+        # Events in a row often share their time.
+        if type(value) is not type(self._last_time[0]) or value != self._last_time[0]:
+            self._last_time = value, as_time(value, self._options.date_order)
+        return self._last_time[1]
+
+    def _default(self, entity: Any) -> str:
+        if isinstance(entity, bytes):
+            entity = entity.decode(errors="replace")
+            if not entity.isprintable() or "\ufffd" in entity:
+                raise Incomplete("no entity: the event names none, and its key is not text")
+            if len(entity) > 1 and entity[0] == entity[-1] == '"':  # a key serialized as JSON
+                entity = entity[1:-1]
+        try:
+            name = as_name(entity)
+        except InputError as error:
+            raise InputError(f"the key {error}") from None
+        if name is None:
+            raise Incomplete(f"no entity: the field {self._roles.wanted(Role.ENTITY)} is missing")
+        return name
+
+    def _append_cells(self, cells: list[_Cell]) -> None:
+        known = self._columns
+        if self._exact and self._admit:
+            self._admit(
+                [
+                    Column(item, attr, value)
+                    for (item, attr), value in cells
+                    if attr and (self._exact == "all" or fold(item) in self._exact)
+                ]
+            )
+        try:
+            codes = [known[column] for column, _ in cells]
+        except KeyError:
+            new = [Column(*column) for column, _ in cells if column not in known]
+            for item, attr, _ in new:
+                _check_field(item.partition("=")[0], item)
+                _check_field(attr or "", attr or "")
+            if self._admit:
+                self._admit(new)
+            codes = [known.setdefault(column, len(known)) for column, _ in cells]
+        self._cell_column.extend(codes)
+        self._cell_value.extend([value for _, value in cells])
+
+
+def _check_field(field: str, name: str) -> None:
+    try:
+        checked_name(name)
+    except InputError as error:
+        raise InputError(f"the field {brief(field)} {error}; drop it with --ignore") from None
+
+
+def _too_many_fields() -> InputError:
+    return InputError(f"the event has more than {MAX_FIELDS:,} values, which is the limit")

@@ -1,0 +1,116 @@
+"""Reads and writes times: timestamps, held as epoch seconds, or plain numbers such as cycles."""
+
+import math
+import re
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+from qarma.core.base.errors import InputError
+from qarma.core.events.values import as_value, brief
+
+# Smaller numbers count cycles or hours; this is March 1973.
+FIRST_TIMESTAMP = 1e8
+# A time further ahead of the wall clock is a mistake, and must not make others late or expired.
+MOST_AHEAD = 86400
+_SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
+_LAST_TIMESTAMP = 253402300799  # the end of the year 9999
+FINER_UNITS_FROM = 1e11
+_FINER_UNITS = ((1e17, 1e9), (1e14, 1e6), (FINER_UNITS_FROM, 1e3))  # from this size on: ns, µs, ms
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_SPREADSHEET = re.compile(
+    r"(?:[a-z]{3,9},\s+)?(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
+    r"(?:[ t,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
+)
+
+
+class AmbiguousDate(InputError):
+    """A date that reads both as day, month and as month, day."""
+
+
+def as_time(value: Any, date_order: str | None = None) -> float:
+    """Read a time; NaN if it is missing. A timestamp without a zone is in UTC."""
+    if isinstance(value, date):
+        value = value.isoformat()
+    if isinstance(value, bool | dict | list):
+        raise _not_a_time(value)
+    read = as_value(value)
+    if read is None:
+        return math.nan
+    if date_order == "serial" and isinstance(read, float):
+        read = round((read - _SERIAL_OF_1970) * 86400, 3)
+    elif isinstance(read, str):
+        read = float(read) if read.isascii() and read.isdigit() else _timestamp(read, date_order)
+    for least, per_second in _FINER_UNITS:
+        if read >= least:
+            read /= per_second
+            break
+    if abs(read) > _LAST_TIMESTAMP:
+        raise _not_a_time(value)
+    return read
+
+
+def time_json(time: float) -> str | int | float | None:
+    """Write a time as alerts and the API show it."""
+    if math.isnan(time):
+        return None
+    if not FIRST_TIMESTAMP <= time <= _LAST_TIMESTAMP:
+        return int(time) if float(time).is_integer() else float(time)
+    return datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
+
+
+def _timestamp(written: str, date_order: str | None) -> float:
+    try:
+        moment = datetime.fromisoformat(written)
+    except ValueError:
+        moment = _spreadsheet_time(written, date_order)
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _spreadsheet_time(written: str, date_order: str | None) -> datetime:
+    match = _SPREADSHEET.fullmatch(written.lower())
+    if not match:
+        raise _not_a_time(written)
+    first, second, third, hour, minute, seconds, half, sign, zone_hour, zone_minute = match.groups()
+    hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
+    zone = timedelta(hours=int(zone_hour or 0), minutes=int(zone_minute or 0))
+    try:
+        year, month, day = _calendar_day(first, second, third, date_order)
+        moment = datetime(year, month, day, hours, int(minute or 0), tzinfo=UTC)
+        moment += timedelta(seconds=float((seconds or "0").replace(",", ".")))
+        return moment + zone if sign == "-" else moment - zone
+    except AmbiguousDate:
+        raise AmbiguousDate(
+            f"has the date {written!r}, which could be day first or month first; "
+            "settle it with --date-order dmy or --date-order mdy"
+        ) from None
+    except (ValueError, OverflowError):
+        raise _not_a_time(written) from None
+
+
+def _calendar_day(first: str, second: str, third: str, order: str | None) -> tuple[int, int, int]:
+    def month(word: str) -> int:
+        return int(word) if word.isdigit() else _MONTHS.index(word[:3]) + 1
+
+    if first.isdigit() and len(first) == 4:
+        return int(first), month(second), int(third)
+    year = int(third)
+    if len(third) <= 2:
+        year += 1900 if year >= 69 else 2000
+    if not (first.isdigit() and second.isdigit()):
+        order = "dmy" if first.isdigit() else "mdy"
+    elif order not in ("dmy", "mdy"):
+        if int(first) != int(second) and max(int(first), int(second)) <= 12:
+            raise AmbiguousDate
+        order = "dmy" if int(first) > 12 else "mdy"
+    return (
+        (year, month(second), int(first)) if order == "dmy" else (year, month(first), int(second))
+    )
+
+
+def _not_a_time(value: Any) -> InputError:
+    return InputError(
+        "must be a time such as 2026-01-05T10:00:00Z, epoch seconds or a number, not "
+        f"{brief(value)}"
+    )

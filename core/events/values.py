@@ -1,0 +1,99 @@
+"""The rules for single values. Files, Kafka events and Python records all follow them."""
+
+import math
+import re
+import unicodedata
+from datetime import date
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+from qarma.core.base.errors import InputError
+
+MISSING_MARKS = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "?", "<na>", "nat"])
+INFINITIES = frozenset(sign + word for sign in ("", "+", "-") for word in ("inf", "infinity"))
+TRUTHS = {"true": 1.0, "false": 0.0}
+MAX_NAME_LENGTH = 1000
+
+# A leading zero marks a code such as 007, which is text.
+_NUMBER = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_WHOLE_WITH_POINT = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
+_SEPARATORS = re.compile(r"[\s_]+")
+
+
+def fold(name: str) -> str:
+    """The form in which a name in an option is compared with a name in the data."""
+    return _SEPARATORS.sub(" ", tidy(name).casefold())
+
+
+def tidy(text: str) -> str:
+    """Make texts that look the same the same: in their spaces, and in how accents are composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text.strip()
+
+
+def number_text(value: float) -> str:
+    """Write a number in the shortest form that reads back the same: `4`, not `4.0`."""
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def as_name(value: Any) -> str | None:
+    """Read an entity's or an item's name. `17850.0` is `17850`; `007` stays `007`."""
+    if isinstance(value, str):
+        name = tidy(value)
+        if name.lower() in MISSING_MARKS:
+            return None
+        whole = _WHOLE_WITH_POINT.fullmatch(name) if name[-1] == "0" else None
+        return whole[1] if whole else checked_name(name)
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        raise InputError(f"must be text or a number, not {brief(value)}")
+    if isinstance(value, Integral):
+        return checked_name(str(int(value)))
+    if not math.isfinite(value):
+        return None
+    return str(int(float(value))) if float(value).is_integer() else repr(float(value))
+
+
+def as_value(value: Any) -> float | str | None:
+    """Read a field's value as a finite number, a text, or `None` where it is missing."""
+    if isinstance(value, str):
+        written = tidy(value)
+        if not _NUMBER.fullmatch(written):
+            word = written.lower()
+            return (
+                None if word in MISSING_MARKS or word in INFINITIES else TRUTHS.get(word, written)
+            )
+    elif value is None:
+        return None
+    elif isinstance(value, date):
+        return value.isoformat()
+    try:
+        number = float(value)
+    except OverflowError:
+        return None
+    except (TypeError, ValueError):
+        raise InputError(f"must be a number, a Boolean or text, not {brief(value)}") from None
+    return number if math.isfinite(number) else None
+
+
+def checked_name(name: str) -> str:
+    """Refuse a name that could not be stored, or that is no name but free text."""
+    if len(name) > MAX_NAME_LENGTH:
+        raise InputError(
+            f"makes a name of {len(name):,} characters; the limit is {MAX_NAME_LENGTH:,}"
+        )
+    if not name.isascii():
+        try:
+            name.encode()
+        except UnicodeEncodeError:
+            raise InputError("holds text that is not valid Unicode") from None
+    return name
+
+
+def brief(value: Any) -> str:
+    """Quote a value in a message, on one line."""
+    written = repr(value)
+    return written if len(written) <= 60 else written[:57] + "..."

@@ -1,0 +1,1 @@
+"""Reads files of events, as people really have them, into tables."""

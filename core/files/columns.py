@@ -1,0 +1,204 @@
+"""Decides what each column of strings holds: names, times, numbers or text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from qarma.core.base.arrays import Floats
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.tables import Coded, Table
+from qarma.core.events.values import INFINITIES, MISSING_MARKS, TRUTHS, brief
+from qarma.core.files import numbers
+from qarma.core.files.delimited import Grid
+
+_LINES_NAMED = 5
+_TOTALS = ("total", "totals", "total:", "grand total", "sum")
+_SERIAL_DAYS = (32874, 54789)  # 1990 to 2050
+_CODE = r"^(0\d+|-?\d{16,})$"  # as a float it would lose zeros or digits
+_WITH_UNIT = (
+    r"^[-+(]?[$€£]?\s?[-+]?\d[\d.,]*(\s?[%$€£)-]|\s\p{L}{1,4}|\s?°\p{L}?)$"
+    r"|^[-+]?[$€£]\s?[-+]?\d[\d.,]*$"
+)
+
+
+def coded(cells: pl.Series) -> Coded:
+    distinct = cells.drop_nulls().unique(maintain_order=True)
+    if cells.dtype == pl.String:
+        codes = cells.cast(pl.Enum(distinct)).to_physical()
+    else:
+        codes = cells.replace_strict(
+            distinct, pl.int_range(len(distinct), eager=True), default=None
+        )
+    return Coded(
+        [*distinct.to_list(), None], codes.cast(pl.Int32).fill_null(len(distinct)).to_numpy()
+    )
+
+
+@dataclass(eq=False)
+class Typist:
+    grid: Grid
+    source: str
+    roles: Roles
+    decimal: str | None
+    date_order: str | None
+    notify: Callable[[str], None]
+
+    def table(self) -> Table:
+        self._drop_rows_without_data()
+        columns: dict[str, Floats | Coded] = {}
+        for number, (name, cells) in enumerate(
+            zip(self.grid.names, self.grid.columns, strict=True), 1
+        ):
+            if name:
+                columns[name] = self._column(name, cells)
+                self._look_for_serial_dates(name, columns[name])
+            elif cells.null_count() < len(cells):
+                self.notify(f"{self.source}: column {number} has no name, and is left out")
+        return Table(self.source, len(self.grid.lines), columns, lines=self.grid.lines)
+
+    def _drop_rows_without_data(self) -> None:
+        """Empty rows, and the header where files were joined end to end."""
+        columns = []
+        is_empty = is_header = pl.Series(np.ones(len(self.grid.lines), np.bool_))
+        for name, cells in zip(self.grid.names, self.grid.columns, strict=True):
+            if cells.dtype == pl.String:
+                cells = cells.str.strip_chars().replace("", None)
+            is_header = is_header & (cells.dtype == pl.String and cells.eq_missing(name or None))
+            is_empty = is_empty & cells.is_null()
+            columns.append(cells)
+        kept = ~(is_empty | is_header)
+        last = int(np.flatnonzero(kept.to_numpy()).max(initial=0))
+        if last and str(columns[0][last]).lower() in _TOTALS:
+            self.notify(f"{self._place(last)}: the last row is a total, and is left out")
+            kept[last] = False
+        if not kept.all():
+            columns = [cells.filter(kept) for cells in columns]
+            self.grid = self.grid._replace(lines=self.grid.lines[kept.to_numpy()])
+        self.grid = self.grid._replace(columns=columns)
+
+    def _look_for_serial_dates(self, name: str, column: Floats | Coded) -> None:
+        if isinstance(column, Coded) or self.roles.of(name) is not Role.TIME or self.date_order:
+            return
+        times = column[~np.isnan(column)]
+        if len(times) and _SERIAL_DAYS[0] <= times.min() <= times.max() <= _SERIAL_DAYS[1]:
+            self.notify(
+                f"{self.source}: {brief(name)} is read as plain numbers; if it holds a "
+                "spreadsheet's dates, pass --date-order serial"
+            )
+
+    def _column(self, name: str, cells: pl.Series) -> Floats | Coded:
+        role = self.roles.of(name)
+        is_name = role in (Role.ENTITY, Role.ITEM)
+        if cells.dtype != pl.String:
+            is_number = cells.dtype.is_numeric() and not is_name and not _has_long_integers(cells)
+            return self._finite(name, cells.cast(pl.Float64)) if is_number else coded(cells)
+        if is_name or role is Role.IGNORE:
+            if cells.str.starts_with('="').any():  # how spreadsheets are made to keep zeros
+                cells = cells.str.replace(r'^="(.*)"$', "$1")
+            return coded(cells)
+        if cells.str.contains(_CODE).any() and not cells.str.contains(r"^[-+]?\d*[.,]\d").any():
+            if role is Role.DATA and self._is_numeric(cells.cast(pl.Float64, strict=False), cells):
+                return self._codes(name, cells)
+            return coded(cells)
+        read = cells.cast(pl.Float64, strict=False)
+        may_be_grouped = self.decimal == "comma" or self.grid.delimiter == ";"
+        if read.null_count() > cells.null_count() or may_be_grouped:
+            return self._irregular(name, cells, role)
+        return self._finite(name, read)
+
+    def _codes(self, name: str, cells: pl.Series) -> Coded:
+        if (padded := cells.str.contains(r"^0\d").fill_null(False)).any():
+            row = int(padded.arg_max() or 0)
+            self.notify(
+                f"{self._place(row)}: {brief(cells[row])} in {brief(name)} starts with 0, so such "
+                "values are codes, not numbers"
+            )
+        return coded(cells)
+
+    @staticmethod
+    def _is_numeric(read: pl.Series, cells: pl.Series) -> bool:
+        return read.count() > 0 and 2 * read.count() >= cells.count()
+
+    def _irregular(self, name: str, cells: pl.Series, role: Role) -> Floats | Coded:
+        words = cells.str.to_lowercase()
+        present = cells.set(words.is_in(list(MISSING_MARKS)).fill_null(False), None)
+        tidy = numbers.tidied(present)
+        as_point, as_comma = numbers.parsed(tidy, "point"), numbers.parsed(tidy, "comma")
+        if present.count() and not self._is_numeric(as_point.fill_null(as_comma), present):
+            if role is Role.DATA and 2 * tidy.str.contains(_WITH_UNIT).sum() > present.count():
+                row = int(tidy.str.contains(_WITH_UNIT).arg_max() or 0)
+                self.notify(
+                    f"{self._place(row)}: {brief(cells[row])} has a unit or a sign, so "
+                    f"{brief(name)} is read as text; remove it to read numbers"
+                )
+            return coded(cells)
+        is_plain = as_point.equals(as_comma)
+        read = as_point if is_plain or self._mark(name, tidy) == "point" else as_comma
+        read = read.fill_null(words.replace_strict(TRUTHS, default=None, return_dtype=pl.Float64))
+        strays = (
+            read.is_null() & present.is_not_null() & ~words.is_in(list(INFINITIES))
+        ).arg_true()
+        if len(strays) and role is Role.TIME:
+            return coded(cells)
+        if len(strays):
+            lines = self.grid.lines[strays.to_numpy()].tolist()
+            self.notify(stray_notice(self.source, name, cells[strays[0]], lines))
+        return self._finite(name, read)
+
+    def _mark(self, name: str, cells: pl.Series) -> str:
+        """The decimal mark, from the option, the column, the file, or else the delimiter."""
+        if self.decimal:
+            return self.decimal
+        own = numbers.proven_marks(cells)
+        if own or len(self._marks_in_file) == 1:
+            marks = sorted(own or self._marks_in_file, reverse=True)
+            return max(marks, key=lambda mark: numbers.parsed(cells, mark).count())
+        unsure = numbers.doubtful(cells, "comma") & (self.grid.delimiter != ",")
+        unsure |= numbers.doubtful(cells, "point") & (self.grid.delimiter == ";")
+        if unsure.any():
+            row = int(unsure.arg_max() or 0)
+            raise InputError(
+                f"{self._place(row)}: {brief(cells[row])} in {brief(name)} may have decimals or "
+                "thousands; settle it with --decimal point or --decimal comma"
+            )
+        return "point"
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        marks: set[str] = set()
+        for name, cells in zip(self.grid.names, self.grid.columns, strict=True):
+            if cells.dtype == pl.String and self.roles.of(name) is Role.DATA:
+                marks |= numbers.proven_marks(numbers.tidied(cells))
+        return marks
+
+    def _finite(self, name: str, read: pl.Series) -> Floats:
+        values = read.to_numpy()
+        if (infinite := np.isinf(values)).any():
+            place = self._place(int(infinite.argmax()))
+            self.notify(
+                f"{place}: {brief(name)} is infinite ({infinite.sum():,} in all); read as missing"
+            )
+            values = np.where(infinite, np.nan, values)
+        return values
+
+    def _place(self, row: int) -> str:
+        return f"{self.source}, line {self.grid.lines[row]}"
+
+
+def _has_long_integers(cells: pl.Series) -> bool:
+    return cells.dtype.is_integer() and bool((cells.cast(pl.Float64).abs() >= 2**53).any())
+
+
+def stray_notice(source: str, name: str, first: str, lines: list[int]) -> str:
+    others = ", ".join(map(str, lines[1:_LINES_NAMED])) + (
+        ", ..." if len(lines) > _LINES_NAMED else ""
+    )
+    more = f" (and {len(lines) - 1:,} more: line {others})" if others else ""
+    return (
+        f"{source}, line {lines[0]}: {brief(first)} in the numeric column {brief(name)} is no "
+        f"number{more}; read as missing"
+    )

@@ -1,0 +1,96 @@
+"""Reads a file's bytes, and decodes its text."""
+
+import codecs
+import gzip
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from qarma.core.base.errors import InputError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old Excel file; save it as xlsx or CSV",
+    b"BZh9": "compressed with bzip2; unpack it, or use gzip",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"Obj\x01": "an Avro file; convert it to Parquet or JSON Lines",
+}
+
+
+def source_name(path: str) -> str:
+    return "standard input" if path == "-" else path
+
+
+def read_bytes(path: str) -> bytes:
+    try:
+        data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+    except FileNotFoundError:
+        beside = Path(path).parent
+        hint = suggestion(Path(path).name, (each.name for each in beside.glob("*")))
+        raise InputError(f"there is no file {path}{hint}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{source_name(path)} is a damaged gzip file: {error}") from None
+    for signature, kind in _UNREAD.items():
+        if data.startswith(signature):
+            raise InputError(f"{source_name(path)} is {kind}")
+    return data
+
+
+def as_utf8(data: bytes, name: str, encoding: str | None, notify: Callable[[str], None]) -> bytes:
+    """Return UTF-8 without a byte-order mark, with every line ended by a line feed alone."""
+    encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding or _utf16(data))
+    if encoding or not data.isascii():
+        try:
+            decoded = data.decode(encoding or "utf-8")
+        except UnicodeError as error:
+            decoded = _legacy(data, name, encoding, getattr(error, "start", 0), notify)
+        data = decoded.replace("\ufeff", "").encode()
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"{name} is not text, Parquet or xlsx: line {line} has a NUL; if it is text, check "
+            "--encoding"
+        )
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def _utf16(data: bytes) -> str | None:
+    """Without a byte-order mark, UTF-16 shows in every other byte being zero."""
+    even, odd = data[:200:2], data[1:200:2]
+    if odd.count(0) > len(odd) / 2 and even.count(0) <= len(even) / 10:
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 and odd.count(0) <= len(odd) / 10 else None
+
+
+def _legacy(
+    data: bytes, name: str, encoding: str | None, at: int, notify: Callable[[str], None]
+) -> str:
+    line = data.count(b"\n", 0, at) + 1
+    if encoding:
+        raise InputError(f"{name}, line {line}: this is not {encoding}; name the right --encoding")
+    lenient = data.decode(errors="replace")
+    if len(data) - len(lenient) > lenient.count("\ufffd"):  # more sound accents than bad bytes
+        raise InputError(
+            f"{name}, line {line} has a byte that is not UTF-8, as the rest is; mend it, or name "
+            "an --encoding"
+        )
+    notify(f"{name}: line {line} is not UTF-8; reading Windows-1252 (or name its --encoding)")
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")

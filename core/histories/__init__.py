@@ -1,0 +1,1 @@
+"""From events to labelled histories: grouping, the table, segments, targets and outcomes."""

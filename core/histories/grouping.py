@@ -1,0 +1,111 @@
+"""Groups events into histories, as `--history` says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.errors import InputError
+from qarma.core.events.mapped import Column, Events
+from qarma.core.events.values import fold
+from qarma.core.histories.table import NO_POSITION, Cells, Histories, Keys
+from qarma.core.histories.targets import Target
+from qarma.core.options import Options
+
+# Columns without an item are our own notes on a history, and never reach a rule.
+EVENT_TIMES = Column("", " time")  # a horizon and retention need more than a window's end
+ARRIVED = Column("", " arrived")  # when the service took in its events
+
+_Extra = tuple[Column, Ints, Floats]  # a derived column, the events that have it, their values
+
+
+def target_times(target: Target) -> Column:
+    """The column of the times at which a window met the target."""
+    return Column("", str(target))
+
+
+def first_arrivals(histories: Histories) -> Floats:
+    """When the service first took in each history; 0 for those from a file."""
+    arrived, (rows, first, _) = np.zeros(len(histories)), histories.column(ARRIVED)
+    arrived[rows] = first
+    return arrived
+
+
+def group(events: Events, options: Options, arrived: float | None = None) -> Histories:
+    """Merge events into histories, which stand in the order of their first events."""
+    keys = history_keys(events, options)
+    first, history = keys.distinct()
+    columns = list(events.columns)
+    event, column, value = events.cell_event, events.cell_column, events.cell_value
+    extras = [*_exact_values(events, options), *_target_times(events, options)]
+    if arrived is not None or (options.window and options.horizon):
+        timed = np.flatnonzero(~np.isnan(events.time) & (events.time != keys.time))
+        extras.append((EVENT_TIMES, timed, events.time[timed]))
+    if arrived is not None:
+        extras.append((ARRIVED, first, np.full(len(first), arrived)))
+    if extras:
+        codes = np.repeat(len(columns) + np.arange(len(extras)), [len(e[1]) for e in extras])
+        columns += [extra[0] for extra in extras]
+        column = np.concatenate([column, codes])
+        event = np.concatenate([event, *(extra[1] for extra in extras)])
+        value = np.concatenate([value, *(extra[2] for extra in extras)])
+    return Histories.from_cells(
+        keys.take(first), columns, column, Cells(history[event], value, value)
+    )
+
+
+def history_keys(events: Events, options: Options) -> Keys:
+    """For each event, the key of the history that it belongs to."""
+    untimed = np.isnan(events.time)
+    lifelong = np.full(len(events), options.history == "entity")
+    time = events.time
+    if options.window:
+        if untimed.any():
+            raise InputError(
+                f"--history {options.window} needs a time in every event, and it is missing in "
+                f"{untimed.sum():,}; name the field with --time"
+            )
+        time = (np.floor(time / options.window) + 1) * options.window
+    elif options.history is None:
+        lifelong = events.is_transaction
+    position = np.where(untimed & ~lifelong, events.position, NO_POSITION)
+    return Keys(events.entities, events.entity, np.where(lifelong, np.nan, time + 0.0), position)
+
+
+def _cells_in(events: Events, wanted: list[bool]) -> Flags:
+    chosen: Flags = np.array(wanted, np.bool_)[events.cell_column]
+    return chosen
+
+
+def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
+    items = options.exact_items()
+    if not items:
+        return
+    wanted = [
+        c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns
+    ]
+    cells = np.flatnonzero(_cells_in(events, wanted))
+    cells = cells[np.lexsort((events.cell_value[cells], events.cell_column[cells]))]
+    column, value = events.cell_column[cells], events.cell_value[cells]
+    breaks = np.flatnonzero((column[1:] != column[:-1]) | (value[1:] != value[:-1])) + 1
+    for run in np.split(cells, breaks) if len(cells) else []:
+        values = events.cell_value[run]
+        marked = events.columns[events.cell_column[run[0]]]._replace(equals=float(values[0]) + 0.0)
+        yield marked, events.cell_event[run], values
+
+
+def _target_times(events: Events, options: Options) -> Iterator[_Extra]:
+    if not (options.window and options.horizon):
+        return
+    for target in options.target:
+        met = events.cell_event[_meets(events, target, options.attr)]
+        yield target_times(target), met, events.time[met]
+
+
+def _meets(events: Events, target: Target, attr: str | None) -> Flags:
+    met = np.zeros(len(events.cell_value), np.bool_)
+    for column in target.columns(events.columns, attr):
+        cells = events.cell_column == events.columns.index(column)
+        values = events.cell_value[cells]
+        met[cells] = target.met(column, values, values)
+    return met

@@ -1,0 +1,191 @@
+"""Says for each history whether a target holds, and whether that is known yet."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.events.values import number_text
+from qarma.core.histories.grouping import EVENT_TIMES, target_times
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import Target
+from qarma.core.options import Options
+from qarma.core.rules.conditions import Condition
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    target: Target
+    consequent: Condition
+    positive: Flags  # only where known
+    known: Flags
+    occurrences: tuple[Ints, Floats]  # the entity and the time of each, sorted
+
+
+class Labels(NamedTuple):
+    positive: Flags
+    known: Flags
+    by_level: bool  # `positive` is for the alert's level, and rules have others too
+
+
+def label(histories: Histories, options: Options) -> list[Labels]:
+    """Label the histories for each target, as mining does."""
+    labels = []
+    for target in options.target:
+        aim = outcomes(histories, alert_target(histories, target, options), options)
+        labels.append(Labels(aim.positive, aim.known, has_levels(histories, target, options)))
+    return labels
+
+
+def outcomes(histories: Histories, target: Target, options: Options) -> Outcomes:
+    """Label the histories: by what they hold or, with a horizon, by what follows them."""
+    holds = _holds(histories, target, options)
+    entity, time = _occurrences(histories, target, holds, options)
+    if options.horizon:
+        positive, known = _ahead(histories, (entity, time), options.horizon, bool(options.window))
+        known &= has_evidence(histories, options)
+    else:
+        positive, known = holds, _labelled(histories, target, holds, options)
+    consequent = _consequent(histories, target, options)
+    return Outcomes(target, consequent, positive & known, known, (entity, time))
+
+
+def has_levels(histories: Histories, target: Target, options: Options) -> bool:
+    """Whether the target is a bare item whose every level is a consequent."""
+    columns = Target(target.item, ">=").columns(histories.columns, options.attr)
+    return target.op is None and not options.horizon and bool(columns)
+
+
+def alert_target(histories: Histories, target: Target, options: Options) -> Target:
+    """Fix a bare item to the level worth an alert: the upper of two, or else its presence."""
+    if not has_levels(histories, target, options):
+        return target
+    column = Target(target.item, ">=").columns(histories.columns, options.attr)[0]
+    levels = np.unique(histories.column(column).high).tolist()
+    if levels in ([], [0]):
+        return Target(target.item, ">=", 1.0)
+    return Target(target.item, ">=", levels[-1] if len(levels) <= 2 else levels[0])
+
+
+def is_evidence(column: Column, options: Options) -> bool:
+    """Whether an antecedent may speak of this column."""
+    return bool(column.item) and not any(target.reveals(column.item) for target in options.target)
+
+
+def has_evidence(histories: Histories, options: Options) -> Flags:
+    """The histories that hold more than targets: only these can fire a rule."""
+    usable = [is_evidence(column, options) for column in histories.columns]
+    found = np.zeros(len(histories), np.bool_)
+    found[histories.cells.rows[np.repeat(np.array(usable, bool), np.diff(histories.starts))]] = True
+    return found
+
+
+def why_unseen(histories: Histories, target: Target, options: Options) -> str | None:
+    """Explain a target that no history meets, and suggest the fix."""
+    if _holds(histories, target, options).any():
+        return None
+    unseen = f"the target {str(target)!r} has never been seen"
+    if columns := target.columns(histories.columns, options.attr):
+        cells = histories.column(columns[0])
+        if len(cells.rows):
+            span = f"{number_text(cells.low.min())} to {number_text(cells.high.max())}"
+            return f"{unseen}: its values run from {span}; choose a --target in that range"
+    if attrs := [c.attr for c in histories.items.get(target.item, []) if c.attr]:
+        return f"{unseen}: choose its attribute with --attr, from {', '.join(attrs)}"
+    return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
+
+
+def why_not_rare(histories: Histories, target: Target, options: Options) -> str | None:
+    """Explain a target that most histories meet, and suggest the fix."""
+    aim = outcomes(histories, alert_target(histories, target, options), options)
+    share = aim.positive.sum() / max(aim.known.sum(), 1)
+    if share <= 0.5:
+        return None
+    fix = "choose a --target that marks only failures, as in 'ITEM>=v' or 'FIELD=text'"
+    columns = aim.target.columns(histories.columns, options.attr)
+    if options.horizon:
+        fix = f"shorten --horizon, or {fix}"
+    elif columns and columns[0].attr:
+        values = histories.column(columns[0]).high
+        level = np.quantile(values, 0.99, method="higher")
+        if (values >= level).mean() < 0.5:
+            fix = f"try a rarer level, such as --target '{target.item}>={number_text(level)}'"
+    return f"the target {aim.target} is not rare: it holds for {share:.0%} of the histories; {fix}"
+
+
+def _consequent(histories: Histories, target: Target, options: Options) -> Condition:
+    columns = target.columns(histories.columns, options.attr)
+    if target.op is None:
+        return Condition(columns[0].item if columns and "=" in target.item else target.item)
+    item, attr = columns[0][:2] if columns else (target.item, options.attr or VALUE)
+    bound = {">=": "min", "<=": "max", "=": "equals"}[target.op]
+    return Condition(item, attr, **{bound: target.value})
+
+
+def _holds(histories: Histories, target: Target, options: Options) -> Flags:
+    holds = np.zeros(len(histories), np.bool_)
+    for column in target.columns(histories.columns, options.attr):
+        rows, low, high = histories.column(column)
+        holds[rows[target.met(column, low, high)]] = True
+        if target.op == "=":
+            holds[histories.column(column._replace(equals=target.value)).rows] = True
+    return holds
+
+
+def _labelled(histories: Histories, target: Target, holds: Flags, options: Options) -> Flags:
+    labelled = np.zeros(len(histories), np.bool_)
+    for item in target.revealing(histories.items):
+        labelled[histories.rows_with(item)] = True
+    # Where readings mostly say "healthy" outright, one that says nothing has no label yet.
+    says_healthy = (labelled & ~holds).sum() > holds.sum()
+    ends = (histories.keys.position >= 0) | ~np.isnan(histories.keys.time)
+    if options.unlabelled != "unknown":
+        labelled |= ~(ends & says_healthy & (options.unlabelled == "auto"))
+    return labelled
+
+
+def _occurrences(
+    histories: Histories, target: Target, holds: Flags, options: Options
+) -> tuple[Ints, Floats]:
+    keys = histories.keys
+    if options.window and options.horizon:
+        rows, time, _ = histories.column(target_times(target))
+    else:
+        rows = np.flatnonzero(holds & ~np.isnan(keys.time))
+        time = keys.time[rows]
+    order = np.lexsort((time, keys.entity[rows]))
+    return keys.entity[rows][order], time[order]
+
+
+def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats) -> Ints:
+    """For each entity and time, its first occurrence at or after that time; -1 if none."""
+    # Complex numbers sort by their real part, then by their imaginary part.
+    found = np.searchsorted(occurrences[0] + 1j * occurrences[1], entity + 1j * time)
+    own = np.append(occurrences[0], -1)[found] == entity
+    return np.where(own & ~np.isnan(time), found, -1)
+
+
+def _ahead(
+    histories: Histories, occurrences: tuple[Ints, Floats], horizon: float, windows: bool
+) -> tuple[Flags, Flags]:
+    keys = histories.keys
+    if len(histories) and np.isnan(keys.time).all():
+        raise InputError(
+            "--horizon needs histories with a time: name its field with --time, "
+            "and for transactions use --history event or a window"
+        )
+    following = np.append(occurrences[1], np.inf)[
+        next_occurrence(occurrences, keys.entity, keys.time)
+    ]
+    positive = following <= keys.time + horizon
+    # Each entity has its own clock, so one that falls silent is not taken to be healthy.
+    clock = np.full(len(keys.entities), -np.inf)
+    if windows:
+        rows, _, latest = histories.column(EVENT_TIMES)
+        np.maximum.at(clock, keys.entity[rows], latest)
+    else:
+        np.maximum.at(clock, keys.entity, np.nan_to_num(keys.time, nan=-np.inf))
+    return positive, positive | (keys.time + horizon <= clock[keys.entity])

@@ -1,0 +1,219 @@
+"""Histories, held by column: for each item's attribute, its least and greatest value."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints, compact, offsets, renumber, spans
+from qarma.core.base.errors import InputError
+from qarma.core.base.kernels import kernel
+from qarma.core.events.mapped import Column
+from qarma.core.events.values import as_name
+
+NO_POSITION = -1
+
+
+class Keys(NamedTuple):
+    """What identifies each history.
+
+    | History                   | time         | position      |
+    |---------------------------|--------------|---------------|
+    | an entity's whole life    | NaN          | `NO_POSITION` |
+    | an event with a time      | that time    | `NO_POSITION` |
+    | an event without one      | NaN          | its position  |
+    | a window                  | its end      | `NO_POSITION` |
+    """
+
+    entities: list[str]  # distinct names
+    entity: Ints  # index into `entities`
+    time: Floats
+    position: Ints
+
+    def take(self, rows: Ints) -> "Keys":
+        entities, entity = compact(self.entities, self.entity[rows])
+        return Keys(entities, entity, self.time[rows], self.position[rows])
+
+    def distinct(self) -> tuple[Ints, Ints]:
+        """Number the distinct keys as they first occur: their first rows, and each row's number."""
+        parts = (self.position, np.nan_to_num(self.time, nan=np.inf), self.entity)
+        order = np.lexsort(parts)
+        opens = np.zeros(len(order), np.bool_)
+        opens[:1] = True
+        for part in parts:
+            ordered = part[order]
+            opens[1:] |= ordered[1:] != ordered[:-1]
+        first = order[opens]
+        is_first = np.zeros(len(order), np.bool_)
+        is_first[first] = True
+        number = np.empty(len(order), np.int32)
+        number[order] = (np.cumsum(is_first) - 1)[first][np.cumsum(opens) - 1]
+        return np.flatnonzero(is_first), number
+
+
+class Cells(NamedTuple):
+    """One column: the histories that have it, ascending, and their least and greatest values."""
+
+    rows: Ints
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """A sparse table with a row for each history. Column `c` is `cells[starts[c]:starts[c+1]]`."""
+
+    keys: Keys
+    columns: list[Column]
+    starts: Ints
+    cells: Cells
+
+    def __len__(self) -> int:
+        return len(self.keys.entity)
+
+    @classmethod
+    def from_cells(cls, keys: Keys, columns: list[Column], column: Ints, cells: Cells) -> Self:
+        """Merge cells given in any order, and any number of times."""
+        rows = np.asarray(cells.rows, np.int32)
+        column = np.asarray(column, np.int32)
+        for indices, limit in ((rows, len(keys.entity)), (column, len(columns))):
+            if len(indices) and not 0 <= indices.min() <= indices.max() < limit:
+                raise ValueError("a cell lies outside the table")
+        if not len(rows) == len(column) == len(cells.low) == len(cells.high):
+            raise ValueError("the arrays of the cells differ in length")
+        rows, column, low, high = (
+            np.require(array, dtype, ["C", "W", "A"])  # one layout, so one compiled version
+            for array, dtype in zip((rows, column, *cells[1:]), "iidd", strict=True)
+        )
+        by_row = _counting_sort(rows, len(keys.entity), np.arange(len(rows), dtype=np.uint32))
+        order = _counting_sort(column, len(columns), by_row)
+        del by_row
+        lengths, rows, low, high = _merge(order, column, len(columns), rows, low, high)
+        return cls(keys, columns, offsets(lengths), Cells(rows, low, high))
+
+    @classmethod
+    def concat(cls, parts: Iterable["Histories"], *, merge: bool = False) -> "Histories":
+        """Stack tables, in their order. With `merge`, they may have histories in common."""
+        entities: dict[str, int] = {}
+        columns: dict[Column, int] = {}
+        stacked: list[list[Any]] = []
+        total = 0
+        for part in chain([cls.empty()], parts):
+            entity = renumber(part.keys.entities, entities)[part.keys.entity]
+            column = np.repeat(renumber(part.columns, columns), np.diff(part.starts))
+            rows, low, high = part.cells
+            stacked.append([entity, *part.keys[2:], column, rows + np.int32(total), low, high])
+            total += len(part)
+        # One array at a time, and its parts let go, so that a snapshot is never held twice over.
+        entity, time, position, column, rows, low, high = (
+            np.concatenate([arrays.pop(0) for arrays in stacked]) for _ in range(7)
+        )
+        keys = Keys(list(entities), entity, time, position)
+        if merge:
+            first, number = keys.distinct()
+            keys, rows = keys.take(first), number[rows]
+        return cls.from_cells(keys, list(columns), column, Cells(rows, low, high))
+
+    @classmethod
+    def empty(cls) -> "Histories":
+        none = np.zeros(0, np.int32)
+        keys = Keys([], none, np.zeros(0), np.zeros(0, np.int64))
+        return cls(keys, [], np.zeros(1, np.int64), Cells(none, np.zeros(0), np.zeros(0)))
+
+    def select(self, wanted: Callable[[Column], bool]) -> "Histories":
+        """Keep all histories, but only some columns."""
+        chosen = np.flatnonzero(np.array([wanted(column) for column in self.columns], np.bool_))
+        lengths = np.diff(self.starts)[chosen]
+        kept, columns = spans(self.starts[chosen], lengths), [self.columns[c] for c in chosen]
+        cells = Cells(self.cells.rows[kept], self.cells.low[kept], self.cells.high[kept])
+        return Histories(self.keys, columns, offsets(lengths), cells)
+
+    def take(self, chosen: Flags) -> "Histories":
+        """Keep the chosen histories, in their order, and the columns that they have."""
+        kept = chosen[self.cells.rows]
+        renumbered = (np.cumsum(chosen) - 1).astype(np.int32)
+        rows, low, high = self.cells.rows[kept], self.cells.low[kept], self.cells.high[kept]
+        starts = np.searchsorted(np.flatnonzero(kept), self.starts)
+        keys = self.keys.take(np.flatnonzero(chosen))
+        used = np.flatnonzero(np.diff(starts))
+        columns = [self.columns[index] for index in used.tolist()]
+        return Histories(
+            keys, columns, np.append(starts[used], len(rows)), Cells(renumbered[rows], low, high)
+        )
+
+    def by_time(self) -> "Histories":
+        """The same histories, the earliest first; those without a time last, in their order."""
+        order = np.argsort(self.keys.time, kind="stable")
+        cells = self.cells._replace(rows=np.argsort(order)[self.cells.rows])
+        return Histories.from_cells(self.keys.take(order), self.columns, self.cell_columns(), cells)
+
+    def of_entity(self, entity: str | int) -> "Histories":
+        name = as_name(entity)
+        if name not in self.keys.entities:
+            raise InputError(f"there is no entity {name!r} in the data")
+        return self.take(self.keys.entity == self.keys.entities.index(name))
+
+    def cell_columns(self) -> Ints:
+        """The column of every cell."""
+        return np.repeat(np.arange(len(self.columns), dtype=np.int32), np.diff(self.starts))
+
+    def column(self, column: Column) -> Cells:
+        """The cells of a column; none if no history has it."""
+        index = self._index.get(column)
+        span = slice(0, 0) if index is None else slice(self.starts[index], self.starts[index + 1])
+        return Cells(self.cells.rows[span], self.cells.low[span], self.cells.high[span])
+
+    @cached_property
+    def items(self) -> dict[str, list[Column]]:
+        """Every item that some history has, with its columns, all sorted by name."""
+        found: dict[str, list[Column]] = {}
+        for column, length in zip(self.columns, np.diff(self.starts).tolist(), strict=True):
+            if length and column.item and column.equals is None:
+                found.setdefault(column.item, []).append(column)
+        return {item: sorted(found[item], key=lambda c: c.attr or "") for item in sorted(found)}
+
+    def rows_with(self, item: str) -> Ints:
+        """The histories that have the item, ascending."""
+        rows = [self.column(column).rows for column in self.items.get(item, [Column(item)])]
+        return rows[0] if len(rows) == 1 else np.unique(np.concatenate(rows))
+
+    @cached_property
+    def _index(self) -> dict[Column, int]:
+        return {column: index for index, column in enumerate(self.columns)}
+
+
+@kernel
+def _counting_sort(key: Ints, limit: int, order: np.ndarray) -> np.ndarray:
+    """Reorder the indices in `order` by their key, keeping the order of equal keys."""
+    next_slot = np.zeros(limit + 1, np.int64)
+    for value in key:
+        next_slot[value + 1] += 1
+    next_slot = np.cumsum(next_slot)
+    result = np.empty_like(order)
+    for index in order:
+        result[next_slot[key[index]]] = index
+        next_slot[key[index]] += 1
+    return result
+
+
+@kernel
+def _merge(
+    order: np.ndarray, column: Ints, width: int, row: Ints, low: Floats, high: Floats
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Fold cells that `order` sorts by column and row into one for each column and row."""
+    lengths = np.zeros(width, np.int64)
+    rows, lows, highs = np.empty_like(row), np.empty_like(low), np.empty_like(high)
+    last, last_column = -1, -1
+    for cell in order:
+        # Adding 0.0 turns -0.0 into 0.0, which min and max would keep by order of arrival.
+        least, greatest = low[cell] + 0.0, high[cell] + 0.0
+        if column[cell] == last_column and row[cell] == rows[last]:
+            lows[last], highs[last] = min(lows[last], least), max(highs[last], greatest)
+        else:
+            last, last_column = last + 1, int(column[cell])
+            rows[last], lows[last], highs[last] = row[cell], least, greatest
+            lengths[last_column] += 1
+    return lengths, rows[: last + 1], lows[: last + 1], highs[: last + 1]

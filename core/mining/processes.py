@@ -1,0 +1,73 @@
+"""A mining worker process, and its parent's handle on it."""
+
+import mmap
+import pickle
+import tempfile
+from multiprocessing.connection import Connection
+from typing import Self
+
+from qarma.core.base.errors import QarmaError
+from qarma.core.base.subprocesses import Child
+from qarma.core.mining.problem import Problem
+from qarma.core.mining.tasks import Harvest, Searcher, Task
+
+
+class SharedProblem:
+    """A problem's arrays in a file without a name, which vanishes with its last user."""
+
+    def __init__(self, problem: Problem) -> None:
+        buffers: list[pickle.PickleBuffer] = []
+        # Only the outline is a pickle, and it travels by socket; the file holds bare numbers.
+        self.outline = pickle.dumps(problem, protocol=5, buffer_callback=buffers.append)
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        self.spans = []
+        for buffer in buffers:
+            self.spans.append((self.file.tell(), self.file.write(buffer.raw())))
+            self.file.write(bytes(64 - self.file.tell() % 64))
+        self.file.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.file.close()
+
+
+class WorkerProcess:
+    def __init__(self, shared: SharedProblem) -> None:
+        self._child = Child(serve, "a mining worker", share=[shared.file.fileno()])
+        self._child.send((shared.outline, shared.file.fileno(), shared.spans))
+        self._ready = False
+
+    def is_ready(self) -> bool:
+        if not self._ready and self._child.connection.poll():
+            self._ready = self._child.receive()
+        return self._ready
+
+    def run(self, task: Task) -> Harvest:
+        self._child.send(task)
+        result: Harvest | QarmaError = self._child.receive()
+        if isinstance(result, QarmaError):
+            raise result
+        return result
+
+    def check(self) -> None:
+        self._child.check()
+
+    def kill(self) -> None:
+        self._child.kill()
+
+
+def serve(parent: Connection) -> None:
+    outline, descriptor, spans = parent.recv()
+    # Copy-on-write, since numba would compile every kernel again for read-only arrays.
+    mapped = memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_COPY))
+    buffers = [mapped[start : start + size] for start, size in spans]
+    searcher = Searcher(pickle.loads(outline, buffers=buffers))
+    parent.send(True)
+    while True:
+        task = parent.recv()
+        try:
+            parent.send(searcher.run(task))
+        except QarmaError as error:
+            parent.send(error)

@@ -1,0 +1,1 @@
+"""Rules once they exist: conditions, rule arrays, firing, estimates, recounts and text."""

@@ -1,0 +1,76 @@
+"""Estimates and recommendations: what the firing rules say of each item, for one entity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qarma.core.base.arrays import Ints, offsets, renumber
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendering import Renderer
+
+NO_RULE = -1
+
+
+class Estimator:
+    """Holds the rules by item, each item's by value and then confidence, the highest first."""
+
+    def __init__(self, rules: RuleArrays) -> None:
+        self.items: dict[str, int] = {}
+        conditions = [each.condition for each in rules.consequents]
+        item = renumber((each.item for each in conditions), self.items)[rules.consequent]
+        value = np.array([each.value for each in conditions], np.float64)[rules.consequent]
+        confidence = rules.measure("confidence")
+        order = np.lexsort((-rules.count, -confidence, -value, item))
+        self._firer = Firer(rules.take(order))
+        self.rules = self._firer.rules
+        self.value, self.confidence = value[order], confidence[order]
+        self._starts = offsets(np.bincount(item, minlength=len(self.items)))
+
+    def best(self, own: Histories) -> Ints:
+        """For each item, the first rule that fires for any of the histories, or `NO_RULE`."""
+        bits = self._firer.bits(own)
+        fired = np.flatnonzero(bits[:, 0] != 0 if bits.shape[1] == 1 else bits.any(axis=1))
+        first = np.append(fired, len(self.rules))[np.searchsorted(fired, self._starts[:-1])]
+        return np.where(first < self._starts[1:], first, NO_RULE)
+
+    def merit(self, rules: Ints) -> Ints:
+        """Order rules for recommending: by value, then by confidence."""
+        return np.lexsort((-self.confidence[rules], -self.value[rules]))
+
+
+def rank(estimator: Estimator, own: Histories, top: int) -> list[tuple[str, int]]:
+    """The `top` items that the entity lacks, each with the rule that speaks for it."""
+    best, has = estimator.best(own).tolist(), own.items
+    new = [
+        (item, best[n]) for item, n in estimator.items.items() if best[n] >= 0 and item not in has
+    ]
+    order = estimator.merit(np.array([rule for _, rule in new], np.int64))
+    return [new[index] for index in order[: max(top, 0)].tolist()]
+
+
+def reranked(estimator: Estimator, own: Histories, items: list[str]) -> list[tuple[str, int]]:
+    """Move the items that a rule speaks for to the front, the best first."""
+    best = np.append(estimator.best(own), NO_RULE)
+    found = [(item, int(best[estimator.items.get(item, -1)])) for item in items]
+    spoken = [pair for pair in found if pair[1] != NO_RULE]
+    order = estimator.merit(np.array([rule for _, rule in spoken], np.int64))
+    return [spoken[index] for index in order.tolist()] + [p for p in found if p[1] == NO_RULE]
+
+
+def as_json(
+    estimator: Estimator, found: list[tuple[str, int]], labels: Mapping[str, str]
+) -> list[dict[str, Any]]:
+    """Estimates as the command line and the HTTP API give them."""
+    chosen = np.array([rule for _, rule in found if rule != NO_RULE], np.int64)
+    rules = iter(Renderer(estimator.rules.take(chosen), labels).objects())
+    listed = []
+    for item, number in found:
+        rule = None if number == NO_RULE else next(rules)
+        value = rule and rule["then"].get("min", rule["then"].get("equals"))
+        label = {"label": labels[item]} if item in labels else {}
+        reason = rule["text"] if rule else "no rule applies"
+        listed.append({"item": item, **label, "value": value, "reason": reason, "rule": rule})
+    return listed

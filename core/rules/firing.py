@@ -1,0 +1,143 @@
+"""The one firing routine: which rules hold for which histories."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints, Words
+from qarma.core.base.bits import empty_rows, pack, unpack, word_count
+from qarma.core.base.kernels import kernel
+from qarma.core.events.mapped import Column
+from qarma.core.histories.outcomes import Labels
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition
+
+_WORDS_AT_ONCE = 1 << 20
+
+
+class Matcher:
+    """Tests conditions. Given `beyond`, each bound reaches out to just short of that value."""
+
+    def __init__(self, conditions: Sequence[Condition], beyond: Floats | None = None) -> None:
+        bounds = np.array([(c.min, c.max) for c in conditions], np.float64).reshape(-1, 2)
+        if beyond is not None:
+            bounds = np.where(np.isnan(beyond + bounds), bounds, np.nextafter(beyond, bounds))
+        self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
+        # The conditions that look at a column; without an attribute, at all of an item's columns.
+        self._readers: dict[tuple[str, str | None, float | None], list[int]] = {}
+        for number, each in enumerate(conditions):
+            self._readers.setdefault((each.item, each.attr, each.equals), []).append(number)
+
+    def readers(self, column: Column) -> list[int]:
+        """The conditions that look at a column."""
+        own = self._readers.get(column, []) if column.attr else []
+        return own + self._readers.get((column.item, None, None), [])
+
+    def bits(self, histories: Histories) -> Words:
+        """For each condition, the histories that meet it."""
+        readers = [self.readers(column) for column in histories.columns]
+        condition = np.array([number for own in readers for number in own], np.int64)
+        column = np.repeat(np.arange(len(readers)), np.array(list(map(len, readers)), np.int64))
+        bits = empty_rows(len(self._bounds), word_count(len(histories)))
+        _mark(bits, self._bounds, condition, column, histories.starts, *histories.cells)
+        return bits
+
+
+class Firer:
+    """Fires a fixed list of rules. `generalize` is the paper's rule generalization."""
+
+    def __init__(self, rules: RuleArrays, generalize: bool = False) -> None:
+        self.rules = rules.compacted()
+        self.matcher = Matcher(self.rules.conditions, self.rules.beyond if generalize else None)
+
+    def chunks(self, histories: Histories) -> Iterator[tuple[slice, Words]]:
+        """Yield runs of rules, with the histories for which each of them fires."""
+        met = self.matcher.bits(histories)
+        size = max(1, _WORDS_AT_ONCE // met.shape[1])
+        for first in range(0, len(self.rules), size):
+            starts = self.rules.starts[first : first + size + 1]
+            yield slice(first, first + size), _conjoin(met, starts, self.rules.terms)
+
+    def bits(self, histories: Histories) -> Words:
+        """For each rule, the histories for which it fires."""
+        return _conjoin(self.matcher.bits(histories), self.rules.starts, self.rules.terms)
+
+    def fired(self, histories: Histories) -> Flags:
+        """A table with a row for each rule and a column for each history."""
+        return unpack(self.bits(histories), len(histories))
+
+    def any_fired(self, histories: Histories) -> Flags:
+        return unpack(np.bitwise_or.reduce(self.bits(histories)), len(histories))
+
+    def counts(self, histories: Histories, labels: Sequence[Labels]) -> Ints:
+        """Count afresh. Per rule, four rows: it holds, it fires, its consequent holds, all."""
+        met, known = self._consequent_bits(histories, labels)
+        counts, own = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
+        for chunk, bits in self.chunks(histories):
+            counts[:2, chunk] = _sums(bits & met[own[chunk]]), _sums(bits & known[own[chunk]])
+        counts[2:] = _sums(met)[own], _sums(known)[own]
+        return counts
+
+    def covered(self, histories: Histories, labels: Sequence[Labels]) -> Flags:
+        """Definition 5: the histories for which some rule holds, consequent and all."""
+        met, _ = self._consequent_bits(histories, labels)
+        union = np.zeros(met.shape[1], np.uint64)
+        for chunk, bits in self.chunks(histories):
+            union |= np.bitwise_or.reduce(bits & met[self.rules.consequent[chunk]])
+        return unpack(union, len(histories))
+
+    def outcome(
+        self, histories: Histories, labels: Sequence[Labels], rule: int
+    ) -> tuple[Flags, Flags]:
+        """The histories that meet a rule's consequent, and those for which that is known."""
+        met, known = self._consequent_bits(histories, labels)
+        own = self.rules.consequent[rule]
+        return unpack(met[own], len(histories)), unpack(known[own], len(histories))
+
+    def _consequent_bits(
+        self, histories: Histories, labels: Sequence[Labels]
+    ) -> tuple[Words, Words]:
+        consequents = self.rules.consequents
+        met = Matcher([each.condition for each in consequents]).bits(histories)
+        known = np.tile(pack(np.ones(len(histories), np.bool_)), (len(met), 1))
+        for number, (positive, is_known, by_level) in enumerate(labels):
+            own = np.array([each.target == number for each in consequents], np.bool_)
+            known[own] = pack(is_known)
+            if not by_level:
+                met[own] = pack(positive)
+        return met & known, known
+
+
+def _sums(bits: Words) -> Ints:
+    sums: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+    return sums
+
+
+@kernel
+def _mark(
+    bits: Words,
+    bounds: Floats,
+    condition: Ints,
+    column: Ints,
+    starts: Ints,
+    rows: Ints,
+    low: Floats,
+    high: Floats,
+) -> None:
+    for probe in range(len(condition)):
+        marks = bits[condition[probe]]
+        least, most = bounds[condition[probe], 0], bounds[condition[probe], 1]
+        for cell in range(starts[column[probe]], starts[column[probe] + 1]):
+            meets = (high[cell] >= least) & (low[cell] <= most)
+            marks[rows[cell] >> 6] |= np.uint64(meets) << np.uint64(rows[cell] & 63)
+
+
+@kernel
+def _conjoin(met: Words, starts: Ints, terms: Ints) -> Words:
+    fired = np.full((len(starts) - 1, met.shape[1]), ~np.uint64(0))
+    for rule in range(len(fired)):
+        for at in range(starts[rule], starts[rule + 1]):
+            for word in range(np.uint64(met.shape[1])):
+                fired[rule, word] &= met[terms[at], word]
+    return fired

@@ -1,0 +1,123 @@
+"""How rules stand now, counted over histories that are read a block at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qarma.core.alerts.model import AlertSet
+from qarma.core.base.arrays import Ints
+from qarma.core.events.mapped import Column
+from qarma.core.histories.grouping import ARRIVED, first_arrivals
+from qarma.core.histories.outcomes import Labels, has_evidence, is_evidence, label
+from qarma.core.histories.table import Cells, Histories
+from qarma.core.options import Options
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.firing import Firer
+
+_BINS = 30
+_EVIDENCE = Column("\0evidence")
+
+
+@dataclass(frozen=True, eq=False)
+class Recounter:
+    """`blocks` must give the same histories each time. Only their labels are held in memory."""
+
+    blocks: Callable[[], Iterable[Histories]]
+    labels: list[Labels]
+
+    @classmethod
+    def of(cls, blocks: Callable[[], Iterable[Histories]], options: Options) -> "Recounter":
+        slim = (_for_labelling(block, options) for block in blocks())
+        return cls(blocks, label(Histories.concat(slim), options) if options.target else [])
+
+    def current(self, rules: RuleArrays) -> list[dict[str, Any]]:
+        firer, counts = Firer(rules), np.zeros((4, len(rules)), np.int64)
+        for block, labels in self._labelled():
+            counts += firer.counts(block, labels)
+        return [
+            {
+                "count": count,
+                "antecedent_count": fired,
+                "support": _ratio(count, total),
+                "confidence": _ratio(count, fired),
+                "lift": _ratio(count * total, fired * positives),
+            }
+            for count, fired, positives, total in counts.T.tolist()
+        ]
+
+    def since_published(self, alert_set: AlertSet, generalize: bool) -> list[dict[str, Any]]:
+        """Each rule's record on the histories that came after it entered the alert set."""
+        firer, counts = Firer(alert_set.rules, generalize), np.zeros((3, len(alert_set.rules)), int)
+        for block, labels in self._labelled():
+            arrived = first_arrivals(block)
+            fired = firer.fired(block) & (arrived > np.array(alert_set.since)[:, None])
+            positive, known, _ = labels[alert_set.number]
+            counts += [(fired & flags).sum(axis=1) for flags in (positive, known, ~known)]
+        return [
+            {"right": right, "fired": fired, "pending": pending, "precision": _ratio(right, fired)}
+            for right, fired, pending in counts.T.tolist()
+        ]
+
+    def distributions(self, rule: RuleArrays) -> list[dict[str, Any]]:
+        """For each bounded attribute of one rule: its values with and without the consequent."""
+        bounded = [each for each in rule.antecedent(0) if each.attr]
+        values: list[list[list[np.ndarray]]] = [[[np.zeros(0)], [np.zeros(0)]] for _ in bounded]
+        firer = Firer(rule)
+        for block, labels in self._labelled():
+            positive, known = firer.outcome(block, labels, 0)
+            for condition, (failing, healthy) in zip(bounded, values, strict=True):
+                rows, low, high = block.column(Column(condition.item, condition.attr))
+                side = low if condition.min is None else high
+                failing.append(side[positive[rows]])
+                healthy.append(side[(known & ~positive)[rows]])
+        return [
+            _histogram(c, *map(np.concatenate, own)) for c, own in zip(bounded, values, strict=True)
+        ]
+
+    def _labelled(self) -> Iterator[tuple[Histories, list[Labels]]]:
+        first = 0
+        for block in self.blocks():
+            span, first = slice(first, first + len(block)), first + len(block)
+            yield block, [Labels(p[span], known[span], by) for p, known, by in self.labels]
+
+
+def _for_labelling(block: Histories, options: Options) -> Histories:
+    """Keep the targets and times, and one column that stands for all the others."""
+    kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
+    rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)
+    marks = Cells(rows, np.zeros(len(rows)), np.zeros(len(rows)))
+    cells = Cells._make(map(np.concatenate, zip(kept.cells, marks, strict=True)))
+    starts = np.append(kept.starts, len(cells.rows))
+    return Histories(block.keys, [*kept.columns, _EVIDENCE], starts, cells)
+
+
+def _histogram(condition: Condition, failing: np.ndarray, healthy: np.ndarray) -> dict[str, Any]:
+    # A few wild values must not squeeze the rest into one bin; the outer bins take them.
+    ends = [value for value in (condition.min, condition.max) if value is not None]
+    for values in (failing, healthy):
+        ends += (
+            np.quantile(values, [0.002, 0.998], method="nearest").tolist() if len(values) else []
+        )
+    least, most = min(ends), max(ends)
+    if least == most:
+        least, most = least - max(1, abs(least) / 2), most + max(1, abs(most) / 2)
+    shares = np.linspace(0, 1, _BINS + 1)
+    edges = least * (1 - shares) + most * shares
+
+    def counted(values: np.ndarray) -> list[int]:
+        bins = np.searchsorted(edges[1:-1], values, side="right")
+        return [int(count) for count in np.bincount(bins, minlength=_BINS)]
+
+    return {
+        "condition": condition.to_json(),
+        "edges": edges.tolist(),
+        "failing": counted(failing),
+        "healthy": counted(healthy),
+    }
+
+
+def _ratio(part: int, whole: int) -> float | None:
+    return part / whole if whole else None

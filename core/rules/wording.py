@@ -1,0 +1,47 @@
+"""Rules in plain words, for people who have never heard of association rules."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qarma.core.events.values import number_text
+from qarma.core.rules.conditions import Condition, printable
+
+
+def in_words(written: Mapping[str, Any]) -> tuple[str, str]:
+    """Split a condition, in its JSON form, into its subject and what is said of that."""
+    condition = Condition(written.get("label", written["item"]), written.get("attr"))
+    least, most, exact = (_number(written.get(key)) for key in ("min", "max", "equals"))
+    name = printable(condition.name)
+    if exact or (least and least == most):
+        return name, f"is {exact or least}"
+    if least and most:
+        is_interval = written["min"] <= written["max"]
+        return name, f"is between {least} and {most}" if is_interval else f"spans {most} to {least}"
+    if least or most:
+        return name, f"is at least {least}" if least else f"is at most {most}"
+    field, is_text, text = name.partition("=")
+    return (field, f"is {text}") if is_text else (name, "occurs")
+
+
+def _number(value: float | None) -> str | None:
+    """Measured values may have 17 digits. The rule's own text keeps them all."""
+    if value is None:
+        return None
+    is_long = len(number_text(value)) > 10 and abs(value) < 1e6
+    return f"{value:.6g}" if is_long else number_text(value)
+
+
+def percent(share: float | None) -> str:
+    """Three digits, though never rounded up to 100%."""
+    if share is None:
+        return "n/a"
+    return f"{min(share * 100, 99.9) if share < 1 else 100:.3g}%" if share >= 1e-6 else "0%"
+
+
+def span_text(length: float, unit: str = "seconds") -> str:
+    if unit != "seconds":
+        return f"{length:g} time units"
+    for name, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
+        if length >= 2 * seconds:
+            return f"{length / seconds:.3g} {name}"
+    return f"{length:.0f} s"
