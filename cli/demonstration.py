@@ -19,8 +19,8 @@ from qarma.cli.terminal import progress_bar
 from qarma.core.base.errors import QarmaError
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.targets import parse_target
-from qarma.stream import users
-from qarma.stream.embedded import embedded_broker, free_port
+from qarma.stream.kafka import user_clients
+from qarma.stream.kafka.embedded import embedded_broker, free_port
 from qarma.stream.settings import HttpOptions, ServiceOptions
 
 _SHOWN = 3
@@ -73,7 +73,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             )
         )
         _judge(
-            list(map(orjson.loads, users.consume_alerts(settings, False, False))),
+            list(map(orjson.loads, user_clients.consume_alerts(settings, False, False))),
             failing,
             len(unseen),
         )
@@ -91,7 +91,7 @@ def _send(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> 
     _say(f"\nSending {len(events):,} {what}, such as\n  {orjson.dumps(events[0]).decode()}")
     with progress_bar("sending") as progress:
         keyed = ((event["entity"], event) for event in events)
-        users.produce(settings, keyed, lambda sent: progress(sent / len(events)))
+        user_clients.produce(settings, keyed, lambda sent: progress(sent / len(events)))
 
 
 def _learn(client: Client) -> None:

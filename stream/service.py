@@ -11,22 +11,22 @@ from contextlib import AsyncExitStack
 from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
-from qarma.stream import control
-from qarma.stream.alertmanager import Alertmanager
-from qarma.stream.app import ShardApp
 from qarma.stream.background import Tasks, in_thread
-from qarma.stream.founding import create_topics, join_service
-from qarma.stream.intake import Intake
-from qarma.stream.journal import Journal
+from qarma.stream.destinations.alertmanager import Alertmanager
+from qarma.stream.intake.consumer import Intake
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Sender
-from qarma.stream.monitor import Monitor, watch_login
-from qarma.stream.peers import Peers
-from qarma.stream.remine import Reminer
-from qarma.stream.rulefeed import RuleFeed
+from qarma.stream.membership import control
+from qarma.stream.membership.monitor import Monitor, watch_login
+from qarma.stream.membership.startup_checks import create_topics, join_service
+from qarma.stream.membership.status import report_unreadiness
+from qarma.stream.remine.publishing import RuleFeed
+from qarma.stream.remine.scheduler import Reminer
 from qarma.stream.settings import ServiceOptions
-from qarma.stream.status import report_unreadiness
-from qarma.stream.warming import warm_up_agent
+from qarma.stream.shards.access import Peers
+from qarma.stream.shards.app import ShardApp
+from qarma.stream.shards.compiling import warm_up_agent
+from qarma.stream.shards.journal import Journal
 from qarma.stream.web.server import serving
 from qarma.stream.worker import Worker
 

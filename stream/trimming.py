@@ -1,7 +1,7 @@
 """Trims the service's own topics. A failure costs only disk space, until the next trim."""
 
 from qarma.core.base.errors import InputError
-from qarma.stream import admin
+from qarma.stream.kafka import admin
 from qarma.stream.worker import Worker
 
 

@@ -14,15 +14,15 @@ from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.state.tally import later_positions
+from qarma.stream.intake.vocabulary import Vocabulary
+from qarma.stream.kafka.messages import Heartbeat, RemineReport, ShardReport
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Sender
 from qarma.stream.kafka.waits import Waits
-from qarma.stream.lease import Lease
-from qarma.stream.messages import Heartbeat, RemineReport, ShardReport
+from qarma.stream.membership.lease import Lease
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
 from qarma.stream.settings import ServiceOptions
-from qarma.stream.vocabulary import Vocabulary
 
 log = logging.getLogger("qarma")
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from qarma.stream.embedded import embedded_broker
+from qarma.stream.kafka.embedded import embedded_broker
 from tests.support.brokers import ApacheKafka, has_java
 from tests.support.commands import qarma
 from tests.support.ports import own_port

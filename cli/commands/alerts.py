@@ -23,7 +23,7 @@ def alerts(
     settings: Settings, new: bool, follow: bool, limit: int | None, form: str | None
 ) -> None:
     """Print alerts as they come."""
-    from qarma.stream.users import consume_alerts
+    from qarma.stream.kafka.user_clients import consume_alerts
 
     as_table = form == "table" if form else sys.stdout.isatty()
     for message in islice(consume_alerts(settings.get(KafkaOptions), new, follow), limit):

@@ -19,7 +19,7 @@ def produce(settings: Settings, files: tuple[str, ...]) -> None:
     from qarma.core.events.fields import Roles
     from qarma.core.events.tables import check_fields
     from qarma.core.files.reader import read_tables
-    from qarma.stream import users
+    from qarma.stream.kafka import user_clients
 
     kafka, options = settings.get(KafkaOptions), settings.get(Options)
     tables = read_tables(files, settings.get(FileOptions), options, notify)
@@ -29,5 +29,7 @@ def produce(settings: Settings, files: tuple[str, ...]) -> None:
         notify(str(error))
     total = sum(table.length for table in tables)
     with progress_bar("sending") as progress:
-        sent = users.produce(kafka, records(tables, options), lambda done: progress(done / total))
+        sent = user_clients.produce(
+            kafka, records(tables, options), lambda done: progress(done / total)
+        )
     notify(f"sent {sent:,} events to {kafka.topic('events')}")

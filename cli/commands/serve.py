@@ -30,7 +30,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
 
     from qarma.state.database import Database
     from qarma.stream import service as worker
-    from qarma.stream.embedded import embedded_broker, free_port
+    from qarma.stream.kafka.embedded import embedded_broker, free_port
     from qarma.stream.logs import set_up_logging
 
     labels = {}
@@ -62,7 +62,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
 @click.command("compile")
 def compile_kernels() -> None:
     """Compile and cache the kernels now, instead of at their first use."""
-    from qarma.stream.warming import warm_up_agent, warm_up_remine
+    from qarma.stream.shards.compiling import warm_up_agent, warm_up_remine
 
     warm_up_remine()
     warm_up_agent()

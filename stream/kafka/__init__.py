@@ -1,1 +1,4 @@
-"""The door to Kafka: clients, topics, and every use of aiokafka's private parts."""
+"""The door to Kafka: clients, topics, message formats and the embedded broker.
+
+Every use of a private part of aiokafka or Faust belongs here too, in one of the `internals`.
+"""

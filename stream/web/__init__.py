@@ -1,1 +1,1 @@
-"""The HTTP view: the rules page and its API."""
+"""The page and the HTTP API, and the HTML helpers that the backtest report shares."""

@@ -13,8 +13,8 @@ from qarma.core.events.values import as_name
 from qarma.core.rules.estimates import as_json, rank, reranked
 from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.background import in_thread, until
-from qarma.stream.control import request_remine
-from qarma.stream.status import status, why_not_ready
+from qarma.stream.membership.control import request_remine
+from qarma.stream.membership.status import status, why_not_ready
 from qarma.stream.web import parameters as given
 from qarma.stream.web.guard import IS_TRUSTED
 from qarma.stream.web.insights import Insights

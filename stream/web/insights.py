@@ -19,7 +19,7 @@ from qarma.core.rules.rendering import Renderer
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.reader import Reader
-from qarma.stream.peers import Peers, ShardUnavailable
+from qarma.stream.shards.access import Peers, ShardUnavailable
 from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.responses import Problem
 from qarma.stream.worker import Worker

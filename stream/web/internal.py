@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from qarma.core.histories.segments import pack_segment
-from qarma.stream.peers import Peers, ShardUnavailable
+from qarma.stream.shards.access import Peers, ShardUnavailable
 from qarma.stream.web import parameters as given
 from qarma.stream.web.responses import Problem
 

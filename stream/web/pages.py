@@ -14,7 +14,7 @@ from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import QarmaError
 from qarma.core.options import Options
 from qarma.stream.background import in_thread
-from qarma.stream.status import status
+from qarma.stream.membership.status import status
 from qarma.stream.web import parameters as given
 from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.html import environment

@@ -11,8 +11,8 @@ from typing import Any
 from aiohttp import web
 
 from qarma.core.base.errors import InputError
-from qarma.stream.peers import Peers
 from qarma.stream.settings import Address
+from qarma.stream.shards.access import Peers
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES, Route
 from qarma.stream.web.guard import add_headers, guard

@@ -22,9 +22,9 @@ from qarma.core.options import Options
 from qarma.core.rules.rendering import Renderer
 from qarma.state.database import Database
 from qarma.state.shard import Shard
-from qarma.stream.batching import Batcher
-from qarma.stream.messages import BATCH
-from qarma.stream.vocabulary import Vocabulary
+from qarma.stream.intake.batching import Batcher
+from qarma.stream.intake.vocabulary import Vocabulary
+from qarma.stream.kafka.messages import BATCH
 from tests.support import plant
 
 OPTIONS = Options.of(**plant.OPTIONS, levels=3)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qarma.state.tally import Tally, offset_of, position_of
-from qarma.stream.messages import CHUNK, Assembler, chunks
+from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
 from tests.support import plant
 from tests.support.service import Topics
 from tests.support.undisturbed import TEST, TRAIN, assert_undisturbed, trained

@@ -5,7 +5,7 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 from qarma.core.alerts.model import Model
-from qarma.stream.messages import CHUNK, ENTRY, chunks
+from qarma.stream.kafka.messages import CHUNK, ENTRY, chunks
 from tests.support import plant
 from tests.support.commands import mined, write_events
 from tests.support.proxy import HEARTBEAT, JOIN_GROUP

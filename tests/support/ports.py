@@ -8,7 +8,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from qarma.stream.embedded import free_port
+from qarma.stream.kafka.embedded import free_port
 
 _FIRST, _COUNT = 20_000, 10_000
 

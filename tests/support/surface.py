@@ -15,7 +15,7 @@ import click
 import qarma.core
 from qarma.cli.main import qarma as root_command
 from qarma.cli.settings import FIELDS, SECRETS
-from qarma.stream.embedded import embedded_broker
+from qarma.stream.kafka.embedded import embedded_broker
 from tests.support import plant
 from tests.support.commands import qarma as run
 from tests.support.commands import write_events

@@ -15,14 +15,14 @@ from faust.types import TP
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.state.database import StorageError
-from qarma.stream.agent import catch_up, take_batch
 from qarma.stream.background import Tasks, until
-from qarma.stream.journal import Journal
 from qarma.stream.kafka import internals
 from qarma.stream.kafka.connection import async_arguments
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
-from qarma.stream.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
-from qarma.stream.restore import Restorer
+from qarma.stream.membership.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
+from qarma.stream.shards.agent import catch_up, take_batch
+from qarma.stream.shards.journal import Journal
+from qarma.stream.shards.restore import Restorer
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

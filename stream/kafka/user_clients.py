@@ -9,7 +9,7 @@ import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from qarma.core.base.errors import InputError
-from qarma.stream.admin import ensure_topics, explained
+from qarma.stream.kafka.admin import ensure_topics, explained
 from qarma.stream.kafka.connection import blocking_arguments
 from qarma.stream.kafka.failures import explain
 from qarma.stream.kafka.topics import plan_topics

@@ -19,8 +19,8 @@ from enum import Enum, auto
 from qarma.state.shard import Letter, Shard
 from qarma.state.snapshot import packed_blocks
 from qarma.stream.background import until, woken
+from qarma.stream.kafka.messages import ENTRY, Entry, chunks
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.messages import ENTRY, Entry, chunks
 from qarma.stream.trimming import trim
 from qarma.stream.worker import Worker
 

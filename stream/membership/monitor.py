@@ -8,12 +8,12 @@ from kafka.errors import UnknownTopicOrPartitionError
 
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.state.tally import offset_of
-from qarma.stream import admin
 from qarma.stream.background import until
-from qarma.stream.founding import note_settings
+from qarma.stream.kafka import admin
 from qarma.stream.kafka.failures import Unreachable, explain, raise_if_refusal
 from qarma.stream.kafka.oauth import NoToken
 from qarma.stream.kafka.reader import Cluster, Reader
+from qarma.stream.membership.startup_checks import note_settings
 from qarma.stream.worker import Worker
 
 _SETTINGS_SECONDS = 60

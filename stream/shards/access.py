@@ -15,8 +15,8 @@ from qarma.core.histories.table import Histories
 from qarma.state.retention import expire
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks
-from qarma.stream.batching import shard_of
-from qarma.stream.journal import Journal
+from qarma.stream.intake.batching import shard_of
+from qarma.stream.shards.journal import Journal
 from qarma.stream.worker import Worker
 
 _TIMEOUT = aiohttp.ClientTimeout(connect=3, sock_read=120)

@@ -10,10 +10,10 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.failures import Backoff, Refused
-from qarma.stream.messages import RemineReport
-from qarma.stream.peers import Peers, ShardUnavailable
-from qarma.stream.remine_process import Job, run_job
-from qarma.stream.rulefeed import RuleFeed
+from qarma.stream.kafka.messages import RemineReport
+from qarma.stream.remine.process import Job, run_job
+from qarma.stream.remine.publishing import RuleFeed
+from qarma.stream.shards.access import Peers, ShardUnavailable
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

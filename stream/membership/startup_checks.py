@@ -10,13 +10,13 @@ from qarma.core.base.errors import InputError
 from qarma.state.check import stored_shards
 from qarma.state.shard import read_progress
 from qarma.state.tally import MAX_PARTITIONS
-from qarma.stream import admin
-from qarma.stream.embedded import EMBEDDED_CLUSTER_ID
+from qarma.stream.kafka import admin
+from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable, explain
+from qarma.stream.kafka.messages import FOUNDING, Founding
 from qarma.stream.kafka.reader import Cluster, Reader
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import find_risks, message_limit, plan_topics, settings_to_change
-from qarma.stream.messages import FOUNDING, Founding
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

@@ -12,9 +12,9 @@ from qarma.core.alerts.model import Model
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import NewerFormatError
 from qarma.stream.background import in_thread, until
+from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.messages import CHUNK, Assembler, chunks
 from qarma.stream.trimming import trim
 from qarma.stream.worker import Worker
 

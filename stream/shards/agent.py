@@ -9,7 +9,7 @@ from qarma.core.histories.table import Histories
 from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from qarma.stream.kafka.reader import Reader
-from qarma.stream.ordering import Resequencer, Unpacked, unpack_batch
+from qarma.stream.shards.ordering import Resequencer, Unpacked, unpack_batch
 from qarma.stream.worker import Worker
 
 # How far to look ahead for a batch that another has overtaken. Beyond that, it is lost.

@@ -7,9 +7,9 @@ import uuid
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import FormatError
+from qarma.stream.kafka.messages import CLAIM, HEARTBEAT, REQUEST, Claim, Heartbeat
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.messages import CLAIM, HEARTBEAT, REQUEST, Claim, Heartbeat
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

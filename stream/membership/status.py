@@ -5,7 +5,7 @@ import logging
 import time
 from typing import Any
 
-from qarma.stream.messages import RemineReport
+from qarma.stream.kafka.messages import RemineReport
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

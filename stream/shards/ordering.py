@@ -8,7 +8,7 @@ from qarma.core.base.arrays import Ints
 from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.shard import Progress
-from qarma.stream.messages import BATCH, Batch
+from qarma.stream.kafka.messages import BATCH, Batch
 
 
 class Unpacked(NamedTuple):

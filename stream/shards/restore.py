@@ -10,10 +10,10 @@ from qarma.core.histories.outcomes import is_evidence
 from qarma.state.check import stored_shards
 from qarma.state.shard import Letter, Shard, drop_shard
 from qarma.state.snapshot import BLOCK, unpack_block
-from qarma.stream.agent import catch_up, replay
 from qarma.stream.background import Tasks, until
+from qarma.stream.kafka.messages import CHUNK, ENTRY, Assembler, Chunk, Entry
 from qarma.stream.kafka.reader import Reader
-from qarma.stream.messages import CHUNK, ENTRY, Assembler, Chunk, Entry
+from qarma.stream.shards.agent import catch_up, replay
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

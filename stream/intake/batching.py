@@ -19,11 +19,11 @@ from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 from qarma.state.tally import EVENTS_PER_MESSAGE, last_positions, position_of
-from qarma.stream.decoding import decode
+from qarma.stream.intake.decoding import decode
+from qarma.stream.intake.vocabulary import Vocabulary
+from qarma.stream.kafka.messages import BATCH, Batch
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import MAX_MESSAGE
-from qarma.stream.messages import BATCH, Batch
-from qarma.stream.vocabulary import Vocabulary
 
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
 _REJECTED = -1  # stands for a shard: the rejected events have an order of their own

@@ -15,11 +15,11 @@ from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from qarma.state.tally import offset_of
 from qarma.stream.background import until
-from qarma.stream.batching import Batcher
+from qarma.stream.intake.batching import Batcher
 from qarma.stream.kafka import internals
 from qarma.stream.kafka.connection import async_arguments, stop_client
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
-from qarma.stream.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
+from qarma.stream.membership.lease import HEARTBEAT_SECONDS, SESSION_SECONDS
 from qarma.stream.worker import Worker
 
 log = logging.getLogger("qarma")

@@ -1,0 +1,1 @@
+"""Where alerts go besides their Kafka topic: one module for each kind of receiver."""

@@ -1,0 +1,1 @@
+"""From the events topic to packed batches: reading, decoding and batching."""

@@ -1,0 +1,1 @@
+"""Remines: when they are due, the process in which they run, and publishing their rules."""
