@@ -11,16 +11,14 @@ from sklearn.metrics import f1_score
 from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.common import ai4i, data_folder, run, show
-from qarma.core.alerts.backtest import backtest, episodes, split
+from qarma.core.alerts.backtest import score_episodes, split
 from qarma.core.alerts.scores import Scores
-from qarma.core.events.tables import map_tables
 from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions
-from qarma.core.files.reader import read_tables
 from qarma.core.generators.rare_events import TARGET, readings
-from qarma.core.histories.grouping import group
-from qarma.core.histories.loading import histories_of
-from qarma.core.histories.outcomes import is_evidence, outcomes
+from qarma.core.histories.loading import histories_of, read_histories
+from qarma.core.histories.outcomes import find_outcomes, is_evidence
+from qarma.core.learning import backtest
 from qarma.core.options import Options
 
 Rows = Iterator[tuple[Any, ...]]
@@ -152,9 +150,7 @@ def azure_rows() -> Rows:
         str(data_folder() / "azure-pdm" / name)
         for name in ("daily_plot_df.csv", "PdM_failures.csv")
     ]
-    histories = group(
-        map_tables(read_tables(files, FileOptions(), options, print), options, print), options
-    )
+    (histories,) = read_histories([files], FileOptions(), options, print)
     train, test = split(histories, "time", 0, as_time("2015-09-01"))
     columns = [column for column in train.columns if is_evidence(column, options)]
 
@@ -165,13 +161,13 @@ def azure_rows() -> Rows:
             values[rows, number] = high
         return values
 
-    past, aim = (outcomes(own, options.target[0], options) for own in (train, test))
+    past, aim = (find_outcomes(own, options.target[0], options) for own in (train, test))
     model = HistGradientBoostingClassifier(random_state=0).fit(
         table(train)[past.known], past.positive[past.known]
     )
     fired = model.predict(table(test))
     boosted = Scores.of(fired[aim.known], aim.positive[aim.known]).to_json()
-    boosted |= episodes(test, aim, fired, alerts_of(test, fired), options.horizon)
+    boosted |= score_episodes(test, aim, fired, alerts_of(test, fired), options.horizon)
     for name, result in (
         ("qarma", backtest(train, test, options).targets[0]),
         ("Gradient boosting", boosted),

@@ -8,14 +8,14 @@ import numpy as np
 from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Coded, Table, read_times
 from qarma.core.events.times import as_time, time_json
 from qarma.core.events.values import as_name, as_value
-from qarma.core.options import Options
 from qarma.core.rules.conditions import plain
 
 
-def records(tables: Sequence[Table], options: Options) -> Iterator[tuple[str | None, Any]]:
+def records(tables: Sequence[Table], options: EventOptions) -> Iterator[tuple[str | None, Any]]:
     """Yield each row's entity and record. Several files are merged in the order of time."""
     roles = Roles(options)
     sources = [_Source(table, roles, options.date_order) for table in tables]

@@ -7,7 +7,7 @@ import numpy as np
 
 from qarma.cli.terminal import table
 from qarma.core.alerts.backtest import Backtest
-from qarma.core.options import Options
+from qarma.core.histories.options import DataOptions
 from qarma.core.rules.wording import percent, span_text
 from qarma.stream.web.html import SHARED, environment
 
@@ -51,7 +51,7 @@ def as_text(result: Backtest) -> str:
     return "\n".join(parts)
 
 
-def as_html(result: Backtest, options: Options, files: list[str]) -> str:
+def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
     template = environment(Path(__file__).with_name("templates")).get_template("report.html")
     return template.render(
         result=result,

@@ -44,9 +44,10 @@ def backtest(
 ) -> None:
     """Learn alerts on some histories, and score them on others."""
     from qarma.cli import loading, reports
-    from qarma.core.alerts import backtest as core
+    from qarma.core import learning
+    from qarma.core.alerts.backtest import split as split_histories
 
-    options, labels = settings.get(Options), loading.labels(settings)
+    options, labels = settings.get(Options), loading.load_labels(settings)
     if not options.target:
         raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
     if (tests and (split or split_at)) or (split_at and split == "entity"):
@@ -56,13 +57,13 @@ def backtest(
     except InputError as error:
         raise InputError(f"--split-at {error}") from None
     if tests:
-        train, test = loading.load(settings, options, files, tests)
+        train, test = loading.load_histories(settings, files, tests)
     else:
-        (histories,) = loading.load(settings, options, files)
-        train, test = core.split(histories, split, test_share, cut)
+        (histories,) = loading.load_histories(settings, files)
+        train, test = split_histories(histories, split, test_share, cut)
     loading.require_targets(train, options, "in the training histories, ")
     with progress_bar("learning") as progress:
-        result = core.backtest(train, test, options, progress, labels)
+        result = learning.backtest(train, test, options, progress, labels)
     for notice in filter(
         None, [*result.model.summary.notices, *(t["message"] for t in result.targets)]
     ):

@@ -75,11 +75,11 @@ def _answer(
             rules, mined_with, _ = read_saved(saved)
         except OSError as error:
             raise InputError(f"cannot read {saved}: {error.strerror}") from None
-        settings = Settings(mined_with.of_histories() | settings.given)
-    options, labels = settings.get(Options), loading.labels(settings)
-    (histories,) = loading.load(settings, options, files)
+        settings = Settings(mined_with.as_text() | settings.given)
+    options, labels = settings.get(Options), loading.load_labels(settings)
+    (histories,) = loading.load_histories(settings, files)
     own = histories.of_entity(name)
-    estimator = Estimator(loading.mined(histories, options).rules if rules is None else rules)
+    estimator = Estimator(loading.mine_aloud(histories, options)[0] if rules is None else rules)
     names = [as_name(item) or item for item in items]
     found = as_json(
         estimator, reranked(estimator, own, names) if items else rank(estimator, own, top), labels

@@ -44,14 +44,14 @@ def mine(
     from qarma.core.api.rule_sets import RuleSet
     from qarma.core.rules.rendering import CSV_HEADER, Renderer
 
-    options, labels = settings.get(Options), loading.labels(settings)
+    options, labels = settings.get(Options), loading.load_labels(settings)
     form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(
         Path(output or "").suffix.lower(), "table"
     )
     with destination(output) as out:
-        (histories,) = loading.load(settings, options, files)
-        mined = loading.mined(histories, options)
-        rules, rule_set = mined.rules, RuleSet(mined.rules, options, mined.notices)
+        (histories,) = loading.load_histories(settings, files)
+        rules, notices = loading.mine_aloud(histories, options)
+        rule_set = RuleSet(rules, options.data, notices)
         covered = f", which cover {rule_set.coverage(histories):.2%}" if coverage else ""
         advice = "" if len(rules) else "; try a lower --support or --confidence"
         notify(f"{len(rules):,} rules from {len(histories):,} histories{covered}{advice}")

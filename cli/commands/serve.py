@@ -37,7 +37,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
     if settings.get(LabelOptions).labels:
         from qarma.cli import loading
 
-        labels = loading.labels(settings)
+        labels = loading.load_labels(settings)
     log, folder, status = set_up_logging(service.log_format), Path(service.data_dir), 0
     try:
         with ExitStack() as parts:

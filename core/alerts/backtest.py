@@ -1,4 +1,4 @@
-"""Learns on some histories and fires on others, with the service's own routines."""
+"""Holds histories back for a test, and scores a model on them with the service's own routines."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.scores import Scores
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import unpack
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
-from qarma.core.histories.outcomes import Outcomes, has_evidence, outcomes
+from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes, has_evidence
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
-from qarma.core.mining.miner import Progress
-from qarma.core.options import Options
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.consequents import make_consequent
 from qarma.core.rules.firing import Firer
 from qarma.core.rules.rendering import Renderer
 
@@ -59,57 +59,57 @@ def split(
     return histories.take(~is_test), histories.take(is_test)
 
 
-def backtest(
-    train: Histories,
-    test: Histories,
-    options: Options,
-    progress: Progress | None = None,
-    labels: Mapping[str, str] | None = None,
-) -> Backtest:
-    model = learn(train, options, progress=progress)
-    in_order = test.take(has_evidence(test, options)).by_time()
+def score_model(
+    model: Model, test: Histories, options: LifecycleOptions, labels: Mapping[str, str] | None
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """Fire a model on unseen histories. Returns its alerts, and each target's scores."""
+    labelled = Labelled(test, model.options)
+    in_order = test.take(has_evidence(test, labelled.options)).by_time()
     alerts = Lifecycle(model.alert_sets, 1, options).judge(in_order, {}, time.time()).alerts
-    targets = [
-        _judged(model, each, test, alerts, options)
-        | {"rules": Renderer(each.rules, labels).objects()}
-        for each in model.alert_sets
+    return alerts, [
+        _score_target(model, alert_set, labelled, alerts, options.generalize)
+        | {"rules": Renderer(alert_set.rules, labels).objects()}
+        for alert_set in model.alert_sets
     ]
-    return Backtest(model, alerts, targets, len(train), len(test))
 
 
-def _judged(
+def _score_target(
     model: Model,
     alert_set: AlertSet,
-    test: Histories,
+    labelled: Labelled,
     alerts: list[dict[str, Any]],
-    options: Options,
+    generalize: bool,
 ) -> dict[str, Any]:
-    aim = outcomes(test, parse_target(alert_set.target), options)
-    by_rule = Firer(alert_set.rules, options.generalize).fired(test)
+    # The level to alert on is the one that training settled, whatever values the test has.
+    test, target = labelled.histories, parse_target(alert_set.target)
+    outcomes = find_outcomes(test, target, labelled.options)
+    is_for_target = model.rules.implying(alert_set.number, make_consequent(target, labelled))
+    mined = model.rules.take(np.flatnonzero(is_for_target))
+    by_rule = Firer(alert_set.rules, generalize).fired(test)
     fired = np.logical_or.reduce(by_rule, axis=0)
     own_alerts = [alert for alert in alerts if alert["target"] == alert_set.target]
-    rule_scores = [Scores.of(each[aim.known], aim.positive[aim.known]) for each in by_rule]
+    rule_scores = [
+        Scores.of(each[outcomes.known], outcomes.positive[outcomes.known]) for each in by_rule
+    ]
     return {
         "target": alert_set.target,
-        **Scores.of(fired[aim.known], aim.positive[aim.known]).to_json(),
+        **Scores.of(fired[outcomes.known], outcomes.positive[outcomes.known]).to_json(),
         "rule_tests": [{"tp": each.tp, "fp": each.fp} for each in rule_scores],
-        "unknown": int((~aim.known).sum()),
+        "unknown": int((~outcomes.known).sum()),
         "message": alert_set.message,
-        "curve": list(_curve(model, alert_set.number, test, aim, options)),
-        **episodes(test, aim, fired, own_alerts, options.horizon or 0.0),
+        "curve": list(_trace_curve(mined, test, outcomes, generalize)),
+        **score_episodes(test, outcomes, fired, own_alerts, labelled.options.horizon or 0.0),
     }
 
 
-def _curve(
-    model: Model, number: int, test: Histories, aim: Outcomes, options: Options
+def _trace_curve(
+    rules: RuleArrays, test: Histories, outcomes: Outcomes, generalize: bool
 ) -> Iterator[dict[str, float]]:
     """The paper's figure 1: fire every mined rule, down to a falling confidence."""
-    rules = model.rules
-    rules = rules.take(np.flatnonzero(rules.implying(number, aim.consequent)))
     percent = (rules.count.astype(np.int64) * 100) // rules.antecedent_count
     order = np.argsort(-percent, kind="stable")
     unions: dict[int, np.ndarray] = {}
-    for chunk, bits in Firer(rules.take(order), options.generalize).chunks(test):
+    for chunk, bits in Firer(rules.take(order), generalize).chunks(test):
         levels = percent[order[chunk]]
         for level in np.unique(levels).tolist():
             union = np.bitwise_or.reduce(bits[levels == level])
@@ -117,7 +117,7 @@ def _curve(
     fired = np.zeros(len(test), np.bool_)
     for level in sorted(unions, reverse=True):
         fired |= unpack(unions[level], len(test))
-        scores = Scores.of(fired[aim.known], aim.positive[aim.known])
+        scores = Scores.of(fired[outcomes.known], outcomes.positive[outcomes.known])
         yield {
             "confidence": level / 100,
             "recall": scores.recall,
@@ -125,8 +125,8 @@ def _curve(
         }
 
 
-def episodes(
-    test: Histories, aim: Outcomes, fired: Flags, alerts: list[dict[str, Any]], horizon: float
+def score_episodes(
+    test: Histories, outcomes: Outcomes, fired: Flags, alerts: list[dict[str, Any]], horizon: float
 ) -> dict[str, Any]:
     """Judge whole alerts. One catches a failure if it fired within the horizon before it."""
     keys = test.keys
@@ -137,7 +137,7 @@ def episodes(
     watched = float((last - first)[last > first].sum())
     if not watched:
         return {}
-    failures = _by_entity(*aim.occurrences)
+    failures = _by_entity(*outcomes.occurrences)
     firings = _by_entity(keys.entity[fired & timed], keys.time[fired & timed])
     resolved = {a["id"]: as_time(a["time"]) for a in alerts if a["status"] == "resolved"}
     codes = {name: code for code, name in enumerate(keys.entities)}

@@ -12,10 +12,10 @@ import numpy as np
 import orjson
 
 from qarma.core.alerts.model import AlertSet
+from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.witness import Witness
 from qarma.core.events.times import MOST_AHEAD, time_json
 from qarma.core.histories.table import NO_POSITION, Histories
-from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 
 _Key = tuple[float | None, int]  # a history's time and position
@@ -56,7 +56,9 @@ class Outcome:
 class Lifecycle:
     """Fires alert sets on histories, and keeps the states that it is given up to date."""
 
-    def __init__(self, alert_sets: Sequence[AlertSet], version: int, options: Options) -> None:
+    def __init__(
+        self, alert_sets: Sequence[AlertSet], version: int, options: LifecycleOptions
+    ) -> None:
         self._witnesses = {s.target: Witness(s.rules, options.generalize) for s in alert_sets}
         self._no_witness = Witness(RuleArrays.concat([]), generalize=False)
         self._version = version

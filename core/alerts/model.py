@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import msgspec
+import numpy as np
 
 from qarma.core.base.packing import Format
-from qarma.core.options import Options
+from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import PackedRules, RuleArrays
+from qarma.core.rules.rendering import Renderer
+
+_LISTED_CHANGES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +77,9 @@ class Model:
         return cls(Summary(), RuleArrays.concat([]), [])
 
     @property
-    def options(self) -> Options:
+    def options(self) -> DataOptions:
         """The options with which to label histories for these rules."""
-        return Options.of(**self.summary.options)
+        return DataOptions.of(**self.summary.options)
 
     def pack(self) -> bytes:
         sets = [
@@ -89,7 +93,7 @@ class Model:
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
         body = _FORMAT.unpack(packed)
-        targets = len(Options.of(**body.summary.options).target)
+        targets = len(DataOptions.of(**body.summary.options).target)
         sets = []
         for each in body.alert_sets:
             rules = RuleArrays.unpacked(each.rules, _FORMAT, targets)
@@ -99,3 +103,18 @@ class Model:
                 AlertSet(each.target, each.number, rules, *msgspec.structs.astuple(each)[3:])
             )
         return cls(body.summary, RuleArrays.unpacked(body.rules, _FORMAT, targets), sets)
+
+
+def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:
+    def list_missing(rules: RuleArrays, others: RuleArrays) -> tuple[int, list[dict[str, object]]]:
+        missing = np.flatnonzero(~np.isin(rules.ids, others.ids))
+        best = missing[
+            np.argsort(-rules.measure("confidence")[missing], kind="stable")[:_LISTED_CHANGES]
+        ]
+        return len(missing), Renderer(rules.take(best)).objects()
+
+    (added, added_rules), (removed, removed_rules) = (
+        list_missing(after, before),
+        list_missing(before, after),
+    )
+    return Changes(added, removed, added_rules, removed_rules)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from qarma.core.alerts.cover import Cover
+from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.risk import DISCRETE, Sample, judged_columns, smoothed
 from qarma.core.alerts.scores import Scores
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import pack
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Histories
-from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer
@@ -23,7 +23,7 @@ _SEPARATED = 0.98  # an F1
 
 
 def select(
-    rules: RuleArrays, histories: Histories, positive: Flags, options: Options
+    rules: RuleArrays, histories: Histories, positive: Flags, options: AlertOptions
 ) -> RuleArrays:
     """Aim for the best F1; or for the most recall at the asked precision and false-alarm rate."""
     columns = judged_columns(rules)
@@ -86,7 +86,7 @@ def _without_harmful(rules: RuleArrays, histories: Histories, positive: Flags) -
 
 
 def _within_asked(
-    rules: RuleArrays, histories: Histories, positive: Flags, sample: Sample, options: Options
+    rules: RuleArrays, histories: Histories, positive: Flags, sample: Sample, options: AlertOptions
 ) -> tuple[RuleArrays, Scores]:
     """Drop the least confident rules, which come last, until the rest meet the ask."""
     firer = Firer(rules, options.generalize)
@@ -100,7 +100,7 @@ def _within_asked(
     return rules.take(np.arange(0)), Scores(0, 0, 0, 0)
 
 
-def _meets(scores: Scores, smoothed_precision: float, options: Options) -> bool:
+def _meets(scores: Scores, smoothed_precision: float, options: AlertOptions) -> bool:
     """Judge by a confidence bound, moved halfway to the copies' figure if that is worse.
 
     The bound alone flatters rules that were picked for dodging false alarms. The copies alone blur

@@ -1,13 +1,16 @@
 """Mining from Python."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Literal, TypedDict, Unpack
 
 from qarma.core.api.rule_sets import RuleSet
+from qarma.core.files.options import FileOptions
 from qarma.core.histories.loading import histories_of
-from qarma.core.mining.miner import mine_histories
+from qarma.core.histories.outcomes import Labelled
+from qarma.core.learning import mine_rules
 from qarma.core.options import Options
 
 _Exact = float | str | Decimal | Fraction | None
@@ -41,6 +44,11 @@ class MineOptions(TypedDict, total=False):
     max_rules: int
     max_memory: int | str
     max_time: float | str
+    header_line: int | None
+    delimiter: str | None
+    decimal: Literal["point", "comma"] | None
+    encoding: str | None
+    sheet: str | None
 
 
 def mine(
@@ -52,8 +60,9 @@ def mine(
 ) -> RuleSet:
     """Mine every valid rule that no other dominates.
 
-    `data` is an iterable of records, a pandas DataFrame, or a NumPy array whose `columns` you
-    name. The options are the command line's, with underscores. `progress` hears the share done.
+    `data` is the path of a file or a list of paths, which are read as `qarma mine` reads them. Or
+    it is an iterable of records, a pandas DataFrame, or a NumPy array whose `columns` you name. The
+    options are the command line's, with underscores. `progress` hears the share done.
 
     Raises `InputError` for bad data or options, and `BudgetError` for a search that is too large.
 
@@ -61,7 +70,12 @@ def mine(
     >>> print(mine(readings, target="failure>=1", confidence=1)[0])
     heat >= 71 -> failure >= 1
     """
-    parsed = Options.of(**options)
+    given = dict(options)
+    for_files = {
+        spec.name: given.pop(spec.name) for spec in fields(FileOptions) if spec.name in given
+    }
+    parsed = Options.of(**given)
     notices: list[str] = []
-    mined = mine_histories(histories_of(data, parsed, columns, notices.append), parsed, progress)
-    return RuleSet(mined.rules, parsed, notices + mined.notices)
+    histories = histories_of(data, parsed.data, columns, notices.append, file_options=for_files)
+    rules, of_mining = mine_rules(Labelled(histories, parsed.data), parsed, progress)
+    return RuleSet(rules, parsed.data, notices + of_mining)

@@ -20,9 +20,9 @@ from qarma.core.base.whole_files import whole_file
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
 from qarma.core.histories.loading import histories_of
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import label
 from qarma.core.histories.table import Histories
-from qarma.core.options import Options
 from qarma.core.rules.arrays import MEASURES, PackedRules, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.estimates import Estimator, rank, reranked
@@ -97,7 +97,9 @@ class RuleSet(Sequence[Rule]):
     Methods that take `data` map it with the options that the rules were mined with.
     """
 
-    def __init__(self, arrays: RuleArrays, options: Options, notices: Iterable[str] = ()) -> None:
+    def __init__(
+        self, arrays: RuleArrays, options: DataOptions, notices: Iterable[str] = ()
+    ) -> None:
         self._arrays = arrays
         self._options = options
         self.notices = tuple(notices)
@@ -197,7 +199,7 @@ class RuleSet(Sequence[Rule]):
         return self._estimates(reranked(self._estimator, own, [as_name(i) or "" for i in items]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        saved = _Saved(self._options.of_histories(), list(self.notices), self._arrays.packed())
+        saved = _Saved(self._options.as_text(), list(self.notices), self._arrays.packed())
         with whole_file(path) as file:
             file.write(_FORMAT.pack(saved))
 
@@ -235,9 +237,9 @@ class RuleSet(Sequence[Rule]):
         return histories_of(data, self._options, columns, lambda _: None, strict=False)
 
 
-def read_saved(path: str | os.PathLike[str]) -> tuple[RuleArrays, Options, list[str]]:
+def read_saved(path: str | os.PathLike[str]) -> tuple[RuleArrays, DataOptions, list[str]]:
     saved = _FORMAT.unpack(Path(path).read_bytes())
-    options = Options.of(**saved.options)
+    options = DataOptions.of(**saved.options)
     return RuleArrays.unpacked(saved.rules, _FORMAT, len(options.target)), options, saved.notices
 
 

@@ -9,11 +9,12 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from qarma.core.base.errors import InputError, suggestion
 
 Parser = Callable[[Any], Any]
+Part = TypeVar("Part", bound="OptionSet")
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
@@ -57,6 +58,10 @@ class OptionSet:
         for name in sorted(given.keys() - valid):
             raise InputError(f"unknown option {name!r}{suggestion(name, valid)}")
         return cls(**given)
+
+    def narrow_to(self, part: type[Part]) -> Part:
+        """Keep only the options of one of this class's bases."""
+        return part(**{spec.name: getattr(self, spec.name) for spec in fields(part)})
 
 
 class Duration(float):

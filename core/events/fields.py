@@ -3,8 +3,8 @@
 from enum import Enum
 from functools import lru_cache
 
+from qarma.core.events.options import EventOptions
 from qarma.core.events.values import fold
-from qarma.core.options import Options
 
 
 class Role(Enum):
@@ -18,7 +18,7 @@ class Role(Enum):
 class Roles:
     """Looks up a field's role. Letter case, spaces and underscores in its name do not count."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: EventOptions) -> None:
         self.given = {
             Role.ENTITY: options.entity,
             Role.TIME: options.time,

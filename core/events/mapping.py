@@ -10,9 +10,9 @@ import numpy as np
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapped import VALUE, Column, Events
+from qarma.core.events.options import EventOptions
 from qarma.core.events.times import as_time
 from qarma.core.events.values import as_name, as_value, brief, checked_name, fold
-from qarma.core.options import Options
 
 MAX_FIELDS = 10_000
 MAX_NESTING = 16
@@ -28,14 +28,20 @@ class Incomplete(InputError):
 class Mapper:
     """Gathers events. One that is refused, with an `InputError`, leaves no trace.
 
-    `admit` sees each column before its first use in a batch, and may refuse it the same way.
+    `admit` sees each column before its first use in a batch, and may refuse it the same way. Of
+    the `exact` items, which may be "all", it also sees each value.
     """
 
-    def __init__(self, options: Options, admit: Callable[[list[Column]], None] | None = None):
-        self._options = options
-        self._roles = Roles(options)
-        self._admit = admit
-        self._exact = options.exact_items() if admit else []
+    def __init__(
+        self,
+        options: EventOptions,
+        admit: Callable[[list[Column]], None] | None = None,
+        *,
+        needs_time: bool = False,
+        exact: list[str] | str | None = None,
+    ) -> None:
+        self._date_order, self._roles = options.date_order, Roles(options)
+        self._admit, self._needs_time, self._exact = admit, needs_time, exact
         self._last_time: tuple[Any, float] = (None, math.nan)
         self._reset()
 
@@ -56,7 +62,7 @@ class Mapper:
         entity, time, item, data = self._split(record.items())
         if entity is None:
             entity = self._default(default_entity)
-        if self._options.window and math.isnan(time):
+        if self._needs_time and math.isnan(time):
             raise InputError(f"no time: windows need the field {self._roles.wanted(Role.TIME)}")
         cells: list[_Cell]
         if item is None:
@@ -152,7 +158,7 @@ class Mapper:
     def _time(self, value: Any) -> float:
         # Events in a row often share their time.
         if type(value) is not type(self._last_time[0]) or value != self._last_time[0]:
-            self._last_time = value, as_time(value, self._options.date_order)
+            self._last_time = value, as_time(value, self._date_order)
         return self._last_time[1]
 
     def _default(self, entity: Any) -> str:

@@ -14,9 +14,9 @@ from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapped import VALUE, Column, Events
 from qarma.core.events.mapping import Incomplete, Mapper
+from qarma.core.events.options import EventOptions
 from qarma.core.events.times import FINER_UNITS_FROM, AmbiguousDate, as_time
 from qarma.core.events.values import as_name, as_value, brief, checked_name, fold
-from qarma.core.options import Options
 
 Read = TypeVar("Read")
 
@@ -61,7 +61,12 @@ def _names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
 
 
 def map_tables(
-    tables: Sequence[Table], options: Options, notify: Callable[[str], None], strict: bool = True
+    tables: Sequence[Table],
+    options: EventOptions,
+    notify: Callable[[str], None],
+    *,
+    strict: bool = True,
+    needs_time: bool = False,
 ) -> Events:
     """Map the rows of all tables. Rows without an entity or an item are counted and left out."""
     roles = Roles(options)
@@ -77,7 +82,7 @@ def map_tables(
         if table.records is None:
             parts.append(_map_columns(table, options, first, left_out))
         else:
-            parts.append(_map_records(table, options, first, has_entity, left_out))
+            parts.append(_map_records(table, options, first, has_entity, needs_time, left_out))
         for cause, count in (+left_out).items():
             notify(f"{table.source}: left out {count:,} of {table.length:,} rows with {cause}")
         first += table.length
@@ -96,10 +101,16 @@ def check_fields(fields: Iterable[str], roles: Roles) -> None:
 
 
 def _map_records(
-    table: Table, options: Options, first: int, has_entity: bool, left_out: Counter[str]
+    table: Table,
+    options: EventOptions,
+    first: int,
+    has_entity: bool,
+    needs_time: bool,
+    left_out: Counter[str],
 ) -> Events:
     def mapped(order: str | None) -> tuple[Events, Counter[str]]:
-        mapper, causes = Mapper(replace(options, date_order=order)), Counter[str]()
+        mapper = Mapper(replace(options, date_order=order), needs_time=needs_time)
+        causes: Counter[str] = Counter()
         for row, record in enumerate(table.records or ()):
             try:
                 mapper.add(record, first + row, None if has_entity else first + row + 1)
@@ -114,7 +125,7 @@ def _map_records(
     return events
 
 
-def _map_columns(table: Table, options: Options, first: int, left_out: Counter[str]) -> Events:
+def _map_columns(table: Table, options: EventOptions, first: int, left_out: Counter[str]) -> Events:
     roles = Roles(options)
     named = {role: [n for n in table.columns if n and roles.of(n) is role] for role in Role}
     position = np.arange(first, first + table.length)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Roles
+from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Table
 from qarma.core.events.values import as_name
 from qarma.core.files.binary import read_parquet, read_xlsx
@@ -18,13 +19,12 @@ from qarma.core.files.json_lines import looks_like_json, read_json
 from qarma.core.files.options import FileOptions
 from qarma.core.files.source import as_utf8, read_bytes, source_name
 from qarma.core.files.spelling import in_one_spelling
-from qarma.core.options import Options
 
 Notify = Callable[[str], None]
 
 
 def read_tables(
-    paths: Sequence[str], files: FileOptions, options: Options, notify: Notify
+    paths: Sequence[str], files: FileOptions, options: EventOptions, notify: Notify
 ) -> list[Table]:
     tables = [_read(path, files, options, notify) for path in paths]
     if not any(table.length for table in tables):
@@ -32,7 +32,7 @@ def read_tables(
     return list(in_one_spelling(tables)) if len(tables) > 1 else tables
 
 
-def _read(path: str, files: FileOptions, options: Options, notify: Notify) -> Table:
+def _read(path: str, files: FileOptions, options: EventOptions, notify: Notify) -> Table:
     """A file's content says what it is; its name does not."""
     data, name, roles = read_bytes(path), source_name(path), Roles(options)
     if data.startswith(b"PAR1"):

@@ -8,9 +8,9 @@ from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.errors import InputError
 from qarma.core.events.mapped import Column, Events
 from qarma.core.events.values import fold
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import NO_POSITION, Cells, Histories, Keys
 from qarma.core.histories.targets import Target
-from qarma.core.options import Options
 
 # Columns without an item are our own notes on a history, and never reach a rule.
 EVENT_TIMES = Column("", " time")  # a horizon and retention need more than a window's end
@@ -31,7 +31,7 @@ def first_arrivals(histories: Histories) -> Floats:
     return arrived
 
 
-def group(events: Events, options: Options, arrived: float | None = None) -> Histories:
+def group(events: Events, options: HistoryOptions, arrived: float | None = None) -> Histories:
     """Merge events into histories, which stand in the order of their first events."""
     keys = history_keys(events, options)
     first, history = keys.distinct()
@@ -54,7 +54,7 @@ def group(events: Events, options: Options, arrived: float | None = None) -> His
     )
 
 
-def history_keys(events: Events, options: Options) -> Keys:
+def history_keys(events: Events, options: HistoryOptions) -> Keys:
     """For each event, the key of the history that it belongs to."""
     untimed = np.isnan(events.time)
     lifelong = np.full(len(events), options.history == "entity")
@@ -77,7 +77,7 @@ def _cells_in(events: Events, wanted: list[bool]) -> Flags:
     return chosen
 
 
-def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
+def _exact_values(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
     items = options.exact_items()
     if not items:
         return
@@ -94,7 +94,7 @@ def _exact_values(events: Events, options: Options) -> Iterator[_Extra]:
         yield marked, events.cell_event[run], values
 
 
-def _target_times(events: Events, options: Options) -> Iterator[_Extra]:
+def _target_times(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
     if not (options.window and options.horizon):
         return
     for target in options.target:

@@ -1,81 +1,82 @@
-"""Turns records, a NumPy array or a pandas DataFrame into histories."""
+"""From files, records, arrays and data frames to histories."""
 
-import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
-from qarma.core.events.tables import Coded, Table, map_tables
+from qarma.core.events.frames import make_table
+from qarma.core.events.mapped import Events
+from qarma.core.events.tables import Table, map_tables
+from qarma.core.files.options import FileOptions
 from qarma.core.histories.grouping import group
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.table import Histories
-from qarma.core.options import Options
 
-_EXACT_IN_FLOAT = 2**53
+Notify = Callable[[str], None]
+
+_SUSPICIOUS_TEXTS = 1000
 
 
 def histories_of(
     data: Any,
-    options: Options,
+    options: DataOptions,
     columns: Sequence[str] | None,
-    notify: Callable[[str], None],
+    notify: Notify,
     *,
     strict: bool = True,
+    file_options: Mapping[str, Any] | None = None,
 ) -> Histories:
-    """Unless `strict`, the data may lack fields that the options name."""
+    """Load what a Python program gives. Unless `strict`, it may lack fields that options name."""
+    file_options = file_options or {}
+    if paths := _find_paths(data):
+        names = columns if columns is None or isinstance(columns, str) else list(columns)
+        files = FileOptions.of(columns=names, **file_options)
+        return read_histories([paths], files, options, notify, strict=strict)[0]
+    for name in sorted(name for name, value in file_options.items() if value is not None):
+        raise InputError(f"the option {name!r} is for files, and this data is not the path of one")
     if isinstance(data, Histories):
         return data
-    return group(map_tables([_table(data, columns)], options, notify, strict=strict), options)
+    return group(_map([make_table(data, columns)], options, notify, strict), options)
 
 
-def _table(data: Any, names: Sequence[str] | None) -> Table:
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(data, pandas.DataFrame):
-        if any(data.index.names) and not set(data.index.names) & set(data.columns):
-            data = data.reset_index()
-        series = [_from_series(pandas, column) for _, column in data.items()]
-        return _named(len(data), names or list(data.columns), series)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        arrays = [_from_array(data[name]) for name in data.dtype.names]
-        return _named(len(data), names or data.dtype.names, arrays)
-    if isinstance(data, np.ndarray):
-        if data.ndim != 2:
-            raise InputError(f"an array of events needs 2 dimensions, not {data.ndim}")
-        names = names or [f"x{number}" for number in range(data.shape[1])]
-        return _named(len(data), names, [_from_array(column) for column in data.T])
-    if isinstance(data, str | bytes) or not isinstance(data, Iterable):
-        raise InputError("data must be records, a NumPy array or a pandas DataFrame")
-    records = [data] if isinstance(data, Mapping) else list(data)
-    return Table("the data", len(records), records=records)
+def read_histories(
+    groups: Sequence[Sequence[str]],
+    files: FileOptions,
+    options: DataOptions,
+    notify: Notify,
+    *,
+    strict: bool = True,
+) -> list[Histories]:
+    """Read each group of files into histories of its own. They spell their fields alike."""
+    from qarma.core.files.reader import read_tables  # polars is slow to import
+
+    tables = read_tables([path for paths in groups for path in paths], files, options, notify)
+    events = _map(tables, options, notify, strict)
+    texts = Counter(c.item.partition("=")[0] for c in events.columns if "=" in c.item)
+    for field, count in sorted(texts.items()):
+        if count >= _SUSPICIOUS_TEXTS:
+            notify(
+                f"{field!r} has {count:,} different texts; if it is an id, drop it with --ignore"
+            )
+    if len(groups) == 1:
+        return [group(events, options)]
+    last_tables = np.cumsum([len(paths) for paths in groups]) - 1
+    ends = np.cumsum([table.length for table in tables])[last_tables]
+    event_groups = np.searchsorted(ends, events.position, side="right")
+    return [group(events.take(event_groups == number), options) for number in range(len(groups))]
 
 
-def _named(length: int, names: Sequence[Any], columns: list[Floats | Coded]) -> Table:
-    stripped = [str(name).strip() for name in names]
-    if len(stripped) != len(columns) or len(set(stripped)) != len(stripped):
-        raise InputError(f"the data has {len(columns)} columns, and each needs a name of its own")
-    return Table("the data", length, dict(zip(stripped, columns, strict=True)))
+def _find_paths(data: Any) -> list[str]:
+    """The files that `data` names, if it is a path or a list of paths."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return (
+        list(map(os.fspath, given)) if all(isinstance(p, str | os.PathLike) for p in given) else []
+    )
 
 
-def _from_array(values: np.ndarray) -> Floats | Coded:
-    if values.dtype == np.float32:  # 0.1 as it was written, not 0.10000000149
-        distinct, codes = np.unique(values, return_inverse=True)
-        return distinct.astype(str).astype(np.float64)[codes]
-    fits = values.dtype.kind in "iu" and (np.abs(values) < _EXACT_IN_FLOAT).all()
-    if fits or values.dtype.kind in "fb":
-        return values.astype(np.float64)
-    if values.dtype.kind == "M":
-        values = values.astype("datetime64[us]")
-    seen: dict[Any, int] = {}
-    try:
-        numbered = [seen.setdefault(value, len(seen)) for value in values.tolist()]
-    except TypeError:
-        raise InputError("a column holds lists or objects; pass the rows as records") from None
-    return Coded(list(seen), np.array(numbered, np.int32))
-
-
-def _from_series(pandas: Any, series: Any) -> Floats | Coded:
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufb":
-        return _from_array(series.to_numpy())
-    return _from_array(series.astype(object).where(pandas.notna(series), None).to_numpy())
+def _map(tables: Sequence[Table], options: DataOptions, notify: Notify, strict: bool) -> Events:
+    return map_tables(tables, options, notify, strict=strict, needs_time=bool(options.window))

@@ -1,26 +1,25 @@
 """Says for each history whether a target holds, and whether that is known yet."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.errors import InputError, suggestion
-from qarma.core.events.mapped import VALUE, Column
+from qarma.core.events.mapped import Column
 from qarma.core.events.values import number_text
 from qarma.core.histories.grouping import EVENT_TIMES, target_times
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
-from qarma.core.options import Options
-from qarma.core.rules.conditions import Condition
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     target: Target
-    consequent: Condition
-    positive: Flags  # only where known
+    positive: Flags  # never where the outcome is not known
     known: Flags
     occurrences: tuple[Ints, Floats]  # the entity and the time of each, sorted
 
@@ -28,19 +27,37 @@ class Outcomes:
 class Labels(NamedTuple):
     positive: Flags
     known: Flags
-    by_level: bool  # `positive` is for the alert's level, and rules have others too
+    by_level: bool  # rules may predict any level of the target; `positive` is for the alert's
 
 
-def label(histories: Histories, options: Options) -> list[Labels]:
-    """Label the histories for each target, as mining does."""
-    labels = []
-    for target in options.target:
-        aim = outcomes(histories, alert_target(histories, target, options), options)
-        labels.append(Labels(aim.positive, aim.known, has_levels(histories, target, options)))
-    return labels
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Histories and their outcomes for each target, which all later steps share."""
+
+    histories: Histories
+    options: HistoryOptions
+
+    @cached_property
+    def outcomes(self) -> list[Outcomes]:
+        """Worked out at their first use: a target that is never seen has a better error."""
+        histories, options = self.histories, self.options
+        targets = [_fix_alert_level(histories, target, options) for target in options.target]
+        return [find_outcomes(histories, target, options) for target in targets]
+
+    def has_levels(self, number: int) -> bool:
+        return _has_levels(self.histories, self.options.target[number], self.options)
 
 
-def outcomes(histories: Histories, target: Target, options: Options) -> Outcomes:
+def label(histories: Histories, options: HistoryOptions) -> list[Labels]:
+    """Label the histories as mining does, and keep only what counting a rule needs."""
+    labelled = Labelled(histories, options)
+    return [
+        Labels(outcomes.positive, outcomes.known, labelled.has_levels(number))
+        for number, outcomes in enumerate(labelled.outcomes)
+    ]
+
+
+def find_outcomes(histories: Histories, target: Target, options: HistoryOptions) -> Outcomes:
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
     holds = _holds(histories, target, options)
     entity, time = _occurrences(histories, target, holds, options)
@@ -49,19 +66,18 @@ def outcomes(histories: Histories, target: Target, options: Options) -> Outcomes
         known &= has_evidence(histories, options)
     else:
         positive, known = holds, _labelled(histories, target, holds, options)
-    consequent = _consequent(histories, target, options)
-    return Outcomes(target, consequent, positive & known, known, (entity, time))
+    return Outcomes(target, positive & known, known, (entity, time))
 
 
-def has_levels(histories: Histories, target: Target, options: Options) -> bool:
+def _has_levels(histories: Histories, target: Target, options: HistoryOptions) -> bool:
     """Whether the target is a bare item whose every level is a consequent."""
     columns = Target(target.item, ">=").columns(histories.columns, options.attr)
     return target.op is None and not options.horizon and bool(columns)
 
 
-def alert_target(histories: Histories, target: Target, options: Options) -> Target:
+def _fix_alert_level(histories: Histories, target: Target, options: HistoryOptions) -> Target:
     """Fix a bare item to the level worth an alert: the upper of two, or else its presence."""
-    if not has_levels(histories, target, options):
+    if not _has_levels(histories, target, options):
         return target
     column = Target(target.item, ">=").columns(histories.columns, options.attr)[0]
     levels = np.unique(histories.column(column).high).tolist()
@@ -70,12 +86,12 @@ def alert_target(histories: Histories, target: Target, options: Options) -> Targ
     return Target(target.item, ">=", levels[-1] if len(levels) <= 2 else levels[0])
 
 
-def is_evidence(column: Column, options: Options) -> bool:
+def is_evidence(column: Column, options: HistoryOptions) -> bool:
     """Whether an antecedent may speak of this column."""
     return bool(column.item) and not any(target.reveals(column.item) for target in options.target)
 
 
-def has_evidence(histories: Histories, options: Options) -> Flags:
+def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
     """The histories that hold more than targets: only these can fire a rule."""
     usable = [is_evidence(column, options) for column in histories.columns]
     found = np.zeros(len(histories), np.bool_)
@@ -83,7 +99,7 @@ def has_evidence(histories: Histories, options: Options) -> Flags:
     return found
 
 
-def why_unseen(histories: Histories, target: Target, options: Options) -> str | None:
+def why_unseen(histories: Histories, target: Target, options: HistoryOptions) -> str | None:
     """Explain a target that no history meets, and suggest the fix."""
     if _holds(histories, target, options).any():
         return None
@@ -98,14 +114,14 @@ def why_unseen(histories: Histories, target: Target, options: Options) -> str | 
     return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
 
 
-def why_not_rare(histories: Histories, target: Target, options: Options) -> str | None:
+def why_not_rare(labelled: Labelled, outcomes: Outcomes) -> str | None:
     """Explain a target that most histories meet, and suggest the fix."""
-    aim = outcomes(histories, alert_target(histories, target, options), options)
-    share = aim.positive.sum() / max(aim.known.sum(), 1)
+    histories, options, target = labelled.histories, labelled.options, outcomes.target
+    share = outcomes.positive.sum() / max(outcomes.known.sum(), 1)
     if share <= 0.5:
         return None
     fix = "choose a --target that marks only failures, as in 'ITEM>=v' or 'FIELD=text'"
-    columns = aim.target.columns(histories.columns, options.attr)
+    columns = target.columns(histories.columns, options.attr)
     if options.horizon:
         fix = f"shorten --horizon, or {fix}"
     elif columns and columns[0].attr:
@@ -113,19 +129,10 @@ def why_not_rare(histories: Histories, target: Target, options: Options) -> str 
         level = np.quantile(values, 0.99, method="higher")
         if (values >= level).mean() < 0.5:
             fix = f"try a rarer level, such as --target '{target.item}>={number_text(level)}'"
-    return f"the target {aim.target} is not rare: it holds for {share:.0%} of the histories; {fix}"
+    return f"the target {target} is not rare: it holds for {share:.0%} of the histories; {fix}"
 
 
-def _consequent(histories: Histories, target: Target, options: Options) -> Condition:
-    columns = target.columns(histories.columns, options.attr)
-    if target.op is None:
-        return Condition(columns[0].item if columns and "=" in target.item else target.item)
-    item, attr = columns[0][:2] if columns else (target.item, options.attr or VALUE)
-    bound = {">=": "min", "<=": "max", "=": "equals"}[target.op]
-    return Condition(item, attr, **{bound: target.value})
-
-
-def _holds(histories: Histories, target: Target, options: Options) -> Flags:
+def _holds(histories: Histories, target: Target, options: HistoryOptions) -> Flags:
     holds = np.zeros(len(histories), np.bool_)
     for column in target.columns(histories.columns, options.attr):
         rows, low, high = histories.column(column)
@@ -135,7 +142,7 @@ def _holds(histories: Histories, target: Target, options: Options) -> Flags:
     return holds
 
 
-def _labelled(histories: Histories, target: Target, holds: Flags, options: Options) -> Flags:
+def _labelled(histories: Histories, target: Target, holds: Flags, options: HistoryOptions) -> Flags:
     labelled = np.zeros(len(histories), np.bool_)
     for item in target.revealing(histories.items):
         labelled[histories.rows_with(item)] = True
@@ -148,7 +155,7 @@ def _labelled(histories: Histories, target: Target, holds: Flags, options: Optio
 
 
 def _occurrences(
-    histories: Histories, target: Target, holds: Flags, options: Options
+    histories: Histories, target: Target, holds: Flags, options: HistoryOptions
 ) -> tuple[Ints, Floats]:
     keys = histories.keys
     if options.window and options.horizon:

@@ -3,7 +3,7 @@
 import time
 
 from qarma.core.base.errors import BudgetError
-from qarma.core.options import Options
+from qarma.core.mining.options import BudgetOptions
 
 # A rule is held three times while the results of tasks are put in order and joined.
 BYTES_PER_RULE = 120
@@ -12,7 +12,7 @@ _SECONDS_TO_JUDGE = 30
 _HOPELESS = 20
 
 
-def too_many_rules(options: Options) -> BudgetError:
+def too_many_rules(options: BudgetOptions) -> BudgetError:
     return BudgetError(
         f"stopped: the search passed its budget of {options.max_rules:,} rules, so there is no "
         "result; raise --support or --confidence, use --keep widest, or raise --max-rules"
@@ -20,7 +20,7 @@ def too_many_rules(options: Options) -> BudgetError:
 
 
 def too_much_memory(
-    options: Options, advice: str = "raise --support, lower --levels or --max-items"
+    options: BudgetOptions, advice: str = "raise --support, lower --levels or --max-items"
 ) -> BudgetError:
     return BudgetError(
         f"stopped: the search would pass its budget of {options.max_memory / 2**20:,.6g} MB of "
@@ -29,8 +29,8 @@ def too_much_memory(
 
 
 class Budget:
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: BudgetOptions) -> None:
+        self.options = options
         self._started = time.monotonic()
         self._rules = 0
         self._reserved = 0
@@ -42,13 +42,13 @@ class Budget:
 
     def add_rules(self, count: int) -> None:
         self._rules += count
-        if self._rules > self._options.max_rules:
-            raise too_many_rules(self._options)
-        if self._reserved + self._rules * BYTES_PER_RULE > self._options.max_memory:
-            raise too_much_memory(self._options)
+        if self._rules > self.options.max_rules:
+            raise too_many_rules(self.options)
+        if self._reserved + self._rules * BYTES_PER_RULE > self.options.max_memory:
+            raise too_much_memory(self.options)
 
     def check_time(self, share_done: float) -> None:
-        elapsed, limit = time.monotonic() - self._started, self._options.max_time
+        elapsed, limit = time.monotonic() - self._started, self.options.max_time
         hopeless = elapsed > _SECONDS_TO_JUDGE and 0 < share_done * limit * _HOPELESS < elapsed
         if elapsed > limit or hopeless:
             raise BudgetError(

@@ -1,81 +1,202 @@
-"""The levels of bounds, and their thinning."""
+"""Chooses what each search tries: its items, the levels of their bounds, and its consequents."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints
-from qarma.core.events.mapped import Column
-from qarma.core.histories.table import Cells
+from qarma.core.base.arrays import Flags, Ints
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.events.values import fold
+from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.outcomes import Labelled, why_unseen
+from qarma.core.histories.table import Histories
+from qarma.core.mining.dimensions import Dimension
+from qarma.core.mining.options import MiningOptions
+from qarma.core.mining.scope import Item, settle_scope
+from qarma.core.mining.thresholds import Criteria
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.consequents import make_consequent
+
+# Confidences are compared as floats, which tell all fractions apart up to this denominator.
+_MAX_HISTORIES = 2**26
+NO_TARGET = -1
+
+Notify = Callable[[str], None]
 
 
-@dataclass(frozen=True, eq=False)
-class Dimension:
-    """One side of a column. For upper bounds all values are negated, so higher is narrower."""
+class Ladder(NamedTuple):
+    """One item's consequents, each asking more than the one before."""
 
-    column: Column
-    upper: bool
-    cells: Cells
-    distinct: Floats  # every level in the data
-    levels: Floats  # those to search
+    consequents: list[Condition]
+    rows: Ints  # the histories that have the item
+    reached: Ints  # how many of the consequents each of them meets
 
     @classmethod
-    def of(
-        cls, column: Column, cells: Cells, upper: bool, positive: Flags | None, min_count: int
-    ) -> "Dimension":
-        """Find the levels that enough histories reach; enough positives, given a target."""
-        values = -cells.low if upper else cells.high
-        ordered = np.sort(values)
-        distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-        if positive is not None:
-            ordered = np.sort(values[positive[cells.rows]])
-        highest = ordered[-min_count] if len(ordered) >= min_count else -np.inf
-        return cls(column, upper, cells, distinct, distinct[distinct <= highest])
-
-    @property
-    def values(self) -> Floats:
-        return -self.cells.low if self.upper else self.cells.high
-
-    def reached(self) -> Ints:
-        """How many of the levels each cell reaches."""
-        return np.searchsorted(self.levels, self.values, side="right")
-
-    def beyond(self) -> Floats:
-        """For each level, the next wider value in the data; NaN if there is none."""
-        return np.append(np.nan, self.distinct)[np.searchsorted(self.distinct, self.levels)]
-
-    def evidence(self, positive: Flags) -> float:
-        """The best G statistic of a bound that holds more than its share of the positives."""
-        values = self.values
-        own = np.sort(values[positive[self.cells.rows]])
-        bounds = _spread(own, 32)
-        hits = len(own) - np.searchsorted(own, bounds)
-        fired = len(values) - np.searchsorted(np.sort(values), bounds)
-        total, positives = len(positive), int(positive.sum())
-        seen = np.array(
-            [[hits, positives - hits], [fired - hits, total - positives - fired + hits]]
-        )
-        expected = seen.sum(axis=0) * seen.sum(axis=1, keepdims=True) / total
-        ratio = np.divide(seen, expected, out=np.ones(seen.shape), where=seen > 0)
-        statistic = 2 * (seen * np.log(ratio)).sum(axis=(0, 1))
-        return float(statistic[hits > expected[0, 0]].max(initial=0))
-
-    def thinned(self, most: int, positive: Flags | None) -> "Dimension":
-        """Keep `most` levels, spread evenly over the positives or else over all histories."""
-        if len(self.levels) <= most:
-            return self
-        values = self.values if positive is None else self.values[positive[self.cells.rows]]
-        values = values[(values >= self.levels[0]) & (values <= self.levels[-1])]
-        return replace(self, levels=_spread(values if len(values) else self.levels, most))
+    def of_one(cls, consequent: Condition, rows: Ints) -> "Ladder":
+        return cls([consequent], rows, np.ones(len(rows), np.int64))
 
 
-def _spread(values: Floats, most: int) -> Floats:
-    """Pick `most` distinct values, from the least to the greatest, at even shares of `values`."""
-    distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) <= most:
-        return distinct
-    picks = np.searchsorted(np.cumsum(counts), np.linspace(1, len(values), most))
-    # Where one value takes several picks, move the later ones on, so that none is wasted.
-    steps = np.arange(most)
-    picks = np.minimum(np.maximum.accumulate(picks - steps), len(distinct) - most) + steps
-    return distinct[picks]
+class Levels(NamedTuple):
+    """All that one search is to try."""
+
+    target: int  # index into the options' targets, or `NO_TARGET`
+    histories: Histories  # those whose outcome is known
+    positive: Flags | None
+    criteria: Criteria
+    items: dict[str, Item]
+    ladders: list[Ladder]
+
+
+class _Target(NamedTuple):
+    number: int
+    consequent: Condition
+    positive: Flags
+    by_level: bool  # every level of its item is a consequent
+
+
+def choose_levels(labelled: Labelled, options: MiningOptions, notify: Notify) -> Iterator[Levels]:
+    """Yield a search for each target that has been seen; or, without targets, one for all items."""
+    histories, labelling = labelled.histories, labelled.options
+    if len(histories) and not labelling.target:
+        yield _choose_for(None, histories, labelling, options, notify)
+    for number, given in enumerate(labelling.target):
+        if unseen := why_unseen(histories, given, labelling):
+            notify(unseen)
+            continue
+        outcomes = labelled.outcomes[number]
+        if unknown := int((~outcomes.known).sum()):
+            hint = "" if labelling.horizon else "; --unlabelled healthy would count them"
+            notify(
+                f"{outcomes.target}: left out {unknown:,} of {len(histories):,} histories, whose "
+                f"outcome is not known{hint}"
+            )
+        if unknown < len(histories):
+            consequent, known = make_consequent(outcomes.target, labelled), outcomes.known
+            target = _Target(
+                number, consequent, outcomes.positive[known], labelled.has_levels(number)
+            )
+            population = histories.take(known) if unknown else histories
+            yield _choose_for(target, population, labelling, options, notify)
+
+
+def _choose_for(
+    target: _Target | None,
+    histories: Histories,
+    labelling: HistoryOptions,
+    options: MiningOptions,
+    notify: Notify,
+) -> Levels:
+    if len(histories) > _MAX_HISTORIES:
+        raise InputError(f"at most {_MAX_HISTORIES:,} histories can be mined; use --retain")
+    positive = target.positive if target else None
+    criteria = Criteria.settle(options, len(histories), positive)
+    # With every level as a consequent, any history that has the target may support a rule.
+    supporting = None if target and target.by_level else positive
+    hidden = {item for each in labelling.target for item in each.revealing(histories.items)}
+    frequent = dict(_find_frequent_items(histories, criteria, supporting, hidden))
+    scope = settle_scope(list(frequent.values()), criteria, positive)
+    thinned: dict[str, int] = {}  # the most levels left in each thinned column
+
+    def thin(dimension: Dimension, around: Flags | None = None) -> Dimension:
+        if (most := scope.kept(dimension)) < len(dimension.levels):
+            thinned[Condition(*dimension.column[:2]).name] = most
+        return dimension.thinned(most, around)
+
+    items = {}
+    for name, item in frequent.items():
+        dimensions = [thin(dimension, positive) for dimension in item.dimensions]
+        if not scope.leaves_out(item):
+            items[name] = item._replace(dimensions=[d for d in dimensions if len(d.levels)])
+    ladders: list[Ladder] = []
+    if target and not target.by_level:
+        ladders.append(Ladder.of_one(target.consequent, np.flatnonzero(target.positive)))
+    elif names := [target.consequent.item] if target else list(items):
+        attr = target.consequent.attr if target else _choose_attr(histories, labelling.attr)
+        marks = _find_exact_columns(histories) if labelling.consequent == "exact" else None
+        for name in names:
+            ladders += _make_ladders(histories, Column(name, attr), marks, criteria, thin)
+    ladders = [each for each in ladders if np.count_nonzero(each.reached) >= criteria.min_count]
+    if thinned:
+        notify(_describe_thinning(thinned))
+    number = target.number if target else NO_TARGET
+    return Levels(number, histories, positive, scope.criteria, items, ladders)
+
+
+def _make_ladders(
+    histories: Histories,
+    column: Column,
+    marks: dict[Column, list[Column]] | None,
+    criteria: Criteria,
+    thin: Callable[[Dimension], Dimension],
+) -> Iterator[Ladder]:
+    """An item's consequents: its presence, each exact value in `marks`, or its lower bounds."""
+    if column.attr is None or column not in histories.items[column.item]:
+        yield Ladder.of_one(Condition(column.item), histories.rows_with(column.item))
+    elif marks is not None:
+        for mark in marks.get(column, []):
+            exact = Condition(mark.item, mark.attr, equals=mark.equals)
+            yield Ladder.of_one(exact, histories.column(mark).rows)
+    else:
+        cells = histories.column(column)
+        side = thin(Dimension.of(column, cells, False, None, criteria.min_count))
+        yield Ladder(side.bounds(), cells.rows, side.reached())
+
+
+def _find_frequent_items(
+    histories: Histories, criteria: Criteria, positive: Flags | None, hidden: set[str]
+) -> Iterator[tuple[str, Item]]:
+    sides = (False, True) if criteria.options.bounds == "both" else (False,)
+    for item, columns in histories.items.items():
+        rows = histories.rows_with(item)
+        count = len(rows) if positive is None else np.count_nonzero(positive[rows])
+        if count < criteria.min_count or item in hidden:
+            continue
+        dimensions = []
+        for column in columns if criteria.max_bounds else ():
+            cells = histories.column(column)
+            for upper in sides if column.attr else ():
+                dimension = Dimension.of(column, cells, upper, positive, criteria.min_count)
+                if len(cells.rows) == len(rows):  # the widest level is the same as presence
+                    dimension = replace(dimension, levels=dimension.levels[1:])
+                if len(dimension.levels):
+                    dimensions.append(dimension)
+        yield item, Item(dimensions, everywhere=len(rows) == len(histories))
+
+
+def _choose_attr(histories: Histories, asked: str | None) -> str | None:
+    attrs = sorted({c.attr for columns in histories.items.values() for c in columns if c.attr})
+    if asked is not None:
+        matching = [attr for attr in attrs if fold(attr) == fold(asked)]
+        if not matching:
+            raise InputError(
+                f"--attr: no item has the attribute {asked!r}{suggestion(asked, attrs)}"
+            )
+        return asked if asked in matching else matching[0]
+    if len(attrs) > 1 and VALUE not in attrs:
+        raise InputError(f"choose the attribute of consequents with --attr: {', '.join(attrs)}")
+    return attrs[0] if len(attrs) == 1 else VALUE
+
+
+def _find_exact_columns(histories: Histories) -> dict[Column, list[Column]]:
+    marks: dict[Column, list[Column]] = {}
+    for column in sorted(c for c in histories.columns if c.equals is not None):
+        marks.setdefault(Column(column.item, column.attr), []).append(column)
+    return marks
+
+
+def _describe_thinning(thinned: dict[str, int]) -> str:
+    def name_some(names: list[str]) -> str:
+        return ", ".join(sorted(names)[:5]) + (", ..." if len(names) > 5 else "")
+
+    parts = []
+    if kept := {name: levels for name, levels in thinned.items() if levels}:
+        least, most = min(kept.values()), max(kept.values())
+        span = most if least == most else f"between {least} and {most}"
+        parts.append(f"thinned {len(kept):,} column(s) to {span} levels ({name_some(list(kept))})")
+    if dropped := [name for name in thinned if name not in kept]:
+        names = name_some(dropped)
+        parts.append(f"left out {len(dropped):,} column(s) that tell least of the target ({names})")
+    return "; ".join([*parts, "counts are exact, and --levels all searches every level"])

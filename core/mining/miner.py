@@ -1,99 +1,43 @@
-"""Mines histories: prepares each search, runs its tasks, and joins their rules."""
+"""Finds the rules: runs each search's tasks, and joins what they yield."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints, compact, offsets
 from qarma.core.base.kernels import kernel
-from qarma.core.histories.outcomes import Outcomes, alert_target, has_levels, outcomes, why_unseen
-from qarma.core.histories.table import Histories
-from qarma.core.histories.targets import Target
 from qarma.core.mining.budget import Budget
+from qarma.core.mining.levels import Levels
+from qarma.core.mining.options import BudgetOptions
 from qarma.core.mining.pool import available_cores, run_locally
-from qarma.core.mining.problem import Legend, Problem, prepare
+from qarma.core.mining.problem import Legend, Problem, build_problem
 from qarma.core.mining.tasks import Harvest, Task, plan
-from qarma.core.mining.thresholds import Criteria
-from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 
 Progress = Callable[[float], None]  # hears the share of the search that is done
 
 
-@dataclass(frozen=True)
-class Mined:
-    rules: RuleArrays
-    notices: list[str]
+def find_rules(
+    searches: Iterable[Levels], count: int, limits: BudgetOptions, progress: Progress | None = None
+) -> RuleArrays:
+    """Run the searches in turn, within one budget. There are at most `count` of them."""
+    budget, parts = Budget(limits), []
+    for levels in searches:
 
-
-def mine_histories(
-    histories: Histories, options: Options, progress: Progress | None = None
-) -> Mined:
-    """Find the rules for each target in turn or, without targets, for every item."""
-    budget, parts = Budget(options), []
-    notices: list[str] = []
-    targets: tuple[Target | None, ...] = options.target or (None,)
-    for number, target in enumerate(targets):
-
-        def report(share: float, number: int = number) -> None:
-            budget.check_time((number + share) / len(targets))
+        def report(share: float, before: int = max(levels.target, 0)) -> None:
+            budget.check_time((before + share) / count)
             if progress:
-                progress((number + share) / len(targets))
+                progress((before + share) / count)
 
-        population, aim, by_level = histories, None, False
-        if target is not None:
-            if unseen := why_unseen(histories, target, options):
-                notices.append(unseen)
-                continue
-            by_level = has_levels(histories, target, options)
-            aim = outcomes(histories, alert_target(histories, target, options), options)
-            population, aim = _known(histories, aim, options, notices)
-        if not len(population):
-            continue
-        criteria = Criteria.settle(options, len(population), aim.positive if aim else None)
-        problem, legend = prepare(population, criteria, budget, aim, by_level)
-        notices += _thinning_notice(legend.thinned)
-        harvests = _run(problem, budget, report)
-        parts.append(_join(problem, legend, harvests, -1 if target is None else number))
-    return Mined(RuleArrays.concat(parts), list(dict.fromkeys(notices)))
-
-
-def _known(
-    histories: Histories, aim: Outcomes, options: Options, notices: list[str]
-) -> tuple[Histories, Outcomes]:
-    if aim.known.all():
-        return histories, aim
-    hint = "" if options.horizon else "; --unlabelled healthy would count them"
-    notices.append(
-        f"{aim.target}: left out {(~aim.known).sum():,} of {len(histories):,} histories, whose "
-        f"outcome is not known{hint}"
-    )
-    known = aim.known
-    return histories.take(known), replace(aim, positive=aim.positive[known], known=known[known])
-
-
-def _thinning_notice(thinned: dict[str, int]) -> list[str]:
-    def some(names: list[str]) -> str:
-        return ", ".join(sorted(names)[:5]) + (", ..." if len(names) > 5 else "")
-
-    parts = []
-    if kept := {name: levels for name, levels in thinned.items() if levels}:
-        least, most = min(kept.values()), max(kept.values())
-        span = most if least == most else f"between {least} and {most}"
-        parts.append(f"thinned {len(kept):,} column(s) to {span} levels ({some(list(kept))})")
-    if dropped := [name for name in thinned if name not in kept]:
-        parts.append(
-            f"left out {len(dropped):,} column(s) that tell least of the target ({some(dropped)})"
-        )
-    advice = "counts are exact, and --levels all searches every level"
-    return ["; ".join([*parts, advice])] if parts else []
+        problem, legend = build_problem(levels, budget)
+        parts.append(_join(problem, legend, _run(problem, budget, report), levels.target))
+    return RuleArrays.concat(parts)
 
 
 def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harvest]:
-    options = problem.criteria.options
+    options = budget.options
     workers = options.workers or available_cores()
     tasks = plan(problem, workers)
     if options.scheduler:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags
 from qarma.core.events.mapped import Column
-from qarma.core.mining.levels import Dimension
+from qarma.core.mining.dimensions import Dimension
 from qarma.core.mining.thresholds import Criteria
 
 # A search takes the most levels for which the antecedents to try stay below these. One itemset has

@@ -60,7 +60,7 @@ class Searcher:
 
     def __init__(self, problem: Problem, stop: Ints | None = None) -> None:
         self._problem = problem
-        self._options = problem.criteria.options
+        self._limits = problem.limits
         self._stop = np.zeros(1, np.int64) if stop is None else stop
         self._found = _room(1024, 4096)
         self._goal_number = -1
@@ -112,10 +112,10 @@ class Searcher:
 
     def _add_longer_itemsets(self, first: int) -> None:
         tree = self._itemsets
-        limit = self._options.max_memory // _BYTES_PER_ITEMSET - len(tree.item)
+        limit = self._limits.max_memory // _BYTES_PER_ITEMSET - len(tree.item)
         item, parent = extend(self._problem.lattice, self._goal, tree, self._walk, first, limit)
         if len(item) > limit:
-            raise too_much_memory(self._options)
+            raise too_much_memory(self._limits)
         blank = np.zeros(len(item), np.bool_)
         self._itemsets = _tree(
             np.append(tree.item, item),
@@ -141,18 +141,18 @@ class Searcher:
 
     def _grow(self) -> None:
         old = self._found
-        if len(old.level) > 4 * self._options.max_rules:
-            raise too_many_rules(self._options)
-        if 3 * len(old.terms) * _BYTES_PER_TERM > self._options.max_memory:
-            raise too_much_memory(self._options)
+        if len(old.level) > 4 * self._limits.max_rules:
+            raise too_many_rules(self._limits)
+        if 3 * len(old.terms) * _BYTES_PER_TERM > self._limits.max_memory:
+            raise too_much_memory(self._limits)
         self._found = _room(2 * len(old.level), 2 * len(old.terms))
         for source, copy in zip(old, self._found, strict=True):
             copy[: len(source)] = source
 
     def _scratch(self, size: int) -> Walk:
         lattice = self._problem.lattice
-        if 8 << size > self._options.max_memory:
-            raise too_much_memory(self._options)
+        if 8 << size > self._limits.max_memory:
+            raise too_much_memory(self._limits)
         slots = size * int(np.diff(lattice.item_dimensions).max(initial=0))
         depth = min(slots, self._goal.max_bounds) + 1
         return Walk(

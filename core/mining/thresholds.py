@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints, Words
+from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.search import Goal
-from qarma.core.options import Options
 
 _NO_LEAST = -(2**62)
 
@@ -17,7 +17,7 @@ _NO_LEAST = -(2**62)
 class Criteria:
     """The options of one search, with their defaults. `settle_scope` may change its depth."""
 
-    options: Options
+    options: MiningOptions
     total: int
     min_count: int
     confidence: Fraction
@@ -25,7 +25,7 @@ class Criteria:
     max_bounds: int
 
     @classmethod
-    def settle(cls, options: Options, total: int, positive: Flags | None) -> "Criteria":
+    def settle(cls, options: MiningOptions, total: int, positive: Flags | None) -> "Criteria":
         """Fill in the defaults, which differ with a target: see docs/rules.md."""
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
         if positive is not None:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.model import AlertSet
 from qarma.core.base.arrays import Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED, first_arrivals
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labels, has_evidence, is_evidence, label
 from qarma.core.histories.table import Cells, Histories
-from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer
@@ -29,7 +28,7 @@ class Recounter:
     labels: list[Labels]
 
     @classmethod
-    def of(cls, blocks: Callable[[], Iterable[Histories]], options: Options) -> "Recounter":
+    def of(cls, blocks: Callable[[], Iterable[Histories]], options: HistoryOptions) -> "Recounter":
         slim = (_for_labelling(block, options) for block in blocks())
         return cls(blocks, label(Histories.concat(slim), options) if options.target else [])
 
@@ -48,13 +47,15 @@ class Recounter:
             for count, fired, positives, total in counts.T.tolist()
         ]
 
-    def since_published(self, alert_set: AlertSet, generalize: bool) -> list[dict[str, Any]]:
-        """Each rule's record on the histories that came after it entered the alert set."""
-        firer, counts = Firer(alert_set.rules, generalize), np.zeros((3, len(alert_set.rules)), int)
+    def since_published(
+        self, rules: RuleArrays, since: list[float], target: int, generalize: bool
+    ) -> list[dict[str, Any]]:
+        """Each rule's record on the histories that came after its time in `since`."""
+        firer, counts = Firer(rules, generalize), np.zeros((3, len(rules)), int)
         for block, labels in self._labelled():
             arrived = first_arrivals(block)
-            fired = firer.fired(block) & (arrived > np.array(alert_set.since)[:, None])
-            positive, known, _ = labels[alert_set.number]
+            fired = firer.fired(block) & (arrived > np.array(since)[:, None])
+            positive, known, _ = labels[target]
             counts += [(fired & flags).sum(axis=1) for flags in (positive, known, ~known)]
         return [
             {"right": right, "fired": fired, "pending": pending, "precision": _ratio(right, fired)}
@@ -84,7 +85,7 @@ class Recounter:
             yield block, [Labels(p[span], known[span], by) for p, known, by in self.labels]
 
 
-def _for_labelling(block: Histories, options: Options) -> Histories:
+def _for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     """Keep the targets and times, and one column that stands for all the others."""
     kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
     rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)

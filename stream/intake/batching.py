@@ -15,9 +15,9 @@ from qarma.core.base.packing import raw
 from qarma.core.events.mapped import Events
 from qarma.core.events.mapping import Mapper
 from qarma.core.histories.grouping import group
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
-from qarma.core.options import Options
 from qarma.state.tally import EVENTS_PER_MESSAGE, last_positions, position_of
 from qarma.stream.intake.decoding import decode
 from qarma.stream.intake.vocabulary import Vocabulary
@@ -39,7 +39,7 @@ class Batcher:
 
     def __init__(
         self,
-        options: Options,
+        options: DataOptions,
         shards: int,
         vocabulary: Vocabulary,
         limits: Mapping[str, int] | None = None,
@@ -47,7 +47,9 @@ class Batcher:
         """`limits` has the most bytes in a message, for the topics where that is known."""
         self._options, self._shards = options, shards
         self._limits = {} if limits is None else limits
-        self._mapper = Mapper(options, vocabulary.admit)
+        self._mapper = Mapper(
+            options, vocabulary.admit, needs_time=bool(options.window), exact=options.exact_items()
+        )
         self._sent: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by shard and partition
 
     def pack(self, messages: list[Any], now: float) -> list[Outgoing]:

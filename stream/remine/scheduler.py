@@ -5,9 +5,9 @@ import logging
 import time
 from collections.abc import Callable
 
-from qarma.core.alerts.learning import settings_digest
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
+from qarma.core.learning import digest_settings
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.failures import Backoff, Refused
 from qarma.stream.kafka.messages import RemineReport
@@ -24,7 +24,7 @@ _LONG_WAIT_SECONDS = 10
 class Reminer:
     def __init__(self, worker: Worker, peers: Peers, feed: RuleFeed) -> None:
         self._worker, self._peers, self._feed = worker, peers, feed
-        self._digest = settings_digest(worker.options)
+        self._digest = digest_settings(worker.options)
         self._last_try = time.monotonic()
         self._events_tried = 0
         self._tried_settings = False

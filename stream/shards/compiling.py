@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.witness import Witness
 from qarma.core.base.arrays import offsets
 from qarma.core.histories.loading import histories_of
 from qarma.core.histories.table import Histories
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition

@@ -72,7 +72,11 @@ class Insights:
         catalog, targets = await self.catalog(), []
         for each in catalog.model.alert_sets:
             count = partial(
-                Recounter.since_published, alert_set=each, generalize=self.worker.options.generalize
+                Recounter.since_published,
+                rules=each.rules,
+                since=each.since,
+                target=each.number,
+                generalize=self.worker.options.generalize,
             )
             records = await self._count(catalog, each.number, count) if len(each.rules) else []
             rules = zip(

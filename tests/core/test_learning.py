@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from qarma.core import mine
-from qarma.core.alerts.backtest import backtest, split
-from qarma.core.alerts.learning import learn
+from qarma.core.alerts.backtest import split
 from qarma.core.alerts.selection import _without_harmful
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import histories_of
 from qarma.core.histories.outcomes import label
+from qarma.core.learning import backtest, learn
 from qarma.core.options import Options
 from tests.support import plant
 

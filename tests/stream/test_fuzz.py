@@ -13,11 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qarma.core import InputError
-from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
 from qarma.core.histories.loading import histories_of
 from qarma.core.histories.segments import pack_segment, unpack_segment
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.rendering import Renderer
 from qarma.state.database import Database

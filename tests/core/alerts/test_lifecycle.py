@@ -2,9 +2,9 @@
 
 import pytest
 
-from qarma.core.alerts.learning import learn
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.histories.loading import histories_of
+from qarma.core.learning import learn
 from qarma.core.options import Options
 
 NOW = 1_800_000_000

@@ -3,20 +3,26 @@
 import doctest
 import subprocess
 import sys
+from dataclasses import fields
 
 import numpy as np
 import pandas
 import pytest
 
-import qarma.core.api
+import qarma.core.api.mining
 from qarma.core import InputError, RuleSet, mine
+from qarma.core.api.mining import MineOptions
+from qarma.core.files.options import FileOptions
+from qarma.core.histories.options import DataOptions
+from qarma.core.mining.options import BudgetOptions, MiningOptions
+from tests.support.commands import mined
 from tests.support.examples import PAPER
 
 READINGS = [{"heat": 10.1 * n, "mode": "ab"[n % 2], "failure": n >= 7} for n in range(10)]
 
 
 def test_the_docstring():
-    assert doctest.testmod(qarma.core.api) == (0, 2)
+    assert doctest.testmod(qarma.core.api.mining) == (0, 2)
 
 
 def test_records_arrays_and_frames_give_the_same_rules():
@@ -28,6 +34,35 @@ def test_records_arrays_and_frames_give_the_same_rules():
     assert list(mine(frame.set_index("entity").convert_dtypes(), support=0.4)) == expected
     assert list(mine(frame.to_numpy(), columns=list(frame), support=0.4)) == expected
     assert list(mine(frame.to_records(index=False), support=0.4)) == expected
+
+
+def test_files_are_read_as_the_command_reads_them(tmp_path):
+    rows = [f"p{n};{n},5;{int(n > 30)}" for n in range(40)]
+    (log := tmp_path / "log.csv").write_text("\n".join(["Pump log", "", "Pump;Heat;Fault", *rows]))
+    (more := tmp_path / "more.jsonl").write_text('{"pump": "q", "heat": 99, "fault": 1}\n')
+    flags, options = (
+        ("--entity", "pump", "--target", "fault>=1"),
+        {"entity": "pump", "target": "fault>=1"},
+    )
+    rules = mine(str(log), **options)
+    assert [rule.to_json() for rule in rules] == mined(log, *flags)
+    assert rules[0].text == "Heat >= 31.5 -> Fault >= 1" and "line 3" in rules.notices[0]
+    both = mine([log, more], **options, delimiter=";", decimal="comma", header_line=3)
+    assert [rule.to_json() for rule in both] == mined(log, more, *flags)
+    assert [bool(firing.rules) for firing in rules[:1].fire(log)].count(True) == 9
+    with pytest.raises(InputError, match="there is no file"):
+        mine(tmp_path / "log.cvs")
+    with pytest.raises(InputError, match="'sheet' is for files"):
+        mine([{"heat": 1}], sheet="Readings")
+
+
+def test_the_typed_keywords_are_the_declared_options():
+    declared = {
+        spec.name
+        for group in (DataOptions, MiningOptions, BudgetOptions, FileOptions)
+        for spec in fields(group)
+    }
+    assert {*MineOptions.__annotations__, "columns"} == declared
 
 
 def test_missing_values_are_absent_and_not_zero():

@@ -1,0 +1,122 @@
+"""Settles each target's alert set: a new one, none yet, or the one that is in force."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qarma.core.alerts.model import AlertSet
+from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.scores import Scores
+from qarma.core.alerts.selection import select
+from qarma.core.base.arrays import Flags
+from qarma.core.base.option_sets import Duration
+from qarma.core.histories.grouping import first_arrivals
+from qarma.core.histories.outcomes import Labelled, Outcomes, why_not_rare, why_unseen
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.consequents import make_consequent
+from qarma.core.rules.firing import Firer
+
+LEAST_POSITIVES = 5
+_LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives
+_TOO_COMMON = 0.9  # a target that holds for this share of the histories gets no alerts
+_RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the one in force
+_CLEARLY_WORSE_F1, _CLEARLY_WORSE_Z = 0.1, 2.0
+
+
+def settle_alert_sets(
+    labelled: Labelled,
+    mined: RuleArrays,
+    options: AlertOptions,
+    in_force: Sequence[AlertSet],
+    may_keep: bool,
+    now: float,
+) -> list[AlertSet]:
+    """With `may_keep`, a set in force stays where the new one does clearly worse."""
+    by_target, alert_sets = {each.target: each for each in in_force}, []
+    for number, outcomes in enumerate(labelled.outcomes):
+        new = _choose_alert_set(labelled, number, mined, options, now)
+        if old := by_target.get(new.target):
+            since = dict(zip(old.rules.ids.tolist(), old.since, strict=True))
+            new = replace(new, since=[since.get(each, now) for each in new.rules.ids.tolist()])
+            if may_keep:
+                new = _keep_if_better(new, old, labelled.histories, outcomes, options)
+        alert_sets.append(new)
+    return alert_sets
+
+
+def _choose_alert_set(
+    labelled: Labelled, number: int, mined: RuleArrays, options: AlertOptions, now: float
+) -> AlertSet:
+    histories, outcomes = labelled.histories, labelled.outcomes[number]
+    positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
+    rules = mined.take(np.arange(0)).compacted()
+    message = why_unseen(histories, outcomes.target, labelled.options)
+    message = message or _why_too_few(outcomes, labelled.options.horizon)
+    if message is None and positives < _TOO_COMMON * known:
+        consequent = make_consequent(outcomes.target, labelled)
+        candidates = mined.take(np.flatnonzero(mined.implying(number, consequent)))
+        rules = select(
+            candidates, histories.take(outcomes.known), outcomes.positive[outcomes.known], options
+        )
+        if not len(rules):
+            is_asked = options.precision is not None or options.false_alarm_rate is not None
+            fix = (
+                "relax --precision or --false-alarm-rate" if is_asked and len(candidates) else None
+            )
+            message = f"no rule predicts {outcomes.target} well enough to alert; " + (
+                fix or "lower --confidence or --support, or add fields that tell more"
+            )
+    message = why_not_rare(labelled, outcomes) or message
+    return AlertSet(
+        str(outcomes.target), number, rules, [now] * len(rules), positives, known, message
+    )
+
+
+def _why_too_few(outcomes: Outcomes, horizon: Duration | None) -> str | None:
+    positives, failures = int(outcomes.positive.sum()), len(outcomes.occurrences[0])
+    if horizon and failures < _LEAST_FAILURES:
+        return (
+            f"waiting for {_LEAST_FAILURES} failures ({outcomes.target}) to learn from; "
+            f"seen {failures}"
+        )
+    if positives < LEAST_POSITIVES:
+        what = f"within {horizon} before" if horizon else "with"
+        return (
+            f"waiting for {LEAST_POSITIVES} histories {what} a failure ({outcomes.target}); seen "
+            f"{positives}"
+        )
+    return None
+
+
+def _keep_if_better(
+    new: AlertSet, old: AlertSet, histories: Histories, outcomes: Outcomes, options: AlertOptions
+) -> AlertSet:
+    """Keep the current set if the new one does clearly worse on the latest known outcomes."""
+    recent = _find_recent(histories, outcomes.known)
+    sample, positive = histories.take(recent), outcomes.positive[recent]
+    fired = [Firer(s.rules, options.generalize).any_fired(sample) for s in (new, old)]
+    new_f1, old_f1 = (Scores.of(each, positive).f1 for each in fired)
+    new_right, old_right = (each == positive for each in fired)
+    lost, won = int((old_right & ~new_right).sum()), int((new_right & ~old_right).sum())
+    # McNemar's test, on the histories where the two sets disagree.
+    if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or lost - won <= _CLEARLY_WORSE_Z * math.sqrt(
+        lost + won
+    ):
+        return new
+    message = (
+        f"kept the previous alert set for {new.target}: on the latest {len(sample):,} outcomes its "
+        f"F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
+    )
+    return replace(new, rules=old.rules, since=old.since, message=message)
+
+
+def _find_recent(histories: Histories, known: Flags) -> Flags:
+    arrived = first_arrivals(histories)
+    order = np.lexsort((histories.keys.position, arrived, np.nan_to_num(histories.keys.time)))
+    order = order[known[order]]
+    recent = np.zeros(len(histories), np.bool_)
+    recent[order[int(len(order) * (1 - _RECENT_SHARE)) :]] = True
+    return recent

@@ -1,0 +1,84 @@
+"""Learning, from top to bottom: histories, labels, levels, rules, and the alert set.
+
+A file, a backtest and a remine all take these steps. Each step is handed the result of the one
+before, and only its own options.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from hashlib import blake2b
+
+from qarma.core.alerts.alert_sets import settle_alert_sets
+from qarma.core.alerts.backtest import Backtest, score_model
+from qarma.core.alerts.model import Model, Summary, find_changes
+from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.table import Histories
+from qarma.core.mining.levels import choose_levels
+from qarma.core.mining.miner import Progress, find_rules
+from qarma.core.mining.options import BudgetOptions
+from qarma.core.options import Options
+from qarma.core.rules.arrays import RuleArrays
+
+_MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
+_SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
+
+
+def learn(
+    histories: Histories,
+    options: Options,
+    previous: Model | None = None,
+    progress: Progress | None = None,
+    now: float = 0.0,
+) -> Model:
+    previous, digest = previous or Model.blank(), digest_settings(options)
+    share = _MINING_SHARE if options.target else 1.0
+    # New settings are the user's will, so their alert sets take effect even if they score worse.
+    may_keep = digest == previous.summary.settings
+
+    labelled = Labelled(histories, options.data)
+    rules, notices = mine_rules(
+        labelled, options, progress and (lambda done: progress(done * share))
+    )
+    alert_sets = settle_alert_sets(
+        labelled, rules, options.alerts, previous.alert_sets, may_keep, now
+    )
+
+    summary = Summary(
+        version=previous.summary.version + 1,
+        published=now,
+        histories=len(histories),
+        settings=digest,
+        options=options.as_text(),
+        notices=notices,
+        changes=find_changes(previous.rules, rules),
+    )
+    return Model(summary, rules, alert_sets)
+
+
+def mine_rules(
+    labelled: Labelled, options: Options, progress: Progress | None = None
+) -> tuple[RuleArrays, list[str]]:
+    """Returns the rules, and notices of what the searches left out."""
+    notices: list[str] = []
+    levels = choose_levels(labelled, options.mining, notices.append)
+    rules = find_rules(levels, len(options.target) or 1, options.budget, progress)
+    return rules, list(dict.fromkeys(notices))
+
+
+def backtest(
+    train: Histories,
+    test: Histories,
+    options: Options,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Backtest:
+    model = learn(train, options, progress=progress)
+    return Backtest(model, *score_model(model, test, options, labels), len(train), len(test))
+
+
+def digest_settings(options: Options) -> str:
+    """Stands for the options that shape rules. A default does not count, so a new one is free."""
+    names = [spec.name for spec in fields(options) if spec.name not in _SHAPE_NO_RULE]
+    defaults = Options()
+    given = [(n, getattr(options, n)) for n in names if getattr(options, n) != getattr(defaults, n)]
+    return blake2b(repr(given).encode(), digest_size=8).hexdigest()
