@@ -1,124 +1,255 @@
-"""Starts a worker's parts in order, and stops them."""
+"""Builds a worker from its parts, starts them in order, and stops them."""
 
 import asyncio
 import gc
 import logging
 import signal
-import time
 from collections.abc import Mapping
-from contextlib import AsyncExitStack
+from contextlib import aclosing
+from functools import partial
 
+from qarma.core.histories.outcomes import is_evidence
 from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
+from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.consumer import Intake
-from qarma.stream.kafka.reader import Reader
-from qarma.stream.kafka.sender import Sender
-from qarma.stream.membership import control
+from qarma.stream.intake.gaps import GapFinder
+from qarma.stream.intake.progress import IntakeProgress
+from qarma.stream.intake.vocabulary import Vocabulary
+from qarma.stream.kafka.clients import Clients
+from qarma.stream.kafka.messages import Heartbeat
+from qarma.stream.membership.assignment import Assignment
+from qarma.stream.membership.control import ControlTopic
+from qarma.stream.membership.losses import Losses
 from qarma.stream.membership.monitor import Monitor, watch_login
+from qarma.stream.membership.readiness import Readiness
+from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
-from qarma.stream.membership.status import report_unreadiness
+from qarma.stream.membership.status import Status
+from qarma.stream.metrics import Metrics
+from qarma.stream.notices import Notices
 from qarma.stream.remine.publishing import RuleFeed
-from qarma.stream.remine.scheduler import Reminer
+from qarma.stream.remine.scheduler import Reminer, Schedule
 from qarma.stream.settings import ServiceOptions
-from qarma.stream.shards.access import Peers
+from qarma.stream.shards.access import ShardAccess
+from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.app import ShardApp
-from qarma.stream.shards.compiling import warm_up_agent
+from qarma.stream.shards.compiling import compile_agent_kernels
+from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
-from qarma.stream.web.server import serving
-from qarma.stream.worker import Worker
+from qarma.stream.shards.published_rules import PublishedRules
+from qarma.stream.shards.restore import Restorer
+from qarma.stream.shards.retention import Retention
+from qarma.stream.web.insights import Insights
+from qarma.stream.web.server import open_listener, serve_site
+from qarma.stream.web.site import Site
 
 log = logging.getLogger("qarma")
+
+_STOP_SECONDS = 2.5  # for each step of stopping
 
 
 def serve(
     settings: ServiceOptions, options: Options, database: Database, labels: Mapping[str, str]
 ) -> None:
     """Run until SIGTERM or SIGINT; or raise the error that ended the service."""
+
+    async def run() -> None:
+        listener = await open_listener(settings)
+        worker = _Worker(settings, options, database, labels, listener.address)
+        async with (
+            aclosing(worker.clients),
+            serve_site(worker.app.web_app, listener, settings, worker.site),
+        ):
+            log.info("the rules page is at http://%s/", listener.address)
+            await worker.run()
+
     # A batch makes many short-lived objects, and the collector would walk them again and again.
     gc.freeze()
     gc.set_threshold(200_000, 10, 10)
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     # Not `asyncio.run`, which would wait for the Kafka clients' tasks while a broker is down.
-    loop.run_until_complete(_run(Worker(settings, options, database, labels)))
+    loop.run_until_complete(run())
 
 
-async def _run(worker: Worker) -> None:
-    tasks = Tasks()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, tasks.end)
-    managers = [Alertmanager(worker, url) for url in worker.settings.alertmanager]
+class _Worker:
+    """Only wiring. Each part owns its state, is handed what it uses, and never sees this object."""
 
-    def on_alerts(shard: Shard, alerts: list[bytes]) -> None:
-        for manager in managers:
-            manager.add(shard, alerts)
+    def __init__(
+        self,
+        settings: ServiceOptions,
+        options: Options,
+        database: Database,
+        labels: Mapping[str, str],
+        address: str,
+    ) -> None:
+        name, metrics = database.identity.worker, Metrics()
+        self._data_options, self._database = options.data, database
+        self._tasks, self._notices = Tasks(), Notices()
+        self.clients = clients = Clients(settings, self._notices)
 
-    journal = Journal(worker, on_alerts)
-    peers, app = Peers(worker, journal), ShardApp(worker, journal, tasks)
-    async with serving(app, worker, peers), AsyncExitStack() as clients:
-        log.info("the rules page is at http://%s/", worker.address)
-        tasks.start(_start(worker, app, journal, peers, tasks, clients))
-        tasks.start(report_unreadiness(worker))
-        for manager in managers:
-            tasks.start(manager.run())
+        self._roster = roster = Roster(name, address, self._make_heartbeat)
+        self._assignment = assignment = Assignment()
+        self._losses = losses = Losses(database, settings)
+        self._control = ControlTopic(clients, roster, settings.data_dir)
+        self._monitor = Monitor(clients, roster, self._notices)
+        self._intake_progress = progress = IntakeProgress()
+        self._vocabulary = Vocabulary(settings.max_distinct_items)
+
+        self._held = held = HeldShards(assignment)
+        self._rules = rules = PublishedRules(options)
+        self._retention = Retention(settings.retain, held, roster)
+        self._destinations = [
+            Alertmanager(url, address, self._list_alerting_shards, self._notices, metrics)
+            for url in settings.alertmanager
+        ]
+        self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
+        self._checkpoint_after = settings.checkpoint_after
+        agent = Agent(clients, held, rules, self._retention, losses)
+        open_shard = partial(
+            Shard, database, is_evidence=partial(is_evidence, options=options.data)
+        )
+        restorer = Restorer(
+            database,
+            open_shard,
+            clients,
+            assignment,
+            held,
+            agent,
+            self._vocabulary,
+            losses,
+            self._tasks,
+        )
+        self.app = ShardApp(settings, name, assignment, held, restorer, agent, self._journal)
+        access = ShardAccess(
+            roster,
+            held,
+            self._journal,
+            self._retention,
+            clients.waits,
+            database.folder,
+            settings.token(),
+        )
+
+        self._feed = RuleFeed(name, clients, rules)
+        schedule = Schedule(settings.remine_every, settings.remine_after, options, rules, roster)
+        self._reminer = Reminer(
+            options,
+            schedule,
+            clients,
+            self._control,
+            roster,
+            assignment,
+            access,
+            self._feed,
+            metrics,
+        )
+
+        self._readiness = Readiness(
+            clients.waits,
+            self._monitor,
+            roster,
+            assignment,
+            lambda: progress.has_joined,
+            held.why_waiting,
+        )
+        status = Status(
+            settings,
+            bool(options.target),
+            self._readiness,
+            roster,
+            self._monitor,
+            lambda: rules.model,
+            database.size,
+        )
+        insights = Insights(options.alerts, labels, rules, roster, access, clients)
+        self.site = Site(
+            name, options.data, insights, status, access, metrics, self._reminer.request
+        )
+
+    async def run(self) -> None:
+        tasks = self._tasks
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, tasks.end)
+        tasks.start(self._start())
+        tasks.start(self._readiness.log_lasting_problems())
+        for destination in self._destinations:
+            tasks.start(destination.run())
         try:
             await tasks.ended
             log.info("stopping")
-            worker.assigned = None  # the agent takes no more batches
-            await journal.flush_all(timeout=2.5)
+            self._assignment.give_up()
+            await self._journal.flush_all(_STOP_SECONDS)
         finally:
-            worker.shards.clear()
-            await asyncio.gather(tasks.cancel(2.5), _stop(app))
+            self._held.release_all()
+            await asyncio.gather(tasks.cancel(_STOP_SECONDS), self.app.stop(_STOP_SECONDS))
 
+    async def _start(self) -> None:
+        tasks, clients = self._tasks, self.clients
+        compiling = tasks.start(in_thread(compile_agent_kernels))
+        shards = await create_topics(clients)
+        tasks.start(watch_login(clients))
+        shape = self._data_options.shape()
+        service = await join_service(clients, self._database, self._notices, shards, shape)
+        self._roster.join(service)
+        tasks.start(self._control.listen())
+        tasks.start(self._monitor.run())
+        await compiling
+        tasks.start(self._feed.follow())
+        await self._feed.caught_up.wait()  # no batch may pass before the rules are there
+        await self._control.has_name.wait()
+        for work in (
+            self._control.announce(),
+            self._make_intake(service).run(),
+            self._journal.send_alerts(),
+            self._journal.keep_checkpoints(self._checkpoint_after),
+            self._reminer.run(),
+            self._retention.run(),
+            self.app.raise_on_failure(),
+        ):
+            tasks.start(work)
+        await self.app.start()
 
-async def _start(
-    worker: Worker,
-    app: ShardApp,
-    journal: Journal,
-    peers: Peers,
-    tasks: Tasks,
-    clients: AsyncExitStack,
-) -> None:
-    warming = tasks.start(in_thread(warm_up_agent))
-    await create_topics(worker)
-    tasks.start(watch_login(worker))
-    settings, waits = worker.settings, worker.waits
-    worker.sender = await clients.enter_async_context(
-        Sender(settings, waits, worker.message_limits)
-    )
-    worker.offsets = await clients.enter_async_context(Reader(settings, waits, committed=True))
-    await join_service(worker)
-    feed, listener = RuleFeed(worker), control.Listener(worker)
-    tasks.start(listener.run())
-    tasks.start(Monitor(worker).run())
-    await warming
-    tasks.start(feed.follow())
-    await feed.caught_up.wait()  # no batch may pass before the rules are there
-    await listener.has_name.wait()
-    for part in (
-        control.announce(worker),
-        app.watch_for_failure(),
-        Intake(worker).run(),
-        journal.send_alerts(),
-        journal.keep_checkpoints(),
-        Reminer(worker, peers, feed).run(),
-        _expire(worker, peers),
-    ):
-        tasks.start(part)
-    await app.start()
+    def _make_intake(self, service: JoinedService) -> Intake:
+        clients, roster = self.clients, self._roster
+        batcher = Batcher(
+            self._data_options, service.shard_count, self._vocabulary, clients.sender.limit
+        )
+        gaps = GapFinder(clients.offsets, roster, service, self._losses)
+        return Intake(
+            roster.name,
+            clients,
+            batcher,
+            gaps,
+            self._intake_progress,
+            self._monitor.has_unassigned_partition,
+        )
 
+    def _make_heartbeat(self) -> Heartbeat:
+        return Heartbeat(
+            worker=self._roster.name,
+            address=self._roster.address,
+            generation=self._assignment.generation,
+            shards=self._held.make_reports(),
+            intake=self._intake_progress.offsets,
+            requested=self._control.last_request,
+            remine=self._reminer.report,
+            rules_version=self._rules.model.summary.version,
+            lost=self._losses.count,
+            notices=[*self._notices, *self._vocabulary.notices],
+        )
 
-async def _expire(worker: Worker, peers: Peers) -> None:
-    while worker.settings.retain:
-        started = time.monotonic()
-        for shard in worker.owned():
-            await peers.expire(shard)
-        await asyncio.sleep(1 + 20 * (time.monotonic() - started))
+    def _forward_alerts(self, shard: Shard, alerts: list[bytes]) -> None:
+        for destination in self._destinations:
+            destination.add(shard, alerts)
 
-
-async def _stop(app: ShardApp) -> None:
-    if app.started:
-        await asyncio.wait([asyncio.create_task(app.stop())], timeout=2.5)
+    def _list_alerting_shards(self) -> list[Shard]:
+        """While Kafka is down the lease lapses, yet open alerts must not expire."""
+        is_down = self.clients.waits.problem
+        return [
+            shard for shard in self._held.list_owned() if is_down or self._held.is_leased(shard)
+        ]

@@ -62,8 +62,8 @@ def serve(settings: Settings, embedded_port: int) -> None:
 @click.command("compile")
 def compile_kernels() -> None:
     """Compile and cache the kernels now, instead of at their first use."""
-    from qarma.stream.shards.compiling import warm_up_agent, warm_up_remine
+    from qarma.stream.shards.compiling import compile_agent_kernels, compile_remine_kernels
 
-    warm_up_remine()
-    warm_up_agent()
+    compile_remine_kernels()
+    compile_agent_kernels()
     notify("the kernels are ready")

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from qarma.core.alerts.lifecycle import AlertState
 from qarma.state.shard import Shard
 from qarma.stream.background import woken
 from qarma.stream.kafka.failures import Backoff
-from qarma.stream.worker import Worker
+from qarma.stream.metrics import Metrics
+from qarma.stream.notices import Notices
 
 # Alertmanager forgets an alert that is not sent again. Like Prometheus, we allow four turns.
 RESEND_SECONDS = 30
@@ -38,8 +40,17 @@ class _NotDelivered(Exception):
 
 
 class Alertmanager:
-    def __init__(self, worker: Worker, url: str) -> None:
-        self._worker, self._url = worker, url + _PATH
+    def __init__(
+        self,
+        url: str,
+        address: str,
+        list_shards: Callable[[], list[Shard]],
+        notices: Notices,
+        metrics: Metrics,
+    ) -> None:
+        """`address` is that of our page, and `list_shards` gives those whose alerts to send."""
+        self._url, self._address, self._list_shards = url + _PATH, address, list_shards
+        self._notices, self._metrics = notices, metrics
         self._shown = str(URL(url).with_user(None))
         self._waiting: dict[str, _Waiting] = {}  # by id: the latest word on each alert
         self._starts: dict[str, float] = {}  # by id, of the open alerts
@@ -71,7 +82,7 @@ class Alertmanager:
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
             while True:
                 await woken(self._news, 1)
-                before, shards = shards, self._shards()
+                before, shards = shards, self._list_shards()
                 if time.monotonic() >= resend_at or shards != before:
                     resend_at = time.monotonic() + RESEND_SECONDS
                     self._queue_open_alerts(shards)
@@ -79,17 +90,12 @@ class Alertmanager:
                     await self._send_waiting(session)
                     backoff.reset()
                 except _NotDelivered as error:
-                    self._worker.metrics.alertmanager_failures.inc()
+                    self._metrics.alertmanager_failures.inc()
                     notice = f"cannot deliver to {self._shown} ({error}); trying again"
-                    self._worker.notices.replace(self, [notice])
+                    self._notices.replace(self, [notice])
                     if error.status is None:  # it may be restarting, and then forgets them all
                         resend_at = 0.0
                     await backoff.pause()
-
-    def _shards(self) -> list[Shard]:
-        """While Kafka is down the lease lapses, yet open alerts must not expire."""
-        worker = self._worker
-        return [s for s in worker.owned() if worker.waits.problem or worker.lease.covers(s.number)]
 
     async def _send_waiting(self, session: aiohttp.ClientSession) -> None:
         while part := dict(islice(self._waiting.items(), _PER_REQUEST)):
@@ -100,7 +106,7 @@ class Alertmanager:
                     self._forget(part)
                 raise
             self._forget(part)
-            self._worker.notices.replace(self)
+            self._notices.replace(self)
 
     def _forget(self, sent: dict[str, _Waiting]) -> None:
         for name, waiting in sent.items():
@@ -125,7 +131,7 @@ class Alertmanager:
 
     def _convert(self, alert: dict[str, Any], start: float) -> dict[str, Any]:
         end = time.time() + (4 * RESEND_SECONDS if alert["status"] == "firing" else 0)
-        page = f"http://{self._worker.address}/view/entities/{quote(alert['entity'], '')}"
+        page = f"http://{self._address}/view/entities/{quote(alert['entity'], '')}"
         return {
             "labels": {
                 "alertname": "QarmaMaintenance",

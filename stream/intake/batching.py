@@ -3,7 +3,7 @@
 import base64
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,11 @@ class Batcher:
         options: DataOptions,
         shards: int,
         vocabulary: Vocabulary,
-        limits: Mapping[str, int] | None = None,
+        limit: Callable[[str], int] = lambda _: MAX_MESSAGE,
     ) -> None:
-        """`limits` has the most bytes in a message, for the topics where that is known."""
+        """`limit` gives the most bytes in one message of a topic."""
         self._options, self._shards = options, shards
-        self._limits = {} if limits is None else limits
+        self._limit = limit
         self._mapper = Mapper(
             options, vocabulary.admit, needs_time=bool(options.window), exact=options.exact_items()
         )
@@ -80,9 +80,6 @@ class Batcher:
                     position = int(part.position[0])
                     rejected[position] = self._reject_too_large(messages, position)
         return [*rejected.values(), *batches, *self._pack_rejected(sorted(rejected), now)]
-
-    def _limit(self, topic: str) -> int:
-        return self._limits.get(topic, MAX_MESSAGE)
 
     def _pack_to_fit(
         self, shard: int, events: Events, now: float

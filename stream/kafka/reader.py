@@ -1,17 +1,20 @@
 """Reads partitions by offset, and asks about topics, outside any consumer group."""
 
-from collections.abc import AsyncIterator, Iterable
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
-from qarma.stream.kafka import internals
+from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.connection import async_arguments, stop_client
 from qarma.stream.kafka.failures import broker_error
 from qarma.stream.kafka.topics import CHECKED_SETTINGS, topic_names
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.settings import KafkaOptions
+
+Result = TypeVar("Result")
 
 
 class Partition(NamedTuple):
@@ -28,7 +31,7 @@ class Cluster(NamedTuple):
 
 
 class Reader:
-    """One `read` at a time; its other calls may overlap.
+    """It connects at its first use. One `read` at a time; its other calls may overlap.
 
     With `committed`, a partition ends where a transaction that is still open begins.
     """
@@ -43,25 +46,36 @@ class Reader:
             fetch_max_wait_ms=250,
             max_partition_fetch_bytes=4 << 20,
         )
-        internals.harden_client(self._consumer, topic_names(options))
+        aiokafka_internals.harden_client(self._consumer, topic_names(options))
+
+        self._is_started, self._starting = False, asyncio.Lock()
 
     async def __aenter__(self) -> Self:
-        try:
-            await self._waits.retry("a new connection", self._consumer.start)
-        except BaseException:
-            await stop_client(self._consumer, timeout=0)
-            raise
-        internals.pace_fetches(self._consumer)
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
         await stop_client(self._consumer)
+
+    async def _connect(self) -> None:
+        async with self._starting:
+            if not self._is_started:
+                await self._waits.retry("a new connection", self._consumer.start)
+                aiokafka_internals.pace_fetches(self._consumer)
+                self._is_started = True
+
+    async def _ask(self, request: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        await self._connect()
+        return await self._waits.retry(request, attempt)
 
     async def describe_cluster(self) -> Cluster:
         """The brokers, and the service's topics as they are now."""
         names = topic_names(self._options)
-        answer = await self._waits.retry(
-            "a request for metadata", lambda: internals.fetch_metadata(self._consumer, names)
+        answer = await self._ask(
+            "a request for metadata",
+            lambda: aiokafka_internals.fetch_metadata(self._consumer, names),
         )
         topics = {
             name: broker_error(code)
@@ -82,7 +96,9 @@ class Reader:
 
         async def ask() -> dict[str, dict[str, str] | Exception]:
             try:
-                answer = await internals.fetch_settings(self._consumer, names, CHECKED_SETTINGS)
+                answer = await aiokafka_internals.fetch_settings(
+                    self._consumer, names, CHECKED_SETTINGS
+                )
             except errors.IncompatibleBrokerVersion as error:
                 return dict.fromkeys(names, error)
             return {
@@ -92,7 +108,7 @@ class Reader:
                 for code, message, _, name, entries in answer.resources
             }
 
-        return await self._waits.retry("a request for the topics' settings", ask)
+        return await self._ask("a request for the topics' settings", ask)
 
     async def partitions(self, topic: str) -> list[int]:
         found = (await self.describe_cluster()).topics[self._options.topic(topic)]
@@ -113,7 +129,7 @@ class Reader:
     async def _offsets(self, ask: Any, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         name = self._options.topic(topic)
         wanted = [TopicPartition(name, number) for number in partitions]
-        found = await self._waits.retry(f"a request for the offsets of {name}", lambda: ask(wanted))
+        found = await self._ask(f"a request for the offsets of {name}", lambda: ask(wanted))
         return {each.partition: offset for each, offset in found.items()}
 
     async def read(
@@ -121,13 +137,14 @@ class Reader:
     ) -> AsyncIterator[Any]:
         """Yield the records from `start` up to `end`; or for ever."""
         where = TopicPartition(self._options.topic(topic), partition)
+        await self._connect()
         self._consumer.assign([where])
         self._consumer.seek(where, start)
 
         async def poll() -> tuple[list[Any], int]:
             """Up to an end there must be records, so it is a wait until they come."""
             while True:
-                internals.raise_background_error(self._consumer)
+                aiokafka_internals.raise_background_error(self._consumer)
                 records = (await self._consumer.getmany(timeout_ms=1000)).get(where, [])
                 position = (
                     records[-1].offset + 1 if records else await self._consumer.position(where)
@@ -136,7 +153,7 @@ class Reader:
                     return records, position
 
         while end is None or start < end:
-            records, start = await self._waits.retry(f"a read of {where.topic}", poll)
+            records, start = await self._ask(f"a read of {where.topic}", poll)
             for record in records:
                 if end is None or record.offset < end:
                     yield record

@@ -7,13 +7,13 @@ is idempotent too, which makes such copies rare.
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.partitioner import DefaultPartitioner
 
-from qarma.stream.kafka import internals
+from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.connection import async_arguments, stop_client
 from qarma.stream.kafka.failures import FAILURES, Backoff, raise_if_refusal
 from qarma.stream.kafka.topics import MAX_MESSAGE, topic_names
@@ -33,23 +33,24 @@ class Outgoing(NamedTuple):
 
 
 class Sender:
-    def __init__(self, options: KafkaOptions, waits: Waits, limits: Mapping[str, int]) -> None:
-        """`limits` has the most bytes in a message, for the topics where that is known."""
-        self._options, self._waits, self._limits = options, waits, limits
+    def __init__(self, options: KafkaOptions, waits: Waits) -> None:
+        self._options, self._waits = options, waits
+        self._limits: dict[str, int] = {}
         self._producer: Any = None  # opened at the first write, and again after a failed one
         self._opening = asyncio.Lock()
         self._records = 0
         self._waiting: defaultdict[TopicPartition, set[Wait]] = defaultdict(set)
 
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
+    async def close(self) -> None:
         if self._producer:
             await stop_client(self._producer)
 
     def limit(self, topic: str) -> int:
+        """The most bytes in one message of a topic."""
         return self._limits.get(topic, MAX_MESSAGE)
+
+    def set_limit(self, topic: str, size: int) -> None:
+        self._limits[topic] = size
 
     async def deliver(self, messages: Sequence[Outgoing]) -> list[int]:
         """Return the messages' offsets, once all are acknowledged."""
@@ -131,8 +132,8 @@ class Sender:
             enable_idempotence=idempotent,
             max_batch_size=2 * MAX_MESSAGE,  # we size the batches ourselves
         )
-        internals.harden_client(producer, topic_names(self._options))
-        internals.observe_writes(producer, self._note_failure)
+        aiokafka_internals.harden_client(producer, topic_names(self._options))
+        aiokafka_internals.observe_writes(producer, self._note_failure)
         try:
             await producer.start()
         except BaseException:

@@ -8,11 +8,9 @@ names it a member is a lease for that long.
 import time
 from typing import Any
 
-from qarma.stream.kafka import internals
+from qarma.stream.kafka import aiokafka_internals
+from qarma.stream.kafka.groups import SESSION_SECONDS
 
-# A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
-SESSION_SECONDS = 8
-HEARTBEAT_SECONDS = 0.5
 # Unlike the monotonic clock, this one goes on while the machine is suspended.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
@@ -23,7 +21,7 @@ def _now() -> float:
 
 class Lease:
     def __init__(self) -> None:
-        self.shards: set[int] = set()  # found to be current since the last rebalance
+        self._shards: set[int] = set()  # found to be current since the last rebalance
         self._ends = 0.0
 
     @property
@@ -31,7 +29,13 @@ class Lease:
         return _now() < self._ends
 
     def covers(self, number: int) -> bool:
-        return self.is_running and number in self.shards
+        return self.is_running and number in self._shards
+
+    def confirm_shard(self, number: int) -> None:
+        self._shards.add(number)
+
+    def forget_shards(self) -> None:
+        self._shards.clear()
 
     def follow(self, consumer: Any) -> None:
         """Renew the lease from a started aiokafka consumer's requests to its group."""
@@ -42,6 +46,6 @@ class Lease:
         def renew_or_rejoin(asked: float) -> None:
             # A coordinator that is loading the group accepts any heartbeat, even a former
             # member's. So only joining again can bring back a lease that has lapsed.
-            renew(asked) if self.is_running else internals.request_rejoin(consumer)
+            renew(asked) if self.is_running else aiokafka_internals.request_rejoin(consumer)
 
-        internals.observe_membership(consumer, _now, renew, renew_or_rejoin)
+        aiokafka_internals.observe_membership(consumer, _now, renew, renew_or_rejoin)

@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Hashable, Iterator
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator
 
 from kafka.errors import UnknownTopicOrPartitionError
 
@@ -10,11 +11,14 @@ from qarma.core.base.errors import InputError, QarmaError
 from qarma.state.tally import offset_of
 from qarma.stream.background import until
 from qarma.stream.kafka import admin
+from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import Unreachable, explain, raise_if_refusal
+from qarma.stream.kafka.messages import ShardReport
 from qarma.stream.kafka.oauth import NoToken
 from qarma.stream.kafka.reader import Cluster, Reader
-from qarma.stream.membership.startup_checks import note_settings
-from qarma.stream.worker import Worker
+from qarma.stream.membership.roster import Roster
+from qarma.stream.membership.topic_checks import note_settings
+from qarma.stream.notices import Notices
 
 _SETTINGS_SECONDS = 60
 _CONFIRM_SECONDS = 6  # one broker's view may be stale, so a grave finding must last
@@ -23,27 +27,42 @@ _LOGIN_SECONDS = 3
 
 
 class Monitor:
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+    def __init__(self, clients: Clients, roster: Roster, notices: Notices) -> None:
+        self._clients, self._roster, self._notices = clients, roster, notices
+        self._topic = clients.options.topic
+        self.event_ends: dict[int, int] = {}
+        self.shard_ends: dict[int, int] = {}
+        self.stall: str | None = None
+        self._event_counts: deque[tuple[float, int]] = deque(maxlen=6)
         self._since: dict[Hashable, float] = {}  # each condition of the last round, and its start
         self._seen: dict[Hashable, float] = {}
         self._settings_read = time.monotonic()
 
+    @property
+    def events_per_second(self) -> float:
+        if len(self._event_counts) < 2:
+            return 0.0
+        (then, before), (now, after) = self._event_counts[0], self._event_counts[-1]
+        return round(max(after - before, 0) / (now - then), 1)
+
+    def has_unassigned_partition(self) -> bool:
+        """Whether the events topic has a partition that no worker says it reads."""
+        return not self.event_ends.keys() <= self._roster.gather_intake_offsets().keys()
+
     async def run(self) -> None:
-        worker = self._worker
-        async with Reader(worker.settings, worker.waits) as uncommitted:
+        async with self._clients.make_reader() as uncommitted:
             while True:
                 self._since, self._seen = self._seen, {}
-                cluster = await worker.offsets.describe_cluster()
+                cluster = await self._clients.offsets.describe_cluster()
                 finding = next(self._find_unavailable(cluster), None)
                 if finding is None:
                     finding = await self._find_too_few_replicas(cluster)
                 if finding is None:
-                    await self._measure(cluster, uncommitted)
-                    worker.stall = next(self._find_stalls(), None)
-                worker.waits.report(finding)
-                if len(worker.owners()) == worker.shard_count:
-                    worker.event_counts.append((time.monotonic(), worker.events()))
+                    await self._measure_ends(cluster, uncommitted)
+                    self.stall = self._find_stall()
+                self._clients.waits.report(finding)
+                if len(self._roster.find_owners()) == self._roster.shard_count:
+                    self._event_counts.append((time.monotonic(), self._roster.count_events()))
                 await asyncio.sleep(1)
 
     def _has_lasted(self, condition: Hashable, seconds: float) -> bool:
@@ -72,9 +91,9 @@ class Monitor:
         ]
         if not short and time.monotonic() - self._settings_read < _SETTINGS_SECONDS:
             return None
-        settings = await self._worker.offsets.describe_settings()
+        settings = await self._clients.offsets.describe_settings()
         self._settings_read = time.monotonic()
-        note_settings(self._worker, cluster, settings)
+        note_settings(self._clients, self._notices, cluster, settings)
         for name, partition in short:
             own = settings[name]
             least = 1 if isinstance(own, Exception) else int(own.get("min.insync.replicas", 1))
@@ -85,69 +104,72 @@ class Monitor:
                 )
         return None
 
-    async def _measure(self, cluster: Cluster, uncommitted: Reader) -> None:
-        worker, topic = self._worker, self._worker.settings.topic("events")
-        reports = worker.reports()  # taken first, so that nothing in them is beyond the ends
-        partitions = cluster.topics[topic]
+    async def _measure_ends(self, cluster: Cluster, uncommitted: Reader) -> None:
+        # Taken first, so that nothing in them is beyond the ends unless Kafka has lost it.
+        reports, own = self._roster.gather_reports(), self._roster.describe_self().shards
+        partitions, offsets = cluster.topics[self._topic("events")], self._clients.offsets
         assert not isinstance(partitions, Exception)
-        numbers = [each.number for each in partitions]
-        worker.event_ends = await worker.offsets.ends("events", numbers)
+        numbers = [partition.number for partition in partitions]
+        self.event_ends = await offsets.ends("events", numbers)
         written = await uncommitted.ends("events", numbers)
-        worker.shard_ends = await worker.offsets.ends("shards", range(worker.shard_count))
+        self.shard_ends = await offsets.ends("shards", range(self._roster.shard_count))
 
-        held = [
-            f"a producer holds a transaction open in partition {number} of {topic}; the events "
-            f"from offset {end:,} on wait until it ends"
-            for number, end in worker.event_ends.items()
-            if end < written[number] and self._has_lasted(("held", number, end), _CONFIRM_SECONDS)
-        ]
-        rewound = [
-            f"partition {number} of {topic} now ends before events that were read from it; if it "
-            "was made again, its events are merged but not counted, so use a new --topic-prefix"
-            for report in reports.values()
-            for number, position in report.highest.items()
-            if offset_of(position, end := written.get(number, 0)) >= end
-            and self._has_lasted(("rewound", number), _CONFIRM_SECONDS)
-        ]
-        worker.notices.replace("events", held + rewound)
-        for shard in worker.owned():
-            report = reports.get(shard.number)
-            is_cut = report and report.offset > worker.shard_ends[shard.number]
-            if is_cut and self._has_lasted(("cut", shard.number), _CONFIRM_SECONDS):
+        self._notices.replace("events", self._find_event_troubles(reports.values(), written))
+        for number, report in own.items():
+            is_cut = report.offset > self.shard_ends[number]
+            if is_cut and self._has_lasted(("cut", number), _CONFIRM_SECONDS):
                 raise QarmaError(
-                    f"Kafka has lost the end of partition {shard.number} of "
-                    f"{worker.settings.topic('shards')}; start again, and what is left is read anew"
+                    f"Kafka has lost the end of partition {number} of {self._topic('shards')}; "
+                    "start again, and what is left is read anew"
                 )
 
-    def _find_stalls(self) -> Iterator[str]:
+    def _find_event_troubles(
+        self, reports: Iterable[ShardReport], written: dict[int, int]
+    ) -> Iterator[str]:
+        topic = self._topic("events")
+        for number, end in self.event_ends.items():
+            if end < written[number] and self._has_lasted(("held", number, end), _CONFIRM_SECONDS):
+                yield (
+                    f"a producer holds a transaction open in partition {number} of {topic}; the "
+                    f"events from offset {end:,} on wait until it ends"
+                )
+        for number, position in (pair for report in reports for pair in report.highest.items()):
+            is_rewound = offset_of(position, end := written.get(number, 0)) >= end
+            if is_rewound and self._has_lasted(("rewound", number), _CONFIRM_SECONDS):
+                yield (
+                    f"partition {number} of {topic} now ends before events that were read from it; "
+                    "if it was made again, its events are merged but not counted, so use a new "
+                    "--topic-prefix"
+                )
+
+    def _find_stall(self) -> str | None:
         """A consumer only logs a fetch that keeps failing, so look for the effect."""
-        worker = self._worker
-        merged = {shard.number: shard.progress.offset for shard in worker.owned()}
-        read = dict.fromkeys(worker.event_ends, -1) | worker.intake_offsets()
-        stalled = [
-            f"partition {number} of {worker.settings.topic(topic)} has messages, but none has "
-            f"been read for {_STALL_SECONDS} s"
+        merged = {n: report.offset for n, report in self._roster.describe_self().shards.items()}
+        read = dict.fromkeys(self.event_ends, -1) | self._roster.gather_intake_offsets()
+        stalls = [
+            f"partition {number} of {self._topic(topic)} has messages, but none has been read for "
+            f"{_STALL_SECONDS} s"
             for topic, offsets, ends in (
-                ("events", read, worker.event_ends),
-                ("shards", merged, worker.shard_ends),
+                ("events", read, self.event_ends),
+                ("shards", merged, self.shard_ends),
             )
             for number, offset in offsets.items()
             if offset < ends.get(number, 0)
             and self._has_lasted((topic, number, offset), _STALL_SECONDS)
         ]
-        return iter(stalled)
+        return stalls[0] if stalls else None
 
 
-async def watch_login(worker: Worker) -> None:
+async def watch_login(clients: Clients) -> None:
     """While Kafka does not answer, find out whether it refuses the login, and end if it does."""
     refusals = 0
     while True:
-        await until(lambda: worker.waits.is_unanswered, every=0.5)
+        await until(lambda: clients.waits.is_unanswered, every=0.5)
         try:
-            await admin.call_in_thread(admin.try_login, worker.settings)
+            await admin.call_in_thread(admin.try_login, clients.options)
             refusals = 0
         except NoToken as error:
-            worker.waits.report(str(error))
+            clients.waits.report(str(error))
         except Unreachable:
             pass
         except InputError:

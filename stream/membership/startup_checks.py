@@ -2,167 +2,138 @@
 
 import logging
 import uuid
-from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.state.check import stored_shards
+from qarma.state.database import Database
 from qarma.state.shard import read_progress
 from qarma.state.tally import MAX_PARTITIONS
 from qarma.stream.kafka import admin
+from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
-from qarma.stream.kafka.failures import Backoff, Unreachable, explain
+from qarma.stream.kafka.failures import Backoff, Unreachable
 from qarma.stream.kafka.messages import FOUNDING, Founding
-from qarma.stream.kafka.reader import Cluster, Reader
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.kafka.topics import find_risks, message_limit, plan_topics, settings_to_change
-from qarma.stream.worker import Worker
+from qarma.stream.kafka.topics import plan_topics
+from qarma.stream.membership.roster import JoinedService
+from qarma.stream.membership.topic_checks import note_settings, why_unsafe
+from qarma.stream.notices import Notices
 
 log = logging.getLogger("qarma")
 
-TopicSettings = Mapping[str, dict[str, str] | Exception]
 _BESIDE = (
     "keep this service and start another beside it, with its own --topic-prefix and --data-dir "
     "(and the same --events-topic)"
 )
 
 
-async def create_topics(worker: Worker) -> None:
-    """Wait for Kafka, for as long as it takes."""
-    settings, backoff = worker.settings, Backoff(0.25)
+async def create_topics(clients: Clients) -> int:
+    """Wait for Kafka, for as long as it takes. Returns the number of shards."""
+    options, backoff = clients.options, Backoff(0.25)
     while True:
         try:
-            topics = plan_topics(settings, settings.shards)
-            partitions = await admin.call_in_thread(admin.ensure_topics, settings, topics)
+            topics = plan_topics(options, options.shards)
+            partitions = await admin.call_in_thread(admin.ensure_topics, options, topics)
             break
         except Unreachable as error:
-            worker.waits.report(str(error))
+            clients.waits.report(str(error))
             await backoff.pause()
     if partitions["events"] > MAX_PARTITIONS:
         raise InputError(f"the events topic may have at most {MAX_PARTITIONS} partitions")
     if partitions["state"] != partitions["shards"]:
         raise InputError(
-            f"{settings.topic('shards')} has {partitions['shards']} partitions and "
-            f"{settings.topic('state')} {partitions['state']}, but each needs one for every shard; "
+            f"{options.topic('shards')} has {partitions['shards']} partitions and "
+            f"{options.topic('state')} {partitions['state']}, but each needs one for every shard; "
             f"if they are new, see `qarma topics`; otherwise {_BESIDE}"
         )
-    worker.shard_count = partitions["shards"]
+    return partitions["shards"]
 
 
-async def join_service(worker: Worker) -> None:
+async def join_service(
+    clients: Clients, database: Database, notices: Notices, shards: int, shape: dict[str, Any]
+) -> JoinedService:
     """The first worker to write its settings founds the service; all others must match them."""
-    identity, settings = worker.database.identity, worker.settings
-    shape = worker.options.shape() | {"events topic": settings.topic("events")}
-    async with Reader(settings, worker.waits) as reader:
-        founding = await _read_founding(reader)
-        cluster = await reader.describe_cluster()
-        worker.is_embedded = cluster.id == EMBEDDED_CLUSTER_ID
-        topic_settings = await reader.describe_settings()
-        # The first release did not check, and its services must go on starting.
-        if founding is None or founding.first_events is not None:
-            for unsafe in _describe_unsafe(worker, topic_settings):
-                raise InputError(unsafe)
-        note_settings(worker, cluster, topic_settings)
-        founding = founding or await _found(worker, reader, shape)
+    shape = shape | {"events topic": clients.options.topic("events")}
+    founding = await _read_founding(clients)
+    cluster = await clients.offsets.describe_cluster()
+    settings = await clients.offsets.describe_settings()
+    # The first release did not check its topics, and its services must go on starting.
+    is_strict = founding is None or founding.first_events is not None
+    if is_strict and (unsafe := why_unsafe(clients.options, settings)):
+        raise InputError(unsafe)
+    note_settings(clients, notices, cluster, settings)
 
-    if founding is None or identity.service not in (None, founding.service):
+    founding = founding or await _write_founding(clients, database, shards, shape)
+    if founding is None or database.identity.service not in (None, founding.service):
         raise InputError(
-            f"the data folder {settings.data_dir} belongs to another Kafka cluster or other "
+            f"the data folder {database.folder} belongs to another Kafka cluster or other "
             "topics; use the --broker and --topic-prefix that it was made with. Keep the folder: "
             "if those topics are gone, it is the only copy of its histories"
         )
-    if founding.shards != worker.shard_count or settings.shards not in (None, founding.shards):
+    if founding.shards != shards or clients.options.shards not in (None, shards):
         raise InputError(f"this service has {founding.shards} shards; keep to that, or {_BESIDE}")
-    if changed := [name for name in shape if shape[name] != founding.shape.get(name)]:
-        details = "; ".join(
-            f"{name} was {_shown(founding.shape.get(name))} and is now {_shown(shape[name])}"
-            for name in changed
-        )
-        raise InputError(
-            f"the stored histories were made with other settings: {details}; restore them, or "
-            f"{_BESIDE}"
-        )
-    worker.first_events = founding.first_events
-    identity.service = founding.service
-    worker.database.save_identity()
+    _require_same_shape(founding.shape, shape)
+    database.identity.service = founding.service
+    database.save_identity()
+    return JoinedService(shards, cluster.id == EMBEDDED_CLUSTER_ID, founding.first_events)
 
 
-async def _read_founding(reader: Reader) -> Founding | None:
-    first, end = await reader.bounds("settings", 0)
-    records = [r async for r in reader.read("settings", 0, first, min(first + 1, end))]
+async def _read_founding(clients: Clients) -> Founding | None:
+    first, end = await clients.offsets.bounds("settings", 0)
+    if first == end:
+        return None
+    async with clients.make_reader() as reader:
+        records = [record async for record in reader.read("settings", 0, first, first + 1)]
     return FOUNDING.unpack(records[0].value or b"") if records else None
 
 
-async def _found(worker: Worker, reader: Reader, shape: dict[str, Any]) -> Founding | None:
+async def _write_founding(
+    clients: Clients, database: Database, shards: int, shape: dict[str, Any]
+) -> Founding | None:
     """Write the settings record, if this worker may. Returns the one that came first."""
-    service, topic = worker.database.identity.service, worker.settings.topic("settings")
-    has_aged_out, _ = await reader.bounds("settings", 0)
+    service, topic = database.identity.service, clients.options.topic("settings")
+    offsets = clients.offsets
+    has_aged_out, _ = await offsets.bounds("settings", 0)
     if has_aged_out and service is None:
         raise InputError(
             f"the record in {topic} has aged out, so the workers' data folders may be the only "
             "copy of the histories; start those workers first. If no folder is left, " + _BESIDE
         )
     if service is None:
-        first_events = await reader.starts("events", await reader.partitions("events"))
-        ours = Founding(uuid.uuid4().hex, worker.shard_count, shape, first_events)
-    elif has_aged_out and await _fits_topics(worker, reader):
+        first_events = await offsets.starts("events", await offsets.partitions("events"))
+        ours = Founding(uuid.uuid4().hex, shards, shape, first_events)
+    elif has_aged_out and _fits_journals(database, await offsets.ends("state", range(shards))):
         log.warning("the record in %s has aged out; writing it again from these settings", topic)
-        ours = Founding(service, worker.shard_count, shape)
+        ours = Founding(service, shards, shape)
     else:
         return None
-    await worker.sender.deliver([Outgoing("settings", FOUNDING.pack(ours), 0)])
-    return await _read_founding(reader)
+    await clients.sender.deliver([Outgoing("settings", FOUNDING.pack(ours), 0)])
+    return await _read_founding(clients)
 
 
-async def _fits_topics(worker: Worker, reader: Reader) -> bool:
+def _fits_journals(database: Database, ends: dict[int, int]) -> bool:
     """Whether the state topic has come as far as the folder says."""
-    ends = await reader.ends("state", range(worker.shard_count))
     return all(
-        read_progress(worker.database, number).journal_end <= ends.get(number, -1)
-        for number in stored_shards(worker.database)
+        read_progress(database, number).journal_end <= ends.get(number, -1)
+        for number in stored_shards(database)
     )
 
 
-def note_settings(worker: Worker, cluster: Cluster, settings: TopicSettings) -> None:
-    """Size messages to the topics, and give notice of each setting that weakens a guarantee."""
-    names_by_risk = defaultdict(list)
-    for role, topic in plan_topics(worker.settings).items():
-        own, partitions = settings[topic.name], cluster.topics[topic.name]
-        if isinstance(own, Exception):
-            names_by_risk[f"not checked, as Kafka gives no settings: {explain(own)}"].append(
-                topic.name
-            )
-            own = {}
-        else:
-            worker.message_limits[role] = message_limit(own)
-        if not isinstance(partitions, Exception):
-            replicas = min(each.replicas for each in partitions)
-            for risk in find_risks(role, own, replicas, cluster.brokers):
-                names_by_risk[risk].append(topic.name)
-    risks = [
-        f"{', '.join(names)} {'are' if len(names) > 1 else 'is'} {risk}"
-        for risk, names in names_by_risk.items()
-    ]
-    worker.notices.replace("topics", [*_describe_unsafe(worker, settings), *risks])
-
-
-def _describe_unsafe(worker: Worker, settings: TopicSettings) -> list[str]:
-    """One sentence on all the settings that must change; or none."""
+def _require_same_shape(stored: dict[str, Any], given: dict[str, Any]) -> None:
     changes = [
-        f"on {topic.name} set {', '.join(needed)}"
-        for topic in plan_topics(worker.settings).values()
-        if not isinstance(own := settings[topic.name], Exception)
-        and (needed := settings_to_change(topic, own))
+        f"{name} was {_show_value(stored.get(name))} and is now {_show_value(value)}"
+        for name, value in given.items()
+        if value != stored.get(name)
     ]
-    sentence = (
-        f"Kafka would drop or refuse what the service keeps in its topics: {'; '.join(changes)}. "
-        "`qarma topics` prints all that they need"
-    )
-    return [sentence] if changes else []
+    if changes:
+        raise InputError(
+            f"the stored histories were made with other settings: {'; '.join(changes)}; restore "
+            f"them, or {_BESIDE}"
+        )
 
 
-def _shown(value: Any) -> str:
+def _show_value(value: Any) -> str:
     if not value:
         return "not set"
     return ", ".join(map(repr, value)) if isinstance(value, list) else repr(value)

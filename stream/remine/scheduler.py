@@ -8,132 +8,173 @@ from collections.abc import Callable
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
 from qarma.core.learning import digest_settings
+from qarma.core.options import Options
 from qarma.stream.background import in_thread, until
+from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import Backoff, Refused
 from qarma.stream.kafka.messages import RemineReport
+from qarma.stream.membership.assignment import Assignment
+from qarma.stream.membership.control import ControlTopic
+from qarma.stream.membership.roster import Roster
+from qarma.stream.metrics import Metrics
 from qarma.stream.remine.process import Job, run_job
 from qarma.stream.remine.publishing import RuleFeed
-from qarma.stream.shards.access import Peers, ShardUnavailable
-from qarma.stream.worker import Worker
+from qarma.stream.shards.access import ShardAccess, ShardUnavailable
+from qarma.stream.shards.published_rules import PublishedRules
 
 log = logging.getLogger("qarma")
 
 _LONG_WAIT_SECONDS = 10
+_LEADERS_SHARD = 0  # the consumer group gives it to one worker, and so elects that one
+
+
+class Schedule:
+    """Says when a remine is due though nobody has asked for one."""
+
+    def __init__(
+        self,
+        every: float,
+        after: int | None,
+        options: Options,
+        rules: PublishedRules,
+        roster: Roster,
+    ) -> None:
+        self._every, self._after, self._rules, self._roster = every, after, rules, roster
+        self._digest = digest_settings(options)
+        self._last_try, self._events_tried, self._has_tried = time.monotonic(), 0, False
+
+    def is_due(self, has_failed: bool) -> bool:
+        summary, events = self._rules.model.summary, self._roster.count_events()
+        if summary.version and summary.settings != self._digest and not self._has_tried:
+            return True
+        if self._after and events - max(summary.events, self._events_tried) >= self._after:
+            return True
+        is_time = time.monotonic() - self._last_try >= self._every
+        return is_time and (events != summary.events or bool(events and has_failed))
+
+    def note_snapshot(self, events: int) -> None:
+        self._events_tried = events
+
+    def note_end(self) -> None:
+        self._last_try, self._has_tried = time.monotonic(), True
 
 
 class Reminer:
-    def __init__(self, worker: Worker, peers: Peers, feed: RuleFeed) -> None:
-        self._worker, self._peers, self._feed = worker, peers, feed
-        self._digest = digest_settings(worker.options)
-        self._last_try = time.monotonic()
-        self._events_tried = 0
-        self._tried_settings = False
+    def __init__(
+        self,
+        options: Options,
+        schedule: Schedule,
+        clients: Clients,
+        control: ControlTopic,
+        roster: Roster,
+        assignment: Assignment,
+        access: ShardAccess,
+        feed: RuleFeed,
+        metrics: Metrics,
+    ) -> None:
+        self._options, self._schedule, self._clients = options, schedule, clients
+        self._control, self._roster, self._assignment = control, roster, assignment
+        self._access, self._feed, self._metrics = access, feed, metrics
+        self.report = RemineReport()
+
+    @property
+    def _answered(self) -> int:
+        return max(self._feed.rules.model.summary.request, self.report.answered)
+
+    async def request(self) -> int:
+        """Ask whichever worker leads for a remine. Returns the request's number."""
+        return await self._control.request_remine(self._answered)
 
     async def run(self) -> None:
-        worker, backoff = self._worker, Backoff(1, 4)
+        backoff = Backoff(1, 4)
         while True:
             await until(self._is_due)
-            report, request = worker.remine, worker.requested
+            request = self._control.last_request
             try:
                 await self._remine(request)
             except ShardUnavailable as error:
-                if report.error != str(error):
+                if self.report.error != str(error):
                     log.warning("the remine waits: %s", error)
-                report.error = str(error)
+                self.report.error = str(error)
                 await backoff.pause()
                 continue
             except Refused:
                 raise
             except (QarmaError, OSError) as error:
                 log.error("the remine failed, and the previous rules stay: %s", error)
-                worker.metrics.remine_failures.inc()
-                worker.remine = RemineReport(error=str(error), answered=request)
+                self._metrics.remine_failures.inc()
+                self.report = RemineReport(error=str(error), answered=request)
             finally:
-                worker.remine.state, worker.remine.progress = "idle", 0.0
-                worker.remine.waiting_for = None
+                self.report.state, self.report.progress, self.report.waiting_for = "idle", 0.0, None
             backoff.reset()
-            self._last_try, self._tried_settings = time.monotonic(), True
+            self._schedule.note_end()
 
     def _is_due(self) -> bool:
-        worker, summary = self._worker, self._worker.model.summary
-        if not worker.is_leader:
+        if not self._access.is_local(_LEADERS_SHARD):
             return False
-        if worker.requested > max(summary.request, worker.remine.answered):
-            return True
-        if summary.version and summary.settings != self._digest and not self._tried_settings:
-            return True
-        events, after = worker.events(), worker.settings.remine_after
-        if after and events - max(summary.events, self._events_tried) >= after:
-            return True
-        is_time = time.monotonic() - self._last_try >= worker.settings.remine_every
-        return is_time and (events != summary.events or bool(events and worker.remine.error))
+        is_requested = self._control.last_request > self._answered
+        return is_requested or self._schedule.is_due(has_failed=bool(self.report.error))
 
     def _is_deposed(self) -> bool:
-        return self._worker.assigned is not None and 0 not in self._worker.assigned
+        return self._assignment.is_settled and _LEADERS_SHARD not in self._assignment
 
     async def _remine(self, request: int) -> None:
-        worker, previous = self._worker, self._worker.packed_model
-        worker.remine.state = "waiting"
-        await self._catch_up()
-        started, events = time.monotonic(), worker.events()
-        worker.remine.state = "mining"
-        snapshot = await self._peers.snapshot()
-        self._events_tried = events
+        previous = self._feed.rules.packed
+        self.report.state = "waiting"
+        await self._wait_for_sent_events()
+        started, events = time.monotonic(), self._roster.count_events()
+        self.report.state = "mining"
+        snapshot = await self._access.take_snapshot()
+        self._schedule.note_snapshot(events)
         try:
-            job = Job(worker.options, snapshot.file.fileno(), previous, events, request)
+            job = Job(self._options, snapshot.file.fileno(), previous, events, request)
             child = Child(run_job, "the remine process", share=[job.snapshot])
         finally:
             snapshot.close()
         try:
-            packed = await in_thread(self._converse, child, job)
+            packed = await in_thread(self._follow_job, child, job)
         finally:
             child.kill()
-        worker.remine.state, worker.remine.error = "publishing", None
-        await until(lambda: worker.lease.covers(0) or self._is_deposed())
+        self.report.state, self.report.error = "publishing", None
+        await until(lambda: self._assignment.lease.covers(_LEADERS_SHARD) or self._is_deposed())
         if self._is_deposed() or not await self._feed.publish(packed):
             log.info("dropped a remine, since another worker has led meanwhile")
             return
         seconds = time.monotonic() - started
-        worker.metrics.remine_time.observe(seconds)
-        worker.remine = RemineReport(answered=request, seconds=round(seconds, 2))
+        self._metrics.remine_time.observe(seconds)
+        self.report = RemineReport(answered=request, seconds=round(seconds, 2))
 
-    async def _catch_up(self) -> None:
-        """Wait for all the events that were sent before now, so that the rules reflect them.
-
-        Those behind a transaction that is still open do not count as sent.
-        """
-        worker = self._worker
-        ends = await worker.offsets.ends("events", await worker.offsets.partitions("events"))
-        await self._wait_until_read("events", ends, worker.intake_offsets)
-        ends = await worker.offsets.ends("shards", range(worker.shard_count))
-        await self._wait_until_read(
-            "shards", ends, lambda: {n: each.offset for n, each in worker.reports().items()}
-        )
+    async def _wait_for_sent_events(self) -> None:
+        """So that the rules reflect them. Those behind an open transaction are not sent yet."""
+        offsets, roster = self._clients.offsets, self._roster
+        ends = await offsets.ends("events", await offsets.partitions("events"))
+        await self._wait_until_read("events", ends, roster.gather_intake_offsets)
+        ends = await offsets.ends("shards", range(roster.shard_count))
+        await self._wait_until_read("shards", ends, roster.gather_shard_offsets)
 
     async def _wait_until_read(
-        self, topic: str, ends: dict[int, int], offsets: Callable[[], dict[int, int]]
+        self, topic: str, ends: dict[int, int], gather_offsets: Callable[[], dict[int, int]]
     ) -> None:
-        worker, report_at = self._worker, time.monotonic() + _LONG_WAIT_SECONDS
+        name, log_at = self._clients.options.topic(topic), time.monotonic() + _LONG_WAIT_SECONDS
         while True:
             if self._is_deposed():
                 raise ShardUnavailable("another worker now leads")
-            read = offsets()
+            read = gather_offsets()
             if not (behind := [n for n, end in ends.items() if read.get(n, -1) < end]):
-                worker.remine.waiting_for = None
+                self.report.waiting_for = None
                 return
-            worker.remine.waiting_for = (
-                f"partition {behind[0]} of {worker.settings.topic(topic)} to be read up to offset "
-                f"{ends[behind[0]]:,}"
+            self.report.waiting_for = (
+                f"partition {behind[0]} of {name} to be read up to offset {ends[behind[0]]:,}"
             )
-            if time.monotonic() > report_at:
-                report_at += 6 * _LONG_WAIT_SECONDS
-                log.info("the remine waits for %s", worker.remine.waiting_for)
+            if time.monotonic() > log_at:
+                log_at += 6 * _LONG_WAIT_SECONDS
+                log.info("the remine waits for %s", self.report.waiting_for)
             await asyncio.sleep(0.02)
 
-    def _converse(self, child: Child, job: Job) -> bytes:
+    def _follow_job(self, child: Child, job: Job) -> bytes:
         child.send(job)
         while isinstance(answer := child.receive(), float):
-            self._worker.remine.progress = answer
+            self.report.progress = answer
         if isinstance(answer, str):
             raise QarmaError(answer)
         return bytes(answer)

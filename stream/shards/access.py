@@ -1,9 +1,9 @@
 """Fetches what lies in shards, from this worker or over HTTP from the one that has them."""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 import aiohttp
@@ -12,12 +12,14 @@ import orjson
 from qarma.core.base.errors import QarmaError
 from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
-from qarma.state.retention import expire
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks
 from qarma.stream.intake.batching import shard_of
+from qarma.stream.kafka.waits import Waits
+from qarma.stream.membership.roster import Roster
+from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
-from qarma.stream.worker import Worker
+from qarma.stream.shards.retention import Retention
 
 _TIMEOUT = aiohttp.ClientTimeout(connect=3, sock_read=120)
 
@@ -26,27 +28,39 @@ class ShardUnavailable(QarmaError):
     """A shard is between workers, or its worker does not answer. Trying again soon may work."""
 
 
-class Peers:
-    def __init__(self, worker: Worker, journal: Journal) -> None:
-        self._worker, self._journal = worker, journal
-        token = worker.settings.token()
+class ShardAccess:
+    def __init__(
+        self,
+        roster: Roster,
+        held: HeldShards,
+        journal: Journal,
+        retention: Retention,
+        waits: Waits,
+        folder: Path,
+        token: str | None,
+    ) -> None:
+        self._roster, self._held, self._journal = roster, held, journal
+        self._retention, self._waits, self._folder = retention, waits, folder
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
-    def local(self, number: int) -> Shard:
-        if not self._worker.owns(number):
-            raise ShardUnavailable(f"shard {number} is not ready on this worker")
-        return self._worker.shards[number]
+    def is_local(self, number: int) -> bool:
+        return self._held.get_owned(number) is not None
 
-    async def snapshot(self) -> Snapshot:
+    def get_local(self, number: int) -> Shard:
+        if (shard := self._held.get_owned(number)) is None:
+            raise ShardUnavailable(f"shard {number} is not ready on this worker")
+        return shard
+
+    async def take_snapshot(self) -> Snapshot:
         """Of all shards, or not at all."""
-        snapshot = Snapshot(self._worker.database.folder)
+        snapshot = Snapshot(self._folder)
         try:
-            for number in self._numbers():
-                if self._worker.owns(number):
-                    async for block in self.local_blocks(number):
+            for number in self._list_shards():
+                if self.is_local(number):
+                    async for block in self.read_local_blocks(number):
                         snapshot.file.write(block)
                 else:
-                    async with self._get(number, "snapshot") as response:
+                    async with self._ask_owner(number, "snapshot") as response:
                         async for data in response.content.iter_any():
                             snapshot.file.write(data)
             snapshot.file.flush()
@@ -55,59 +69,51 @@ class Peers:
             raise
         return snapshot
 
-    async def local_blocks(self, number: int) -> AsyncIterator[bytes]:
-        shard = self.local(number)
-        await self.expire(shard)
+    async def read_local_blocks(self, number: int) -> AsyncIterator[bytes]:
+        shard = self.get_local(number)
+        await self._retention.expire(shard)
         # Or a rebuild could fire the rules of this snapshot on the very histories that made them.
         await self._journal.flush(shard)
         for block in packed_blocks(shard):
             yield framed(block)
             await asyncio.sleep(0)
-            if self.local(number) is not shard:
+            if self.get_local(number) is not shard:
                 break
-        if self.local(number) is not shard:
+        if self.get_local(number) is not shard:
             raise ShardUnavailable(f"shard {number} was rebuilt during the snapshot")
 
-    async def expire(self, shard: Shard) -> None:
-        worker = self._worker
-        if worker.settings.retain and worker.holds(shard):
-            for _ in expire(shard, worker.settings.retain, worker.latest_times(), time.time()):
-                await asyncio.sleep(0)
-                if not worker.holds(shard):
-                    return
-
-    async def histories(self, entity: str, limit: int) -> Histories:
+    async def fetch_histories(self, entity: str, limit: int) -> Histories:
         """An entity's histories, the latest first."""
-        self._numbers()
-        number = shard_of(entity, self._worker.shard_count)
-        if self._worker.owns(number):
-            return self.local(number).recent(entity, limit)
-        async with self._get(number, "histories", entity=entity, limit=limit) as response:
+        self._list_shards()
+        number = shard_of(entity, self._roster.shard_count)
+        if self.is_local(number):
+            return self.get_local(number).recent(entity, limit)
+        async with self._ask_owner(number, "histories", entity=entity, limit=limit) as response:
             return unpack_segment(await response.read())
 
-    async def open_alerts(self, entity: str | None = None) -> list[dict[str, Any]]:
-        numbers = self._numbers()
+    async def fetch_open_alerts(self, entity: str | None = None) -> list[dict[str, Any]]:
+        numbers = self._list_shards()
         alerts: list[dict[str, Any]] = []
         for number in numbers if entity is None else [shard_of(entity, len(numbers))]:
-            if self._worker.owns(number):
-                alerts += map(orjson.loads, self.local(number).open_alerts(entity))
+            if self.is_local(number):
+                alerts += map(orjson.loads, self.get_local(number).open_alerts(entity))
             else:
                 wanted = {} if entity is None else {"entity": entity}
-                async with self._get(number, "alerts", **wanted) as response:
+                async with self._ask_owner(number, "alerts", **wanted) as response:
                     alerts += orjson.loads(await response.read())
         return alerts
 
-    def _numbers(self) -> range:
-        if not self._worker.shard_count:
-            raise ShardUnavailable(self._worker.waits.problem or "starting")
-        return range(self._worker.shard_count)
+    def _list_shards(self) -> range:
+        if not self._roster.shard_count:
+            raise ShardUnavailable(self._waits.problem or "starting")
+        return range(self._roster.shard_count)
 
     @asynccontextmanager
-    async def _get(
+    async def _ask_owner(
         self, number: int, what: str, **query: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        owner = self._worker.owners().get(number)
-        if owner is None or owner.worker == self._worker.name:
+        owner = self._roster.find_owners().get(number)
+        if owner is None or owner.worker == self._roster.name:
             raise ShardUnavailable(f"no worker has shard {number} ready")
         url = f"http://{owner.address}/internal/{owner.worker}/{number}/{what}"
         try:

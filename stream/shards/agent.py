@@ -1,16 +1,18 @@
 """The shard agent's work: merge a batch, fire the alert sets, and commit it all with the offset."""
 
 import asyncio
-import time
 from contextlib import suppress
 
 from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.core.histories.table import Histories
-from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
+from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.reader import Reader
+from qarma.stream.membership.losses import Losses
+from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.ordering import Resequencer, Unpacked, unpack_batch
-from qarma.stream.worker import Worker
+from qarma.stream.shards.published_rules import PublishedRules
+from qarma.stream.shards.retention import Retention
 
 # How far to look ahead for a batch that another has overtaken. Beyond that, it is lost.
 _OVERTAKEN_SECONDS, _OVERTAKEN_BYTES = 10, 64 << 20
@@ -18,106 +20,112 @@ _OVERTAKEN_SECONDS, _OVERTAKEN_BYTES = 10, 64 << 20
 _REPLAY_BYTES = 2 << 20
 
 
-async def take_batch(worker: Worker, shard: Shard, offset: int, message: bytes | None) -> None:
-    """Merge the shard's next batch, and fire on it."""
-    batches, end = _unpack(worker, shard, message), offset + 1
-    if batches and batches[0].is_early(shard.progress):
-        batches, end = await _gather_overtaken(worker, shard, batches, end)
-        if not worker.holds(shard) or shard.progress.offset > offset:
-            return
-    _commit(worker, shard, batches, end, fire=True)
+class Agent:
+    def __init__(
+        self,
+        clients: Clients,
+        held: HeldShards,
+        rules: PublishedRules,
+        retention: Retention,
+        losses: Losses,
+    ) -> None:
+        self._clients, self._held, self._rules = clients, held, rules
+        self._retention, self._losses = retention, losses
 
+    async def take_batch(self, shard: Shard, offset: int, message: bytes | None) -> None:
+        """Merge the shard's next batch, and fire on it."""
+        batches, end = self._unpack_batch(shard, message), offset + 1
+        if batches and batches[0].is_early(shard.progress):
+            batches, end = await self._gather_overtaken(shard, batches, end)
+            if not self._held.holds(shard) or shard.progress.offset > offset:
+                return
+        self._commit_batches(shard, batches, end, fire=True)
 
-async def catch_up(worker: Worker, shard: Shard, end: int) -> None:
-    """Take the batches up to `end`, by reading the shard's partition directly."""
-    async with Reader(worker.settings, worker.waits) as reader:
-        start, last = await _find_readable(worker, shard, reader, end)
+    async def catch_up(self, shard: Shard, end: int) -> None:
+        """Take the batches up to `end`, by reading the shard's partition directly."""
+        async with self._clients.make_reader() as reader:
+            start, last = await self._find_readable(shard, reader, end)
+            async for record in reader.read("shards", shard.number, start, last):
+                if not self._held.holds(shard):
+                    return  # it has moved to another worker meanwhile
+                if record.offset >= shard.progress.offset:
+                    await self.take_batch(shard, record.offset, record.value)
+                await asyncio.sleep(0)
+        if self._held.holds(shard) and shard.progress.offset < end:
+            self._commit_batches(shard, [], end, fire=False)
+
+    async def replay(self, shard: Shard, reader: Reader, end: int) -> None:
+        """Merge the batches up to `end` without firing: their alerts were settled before."""
+        start, last = await self._find_readable(shard, reader, end)
+        batches: list[Unpacked] = []
+        size = 0
         async for record in reader.read("shards", shard.number, start, last):
-            if worker.holds(shard) and record.offset >= shard.progress.offset:
-                await take_batch(worker, shard, record.offset, record.value)
-            await asyncio.sleep(0)
-    if worker.holds(shard) and shard.progress.offset < end:
-        _commit(worker, shard, [], end, fire=False)
+            batches += self._unpack_batch(shard, record.value)
+            if (size := size + len(record.value or b"")) >= _REPLAY_BYTES:
+                self._commit_batches(shard, batches, record.offset + 1, fire=False)
+                batches, size = [], 0
+                await asyncio.sleep(0)
+        self._commit_batches(shard, batches, end, fire=False)
 
+    async def _find_readable(self, shard: Shard, reader: Reader, end: int) -> tuple[int, int]:
+        """What is left of the partition from the shard's offset up to `end`."""
+        first, last = await reader.bounds("shards", shard.number)
+        if (missing := min(first, end) - shard.progress.offset) > 0:
+            self._losses.report("shards", shard.number, missing)
+        return max(first, shard.progress.offset), min(end, last)
 
-async def replay(worker: Worker, shard: Shard, reader: Reader, end: int) -> None:
-    """Merge the batches up to `end` without firing: their alerts were settled before."""
-    start, last = await _find_readable(worker, shard, reader, end)
-    batches: list[Unpacked] = []
-    size = 0
-    async for record in reader.read("shards", shard.number, start, last):
-        batches += _unpack(worker, shard, record.value)
-        if (size := size + len(record.value or b"")) >= _REPLAY_BYTES:
-            _commit(worker, shard, batches, record.offset + 1, fire=False)
-            batches, size = [], 0
-            await asyncio.sleep(0)
-    _commit(worker, shard, batches, end, fire=False)
+    def _unpack_batch(self, shard: Shard, message: bytes | None) -> list[Unpacked]:
+        try:
+            return [unpack_batch(message)]
+        except NewerFormatError:
+            raise
+        except FormatError as error:
+            self._losses.report("shards", shard.number, 1, f"could not be used ({error})")
+            return []
 
+    async def _gather_overtaken(
+        self, shard: Shard, batches: list[Unpacked], end: int
+    ) -> tuple[list[Unpacked], int]:
+        """Read on until no batch is early. Returns all in order, and the offset after them."""
+        sorter, size = Resequencer(shard.progress), 0
+        sorter.add(batches)
+        async with self._clients.make_reader() as reader:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_OVERTAKEN_SECONDS):
+                    async for record in reader.read("shards", shard.number, end, None):
+                        sorter.add(self._unpack_batch(shard, record.value))
+                        end, size = record.offset + 1, size + len(record.value or b"")
+                        if not sorter.early or size > _OVERTAKEN_BYTES:
+                            break
+        if sorter.early:
+            self._losses.report("shards", shard.number, 1, "went missing")
+        return sorter.ready + sorter.early, end
 
-async def _find_readable(worker: Worker, shard: Shard, reader: Reader, end: int) -> tuple[int, int]:
-    """What is left of the partition from the shard's offset up to `end`."""
-    first, last = await reader.bounds("shards", shard.number)
-    if (missing := min(first, end) - shard.progress.offset) > 0:
-        worker.report_loss("shards", shard.number, missing)
-    return max(first, shard.progress.offset), min(end, last)
+    def _commit_batches(self, shard: Shard, batches: list[Unpacked], end: int, fire: bool) -> None:
+        with shard.transaction() as writes:
+            if batches:
+                news, segment = self._join_batches(shard, batches, fire)
+                arrived = max(unpacked.batch.arrived for unpacked in batches)
+                changed = shard.merge(news, writes, arrived, segment)
+                if fire and (self._rules.model.alert_sets or shard.states):
+                    outcome = self._rules.lifecycle.judge(changed(), shard.states, arrived)
+                    shard.post(outcome, arrived, writes)
+            for unpacked in batches:
+                unpacked.count_in(shard.progress)
+                shard.progress.written_since += unpacked.size
+            shard.progress.offset = end
+        if shard.outbox:
+            self._held.outbox_filled.set()
 
-
-def _unpack(worker: Worker, shard: Shard, message: bytes | None) -> list[Unpacked]:
-    try:
-        return [unpack_batch(message)]
-    except NewerFormatError:
-        raise
-    except FormatError as error:
-        worker.report_loss("shards", shard.number, 1, f"could not be used ({error})")
-        return []
-
-
-async def _gather_overtaken(
-    worker: Worker, shard: Shard, batches: list[Unpacked], end: int
-) -> tuple[list[Unpacked], int]:
-    """Read on until no batch is early. Returns all in their order, and the offset after them."""
-    sorter, size = Resequencer(shard.progress), 0
-    sorter.add(batches)
-    async with Reader(worker.settings, worker.waits) as reader:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_OVERTAKEN_SECONDS):
-                async for record in reader.read("shards", shard.number, end, None):
-                    sorter.add(_unpack(worker, shard, record.value))
-                    end, size = record.offset + 1, size + len(record.value or b"")
-                    if not sorter.early or size > _OVERTAKEN_BYTES:
-                        break
-    if sorter.early:
-        worker.report_loss("shards", shard.number, 1, "went missing")
-    return sorter.ready + sorter.early, end
-
-
-def _commit(worker: Worker, shard: Shard, batches: list[Unpacked], end: int, fire: bool) -> None:
-    with shard.transaction() as writes:
-        if batches:
-            news, segment = _join(worker, shard, batches, fire)
-            arrived = max(each.batch.arrived for each in batches)
-            changed = shard.merge(news, writes, arrived, segment)
-            if fire and (worker.model.alert_sets or shard.states):
-                shard.post(
-                    worker.lifecycle.judge(changed(), shard.states, arrived), arrived, writes
-                )
-        for each in batches:
-            each.count_in(shard.progress)
-            shard.progress.written_since += each.size
-        shard.progress.offset = end
-    if shard.outbox:
-        worker.outbox_filled.set()
-
-
-def _join(
-    worker: Worker, shard: Shard, batches: list[Unpacked], fire: bool
-) -> tuple[Histories, bytes | None]:
-    """The histories to merge, and their packed form where that is at hand."""
-    if len(batches) > 1:
-        return Histories.concat([each.histories for each in batches], merge=True), None
-    (only,), retain = batches, worker.settings.retain
-    if fire and retain and not shard.progress.events.find_new(only.positions).any():
-        # A copy must not bring back, and fire on, what retention has dropped since.
-        expiry = Expiry(shard, retain, worker.latest_times(), time.time())
-        return only.histories.take(~expiry.find_expired(only.histories)), None
-    return only.histories, only.batch.segment
+    def _join_batches(
+        self, shard: Shard, batches: list[Unpacked], fire: bool
+    ) -> tuple[Histories, bytes | None]:
+        """The histories to merge, and their packed form where that is at hand."""
+        if len(batches) > 1:
+            return Histories.concat([each.histories for each in batches], merge=True), None
+        (only,) = batches
+        is_copy = fire and not shard.progress.events.find_new(only.positions).any()
+        if is_copy and (expiry := self._retention.make_expiry(shard)):
+            # A copy must not bring back, and fire on, what retention has dropped since.
+            return only.histories.take(~expiry.find_expired(only.histories)), None
+        return only.histories, only.batch.segment

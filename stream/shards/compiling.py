@@ -16,12 +16,12 @@ from qarma.state.records import absorb, transposed
 _OPTIONS = Options.of(target="y>=1", workers=1)
 
 
-def _toy() -> Histories:
+def _make_toy_histories() -> Histories:
     return histories_of([{"x": n, "y": n > 30} for n in range(40)], _OPTIONS, None, print)
 
 
-def warm_up_agent() -> None:
-    toy = _toy()
+def compile_agent_kernels() -> None:
+    toy = _make_toy_histories()
     rows = transposed(toy, np.arange(len(toy.columns), dtype=np.int32))
     absorb(rows, rows)
     one = np.ones(1, np.int32)
@@ -32,6 +32,6 @@ def warm_up_agent() -> None:
     Witness(rule, generalize=False).view(toy)
 
 
-def warm_up_remine() -> None:
-    toy = _toy()
+def compile_remine_kernels() -> None:
+    toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(toy, {}, 0.0)

@@ -19,10 +19,11 @@ from enum import Enum, auto
 from qarma.state.shard import Letter, Shard
 from qarma.state.snapshot import packed_blocks
 from qarma.stream.background import until, woken
+from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import ENTRY, Entry, chunks
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.trimming import trim
-from qarma.stream.worker import Worker
+from qarma.stream.metrics import Metrics
+from qarma.stream.shards.held import HeldShards
 
 _PROGRESS_SECONDS = 1.0
 
@@ -34,15 +35,23 @@ class _Write(Enum):
 
 
 class Journal:
-    def __init__(self, worker: Worker, on_alerts: Callable[[Shard, list[bytes]], None]) -> None:
-        self._worker, self._on_alerts = worker, on_alerts
+    def __init__(
+        self,
+        name: str,
+        clients: Clients,
+        held: HeldShards,
+        metrics: Metrics,
+        on_alerts: Callable[[Shard, list[bytes]], None],
+    ) -> None:
+        self._name, self._clients, self._held = name, clients, held
+        self._metrics, self._on_alerts = metrics, on_alerts
         self._locks: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def send_alerts(self) -> None:
         last_progress = 0.0
         while True:
-            await woken(self._worker.outbox_filled, _PROGRESS_SECONDS)
-            shards = self._worker.owned()
+            await woken(self._held.outbox_filled, _PROGRESS_SECONDS)
+            shards = self._held.list_owned()
             if time.monotonic() - last_progress >= _PROGRESS_SECONDS:
                 last_progress = time.monotonic()
             else:
@@ -51,8 +60,7 @@ class Journal:
 
     async def flush_all(self, timeout: float) -> None:
         """Leave nothing for the next owner of a shard to send again."""
-        worker = self._worker
-        shards = [shard for number, shard in worker.shards.items() if worker.lease.covers(number)]
+        shards = self._held.list_leased()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 for _ in ("the alerts", "the entry that shows they were sent"):
@@ -74,32 +82,32 @@ class Journal:
                 outcome = await self._write(shard, entry, offset)
             if outcome is _Write.TOO_LATE:
                 return
-            await self._worker.sender.deliver(
+            await self._clients.sender.deliver(
                 [Outgoing("alerts", alert, key=entity.encode()) for entity, alert in alerts]
             )
-            if not self._worker.holds(shard):
+            if not self._held.holds(shard):
                 return
             with shard.transaction() as writes:
                 shard.mark_sent(letters, writes)
                 shard.progress.written_since += 0 if checkpoint else len(entry)
             shard.journaled = None if alerts else offset
-        self._worker.metrics.alerts.inc(len(alerts))
+        self._metrics.alerts.inc(len(alerts))
         for letter in letters.values():
             for _ in letter.alerts if letter.arrived else ():
-                self._worker.metrics.alert_latency.observe(time.time() - letter.arrived)
+                self._metrics.alert_latency.observe(time.time() - letter.arrived)
         self._on_alerts(shard, [alert for _, alert in alerts])
 
-    async def keep_checkpoints(self) -> None:
+    async def keep_checkpoints(self, least_growth: int) -> None:
         """Checkpoint a shard once its topics have grown by its own size, which bounds them."""
         while True:
             await asyncio.sleep(1)
-            for shard in self._worker.owned():
-                due = max(self._worker.settings.checkpoint_after, shard.progress.checkpoint_size)
+            for shard in self._held.list_owned():
+                due = max(least_growth, shard.progress.checkpoint_size)
                 if shard.progress.written_since >= due:
-                    await self._checkpoint(shard)
+                    await self._write_checkpoint(shard)
 
-    async def _checkpoint(self, shard: Shard) -> None:
-        _, first = await self._worker.offsets.bounds("state", shard.number)
+    async def _write_checkpoint(self, shard: Shard) -> None:
+        _, first = await self._clients.offsets.bounds("state", shard.number)
         offset, size = shard.progress.offset, 0
         for block in packed_blocks(shard, merged=True):
             # A block must not be ahead of the journal, or a rebuild would miss its alerts.
@@ -109,16 +117,16 @@ class Journal:
                     return
             size += len(block)
         await self.flush(shard, checkpoint=(offset, size))
-        if self._worker.holds(shard):
-            await trim(self._worker, "state", shard.number, first)
-            await trim(self._worker, "shards", shard.number, offset)
+        if self._held.holds(shard):
+            await self._clients.trim("state", shard.number, first)
+            await self._clients.trim("shards", shard.number, offset)
 
     async def _write(self, shard: Shard, whole: bytes, offset: int) -> _Write:
         if not await self._is_ours(shard):
             return _Write.TOO_LATE
-        worker, expected = self._worker, shard.progress.journal_end
-        pieces = chunks(whole, worker.name, offset, worker.sender.limit("state"))
-        written = await worker.sender.deliver([Outgoing("state", p, shard.number) for p in pieces])
+        sender, expected = self._clients.sender, shard.progress.journal_end
+        pieces = chunks(whole, self._name, offset, sender.limit("state"))
+        written = await sender.deliver([Outgoing("state", p, shard.number) for p in pieces])
         if not await self._is_ours(shard):
             return _Write.TOO_LATE
         shard.progress.journal_end = written[-1] + 1
@@ -130,9 +138,9 @@ class Journal:
 
     async def _is_ours(self, shard: Shard) -> bool:
         """Waits until that is certain, one way or the other."""
-        worker = self._worker
-        await until(lambda: worker.lease.covers(shard.number) or not worker.holds(shard))
-        return worker.holds(shard)
+        held = self._held
+        await until(lambda: held.is_leased(shard) or not held.holds(shard))
+        return held.holds(shard)
 
 
 def _pack_entry(shard: Shard, alerts: list[tuple[str, bytes]], is_checkpoint: bool) -> bytes:

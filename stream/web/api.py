@@ -13,14 +13,12 @@ from qarma.core.events.values import as_name
 from qarma.core.rules.estimates import as_json, rank, reranked
 from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.background import in_thread, until
-from qarma.stream.membership.control import request_remine
-from qarma.stream.membership.status import status, why_not_ready
 from qarma.stream.web import parameters as given
 from qarma.stream.web.guard import IS_TRUSTED
-from qarma.stream.web.insights import Insights
 from qarma.stream.web.responses import Problem, json_response
+from qarma.stream.web.site import Site
 
-_Handler = Callable[[Insights, web.Request, dict[str, Any]], Awaitable[Any]]
+_Handler = Callable[[Site, web.Request, dict[str, Any]], Awaitable[Any]]
 _HISTORIES_FOR_ESTIMATES = 10_000
 
 
@@ -55,14 +53,14 @@ def _route(
     *given.FILTERS,
     given.switch("current", "Add each rule's counts as they stand now."),
 )
-async def rules(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+async def rules(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
     """A page of the current rules."""
-    catalog = await insights.catalog()
+    catalog = await site.insights.catalog()
     chosen = await in_thread(catalog.select, query)
     page = chosen[query["offset"] :][: query["limit"]]
     listed = await in_thread(lambda: catalog.renderer(page).objects())
     if query["current"]:
-        for rule, current in zip(listed, await insights.current(catalog, page), strict=True):
+        for rule, current in zip(listed, await site.insights.current(catalog, page), strict=True):
             rule["current"] = current
     version = catalog.model.summary.version
     return {
@@ -74,17 +72,17 @@ async def rules(insights: Insights, _: web.Request, query: dict[str, Any]) -> An
 
 
 @_route("/rules.csv", "text/csv", *given.FILTERS)
-async def rules_csv(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+async def rules_csv(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """All the rules that pass the filters, as a CSV file."""
-    catalog = await insights.catalog()
+    catalog = await site.insights.catalog()
     renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
     return await _download(request, "text/csv", CSV_HEADER, renderer.csv_lines())
 
 
 @_route("/rules.json", "RuleList", *given.FILTERS)
-async def rules_json(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+async def rules_json(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """All the rules that pass the filters, as a JSON file."""
-    catalog = await insights.catalog()
+    catalog = await site.insights.catalog()
     renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
 
     def elements() -> Iterator[bytes]:
@@ -109,59 +107,59 @@ async def _download(request: web.Request, kind: str, head: bytes, rest: Iterator
 
 
 @_route("/rules/{id}", "RuleDetail")
-async def rule(insights: Insights, request: web.Request, _: dict[str, Any]) -> Any:
+async def rule(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
     """One rule, how it stands now, and where its bounds lie among the histories."""
-    return await insights.rule(request.match_info["id"])
+    return await site.insights.rule(request.match_info["id"])
 
 
 @_route("/changes", "Changes")
-async def changes(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def changes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """What changed since the previous rule set. Lists up to 100 rules of each kind."""
-    summary = insights.worker.model.summary
+    summary = site.insights.rules.model.summary
     return {"version": summary.version, **msgspec.structs.asdict(summary.changes)}
 
 
 @_route("/targets", "Targets")
-async def targets(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def targets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Each target's alert set, with each rule's precision since it was published."""
-    return {"targets": await insights.targets()}
+    return {"targets": await site.insights.targets()}
 
 
 @_route("/alerts", "Alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
-async def alerts(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+async def alerts(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
     """The open alerts, and the latest messages of the alerts topic."""
-    return await insights.alerts(query["entity"], query["limit"])
+    return await site.insights.alerts(query["entity"], query["limit"])
 
 
 @_route("/rejected", "Rejected", given.limit(20, 200))
-async def rejected(insights: Insights, _: web.Request, query: dict[str, Any]) -> Any:
+async def rejected(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
     """The latest dead letters, with their causes."""
-    letters = await insights.tail("dead-letter", query["limit"])
-    return {"total": status(insights.worker)["rejected"], "rejected": letters}
+    letters = await site.insights.tail("dead-letter", query["limit"])
+    return {"total": site.status.to_json()["rejected"], "rejected": letters}
 
 
 @_route("/entities/{id}", "Entity", given.limit(20, 1000))
-async def entity(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+async def entity(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """An entity's latest histories, and its open alerts."""
-    return await insights.entity(request.match_info["id"], query["limit"])
+    return await site.insights.entity(request.match_info["id"], query["limit"])
 
 
 @_route("/entities/{id}/estimates", "Estimates", given.items("Items to estimate.", required=True))
-async def estimates(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+async def estimates(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """The largest value that a firing rule gives each item. Items come back re-ranked."""
     items = [(as_name(item) if len(item) <= 1000 else None) or item for item in query["item"]]
-    return await _estimates(insights, request, reranked, items)
+    return await _estimates(site, request, reranked, items)
 
 
 @_route("/entities/{id}/recommendations", "Estimates", given.limit(10, 1000, "top"))
-async def recommendations(insights: Insights, request: web.Request, query: dict[str, Any]) -> Any:
+async def recommendations(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """The best items that the entity does not have yet."""
-    return await _estimates(insights, request, rank, query["top"])
+    return await _estimates(site, request, rank, query["top"])
 
 
-async def _estimates(insights: Insights, request: web.Request, choose: Any, argument: Any) -> Any:
-    name, catalog = request.match_info["id"], await insights.catalog()
-    own = await insights.histories(name, _HISTORIES_FOR_ESTIMATES)
+async def _estimates(site: Site, request: web.Request, choose: Any, argument: Any) -> Any:
+    name, catalog = request.match_info["id"], await site.insights.catalog()
+    own = await site.insights.histories(name, _HISTORIES_FOR_ESTIMATES)
 
     def estimated() -> list[dict[str, Any]]:
         return as_json(catalog.estimator, choose(catalog.estimator, own, argument), catalog.labels)
@@ -174,44 +172,43 @@ async def _estimates(insights: Insights, request: web.Request, choose: Any, argu
 
 
 @_route("/remine", "Request", method="POST", status=202)
-async def remine(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def remine(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Ask for a remine of all events sent so far. It is done when the status has answered it."""
-    worker = insights.worker
+    waits = site.status.readiness.waits
     # A worker that has only just started gets a moment to connect.
     try:
         async with asyncio.timeout(10):
-            await until(lambda: not worker.waits.problem)
-            number = await request_remine(worker)
+            await until(lambda: not waits.problem)
+            number = await site.request_remine()
     except TimeoutError:
-        raise Problem(503, worker.waits.problem or "Kafka did not answer in time") from None
-    return {"request": number, "rules_version": worker.model.summary.version}
+        raise Problem(503, waits.problem or "Kafka did not answer in time") from None
+    return {"request": number, "rules_version": site.insights.rules.model.summary.version}
 
 
 @_route("/status", "Status")
-async def service_status(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def service_status(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Counts and state of the whole service."""
-    return status(insights.worker)
+    return site.status.to_json()
 
 
 @_route("/healthz", "Health")
-async def health(_insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def health(_site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """The process is alive. Needs no token."""
     return {"ok": True}
 
 
 @_route("/readyz", "Health")
-async def readiness(insights: Insights, request: web.Request, _: dict[str, Any]) -> Any:
+async def readiness(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
     """The worker is connected and caught up on its state; or 503, and why. Needs no token."""
-    if problem := why_not_ready(insights.worker):
-        names_topics = insights.worker.waits.problem or insights.worker.stall
-        if names_topics and not request[IS_TRUSTED]:
+    if problem := site.status.readiness.why_not_ready():
+        if site.status.readiness.names_kafka and not request[IS_TRUSTED]:
             problem = "waiting for Kafka; /status says why"
         return json_response({"ok": False, "error": f"not ready: {problem}"}, 503)
     return {"ok": True}
 
 
 @_route("/metrics", "text/plain")
-async def metrics(insights: Insights, _request: web.Request, _: dict[str, Any]) -> Any:
+async def metrics(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Prometheus metrics."""
-    body = insights.worker.metrics.exposition(status(insights.worker))
+    body = site.metrics.exposition(site.status.to_json())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})

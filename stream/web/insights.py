@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Hashable
-from contextlib import AsyncExitStack
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import orjson
 
+from qarma.core.alerts.options import AlertOptions
 from qarma.core.base.arrays import Ints
 from qarma.core.events.times import time_json
 from qarma.core.histories.table import Histories
@@ -18,11 +18,12 @@ from qarma.core.rules.recounts import Recounter
 from qarma.core.rules.rendering import Renderer
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
-from qarma.stream.kafka.reader import Reader
-from qarma.stream.shards.access import Peers, ShardUnavailable
+from qarma.stream.kafka.clients import Clients
+from qarma.stream.membership.roster import Roster
+from qarma.stream.shards.access import ShardAccess, ShardUnavailable
+from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.responses import Problem
-from qarma.stream.worker import Worker
 
 Result = TypeVar("Result")
 
@@ -32,20 +33,32 @@ _KAFKA_SECONDS = 5
 
 
 class Insights:
-    def __init__(self, worker: Worker, peers: Peers, resources: AsyncExitStack) -> None:
-        self.worker, self.peers, self._resources = worker, peers, resources
-        self._catalog = Catalog(worker.model, worker.labels)
-        self._reader: Reader | None = None
+    def __init__(
+        self,
+        options: AlertOptions,
+        labels: Mapping[str, str],
+        rules: PublishedRules,
+        roster: Roster,
+        access: ShardAccess,
+        clients: Clients,
+    ) -> None:
+        self._generalize, self._labels = options.generalize, labels
+        self.rules, self._roster, self._access = rules, roster, access
+        self._clients, self._reader = clients, clients.make_reader()
+        self._catalog = Catalog(rules.model, labels)
         self._cataloguing, self._counting, self._reading = (asyncio.Lock() for _ in range(3))
         self._snapshot: tuple[Snapshot, Recounter] | None = None
         self._counted: dict[Hashable, Any] = {}
         self._stamp: tuple[int, int, int] = (-1, 0, 0)
         self._fresh_until = 0.0
 
+    async def close(self) -> None:
+        await self._reader.close()
+
     async def catalog(self) -> Catalog:
         async with self._cataloguing:
-            if self._catalog.model is not self.worker.model:
-                self._catalog = await in_thread(Catalog, self.worker.model, self.worker.labels)
+            if self._catalog.model is not self.rules.model:
+                self._catalog = await in_thread(Catalog, self.rules.model, self._labels)
             return self._catalog
 
     async def current(self, catalog: Catalog, chosen: Ints) -> list[dict[str, Any]]:
@@ -76,7 +89,7 @@ class Insights:
                 rules=each.rules,
                 since=each.since,
                 target=each.number,
-                generalize=self.worker.options.generalize,
+                generalize=self._generalize,
             )
             records = await self._count(catalog, each.number, count) if len(each.rules) else []
             rules = zip(
@@ -96,17 +109,17 @@ class Insights:
         self, catalog: Catalog, key: Hashable, count: Callable[[Recounter], Result]
     ) -> Result:
         async with self._counting:
-            started, reports = time.monotonic(), self.worker.reports().values()
+            started, reports = time.monotonic(), self._roster.gather_reports().values()
             stamp = (
                 catalog.model.summary.version,
-                self.worker.events(),
+                self._roster.count_events(),
                 sum(r.histories for r in reports),
             )
             is_due = stamp != self._stamp and (
                 stamp[0] != self._stamp[0] or started > self._fresh_until
             )
             if self._snapshot is None or is_due:
-                snapshot = await self.peers.snapshot()
+                snapshot = await self._access.take_snapshot()
                 blocks = partial(read_snapshot, snapshot.file.fileno())
                 counter = await in_thread(Recounter.of, blocks, catalog.model.options)
                 if self._snapshot:
@@ -122,14 +135,11 @@ class Insights:
 
     async def tail(self, topic: str, count: int) -> list[dict[str, Any]]:
         """The latest JSON objects in one of our topics, each with the time it was sent."""
-        if self.worker.waits.is_unanswered or not self.worker.shard_count:
-            raise ShardUnavailable(self.worker.waits.problem)
+        waits = self._clients.waits
+        if waits.is_unanswered or not self._roster.shard_count:
+            raise ShardUnavailable(waits.problem)
         try:
             async with asyncio.timeout(_KAFKA_SECONDS), self._reading:
-                if self._reader is None:
-                    self._reader = await self._resources.enter_async_context(
-                        Reader(self.worker.settings, self.worker.waits)
-                    )
                 records = await self._reader.tail(topic, count)
         except TimeoutError:
             raise ShardUnavailable("Kafka did not answer in time") from None
@@ -144,7 +154,7 @@ class Insights:
         return found
 
     async def alerts(self, entity: str | None, limit: int) -> dict[str, Any]:
-        still_open = await self.peers.open_alerts(entity)
+        still_open = await self._access.fetch_open_alerts(entity)
         still_open.sort(key=lambda alert: str(alert["time"]).rjust(32), reverse=True)
         recent = await self.tail("alerts", limit if entity is None else 1000)
         recent = [a for a in recent if "rules" in a and entity in (None, a.get("entity"))]
@@ -152,7 +162,9 @@ class Insights:
 
     async def histories(self, entity: str, limit: int) -> Histories:
         histories = (
-            await self.peers.histories(entity, max(limit, 1)) if len(entity) <= 1000 else None
+            await self._access.fetch_histories(entity, max(limit, 1))
+            if len(entity) <= 1000
+            else None
         )
         if not histories:
             raise Problem(404, "no history of this entity is stored")
@@ -165,7 +177,7 @@ class Insights:
         ]
         for item, columns in histories.items.items():
             for column in columns:
-                name = Condition(self.worker.labels.get(item, item), column.attr).name
+                name = Condition(self._labels.get(item, item), column.attr).name
                 for row, low, high in zip(
                     *(a.tolist() for a in histories.column(column)), strict=True
                 ):
@@ -174,5 +186,5 @@ class Insights:
         return {
             "entity": entity,
             "histories": shown[:limit],
-            "alerts": await self.peers.open_alerts(entity),
+            "alerts": await self._access.fetch_open_alerts(entity),
         }

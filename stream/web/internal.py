@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from qarma.core.histories.segments import pack_segment
-from qarma.stream.shards.access import Peers, ShardUnavailable
+from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
 from qarma.stream.web.responses import Problem
 
@@ -11,11 +11,11 @@ PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts}"
 _PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
 
 
-async def answer(peers: Peers, name: str, request: web.Request) -> web.StreamResponse:
+async def answer(access: ShardAccess, name: str, request: web.Request) -> web.StreamResponse:
     if request.match_info["worker"] != name:
         raise Problem(404, "another worker has this address now")
     number, query = int(request.match_info["shard"]), given.read_query(request, _PARAMETERS)
-    shard = peers.local(number)
+    shard = access.get_local(number)
     if request.match_info["what"] == "alerts":
         return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
     if request.match_info["what"] == "histories":
@@ -26,7 +26,7 @@ async def answer(peers: Peers, name: str, request: web.Request) -> web.StreamRes
     response.enable_chunked_encoding()
     await response.prepare(request)
     try:
-        async for block in peers.local_blocks(number):
+        async for block in access.read_local_blocks(number):
             await response.write(block)
     except BaseException as error:
         # Without its last chunk, the other side cannot take this for a whole snapshot.

@@ -12,14 +12,13 @@ from aiohttp import web
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import QarmaError
-from qarma.core.options import Options
+from qarma.core.events.options import EventOptions
 from qarma.stream.background import in_thread
-from qarma.stream.membership.status import status
 from qarma.stream.web import parameters as given
 from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.html import environment
-from qarma.stream.web.insights import Insights
 from qarma.stream.web.responses import Problem
+from qarma.stream.web.site import Site
 
 Result = TypeVar("Result")
 
@@ -30,8 +29,8 @@ _PATIENCE_SECONDS = 1.5
 
 
 class Pages:
-    def __init__(self, insights: Insights) -> None:
-        self._insights = insights
+    def __init__(self, site: Site) -> None:
+        self._insights, self._status, self._options = site.insights, site.status, site.options
         self._templates = environment(Path(__file__).with_name("templates"))
         self._templates.filters["segment"] = lambda name: quote(name, safe="")
 
@@ -67,7 +66,7 @@ class Pages:
             plot=await in_thread(_plot, catalog, chosen),
             alerts=alerts,
             rejected=rejected,
-            example=_example(insights.worker.options),
+            example=_example(self._options),
         )
 
     async def rule(self, request: web.Request) -> web.Response:
@@ -97,9 +96,8 @@ class Pages:
         )
 
     def _page(self, name: str, code: int = 200, **context: Any) -> web.Response:
-        worker = self._insights.worker
-        horizon = worker.model.summary.options.get("horizon")
-        shared = {"status": status(worker), "options": worker.options, "horizon": horizon}
+        horizon = self._insights.rules.model.summary.options.get("horizon")
+        shared = {"status": self._status.to_json(), "options": self._options, "horizon": horizon}
         html = self._templates.get_template(name).render(shared | context)
         return web.Response(text=html, status=code, content_type="text/html")
 
@@ -125,7 +123,7 @@ def _plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
     }
 
 
-def _example(options: Options) -> str:
+def _example(options: EventOptions) -> str:
     event: dict[str, Any] = {(*options.entity, "entity")[0]: "pump-7"}
     event[(*options.time, "time")[0]] = "2026-01-05T10:00:00Z"
     return json.dumps(event | {"vibration": 4.2})

@@ -1,0 +1,25 @@
+"""Counts messages that were lost before this worker read them, and says so loudly."""
+
+import logging
+
+from qarma.state.database import Database
+from qarma.stream.settings import KafkaOptions
+
+log = logging.getLogger("qarma")
+
+
+class Losses:
+    def __init__(self, database: Database, options: KafkaOptions) -> None:
+        self._database, self._options = database, options
+
+    @property
+    def count(self) -> int:
+        return self._database.identity.lost
+
+    def report(self, topic: str, partition: int, count: int, why: str = "aged out") -> None:
+        log.error(
+            "DATA LOST: %s message(s) in partition %d of %s %s before they were read",
+            *(f"{count:,}", partition, self._options.topic(topic), why),
+        )
+        self._database.identity.lost += count
+        self._database.save_identity()
