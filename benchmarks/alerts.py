@@ -16,7 +16,7 @@ from qarma.core.alerts.scores import Scores
 from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions
 from qarma.core.generators.rare_events import TARGET, readings
-from qarma.core.histories.loading import histories_of, read_histories
+from qarma.core.histories.loading import make_histories, read_histories
 from qarma.core.histories.outcomes import find_outcomes, is_evidence
 from qarma.core.learning import backtest
 from qarma.core.options import Options
@@ -31,7 +31,7 @@ yeast3"""
 
 def ours(train: Any, test: Any, **given: Any) -> dict[str, Any]:
     options = Options.of(**given)
-    train, test = (histories_of(data, options, None, print) for data in (train, test))
+    train, test = (make_histories(data, options, None, print) for data in (train, test))
     return backtest(train, test, options).targets[0]
 
 
@@ -116,7 +116,7 @@ def other_rows() -> Rows:
 
 def rare_rows() -> Rows:
     pairs = [
-        [histories_of(readings(2 * n + k), Options(), None, print) for k in (0, 1)]
+        [make_histories(readings(2 * n + k), Options(), None, print) for k in (0, 1)]
         for n in range(10)
     ]
     for name, given in {

@@ -13,7 +13,7 @@ import pandas
 from benchmarks.common import ai4i, command, data_folder, ratings, run, scratch, show, timed
 from qarma.core import mine
 from qarma.core.generators.rare_events import TARGET, readings
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.options import Options
 from tests.support.cluster import Cluster
 from tests.support.examples import MOVIELENS
@@ -22,7 +22,7 @@ Rows = Iterator[tuple[Any, ...]]
 
 
 def loaded(data: Any) -> Any:
-    return histories_of(data, Options(), None, print)
+    return make_histories(data, Options(), None, print)
 
 
 def baskets(frame: pandas.DataFrame) -> list[list[int]]:

@@ -32,7 +32,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="qarma-demo-")))
         prefix = f"qarma-demo-{uuid.uuid4().hex[:8]}" if broker else "qarma"
         # The miner compiles while the events flow.
-        compiler = parts.enter_context(_running(folder, "compile"))
+        compiler = parts.enter_context(_run_command(folder, "compile"))
         if broker is None:
             broker = parts.enter_context(embedded_broker(folder / "broker", free_port()))
             _say(f"Started the embedded Kafka broker at {broker} (for trials only).")
@@ -42,7 +42,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         settings = ServiceOptions.of(broker=broker, topic_prefix=prefix, http=page)
         flags = ["--broker", broker, "--topic-prefix", prefix, "--http", str(settings.http)]
         service = parts.enter_context(
-            _running(folder, "serve", *flags, "--target", TARGET, "--remine-every", "1d")
+            _run_command(folder, "serve", *flags, "--target", TARGET, "--remine-every", "1d")
         )
         client = Client(HttpOptions(http=settings.http))
 
@@ -56,23 +56,23 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             raise QarmaError(f"the service failed: {(folder / 'serve.log').read_text()[-500:]}")
 
         past = list(readings(2 * seed))
-        _send(settings, past, "readings of 100 machines, each labelled with its class")
+        _send_events(settings, past, "readings of 100 machines, each labelled with its class")
         wait_for(lambda status: status["events"] >= len(past))
         if compiler.poll() is None:
             _say("Compiling the miner; this happens only once.")
             compiler.wait()
-        _learn(client)
+        _learn_rules(client)
 
         unseen = list(readings(2 * seed + 1))
         target = parse_target(TARGET)
         failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
-        _send(settings, unseen, "unseen readings, without their class")
+        _send_events(settings, unseen, "unseen readings, without their class")
         wait_for(
             lambda status: (
                 status["events"] >= len(past) + len(unseen) and not status["unsent_alerts"]
             )
         )
-        _judge(
+        _judge_alerts(
             list(map(orjson.loads, user_clients.consume_alerts(settings, False, False))),
             failing,
             len(unseen),
@@ -87,14 +87,14 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             service.wait()
 
 
-def _send(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> None:
+def _send_events(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> None:
     _say(f"\nSending {len(events):,} {what}, such as\n  {orjson.dumps(events[0]).decode()}")
     with progress_bar("sending") as progress:
         keyed = ((event["entity"], event) for event in events)
         user_clients.produce(settings, keyed, lambda sent: progress(sent / len(events)))
 
 
-def _learn(client: Client) -> None:
+def _learn_rules(client: Client) -> None:
     with progress_bar("learning") as progress:
         status = client.wait_for_remine(client.remine(), progress)
     alerting = client.get("/rules", alerting="true", sort="support")["rules"]
@@ -106,7 +106,7 @@ def _learn(client: Client) -> None:
         _say(f"  {rule['text']}  (right {rule['count']} of {rule['antecedent_count']} times)")
 
 
-def _judge(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], sent: int) -> None:
+def _judge_alerts(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], sent: int) -> None:
     raised = [alert for alert in alerts if alert["status"] == "firing"]
     _say(f"\n{len(raised)} alerts came back, such as")
     for alert in raised[:_SHOWN]:
@@ -119,7 +119,7 @@ def _judge(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], sent: in
 
 
 @contextmanager
-def _running(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+def _run_command(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
     """Run a qarma command in the demo's folder, apart from the user's own settings."""
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("QARMA_")

@@ -28,10 +28,10 @@ def records(tables: Sequence[Table], options: EventOptions) -> Iterator[tuple[st
         )
     for number, own_row in zip(source[order].tolist(), row[order].tolist(), strict=True):
         record = sources[number].record(own_row)
-        yield _first(record, roles, Role.ENTITY, as_name), record
+        yield _read_first(record, roles, Role.ENTITY, as_name), record
 
 
-def _first(record: Any, roles: Roles, role: Role, read: Any) -> Any:
+def _read_first(record: Any, roles: Roles, role: Role, read: Any) -> Any:
     """A field that cannot be read is left for the service to reject, with its cause."""
     for name, value in record.items() if isinstance(record, dict) else ():
         if roles.of(name) is role and value is not None:
@@ -46,11 +46,13 @@ class _Source:
     def __init__(self, table: Table, roles: Roles, date_order: str | None) -> None:
         self._table, self._roles, self._date_order = table, roles, date_order
         self._times = np.full(table.length, np.nan)
-        self._columns = {name: self._prepared(name, own) for name, own in table.columns.items()}
+        self._columns = {
+            name: self._prepare_column(name, column) for name, column in table.columns.items()
+        }
         # An empty item tells the service that the row is a faulty transaction, and no reading.
         self._nullable = {name for name in table.columns if roles.of(name) is Role.ITEM}
 
-    def _prepared(self, name: str, column: Floats | Coded) -> Floats | Coded:
+    def _prepare_column(self, name: str, column: Floats | Coded) -> Floats | Coded:
         is_time = self._roles.of(name) is Role.TIME
         if is_time:
             times = read_times(self._table, name, self._date_order)
@@ -60,7 +62,7 @@ class _Source:
         distinct: list[Any] = [
             None if as_value(value) is None else value for value in column.distinct
         ]
-        if is_time:  # the file has settled day and month; a single event could not
+        if is_time:  # the whole file tells day from month, which the service cannot from one event
             for code, time in dict(zip(column.codes.tolist(), times.tolist(), strict=True)).items():
                 if isinstance(distinct[code], str) and not distinct[code][:4].isdigit():
                     distinct[code] = time_json(time)
@@ -70,7 +72,9 @@ class _Source:
         if self._table.records is None:
             return self._times
         found = [
-            _first(record, self._roles, Role.TIME, lambda value: as_time(value, self._date_order))
+            _read_first(
+                record, self._roles, Role.TIME, lambda value: as_time(value, self._date_order)
+            )
             for record in self._table.records
         ]
         return np.array(found, np.float64)

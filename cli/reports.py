@@ -56,14 +56,14 @@ def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
     return template.render(
         result=result,
         horizon=options.horizon and str(options.horizon),
-        files=[Path(each).name for each in files],
+        files=[Path(file).name for file in files],
         style=(SHARED / "style.css").read_text(encoding="utf-8"),
         figures=figures,
-        warning_bins=_warning_bins,
+        warning_bins=_bin_warnings,
     )
 
 
-def _warning_bins(target: dict[str, Any]) -> tuple[str, list[float], list[int]]:
+def _bin_warnings(target: dict[str, Any]) -> tuple[str, list[float], list[int]]:
     times, unit = np.array(target["warning_times"]), "time units"
     if target["time_unit"] == "seconds":
         sizes = {"days": 86400, "hours": 3600, "minutes": 60}

@@ -42,24 +42,26 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
         @functools.wraps(command)
         def run(config: str | None, **arguments: Any) -> None:
             flags = {spec.name: arguments.pop(spec.name) for spec in specs}
-            given = _from_file(config) | _from_environment()
+            given = _read_file(config) | _read_environment()
             command(
                 Settings(given | {n: v for n, v in flags.items() if v not in (None, ())}),
                 **arguments,
             )
 
-        own = run.__dict__.pop("__click_params__", [])
+        command_params = run.__dict__.pop("__click_params__", [])
         help = f"Settings file. [default: {_DEFAULT_FILE}, if it is there]"
         decorated: Callable[..., None] = click.option("--config", metavar="FILE", help=help)(run)
         for spec in reversed(specs):
-            decorated = _flag(spec)(decorated)
-        run.__dict__["__click_params__"] += own  # so that the command's own come first in its help
+            decorated = _make_flag(spec)(decorated)
+        run.__dict__["__click_params__"] += (
+            command_params  # so that the command's own come first in its help
+        )
         return decorated
 
     return decorate
 
 
-def _flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def _make_flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     about, name = spec.metadata, flag_name(spec.name)
     if about["parse"] is switch:
         return click.option(name, spec.name, flag_value="true", default=None, help=about["help"])
@@ -71,7 +73,7 @@ def _flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., Non
     )
 
 
-def _from_file(named: str | None) -> dict[str, Any]:
+def _read_file(named: str | None) -> dict[str, Any]:
     path = named or os.environ.get(f"{_PREFIX}CONFIG")
     if not path and not Path(_DEFAULT_FILE).is_file():
         return {}
@@ -87,49 +89,51 @@ def _from_file(named: str | None) -> dict[str, Any]:
         name = key.replace("-", "_")
         if name in SECRETS:
             raise InputError(
-                f"{path}: keep {key} out of this file; use {key}_file or {_variable(name)}"
+                f"{path}: keep {key} out of this file; use {key}_file or {_name_variable(name)}"
             )
         if isinstance(value, dict):
             raise InputError(f"{path}: settings stand at the top, not under [{key}]")
         if name not in FIELDS:
             raise InputError(f"{path}: there is no setting {key!r}{suggestion(name, FIELDS)}")
-        given[name] = _checked(name, value, f"{path}: {key}")
+        given[name] = _check_value(name, value, f"{path}: {key}")
     return given
 
 
-def _from_environment() -> dict[str, Any]:
+def _read_environment() -> dict[str, Any]:
     given, known = {}, [*FIELDS, *SECRETS, "config"]
     for variable, value in os.environ.items():
         name = variable.removeprefix(_PREFIX).lower()
         if not variable.startswith(_PREFIX) or not value:
             continue
         if name in FIELDS:
-            given[name] = _checked(
-                name, _several(value) if FIELDS[name].metadata["repeat"] else value, variable
+            given[name] = _check_value(
+                name, _split_values(value) if FIELDS[name].metadata["repeat"] else value, variable
             )
         # Others pass, since Kubernetes sets QARMA_PORT and the like for a service of our name.
         elif name not in known and (near := get_close_matches(name, known, n=1, cutoff=0.8)):
-            raise InputError(f"there is no setting {variable}; did you mean {_variable(near[0])}?")
+            raise InputError(
+                f"there is no setting {variable}; did you mean {_name_variable(near[0])}?"
+            )
     return given
 
 
-def _several(value: str) -> Any:
+def _split_values(value: str) -> Any:
     try:
         return json.loads(value) if value.startswith('["') else value.split(",")
     except ValueError:
         return value
 
 
-def _checked(name: str, value: Any, place: str) -> Any:
+def _check_value(name: str, value: Any, place: str) -> Any:
     """Check a value here, where the message can say where it came from."""
     about = FIELDS[name].metadata
     try:
-        for each in value if about["repeat"] and isinstance(value, list) else [value]:
-            about["parse"](each)
+        for element in value if about["repeat"] and isinstance(value, list) else [value]:
+            about["parse"](element)
     except ValueError as error:
         raise InputError(f"{place} {error}") from None
     return value
 
 
-def _variable(name: str) -> str:
+def _name_variable(name: str) -> str:
     return _PREFIX + name.upper()

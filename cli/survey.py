@@ -56,7 +56,10 @@ class Survey:
 
 
 def survey(table: Table, roles: Roles) -> Survey:
-    fields = [_field(name, roles.of(name), column) for name, column in _columns(table).items()]
+    fields = [
+        _describe_field(name, roles.of(name), column)
+        for name, column in _gather_columns(table).items()
+    ]
     data = [field for field in fields if field.role is Role.DATA and field.filled]
 
     def pick(role: Role, likely: list[Field]) -> Field | None:
@@ -70,9 +73,9 @@ def survey(table: Table, roles: Roles) -> Survey:
         [f for f in data if f.kind == "time"]
         + [f for f in data if f.kind == "number" and f.is_named(_TIME)],
     )
-    targets = _targets(data)
+    targets = _guess_targets(data)
     names = [
-        field for field in data if field.is_whole and field not in [each for each, _ in targets]
+        field for field in data if field.is_whole and field not in [field for field, _ in targets]
     ]
     item = pick(Role.ITEM, [f for f in names if f.is_named(_ITEM) and 2 * len(f.counts) < f.filled])
     ids = [f for f in names if f in data and (re.search(_ID, f.name) or _is_unique(f))]
@@ -90,7 +93,7 @@ def _is_unique(field: Field) -> bool:
     return field.kind == "text" or max(field.counts) - min(field.counts) < 2 * field.filled
 
 
-def _targets(data: list[Field]) -> list[tuple[Field, str]]:
+def _guess_targets(data: list[Field]) -> list[tuple[Field, str]]:
     found = []
     for field in data:
         values, is_named = field.counts, field.is_named(_TARGET)
@@ -101,7 +104,8 @@ def _targets(data: list[Field]) -> list[tuple[Field, str]]:
                 is_named or (set(values) == {0, 1} and values[1] < field.filled / 4)
             ):
                 found.append((field, f"{field.name}>={number_text(ordered[-1])}"))
-            elif is_named and len(values) > 2:  # above the widest gap
+            elif is_named and len(values) > 2:
+                # Take the first value above the widest gap between values.
                 found.append(
                     (field, f"{field.name}>={number_text(ordered[np.diff(ordered).argmax() + 1])}")
                 )
@@ -114,7 +118,7 @@ def _targets(data: list[Field]) -> list[tuple[Field, str]]:
     return sorted(found, key=lambda pair: not pair[0].is_named(_TARGET))
 
 
-def _columns(table: Table) -> dict[str, Any]:
+def _gather_columns(table: Table) -> dict[str, Any]:
     if table.records is None:
         return dict(table.columns)
     columns: dict[str, list[Any]] = {}
@@ -133,7 +137,7 @@ def _columns(table: Table) -> dict[str, Any]:
     return {name: Coded(values, np.arange(len(values))) for name, values in columns.items()}
 
 
-def _field(name: str, role: Role, column: Any) -> Field:
+def _describe_field(name: str, role: Role, column: Any) -> Field:
     if not isinstance(column, Coded):
         distinct, codes = np.unique(column, return_inverse=True)
         column = Coded(distinct.tolist(), codes)

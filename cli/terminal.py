@@ -30,7 +30,7 @@ def destination(path: str | None) -> Iterator[BinaryIO]:
 def progress_bar(what: str) -> Iterator[Callable[[float], None]]:
     """Shown only for long work: as a bar on a terminal, else as a line now and then."""
     if not sys.stderr.isatty():
-        yield _progress_lines(what)
+        yield _report_in_lines(what)
         return
     from tqdm import tqdm
 
@@ -39,7 +39,7 @@ def progress_bar(what: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(max(min(share, 1) - bar.n, 0))
 
 
-def _progress_lines(what: str) -> Callable[[float], None]:
+def _report_in_lines(what: str) -> Callable[[float], None]:
     started = last = time.monotonic()
 
     def report(share: float) -> None:

@@ -29,7 +29,7 @@ class Block(msgspec.Struct):
     histories: int = 0
     segments: int = 0
     merged_size: int = 0  # bytes in the first segment
-    repeated_size: int = 0  # bytes in later segments that speak of older histories
+    repeated_size: int = 0  # bytes in later segments that update histories already in the block
     oldest: Oldest = msgspec.field(default_factory=Oldest)
 
 
@@ -60,7 +60,9 @@ class Bitmaps:
         just_filled = new and block.histories >= BLOCK_HISTORIES and block.segments >= 8
         is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
         if block.segments >= _MOST_SEGMENTS or just_filled or is_stale:
-            self.replace(number, Histories.concat([*self._parts(number), part], merge=True), batch)
+            self.replace(
+                number, Histories.concat([*self._read_parts(number), part], merge=True), batch
+            )
             return
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
         block.segments += 1
@@ -90,7 +92,7 @@ class Bitmaps:
     def read(self, number: int) -> Histories:
         return merge_segments(self.segments(number))
 
-    def _parts(self, number: int) -> Iterator[Histories]:
+    def _read_parts(self, number: int) -> Iterator[Histories]:
         return map(unpack_segment, self.segments(number))
 
 

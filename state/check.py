@@ -20,14 +20,14 @@ class Report:
     findings: list[str] = field(default_factory=list)
 
 
-def stored_shards(database: Database) -> list[int]:
+def list_stored_shards(database: Database) -> list[int]:
     return [n for n in range(MAX_SHARDS) if database.get(keys.prefix(n, keys.META))]
 
 
 def check_store(database: Database, rebuild: bool) -> Report:
     """With `rebuild`, a shard whose records are damaged is left for Kafka to restore."""
     report = Report()
-    for number in stored_shards(database):
+    for number in list_stored_shards(database):
         report.shards += 1
         try:
             _check_shard(database, number, report, rebuild)

@@ -56,8 +56,8 @@ class Database:
         self.folder = folder
         self._lock = lock_folder(folder)
         try:
-            with self._explained("open"):
-                self._db = rocksdict.Rdict(str(folder / "store"), _tuning())
+            with self._explain_errors("open"):
+                self._db = rocksdict.Rdict(str(folder / "store"), _tune_rocksdb())
         except StorageError:
             self._lock.close()
             raise
@@ -85,7 +85,7 @@ class Database:
 
     def close(self) -> None:
         # Closing only repeats the error of a write that has failed, and been reported.
-        with suppress(StorageError), self._explained("close"):
+        with suppress(StorageError), self._explain_errors("close"):
             self._db.close()
         self._lock.close()
 
@@ -94,20 +94,20 @@ class Database:
 
     def write(self, batch: rocksdict.WriteBatch) -> None:
         """All or nothing. Not synced: what a power cut takes is read again from Kafka."""
-        with self._explained("write to"):
+        with self._explain_errors("write to"):
             self._db.write(batch)
 
     def get(self, key: bytes) -> bytes | None:
         return self.get_many([key])[0]
 
     def get_many(self, keys: list[bytes]) -> list[bytes | None]:
-        with self._explained("read"):
+        with self._explain_errors("read"):
             return cast(
                 list[bytes | None], self._db.get(cast(list[str | int | float | bytes], keys))
             )
 
     def scan(self, prefix: bytes, *, backwards: bool = False) -> Iterator[tuple[bytes, bytes]]:
-        with self._explained("read"):
+        with self._explain_errors("read"):
             cursor = self._db.iter()
             if backwards:
                 cursor.seek_for_prev(prefix + b"\xff" * 32)
@@ -123,7 +123,7 @@ class Database:
         return sum(self._db.property_int_value(f"rocksdb.{name}") or 0 for name in names)
 
     @contextmanager
-    def _explained(self, action: str) -> Iterator[None]:
+    def _explain_errors(self, action: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -135,7 +135,7 @@ class Database:
             raise StorageError(f"cannot {action} {self.folder}: {error}; {advice}") from None
 
 
-def _tuning() -> rocksdict.Options:
+def _tune_rocksdb() -> rocksdict.Options:
     options = rocksdict.Options(raw_mode=True)
     options.create_if_missing(True)
     options.set_write_buffer_size(48 * _MB)

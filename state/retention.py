@@ -57,11 +57,11 @@ def expire(shard: Shard, retain: Duration, latest: list[float], now: float) -> I
         histories = shard.bitmaps.read(number)
         expired = expiry.find_expired(histories)
         if expired.any():
-            _drop(shard, number, histories, expired)
+            _drop_histories(shard, number, histories, expired)
         yield int(expired.sum())
 
 
-def _drop(shard: Shard, block: int, histories: Histories, expired: Flags) -> None:
+def _drop_histories(shard: Shard, block: int, histories: Histories, expired: Flags) -> None:
     dropped = histories.keys.take(np.flatnonzero(expired))
     with shard.transaction() as batch:
         for key in keys.of_histories(shard.number, dropped):

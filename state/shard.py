@@ -33,7 +33,7 @@ class Progress(msgspec.Struct):
     checkpoint_size: int = 0
     written_since: int = 0  # bytes that the topics have grown by since then
     epoch: int = 0  # rises with each rebuild
-    journal_end: int = 0  # the state topic has nothing before this offset that is news here
+    journal_end: int = 0  # this worker has seen the state topic up to this offset
     whole: bool = True  # false while the shard is being rebuilt
 
 
@@ -70,8 +70,12 @@ class Shard:
             target, entity = keys.split_name(key)
             self.states.setdefault(target, {})[entity.decode()] = _STATE.unpack(packed)
         stored_letters = database.scan(keys.prefix(number, keys.OUTBOX))
-        self.outbox = {keys.last_number(key): _LETTER.unpack(each) for key, each in stored_letters}
-        self._open = {(t, e) for t, own in self.states.items() for e, s in own.items() if s.alert}
+        self.outbox = {
+            keys.last_number(key): _LETTER.unpack(letter) for key, letter in stored_letters
+        }
+        self._open = {
+            (t, e) for t, by_entity in self.states.items() for e, s in by_entity.items() if s.alert
+        }
         self._evidence = np.zeros(0, np.bool_)
         self.journaled: int | None = None  # the offset of the last journal entry, if all is sent
 
@@ -101,9 +105,9 @@ class Shard:
         changed[row_of_cell[changed_cells]] = True
         self.records.write(stored_keys, merged, blocks, np.flatnonzero(changed), batch)
         for number in np.unique(blocks[changed]).tolist():
-            own = changed & (blocks == number)
-            new = int((own & (old_blocks == NEW)).sum())
-            part, segment = (news, packed) if own.all() else (news.take(own), None)
+            in_block = changed & (blocks == number)
+            new = int((in_block & (old_blocks == NEW)).sum())
+            part, segment = (news, packed) if in_block.all() else (news.take(in_block), None)
             self.bitmaps.add(number, part, new, segment, batch)
         timestamps = np.unique(Ages.of(news).timestamp)
         timestamps = timestamps[timestamps <= now + MOST_AHEAD][-2:].tolist()
@@ -111,13 +115,13 @@ class Shard:
 
         def to_judge() -> Histories:
             due = np.zeros(len(news), np.bool_)
-            due[row_of_cell[changed_cells & self._evidence_columns()[merged.column]]] = True
+            due[row_of_cell[changed_cells & self._flag_evidence()[merged.column]]] = True
             whole = self.records.by_column(news.keys, merged) if len(old.column) else news
             return whole if due.all() else whole.take(due)
 
         return to_judge
 
-    def _evidence_columns(self) -> np.ndarray:
+    def _flag_evidence(self) -> np.ndarray:
         if new := self.records.columns[len(self._evidence) :]:
             self._evidence = np.append(self._evidence, list(map(self._is_evidence, new)))
         return self._evidence
@@ -134,18 +138,18 @@ class Shard:
         for target, entity, state in states:
             self.states.setdefault(target, {})[entity] = copy(state)
             (self._open.add if state.alert else self._open.discard)((target, entity))
-            batch.put(self._state_key(target, entity), _STATE.pack(state))
+            batch.put(self._make_state_key(target, entity), _STATE.pack(state))
 
     def forget_state(self, target: str, entity: str, batch: WriteBatch) -> None:
         del self.states[target][entity]
-        batch.delete(self._state_key(target, entity))
+        batch.delete(self._make_state_key(target, entity))
 
     def forget_states(self, batch: WriteBatch) -> None:
         self.states, self._open = {}, set()
         prefix = keys.prefix(self.number, keys.ALERT)
         batch.delete_range(prefix, prefix + b"\xff")
 
-    def _state_key(self, target: str, entity: str) -> bytes:
+    def _make_state_key(self, target: str, entity: str) -> bytes:
         return keys.named(self.number, keys.ALERT, target) + entity.encode()
 
     def enqueue(self, letter: Letter, batch: WriteBatch) -> None:

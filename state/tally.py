@@ -29,7 +29,7 @@ def offset_of(position: int, near: int) -> int:
     return near + (ahead + _OFFSETS // 2) % _OFFSETS - _OFFSETS // 2
 
 
-def last_positions(positions: Ints) -> dict[int, int]:
+def find_last_positions(positions: Ints) -> dict[int, int]:
     """The last of these positions in each partition."""
     partitions, places = np.unique(positions[::-1] >> _PARTITION_SHIFT, return_index=True)
     return dict(zip(partitions.tolist(), positions[::-1][places].tolist(), strict=True))
@@ -44,15 +44,17 @@ class Tally(msgspec.Struct):
     def find_new(self, positions: Ints) -> Flags:
         new, partitions = np.ones(len(positions), np.bool_), positions >> _PARTITION_SHIFT
         for partition in self.highest.keys() & np.unique(partitions).tolist():
-            own = partitions == partition
-            new[own] = (self.highest[partition] - positions[own]) % _CIRCLE > _CIRCLE // 2
+            in_partition = partitions == partition
+            new[in_partition] = (
+                self.highest[partition] - positions[in_partition]
+            ) % _CIRCLE > _CIRCLE // 2
         return new
 
     def add(self, positions: Ints) -> None:
         if len(positions):
             new = positions[self.find_new(positions)]
             self.count += len(new)
-            self.highest |= last_positions(new)
+            self.highest |= find_last_positions(new)
 
     def rewind(self, ends: Mapping[int, int]) -> None:
         """Count anew from these offsets, where the topic has lost what came after them."""
@@ -64,7 +66,7 @@ class Tally(msgspec.Struct):
         return not self.find_new(np.array(list(positions.values()), np.int64)).any()
 
 
-def later_positions(one: Tally, other: Tally) -> dict[int, int]:
+def merge_last_positions(one: Tally, other: Tally) -> dict[int, int]:
     """By partition, the last position that either has counted."""
     ahead = {n: last for n, last in other.highest.items() if not one.has_reached({n: last})}
     return one.highest | ahead

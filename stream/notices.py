@@ -11,7 +11,7 @@ class Notices:
         self._by_subject: dict[Hashable, list[str]] = {}
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys(text for own in self._by_subject.values() for text in own))
+        return iter(dict.fromkeys(text for texts in self._by_subject.values() for text in texts))
 
     def replace(self, subject: Hashable, texts: Iterable[str] = ()) -> None:
         """Say what there is to say about a subject now. What is new is logged."""

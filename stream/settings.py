@@ -52,11 +52,11 @@ def address(given: Any) -> Address:
     return Address(match[1] or match[2] or "127.0.0.1", int(match[3]))
 
 
-def _brokers(given: Any) -> str:
-    return ",".join(str(address(each)) for each in str(given).split(","))
+def _parse_brokers(given: Any) -> str:
+    return ",".join(str(address(broker)) for broker in str(given).split(","))
 
 
-def _topic(given: Any) -> str:
+def _parse_topic(given: Any) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", str(given)):
         raise ValueError(
             f"may hold only letters, digits, dots, dashes and underscores, not {given!r}"
@@ -64,14 +64,14 @@ def _topic(given: Any) -> str:
     return str(given)
 
 
-def _url(given: Any) -> str:
+def _parse_url(given: Any) -> str:
     url = text(given).rstrip("/")
     if not re.fullmatch(r"(https?://)?[^\s/]+(/[^\s/]\S*)?", url):
         raise ValueError("must be a URL such as http://127.0.0.1:9093")
     return url if "://" in url else f"http://{url}"
 
 
-def _token_url(given: Any) -> str:
+def _parse_token_url(given: Any) -> str:
     url = text(given)
     with suppress(ValueError):
         parts = urlsplit(url)
@@ -82,13 +82,13 @@ def _token_url(given: Any) -> str:
     raise ValueError("must be an https URL without a login in it; http will do only on loopback")
 
 
-def _extension(given: Any) -> str:
+def _parse_extension(given: Any) -> str:
     if not re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", pair := text(given)):
         raise ValueError(f"must be NAME=VALUE, with only letters in the name, not {given!r}")
     return pair
 
 
-def _secret(name: str, file: str | None) -> str | None:
+def _read_secret(name: str, file: str | None) -> str | None:
     if file is None:
         return os.environ.get(f"QARMA_{name.upper()}", "").strip() or None
     try:
@@ -104,14 +104,18 @@ def _secret(name: str, file: str | None) -> str | None:
 class KafkaOptions(OptionSet):
     broker: str | None = option(
         None,
-        _brokers,
+        _parse_brokers,
         "HOST:PORT",
         f"Kafka brokers, with commas. [default: {DEFAULT_BROKER}; serve starts an embedded one]",
     )
-    topic_prefix: str = option("qarma", _topic, "NAME", "What the names of all topics start with.")
-    events_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.events]")
-    alerts_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.alerts]")
-    dead_letter_topic: str | None = option(None, _topic, "NAME", "[default: PREFIX.dead-letter]")
+    topic_prefix: str = option(
+        "qarma", _parse_topic, "NAME", "What the names of all topics start with."
+    )
+    events_topic: str | None = option(None, _parse_topic, "NAME", "[default: PREFIX.events]")
+    alerts_topic: str | None = option(None, _parse_topic, "NAME", "[default: PREFIX.alerts]")
+    dead_letter_topic: str | None = option(
+        None, _parse_topic, "NAME", "[default: PREFIX.dead-letter]"
+    )
     replication_factor: int | None = option(
         None, whole(1), "N", "Replicas of each topic that is created. [default: the broker's]"
     )
@@ -133,11 +137,11 @@ class KafkaOptions(OptionSet):
         "File with the SASL password or OAuth client secret; or set QARMA_SASL_PASSWORD.",
     )
     oauth_token_url: str | None = option(
-        None, _token_url, "URL", "The OAuth token endpoint, for oauthbearer."
+        None, _parse_token_url, "URL", "The OAuth token endpoint, for oauthbearer."
     )
     oauth_scope: str | None = option(None, text, "SCOPE", "The scope to ask OAuth tokens for.")
     oauth_extension: tuple[str, ...] = option(
-        (), _extension, "NAME=VALUE", "SASL extension to send with the token.", repeat=True
+        (), _parse_extension, "NAME=VALUE", "SASL extension to send with the token.", repeat=True
     )
 
     @property
@@ -150,15 +154,15 @@ class KafkaOptions(OptionSet):
 
     def sasl_password(self) -> str:
         """Read anew each time, so that a secret in a file can be rotated."""
-        return _secret("sasl_password", self.sasl_password_file) or ""
+        return _read_secret("sasl_password", self.sasl_password_file) or ""
 
     def topic(self, name: str) -> str:
-        own = getattr(self, f"{name.replace('-', '_')}_topic", None)
-        return own or f"{self.topic_prefix}.{name}"
+        given = getattr(self, f"{name.replace('-', '_')}_parse_topic", None)
+        return given or f"{self.topic_prefix}.{name}"
 
     def client_arguments(self) -> dict[str, Any]:
         """How to reach Kafka, in the words that kafka-python and aiokafka share."""
-        context = self._tls_context()
+        context = self._make_tls_context()
         arguments = {
             "bootstrap_servers": self.brokers,
             "client_id": "qarma",
@@ -184,7 +188,7 @@ class KafkaOptions(OptionSet):
             **({} if self.uses_oauth else login),
         }
 
-    def _tls_context(self) -> ssl.SSLContext | None:
+    def _make_tls_context(self) -> ssl.SSLContext | None:
         if not (self.tls or self.tls_ca_file or self.tls_cert_file):
             return None
         try:
@@ -204,7 +208,7 @@ class HttpOptions(OptionSet):
     )
 
     def token(self) -> str | None:
-        token = _secret("token", self.token_file)
+        token = _read_secret("token", self.token_file)
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("the token must be printable ASCII, on one line")
         return token
@@ -219,7 +223,9 @@ class FolderOptions(OptionSet):
 class TopicOptions(KafkaOptions):
     """All that decides which topics and groups a service has."""
 
-    group: str | None = option(None, _topic, "NAME", "Consumer group. [default: the topic prefix]")
+    group: str | None = option(
+        None, _parse_topic, "NAME", "Consumer group. [default: the topic prefix]"
+    )
     shards: int | None = option(
         None, whole(1), "N", "Shards, fixed at the first start: the most workers. [default: 4]"
     )
@@ -244,7 +250,7 @@ class ServiceOptions(TopicOptions, HttpOptions, FolderOptions):
         100_000, whole(1), "N", "Refuse events that would make more distinct items than this."
     )
     alertmanager: tuple[str, ...] = option(
-        (), _url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
+        (), _parse_url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
     )
     checkpoint_after: int = option(
         "64MB", size, "SIZE", "Trim a shard's topics once they have grown by at least this."

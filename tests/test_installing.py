@@ -84,7 +84,7 @@ import json, sys
 sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in repr(each).lower()]
 from qarma.core import options
 from qarma.core.histories import loading, table as histories
-loading.histories_of(map(json.loads, open({str(events)!r})), options.Options(), None, print)
+loading.make_histories(map(json.loads, open({str(events)!r})), options.Options(), None, print)
 print(json.dumps([histories.__file__, sum(histories._merge.stats.cache_hits.values())]))
 """
     for home in (tmp_path / "home", os.devnull):  # without a home, a private temporary folder

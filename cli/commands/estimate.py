@@ -12,7 +12,7 @@ from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
 
 
-def _shared(command: Callable[..., None]) -> Callable[..., None]:
+def _add_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     for decorate in (
         click.option("--format", "form", type=click.Choice(["table", "jsonl"]), default="table"),
         click.option(
@@ -32,17 +32,17 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @click.command()
-@_shared
+@_add_shared_options
 @click.option(
     "--of", "items", metavar="ITEM", multiple=True, required=True, help="May be repeated."
 )
 def estimate(settings: Settings, items: tuple[str, ...], **shared: Any) -> None:
     """Estimate what an entity would pay for an item, or rate it at least."""
-    _answer(settings, items, 0, **shared)
+    _print_estimates(settings, items, 0, **shared)
 
 
 @click.command()
-@_shared
+@_add_shared_options
 @click.option("--top", type=click.IntRange(0), default=10, metavar="N", help="[default: 10]")
 @click.option(
     "--candidate",
@@ -53,10 +53,10 @@ def estimate(settings: Settings, items: tuple[str, ...], **shared: Any) -> None:
 )
 def recommend(settings: Settings, top: int, items: tuple[str, ...], **shared: Any) -> None:
     """Recommend items that an entity lacks, or re-rank another recommender's."""
-    _answer(settings, items, top, **shared)
+    _print_estimates(settings, items, top, **shared)
 
 
-def _answer(
+def _print_estimates(
     settings: Settings,
     items: tuple[str, ...],
     top: int,
@@ -78,15 +78,19 @@ def _answer(
         settings = Settings(mined_with.as_text() | settings.given)
     options, labels = settings.get(Options), loading.load_labels(settings)
     (histories,) = loading.load_histories(settings, files)
-    own = histories.of_entity(name)
+    entity_histories = histories.of_entity(name)
     estimator = Estimator(loading.mine_aloud(histories, options)[0] if rules is None else rules)
     names = [as_name(item) or item for item in items]
     found = as_json(
-        estimator, reranked(estimator, own, names) if items else rank(estimator, own, top), labels
+        estimator,
+        reranked(estimator, entity_histories, names)
+        if items
+        else rank(estimator, entity_histories, top),
+        labels,
     )
     with destination(None) as out:
         if form == "jsonl":
-            out.writelines(orjson.dumps(each) + b"\n" for each in found)
+            out.writelines(orjson.dumps(answer) + b"\n" for answer in found)
             return
         rows = [
             [e.get("label", e["item"]), "" if e["value"] is None else e["value"], e["reason"]]

@@ -16,35 +16,37 @@ def generate() -> None:
     """Generate the paper's synthetic data."""
 
 
-def _count(name: str, default: int, help: str, least: int = 1) -> Callable[[_Command], _Command]:
+def _declare_count(
+    name: str, default: int, help: str, least: int = 1
+) -> Callable[[_Command], _Command]:
     kind = click.IntRange(least)
     return click.option(name, type=kind, default=default, metavar="N", help=help, show_default=True)
 
 
-def _shared(command: _Command) -> _Command:
+def _add_shared_options(command: _Command) -> _Command:
     form = click.Choice(["jsonl", "csv"])
     command = click.option("--output", metavar="FILE", help="Write the events here.")(command)
     command = click.option("--format", "form", type=form, help="[default: jsonl; csv for a .csv]")(
         command
     )
-    return _count("--seed", 0, "The same seed gives the same events.", 0)(command)
+    return _declare_count("--seed", 0, "The same seed gives the same events.", 0)(command)
 
 
 @generate.command()
-@_shared
-@_count("--normal", 35_000, "Readings of healthy machines.", 0)
-@_count("--failing", 100, "Readings that call for maintenance.", 0)
+@_add_shared_options
+@_declare_count("--normal", 35_000, "Readings of healthy machines.", 0)
+@_declare_count("--failing", 100, "Readings that call for maintenance.", 0)
 def maintenance(seed: int, form: str | None, output: str | None, normal: int, failing: int) -> None:
     """Sparse readings with rare events, for the target 'class>=10'."""
     from qarma.core.generators.rare_events import FIELDS, readings
 
-    _write(readings(seed, normal, failing), FIELDS, form, output)
+    _write_events(readings(seed, normal, failing), FIELDS, form, output)
 
 
 @generate.command()
-@_shared
-@_count("--users", 2000, "Users.")
-@_count("--items", 2000, "Items.")
+@_add_shared_options
+@_declare_count("--users", 2000, "Users.")
+@_declare_count("--items", 2000, "Items.")
 @click.option(
     "--elastic",
     type=click.FloatRange(0, 1),
@@ -53,14 +55,14 @@ def maintenance(seed: int, form: str | None, output: str | None, normal: int, fa
     show_default=True,
     help="Of the items.",
 )
-@_count("--cycles", 10, "Shopping trips.")
-@_count("--purchases", 10, "The most for each user and cycle.")
-@_count("--wishes", 40, "On each wish list.")
+@_declare_count("--cycles", 10, "Shopping trips.")
+@_declare_count("--purchases", 10, "The most for each user and cycle.")
+@_declare_count("--wishes", 40, "On each wish list.")
 def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes: Any) -> None:
     """Purchases, with their prices."""
     from qarma.core.generators.market import Market
 
-    _write(
+    _write_events(
         Market(seed, **sizes).transactions(cycles),
         ["entity", "time", "item", "price"],
         form,
@@ -68,7 +70,7 @@ def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes
     )
 
 
-def _write(
+def _write_events(
     events: Iterable[dict[str, Any]], fields: list[str], form: str | None, output: str | None
 ) -> None:
     with destination(output) as out:

@@ -25,7 +25,7 @@ def inspect(settings: Settings, files: tuple[str, ...]) -> None:
 
     options, roles = settings.get(Options), Roles(settings.get(Options))
     tables = read_tables(files, settings.get(FileOptions), options, notify)
-    check_fields([name for each in tables for name in each.fields()], roles)
+    check_fields([name for source in tables for name in source.fields()], roles)
     flags = [
         (flag_name(spec.name), ",".join(given) if isinstance(given, list) else str(given))
         for spec in fields(FileOptions)
@@ -33,21 +33,21 @@ def inspect(settings: Settings, files: tuple[str, ...]) -> None:
     ]
     flags += [("--ignore", name) for name in options.ignore]
     targets = list(map(str, options.target))
-    for each in tables:
-        found = survey(each, roles)
+    for source in tables:
+        found = survey(source, roles)
         rows = [
             [
                 f.name,
                 f.role.value,
                 f.kind,
-                f"{max(1 - f.filled / each.length, 0):.1%}",
+                f"{max(1 - f.filled / source.length, 0):.1%}",
                 f"{len(f.counts):,}",
                 f.summary,
             ]
             for f in found.fields
         ]
         kind = "transactions" if any(f.role is Role.ITEM for f in found.fields) else "readings"
-        lines = [f"{each.source}: {each.length:,} rows, read as {kind}"]
+        lines = [f"{source.source}: {source.length:,} rows, read as {kind}"]
         lines += table(
             ["field", "role", "type", "missing", "distinct", "values"], rows, left=6
         ).splitlines()

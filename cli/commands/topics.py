@@ -43,26 +43,31 @@ def topics(settings: Settings, form: str) -> None:
     if form == "json":
         click.echo(orjson.dumps(needs))
     else:
-        click.echo(_as_table(needs) if form == "table" else _as_commands(needs, options), nl=False)
+        click.echo(
+            _format_table(needs) if form == "table" else _format_commands(needs, options), nl=False
+        )
 
 
-def _pairs(settings: dict[str, str]) -> list[str]:
+def _list_pairs(settings: dict[str, str]) -> list[str]:
     return [f"{name}={value}" for name, value in settings.items()]
 
 
-def _as_table(needs: dict[str, Any]) -> str:
+def _format_table(needs: dict[str, Any]) -> str:
     settings = [
         [
             topic["name"],
             topic["partitions"],
-            *(" ".join(_pairs(topic[f"{kind}_settings"])) for kind in ("required", "preferred")),
+            *(
+                " ".join(_list_pairs(topic[f"{kind}_settings"]))
+                for kind in ("required", "preferred")
+            ),
         ]
         for topic in needs["topics"]
     ]
     rights = [
-        [f"{kind} {each['name']}", ", ".join(each["rights"])]
+        [f"{kind} {resource['name']}", ", ".join(resource["rights"])]
         for kind in ("topic", "group")
-        for each in needs[f"{kind}s"]
+        for resource in needs[f"{kind}s"]
     ]
     replicas = (
         needs["topics"][0]["replication_factor"] or "3, on a cluster of three brokers or more"
@@ -77,7 +82,7 @@ def _as_table(needs: dict[str, Any]) -> str:
     )
 
 
-def _as_commands(needs: dict[str, Any], options: TopicOptions) -> str:
+def _format_commands(needs: dict[str, Any], options: TopicOptions) -> str:
     broker = ["--bootstrap-server", ",".join(options.brokers)]
     grant = ["--add", "--allow-principal", f"User:{options.sasl_username or 'qarma'}"]
     commands = []
@@ -86,13 +91,13 @@ def _as_commands(needs: dict[str, Any], options: TopicOptions) -> str:
         create += ["--partitions", str(topic["partitions"])]
         if topic["replication_factor"]:
             create += ["--replication-factor", str(topic["replication_factor"])]
-        for pair in _pairs(topic["required_settings"] | topic["preferred_settings"]):
+        for pair in _list_pairs(topic["required_settings"] | topic["preferred_settings"]):
             create += ["--config", pair]
         commands.append(["kafka-topics.sh", *broker, *create])
     for kind in ("topic", "group"):
-        for each in needs[f"{kind}s"]:
-            operations = [word for right in each["rights"] for word in ("--operation", right)]
+        for resource in needs[f"{kind}s"]:
+            operations = [word for right in resource["rights"] for word in ("--operation", right)]
             commands.append(
-                ["kafka-acls.sh", *broker, *grant, f"--{kind}", each["name"], *operations]
+                ["kafka-acls.sh", *broker, *grant, f"--{kind}", resource["name"], *operations]
             )
     return "".join(f"{shlex.join(command)}\n" for command in commands)

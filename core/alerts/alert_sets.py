@@ -9,10 +9,10 @@ import numpy as np
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scores import Scores
-from qarma.core.alerts.selection import select
+from qarma.core.alerts.selection import select_rules
 from qarma.core.base.arrays import Flags
 from qarma.core.base.option_sets import Duration
-from qarma.core.histories.grouping import first_arrivals
+from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.outcomes import Labelled, Outcomes, why_not_rare, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
@@ -35,12 +35,14 @@ def settle_alert_sets(
     now: float,
 ) -> list[AlertSet]:
     """With `may_keep`, a set in force stays where the new one does clearly worse."""
-    by_target, alert_sets = {each.target: each for each in in_force}, []
+    by_target, alert_sets = {alert_set.target: alert_set for alert_set in in_force}, []
     for number, outcomes in enumerate(labelled.outcomes):
         new = _choose_alert_set(labelled, number, mined, options, now)
         if old := by_target.get(new.target):
             since = dict(zip(old.rules.ids.tolist(), old.since, strict=True))
-            new = replace(new, since=[since.get(each, now) for each in new.rules.ids.tolist()])
+            new = replace(
+                new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()]
+            )
             if may_keep:
                 new = _keep_if_better(new, old, labelled.histories, outcomes, options)
         alert_sets.append(new)
@@ -58,7 +60,7 @@ def _choose_alert_set(
     if message is None and positives < _TOO_COMMON * known:
         consequent = make_consequent(outcomes.target, labelled)
         candidates = mined.take(np.flatnonzero(mined.implying(number, consequent)))
-        rules = select(
+        rules = select_rules(
             candidates, histories.take(outcomes.known), outcomes.positive[outcomes.known], options
         )
         if not len(rules):
@@ -98,8 +100,8 @@ def _keep_if_better(
     recent = _find_recent(histories, outcomes.known)
     sample, positive = histories.take(recent), outcomes.positive[recent]
     fired = [Firer(s.rules, options.generalize).any_fired(sample) for s in (new, old)]
-    new_f1, old_f1 = (Scores.of(each, positive).f1 for each in fired)
-    new_right, old_right = (each == positive for each in fired)
+    new_f1, old_f1 = (Scores.of(firing, positive).f1 for firing in fired)
+    new_right, old_right = (firing == positive for firing in fired)
     lost, won = int((old_right & ~new_right).sum()), int((new_right & ~old_right).sum())
     # McNemar's test, on the histories where the two sets disagree.
     if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or lost - won <= _CLEARLY_WORSE_Z * math.sqrt(
@@ -114,7 +116,7 @@ def _keep_if_better(
 
 
 def _find_recent(histories: Histories, known: Flags) -> Flags:
-    arrived = first_arrivals(histories)
+    arrived = find_first_arrivals(histories)
     order = np.lexsort((histories.keys.position, arrived, np.nan_to_num(histories.keys.time)))
     order = order[known[order]]
     recent = np.zeros(len(histories), np.bool_)

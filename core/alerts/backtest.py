@@ -89,12 +89,12 @@ def _score_target(
     fired = np.logical_or.reduce(by_rule, axis=0)
     own_alerts = [alert for alert in alerts if alert["target"] == alert_set.target]
     rule_scores = [
-        Scores.of(each[outcomes.known], outcomes.positive[outcomes.known]) for each in by_rule
+        Scores.of(firing[outcomes.known], outcomes.positive[outcomes.known]) for firing in by_rule
     ]
     return {
         "target": alert_set.target,
         **Scores.of(fired[outcomes.known], outcomes.positive[outcomes.known]).to_json(),
-        "rule_tests": [{"tp": each.tp, "fp": each.fp} for each in rule_scores],
+        "rule_tests": [{"tp": scores.tp, "fp": scores.fp} for scores in rule_scores],
         "unknown": int((~outcomes.known).sum()),
         "message": alert_set.message,
         "curve": list(_trace_curve(mined, test, outcomes, generalize)),
@@ -137,8 +137,8 @@ def score_episodes(
     watched = float((last - first)[last > first].sum())
     if not watched:
         return {}
-    failures = _by_entity(*outcomes.occurrences)
-    firings = _by_entity(keys.entity[fired & timed], keys.time[fired & timed])
+    failures = _group_by_entity(*outcomes.occurrences)
+    firings = _group_by_entity(keys.entity[fired & timed], keys.time[fired & timed])
     resolved = {a["id"]: as_time(a["time"]) for a in alerts if a["status"] == "resolved"}
     codes = {name: code for code, name in enumerate(keys.entities)}
     warnings: dict[tuple[int, float], float] = {}
@@ -147,12 +147,16 @@ def score_episodes(
     for alert in opened_alerts:
         entity, opened = codes[alert["entity"]], as_time(alert["time"])
         # An alert's time is written to the microsecond.
-        own = _between(firings[entity], opened - 1e-6, resolved.get(alert["id"], np.inf))
-        near = _between(failures.get(entity, np.zeros(0)), own[0], own[-1] + horizon).tolist()
-        caught = [failure for failure in near if len(_between(own, failure - horizon, failure))]
+        fired_at = _slice_between(firings[entity], opened - 1e-6, resolved.get(alert["id"], np.inf))
+        near = _slice_between(
+            failures.get(entity, np.zeros(0)), fired_at[0], fired_at[-1] + horizon
+        ).tolist()
+        caught = [
+            failure for failure in near if len(_slice_between(fired_at, failure - horizon, failure))
+        ]
         for failure in caught:
-            warnings.setdefault((entity, failure), failure - own[0])
-        false_alerts += not caught and own[-1] + horizon <= last[entity]
+            warnings.setdefault((entity, failure), failure - fired_at[0])
+        false_alerts += not caught and fired_at[-1] + horizon <= last[entity]
     is_timestamp = keys.time[timed].min() >= FIRST_TIMESTAMP
     times = sorted(map(float, warnings.values()))
     return {
@@ -170,11 +174,11 @@ def score_episodes(
     }
 
 
-def _by_entity(entity: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
+def _group_by_entity(entity: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
     order = np.lexsort((times, entity))
     codes, starts = np.unique(entity[order], return_index=True)
     return dict(zip(codes.tolist(), np.split(times[order], starts[1:]), strict=False))
 
 
-def _between(times: np.ndarray, first: float, last: float) -> np.ndarray:
+def _slice_between(times: np.ndarray, first: float, last: float) -> np.ndarray:
     return times[np.searchsorted(times, first) : np.searchsorted(times, last, side="right")]

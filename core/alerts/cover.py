@@ -20,7 +20,7 @@ class Cover:
     def __init__(self, firer: Firer, sample: Sample, most: int) -> None:
         self._rules, self._most = firer.rules, most
         self._met = firer.matcher.bits(sample.histories)
-        # The sample is in order of risk, so one figure stands for the 64 histories of a word.
+        # The sample is sorted by risk, so the 64 histories in a word of bits share their mean risk.
         self._risk = sample.risk.reshape(-1, 64).mean(axis=1)
         self._least_gain = _LEAST_GAIN * sample.risk.sum()
         self._shortlist = np.zeros(0, np.int64)
@@ -31,12 +31,12 @@ class Cover:
         for strictness in _STRICTNESS:
             cost = threshold * strictness / (threshold * strictness + 1 - threshold)
             for _ in range(len(chosen)):
-                chosen = chosen[1:] + self._best(chosen[1:], cost, self._shortlist)
-            while len(chosen) < self._most and (more := self._best(chosen, cost, None)):
+                chosen = chosen[1:] + self._find_best_rule(chosen[1:], cost, self._shortlist)
+            while len(chosen) < self._most and (more := self._find_best_rule(chosen, cost, None)):
                 chosen += more
         return chosen
 
-    def _best(self, chosen: list[int], cost: float, among: Ints | None) -> list[int]:
+    def _find_best_rule(self, chosen: list[int], cost: float, among: Ints | None) -> list[int]:
         """The rule that adds most, if enough. A search of all rules adds to the shortlist."""
         starts, terms = self._rules.starts, self._rules.terms
         left = np.full(len(self._risk), ~np.uint64(0))
@@ -44,7 +44,7 @@ class Cover:
             left &= ~np.bitwise_and.reduce(self._met[terms[starts[rule] : starts[rule + 1]]])
         rules = np.arange(len(self._rules)) if among is None else among
         worth = np.rint((self._risk - cost) * _UNIT).astype(np.int32)
-        gains = _gains(self._met, starts, terms, rules, left, worth) / _UNIT
+        gains = _sum_gains(self._met, starts, terms, rules, left, worth) / _UNIT
         gains -= _COST_PER_CONDITION * (starts[rules + 1] - starts[rules])
         if among is None:
             rank = -min(_SHORTLIST_PER_STEP, len(gains))
@@ -55,7 +55,9 @@ class Cover:
 
 
 @kernel
-def _gains(met: Words, starts: Ints, terms: Ints, rules: Ints, left: Words, worth: Ints) -> Ints:
+def _sum_gains(
+    met: Words, starts: Ints, terms: Ints, rules: Ints, left: Words, worth: Ints
+) -> Ints:
     gains, fired = np.empty(len(rules), np.int64), np.empty(len(left), np.uint64)
     for index, rule in enumerate(rules):
         first, last = terms[starts[rule]], terms[starts[rule + 1] - 1]

@@ -20,22 +20,22 @@ from qarma.core.rules.arrays import RuleArrays
 
 _Key = tuple[float | None, int]  # a history's time and position
 _LIFELONG: _Key = (None, NO_POSITION)
-# A time is taken for a mistake once this many clear histories in a row all seem late.
+# If this many clear histories in a row are older than the firing one, its time was a mistake.
 _MOST_LATE = 10
 
 
 class AlertState(msgspec.Struct, omit_defaults=True):
     alert: bytes | None = None  # the open alert, as it was sent
     rules: list[str] = []  # the ids of the rules that fired last
-    firing: int = 0  # histories in a row
-    clear: int = 0
+    firing: int = 0  # how many histories in a row have fired
+    clear: int = 0  # how many in a row have been clear
     last_firing: _Key | None = None
     last_clear: _Key | None = None
     pending: _Key | None = None  # a window that is clear so far, but may still fill
     first_time: float | None = None  # the span of this run of firing histories
     last_time: float | None = None
-    late: int = 0
-    opener: _Key | None = None
+    late: int = 0  # how many clear histories in a row were older than the last firing one
+    opener: _Key | None = None  # the history that opened the last alert
     reopened: int = 0  # how often the same history has opened an alert again
     opened_at: float = 0.0  # when the service took in the history that opened the last alert
 
@@ -70,14 +70,14 @@ class Lifecycle:
         # A target that is no longer asked for has no rules, so its open alerts resolve.
         for target in dict.fromkeys([*self._witnesses, *states]):
             witness = self._witnesses.get(target, self._no_witness)
-            own = states.setdefault(target, {})
-            for entity, alert in self._judge(target, witness, histories, own, now):
+            by_entity = states.setdefault(target, {})
+            for entity, alert in self._judge_target(target, witness, histories, by_entity, now):
                 outcome.changed.add((target, entity))
                 if alert:
                     outcome.alerts.append(alert)
         return outcome
 
-    def _judge(
+    def _judge_target(
         self,
         target: str,
         witness: Witness,
@@ -101,7 +101,7 @@ class Lifecycle:
             if fires:
                 state.rules = view.rule_ids(row)
                 if self._count_firing(state, key, now):
-                    alert = self._opened(target, entity, state, key) | view.evidence(row)
+                    alert = self._open_alert(target, entity, state, key) | view.evidence(row)
                     state.alert, state.opened_at = orjson.dumps(alert), now
                     yield entity, alert
             elif state.active and self._is_current(state, key):
@@ -128,7 +128,7 @@ class Lifecycle:
                 max(state.last_time, time),
             )
         elif state.first_time <= time <= state.last_time and state.opener:
-            return False  # a straggler from a run that has had its alert
+            return False  # it came late, and lies within an alert that was already sent
         else:
             state.first_time = state.last_time = time
         if not state.active and key != state.opener:
@@ -155,9 +155,9 @@ class Lifecycle:
             return None
         alert: dict[str, Any] = orjson.loads(state.alert)
         state.alert, state.rules = None, []
-        return alert | {"status": "resolved", "time": _time(key), "opened": alert["time"]}
+        return alert | {"status": "resolved", "time": _format_time(key), "opened": alert["time"]}
 
-    def _opened(self, target: str, entity: str, state: AlertState, key: _Key) -> dict[str, Any]:
+    def _open_alert(self, target: str, entity: str, state: AlertState, key: _Key) -> dict[str, Any]:
         state.reopened = state.reopened + 1 if key == state.opener else 0
         state.opener = key
         identity = json.dumps([entity, target, *key, state.reopened]).encode()
@@ -166,10 +166,10 @@ class Lifecycle:
             "status": "firing",
             "entity": entity,
             "target": target,
-            "time": _time(key),
+            "time": _format_time(key),
             "rules_version": self._version,
         }
 
 
-def _time(key: _Key) -> str | float | None:
+def _format_time(key: _Key) -> str | float | None:
     return None if key[0] is None else time_json(key[0])

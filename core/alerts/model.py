@@ -95,12 +95,12 @@ class Model:
         body = _FORMAT.unpack(packed)
         targets = len(DataOptions.of(**body.summary.options).target)
         sets = []
-        for each in body.alert_sets:
-            rules = RuleArrays.unpacked(each.rules, _FORMAT, targets)
-            sound = len(each.since) == len(rules) and 0 <= each.number < targets
+        for stored in body.alert_sets:
+            rules = RuleArrays.unpacked(stored.rules, _FORMAT, targets)
+            sound = len(stored.since) == len(rules) and 0 <= stored.number < targets
             _FORMAT.require(sound, "an alert set does not add up")
             sets.append(
-                AlertSet(each.target, each.number, rules, *msgspec.structs.astuple(each)[3:])
+                AlertSet(stored.target, stored.number, rules, *msgspec.structs.astuple(stored)[3:])
             )
         return cls(body.summary, RuleArrays.unpacked(body.rules, _FORMAT, targets), sets)
 

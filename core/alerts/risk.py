@@ -21,9 +21,9 @@ MOST_COLUMNS = 200
 _MOST_POSITIVES, _MOST_NEGATIVES = 5_000, 15_000
 _TREES, _LEAST_LEAF = 100, 4
 _COPIES = 65_536
-_SPREAD = 0.3  # how far a copy strays, in deviations of the histories at risk
-_EXACT_SHARE = 0.15  # of the copies: these stay put, and their own label is half of their risk
-DISCRETE = 50  # a column with this few values keeps to them
+_SPREAD = 0.3  # how far a copy is moved, in standard deviations of the histories at risk
+_EXACT_SHARE = 0.15  # of the copies are not moved, and take half of their risk from their label
+DISCRETE = 50  # in a column with at most this many values, copies take only those values
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Sample:
     break_even: float  # the risk above which an alert raises F1
 
 
-def judged_columns(rules: RuleArrays) -> list[Column]:
+def choose_judged_columns(rules: RuleArrays) -> list[Column]:
     """The columns that the rules speak of most. Presence is a column without an attribute."""
     uses: Counter[Column] = Counter()
     counts = np.bincount(rules.terms, minlength=len(rules.conditions)).tolist()
@@ -44,13 +44,13 @@ def judged_columns(rules: RuleArrays) -> list[Column]:
     return sorted(ranked[:MOST_COLUMNS], key=lambda c: (c.item, c.attr or ""))
 
 
-def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sample:
+def make_smoothed_sample(histories: Histories, positive: Flags, columns: list[Column]) -> Sample:
     from sklearn.ensemble import ExtraTreesRegressor  # a second to import, so only when needed
 
     rng = np.random.default_rng(0)
-    rows, weight = _training_rows(histories, positive, columns)
+    rows, weight = _pick_training_rows(histories, positive, columns)
     labels = positive[rows]
-    values, high_of = _table(histories, rows, columns)
+    values, high_of = _tabulate_rows(histories, rows, columns)
     leaf = max(_LEAST_LEAF, round(math.sqrt(labels.sum()) / 4))
     forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, max_features=1.0, random_state=0)
     scale = _Scale(values)
@@ -63,52 +63,54 @@ def smoothed(histories: Histories, positive: Flags, columns: list[Column]) -> Sa
     source = rng.choice(len(rows), _COPIES, p=odds / odds.sum())
     exact = int(_COPIES * _EXACT_SHARE)
     copies = values[source]
-    copies[exact:] = _strayed(copies[exact:], values, values[(risk > 0.03) | labels], rng)
+    copies[exact:] = _jitter_copies(copies[exact:], values, values[(risk > 0.03) | labels], rng)
     copy_risk = np.append(
         ((labels + risk) / 2)[source[:exact]], forest.predict(scale(copies[exact:]))
     )
     order = np.argsort(copy_risk, kind="stable")
     return Sample(
-        _as_histories(copies[order], columns, high_of),
+        _make_histories(copies[order], columns, high_of),
         copy_risk[order],
         (weight / odds)[source[order]],
-        _break_even(risk, weight),
+        _find_break_even(risk, weight),
     )
 
 
-def _training_rows(
+def _pick_training_rows(
     histories: Histories, positive: Flags, columns: list[Column]
 ) -> tuple[Ints, Floats]:
     """Pick and order rows by their contents, so that the order of events changes nothing."""
     digest = np.zeros(len(histories), np.uint64)
     for column in columns:
-        rows, low, high = _cells(histories, column)
+        rows, low, high = _get_cells(histories, column)
         for side in (low, high):
             digest[rows] += side.view(np.uint64) + np.uint64(1)
             digest ^= digest >> np.uint64(31)
             digest *= np.uint64(0x9E3779B97F4A7C15)
     order = np.argsort(digest, kind="stable")
     picked, weights = [], []
-    for own, most in ((positive, _MOST_POSITIVES), (~positive, _MOST_NEGATIVES)):
-        rows = order[own[order]]
+    for in_class, most in ((positive, _MOST_POSITIVES), (~positive, _MOST_NEGATIVES)):
+        rows = order[in_class[order]]
         count = min(most, len(rows))
         picked.append(rows[np.arange(count) * len(rows) // max(count, 1)])
         weights.append(np.full(count, len(rows) / max(count, 1)))
     return np.concatenate(picked), np.concatenate(weights)
 
 
-def _cells(histories: Histories, column: Column) -> Cells:
+def _get_cells(histories: Histories, column: Column) -> Cells:
     if column.attr:
         return histories.column(column)
     rows = histories.rows_with(column.item)
     return Cells(rows, np.ones(len(rows)), np.ones(len(rows)))
 
 
-def _table(histories: Histories, rows: Ints, columns: list[Column]) -> tuple[Floats, list[int]]:
+def _tabulate_rows(
+    histories: Histories, rows: Ints, columns: list[Column]
+) -> tuple[Floats, list[int]]:
     """Each column's minima; then the maxima of those where they differ. Absent is NaN."""
     lows, highs, high_of = [], [], []
     for number, column in enumerate(columns):
-        cells = _cells(histories, column)
+        cells = _get_cells(histories, column)
         full = np.full((2, len(histories)), np.nan if column.attr else 0.0)
         full[:, cells.rows] = cells.low, cells.high
         lows.append(full[0, rows])
@@ -138,7 +140,9 @@ class _Scale:
         return np.nan_to_num(scaled, nan=-0.5)
 
 
-def _strayed(copies: Floats, values: Floats, at_risk: Floats, rng: np.random.Generator) -> Floats:
+def _jitter_copies(
+    copies: Floats, values: Floats, at_risk: Floats, rng: np.random.Generator
+) -> Floats:
     """Add a share of the difference of two histories, which keeps sensors' correlations."""
     first, second = (
         at_risk[rng.integers(len(at_risk), size=(2, len(copies)))] * _SPREAD / np.sqrt(2)
@@ -152,7 +156,7 @@ def _strayed(copies: Floats, values: Floats, at_risk: Floats, rng: np.random.Gen
     return moved
 
 
-def _as_histories(copies: Floats, columns: list[Column], high_of: list[int]) -> Histories:
+def _make_histories(copies: Floats, columns: list[Column], high_of: list[int]) -> Histories:
     parts = []
     for number, column in enumerate(columns):
         low, high = copies[:, number], copies[:, high_of[number]]
@@ -164,7 +168,7 @@ def _as_histories(copies: Floats, columns: list[Column], high_of: list[int]) -> 
     return Histories(keys, columns, starts, Cells(*map(np.concatenate, zip(*parts, strict=True))))
 
 
-def _break_even(risk: Floats, weight: Floats) -> float:
+def _find_break_even(risk: Floats, weight: Floats) -> float:
     """Half of the best F1 to be expected: an alert with more risk than that adds to it."""
     order = np.argsort(-risk, kind="stable")
     hits = np.cumsum((risk * weight)[order])

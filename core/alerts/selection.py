@@ -6,7 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.cover import Cover
 from qarma.core.alerts.options import AlertOptions
-from qarma.core.alerts.risk import DISCRETE, Sample, judged_columns, smoothed
+from qarma.core.alerts.risk import DISCRETE, Sample, choose_judged_columns, make_smoothed_sample
 from qarma.core.alerts.scores import Scores
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import pack
@@ -19,40 +19,42 @@ from qarma.core.rules.firing import Firer
 _MOST_CANDIDATES = 120_000
 _THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _DEVIATIONS = 2.5  # the margin by which an asked precision or false-alarm rate must be met
-_SEPARATED = 0.98  # an F1
+_SEPARATED = 0.98  # from this F1 on, the rules are taken to separate the histories
 
 
-def select(
+def select_rules(
     rules: RuleArrays, histories: Histories, positive: Flags, options: AlertOptions
 ) -> RuleArrays:
     """Aim for the best F1; or for the most recall at the asked precision and false-alarm rate."""
-    columns = judged_columns(rules)
-    usable = ~rules.having(_unfit(rules.conditions, columns, histories))
-    candidates = _strongest(rules.take(np.flatnonzero(usable)))
+    columns = choose_judged_columns(rules)
+    usable = ~rules.having(_find_unfit(rules.conditions, columns, histories))
+    candidates = _keep_strongest(rules.take(np.flatnonzero(usable)))
     if not len(candidates):
         return candidates
-    sample = smoothed(histories, positive, columns)
+    sample = make_smoothed_sample(histories, positive, columns)
     cover = Cover(Firer(candidates), sample, options.alert_rules)
 
-    def taken(chosen: list[int]) -> RuleArrays:
-        return _without_harmful(
+    def take_rules(chosen: list[int]) -> RuleArrays:
+        return _drop_harmful_rules(
             candidates.take(np.array(sorted(chosen), np.int64)), histories, positive
         )
 
     if options.precision is None and options.false_alarm_rate is None:
-        return taken(cover.choose(sample.break_even))
-    best, best_scores = taken([]), Scores(0, 0, 0, 0)
+        return take_rules(cover.choose(sample.break_even))
+    best, best_scores = take_rules([]), Scores(0, 0, 0, 0)
     for threshold in _THRESHOLDS:
-        chosen, scores = _within_asked(
-            taken(cover.choose(threshold)), histories, positive, sample, options
+        chosen, scores = _trim_to_asked(
+            take_rules(cover.choose(threshold)), histories, positive, sample, options
         )
         if (scores.tp, -scores.fp) > (best_scores.tp, -best_scores.fp):
             best, best_scores = chosen, scores
     return best
 
 
-def _unfit(conditions: list[Condition], judged: list[Column], histories: Histories) -> list[bool]:
-    """Those on other columns; and those that pin a sensor to one value, which fit only by luck."""
+def _find_unfit(
+    conditions: list[Condition], judged: list[Column], histories: Histories
+) -> list[bool]:
+    """Flag conditions on columns that are not judged, and those that pin a sensor to one value."""
     known = set(judged)
     sensors = {c for c in judged if len(np.unique(histories.column(c).high)) > DISCRETE}
     return [
@@ -62,7 +64,7 @@ def _unfit(conditions: list[Condition], judged: list[Column], histories: Histori
     ]
 
 
-def _strongest(rules: RuleArrays) -> RuleArrays:
+def _keep_strongest(rules: RuleArrays) -> RuleArrays:
     """If there are too many, keep those of each confidence that hold most often, in their order."""
     if len(rules) <= _MOST_CANDIDATES:
         return rules
@@ -72,7 +74,7 @@ def _strongest(rules: RuleArrays) -> RuleArrays:
     return rules.take(np.sort(order[np.argsort(rank, kind="stable")[:_MOST_CANDIDATES]]))
 
 
-def _without_harmful(rules: RuleArrays, histories: Histories, positive: Flags) -> RuleArrays:
+def _drop_harmful_rules(rules: RuleArrays, histories: Histories, positive: Flags) -> RuleArrays:
     """Drop each narrow rule that, on the real histories, adds false alarms and no hit.
 
     A wide one stays: it catches the new failures that fall just outside the others.
@@ -85,7 +87,7 @@ def _without_harmful(rules: RuleArrays, histories: Histories, positive: Flags) -
     return rules.take(np.flatnonzero(kept)).compacted()
 
 
-def _within_asked(
+def _trim_to_asked(
     rules: RuleArrays, histories: Histories, positive: Flags, sample: Sample, options: AlertOptions
 ) -> tuple[RuleArrays, Scores]:
     """Drop the least confident rules, which come last, until the rest meet the ask."""
@@ -95,12 +97,12 @@ def _within_asked(
     )
     for count in range(len(rules), 0, -1):
         scores, weight = Scores.of(fired[count - 1], positive), sample.weight * copies[count - 1]
-        if _meets(scores, float(weight @ sample.risk / (weight.sum() or 1)), options):
+        if _meets_asked(scores, float(weight @ sample.risk / (weight.sum() or 1)), options):
             return rules.take(np.arange(count)).compacted(), scores
     return rules.take(np.arange(0)), Scores(0, 0, 0, 0)
 
 
-def _meets(scores: Scores, smoothed_precision: float, options: AlertOptions) -> bool:
+def _meets_asked(scores: Scores, smoothed_precision: float, options: AlertOptions) -> bool:
     """Judge by a confidence bound, moved halfway to the copies' figure if that is worse.
 
     The bound alone flatters rules that were picked for dodging false alarms. The copies alone blur

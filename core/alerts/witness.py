@@ -21,7 +21,9 @@ class Witness:
         self.rules = self.firer.rules
         self.objects = Renderer(self.rules).objects()
         self.numbers = {rule["id"]: number for number, rule in enumerate(self.objects)}
-        self.has_attribute = Matcher([Condition(*each[:2]) for each in self.rules.conditions])
+        self.has_attribute = Matcher(
+            [Condition(*condition[:2]) for condition in self.rules.conditions]
+        )
 
     def view(self, histories: Histories) -> "View":
         return View(self, histories)
@@ -44,20 +46,22 @@ class View:
         )
         values: dict[str, set[Any]] = {}
         for condition in conditions:
-            name, found = self._values(condition, row)
+            name, found = self._find_values(condition, row)
             values.setdefault(name, set()).update(found)
         return {
             "rules": [self._witness.objects[rule] for rule in fired],
-            "values": {n: own.pop() if len(own) == 1 else sorted(own) for n, own in values.items()},
+            "values": {n: met.pop() if len(met) == 1 else sorted(met) for n, met in values.items()},
         }
 
     def refutes(self, rule_ids: list[str], row: int) -> bool:
-        """Whether the history speaks against one of these rules. A missing sensor does not.
+        """Whether the history has a sensor that one of these rules bounds, and it is out of bounds.
 
         If a remine has dropped them all, the present rules stand in for them.
         """
         numbers = self._witness.numbers
-        rules = [numbers[each] for each in rule_ids if each in numbers] or list(numbers.values())
+        rules = [numbers[rule_id] for rule_id in rule_ids if rule_id in numbers] or list(
+            numbers.values()
+        )
         return not rules or bool(self._refuted[rules, row].any())
 
     @cached_property
@@ -70,7 +74,7 @@ class View:
             np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1]), len(histories)
         )
 
-    def _values(self, condition: Condition, row: int) -> tuple[str, list[Any]]:
+    def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Any]]:
         """The values that met a condition: two where different events met its two bounds."""
         rows, low, high = self._histories.column(Column(condition.item, condition.attr or VALUE))
         cell = np.searchsorted(rows, row)

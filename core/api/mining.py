@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.files.options import FileOptions
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.learning import mine_rules
 from qarma.core.options import Options
@@ -76,6 +76,6 @@ def mine(
     }
     parsed = Options.of(**given)
     notices: list[str] = []
-    histories = histories_of(data, parsed.data, columns, notices.append, file_options=for_files)
+    histories = make_histories(data, parsed.data, columns, notices.append, file_options=for_files)
     rules, of_mining = mine_rules(Labelled(histories, parsed.data), parsed, progress)
     return RuleSet(rules, parsed.data, notices + of_mining)

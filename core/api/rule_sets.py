@@ -19,7 +19,7 @@ from qarma.core.base.packing import Format
 from qarma.core.base.whole_files import whole_file
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import label
 from qarma.core.histories.table import Histories
@@ -119,7 +119,9 @@ class RuleSet(Sequence[Rule]):
 
     def __iter__(self) -> Iterator[Rule]:
         for first in range(0, len(self), 4096):
-            yield from rule_objects(self[first : first + 4096]._arrays)
+            yield from rule_objects(
+                self._arrays.take(np.arange(first, min(first + 4096, len(self))))
+            )
 
     def __repr__(self) -> str:
         return f"<RuleSet of {len(self):,} rules>"
@@ -137,10 +139,10 @@ class RuleSet(Sequence[Rule]):
         arrays, kept = self._arrays, np.ones(len(self), np.bool_)
         if antecedent is not None:
             item = as_name(antecedent)
-            kept &= arrays.having([each.item == item for each in arrays.conditions])
+            kept &= arrays.having([condition.item == item for condition in arrays.conditions])
         if consequent is not None:
             item = as_name(consequent)
-            kept &= arrays.ending([each.condition.item == item for each in arrays.consequents])
+            kept &= arrays.ending([ending.condition.item == item for ending in arrays.consequents])
         for name, least in (("support", support), ("confidence", confidence), ("lift", lift)):
             if least:
                 kept &= arrays.measure(name) >= least
@@ -159,7 +161,7 @@ class RuleSet(Sequence[Rule]):
 
         With `generalize`, each bound also accepts the values up to the next one that was mined.
         """
-        histories = self._histories(data, columns)
+        histories = self._load_histories(data, columns)
         rule, history = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for chunk, bits in Firer(self._arrays, generalize).chunks(histories):
             rules, rows = np.nonzero(unpack(bits, len(histories)))
@@ -180,7 +182,7 @@ class RuleSet(Sequence[Rule]):
 
     def coverage(self, data: Any, *, columns: Sequence[str] | None = None) -> float:
         """The share of histories for which at least one rule holds, consequent and all."""
-        histories = self._histories(data, columns)
+        histories = self._load_histories(data, columns)
         covered = Firer(self._arrays).covered(histories, label(histories, self._options))
         return float(covered.mean()) if len(covered) else 0.0
 
@@ -190,13 +192,15 @@ class RuleSet(Sequence[Rule]):
 
     def recommend(self, data: Any, entity: str | int, top: int = 10) -> list[Estimate]:
         """The best items that the entity does not have yet."""
-        own = self._histories(data, None).of_entity(entity)
-        return self._estimates(rank(self._estimator, own, top))
+        histories = self._load_histories(data, None).of_entity(entity)
+        return self._make_estimates(rank(self._estimator, histories, top))
 
     def rerank(self, data: Any, entity: str | int, items: Iterable[str | int]) -> list[Estimate]:
         """Reorder another recommender's items. Those that no rule speaks of keep their order."""
-        own = self._histories(data, None).of_entity(entity)
-        return self._estimates(reranked(self._estimator, own, [as_name(i) or "" for i in items]))
+        histories = self._load_histories(data, None).of_entity(entity)
+        return self._make_estimates(
+            reranked(self._estimator, histories, [as_name(i) or "" for i in items])
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         saved = _Saved(self._options.as_text(), list(self.notices), self._arrays.packed())
@@ -222,7 +226,7 @@ class RuleSet(Sequence[Rule]):
     def _estimator(self) -> Estimator:
         return Estimator(self._arrays)
 
-    def _estimates(self, found: list[tuple[str, int]]) -> list[Estimate]:
+    def _make_estimates(self, found: list[tuple[str, int]]) -> list[Estimate]:
         chosen = np.array([rule for _, rule in found if rule >= 0], np.int64)
         rules = iter(rule_objects(self._estimator.rules.take(chosen)))
         pairs = [(item, next(rules) if rule >= 0 else None) for item, rule in found]
@@ -233,8 +237,8 @@ class RuleSet(Sequence[Rule]):
     def _take(self, rules: Ints) -> "RuleSet":
         return RuleSet(self._arrays.take(rules), self._options, self.notices)
 
-    def _histories(self, data: Any, columns: Sequence[str] | None) -> Histories:
-        return histories_of(data, self._options, columns, lambda _: None, strict=False)
+    def _load_histories(self, data: Any, columns: Sequence[str] | None) -> Histories:
+        return make_histories(data, self._options, columns, lambda _: None, strict=False)
 
 
 def read_saved(path: str | os.PathLike[str]) -> tuple[RuleArrays, DataOptions, list[str]]:

@@ -19,7 +19,7 @@ def kernel(function: Function) -> Function:
         # numba tries the install folder, then the user's cache folder.
         return cast(Function, numba.njit(cache=True, nogil=True)(function))
     except RuntimeError:
-        numba.config.CACHE_DIR = _private_temporary_folder()
+        numba.config.CACHE_DIR = _make_private_folder()
         return cast(Function, numba.njit(cache=True, nogil=True)(function))
 
 
@@ -32,7 +32,7 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(nogil=True, _nrt=False, forceinline=True)(function))
 
 
-def _private_temporary_folder() -> str:
+def _make_private_folder() -> str:
     folder = Path(tempfile.gettempdir(), f"qarma-kernels-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     # The cache holds code, so a folder that another user made is not to be trusted.

@@ -42,17 +42,17 @@ class Child:
         try:
             self.connection.send(message)
         except OSError:
-            raise self._died() from None
+            raise self._explain_death() from None
 
     def receive(self) -> Any:
         try:
             return self.connection.recv()
         except (EOFError, OSError):
-            raise self._died() from None
+            raise self._explain_death() from None
 
     def check(self) -> None:
         if self._process.poll() is not None:
-            raise self._died()
+            raise self._explain_death()
 
     def kill(self) -> None:
         self._process.kill()
@@ -60,7 +60,7 @@ class Child:
         if self._process.stdin:
             self._process.stdin.close()
 
-    def _died(self) -> QarmaError:
+    def _explain_death(self) -> QarmaError:
         status = self._process.wait()
         how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
         return QarmaError(f"{self._role} {how}; if it ran out of memory, lower --max-memory")

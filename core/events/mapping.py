@@ -58,10 +58,10 @@ class Mapper:
         if type(record) is not dict and not isinstance(record, Mapping):
             raise InputError(f"an event must be an object with fields, not {brief(record)}")
         if len(record) > MAX_FIELDS:
-            raise _too_many_fields()
-        entity, time, item, data = self._split(record.items())
+            raise _refuse_too_many_fields()
+        entity, time, item, data = self._split_fields(record.items())
         if entity is None:
-            entity = self._default(default_entity)
+            entity = self._read_default_entity(default_entity)
         if self._needs_time and math.isnan(time):
             raise InputError(f"no time: windows need the field {self._roles.wanted(Role.TIME)}")
         cells: list[_Cell]
@@ -95,7 +95,7 @@ class Mapper:
         self._reset()
         return events
 
-    def _split(
+    def _split_fields(
         self, fields: Iterable[tuple[Any, Any]], flat: bool = False
     ) -> tuple[str | None, float, str | None, list[tuple[str, Any]]]:
         """Return the entity, the time, the item, and the other fields that have a value."""
@@ -109,7 +109,7 @@ class Mapper:
                 if value - value == 0:  # finite
                     data.append((name, value))
             elif not flat and (kind is dict or kind is list or kind is tuple):
-                return self._split(self._flattened(fields), flat=True)
+                return self._split_fields(self._flatten_fields(fields), flat=True)
             else:
                 try:
                     if role is _DATA:
@@ -120,23 +120,23 @@ class Mapper:
                     elif role is _ITEM:
                         item, has_item = item or as_name(value), True
                     elif role is _TIME and math.isnan(time):
-                        time = self._time(value)
+                        time = self._read_time(value)
                 except InputError as error:
                     raise type(error)(f"the field {brief(name)} {error}") from None
         if has_item and item is None:
             raise Incomplete(f"no item: the field {self._roles.wanted(Role.ITEM)} is empty")
         return entity, time, item, data
 
-    def _flattened(self, fields: Iterable[tuple[Any, Any]]) -> list[tuple[str, Any]]:
+    def _flatten_fields(self, fields: Iterable[tuple[Any, Any]]) -> list[tuple[str, Any]]:
         flat = []
         for key, value in fields:
-            for leaf in self._leaves(str(key).strip(), value, 1):
+            for leaf in self._walk_leaves(str(key).strip(), value, 1):
                 flat.append(leaf)
                 if len(flat) > MAX_FIELDS:
-                    raise _too_many_fields()
+                    raise _refuse_too_many_fields()
         return flat
 
-    def _leaves(self, name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    def _walk_leaves(self, name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
         """Join nested names with dots. A list holds several values of one field."""
         role = self._roles.of(name)
         if role is Role.IGNORE:
@@ -150,18 +150,18 @@ class Mapper:
         elif isinstance(value, dict):
             _check_field(name, name)
             for key, inner in value.items():
-                yield from self._leaves(f"{name}.{str(key).strip()}", inner, depth + 1)
+                yield from self._walk_leaves(f"{name}.{str(key).strip()}", inner, depth + 1)
         else:
             for inner in value:
-                yield from self._leaves(name, inner, depth + 1)
+                yield from self._walk_leaves(name, inner, depth + 1)
 
-    def _time(self, value: Any) -> float:
+    def _read_time(self, value: Any) -> float:
         # Events in a row often share their time.
         if type(value) is not type(self._last_time[0]) or value != self._last_time[0]:
             self._last_time = value, as_time(value, self._date_order)
         return self._last_time[1]
 
-    def _default(self, entity: Any) -> str:
+    def _read_default_entity(self, entity: Any) -> str:
         if isinstance(entity, bytes):
             entity = entity.decode(errors="replace")
             if not entity.isprintable() or "\ufffd" in entity:
@@ -207,5 +207,5 @@ def _check_field(field: str, name: str) -> None:
         raise InputError(f"the field {brief(field)} {error}; drop it with --ignore") from None
 
 
-def _too_many_fields() -> InputError:
+def _refuse_too_many_fields() -> InputError:
     return InputError(f"the event has more than {MAX_FIELDS:,} values, which is the limit")

@@ -49,15 +49,15 @@ class Table:
         for record in self.records:
             if isinstance(record, Mapping):
                 is_nested = dict in map(type, record.values())
-                names.update(dict.fromkeys(_names(record)) if is_nested else record)
+                names.update(dict.fromkeys(_walk_names(record)) if is_nested else record)
         return list(dict.fromkeys(str(name).strip() for name in names))
 
 
-def _names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
+def _walk_names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
     for key, value in record.items() if isinstance(record, Mapping) and depth < 32 else ():
         yield (name := prefix + str(key).strip())
         if type(value) is dict:
-            yield from _names(value, name + ".", depth + 1)
+            yield from _walk_names(value, name + ".", depth + 1)
 
 
 def map_tables(
@@ -120,7 +120,7 @@ def _map_records(
                 raise type(error)(f"{table.place(row)}: {error}") from None
         return mapper.finish(), causes
 
-    events, causes = _in_settled_order(mapped, options.date_order)
+    events, causes = _settle_date_order(mapped, options.date_order)
     left_out.update(causes)
     return events
 
@@ -130,7 +130,7 @@ def _map_columns(table: Table, options: EventOptions, first: int, left_out: Coun
     named = {role: [n for n in table.columns if n and roles.of(n) is role] for role in Role}
     position = np.arange(first, first + table.length)
     if named[Role.ENTITY]:
-        entities, entity = _named(table, named[Role.ENTITY])
+        entities, entity = _read_names(table, named[Role.ENTITY])
     else:
         entities, entity = list(map(str, (position + 1).tolist())), position - first
     time = np.full(table.length, np.nan)
@@ -139,14 +139,14 @@ def _map_columns(table: Table, options: EventOptions, first: int, left_out: Coun
     complete = entity >= 0
     left_out["no entity"] = int((~complete).sum())
 
-    values = {name: _values(table, name) for name in named[Role.DATA]}
+    values = {name: _read_values(table, name) for name in named[Role.DATA]}
     if named[Role.ITEM]:
-        items, item = _named(table, named[Role.ITEM])
+        items, item = _read_names(table, named[Role.ITEM])
         left_out["no item"] = int((complete & (item < 0)).sum())
         complete &= item >= 0
-        runs = _transaction_cells(items, item, values)
+        runs = _make_transaction_cells(items, item, values)
     else:
-        runs = _reading_cells(values)
+        runs = _make_reading_cells(values)
     events = Events.from_runs(
         entities, entity, time, position, np.full(table.length, bool(named[Role.ITEM])), runs
     )
@@ -162,7 +162,7 @@ class _Values(NamedTuple):
 _Run = tuple[list[Column], Ints, Ints, Floats]  # columns; per cell: its row, column and value
 
 
-def _reading_cells(values: dict[str, _Values]) -> Iterator[_Run]:
+def _make_reading_cells(values: dict[str, _Values]) -> Iterator[_Run]:
     for name, (numbers, texts, text) in values.items():
         rows = np.flatnonzero(np.isfinite(numbers)).astype(np.int32)
         yield [Column(name, VALUE)], rows, np.zeros(len(rows), np.int32), numbers[rows]
@@ -175,18 +175,20 @@ def _reading_cells(values: dict[str, _Values]) -> Iterator[_Run]:
             yield columns, rows, text[rows], np.zeros(len(rows))
 
 
-def _transaction_cells(items: list[str], item: Ints, values: dict[str, _Values]) -> Iterator[_Run]:
+def _make_transaction_cells(
+    items: list[str], item: Ints, values: dict[str, _Values]
+) -> Iterator[_Run]:
     bare = item >= 0
     for name, (numbers, _, _) in values.items():
         rows = np.flatnonzero(np.isfinite(numbers) & (item >= 0))
         bare[rows] = False
         if len(rows):
-            yield [Column(each, name) for each in items], rows, item[rows], numbers[rows]
+            yield [Column(item_name, name) for item_name in items], rows, item[rows], numbers[rows]
     if len(rows := np.flatnonzero(bare)):
-        yield [Column(each) for each in items], rows, item[rows], np.zeros(len(rows))
+        yield [Column(item_name) for item_name in items], rows, item[rows], np.zeros(len(rows))
 
 
-def _read(table: Table, name: str, read: Callable[[Any], Read]) -> tuple[list[Read], Ints]:
+def _read_distinct(table: Table, name: str, read: Callable[[Any], Read]) -> tuple[list[Read], Ints]:
     """Apply a value rule once to each distinct value of a column."""
     column = table.columns[name]
     if not isinstance(column, Coded):
@@ -201,25 +203,25 @@ def _read(table: Table, name: str, read: Callable[[Any], Read]) -> tuple[list[Re
     return results, column.codes
 
 
-def _named(table: Table, fields: list[str]) -> tuple[list[str], Ints]:
+def _read_names(table: Table, fields: list[str]) -> tuple[list[str], Ints]:
     """Return the distinct names in the first of the fields that a row fills; -1 for none."""
     names: dict[str, int] = {}
     chosen = np.full(table.length, -1, np.int32)
     for name in fields:
-        read, codes = _read(table, name, as_name)
-        recoded = [-1 if each is None else names.setdefault(each, len(names)) for each in read]
+        read, codes = _read_distinct(table, name, as_name)
+        recoded = [-1 if value is None else names.setdefault(value, len(names)) for value in read]
         chosen = np.where(chosen < 0, np.array(recoded, np.int32)[codes], chosen)
     return list(names), chosen
 
 
-def _values(table: Table, name: str) -> _Values:
+def _read_values(table: Table, name: str) -> _Values:
     column = table.columns[name]
     if not isinstance(column, Coded):
         return _Values(column, [], None)
-    read, codes = _read(table, name, as_value)
+    read, codes = _read_distinct(table, name, as_value)
     texts: dict[str, int] = {}
-    numbers = [each if isinstance(each, float) else math.nan for each in read]
-    text = [texts.setdefault(each, len(texts)) if isinstance(each, str) else -1 for each in read]
+    numbers = [value if isinstance(value, float) else math.nan for value in read]
+    text = [texts.setdefault(value, len(texts)) if isinstance(value, str) else -1 for value in read]
     return _Values(np.array(numbers)[codes], list(texts), np.array(text, np.int32)[codes])
 
 
@@ -231,13 +233,13 @@ def read_times(table: Table, name: str, date_order: str | None) -> Floats:
             return column
 
     def times(order: str | None) -> Floats:
-        read, codes = _read(table, name, lambda value: as_time(value, order))
+        read, codes = _read_distinct(table, name, lambda value: as_time(value, order))
         return np.array(read, np.float64)[codes]
 
-    return _in_settled_order(times, date_order)
+    return _settle_date_order(times, date_order)
 
 
-def _in_settled_order(read: Callable[[str | None], Read], date_order: str | None) -> Read:
+def _settle_date_order(read: Callable[[str | None], Read], date_order: str | None) -> Read:
     """One date such as 13/01 settles day and month for the whole table."""
     try:
         return read(date_order)

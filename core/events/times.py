@@ -34,20 +34,22 @@ def as_time(value: Any, date_order: str | None = None) -> float:
     if isinstance(value, date):
         value = value.isoformat()
     if isinstance(value, bool | dict | list):
-        raise _not_a_time(value)
+        raise _refuse_time(value)
     read = as_value(value)
     if read is None:
         return math.nan
     if date_order == "serial" and isinstance(read, float):
         read = round((read - _SERIAL_OF_1970) * 86400, 3)
     elif isinstance(read, str):
-        read = float(read) if read.isascii() and read.isdigit() else _timestamp(read, date_order)
+        read = (
+            float(read) if read.isascii() and read.isdigit() else _parse_timestamp(read, date_order)
+        )
     for least, per_second in _FINER_UNITS:
         if read >= least:
             read /= per_second
             break
     if abs(read) > _LAST_TIMESTAMP:
-        raise _not_a_time(value)
+        raise _refuse_time(value)
     return read
 
 
@@ -60,23 +62,23 @@ def time_json(time: float) -> str | int | float | None:
     return datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
 
 
-def _timestamp(written: str, date_order: str | None) -> float:
+def _parse_timestamp(written: str, date_order: str | None) -> float:
     try:
         moment = datetime.fromisoformat(written)
     except ValueError:
-        moment = _spreadsheet_time(written, date_order)
+        moment = _parse_spreadsheet_time(written, date_order)
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
-def _spreadsheet_time(written: str, date_order: str | None) -> datetime:
+def _parse_spreadsheet_time(written: str, date_order: str | None) -> datetime:
     match = _SPREADSHEET.fullmatch(written.lower())
     if not match:
-        raise _not_a_time(written)
+        raise _refuse_time(written)
     first, second, third, hour, minute, seconds, half, sign, zone_hour, zone_minute = match.groups()
     hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
     zone = timedelta(hours=int(zone_hour or 0), minutes=int(zone_minute or 0))
     try:
-        year, month, day = _calendar_day(first, second, third, date_order)
+        year, month, day = _parse_calendar_day(first, second, third, date_order)
         moment = datetime(year, month, day, hours, int(minute or 0), tzinfo=UTC)
         moment += timedelta(seconds=float((seconds or "0").replace(",", ".")))
         return moment + zone if sign == "-" else moment - zone
@@ -86,10 +88,12 @@ def _spreadsheet_time(written: str, date_order: str | None) -> datetime:
             "settle it with --date-order dmy or --date-order mdy"
         ) from None
     except (ValueError, OverflowError):
-        raise _not_a_time(written) from None
+        raise _refuse_time(written) from None
 
 
-def _calendar_day(first: str, second: str, third: str, order: str | None) -> tuple[int, int, int]:
+def _parse_calendar_day(
+    first: str, second: str, third: str, order: str | None
+) -> tuple[int, int, int]:
     def month(word: str) -> int:
         return int(word) if word.isdigit() else _MONTHS.index(word[:3]) + 1
 
@@ -109,7 +113,7 @@ def _calendar_day(first: str, second: str, third: str, order: str | None) -> tup
     )
 
 
-def _not_a_time(value: Any) -> InputError:
+def _refuse_time(value: Any) -> InputError:
     return InputError(
         "must be a time such as 2026-01-05T10:00:00Z, epoch seconds or a number, not "
         f"{brief(value)}"

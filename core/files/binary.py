@@ -42,7 +42,7 @@ def read_xlsx(data: bytes, name: str, options: FileOptions, notify: Callable[[st
         ) from None
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = [each for each in book.sheet_names if book.get_sheet_by_name(each).height]
+        sheets = [sheet for sheet in book.sheet_names if book.get_sheet_by_name(sheet).height]
         chosen = options.sheet or next(iter(sheets), None)
         if chosen not in sheets:
             hint = suggestion(chosen, sheets) if chosen else ""
@@ -56,12 +56,12 @@ def read_xlsx(data: bytes, name: str, options: FileOptions, notify: Callable[[st
         notify(
             f"{name}: reading the sheet {chosen!r} of {len(sheets)}; choose another with --sheet"
         )
-    rows = [(line, [_text(cell) for cell in row]) for line, row in enumerate(cells, 1)]
+    rows = [(line, [_format_cell(cell) for cell in row]) for line, row in enumerate(cells, 1)]
     names, skipped = find_header(rows[: 60 + (options.header_line or 0)], name, options, notify)
     return grid_of_rows(names, rows[skipped:], name, ",", notify)
 
 
-def _text(cell: Any) -> str:
+def _format_cell(cell: Any) -> str:
     if isinstance(cell, date):
         return cell.isoformat()
     return number_text(cell) if isinstance(cell, float) else str(cell)

@@ -54,7 +54,7 @@ class Typist:
             zip(self.grid.names, self.grid.columns, strict=True), 1
         ):
             if name:
-                columns[name] = self._column(name, cells)
+                columns[name] = self._type_column(name, cells)
                 self._look_for_serial_dates(name, columns[name])
             elif cells.null_count() < len(cells):
                 self.notify(f"{self.source}: column {number} has no name, and is left out")
@@ -73,7 +73,7 @@ class Typist:
         kept = ~(is_empty | is_header)
         last = int(np.flatnonzero(kept.to_numpy()).max(initial=0))
         if last and str(columns[0][last]).lower() in _TOTALS:
-            self.notify(f"{self._place(last)}: the last row is a total, and is left out")
+            self.notify(f"{self._name_place(last)}: the last row is a total, and is left out")
             kept[last] = False
         if not kept.all():
             columns = [cells.filter(kept) for cells in columns]
@@ -90,32 +90,32 @@ class Typist:
                 "spreadsheet's dates, pass --date-order serial"
             )
 
-    def _column(self, name: str, cells: pl.Series) -> Floats | Coded:
+    def _type_column(self, name: str, cells: pl.Series) -> Floats | Coded:
         role = self.roles.of(name)
         is_name = role in (Role.ENTITY, Role.ITEM)
         if cells.dtype != pl.String:
             is_number = cells.dtype.is_numeric() and not is_name and not _has_long_integers(cells)
-            return self._finite(name, cells.cast(pl.Float64)) if is_number else coded(cells)
+            return self._keep_finite(name, cells.cast(pl.Float64)) if is_number else coded(cells)
         if is_name or role is Role.IGNORE:
             if cells.str.starts_with('="').any():  # how spreadsheets are made to keep zeros
                 cells = cells.str.replace(r'^="(.*)"$', "$1")
             return coded(cells)
         if cells.str.contains(_CODE).any() and not cells.str.contains(r"^[-+]?\d*[.,]\d").any():
             if role is Role.DATA and self._is_numeric(cells.cast(pl.Float64, strict=False), cells):
-                return self._codes(name, cells)
+                return self._read_codes(name, cells)
             return coded(cells)
         read = cells.cast(pl.Float64, strict=False)
         may_be_grouped = self.decimal == "comma" or self.grid.delimiter == ";"
         if read.null_count() > cells.null_count() or may_be_grouped:
-            return self._irregular(name, cells, role)
-        return self._finite(name, read)
+            return self._read_irregular(name, cells, role)
+        return self._keep_finite(name, read)
 
-    def _codes(self, name: str, cells: pl.Series) -> Coded:
+    def _read_codes(self, name: str, cells: pl.Series) -> Coded:
         if (padded := cells.str.contains(r"^0\d").fill_null(False)).any():
             row = int(padded.arg_max() or 0)
             self.notify(
-                f"{self._place(row)}: {brief(cells[row])} in {brief(name)} starts with 0, so such "
-                "values are codes, not numbers"
+                f"{self._name_place(row)}: {brief(cells[row])} in {brief(name)} starts with 0, "
+                "so such values are codes, not numbers"
             )
         return coded(cells)
 
@@ -123,7 +123,7 @@ class Typist:
     def _is_numeric(read: pl.Series, cells: pl.Series) -> bool:
         return read.count() > 0 and 2 * read.count() >= cells.count()
 
-    def _irregular(self, name: str, cells: pl.Series, role: Role) -> Floats | Coded:
+    def _read_irregular(self, name: str, cells: pl.Series, role: Role) -> Floats | Coded:
         words = cells.str.to_lowercase()
         present = cells.set(words.is_in(list(MISSING_MARKS)).fill_null(False), None)
         tidy = numbers.tidied(present)
@@ -132,12 +132,12 @@ class Typist:
             if role is Role.DATA and 2 * tidy.str.contains(_WITH_UNIT).sum() > present.count():
                 row = int(tidy.str.contains(_WITH_UNIT).arg_max() or 0)
                 self.notify(
-                    f"{self._place(row)}: {brief(cells[row])} has a unit or a sign, so "
+                    f"{self._name_place(row)}: {brief(cells[row])} has a unit or a sign, so "
                     f"{brief(name)} is read as text; remove it to read numbers"
                 )
             return coded(cells)
         is_plain = as_point.equals(as_comma)
-        read = as_point if is_plain or self._mark(name, tidy) == "point" else as_comma
+        read = as_point if is_plain or self._choose_mark(name, tidy) == "point" else as_comma
         read = read.fill_null(words.replace_strict(TRUTHS, default=None, return_dtype=pl.Float64))
         strays = (
             read.is_null() & present.is_not_null() & ~words.is_in(list(INFINITIES))
@@ -147,23 +147,23 @@ class Typist:
         if len(strays):
             lines = self.grid.lines[strays.to_numpy()].tolist()
             self.notify(stray_notice(self.source, name, cells[strays[0]], lines))
-        return self._finite(name, read)
+        return self._keep_finite(name, read)
 
-    def _mark(self, name: str, cells: pl.Series) -> str:
+    def _choose_mark(self, name: str, cells: pl.Series) -> str:
         """The decimal mark, from the option, the column, the file, or else the delimiter."""
         if self.decimal:
             return self.decimal
-        own = numbers.proven_marks(cells)
-        if own or len(self._marks_in_file) == 1:
-            marks = sorted(own or self._marks_in_file, reverse=True)
+        proven = numbers.proven_marks(cells)
+        if proven or len(self._marks_in_file) == 1:
+            marks = sorted(proven or self._marks_in_file, reverse=True)
             return max(marks, key=lambda mark: numbers.parsed(cells, mark).count())
         unsure = numbers.doubtful(cells, "comma") & (self.grid.delimiter != ",")
         unsure |= numbers.doubtful(cells, "point") & (self.grid.delimiter == ";")
         if unsure.any():
             row = int(unsure.arg_max() or 0)
             raise InputError(
-                f"{self._place(row)}: {brief(cells[row])} in {brief(name)} may have decimals or "
-                "thousands; settle it with --decimal point or --decimal comma"
+                f"{self._name_place(row)}: {brief(cells[row])} in {brief(name)} may have "
+                "decimals or thousands; settle it with --decimal point or --decimal comma"
             )
         return "point"
 
@@ -175,17 +175,17 @@ class Typist:
                 marks |= numbers.proven_marks(numbers.tidied(cells))
         return marks
 
-    def _finite(self, name: str, read: pl.Series) -> Floats:
+    def _keep_finite(self, name: str, read: pl.Series) -> Floats:
         values = read.to_numpy()
         if (infinite := np.isinf(values)).any():
-            place = self._place(int(infinite.argmax()))
+            place = self._name_place(int(infinite.argmax()))
             self.notify(
                 f"{place}: {brief(name)} is infinite ({infinite.sum():,} in all); read as missing"
             )
             values = np.where(infinite, np.nan, values)
         return values
 
-    def _place(self, row: int) -> str:
+    def _name_place(self, row: int) -> str:
         return f"{self.source}, line {self.grid.lines[row]}"
 
 

@@ -44,7 +44,7 @@ def read_delimited(
     data, separator = with_single_separator(data, delimiter)
     sample = list(
         islice(
-            rows_of(_head(data), separator, name, strict=False),
+            rows_of(_cut_head(data), separator, name, strict=False),
             _SAMPLE_ROWS + (options.header_line or 0),
         )
     )
@@ -63,7 +63,7 @@ def detect_delimiter(data: bytes) -> str:
     """Pick the one that splits the most of the first rows into the same number of cells."""
 
     def regularity(delimiter: str) -> float:
-        sample, separator = with_single_separator(_head(data, 1 << 16), delimiter)
+        sample, separator = with_single_separator(_cut_head(data, 1 << 16), delimiter)
         rows = islice(rows_of(sample, separator, "", strict=False), _SAMPLE_ROWS)
         widths = [len(cells) for _, cells in rows if filled(cells)]
         counts = Counter(width for width in widths if width > 1)
@@ -89,7 +89,7 @@ def with_single_separator(data: bytes, delimiter: str) -> tuple[bytes, str]:
     return b"\n".join(b" ".join(line.split()) for line in data.split(b"\n")), SPACES
 
 
-def _head(data: bytes, size: int = _SAMPLE_BYTES) -> bytes:
+def _cut_head(data: bytes, size: int = _SAMPLE_BYTES) -> bytes:
     end = data.find(b"\n", size)
     return data if end < 0 else data[:end]
 

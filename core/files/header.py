@@ -22,15 +22,15 @@ def find_header(
     rows: list[Row], name: str, options: FileOptions, notify: Callable[[str], None]
 ) -> tuple[list[str], int]:
     """Return the names of the columns, and how many of the rows come before the data."""
-    first = _first_of_table(rows, options)
+    first = _find_table_start(rows, options)
     if first is None:
         raise InputError(f"{name} is empty" if not rows else f"{name} has no such --header-line")
     line, cells = rows[first]
-    below = [own for _, own in rows[first + 1 : first + 21] if filled(own)]
+    below = [row for _, row in rows[first + 1 : first + 21] if filled(row)]
     numeric = [
         number
         for number in range(len(cells))
-        if any(_is_data(own[number]) for own in below if number < len(own))
+        if any(_is_data(row[number]) for row in below if number < len(row))
     ]
     header = [cell.strip() for cell in cells]
     if options.columns:
@@ -43,7 +43,7 @@ def find_header(
         if not is_header and numeric and all(_is_word(header[number]) for number in numeric):
             notify(f"{name}: line {line} is taken for a header, which --columns replaces")
             is_header = True
-        return _checked(list(options.columns), name), first + bool(is_header)
+        return _check_names(list(options.columns), name), first + bool(is_header)
     seems_data = any(map(_is_data, header)) and not any(_is_word(header[n]) for n in numeric)
     if seems_data and not options.header_line and "entity" not in map(fold, header):
         raise InputError(
@@ -51,12 +51,12 @@ def find_header(
             f"{filled(cells)} "
             f"columns with --columns a,b,c, or pass --header-line {line} if that is the header"
         )
-    if skipped := [own for _, own in rows[:first] if filled(own) and not options.header_line]:
+    if skipped := [row for _, row in rows[:first] if filled(row) and not options.header_line]:
         notify(f"{name}: the header is on line {line}; passed over {brief(skipped[0][0])} above it")
-    return _checked(header, name), first + 1
+    return _check_names(header, name), first + 1
 
 
-def _first_of_table(rows: list[Row], options: FileOptions) -> int | None:
+def _find_table_start(rows: list[Row], options: FileOptions) -> int | None:
     if options.header_line:
         return next((n for n, (line, _) in enumerate(rows) if line >= options.header_line), None)
     usable = [(n, cells) for n, (_, cells) in enumerate(rows) if filled(cells)]
@@ -68,14 +68,14 @@ def _first_of_table(rows: list[Row], options: FileOptions) -> int | None:
         return wide[0] if wide else usable[0][0]
     # A title or a note is narrower than the table, or has most of its cells empty.
     widths = Counter(filled(cells) for _, cells in usable)
-    width = max(widths, key=lambda each: (widths[each], each))
+    width = max(widths, key=lambda count: (widths[count], count))
     for index, (number, cells) in enumerate(usable):
         is_comment = cells[0].startswith("#") and any(
-            not any(map(_is_data, own)) and filled(own) >= width
-            for _, own in usable[index + 1 : index + 2]
+            not any(map(_is_data, row)) and filled(row) >= width
+            for _, row in usable[index + 1 : index + 2]
         )
         if filled(cells) >= width and 2 * sum(map(bool, cells)) > width and not is_comment:
-            # Wider rows below a header are its rows gone wrong, and are reported as such.
+            # A row below the header that has too many cells is a faulty row, and is reported later.
             above = usable[index - 1] if index else None
             if above and filled(above[1]) > 1 and any(map(_is_data, cells)):
                 return above[0] if not any(map(_is_data, above[1])) else number
@@ -91,7 +91,7 @@ def _is_word(cell: str) -> bool:
     return not _is_data(cell) and cell.lower() not in MISSING_MARKS
 
 
-def _checked(names: list[str], source: str) -> list[str]:
+def _check_names(names: list[str], source: str) -> list[str]:
     for name, count in Counter(filter(None, names)).items():
         if count > 1:
             raise InputError(

@@ -29,13 +29,13 @@ def read_json(data: bytes, name: str, roles: Roles, notify: Callable[[str], None
         decode = msgspec.json.Decoder(dict).decode
         numbered = [(n, decode(line)) for n, line in enumerate(data.split(b"\n"), 1) if line]
     except (ValueError, RecursionError):
-        numbered = list(_values(data.decode(), name))
+        numbered = list(_decode_values(data.decode(), name))
     lines, records = [line for line, _ in numbered], [record for _, record in numbered]
     _drop_strays(records, lines, name, roles, notify)
     return Table(name, len(records), records=records, lines=np.array(lines, np.int64))
 
 
-def _values(text: str, name: str) -> Iterator[tuple[int, Any]]:
+def _decode_values(text: str, name: str) -> Iterator[tuple[int, Any]]:
     """Yield objects however they are laid out, with NaN allowed, and those in arrays one by one."""
     decoder, at, line, counted, in_array = json.JSONDecoder(), 0, 1, 0, False
     while (gap := _GAP.match(text, at)) and (at := gap.end()) < len(text):
@@ -53,10 +53,10 @@ def _values(text: str, name: str) -> Iterator[tuple[int, Any]]:
         raise InputError(f"{name}: the JSON array is never closed; is the file cut short?")
 
 
-def _leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, dict[str, Any], str]]:
+def _walk_leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, dict[str, Any], str]]:
     for key, value in record.items() if type(record) is dict else ():
         if type(value) is dict and prefix.count(".") < MAX_NESTING:
-            yield from _leaves(value, f"{prefix}{key}.")
+            yield from _walk_leaves(value, f"{prefix}{key}.")
         else:
             yield prefix + key, record, key
 
@@ -74,7 +74,7 @@ def _drop_strays(
     numbers: Counter[str] = Counter()
     words: dict[str, list[tuple[int, dict[str, Any], str]]] = {}
     for line, record in zip(lines, records, strict=True):
-        for name, holder, key in _leaves(record):
+        for name, holder, key in _walk_leaves(record):
             value = holder[key]
             if type(value) is str and roles.of(name) is Role.DATA:
                 value = as_value(value)

@@ -4,9 +4,10 @@ import polars as pl
 
 # Only this mark can be the decimal one in such a number: 1,5 or 1.234,5 or 1.234.567.
 _PROVES = {
-    mark: rf"^[-+]?(\d*{own}(\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})?{own}\d{{3}}|\d*{own}\d+[eE][-+]?\d+"
-    rf"|\d{{1,3}}(({other}|[ '])\d{{3}})+{own}\d+|\d{{1,3}}({other}\d{{3}}){{2,}})$"
-    for mark, own, other in (("point", r"\.", ","), ("comma", ",", r"\."))
+    mark: rf"^[-+]?(\d*{decimal}(\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})?{decimal}\d{{3}}"
+    rf"|\d*{decimal}\d+[eE][-+]?\d+"
+    rf"|\d{{1,3}}(({other}|[ '])\d{{3}})+{decimal}\d+|\d{{1,3}}({other}\d{{3}}){{2,}})$"
+    for mark, decimal, other in (("point", r"\.", ","), ("comma", ",", r"\."))
 }
 _EITHER = {"point": r"^[-+]?[1-9]\d{0,2}\.\d{3}$", "comma": r"^[-+]?[1-9]\d{0,2},\d{3}$"}
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
@@ -30,9 +31,9 @@ def doubtful(cells: pl.Series, mark: str) -> pl.Series:
 
 def parsed(cells: pl.Series, mark: str) -> pl.Series:
     """Null where a cell is no number with this decimal mark."""
-    own, other = (r"\.", ",") if mark == "point" else (",", r"\.")
+    decimal, other = (r"\.", ",") if mark == "point" else (",", r"\.")
     grouped = cells.str.contains(
-        rf"^[-+]?[1-9]\d{{0,2}}([{other} ']\d{{2,3}})*[{other} ']\d{{3}}({own}\d*)?$"
+        rf"^[-+]?[1-9]\d{{0,2}}([{other} ']\d{{2,3}})*[{other} ']\d{{3}}({decimal}\d*)?$"
     )
     plain = cells.zip_with(~grouped.fill_null(False), cells.str.replace_all(rf"[{other} ']", ""))
     if mark == "comma":

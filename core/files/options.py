@@ -10,19 +10,19 @@ SPACES = " "
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
-def _names(given: Any) -> tuple[str, ...]:
+def _parse_names(given: Any) -> tuple[str, ...]:
     names = given if isinstance(given, list | tuple) else str(given).split(",")
     return tuple(str(name).strip() for name in names)
 
 
-def _delimiter(given: Any) -> str:
+def _parse_delimiter(given: Any) -> str:
     delimiter = _NAMED.get(str(given).lower(), str(given))
     if delimiter != "::" and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"must be one character, ::, tab or space, not {given!r}")
     return delimiter
 
 
-def _encoding(given: Any) -> str:
+def _parse_encoding(given: Any) -> str:
     try:
         b"\0\0\0\0".decode(text(given))
     except LookupError:
@@ -33,14 +33,18 @@ def _encoding(given: Any) -> str:
 @dataclass(frozen=True, kw_only=True)
 class FileOptions(OptionSet):
     columns: tuple[str, ...] | None = option(
-        None, _names, "A,B,C", "Names for the columns of a file without a header."
+        None, _parse_names, "A,B,C", "Names for the columns of a file without a header."
     )
     header_line: int | None = option(None, whole(1), "N", "Line of the header. [default: detected]")
-    delimiter: str | None = option(None, _delimiter, "TEXT", "Between columns. [default: detected]")
+    delimiter: str | None = option(
+        None, _parse_delimiter, "TEXT", "Between columns. [default: detected]"
+    )
     decimal: str | None = option(
         None, choice("point", "comma"), "point|comma", "The decimal mark. [default: detected]"
     )
-    encoding: str | None = option(None, _encoding, "NAME", "Of text files. [default: detected]")
+    encoding: str | None = option(
+        None, _parse_encoding, "NAME", "Of text files. [default: detected]"
+    )
     sheet: str | None = option(
         None, text, "NAME", "Of an xlsx file. [default: the first with data]"
     )

@@ -18,7 +18,7 @@ from qarma.core.files.delimited import (
 from qarma.core.files.json_lines import looks_like_json, read_json
 from qarma.core.files.options import FileOptions
 from qarma.core.files.source import as_utf8, read_bytes, source_name
-from qarma.core.files.spelling import in_one_spelling
+from qarma.core.files.spelling import unify_spelling
 
 Notify = Callable[[str], None]
 
@@ -26,13 +26,13 @@ Notify = Callable[[str], None]
 def read_tables(
     paths: Sequence[str], files: FileOptions, options: EventOptions, notify: Notify
 ) -> list[Table]:
-    tables = [_read(path, files, options, notify) for path in paths]
+    tables = [_read_file(path, files, options, notify) for path in paths]
     if not any(table.length for table in tables):
         raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
-    return list(in_one_spelling(tables)) if len(tables) > 1 else tables
+    return list(unify_spelling(tables)) if len(tables) > 1 else tables
 
 
-def _read(path: str, files: FileOptions, options: EventOptions, notify: Notify) -> Table:
+def _read_file(path: str, files: FileOptions, options: EventOptions, notify: Notify) -> Table:
     """A file's content says what it is; its name does not."""
     data, name, roles = read_bytes(path), source_name(path), Roles(options)
     if data.startswith(b"PAR1"):

@@ -34,7 +34,7 @@ def read_bytes(path: str) -> bytes:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     except FileNotFoundError:
         beside = Path(path).parent
-        hint = suggestion(Path(path).name, (each.name for each in beside.glob("*")))
+        hint = suggestion(Path(path).name, (file.name for file in beside.glob("*")))
         raise InputError(f"there is no file {path}{hint}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -51,12 +51,14 @@ def read_bytes(path: str) -> bytes:
 
 def as_utf8(data: bytes, name: str, encoding: str | None, notify: Callable[[str], None]) -> bytes:
     """Return UTF-8 without a byte-order mark, with every line ended by a line feed alone."""
-    encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding or _utf16(data))
+    encoding = next(
+        (e for mark, e in _MARKS if data.startswith(mark)), encoding or _detect_utf16(data)
+    )
     if encoding or not data.isascii():
         try:
             decoded = data.decode(encoding or "utf-8")
         except UnicodeError as error:
-            decoded = _legacy(data, name, encoding, getattr(error, "start", 0), notify)
+            decoded = _decode_legacy(data, name, encoding, getattr(error, "start", 0), notify)
         data = decoded.replace("\ufeff", "").encode()
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
@@ -69,7 +71,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None, notify: Callable[[str]
     return data.removesuffix(b"\x1a")
 
 
-def _utf16(data: bytes) -> str | None:
+def _detect_utf16(data: bytes) -> str | None:
     """Without a byte-order mark, UTF-16 shows in every other byte being zero."""
     even, odd = data[:200:2], data[1:200:2]
     if odd.count(0) > len(odd) / 2 and even.count(0) <= len(even) / 10:
@@ -77,14 +79,14 @@ def _utf16(data: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 and odd.count(0) <= len(odd) / 10 else None
 
 
-def _legacy(
+def _decode_legacy(
     data: bytes, name: str, encoding: str | None, at: int, notify: Callable[[str], None]
 ) -> str:
     line = data.count(b"\n", 0, at) + 1
     if encoding:
         raise InputError(f"{name}, line {line}: this is not {encoding}; name the right --encoding")
     lenient = data.decode(errors="replace")
-    if len(data) - len(lenient) > lenient.count("\ufffd"):  # more sound accents than bad bytes
+    if len(data) - len(lenient) > lenient.count("\ufffd"):  # it has more valid UTF-8 than invalid
         raise InputError(
             f"{name}, line {line} has a byte that is not UTF-8, as the rest is; mend it, or name "
             "an --encoding"

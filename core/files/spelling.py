@@ -8,7 +8,7 @@ from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
 
 
-def in_one_spelling(tables: Sequence[Table]) -> Iterator[Table]:
+def unify_spelling(tables: Sequence[Table]) -> Iterator[Table]:
     """The first file's spelling wins. Names that one file tells apart stay apart."""
     first: dict[str, str] = {}
     kept: set[str] = set()
@@ -22,14 +22,14 @@ def in_one_spelling(tables: Sequence[Table]) -> Iterator[Table]:
             else:
                 taken.add(known)
                 names[name] = known
-        yield _renamed(table, names) if names else table
+        yield _rename_fields(table, names) if names else table
 
 
-def _renamed(table: Table, names: dict[str, str]) -> Table:
-    def renamed(fields: Any) -> Any:
+def _rename_fields(table: Table, names: dict[str, str]) -> Table:
+    def rename(fields: Any) -> Any:
         if not isinstance(fields, Mapping):
             return fields
         return {names.get(name.strip(), name): value for name, value in fields.items()}
 
-    records = None if table.records is None else list(map(renamed, table.records))
-    return replace(table, columns=renamed(table.columns), records=records)
+    records = None if table.records is None else list(map(rename, table.records))
+    return replace(table, columns=rename(table.columns), records=records)

@@ -10,7 +10,7 @@ from qarma.core.base.arrays import Flags, Floats, Ints
 
 _PARETO_SHAPE = 1.16  # the 80/20 rule
 _PRICE_STEPS = np.array([0.8, 0.9, 1.0, 1.1, 1.2])  # of an item's list price
-_RESERVATION = (0.7, 1.3)  # likewise
+_RESERVATION = (0.7, 1.3)  # of an item's list price
 
 
 @dataclass(frozen=True)

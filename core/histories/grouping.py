@@ -24,7 +24,7 @@ def target_times(target: Target) -> Column:
     return Column("", str(target))
 
 
-def first_arrivals(histories: Histories) -> Floats:
+def find_first_arrivals(histories: Histories) -> Floats:
     """When the service first took in each history; 0 for those from a file."""
     arrived, (rows, first, _) = np.zeros(len(histories)), histories.column(ARRIVED)
     arrived[rows] = first
@@ -33,11 +33,11 @@ def first_arrivals(histories: Histories) -> Floats:
 
 def group(events: Events, options: HistoryOptions, arrived: float | None = None) -> Histories:
     """Merge events into histories, which stand in the order of their first events."""
-    keys = history_keys(events, options)
+    keys = make_history_keys(events, options)
     first, history = keys.distinct()
     columns = list(events.columns)
     event, column, value = events.cell_event, events.cell_column, events.cell_value
-    extras = [*_exact_values(events, options), *_target_times(events, options)]
+    extras = [*_mark_exact_values(events, options), *_mark_target_times(events, options)]
     if arrived is not None or (options.window and options.horizon):
         timed = np.flatnonzero(~np.isnan(events.time) & (events.time != keys.time))
         extras.append((EVENT_TIMES, timed, events.time[timed]))
@@ -54,7 +54,7 @@ def group(events: Events, options: HistoryOptions, arrived: float | None = None)
     )
 
 
-def history_keys(events: Events, options: HistoryOptions) -> Keys:
+def make_history_keys(events: Events, options: HistoryOptions) -> Keys:
     """For each event, the key of the history that it belongs to."""
     untimed = np.isnan(events.time)
     lifelong = np.full(len(events), options.history == "entity")
@@ -72,19 +72,19 @@ def history_keys(events: Events, options: HistoryOptions) -> Keys:
     return Keys(events.entities, events.entity, np.where(lifelong, np.nan, time + 0.0), position)
 
 
-def _cells_in(events: Events, wanted: list[bool]) -> Flags:
+def _flag_cells(events: Events, wanted: list[bool]) -> Flags:
     chosen: Flags = np.array(wanted, np.bool_)[events.cell_column]
     return chosen
 
 
-def _exact_values(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
+def _mark_exact_values(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
     items = options.exact_items()
     if not items:
         return
     wanted = [
         c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns
     ]
-    cells = np.flatnonzero(_cells_in(events, wanted))
+    cells = np.flatnonzero(_flag_cells(events, wanted))
     cells = cells[np.lexsort((events.cell_value[cells], events.cell_column[cells]))]
     column, value = events.cell_column[cells], events.cell_value[cells]
     breaks = np.flatnonzero((column[1:] != column[:-1]) | (value[1:] != value[:-1])) + 1
@@ -94,15 +94,15 @@ def _exact_values(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
         yield marked, events.cell_event[run], values
 
 
-def _target_times(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
+def _mark_target_times(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
     if not (options.window and options.horizon):
         return
     for target in options.target:
-        met = events.cell_event[_meets(events, target, options.attr)]
+        met = events.cell_event[_find_meeting_cells(events, target, options.attr)]
         yield target_times(target), met, events.time[met]
 
 
-def _meets(events: Events, target: Target, attr: str | None) -> Flags:
+def _find_meeting_cells(events: Events, target: Target, attr: str | None) -> Flags:
     met = np.zeros(len(events.cell_value), np.bool_)
     for column in target.columns(events.columns, attr):
         cells = events.cell_column == events.columns.index(column)

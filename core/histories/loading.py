@@ -21,7 +21,7 @@ Notify = Callable[[str], None]
 _SUSPICIOUS_TEXTS = 1000
 
 
-def histories_of(
+def make_histories(
     data: Any,
     options: DataOptions,
     columns: Sequence[str] | None,

@@ -59,13 +59,15 @@ def label(histories: Histories, options: HistoryOptions) -> list[Labels]:
 
 def find_outcomes(histories: Histories, target: Target, options: HistoryOptions) -> Outcomes:
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
-    holds = _holds(histories, target, options)
-    entity, time = _occurrences(histories, target, holds, options)
+    holds = _find_holding(histories, target, options)
+    entity, time = _find_occurrences(histories, target, holds, options)
     if options.horizon:
-        positive, known = _ahead(histories, (entity, time), options.horizon, bool(options.window))
+        positive, known = _look_ahead(
+            histories, (entity, time), options.horizon, bool(options.window)
+        )
         known &= has_evidence(histories, options)
     else:
-        positive, known = holds, _labelled(histories, target, holds, options)
+        positive, known = holds, _find_labelled(histories, target, holds, options)
     return Outcomes(target, positive & known, known, (entity, time))
 
 
@@ -101,7 +103,7 @@ def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
 
 def why_unseen(histories: Histories, target: Target, options: HistoryOptions) -> str | None:
     """Explain a target that no history meets, and suggest the fix."""
-    if _holds(histories, target, options).any():
+    if _find_holding(histories, target, options).any():
         return None
     unseen = f"the target {str(target)!r} has never been seen"
     if columns := target.columns(histories.columns, options.attr):
@@ -132,7 +134,7 @@ def why_not_rare(labelled: Labelled, outcomes: Outcomes) -> str | None:
     return f"the target {target} is not rare: it holds for {share:.0%} of the histories; {fix}"
 
 
-def _holds(histories: Histories, target: Target, options: HistoryOptions) -> Flags:
+def _find_holding(histories: Histories, target: Target, options: HistoryOptions) -> Flags:
     holds = np.zeros(len(histories), np.bool_)
     for column in target.columns(histories.columns, options.attr):
         rows, low, high = histories.column(column)
@@ -142,7 +144,9 @@ def _holds(histories: Histories, target: Target, options: HistoryOptions) -> Fla
     return holds
 
 
-def _labelled(histories: Histories, target: Target, holds: Flags, options: HistoryOptions) -> Flags:
+def _find_labelled(
+    histories: Histories, target: Target, holds: Flags, options: HistoryOptions
+) -> Flags:
     labelled = np.zeros(len(histories), np.bool_)
     for item in target.revealing(histories.items):
         labelled[histories.rows_with(item)] = True
@@ -154,7 +158,7 @@ def _labelled(histories: Histories, target: Target, holds: Flags, options: Histo
     return labelled
 
 
-def _occurrences(
+def _find_occurrences(
     histories: Histories, target: Target, holds: Flags, options: HistoryOptions
 ) -> tuple[Ints, Floats]:
     keys = histories.keys
@@ -171,11 +175,11 @@ def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats
     """For each entity and time, its first occurrence at or after that time; -1 if none."""
     # Complex numbers sort by their real part, then by their imaginary part.
     found = np.searchsorted(occurrences[0] + 1j * occurrences[1], entity + 1j * time)
-    own = np.append(occurrences[0], -1)[found] == entity
-    return np.where(own & ~np.isnan(time), found, -1)
+    is_same_entity = np.append(occurrences[0], -1)[found] == entity
+    return np.where(is_same_entity & ~np.isnan(time), found, -1)
 
 
-def _ahead(
+def _look_ahead(
     histories: Histories, occurrences: tuple[Ints, Floats], horizon: float, windows: bool
 ) -> tuple[Flags, Flags]:
     keys = histories.keys

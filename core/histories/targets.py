@@ -37,13 +37,13 @@ class Target(NamedTuple):
         """Pick the columns whose values can meet this target."""
         items = self.revealing(column.item for column in columns)
         revealing = [c for c in columns if c.item in items and c.equals is None]
-        own = [c for c in revealing if c.item == self.item]
-        own = own or [c for c in revealing if fold(c.item) == fold(self.item)]
+        named = [c for c in revealing if c.item == self.item]
+        named = named or [c for c in revealing if fold(c.item) == fold(self.item)]
         if self.op is None:
-            return own if "=" in self.item else revealing
-        attrs = {column.attr for column in own if column.attr}
+            return named if "=" in self.item else revealing
+        attrs = {column.attr for column in named if column.attr}
         attr = attr or (attrs.pop() if len(attrs) == 1 else VALUE)
-        return [column for column in own if column.attr and fold(column.attr) == fold(attr)]
+        return [column for column in named if column.attr and fold(column.attr) == fold(attr)]
 
     def met(self, column: Column, low: Floats, high: Floats) -> Flags:
         """Which cells of one of its columns meet the target. A bare one is any value but 0."""

@@ -12,14 +12,14 @@ _SECONDS_TO_JUDGE = 30
 _HOPELESS = 20
 
 
-def too_many_rules(options: BudgetOptions) -> BudgetError:
+def refuse_too_many_rules(options: BudgetOptions) -> BudgetError:
     return BudgetError(
         f"stopped: the search passed its budget of {options.max_rules:,} rules, so there is no "
         "result; raise --support or --confidence, use --keep widest, or raise --max-rules"
     )
 
 
-def too_much_memory(
+def refuse_too_much_memory(
     options: BudgetOptions, advice: str = "raise --support, lower --levels or --max-items"
 ) -> BudgetError:
     return BudgetError(
@@ -43,9 +43,9 @@ class Budget:
     def add_rules(self, count: int) -> None:
         self._rules += count
         if self._rules > self.options.max_rules:
-            raise too_many_rules(self.options)
+            raise refuse_too_many_rules(self.options)
         if self._reserved + self._rules * BYTES_PER_RULE > self.options.max_memory:
-            raise too_much_memory(self.options)
+            raise refuse_too_much_memory(self.options)
 
     def check_time(self, share_done: float) -> None:
         elapsed, limit = time.monotonic() - self._started, self.options.max_time

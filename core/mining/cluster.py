@@ -67,7 +67,7 @@ def _run_batch(name: str, batch: list[Task]) -> list[tuple[Task, Harvest]] | Qar
 
 
 @contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connect_client(address: str) -> Iterator[Any]:
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -78,7 +78,7 @@ def _connected(address: str) -> Iterator[Any]:
 
 def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results:
     """Yield the results as they come. Dask runs again what a lost worker had taken."""
-    with _connected(address) as client:
+    with _connect_client(address) as client:
         name = f"qarma-{uuid.uuid4().hex}"
         # Interleaved, so that every batch has both large and small tasks.
         count = min(len(tasks), _BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 2))
@@ -90,7 +90,7 @@ def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results
                 client.submit(_run_batch, name, tasks[first::count], pure=False)
                 for first in range(count)
             }
-            yield from _gather(client, pending, address)
+            yield from _gather_results(client, pending, address)
         except QarmaError:
             raise
         except Exception as error:
@@ -103,7 +103,7 @@ def run_on_cluster(problem: Problem, tasks: list[Task], address: str) -> Results
                 client.unregister_worker_plugin(name)
 
 
-def _gather(client: Any, pending: set[Any], address: str) -> Results:
+def _gather_results(client: Any, pending: set[Any], address: str) -> Results:
     last_alive = time.monotonic()
     while pending:
         finished = [future for future in pending if future.done()]

@@ -55,9 +55,9 @@ class Dimension:
     def evidence(self, positive: Flags) -> float:
         """The best G statistic of a bound that holds more than its share of the positives."""
         values = self.values
-        own = np.sort(values[positive[self.cells.rows]])
-        bounds = _spread(own, 32)
-        hits = len(own) - np.searchsorted(own, bounds)
+        of_positives = np.sort(values[positive[self.cells.rows]])
+        bounds = _spread_levels(of_positives, 32)
+        hits = len(of_positives) - np.searchsorted(of_positives, bounds)
         fired = len(values) - np.searchsorted(np.sort(values), bounds)
         total, positives = len(positive), int(positive.sum())
         seen = np.array(
@@ -74,10 +74,10 @@ class Dimension:
             return self
         values = self.values if positive is None else self.values[positive[self.cells.rows]]
         values = values[(values >= self.levels[0]) & (values <= self.levels[-1])]
-        return replace(self, levels=_spread(values if len(values) else self.levels, most))
+        return replace(self, levels=_spread_levels(values if len(values) else self.levels, most))
 
 
-def _spread(values: Floats, most: int) -> Floats:
+def _spread_levels(values: Floats, most: int) -> Floats:
     """Pick `most` distinct values, from the least to the greatest, at even shares of `values`."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= most:

@@ -95,7 +95,7 @@ def _choose_for(
     criteria = Criteria.settle(options, len(histories), positive)
     # With every level as a consequent, any history that has the target may support a rule.
     supporting = None if target and target.by_level else positive
-    hidden = {item for each in labelling.target for item in each.revealing(histories.items)}
+    hidden = {item for given in labelling.target for item in given.revealing(histories.items)}
     frequent = dict(_find_frequent_items(histories, criteria, supporting, hidden))
     scope = settle_scope(list(frequent.values()), criteria, positive)
     thinned: dict[str, int] = {}  # the most levels left in each thinned column
@@ -118,7 +118,9 @@ def _choose_for(
         marks = _find_exact_columns(histories) if labelling.consequent == "exact" else None
         for name in names:
             ladders += _make_ladders(histories, Column(name, attr), marks, criteria, thin)
-    ladders = [each for each in ladders if np.count_nonzero(each.reached) >= criteria.min_count]
+    ladders = [
+        ladder for ladder in ladders if np.count_nonzero(ladder.reached) >= criteria.min_count
+    ]
     if thinned:
         notify(_describe_thinning(thinned))
     number = target.number if target else NO_TARGET

@@ -32,11 +32,13 @@ def find_rules(
                 progress((before + share) / count)
 
         problem, legend = build_problem(levels, budget)
-        parts.append(_join(problem, legend, _run(problem, budget, report), levels.target))
+        parts.append(
+            _join_harvests(problem, legend, _run_tasks(problem, budget, report), levels.target)
+        )
     return RuleArrays.concat(parts)
 
 
-def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harvest]:
+def _run_tasks(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harvest]:
     options = budget.options
     workers = options.workers or available_cores()
     tasks = plan(problem, workers)
@@ -56,7 +58,7 @@ def _run(problem: Problem, budget: Budget, report: Progress) -> dict[Task, Harve
     return harvests
 
 
-def _join(
+def _join_harvests(
     problem: Problem, legend: Legend, harvests: dict[Task, Harvest], target: int
 ) -> RuleArrays:
     """Order the rules by consequent item, then by confidence and count, the highest first."""
@@ -66,8 +68,8 @@ def _join(
     ordered = [Harvest(*[np.zeros(0, np.int32)] * 5)]
     for goal in list(by_goal):
         parts = by_goal.pop(goal)
-        own = parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first()
-        ordered.append(own._replace(level=own.level + int(problem.goal_levels[goal])))
+        joined = parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first()
+        ordered.append(joined._replace(level=joined.level + int(problem.goal_levels[goal])))
     level, hits, fired, lengths, terms = Harvest.concat(ordered)
     del ordered
     counts = np.bitwise_count(problem.goal_bits).sum(axis=1).tolist()
@@ -75,11 +77,11 @@ def _join(
         Consequent(condition, count, problem.criteria.total, target)
         for condition, count in zip(legend.consequents, counts, strict=True)
     ]
-    conditions, beyond, starts, terms = _intervals(legend, offsets(lengths), terms)
+    conditions, beyond, starts, terms = _make_intervals(legend, offsets(lengths), terms)
     return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
 
 
-def _intervals(
+def _make_intervals(
     legend: Legend, starts: Ints, terms: Ints
 ) -> tuple[list[Condition], Floats, Ints, Ints]:
     """Make one condition of a lower bound and the upper bound that follows it on its attribute."""

@@ -39,29 +39,34 @@ class Legend:
 
 def build_problem(levels: Levels, budget: Budget) -> tuple[Problem, Legend]:
     histories, items, ladders = levels.histories, levels.items, levels.ladders
-    dimensions = [each for item in items.values() for each in item.dimensions]
-    terms = [term for each in dimensions for term in each.bounds()] + list(map(Condition, items))
+    dimensions = [dimension for item in items.values() for dimension in item.dimensions]
+    terms = [term for dimension in dimensions for term in dimension.bounds()] + list(
+        map(Condition, items)
+    )
     consequents = [consequent for ladder in ladders for consequent in ladder.consequents]
     words = word_count(len(histories))
     budget.reserve((len(terms) + len(consequents)) * words * 8)
-    place = _positives_first(len(histories), levels.positive)
+    place = _place_positives_first(len(histories), levels.positive)
     numbers = {item: number for number, item in enumerate(items)}
     problem = Problem(
-        _lattice(histories, items, place),
+        _build_lattice(histories, items, place),
         levels.criteria,
         budget.options,
-        _stack(
-            [(len(each.consequents), place[each.rows], each.reached) for each in ladders], words
+        _stack_ladders(
+            [(len(ladder.consequents), place[ladder.rows], ladder.reached) for ladder in ladders],
+            words,
         ),
         offsets(np.array([len(ladder.consequents) for ladder in ladders], np.int64)),
         np.array([numbers.get(ladder.consequents[0].item, -1) for ladder in ladders], np.int64),
     )
-    beyond = [-each.beyond() if each.upper else each.beyond() for each in dimensions]
+    beyond = [
+        -dimension.beyond() if dimension.upper else dimension.beyond() for dimension in dimensions
+    ]
     beyond.append(np.full(len(items), np.nan))
     return problem, Legend(terms, np.concatenate(beyond), consequents)
 
 
-def _positives_first(total: int, positive: Flags | None) -> Ints:
+def _place_positives_first(total: int, positive: Flags | None) -> Ints:
     """Give each history its bit. A rare target then fills only the first few words."""
     place = np.arange(total)
     if positive is not None:
@@ -69,7 +74,7 @@ def _positives_first(total: int, positive: Flags | None) -> Ints:
     return place
 
 
-def _stack(runs: list[tuple[int, Ints, Ints]], words: int) -> Words:
+def _stack_ladders(runs: list[tuple[int, Ints, Ints]], words: int) -> Words:
     bits, first = empty_rows(sum(run[0] for run in runs), words), 0
     for length, rows, reached in runs:
         fill_nested(bits[first : first + length], rows, reached)
@@ -77,13 +82,17 @@ def _stack(runs: list[tuple[int, Ints, Ints]], words: int) -> Words:
     return bits
 
 
-def _lattice(histories: Histories, items: dict[str, Item], place: Ints) -> Lattice:
-    dimensions = [each for item in items.values() for each in item.dimensions]
-    lengths = np.array([len(each.levels) for each in dimensions], np.int64)
+def _build_lattice(histories: Histories, items: dict[str, Item], place: Ints) -> Lattice:
+    dimensions = [dimension for item in items.values() for dimension in item.dimensions]
+    lengths = np.array([len(dimension.levels) for dimension in dimensions], np.int64)
     starts = offsets(lengths)
     bits = empty_rows(int(starts[-1]) + len(items), word_count(len(histories)))
-    for each, first in zip(dimensions, starts, strict=False):
-        fill_nested(bits[first : first + len(each.levels)], place[each.cells.rows], each.reached())
+    for dimension, first in zip(dimensions, starts, strict=False):
+        fill_nested(
+            bits[first : first + len(dimension.levels)],
+            place[dimension.cells.rows],
+            dimension.reached(),
+        )
     for number, item in enumerate(items):
         rows = place[histories.rows_with(item)]
         fill_nested(bits[starts[-1] + number :][:1], rows, np.ones(len(rows), np.int64))

@@ -34,9 +34,9 @@ class Item(NamedTuple):
 
 class Scope(NamedTuple):
     criteria: Criteria
-    limits: Mapping[Column, int]  # the most levels of a long dimension, where not `most`
+    limits: Mapping[Column, int]  # the most levels of each long dimension that differs from `most`
     most: int | None
-    short: int  # a dimension of up to this many levels keeps them
+    short: int  # a dimension with at most this many levels is never thinned
 
     def kept(self, dimension: Dimension) -> int:
         length = len(dimension.levels)
@@ -56,58 +56,64 @@ def settle_scope(items: Sequence[Item], criteria: Criteria, positive: Flags | No
     if is_depth_open:
         least = scope._replace(most=0) if levels == "auto" else scope
         certain = sum(not least.leaves_out(item) for item in items)
-        scope = _with_depth(scope, 3 if certain <= _FEW_ITEMS else 2)
+        scope = _set_depth(scope, 3 if certain <= _FEW_ITEMS else 2)
     if levels == "auto":
-        scope = _thinned(items, scope, positive)
-    return _deepened(items, scope) if is_depth_open else scope
+        scope = _thin_levels(items, scope, positive)
+    return _deepen_scope(items, scope) if is_depth_open else scope
 
 
-def _with_depth(scope: Scope, depth: int) -> Scope:
+def _set_depth(scope: Scope, depth: int) -> Scope:
     """Allow this many antecedent items, and as many bounds unless those have a cap."""
     criteria = scope.criteria
     bounds = max(depth, 3) if criteria.options.max_conditions is None else criteria.max_bounds
     return scope._replace(criteria=replace(criteria, max_items=depth + 1, max_bounds=bounds))
 
 
-def _deepened(items: Sequence[Item], scope: Scope) -> Scope:
+def _deepen_scope(items: Sequence[Item], scope: Scope) -> Scope:
     """Flags and codes have few levels, which leaves room for the longer rules that they need."""
     for depth in range(scope.criteria.max_items, min(len(items), _MOST_DEPTH) + 1):
-        deeper = _with_depth(scope, depth)
-        if _antecedents(items, deeper) > _ANTECEDENTS_WITH_TARGET or not _each_fits(items, deeper):
+        deeper = _set_depth(scope, depth)
+        if _estimate_antecedents(
+            items, deeper
+        ) > _ANTECEDENTS_WITH_TARGET or not _fits_each_itemset(items, deeper):
             break
         scope = deeper
     return scope
 
 
-def _thinned(items: Sequence[Item], scope: Scope, positive: Flags | None) -> Scope:
-    longest = max((len(each.levels) for item in items for each in item.dimensions), default=0)
+def _thin_levels(items: Sequence[Item], scope: Scope, positive: Flags | None) -> Scope:
+    longest = max(
+        (len(dimension.levels) for item in items for dimension in item.dimensions), default=0
+    )
     if longest <= scope.short:
         return scope
-    for most in (longest, *(each for each in _AUTO_LEVELS if each < longest)):
+    for most in (longest, *(count for count in _AUTO_LEVELS if count < longest)):
         scope = scope._replace(most=most)
-        if not _each_fits(items, scope):
+        if not _fits_each_itemset(items, scope):
             continue
         if positive is not None:
             break
         # Without a target, each level of each item is a consequent too.
-        if _antecedents(items, scope) * len(items) * most <= _ANTECEDENTS_WITHOUT:
+        if _estimate_antecedents(items, scope) * len(items) * most <= _ANTECEDENTS_WITHOUT:
             break
-    return scope if positive is None else _shared_out(items, scope, most, positive)
+    return scope if positive is None else _allot_levels(items, scope, most, positive)
 
 
-def _shared_out(items: Sequence[Item], scope: Scope, most: int, positive: Flags) -> Scope:
+def _allot_levels(items: Sequence[Item], scope: Scope, most: int, positive: Flags) -> Scope:
     """Take levels first from the columns that tell least of the target, down to none."""
-    # What no thinning can save must not cost the long columns all of their levels.
-    budget = max(_ANTECEDENTS_WITH_TARGET, 2 * _antecedents(items, scope._replace(most=0)))
-    if _antecedents(items, scope) <= budget:
+    # Short columns are never thinned. If they alone use up the budget, double it for the rest.
+    budget = max(_ANTECEDENTS_WITH_TARGET, 2 * _estimate_antecedents(items, scope._replace(most=0)))
+    if _estimate_antecedents(items, scope) <= budget:
         return scope
     evidence: dict[Column, float] = {}
-    for each in (each for item in items for each in item.dimensions):
-        if len(each.levels) > scope.short:
-            evidence[each.column] = max(evidence.get(each.column, 0), each.evidence(positive))
-    weights, most = _weights(evidence), min(most, _AUTO_LEVELS[0])
+    for dimension in (dimension for item in items for dimension in item.dimensions):
+        if len(dimension.levels) > scope.short:
+            evidence[dimension.column] = max(
+                evidence.get(dimension.column, 0), dimension.evidence(positive)
+            )
+    weights, most = _weigh_columns(evidence), min(most, _AUTO_LEVELS[0])
     ranked, scale = sorted(evidence, key=lambda c: -evidence[c]), most / _LEAST_WEIGHT / _STEP
-    while ranked and _antecedents(items, scope) > budget:
+    while ranked and _estimate_antecedents(items, scope) > budget:
         if scale * _STEP >= _AUTO_LEVELS[-1]:
             scale *= _STEP
         else:  # too many columns tell something: a few levels of the best beat one of each
@@ -117,20 +123,23 @@ def _shared_out(items: Sequence[Item], scope: Scope, most: int, positive: Flags)
     return scope
 
 
-def _weights(evidence: dict[Column, float]) -> dict[Column, float]:
+def _weigh_columns(evidence: dict[Column, float]) -> dict[Column, float]:
     """How much each column tells of the target beyond chance, from nearly 0 to 1."""
     best = min(max(evidence.values()), _CERTAIN)
     chance = min(_CHANCE, best / 2)  # with few positives, even the best may show little
-    shares = {c: (own - chance) / (best - chance) if best else 1 for c, own in evidence.items()}
+    shares = {c: (shown - chance) / (best - chance) if best else 1 for c, shown in evidence.items()}
     return {c: max(math.sqrt(min(max(share, 0), 1)), _LEAST_WEIGHT) for c, share in shares.items()}
 
 
-def _each_fits(items: Sequence[Item], scope: Scope) -> bool:
+def _fits_each_itemset(items: Sequence[Item], scope: Scope) -> bool:
     ranked = sorted(items, key=lambda item: -sum(map(scope.kept, item.dimensions)))
-    return _antecedents(ranked[: scope.criteria.max_items - 1], scope) <= _ANTECEDENTS_OF_AN_ITEMSET
+    return (
+        _estimate_antecedents(ranked[: scope.criteria.max_items - 1], scope)
+        <= _ANTECEDENTS_OF_AN_ITEMSET
+    )
 
 
-def _antecedents(items: Sequence[Item], scope: Scope) -> float:
+def _estimate_antecedents(items: Sequence[Item], scope: Scope) -> float:
     """An estimate of the antecedents to try."""
     size = min(scope.criteria.max_items - 1, len(items))
     longest = max((len(item.dimensions) for item in items), default=0)
@@ -140,12 +149,16 @@ def _antecedents(items: Sequence[Item], scope: Scope) -> float:
     for item in items:
         if scope.leaves_out(item):
             continue
-        own = np.ones(1)
-        for column in dict.fromkeys(each.column for each in item.dimensions):
-            sides = [scope.kept(each) for each in item.dimensions if each.column == column]
+        by_bounds = np.ones(1)
+        for column in dict.fromkeys(dimension.column for dimension in item.dimensions):
+            sides = [
+                scope.kept(dimension) for dimension in item.dimensions if dimension.column == column
+            ]
             # Most pairs of a lower and an upper bound leave too little between them.
-            own = np.convolve(own, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 3])
-        own[0] = not item.everywhere
+            by_bounds = np.convolve(
+                by_bounds, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 3]
+            )
+        by_bounds[0] = not item.everywhere
         for count in range(size, 0, -1):
-            ways[count] += np.convolve(ways[count - 1], own)[:width]
+            ways[count] += np.convolve(ways[count - 1], by_bounds)[:width]
     return float(ways.sum())

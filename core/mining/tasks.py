@@ -10,7 +10,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Ints, offsets, spans
 from qarma.core.base.bits import empty_rows
-from qarma.core.mining.budget import too_many_rules, too_much_memory
+from qarma.core.mining.budget import refuse_too_many_rules, refuse_too_much_memory
 from qarma.core.mining.problem import Problem
 from qarma.core.mining.search import Found, Itemsets, Walk, extend, search
 
@@ -62,7 +62,7 @@ class Searcher:
         self._problem = problem
         self._limits = problem.limits
         self._stop = np.zeros(1, np.int64) if stop is None else stop
-        self._found = _room(1024, 4096)
+        self._found = _allocate_rules(1024, 4096)
         self._goal_number = -1
 
     def run(self, task: Task) -> Harvest:
@@ -90,34 +90,34 @@ class Searcher:
         first_level, end_level = problem.goal_levels[goal : goal + 2]
         self._goal = problem.criteria.goal(problem.goal_bits[first_level:end_level])
         self._found.used[0] = 0
-        self._itemsets, self._walk, first = self._single_items(goal), self._scratch(1), 1
+        self._itemsets, self._walk, first = self._list_single_items(goal), self._make_walk(1), 1
         for size in range(2, problem.criteria.max_items):
             end = len(self._itemsets.item)
             if first == end:
                 break
             self._search(first, end)
             self._add_longer_itemsets(first)
-            self._walk, first = self._scratch(size), end
+            self._walk, first = self._make_walk(size), end
         self._first_longest, self._shorter_rules = first, int(self._found.used[0])
         self._goal_number = goal
 
-    def _single_items(self, goal: int) -> Itemsets:
+    def _list_single_items(self, goal: int) -> Itemsets:
         lattice, words = self._problem.lattice, self._goal.words[0]
         presence = lattice.bits[len(lattice.bits) - len(lattice.everywhere) :, :words]
         counts = np.bitwise_count(presence & self._goal.bits[0, :words]).sum(axis=1)
         items = np.flatnonzero(counts >= self._goal.min_count)
         items = items[items != self._problem.goal_item[goal]]
         size = len(items) + 1
-        return _tree(np.append(0, items), np.zeros(size), np.zeros(size + 1), np.zeros(size))
+        return _build_tree(np.append(0, items), np.zeros(size), np.zeros(size + 1), np.zeros(size))
 
     def _add_longer_itemsets(self, first: int) -> None:
         tree = self._itemsets
         limit = self._limits.max_memory // _BYTES_PER_ITEMSET - len(tree.item)
         item, parent = extend(self._problem.lattice, self._goal, tree, self._walk, first, limit)
         if len(item) > limit:
-            raise too_much_memory(self._limits)
+            raise refuse_too_much_memory(self._limits)
         blank = np.zeros(len(item), np.bool_)
-        self._itemsets = _tree(
+        self._itemsets = _build_tree(
             np.append(tree.item, item),
             np.append(tree.parent, parent),
             np.append(tree.rules, blank),
@@ -137,22 +137,22 @@ class Searcher:
             )
             if first == end or self._stop[0]:
                 return
-            self._grow()
+            self._grow_rules()
 
-    def _grow(self) -> None:
+    def _grow_rules(self) -> None:
         old = self._found
         if len(old.level) > 4 * self._limits.max_rules:
-            raise too_many_rules(self._limits)
+            raise refuse_too_many_rules(self._limits)
         if 3 * len(old.terms) * _BYTES_PER_TERM > self._limits.max_memory:
-            raise too_much_memory(self._limits)
-        self._found = _room(2 * len(old.level), 2 * len(old.terms))
+            raise refuse_too_much_memory(self._limits)
+        self._found = _allocate_rules(2 * len(old.level), 2 * len(old.terms))
         for source, copy in zip(old, self._found, strict=True):
             copy[: len(source)] = source
 
-    def _scratch(self, size: int) -> Walk:
+    def _make_walk(self, size: int) -> Walk:
         lattice = self._problem.lattice
         if 8 << size > self._limits.max_memory:
-            raise too_much_memory(self._limits)
+            raise refuse_too_much_memory(self._limits)
         slots = size * int(np.diff(lattice.item_dimensions).max(initial=0))
         depth = min(slots, self._goal.max_bounds) + 1
         return Walk(
@@ -168,7 +168,9 @@ class Searcher:
         )
 
 
-def _tree(item: np.ndarray, parent: np.ndarray, rules: np.ndarray, settled: np.ndarray) -> Itemsets:
+def _build_tree(
+    item: np.ndarray, parent: np.ndarray, rules: np.ndarray, settled: np.ndarray
+) -> Itemsets:
     parent = parent.astype(np.int32)
     children = np.cumsum(np.append(1, np.bincount(parent[1:], minlength=len(parent))))
     return Itemsets(
@@ -176,7 +178,7 @@ def _tree(item: np.ndarray, parent: np.ndarray, rules: np.ndarray, settled: np.n
     )
 
 
-def _room(rules: int, terms: int) -> Found:
+def _allocate_rules(rules: int, terms: int) -> Found:
     return Found(
         used=np.zeros(1, np.int64),
         level=np.zeros(rules, np.int32),

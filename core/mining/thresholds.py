@@ -45,13 +45,13 @@ class Criteria:
 
     def goal(self, bits: Words) -> Goal:
         counts = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
-        least = [self._least_confidence(count) for count in counts.tolist()]
+        least = [self._find_least_confidence(count) for count in counts.tolist()]
         leverage = self.options.leverage
         return Goal(
             bits=bits,
-            words=_leading_words(bits),
+            words=_count_leading_words(bits),
             positives=counts,
-            confidence=np.array([each.as_integer_ratio() for each in least], np.int64),
+            confidence=np.array([confidence.as_integer_ratio() for confidence in least], np.int64),
             # Only a first sieve, so it errs on the low side; and it is never 0, to divide by.
             loosest=max(float(min(least)) * (1 - 1e-9), 1e-12),
             total=self.total,
@@ -61,7 +61,7 @@ class Criteria:
             widest=self.options.keep == "widest",
         )
 
-    def _least_confidence(self, count: int) -> Fraction:
+    def _find_least_confidence(self, count: int) -> Fraction:
         """For a given consequent, lift and conviction are thresholds on confidence too."""
         least = self.confidence
         if self.options.lift:
@@ -71,7 +71,7 @@ class Criteria:
         return _round_up(min(least, Fraction(2)), self.total)
 
 
-def _leading_words(bits: Words) -> Ints:
+def _count_leading_words(bits: Words) -> Ints:
     used = bits.shape[1] - np.argmax(bits[:, ::-1] != 0, axis=1)
     words: Ints = np.minimum(np.where(used > 16, -(-used // 32) * 32, used), bits.shape[1])
     return words

@@ -119,7 +119,9 @@ class RuleArrays:
         if name in ("count", "antecedent_count"):
             return np.asarray(getattr(self, name), np.float64)
         count, fired = self.count.astype(np.float64), self.antecedent_count.astype(np.float64)
-        sizes = np.array([each[1:3] for each in self.consequents], np.float64).reshape(-1, 2)
+        sizes = np.array([consequent[1:3] for consequent in self.consequents], np.float64).reshape(
+            -1, 2
+        )
         positives, total = sizes[:, 0][self.consequent], sizes[:, 1][self.consequent]
         # Each is one division of whole numbers, so it is the nearest float to the exact value.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -139,32 +141,40 @@ class RuleArrays:
         """The sum of the digests of each rule's conditions, which their order cannot change."""
         if not len(self):
             return np.zeros(0, np.uint64)
-        own = self if len(self.terms) > len(self.conditions) else self.compacted()
-        ifs = np.array([each.digest(b"if") for each in own.conditions], np.uint64)
-        thens = np.array([each.condition.digest(b"then") for each in own.consequents], np.uint64)
-        sums: Words = np.add.reduceat(ifs[own.terms], own.starts[:-1]) + thens[own.consequent]
+        rules = self if len(self.terms) > len(self.conditions) else self.compacted()
+        ifs = np.array([condition.digest(b"if") for condition in rules.conditions], np.uint64)
+        thens = np.array(
+            [consequent.condition.digest(b"then") for consequent in rules.consequents], np.uint64
+        )
+        sums: Words = np.add.reduceat(ifs[rules.terms], rules.starts[:-1]) + thens[rules.consequent]
         return sums
 
     def packed(self) -> PackedRules:
-        own = self.compacted()
-        arrays = (np.diff(own.starts), own.terms, own.consequent, own.count, own.antecedent_count)
+        rules = self.compacted()
+        arrays = (
+            np.diff(rules.starts),
+            rules.terms,
+            rules.consequent,
+            rules.count,
+            rules.antecedent_count,
+        )
         return PackedRules(
-            own.conditions,
-            raw(own.beyond, "<f8"),
-            own.consequents,
+            rules.conditions,
+            raw(rules.beyond, "<f8"),
+            rules.consequents,
             *(raw(a, "<i4") for a in arrays),
         )
 
     @classmethod
     def unpacked(cls, body: PackedRules, source: Format[Any], targets: int) -> Self:
         """Check every index and count before a kernel can see it."""
-        for condition in (*body.conditions, *(each.condition for each in body.consequents)):
+        for condition in (*body.conditions, *(stored.condition for stored in body.consequents)):
             bounds = [value for value in condition[2:] if value is not None]
             sound = all(map(math.isfinite, bounds)) and bool(bounds) == bool(condition.attr)
             source.require(condition.item and sound, "a condition makes no sense")
-        for each in body.consequents:
-            source.require(0 < each.histories <= each.total < 2**31, "a count is out of range")
-            source.require(-1 <= each.target < targets, "a rule has an unknown target")
+        for stored in body.consequents:
+            source.require(0 < stored.histories <= stored.total < 2**31, "a count is out of range")
+            source.require(-1 <= stored.target < targets, "a rule has an unknown target")
         terms = source.indices(body.terms, len(body.conditions))
         lengths = source.indices(body.lengths, len(terms) + 1)
         source.require(lengths.all() and lengths.sum() == len(terms), "the rules do not add up")

@@ -19,9 +19,11 @@ class Estimator:
 
     def __init__(self, rules: RuleArrays) -> None:
         self.items: dict[str, int] = {}
-        conditions = [each.condition for each in rules.consequents]
-        item = renumber((each.item for each in conditions), self.items)[rules.consequent]
-        value = np.array([each.value for each in conditions], np.float64)[rules.consequent]
+        conditions = [consequent.condition for consequent in rules.consequents]
+        item = renumber((condition.item for condition in conditions), self.items)[rules.consequent]
+        value = np.array([condition.value for condition in conditions], np.float64)[
+            rules.consequent
+        ]
         confidence = rules.measure("confidence")
         order = np.lexsort((-rules.count, -confidence, -value, item))
         self._firer = Firer(rules.take(order))
@@ -29,9 +31,9 @@ class Estimator:
         self.value, self.confidence = value[order], confidence[order]
         self._starts = offsets(np.bincount(item, minlength=len(self.items)))
 
-    def best(self, own: Histories) -> Ints:
+    def best(self, histories: Histories) -> Ints:
         """For each item, the first rule that fires for any of the histories, or `NO_RULE`."""
-        bits = self._firer.bits(own)
+        bits = self._firer.bits(histories)
         fired = np.flatnonzero(bits[:, 0] != 0 if bits.shape[1] == 1 else bits.any(axis=1))
         first = np.append(fired, len(self.rules))[np.searchsorted(fired, self._starts[:-1])]
         return np.where(first < self._starts[1:], first, NO_RULE)
@@ -41,9 +43,9 @@ class Estimator:
         return np.lexsort((-self.confidence[rules], -self.value[rules]))
 
 
-def rank(estimator: Estimator, own: Histories, top: int) -> list[tuple[str, int]]:
+def rank(estimator: Estimator, histories: Histories, top: int) -> list[tuple[str, int]]:
     """The `top` items that the entity lacks, each with the rule that speaks for it."""
-    best, has = estimator.best(own).tolist(), own.items
+    best, has = estimator.best(histories).tolist(), histories.items
     new = [
         (item, best[n]) for item, n in estimator.items.items() if best[n] >= 0 and item not in has
     ]
@@ -51,9 +53,9 @@ def rank(estimator: Estimator, own: Histories, top: int) -> list[tuple[str, int]
     return [new[index] for index in order[: max(top, 0)].tolist()]
 
 
-def reranked(estimator: Estimator, own: Histories, items: list[str]) -> list[tuple[str, int]]:
+def reranked(estimator: Estimator, histories: Histories, items: list[str]) -> list[tuple[str, int]]:
     """Move the items that a rule speaks for to the front, the best first."""
-    best = np.append(estimator.best(own), NO_RULE)
+    best = np.append(estimator.best(histories), NO_RULE)
     found = [(item, int(best[estimator.items.get(item, -1)])) for item in items]
     spoken = [pair for pair in found if pair[1] != NO_RULE]
     order = estimator.merit(np.array([rule for _, rule in spoken], np.int64))

@@ -26,18 +26,20 @@ class Matcher:
         self._bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
         # The conditions that look at a column; without an attribute, at all of an item's columns.
         self._readers: dict[tuple[str, str | None, float | None], list[int]] = {}
-        for number, each in enumerate(conditions):
-            self._readers.setdefault((each.item, each.attr, each.equals), []).append(number)
+        for number, condition in enumerate(conditions):
+            self._readers.setdefault((condition.item, condition.attr, condition.equals), []).append(
+                number
+            )
 
     def readers(self, column: Column) -> list[int]:
         """The conditions that look at a column."""
-        own = self._readers.get(column, []) if column.attr else []
-        return own + self._readers.get((column.item, None, None), [])
+        of_attribute = self._readers.get(column, []) if column.attr else []
+        return of_attribute + self._readers.get((column.item, None, None), [])
 
     def bits(self, histories: Histories) -> Words:
         """For each condition, the histories that meet it."""
         readers = [self.readers(column) for column in histories.columns]
-        condition = np.array([number for own in readers for number in own], np.int64)
+        condition = np.array([number for numbers in readers for number in numbers], np.int64)
         column = np.repeat(np.arange(len(readers)), np.array(list(map(len, readers)), np.int64))
         bits = empty_rows(len(self._bounds), word_count(len(histories)))
         _mark(bits, self._bounds, condition, column, histories.starts, *histories.cells)
@@ -72,16 +74,19 @@ class Firer:
 
     def counts(self, histories: Histories, labels: Sequence[Labels]) -> Ints:
         """Count afresh. Per rule, four rows: it holds, it fires, its consequent holds, all."""
-        met, known = self._consequent_bits(histories, labels)
-        counts, own = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
+        met, known = self._match_consequents(histories, labels)
+        counts, consequent = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
         for chunk, bits in self.chunks(histories):
-            counts[:2, chunk] = _sums(bits & met[own[chunk]]), _sums(bits & known[own[chunk]])
-        counts[2:] = _sums(met)[own], _sums(known)[own]
+            counts[:2, chunk] = (
+                _count_bits(bits & met[consequent[chunk]]),
+                _count_bits(bits & known[consequent[chunk]]),
+            )
+        counts[2:] = _count_bits(met)[consequent], _count_bits(known)[consequent]
         return counts
 
     def covered(self, histories: Histories, labels: Sequence[Labels]) -> Flags:
         """Definition 5: the histories for which some rule holds, consequent and all."""
-        met, _ = self._consequent_bits(histories, labels)
+        met, _ = self._match_consequents(histories, labels)
         union = np.zeros(met.shape[1], np.uint64)
         for chunk, bits in self.chunks(histories):
             union |= np.bitwise_or.reduce(bits & met[self.rules.consequent[chunk]])
@@ -91,25 +96,27 @@ class Firer:
         self, histories: Histories, labels: Sequence[Labels], rule: int
     ) -> tuple[Flags, Flags]:
         """The histories that meet a rule's consequent, and those for which that is known."""
-        met, known = self._consequent_bits(histories, labels)
-        own = self.rules.consequent[rule]
-        return unpack(met[own], len(histories)), unpack(known[own], len(histories))
+        met, known = self._match_consequents(histories, labels)
+        consequent = self.rules.consequent[rule]
+        return unpack(met[consequent], len(histories)), unpack(known[consequent], len(histories))
 
-    def _consequent_bits(
+    def _match_consequents(
         self, histories: Histories, labels: Sequence[Labels]
     ) -> tuple[Words, Words]:
         consequents = self.rules.consequents
-        met = Matcher([each.condition for each in consequents]).bits(histories)
+        met = Matcher([consequent.condition for consequent in consequents]).bits(histories)
         known = np.tile(pack(np.ones(len(histories), np.bool_)), (len(met), 1))
         for number, (positive, is_known, by_level) in enumerate(labels):
-            own = np.array([each.target == number for each in consequents], np.bool_)
-            known[own] = pack(is_known)
+            is_for_target = np.array(
+                [consequent.target == number for consequent in consequents], np.bool_
+            )
+            known[is_for_target] = pack(is_known)
             if not by_level:
-                met[own] = pack(positive)
+                met[is_for_target] = pack(positive)
         return met & known, known
 
 
-def _sums(bits: Words) -> Ints:
+def _count_bits(bits: Words) -> Ints:
     sums: Ints = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
     return sums
 

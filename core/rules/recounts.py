@@ -8,7 +8,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Ints
 from qarma.core.events.mapped import Column
-from qarma.core.histories.grouping import ARRIVED, first_arrivals
+from qarma.core.histories.grouping import ARRIVED, find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labels, has_evidence, is_evidence, label
 from qarma.core.histories.table import Cells, Histories
@@ -29,20 +29,20 @@ class Recounter:
 
     @classmethod
     def of(cls, blocks: Callable[[], Iterable[Histories]], options: HistoryOptions) -> "Recounter":
-        slim = (_for_labelling(block, options) for block in blocks())
+        slim = (_slim_for_labelling(block, options) for block in blocks())
         return cls(blocks, label(Histories.concat(slim), options) if options.target else [])
 
     def current(self, rules: RuleArrays) -> list[dict[str, Any]]:
         firer, counts = Firer(rules), np.zeros((4, len(rules)), np.int64)
-        for block, labels in self._labelled():
+        for block, labels in self._read_labelled():
             counts += firer.counts(block, labels)
         return [
             {
                 "count": count,
                 "antecedent_count": fired,
-                "support": _ratio(count, total),
-                "confidence": _ratio(count, fired),
-                "lift": _ratio(count * total, fired * positives),
+                "support": _divide(count, total),
+                "confidence": _divide(count, fired),
+                "lift": _divide(count * total, fired * positives),
             }
             for count, fired, positives, total in counts.T.tolist()
         ]
@@ -52,22 +52,22 @@ class Recounter:
     ) -> list[dict[str, Any]]:
         """Each rule's record on the histories that came after its time in `since`."""
         firer, counts = Firer(rules, generalize), np.zeros((3, len(rules)), int)
-        for block, labels in self._labelled():
-            arrived = first_arrivals(block)
+        for block, labels in self._read_labelled():
+            arrived = find_first_arrivals(block)
             fired = firer.fired(block) & (arrived > np.array(since)[:, None])
             positive, known, _ = labels[target]
             counts += [(fired & flags).sum(axis=1) for flags in (positive, known, ~known)]
         return [
-            {"right": right, "fired": fired, "pending": pending, "precision": _ratio(right, fired)}
+            {"right": right, "fired": fired, "pending": pending, "precision": _divide(right, fired)}
             for right, fired, pending in counts.T.tolist()
         ]
 
     def distributions(self, rule: RuleArrays) -> list[dict[str, Any]]:
         """For each bounded attribute of one rule: its values with and without the consequent."""
-        bounded = [each for each in rule.antecedent(0) if each.attr]
+        bounded = [condition for condition in rule.antecedent(0) if condition.attr]
         values: list[list[list[np.ndarray]]] = [[[np.zeros(0)], [np.zeros(0)]] for _ in bounded]
         firer = Firer(rule)
-        for block, labels in self._labelled():
+        for block, labels in self._read_labelled():
             positive, known = firer.outcome(block, labels, 0)
             for condition, (failing, healthy) in zip(bounded, values, strict=True):
                 rows, low, high = block.column(Column(condition.item, condition.attr))
@@ -75,17 +75,18 @@ class Recounter:
                 failing.append(side[positive[rows]])
                 healthy.append(side[(known & ~positive)[rows]])
         return [
-            _histogram(c, *map(np.concatenate, own)) for c, own in zip(bounded, values, strict=True)
+            _make_histogram(c, *map(np.concatenate, sides))
+            for c, sides in zip(bounded, values, strict=True)
         ]
 
-    def _labelled(self) -> Iterator[tuple[Histories, list[Labels]]]:
+    def _read_labelled(self) -> Iterator[tuple[Histories, list[Labels]]]:
         first = 0
         for block in self.blocks():
             span, first = slice(first, first + len(block)), first + len(block)
             yield block, [Labels(p[span], known[span], by) for p, known, by in self.labels]
 
 
-def _for_labelling(block: Histories, options: HistoryOptions) -> Histories:
+def _slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     """Keep the targets and times, and one column that stands for all the others."""
     kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
     rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)
@@ -95,7 +96,9 @@ def _for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     return Histories(block.keys, [*kept.columns, _EVIDENCE], starts, cells)
 
 
-def _histogram(condition: Condition, failing: np.ndarray, healthy: np.ndarray) -> dict[str, Any]:
+def _make_histogram(
+    condition: Condition, failing: np.ndarray, healthy: np.ndarray
+) -> dict[str, Any]:
     # A few wild values must not squeeze the rest into one bin; the outer bins take them.
     ends = [value for value in (condition.min, condition.max) if value is not None]
     for values in (failing, healthy):
@@ -108,17 +111,17 @@ def _histogram(condition: Condition, failing: np.ndarray, healthy: np.ndarray) -
     shares = np.linspace(0, 1, _BINS + 1)
     edges = least * (1 - shares) + most * shares
 
-    def counted(values: np.ndarray) -> list[int]:
+    def count_bins(values: np.ndarray) -> list[int]:
         bins = np.searchsorted(edges[1:-1], values, side="right")
         return [int(count) for count in np.bincount(bins, minlength=_BINS)]
 
     return {
         "condition": condition.to_json(),
         "edges": edges.tolist(),
-        "failing": counted(failing),
-        "healthy": counted(healthy),
+        "failing": count_bins(failing),
+        "healthy": count_bins(healthy),
     }
 
 
-def _ratio(part: int, whole: int) -> float | None:
+def _divide(part: int, whole: int) -> float | None:
     return part / whole if whole else None

@@ -35,17 +35,17 @@ class Renderer:
 
     def json_lines(self) -> Iterator[bytes]:
         """Yield JSON Lines, many lines at a time."""
-        texts = _pieces([orjson.dumps(text)[1:-1] for text in self._texts])
-        objects = _pieces([orjson.dumps(each) for each in self._objects])
+        texts = _join_pieces([orjson.dumps(text)[1:-1] for text in self._texts])
+        objects = _join_pieces([orjson.dumps(written) for written in self._objects])
         keys = [f',"{name}":'.encode() for name in NUMBERS]
         glue = [b'{"id":"', b'","text":"', b'","if":[', b'],"then":', b"}\n", *keys]
-        return self._lines(_pieces(glue), texts, objects, b"null")
+        return self._render_lines(_join_pieces(glue), texts, objects, b"null")
 
     def csv_lines(self) -> Iterator[bytes]:
         """Yield the rows that follow `CSV_HEADER`. An infinite conviction is empty."""
-        texts = _pieces([text.replace('"', '""').encode() for text in self._texts])
+        texts = _join_pieces([text.replace('"', '""').encode() for text in self._texts])
         glue = [b"", b',"', b'"', b"", b"\n", *[b","] * len(NUMBERS)]
-        return self._lines(_pieces(glue), texts, _pieces([]), b"")
+        return self._render_lines(_join_pieces(glue), texts, _join_pieces([]), b"")
 
     def objects(self) -> list[dict[str, Any]]:
         return [rule for chunk in self.object_chunks() for rule in chunk]
@@ -53,15 +53,15 @@ class Renderer:
     def object_chunks(self) -> Iterator[list[dict[str, Any]]]:
         return (list(map(orjson.loads, chunk.splitlines())) for chunk in self.json_lines())
 
-    def _lines(
+    def _render_lines(
         self, glue: _Pieces, texts: _Pieces, objects: _Pieces, infinity: bytes
     ) -> Iterator[bytes]:
         ids = self._rules.ids
         longest = int(np.diff(texts[1]).max(initial=0) + np.diff(objects[1]).max(initial=0)) + 8
         for first in range(0, len(ids), _RULES_AT_ONCE):
             chunk = self._rules.take(np.arange(first, min(first + _RULES_AT_ONCE, len(ids))))
-            numbers = _number_pieces([chunk.measure(name) for name in NUMBERS], infinity)
-            hex_ids = _as_array(
+            numbers = _format_numbers([chunk.measure(name) for name in NUMBERS], infinity)
+            hex_ids = _make_array(
                 ids[first : first + len(chunk)].astype(">u8").tobytes().hex().encode()
             )
             then = (chunk.consequent + len(chunk.conditions)).astype(np.int32)
@@ -79,27 +79,27 @@ def rule_text(antecedent: Sequence[Condition], consequent: Condition) -> str:
     return " and ".join(condition.text for condition in antecedent) + " -> " + consequent.text
 
 
-def _as_array(text: bytes) -> _Bytes:
+def _make_array(text: bytes) -> _Bytes:
     return np.frombuffer(text, np.uint8)
 
 
-def _pieces(texts: Sequence[bytes]) -> _Pieces:
-    return _as_array(b"".join(texts)), offsets(np.array(list(map(len, texts)), np.int64))
+def _join_pieces(texts: Sequence[bytes]) -> _Pieces:
+    return _make_array(b"".join(texts)), offsets(np.array(list(map(len, texts)), np.int64))
 
 
-def _number_pieces(columns: list[Floats], infinity: bytes) -> _Pieces:
+def _format_numbers(columns: list[Floats], infinity: bytes) -> _Pieces:
     """Write numbers, a column after the other, each with the separator that follows it."""
     counts, measures = np.concatenate(columns[:2]).astype(np.int64), np.concatenate(columns[2:])
     written = b",".join(
         orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] for array in (counts, measures)
     )
-    text = _as_array(
+    text = _make_array(
         (written if infinity == b"null" else written.replace(b"null", infinity)) + b","
     )
     return text, np.append(0, np.flatnonzero(text == ord(",")) + 1)
 
 
-_AND, _ARROW = _as_array(b" and "), _as_array(b" -> ")
+_AND, _ARROW = _make_array(b" and "), _make_array(b" -> ")
 
 
 @kernel

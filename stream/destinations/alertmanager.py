@@ -71,7 +71,9 @@ class Alertmanager:
         self._waiting[alert["id"]] = _Waiting(alert, start)
 
     def _queue_open_alerts(self, shards: list[Shard]) -> None:
-        states = [(orjson.loads(s.alert or b""), s) for each in shards for s in each.open_states()]
+        states = [
+            (orjson.loads(s.alert or b""), s) for shard in shards for s in shard.open_states()
+        ]
         for alert, state in states:
             self._queue(alert, state)
         self._starts = {alert["id"]: self._starts[alert["id"]] for alert, _ in states}
@@ -100,7 +102,7 @@ class Alertmanager:
     async def _send_waiting(self, session: aiohttp.ClientSession) -> None:
         while part := dict(islice(self._waiting.items(), _PER_REQUEST)):
             try:
-                await self._post(session, [self._convert(*each) for each in part.values()])
+                await self._post(session, [self._convert(*waiting) for waiting in part.values()])
             except _NotDelivered as error:
                 if error.status in _MALFORMED:
                     self._forget(part)

@@ -18,7 +18,7 @@ from qarma.core.histories.grouping import group
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
-from qarma.state.tally import EVENTS_PER_MESSAGE, last_positions, position_of
+from qarma.state.tally import EVENTS_PER_MESSAGE, find_last_positions, position_of
 from qarma.stream.intake.decoding import decode
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.messages import BATCH, Batch
@@ -72,8 +72,8 @@ class Batcher:
         events, batches = self._mapper.finish(), []
         shard = np.array([shard_of(name, self._shards) for name in events.entities], np.int32)
         for number in np.unique(shard[events.entity]).tolist():
-            own = events.take(shard[events.entity] == number)
-            for part, packed in self._pack_to_fit(number, own, now):
+            of_shard = events.take(shard[events.entity] == number)
+            for part, packed in self._pack_to_fit(number, of_shard, now):
                 if packed:
                     batches.append(Outgoing("shards", packed, number))
                 else:
@@ -109,7 +109,11 @@ class Batcher:
         self, shard: int, histories: Histories, positions: Ints, now: float
     ) -> bytes | None:
         """Returns nothing if the batch is too large."""
-        sent, last, listed = self._sent[shard], last_positions(positions), raw(positions, "<i8")
+        sent, last, listed = (
+            self._sent[shard],
+            find_last_positions(positions),
+            raw(positions, "<i8"),
+        )
         after = {partition: sent[partition] for partition in last.keys() & sent.keys()}
         taken, rejected = (b"", listed) if shard == _REJECTED else (listed, b"")
         packed = BATCH.pack(Batch(pack_segment(histories), taken, rejected, now, after))

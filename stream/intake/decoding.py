@@ -51,14 +51,14 @@ def _decode_leniently(message: bytes) -> Any:
     except ValueError as error:
         if not message.strip():
             raise InputError("the message is empty") from None
-        if kind := _looks_like(message):
+        if kind := _guess_format(message):
             raise InputError(f"the message is not JSON: it seems to be {kind}") from None
         if isinstance(error, UnicodeError):
             raise InputError("the message is not valid UTF-8, as JSON must be") from None
         raise InputError(f"the message is not valid JSON: {error}") from None
 
 
-def _looks_like(message: bytes) -> str | None:
+def _guess_format(message: bytes) -> str | None:
     for signature, kind in _SIGNATURES.items():
         if message.startswith(signature):
             return kind

@@ -12,7 +12,7 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 
 from qarma.core.base.errors import InputError
 from qarma.stream.background import in_thread
-from qarma.stream.kafka.connection import blocking_arguments, tokens_for
+from qarma.stream.kafka.connection import make_blocking_arguments, tokens_for
 from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal
 from qarma.stream.kafka.topics import Topic
 from qarma.stream.settings import KafkaOptions
@@ -32,7 +32,7 @@ _REFUSED_SETTING = (
 
 
 @contextmanager
-def explained(options: KafkaOptions) -> Iterator[None]:
+def explain_errors(options: KafkaOptions) -> Iterator[None]:
     """Turn kafka-python's errors into one line, with the cause that it only logs."""
     heard = _Refusals()
     # The broker hangs up on a bad token so fast that its reason is often only in this debug log.
@@ -77,9 +77,9 @@ class _Refusals(logging.Handler):
 
 
 @contextmanager
-def _admin(options: KafkaOptions) -> Iterator[Any]:
-    arguments = blocking_arguments(options) | {"request_timeout_ms": 15_000}
-    with explained(options), closing(KafkaAdminClient(**arguments)) as admin:
+def _open_admin(options: KafkaOptions) -> Iterator[Any]:
+    arguments = make_blocking_arguments(options) | {"request_timeout_ms": 15_000}
+    with explain_errors(options), closing(KafkaAdminClient(**arguments)) as admin:
         yield admin
 
 
@@ -93,16 +93,16 @@ async def call_in_thread(function: Callable[..., Result], *arguments: Any) -> Re
 
 def try_login(options: KafkaOptions) -> None:
     """Raise the reason why a new client cannot connect. aiokafka only ever logs its own."""
-    with _admin(options) as admin:
+    with _open_admin(options) as admin:
         admin.describe_topics([options.topic("control")])
 
 
 def ensure_topics(options: KafkaOptions, topics: Mapping[str, Topic]) -> dict[str, int]:
     """Create those that are missing, and return how many partitions each one has, by role."""
-    with _admin(options) as admin:
+    with _open_admin(options) as admin:
         counts = _count_partitions(admin, topics)
         for role in [role for role in topics if role not in counts]:
-            _create(admin, topics[role], options.replication_factor)
+            _create_topic(admin, topics[role], options.replication_factor)
         deadline = time.monotonic() + _SECONDS_TO_APPEAR
         while len(counts) < len(topics):
             if time.monotonic() > deadline:
@@ -123,7 +123,7 @@ def _count_partitions(admin: Any, topics: Mapping[str, Topic]) -> dict[str, int]
     return counts
 
 
-def _create(admin: Any, topic: Topic, replicas: int | None) -> None:
+def _create_topic(admin: Any, topic: Topic, replicas: int | None) -> None:
     for settings in ({**topic.required, **topic.preferred}, dict(topic.required)):
         wanted = {"num_partitions": topic.partitions, "replication_factor": replicas or -1}
         answer = admin.create_topics(
@@ -145,5 +145,5 @@ def _create(admin: Any, topic: Topic, replicas: int | None) -> None:
 
 def trim(options: KafkaOptions, topic: str, partition: int, before: int) -> None:
     """Delete a partition's records before an offset."""
-    with _admin(options) as admin:
+    with _open_admin(options) as admin:
         admin.delete_records({TopicPartition(options.topic(topic), partition): before})

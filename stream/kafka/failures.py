@@ -53,14 +53,14 @@ def broker_error(code: int, message: str | None = None) -> Exception:
     return error
 
 
-def _known_type(error: BaseException) -> type[kafka.errors.BrokerResponseError] | None:
+def _look_up_type(error: BaseException) -> type[kafka.errors.BrokerResponseError] | None:
     kinds = (aiokafka.errors.BrokerResponseError, kafka.errors.BrokerResponseError)
     code = getattr(error, "errno", None) if isinstance(error, kinds) else None
     return None if code is None else kafka.errors.for_code(code)
 
 
 def is_refusal(error: BaseException) -> bool:
-    return _known_type(error) in _ADVICE_BY_REFUSAL
+    return _look_up_type(error) in _ADVICE_BY_REFUSAL
 
 
 def is_silence(error: BaseException) -> bool:
@@ -77,7 +77,7 @@ def is_silence(error: BaseException) -> bool:
 
 def explain(error: BaseException) -> str:
     """Give the broker's name for an error, what it said of it, and what may mend it."""
-    known = _known_type(error)
+    known = _look_up_type(error)
     if known is None:
         return str(error) or type(error).__name__
     has_message = isinstance(error, kafka.errors.KafkaError) and error.args

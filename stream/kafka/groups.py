@@ -5,7 +5,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer
 
 from qarma.stream.kafka import aiokafka_internals
-from qarma.stream.kafka.connection import async_arguments
+from qarma.stream.kafka.connection import make_async_arguments
 from qarma.stream.settings import TopicOptions
 
 # A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
@@ -16,7 +16,7 @@ _HEARTBEAT_MS = 500
 def make_member(options: TopicOptions, group: str, topic: str, name: str, **more: Any) -> Any:
     """Its name keeps its partitions through a quick restart. Start it with `start_member`."""
     consumer = AIOKafkaConsumer(
-        **async_arguments(options),
+        **make_async_arguments(options),
         group_id=options.group_id(group),
         group_instance_id=name,
         enable_auto_commit=False,

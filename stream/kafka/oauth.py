@@ -45,7 +45,7 @@ class Tokens:
         """Return a valid token: a new one if that is due, and the endpoint gives one."""
         with self._lock:
             if time.time() >= self._refresh_at:
-                self._refresh()
+                self._refresh_token()
             if self._failure and time.time() >= self._expires_at:
                 raise type(self._failure)(str(self._failure))
             return self._token
@@ -54,10 +54,10 @@ class Tokens:
         """Drop a token that a broker has refused."""
         self._refresh_at = self._expires_at = 0.0
 
-    def _refresh(self) -> None:
+    def _refresh_token(self) -> None:
         asked = time.time()  # not the monotonic clock, which stops while the machine is suspended
         try:
-            self._token, life = self._fetch()
+            self._token, life = self._fetch_token()
         except InputError as error:
             if not self._failure and asked < self._expires_at:
                 log.warning("%s; the last token still serves", error)
@@ -66,10 +66,12 @@ class Tokens:
             self._failure = None
             self._refresh_at, self._expires_at = asked + _REFRESH_SHARE * life, asked + life
 
-    def _fetch(self) -> tuple[str, float]:
+    def _fetch_token(self) -> tuple[str, float]:
         try:
-            with self._opener().open(self._request(), timeout=_REQUEST_SECONDS) as response:
-                answer = _json_object(response.read(_MOST_BYTES))
+            with self._make_opener().open(
+                self._make_request(), timeout=_REQUEST_SECONDS
+            ) as response:
+                answer = _parse_object(response.read(_MOST_BYTES))
         except urllib.error.HTTPError as error:
             raise self._explain_status(error) from None
         except (OSError, HTTPException) as error:
@@ -82,9 +84,9 @@ class Tokens:
         token = answer.get("access_token")
         if not (isinstance(token, str) and token and token.isascii() and token.isprintable()):
             raise InputError(f"{self._url} gave no access_token; check --oauth-token-url")
-        return token, _life_of(token, answer)
+        return token, _find_life(token, answer)
 
-    def _request(self) -> urllib.request.Request:
+    def _make_request(self) -> urllib.request.Request:
         options = self._options
         client = f"{quote_plus(options.sasl_username or '')}:{quote_plus(options.sasl_password())}"
         form = {"grant_type": "client_credentials"}
@@ -96,7 +98,7 @@ class Tokens:
         }
         return urllib.request.Request(self._url, urlencode(form).encode(), headers)
 
-    def _opener(self) -> urllib.request.OpenerDirector:
+    def _make_opener(self) -> urllib.request.OpenerDirector:
         """It follows no redirect, which would take the secret elsewhere."""
         context = ssl.create_default_context()
         if self._options.tls_ca_file:
@@ -116,7 +118,7 @@ class Tokens:
     def _explain_status(self, error: urllib.error.HTTPError) -> InputError:
         answer = {}
         with error, suppress(OSError, HTTPException):
-            answer = _json_object(error.read(_MOST_BYTES))
+            answer = _parse_object(error.read(_MOST_BYTES))
         words = [error.code, answer.get("error"), answer.get("error_description")]
         said = " ".join(str(word) for word in words if word)[:300]
         if error.code >= 500 or error.code in _PASSING_STATUSES:
@@ -127,20 +129,20 @@ class Tokens:
         )
 
 
-def _json_object(body: bytes) -> dict[str, Any]:
+def _parse_object(body: bytes) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
         if isinstance(parsed := json.loads(body), dict):
             return parsed
     return {}
 
 
-def _life_of(token: str, answer: dict[str, Any]) -> float:
+def _find_life(token: str, answer: dict[str, Any]) -> float:
     """The seconds for which a token holds: as the answer says, or else as its own claims do."""
     with suppress(KeyError, TypeError, ValueError):
         if 0 < (life := float(answer["expires_in"])) < math.inf:
             return life
     with suppress(IndexError, KeyError, TypeError, ValueError):
-        claims = _json_object(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
+        claims = _parse_object(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
         if 0 < (life := float(claims["exp"]) - time.time()) < math.inf:
             return life
     return _UNSTATED_LIFE_SECONDS

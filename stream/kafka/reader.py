@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from qarma.stream.kafka import aiokafka_internals
-from qarma.stream.kafka.connection import async_arguments, stop_client
+from qarma.stream.kafka.connection import make_async_arguments, stop_client
 from qarma.stream.kafka.failures import broker_error
 from qarma.stream.kafka.topics import CHECKED_SETTINGS, topic_names
 from qarma.stream.kafka.waits import Waits
@@ -39,7 +39,7 @@ class Reader:
     def __init__(self, options: KafkaOptions, waits: Waits, *, committed: bool = False) -> None:
         self._options, self._waits = options, waits
         self._consumer = AIOKafkaConsumer(
-            **async_arguments(options),
+            **make_async_arguments(options),
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             isolation_level="read_committed" if committed else "read_uncommitted",
@@ -112,25 +112,25 @@ class Reader:
 
     async def partitions(self, topic: str) -> list[int]:
         found = (await self.describe_cluster()).topics[self._options.topic(topic)]
-        return [] if isinstance(found, Exception) else [each.number for each in found]
+        return [] if isinstance(found, Exception) else [partition.number for partition in found]
 
     async def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """The first offset that is left in each partition."""
-        return await self._offsets(self._consumer.beginning_offsets, topic, partitions)
+        return await self._ask_offsets(self._consumer.beginning_offsets, topic, partitions)
 
     async def ends(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """The next offset to be written in each partition."""
-        return await self._offsets(self._consumer.end_offsets, topic, partitions)
+        return await self._ask_offsets(self._consumer.end_offsets, topic, partitions)
 
     async def bounds(self, topic: str, partition: int) -> tuple[int, int]:
         starts = await self.starts(topic, [partition])
         return starts[partition], (await self.ends(topic, [partition]))[partition]
 
-    async def _offsets(self, ask: Any, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+    async def _ask_offsets(self, ask: Any, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         name = self._options.topic(topic)
         wanted = [TopicPartition(name, number) for number in partitions]
         found = await self._ask(f"a request for the offsets of {name}", lambda: ask(wanted))
-        return {each.partition: offset for each, offset in found.items()}
+        return {where.partition: offset for where, offset in found.items()}
 
     async def read(
         self, topic: str, partition: int, start: int, end: int | None

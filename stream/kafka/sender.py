@@ -14,7 +14,7 @@ from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.partitioner import DefaultPartitioner
 
 from qarma.stream.kafka import aiokafka_internals
-from qarma.stream.kafka.connection import async_arguments, stop_client
+from qarma.stream.kafka.connection import make_async_arguments, stop_client
 from qarma.stream.kafka.failures import FAILURES, Backoff, raise_if_refusal
 from qarma.stream.kafka.topics import MAX_MESSAGE, topic_names
 from qarma.stream.kafka.waits import Wait, Waits
@@ -55,7 +55,7 @@ class Sender:
     async def deliver(self, messages: Sequence[Outgoing]) -> list[int]:
         """Return the messages' offsets, once all are acknowledged."""
         unplaced = {message.topic for message in messages if message.partition is None}
-        partitions = {topic: await self._partitions(topic) for topic in unplaced}
+        partitions = {topic: await self._list_partitions(topic) for topic in unplaced}
         lanes: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
         for index, (topic, _, partition, key) in enumerate(messages):
             if partition is None:
@@ -66,22 +66,22 @@ class Sender:
         async def deliver_lane(topic: str, partition: int, indices: list[int]) -> None:
             where = TopicPartition(self._options.topic(topic), partition)
             for run in _split_by_size(indices, messages, self.limit(topic)):
-                first = await self._write(where, [messages[index] for index in run])
+                first = await self._write_batch(where, [messages[index] for index in run])
                 for offset, index in enumerate(run, first):
                     offsets[index] = offset
 
         await asyncio.gather(*(deliver_lane(*lane, indices) for lane, indices in lanes.items()))
         return offsets
 
-    async def _partitions(self, topic: str) -> list[int]:
+    async def _list_partitions(self, topic: str) -> list[int]:
         name = self._options.topic(topic)
 
         async def look_up() -> list[int]:
-            return sorted(await (await self._open()).partitions_for(name))
+            return sorted(await (await self._open_producer()).partitions_for(name))
 
         return await self._waits.retry(f"a write to {name}", look_up)
 
-    async def _write(self, where: TopicPartition, messages: list[Outgoing]) -> int:
+    async def _write_batch(self, where: TopicPartition, messages: list[Outgoing]) -> int:
         """Write one record batch, and return its first offset."""
         backoff = Backoff()
         with self._waits.watch(f"a write to {where.topic}") as wait:
@@ -100,7 +100,7 @@ class Sender:
                 self._waiting[where].discard(wait)
 
     async def _try_write(self, where: TopicPartition, messages: list[Outgoing]) -> int:
-        producer = await self._open()
+        producer = await self._open_producer()
         batch = producer.create_batch()
         for message in messages:
             appended = batch.append(key=message.key, value=message.value, timestamp=None)
@@ -110,24 +110,24 @@ class Sender:
             sent = await producer.send_batch(batch, where.topic, partition=where.partition)
             return int((await sent).offset)
         except FAILURES:
-            await self._retire(producer)  # the failed batch has left a gap in its sequence
+            await self._retire_producer(producer)  # the failed batch has left a gap in its sequence
             raise
 
-    async def _open(self) -> Any:
+    async def _open_producer(self) -> Any:
         async with self._opening:
             if self._records > _MOST_RECORDS_PER_PRODUCER:
-                await self._retire(self._producer)
+                await self._retire_producer(self._producer)
             if self._producer is None:
                 try:
-                    self._producer = await self._start(idempotent=True)
+                    self._producer = await self._start_producer(idempotent=True)
                 except errors.ClusterAuthorizationFailedError:
                     # Before Kafka 2.8, idempotence needs a right of its own. Order does not.
-                    self._producer = await self._start(idempotent=False)
+                    self._producer = await self._start_producer(idempotent=False)
             return self._producer
 
-    async def _start(self, idempotent: bool) -> Any:
+    async def _start_producer(self, idempotent: bool) -> Any:
         producer = AIOKafkaProducer(
-            **async_arguments(self._options),
+            **make_async_arguments(self._options),
             acks="all",
             enable_idempotence=idempotent,
             max_batch_size=2 * MAX_MESSAGE,  # we size the batches ourselves
@@ -141,7 +141,7 @@ class Sender:
             raise
         return producer
 
-    async def _retire(self, producer: Any) -> None:
+    async def _retire_producer(self, producer: Any) -> None:
         """It still finishes the writes that it has taken on."""
         if producer is not None and producer is self._producer:
             self._producer, self._records = None, 0

@@ -64,13 +64,13 @@ def topic_names(options: KafkaOptions) -> list[str]:
     return [topic.name for topic in plan_topics(options).values()]
 
 
-def message_limit(settings: Mapping[str, str]) -> int:
+def find_message_limit(settings: Mapping[str, str]) -> int:
     """The most bytes that we put in one message of a topic with these settings."""
     allowed = int(settings.get("max.message.bytes", MAX_MESSAGE + _FRAMING_BYTES))
     return min(allowed - _FRAMING_BYTES, MAX_MESSAGE)
 
 
-def settings_to_change(topic: Topic, settings: Mapping[str, str]) -> list[str]:
+def list_settings_to_change(topic: Topic, settings: Mapping[str, str]) -> list[str]:
     """The changes, as `name=value`, without which the topic would lose what we keep in it."""
     changes = [
         f"{name}={wanted} (it is {settings[name]})"
@@ -78,7 +78,7 @@ def settings_to_change(topic: Topic, settings: Mapping[str, str]) -> list[str]:
         if settings.get(name, wanted) != wanted
         and not (name == "retention.ms" and int(settings[name]) >= _CENTURY_MS)
     ]
-    if topic.required and message_limit(settings) + _FRAMING_BYTES < _LEAST_MESSAGE_LIMIT:
+    if topic.required and find_message_limit(settings) + _FRAMING_BYTES < _LEAST_MESSAGE_LIMIT:
         changes.append(f"max.message.bytes=1048588 (it is {settings['max.message.bytes']})")
     return changes
 

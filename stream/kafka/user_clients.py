@@ -9,8 +9,8 @@ import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from qarma.core.base.errors import InputError
-from qarma.stream.kafka.admin import ensure_topics, explained
-from qarma.stream.kafka.connection import blocking_arguments
+from qarma.stream.kafka.admin import ensure_topics, explain_errors
+from qarma.stream.kafka.connection import make_blocking_arguments
 from qarma.stream.kafka.failures import explain
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.settings import KafkaOptions
@@ -25,9 +25,9 @@ def produce(
     ensure_topics(options, {"events": plan_topics(options)["events"]})
     topic, encode, sent = options.topic("events"), msgspec.json.Encoder().encode, 0
     failures: list[Exception] = []
-    with explained(options):
+    with explain_errors(options):
         producer = KafkaProducer(
-            **blocking_arguments(options),
+            **make_blocking_arguments(options),
             enable_idempotence=True,  # keeps the order through retries
             linger_ms=20,
             batch_size=256 * 1024,
@@ -59,16 +59,16 @@ def consume_alerts(options: KafkaOptions, only_new: bool, follow: bool) -> Itera
     """Yield alerts. Unless `follow`, stop at the last that has been sent by now."""
     count = ensure_topics(options, {"alerts": plan_topics(options)["alerts"]})["alerts"]
     partitions = [TopicPartition(options.topic("alerts"), number) for number in range(count)]
-    arguments = blocking_arguments(options) | {
+    arguments = make_blocking_arguments(options) | {
         "auto_offset_reset": "latest" if only_new else "earliest"
     }
     with (
-        explained(options),
+        explain_errors(options),
         closing(KafkaConsumer(**arguments, enable_auto_commit=False)) as consumer,
     ):
         consumer.assign(partitions)
         ends = consumer.end_offsets(partitions)
-        while follow or any(consumer.position(each) < ends[each] for each in partitions):
+        while follow or any(consumer.position(where) < ends[where] for where in partitions):
             # Not a long poll, which the embedded broker would turn into a busy loop.
             polled = consumer.poll(timeout_ms=20)
             yield from (m.value for messages in polled.values() for m in messages if m.value)

@@ -78,16 +78,18 @@ class Monitor:
                     raise QarmaError(f"the topic {name} has been deleted: {explain(partitions)}")
                 yield f"waiting for the topic {name}: {explain(partitions)}"
             else:
-                leaderless = [each.number for each in partitions if not each.has_leader]
+                leaderless = [
+                    partition.number for partition in partitions if not partition.has_leader
+                ]
                 yield from (f"partition {n} of {name} has no leader" for n in leaderless)
 
     async def _find_too_few_replicas(self, cluster: Cluster) -> str | None:
         short = [
-            (name, each)
+            (name, partition)
             for name, partitions in cluster.topics.items()
             if not isinstance(partitions, Exception)
-            for each in partitions
-            if each.in_sync < each.replicas
+            for partition in partitions
+            if partition.in_sync < partition.replicas
         ]
         if not short and time.monotonic() - self._settings_read < _SETTINGS_SECONDS:
             return None
@@ -95,8 +97,8 @@ class Monitor:
         self._settings_read = time.monotonic()
         note_settings(self._clients, self._notices, cluster, settings)
         for name, partition in short:
-            own = settings[name]
-            least = 1 if isinstance(own, Exception) else int(own.get("min.insync.replicas", 1))
+            found = settings[name]
+            least = 1 if isinstance(found, Exception) else int(found.get("min.insync.replicas", 1))
             if partition.in_sync < least:
                 return (
                     f"too few replicas are in sync: partition {partition.number} of {name} has "
@@ -106,7 +108,7 @@ class Monitor:
 
     async def _measure_ends(self, cluster: Cluster, uncommitted: Reader) -> None:
         # Taken first, so that nothing in them is beyond the ends unless Kafka has lost it.
-        reports, own = self._roster.gather_reports(), self._roster.describe_self().shards
+        reports, held = self._roster.gather_reports(), self._roster.describe_self().shards
         partitions, offsets = cluster.topics[self._topic("events")], self._clients.offsets
         assert not isinstance(partitions, Exception)
         numbers = [partition.number for partition in partitions]
@@ -115,7 +117,7 @@ class Monitor:
         self.shard_ends = await offsets.ends("shards", range(self._roster.shard_count))
 
         self._notices.replace("events", self._find_event_troubles(reports.values(), written))
-        for number, report in own.items():
+        for number, report in held.items():
             is_cut = report.offset > self.shard_ends[number]
             if is_cut and self._has_lasted(("cut", number), _CONFIRM_SECONDS):
                 raise QarmaError(

@@ -5,7 +5,7 @@ import uuid
 from typing import Any
 
 from qarma.core.base.errors import InputError
-from qarma.state.check import stored_shards
+from qarma.state.check import list_stored_shards
 from qarma.state.database import Database
 from qarma.state.shard import read_progress
 from qarma.state.tally import MAX_PARTITIONS
@@ -116,7 +116,7 @@ def _fits_journals(database: Database, ends: dict[int, int]) -> bool:
     """Whether the state topic has come as far as the folder says."""
     return all(
         read_progress(database, number).journal_end <= ends.get(number, -1)
-        for number in stored_shards(database)
+        for number in list_stored_shards(database)
     )
 
 

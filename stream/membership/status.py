@@ -94,5 +94,5 @@ class Status:
             return f"the first remine: one runs every {self.settings.remine_every}, or on request"
         if not self.has_target:
             return "a target: alerts need the service to be started with --target"
-        idle = [each["message"] for each in answer["targets"] if not each["alert_rules"]]
+        idle = [target["message"] for target in answer["targets"] if not target["alert_rules"]]
         return "; ".join(filter(None, idle)) or None

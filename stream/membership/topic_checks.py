@@ -6,7 +6,12 @@ from collections.abc import Mapping
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import explain
 from qarma.stream.kafka.reader import Cluster
-from qarma.stream.kafka.topics import find_risks, message_limit, plan_topics, settings_to_change
+from qarma.stream.kafka.topics import (
+    find_message_limit,
+    find_risks,
+    list_settings_to_change,
+    plan_topics,
+)
 from qarma.stream.notices import Notices
 from qarma.stream.settings import KafkaOptions
 
@@ -25,7 +30,7 @@ def note_settings(
             names_by_risk[unchecked].append(topic.name)
             found = {}
         else:
-            clients.sender.set_limit(role, message_limit(found))
+            clients.sender.set_limit(role, find_message_limit(found))
         if not isinstance(partitions, Exception):
             replicas = min(partition.replicas for partition in partitions)
             for risk in find_risks(role, found, replicas, cluster.brokers):
@@ -43,7 +48,7 @@ def why_unsafe(options: KafkaOptions, settings: TopicSettings) -> str | None:
         f"on {topic.name} set {', '.join(needed)}"
         for topic in plan_topics(options).values()
         if not isinstance(found := settings[topic.name], Exception)
-        and (needed := settings_to_change(topic, found))
+        and (needed := list_settings_to_change(topic, found))
     ]
     if not changes:
         return None

@@ -10,7 +10,7 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
-from qarma.core.mining.budget import too_much_memory
+from qarma.core.mining.budget import refuse_too_much_memory
 from qarma.core.options import Options
 from qarma.state.snapshot import read_snapshot
 
@@ -39,7 +39,7 @@ def run_job(parent: Connection) -> None:
 
     try:
         if os.fstat(job.snapshot).st_size * _EXPANSION > job.options.max_memory:
-            raise too_much_memory(job.options.budget, "use --retain or --ignore")
+            raise refuse_too_much_memory(job.options.budget, "use --retain or --ignore")
         histories = Histories.concat(read_snapshot(job.snapshot))
         previous = Model.unpack(job.previous) if job.previous else Model.blank()
         model = learn(histories, job.options, previous, progress, time.time())

@@ -50,9 +50,9 @@ class RuleFeed:
         sizes = "".join(f"; {len(s.rules)} alert on {s.target}" for s in model.alert_sets)
         counts = f"{len(model.rules):,} rules from {summary.histories:,} histories"
         log.info("rule set %d: %s%s", summary.version, counts, sizes)
-        for each in model.alert_sets:
-            if each.message:
-                log.warning("%s", each.message)
+        for alert_set in model.alert_sets:
+            if alert_set.message:
+                log.warning("%s", alert_set.message)
 
     async def publish(self, packed: bytes) -> bool:
         """Returns whether this became the current rule set."""

@@ -122,7 +122,7 @@ class Agent:
     ) -> tuple[Histories, bytes | None]:
         """The histories to merge, and their packed form where that is at hand."""
         if len(batches) > 1:
-            return Histories.concat([each.histories for each in batches], merge=True), None
+            return Histories.concat([batch.histories for batch in batches], merge=True), None
         (only,) = batches
         is_copy = fire and not shard.progress.events.find_new(only.positions).any()
         if is_copy and (expiry := self._retention.make_expiry(shard)):

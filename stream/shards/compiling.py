@@ -5,7 +5,7 @@ import numpy as np
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.witness import Witness
 from qarma.core.base.arrays import offsets
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
 from qarma.core.options import Options
@@ -17,7 +17,7 @@ _OPTIONS = Options.of(target="y>=1", workers=1)
 
 
 def _make_toy_histories() -> Histories:
-    return histories_of([{"x": n, "y": n > 30} for n in range(40)], _OPTIONS, None, print)
+    return make_histories([{"x": n, "y": n > 30} for n in range(40)], _OPTIONS, None, print)
 
 
 def compile_agent_kernels() -> None:

@@ -3,7 +3,7 @@
 import asyncio
 
 from qarma.state.shard import Shard
-from qarma.state.tally import later_positions
+from qarma.state.tally import merge_last_positions
 from qarma.stream.kafka.messages import ShardReport
 from qarma.stream.membership.assignment import Assignment
 
@@ -69,7 +69,7 @@ class HeldShards:
                 shard.open_count,
                 shard.progress.latest,
                 sum(len(letter.alerts) for letter in shard.outbox.values()),
-                later_positions(shard.progress.events, shard.progress.rejected),
+                merge_last_positions(shard.progress.events, shard.progress.rejected),
             )
             for number, shard in self._shards.items()
         }

@@ -146,7 +146,9 @@ class Journal:
 def _pack_entry(shard: Shard, alerts: list[tuple[str, bytes]], is_checkpoint: bool) -> bytes:
     letters = shard.outbox.values()
     if has_all := is_checkpoint or any(letter.opens_epoch for letter in letters):
-        states = [(t, e, state) for t, own in shard.states.items() for e, state in own.items()]
+        states = [
+            (t, e, state) for t, by_entity in shard.states.items() for e, state in by_entity.items()
+        ]
     else:
         states = [state for letter in letters for state in letter.states]
     return ENTRY.pack(Entry(shard.progress, states, alerts, has_all))

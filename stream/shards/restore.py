@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 
 from qarma.core.base.packing import FormatError, NewerFormatError
-from qarma.state.check import stored_shards
+from qarma.state.check import list_stored_shards
 from qarma.state.database import Database
 from qarma.state.shard import Shard, drop_shard
 from qarma.stream.background import Tasks, until
@@ -49,7 +49,7 @@ class Restorer:
         self._rebalances += 1
         for number in self._restoring.keys() - numbers:
             self._restoring.pop(number).cancel()
-        for number in {*self._held.numbers, *stored_shards(self._database)} - numbers:
+        for number in {*self._held.numbers, *list_stored_shards(self._database)} - numbers:
             self._drop_shard(number)
         for number in numbers:
             if number not in self._restoring or self._restoring[number].done():

@@ -76,7 +76,7 @@ async def rules_csv(site: Site, request: web.Request, query: dict[str, Any]) -> 
     """All the rules that pass the filters, as a CSV file."""
     catalog = await site.insights.catalog()
     renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
-    return await _download(request, "text/csv", CSV_HEADER, renderer.csv_lines())
+    return await _send_download(request, "text/csv", CSV_HEADER, renderer.csv_lines())
 
 
 @_route("/rules.json", "RuleList", *given.FILTERS)
@@ -90,10 +90,12 @@ async def rules_json(site: Site, request: web.Request, query: dict[str, Any]) ->
             yield b",\n" * bool(number) + lines[:-1].replace(b"\n", b",\n")
         yield b"]\n"
 
-    return await _download(request, "application/json", b"[", elements())
+    return await _send_download(request, "application/json", b"[", elements())
 
 
-async def _download(request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]) -> Any:
+async def _send_download(
+    request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]
+) -> Any:
     name = request.path.lstrip("/")
     headers = {"Content-Type": f"{kind}; charset=utf-8"}
     response = web.StreamResponse(
@@ -148,21 +150,23 @@ async def entity(site: Site, request: web.Request, query: dict[str, Any]) -> Any
 async def estimates(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """The largest value that a firing rule gives each item. Items come back re-ranked."""
     items = [(as_name(item) if len(item) <= 1000 else None) or item for item in query["item"]]
-    return await _estimates(site, request, reranked, items)
+    return await _answer_estimates(site, request, reranked, items)
 
 
 @_route("/entities/{id}/recommendations", "Estimates", given.limit(10, 1000, "top"))
 async def recommendations(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """The best items that the entity does not have yet."""
-    return await _estimates(site, request, rank, query["top"])
+    return await _answer_estimates(site, request, rank, query["top"])
 
 
-async def _estimates(site: Site, request: web.Request, choose: Any, argument: Any) -> Any:
+async def _answer_estimates(site: Site, request: web.Request, choose: Any, argument: Any) -> Any:
     name, catalog = request.match_info["id"], await site.insights.catalog()
-    own = await site.insights.histories(name, _HISTORIES_FOR_ESTIMATES)
+    histories = await site.insights.histories(name, _HISTORIES_FOR_ESTIMATES)
 
     def estimated() -> list[dict[str, Any]]:
-        return as_json(catalog.estimator, choose(catalog.estimator, own, argument), catalog.labels)
+        return as_json(
+            catalog.estimator, choose(catalog.estimator, histories, argument), catalog.labels
+        )
 
     return {
         "entity": name,

@@ -20,15 +20,17 @@ class Catalog:
 
     def __init__(self, model: Model, labels: Mapping[str, str]) -> None:
         self.model, self.labels = model, labels
-        alerting = RuleArrays.concat([each.rules for each in model.alert_sets])
-        self.alerting_ids = [f"{each:016x}" for each in alerting.ids.tolist()]
+        alerting = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
+        self.alerting_ids = [f"{rule_id:016x}" for rule_id in alerting.ids.tolist()]
         self.alerting = np.isin(model.rules.ids, alerting.ids)
         older = alerting.take(
             np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
         )
         self.rules = RuleArrays.concat([model.rules, older]) if len(older) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(older), np.bool_))
-        self._ifs = [labelled(each, labels).text.casefold() for each in self.rules.conditions]
+        self._ifs = [
+            labelled(condition, labels).text.casefold() for condition in self.rules.conditions
+        ]
         self._thens = [
             labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
         ]
@@ -47,7 +49,7 @@ class Catalog:
                 in_consequent = rules.ending([word in text for text in self._thens])
                 kept &= in_consequent | rules.having([word in text for text in self._ifs])
         if query["target"]:
-            kept &= rules.ending(self._for_target(query["target"]))
+            kept &= rules.ending(self._match_target(query["target"]))
         for name in ("support", "confidence", "lift"):
             if query[f"min_{name}"]:
                 kept &= self.measure(name) >= query[f"min_{name}"]
@@ -57,16 +59,20 @@ class Catalog:
         chosen: Ints = order[kept[order]]
         return chosen if query["order"] == "desc" else chosen[::-1]
 
-    def _for_target(self, target: str) -> list[bool]:
+    def _match_target(self, target: str) -> list[bool]:
         def squeezed(name: str) -> str:
             return fold(name).replace(" ", "")
 
         wanted = squeezed(target)
-        numbers = {each.number for each in self.model.alert_sets if squeezed(each.target) == wanted}
+        numbers = {
+            alert_set.number
+            for alert_set in self.model.alert_sets
+            if squeezed(alert_set.target) == wanted
+        }
         return [
-            each.target in numbers
-            or wanted in map(squeezed, (each.condition.item, each.condition.text))
-            for each in self.rules.consequents
+            consequent.target in numbers
+            or wanted in map(squeezed, (consequent.condition.item, consequent.condition.text))
+            for consequent in self.rules.consequents
         ]
 
     def _sort(self, measure: str) -> Ints:

@@ -42,22 +42,22 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
                 request[IS_TRUSTED] = True
             return await handler(request)
         except Problem as problem:
-            return _error(problem.status, str(problem), problem.headers)
+            return _make_error(problem.status, str(problem), problem.headers)
         except web.HTTPException as error:
             allowed = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else {}
-            return _error(error.status, error.reason, allowed)
+            return _make_error(error.status, error.reason, allowed)
         except QarmaError as error:
-            return _error(409 if isinstance(error, InputError) else 503, str(error))
+            return _make_error(409 if isinstance(error, InputError) else 503, str(error))
         except ConnectionError:
             raise
         except Exception:
             log.exception("%s %s failed", request.method, request.path)
-            return _error(500, "an internal error; see the service's log")
+            return _make_error(500, "an internal error; see the service's log")
 
     return guarded
 
 
-def _error(status: int, message: str, headers: Any = None) -> web.Response:
+def _make_error(status: int, message: str, headers: Any = None) -> web.Response:
     return json_response({"error": message}, status, headers)
 
 

@@ -83,20 +83,27 @@ class Insights:
 
     async def targets(self) -> list[dict[str, Any]]:
         catalog, targets = await self.catalog(), []
-        for each in catalog.model.alert_sets:
+        for alert_set in catalog.model.alert_sets:
             count = partial(
                 Recounter.since_published,
-                rules=each.rules,
-                since=each.since,
-                target=each.number,
+                rules=alert_set.rules,
+                since=alert_set.since,
+                target=alert_set.number,
                 generalize=self._generalize,
             )
-            records = await self._count(catalog, each.number, count) if len(each.rules) else []
+            records = (
+                await self._count(catalog, alert_set.number, count) if len(alert_set.rules) else []
+            )
             rules = zip(
-                Renderer(each.rules, catalog.labels).objects(), each.since, records, strict=True
+                Renderer(alert_set.rules, catalog.labels).objects(),
+                alert_set.since,
+                records,
+                strict=True,
             )
             listed = [r | {"published": time_json(t), "since_published": s} for r, t, s in rules]
-            targets.append({"target": each.target, "message": each.message, "rules": listed})
+            targets.append(
+                {"target": alert_set.target, "message": alert_set.message, "rules": listed}
+            )
         return targets
 
     async def _count(

@@ -39,14 +39,14 @@ class Pages:
         try:
             query = given.read_query(request, (*given.FILTERS, given.OFFSET), from_form=True)
         except Problem as problem:
-            return self._page("message.html", problem.status, message=str(problem))
+            return self._render_page("message.html", problem.status, message=str(problem))
         query["sort"] = query["sort"] or "confidence"
         chosen = await in_thread(catalog.select, query)
         page = chosen[query["offset"] :][:PAGE_SIZE]
         current, alerts, rejected = await asyncio.gather(
-            _if_quick(insights.current(catalog, page)),
-            _if_quick(insights.alerts(None, _ALERTS_SHOWN)),
-            _if_quick(insights.tail("dead-letter", 3)),
+            _await_if_quick(insights.current(catalog, page)),
+            _await_if_quick(insights.alerts(None, _ALERTS_SHOWN)),
+            _await_if_quick(insights.tail("dead-letter", 3)),
         )
         asked = {name: request.query[name] for name in query if request.query.get(name)}
 
@@ -54,7 +54,7 @@ class Pages:
             merged = asked | {"offset": None} | changes
             return f"{path}?{urlencode({name: value for name, value in merged.items() if value})}"
 
-        return self._page(
+        return self._render_page(
             "rules.html",
             query=query,
             link=link,
@@ -63,10 +63,10 @@ class Pages:
             rules=catalog.renderer(page).objects(),
             current=current,
             alerting=catalog.alerting_ids,
-            plot=await in_thread(_plot, catalog, chosen),
+            plot=await in_thread(_make_plot, catalog, chosen),
             alerts=alerts,
             rejected=rejected,
-            example=_example(self._options),
+            example=_make_example_event(self._options),
         )
 
     async def rule(self, request: web.Request) -> web.Response:
@@ -74,20 +74,24 @@ class Pages:
             rule = await self._insights.rule(request.match_info["id"])
             targets = await self._insights.targets() if rule["alerting"] else []
         except (Problem, QarmaError) as problem:
-            return self._page("message.html", getattr(problem, "status", 503), message=str(problem))
+            return self._render_page(
+                "message.html", getattr(problem, "status", 503), message=str(problem)
+            )
         records = [
-            each for target in targets for each in target["rules"] if each["id"] == rule["id"]
+            listed for target in targets for listed in target["rules"] if listed["id"] == rule["id"]
         ]
-        return self._page("rule.html", rule=rule, record=records[0] if records else None)
+        return self._render_page("rule.html", rule=rule, record=records[0] if records else None)
 
     async def entity(self, request: web.Request) -> web.Response:
         try:
             entity = await self._insights.entity(request.match_info["id"], 20)
         except (Problem, QarmaError) as problem:
-            return self._page("message.html", getattr(problem, "status", 503), message=str(problem))
+            return self._render_page(
+                "message.html", getattr(problem, "status", 503), message=str(problem)
+            )
         names = list(dict.fromkeys(n for history in entity["histories"] for n in history["values"]))
-        alerts = await _if_quick(self._insights.alerts(entity["entity"], _ALERTS_SHOWN))
-        return self._page(
+        alerts = await _await_if_quick(self._insights.alerts(entity["entity"], _ALERTS_SHOWN))
+        return self._render_page(
             "entity.html",
             entity=entity["entity"],
             histories=entity["histories"],
@@ -95,14 +99,14 @@ class Pages:
             alerts=alerts,
         )
 
-    def _page(self, name: str, code: int = 200, **context: Any) -> web.Response:
+    def _render_page(self, name: str, code: int = 200, **context: Any) -> web.Response:
         horizon = self._insights.rules.model.summary.options.get("horizon")
         shared = {"status": self._status.to_json(), "options": self._options, "horizon": horizon}
         html = self._templates.get_template(name).render(shared | context)
         return web.Response(text=html, status=code, content_type="text/html")
 
 
-async def _if_quick(work: Awaitable[Result]) -> Result | None:
+async def _await_if_quick(work: Awaitable[Result]) -> Result | None:
     """The page is drawn without a part that is slow or unavailable."""
     try:
         return await asyncio.wait_for(work, _PATIENCE_SECONDS)
@@ -110,7 +114,7 @@ async def _if_quick(work: Awaitable[Result]) -> Result | None:
         return None
 
 
-def _plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
+def _make_plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
     """An even sample of the chosen rules, and all of them that alert."""
     alerting = chosen[catalog.alerting[chosen]]
     sample = np.sort(chosen)[:: -(-len(chosen) // _PLOTTED) or 1]
@@ -123,7 +127,7 @@ def _plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
     }
 
 
-def _example(options: EventOptions) -> str:
+def _make_example_event(options: EventOptions) -> str:
     event: dict[str, Any] = {(*options.entity, "entity")[0]: "pump-7"}
     event[(*options.time, "time")[0]] = "2026-01-05T10:00:00Z"
     return json.dumps(event | {"vibration": 4.2})

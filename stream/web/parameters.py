@@ -62,10 +62,10 @@ def read_query(
         if name not in names and not from_form:
             raise Problem(400, f"there is no parameter {brief(name)}{suggestion(name, names)}")
     return {
-        each.name: each.parse(
-            [v for v in request.query.getall(each.name, []) if v or not from_form]
+        parameter.name: parameter.parse(
+            [v for v in request.query.getall(parameter.name, []) if v or not from_form]
         )
-        for each in parameters
+        for parameter in parameters
     }
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from qarma.core import mine
 from qarma.core.alerts.backtest import split
-from qarma.core.alerts.selection import _without_harmful
+from qarma.core.alerts.selection import _drop_harmful_rules
 from qarma.core.generators.rare_events import TARGET, readings
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import label
 from qarma.core.learning import backtest, learn
 from qarma.core.options import Options
@@ -18,7 +18,7 @@ from tests.support import plant
 
 def prepared(events, **options):
     options = Options.of(**options)
-    return histories_of(events, options, None, print), options
+    return make_histories(events, options, None, print), options
 
 
 def outcomes(events, **options):
@@ -178,5 +178,5 @@ def test_a_narrow_rule_that_only_adds_false_alarms_is_dropped():
     mined = mine(events, target="y>=1", confidence=0.7)
     wanted = {"x >= 80 -> y >= 1", "w >= 1 -> y >= 1"}
     both = mined._arrays.take(np.flatnonzero([rule.text in wanted for rule in mined]))
-    kept = _without_harmful(both, histories, np.arange(100) >= 80)
+    kept = _drop_harmful_rules(both, histories, np.arange(100) >= 80)
     assert (both.count.tolist(), kept.count.tolist()) == ([20, 3], [20])

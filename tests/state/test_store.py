@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from qarma.core import InputError
 from qarma.core.base.option_sets import duration
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 from qarma.state import bitmaps, keys
@@ -34,7 +34,7 @@ EVENTS = st.builds(
 
 def merge(shard, events):
     with shard.transaction() as batch:
-        changed = shard.merge(histories_of(events, Options(), None, print), batch, 2e9)
+        changed = shard.merge(make_histories(events, Options(), None, print), batch, 2e9)
         shard.progress.offset += 1
     return changed()
 
@@ -78,7 +78,7 @@ class StoreMachine(RuleBasedStateMachine):
     @rule(events=st.lists(EVENTS, min_size=1, max_size=5))
     def crash_before_the_commit(self, events):
         with suppress(KeyboardInterrupt), self.shard.transaction() as batch:
-            self.shard.merge(histories_of(events, Options(), None, print), batch, 2e9)
+            self.shard.merge(make_histories(events, Options(), None, print), batch, 2e9)
             self.shard.progress.offset += 1
             raise KeyboardInterrupt
         self.restart()
@@ -132,7 +132,7 @@ def shard(tmp_path):
 
 def test_check_notices_bitmaps_that_are_sound_but_wrong(shard):
     merge(shard, [{"entity": "a", "time": 1, "x": 1}])
-    other = histories_of([{"entity": "a", "time": 1, "x": 2}], Options(), None, print)
+    other = make_histories([{"entity": "a", "time": 1, "x": 2}], Options(), None, print)
     with shard.transaction() as batch:
         shard.bitmaps.replace(0, other, batch)
     assert check_store(shard.database, rebuild=False).findings

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from qarma.core import InputError
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.learning import learn
 from qarma.core.options import Options
@@ -28,7 +28,7 @@ from qarma.stream.kafka.messages import BATCH
 from tests.support import plant
 
 OPTIONS = Options.of(**plant.OPTIONS, levels=3)
-HISTORIES = histories_of(plant.readings(200), OPTIONS, None, print)
+HISTORIES = make_histories(plant.readings(200), OPTIONS, None, print)
 
 
 def mutants(packed, count):

@@ -5,7 +5,7 @@ import random
 import time
 
 from qarma.core import mine
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.learning import backtest
 from qarma.core.options import Options
 
@@ -36,7 +36,7 @@ def expected_rules(events, **options):
 def expected_alerts(train, test, **options):
     """What an undisturbed run sends."""
     options = Options.of(**OPTIONS | options)
-    train, test = (histories_of(events, options, None, print) for events in (train, test))
+    train, test = (make_histories(events, options, None, print) for events in (train, test))
     return backtest(train, test, options).alerts
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from qarma.core.alerts.lifecycle import Lifecycle
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.learning import learn
 from qarma.core.options import Options
 
@@ -14,7 +14,7 @@ HOT, COOL = {"heat": 99}, {"heat": 1}
 def alert_sets(sensor):
     options = Options.of(target="failure>=1")
     past = [{sensor: n, "failure": n >= 80} for n in range(100)]
-    return learn(histories_of(past, options, None, print), options).alert_sets
+    return learn(make_histories(past, options, None, print), options).alert_sets
 
 
 class Machine:
@@ -28,7 +28,7 @@ class Machine:
     def send(self, *readings, entity="pump"):
         """Take (time, values) pairs, and return the statuses of the alerts that they cause."""
         events = [{"entity": entity, "time": time, **values} for time, values in readings]
-        histories = histories_of(events, self.options, None, print)
+        histories = make_histories(events, self.options, None, print)
         alerts = self.lifecycle.judge(histories, self.states, NOW).alerts
         self.alerts += alerts
         return [alert["status"] for alert in alerts]

@@ -12,7 +12,7 @@ from qarma.core.events.tables import Coded, Table, map_tables
 from qarma.core.events.times import as_time
 from qarma.core.events.values import as_name, as_value
 from qarma.core.histories.grouping import group
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.options import Options
 from tests.support.tables import as_dictionaries
 
@@ -88,7 +88,7 @@ def test_what_one_history_is():
     events = [{"entity": "a", "time": t, "x": x} for t, x in ((10, 1), (10, 5), (70, 3))]
 
     def histories(**options):
-        found = as_dictionaries(histories_of(events, Options.of(**options), None, print))
+        found = as_dictionaries(make_histories(events, Options.of(**options), None, print))
         return {key[1]: cells[("x", "value", None)] for key, cells in found.items()}
 
     assert histories() == {10: (1, 5), 70: (3, 3)}

@@ -15,7 +15,7 @@ from qarma.core.events.tables import map_tables
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import read_tables
 from qarma.core.histories.grouping import group
-from qarma.core.histories.loading import histories_of
+from qarma.core.histories.loading import make_histories
 from qarma.core.options import Options
 from tests.support.tables import as_dictionaries
 
@@ -27,7 +27,7 @@ ROWS = [
     ["pump", datetime(2026, 2, 1), 1234.75, None, "idle"],
 ]
 RECORDS = [dict(zip(HEADER, row, strict=True)) for row in ROWS]
-EXPECTED = as_dictionaries(histories_of(RECORDS, Options(), None, print))
+EXPECTED = as_dictionaries(make_histories(RECORDS, Options(), None, print))
 
 
 def text(between=",", missing="", time=datetime.isoformat, number=str, header=HEADER, word=str):
@@ -129,7 +129,7 @@ def test_forms(read, form):
     sent = json.loads(
         json.dumps([record for _, record in records(read.tables, Options())], default=str)
     )
-    assert as_dictionaries(histories_of(sent, Options(), None, print)) == EXPECTED
+    assert as_dictionaries(make_histories(sent, Options(), None, print)) == EXPECTED
 
 
 @pytest.mark.parametrize(
