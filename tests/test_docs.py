@@ -56,6 +56,12 @@ def test_links(page):
             assert re.search(rf"^#+ {anchor.replace('-', '.')}$", linked.read_text(), re.I | re.M)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`((?:core|state|stream|cli|tests)/[\w./-]*)`", page.read_text())
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_the_example_file_has_every_setting():
     lines = re.findall(r"^# (\w+ = .*)", (ROOT / "qarma.example.toml").read_text(), re.MULTILINE)
     given = tomllib.loads("\n".join(lines))

@@ -4,7 +4,8 @@ import socket
 import threading
 from contextlib import suppress
 
-PRODUCE, FETCH, METADATA, JOIN_GROUP, HEARTBEAT, CREATE_TOPICS = 0, 1, 3, 11, 12, 19
+PRODUCE, FETCH, METADATA, CREATE_TOPICS = 0, 1, 3, 19
+JOIN_GROUP, HEARTBEAT, SYNC_GROUP = 11, 12, 14
 
 
 class Request:
