@@ -170,11 +170,17 @@ def test_faust_reads_with_our_consumer_from_our_offsets(topics, proxy, services)
     topics.send([{"entity": "a", "heat": 1}])
     service.settle(1)
     service.stop()
-    name, fetches = topics.name("shards").encode(), []
-    proxy.rule = lambda r: r.key == FETCH and name in r.body and fetches.append(r.body)
+    name, resumed = topics.name("shards").encode(), []
+
+    def refuse_the_start(request):
+        # After the client id come the replica id and the longest wait. After the topic's name come
+        # the count of partitions, the first one's number and leader epoch, and then its offset.
+        if request.key == FETCH and name in request.body:
+            if int.from_bytes(request.body.partition(name)[2][12:20]) == 0:
+                request.lose_answer()
+            else:
+                resumed.append(int.from_bytes(request.body.partition(b"qarma")[2][4:8]))
+
+    proxy.rule = refuse_the_start
     service.start()
-    first = wait_for(lambda: fetches)[0]
-    # After the client id come the replica id and the longest wait; after the topic's name come its
-    # partitions' count, the first one's number and its leader epoch, and then its offset.
-    longest_wait, offset = first.partition(b"qarma")[2][4:8], first.partition(name)[2][12:20]
-    assert (int.from_bytes(longest_wait), int.from_bytes(offset)) == (50, 1)
+    assert wait_for(lambda: resumed)[0] == 50
