@@ -213,7 +213,7 @@ def first_release() -> Iterator[dict[str, str]]:
         yield env
 
 
-def release_rows() -> Rows:
+def intake_rows() -> Rows:
     """The two take turns, so that both meet the same host."""
     with first_release() as env, workbench() as (broker, make):
         pair = [make(Topics(broker), *TARGET, env=own) for own in (env, None)]
@@ -226,6 +226,9 @@ def release_rows() -> Rows:
         old, new = map(statistics.median, rates)
         yield "Readings a second, from a backlog", f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
 
+
+def takeover_rows() -> Rows:
+    with first_release() as env, workbench() as (broker, make):
         pauses = []
         for own_env in (env, None):
             service = trained(make(Topics(broker), *TARGET, env=own_env), sensor_readings(100_000))
@@ -251,6 +254,7 @@ if __name__ == "__main__":
         "Snapshot",
         "Remine",
     ]
+    compared = ["Work", FIRST_RELEASE, "Now", "Ratio"]
     parts = {
         "throughput": lambda: show(
             "Throughput", ["Consumer", "Events a second", "qarma is"], throughput_rows()
@@ -259,9 +263,8 @@ if __name__ == "__main__":
         "latency": lambda: show(
             "Event to alert", ["Case", "Alerts", "Median", "p99", "Most"], latency_rows()
         ),
-        "release": lambda: show(
-            "Against the first release", ["Work", FIRST_RELEASE, "Now", "Ratio"], release_rows()
-        ),
+        "intake": lambda: show("Intake, against the first release", compared, intake_rows()),
+        "takeover": lambda: show("Takeover, against the first release", compared, takeover_rows()),
     }
     soak = {
         "soak": lambda: show(
