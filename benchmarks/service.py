@@ -193,7 +193,17 @@ def latency_rows() -> Rows:
 def takeover_delays(service: Service, make: Any) -> Any:
     others = [make(service.topics, *TARGET, env=service.env).start(ready=False) for _ in range(2)]
     leader = spread([service, *others])
-    found = delays(service.topics, 3 * 10**6, 30, lambda: (time.sleep(5), leader.kill()))
+    survivors = [worker for worker in (service, *others) if worker is not leader]
+    total = service.get("/status")["events"] + 2000 * 32
+
+    def kill_and_wait() -> None:
+        """Until all is merged, or the alerts of a long pause would go unmeasured."""
+        time.sleep(5)
+        leader.kill()
+        while survivors[0].get("/status")["events"] < total:
+            time.sleep(1)
+
+    found = delays(service.topics, 3 * 10**6, 30, kill_and_wait)
     for worker in (service, *others):
         worker.kill()
     return found

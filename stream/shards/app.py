@@ -9,6 +9,7 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.state.database import StorageError
 from qarma.stream.background import until
+from qarma.stream.kafka.assignor import Holding, StickyAssignor
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
 from qarma.stream.kafka.faust_internals import StoreLedApp
 from qarma.stream.kafka.groups import make_member, start_member
@@ -78,8 +79,16 @@ class ShardApp:
         raise QarmaError(f"{request} failed: {explain(error)}; nothing is lost, so start again")
 
     async def _connect(self) -> Any:
-        fetching = {"max_partition_fetch_bytes": 2 << 20, "fetch_max_wait_ms": 50}
-        consumer = make_member(self._settings, "shards", "shards", self._name, **fetching)
+        assignor = StickyAssignor(self._settings.topic("shards"), self._describe_holding)
+        consumer = make_member(
+            self._settings,
+            "shards",
+            "shards",
+            self._name,
+            partition_assignment_strategy=[assignor],
+            max_partition_fetch_bytes=2 << 20,
+            fetch_max_wait_ms=50,
+        )
         backoff = Backoff()
         while True:
             try:
@@ -89,6 +98,9 @@ class ShardApp:
                 await backoff.pause()
         self._assignment.lease.follow(consumer)
         return consumer
+
+    def _describe_holding(self) -> Holding:
+        return Holding(self._assignment.generation, self._restorer.kept)
 
     async def _feed_agent(self, stream: Any) -> None:
         try:

@@ -43,10 +43,12 @@ class Restorer:
         self._restoring: dict[int, asyncio.Task[None]] = {}
         self._starts: dict[int, int] = {}  # where the agent will go on, once a rebuild is done
         self._rebalances = 0
+        self.kept = list_stored_shards(database)  # the shards that it has, or is restoring
 
     def adjust_to(self, numbers: frozenset[int]) -> None:
         """Drop the shards that have moved away, and make sure that these are current."""
         self._rebalances += 1
+        self.kept = sorted(numbers)
         for number in self._restoring.keys() - numbers:
             self._restoring.pop(number).cancel()
         for number in {*self._held.numbers, *list_stored_shards(self._database)} - numbers:
