@@ -124,7 +124,7 @@ class _Worker:
             losses,
             self._tasks,
         )
-        self.app = ShardApp(settings, name, assignment, held, restorer, agent, self._journal)
+        self.app = ShardApp(settings, roster, assignment, held, restorer, agent, self._journal)
         access = ShardAccess(
             roster,
             held,
@@ -249,7 +249,4 @@ class _Worker:
 
     def _list_alerting_shards(self) -> list[Shard]:
         """While Kafka is down the lease lapses, yet open alerts must not expire."""
-        is_down = self.clients.waits.problem
-        return [
-            shard for shard in self._held.list_owned() if is_down or self._held.is_leased(shard)
-        ]
+        return self._held.list_all() if self.clients.waits.problem else self._held.list_leased()

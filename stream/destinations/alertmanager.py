@@ -22,7 +22,7 @@ from qarma.stream.notices import Notices
 # Alertmanager forgets an alert that is not sent again. Like Prometheus, we allow four turns.
 RESEND_SECONDS = 30
 _PATH = "/api/v2/alerts"
-# Beyond this the oldest are dropped: open alerts are sent again, and resolved ones lapse.
+# With this many waiting besides the open alerts, the oldest are dropped. Resolved ones then lapse.
 _MOST_WAITING = 10_000
 _PER_REQUEST = 200
 _MALFORMED = (400, 422)  # Alertmanager has taken the valid ones, and would refuse the rest again
@@ -60,7 +60,8 @@ class Alertmanager:
         for alert in map(orjson.loads, alerts):
             self._queue(alert, shard.states.get(alert["target"], {}).get(alert["entity"]))
             self._news.set()
-        for oldest in list(islice(self._waiting, max(len(self._waiting) - _MOST_WAITING, 0))):
+        excess = len(self._waiting) - len(self._starts) - _MOST_WAITING
+        for oldest in list(islice(self._waiting, max(excess, 0))):
             del self._waiting[oldest]
 
     def _queue(self, alert: dict[str, Any], state: AlertState | None) -> None:

@@ -31,6 +31,7 @@ _MOST_BYTES = 4 << 20
 # A batch costs about as much as 100 events, so a trickle is gathered for this long.
 _GATHER_SECONDS = 0.04
 _COMMIT_SECONDS = 0.5
+_SLOW_COMMIT_SECONDS = 12  # longer than a rebalance, which holds commits up
 _UNASSIGNED_SECONDS = 5  # by then, every worker has told of its partitions
 
 
@@ -52,6 +53,7 @@ class Intake:
         )
         self._done: dict[TopicPartition, int] = {}  # the next offset, after all that is delivered
         self._committed: dict[TopicPartition, int] = {}
+        self._committing: asyncio.Task[None] | None = None
         self._all_assigned_at = time.monotonic()
 
     async def run(self) -> None:
@@ -65,7 +67,11 @@ class Intake:
                 raise_if_refusal(error, f"a read of {self._topic} by the group {self._group}")
                 log.warning("reading %s failed: %s; trying again", self._topic, explain(error))
             finally:
-                await self._commit(consumer, timeout=1)
+                if self._committing:
+                    self._committing.cancel()
+                    self._committing = None
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._commit(consumer), 1)
                 await stop_client(consumer)
             if self._done != done_before:
                 backoff.reset()
@@ -93,7 +99,7 @@ class Intake:
             await self._pass_on_events(consumer)
             if started - last_commit > _COMMIT_SECONDS:
                 last_commit = started
-                await self._commit(consumer, timeout=5)
+                self._start_commit(consumer)
                 self._rejoin_if_unassigned(consumer)
             await asyncio.sleep(started + _GATHER_SECONDS - time.monotonic())
 
@@ -136,11 +142,29 @@ class Intake:
         )
         return committed
 
-    async def _commit(self, consumer: Any, timeout: float) -> None:
+    def _start_commit(self, consumer: Any) -> None:
+        """Events need not wait for a commit, which may take long while the coordinator is down."""
+        if self._committing is None or self._committing.done():
+            if self._committing:
+                self._committing.result()  # raises a refusal
+            self._committing = asyncio.create_task(self._commit_or_give_notice(consumer))
+
+    async def _commit_or_give_notice(self, consumer: Any) -> None:
+        notices = []
+        try:
+            await asyncio.wait_for(self._commit(consumer), _SLOW_COMMIT_SECONDS)
+        except TimeoutError:
+            notices = [
+                f"Kafka does not take the offsets of the group {self._group}; intake goes on, but "
+                "after a restart it will read events again"
+            ]
+        self._clients.notices.replace("commit", notices)
+
+    async def _commit(self, consumer: Any) -> None:
         due = {w: offset for w, offset in self._done.items() if w in consumer.assignment()}
         if due and due != self._committed:
             try:
-                await asyncio.wait_for(consumer.commit(due), timeout)
+                await consumer.commit(due)
                 self._committed = due
             except FAILURES as error:  # then these events are sent again, which changes nothing
                 raise_if_refusal(error, f"the offsets of the group {self._group} in {self._topic}")

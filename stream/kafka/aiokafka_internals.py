@@ -8,19 +8,27 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import kafka.errors
 from aiokafka import TopicPartition, errors
 from aiokafka.protocol.admin import DescribeConfigsRequest
+from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.group import HeartbeatRequest, SyncGroupRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.produce import ProduceRequest, ProduceRequest_v8
 
-from qarma.stream.kafka.failures import Backoff, broker_error
+from qarma.stream.kafka.failures import Backoff, broker_error, is_refusal
 
 _LEAST_FETCH_SECONDS = 0.04
 _TOPIC_RESOURCE = 2
+_ERRORS_OF_A_REBALANCE = (
+    errors.IllegalGenerationError,
+    errors.UnknownMemberIdError,
+    errors.RebalanceInProgressError,
+    errors.MemberIdRequired,
+)
 
 
 def harden_client(owner: Any, topics: Iterable[str]) -> None:
@@ -29,6 +37,7 @@ def harden_client(owner: Any, topics: Iterable[str]) -> None:
     # Until it has used a topic, aiokafka would fetch the metadata of the whole cluster.
     client.set_topics(list(topics))
     _replace_silent_connections(client)
+    _forbid_creating_topics(client)
     _bootstrap_when_lost(client)
 
 
@@ -51,6 +60,24 @@ def _replace_silent_connections(client: Any) -> None:
         return connection
 
     client._get_conn = connect_anew_if_silent
+
+
+def _forbid_creating_topics(client: Any) -> None:
+    """aiokafka lets the broker make a deleted topic again, with settings that would lose data."""
+    connect = client._get_conn
+
+    def send_without_creating(send: Any, request: Any, **more: Any) -> Any:
+        if isinstance(request, MetadataRequest):
+            request._allow_auto_topic_creation = False
+        return send(request, **more)
+
+    async def connect_and_forbid(*arguments: Any, **more: Any) -> Any:
+        connection = await connect(*arguments, **more)
+        if connection and not isinstance(connection.send, partial):
+            connection.send = partial(send_without_creating, connection.send)
+        return connection
+
+    client._get_conn = connect_and_forbid
 
 
 def _bootstrap_when_lost(client: Any) -> None:
@@ -126,10 +153,10 @@ def observe_writes(producer: Any, on_failure: Callable[[TopicPartition, Exceptio
 
 
 def survive_coordinator_changes(consumer: Any) -> None:
-    """Have a started consumer try again after two answers that aiokafka takes for fatal.
+    """Have a started consumer find its coordinator again after any error that can pass.
 
-    A coordinator may still be loading the group. And a request to join that timed out may arrive
-    after its successor, so that the broker takes us for a second member of the same name.
+    aiokafka takes some of them for fatal, such as a coordinator that is still loading the group.
+    Worse, it takes a failed request for the group's offsets to mean that there are none.
     """
     coordinator = consumer._coordinator
     send = coordinator._send_req
@@ -137,11 +164,17 @@ def survive_coordinator_changes(consumer: Any) -> None:
     async def send_or_start_over(request: Any) -> Any:
         answer = await send(request)
         code = getattr(answer, "error_code", 0)
+        if not code or errors.for_code(code) in _ERRORS_OF_A_REBALANCE:
+            return answer
+        if is_refusal(broker_error(code)):
+            if isinstance(request, OffsetFetchRequest):
+                raise errors.for_code(code)()
+            return answer
+        # A request to join that timed out may arrive after its successor, and take our name.
         if code == kafka.errors.FencedInstanceIdError.errno:
             coordinator.reset_generation()
-        elif code != errors.GroupLoadInProgressError.errno:
-            return answer
-        raise errors.GroupLoadInProgressError()
+        coordinator.coordinator_dead()
+        raise errors.GroupCoordinatorNotAvailableError()
 
     coordinator._send_req = send_or_start_over
 

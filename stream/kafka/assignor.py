@@ -42,19 +42,19 @@ class StickyAssignor:
     # A broker refuses a member that shares no name with the others, as it would in an upgrade.
     name = "roundrobin"
 
-    def __init__(self, topic: str, get_holding: Callable[[], Holding]) -> None:
-        self._topic, self._get_holding = topic, get_holding
+    def __init__(self, topic: str, count: int, get_holding: Callable[[], Holding]) -> None:
+        """`count` is given because metadata can lack the topic, and then all would be dropped."""
+        self._topic, self._count, self._get_holding = topic, count, get_holding
 
     def metadata(self, topics: Iterable[str]) -> Any:
         holding = msgspec.json.encode(self._get_holding())
         return ConsumerProtocolMemberMetadata(0, list(topics), holding)
 
-    def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
-        count = len(cluster.partitions_for_topic(self._topic) or ())
+    def assign(self, _cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
         holdings = {member: _decode_holding(told.user_data) for member, told in members.items()}
         return {
             member: ConsumerProtocolMemberAssignment(0, [(self._topic, sorted(numbers))], b"")
-            for member, numbers in spread_shards(count, holdings).items()
+            for member, numbers in spread_shards(self._count, holdings).items()
         }
 
     def on_assignment(self, _assignment: Any) -> None:

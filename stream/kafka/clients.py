@@ -13,7 +13,7 @@ class Clients:
     """Each client connects at its first use, and waits for as long as Kafka is down."""
 
     def __init__(self, options: TopicOptions, notices: Notices) -> None:
-        self.options, self._notices = options, notices
+        self.options, self.notices = options, notices
         self.waits = Waits(",".join(options.brokers))
         self.sender = Sender(options, self.waits)
         self.offsets = Reader(options, self.waits, committed=True)  # shared, so not for `read`
@@ -29,7 +29,7 @@ class Clients:
                 await admin.call_in_thread(admin.trim, self.options, topic, partition, before)
         except InputError as error:
             notices = [f"could not trim {self.options.topic(topic)}, so it grows: {error}"]
-        self._notices.replace(("trim", topic), notices)
+        self.notices.replace(("trim", topic), notices)
 
     async def aclose(self) -> None:
         await self.offsets.close()

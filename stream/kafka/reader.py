@@ -111,8 +111,17 @@ class Reader:
         return await self._ask("a request for the topics' settings", ask)
 
     async def partitions(self, topic: str) -> list[int]:
-        found = (await self.describe_cluster()).topics[self._options.topic(topic)]
-        return [] if isinstance(found, Exception) else [partition.number for partition in found]
+        name = self._options.topic(topic)
+
+        async def look_up() -> list[int]:
+            ((code, _, _, found),) = (
+                await aiokafka_internals.fetch_metadata(self._consumer, [name])
+            ).topics
+            if code:
+                raise errors.for_code(code)()
+            return sorted(number for _, number, *_ in found)
+
+        return await self._ask(f"a request for the partitions of {name}", look_up)
 
     async def starts(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """The first offset that is left in each partition."""

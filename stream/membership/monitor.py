@@ -166,7 +166,9 @@ async def watch_login(clients: Clients) -> None:
     """While Kafka does not answer, find out whether it refuses the login, and end if it does."""
     refusals = 0
     while True:
-        await until(lambda: clients.waits.is_unanswered, every=0.5)
+        if not clients.waits.is_unanswered:
+            refusals = 0
+            await until(lambda: clients.waits.is_unanswered, every=0.5)
         try:
             await admin.call_in_thread(admin.try_login, clients.options)
             refusals = 0

@@ -100,12 +100,12 @@ async def _write_founding(
             f"the record in {topic} has aged out, so the workers' data folders may be the only "
             "copy of the histories; start those workers first. If no folder is left, " + _BESIDE
         )
+    first_events = await offsets.starts("events", await offsets.partitions("events"))
     if service is None:
-        first_events = await offsets.starts("events", await offsets.partitions("events"))
         ours = Founding(uuid.uuid4().hex, shards, shape, first_events)
     elif has_aged_out and _fits_journals(database, await offsets.ends("state", range(shards))):
         log.warning("the record in %s has aged out; writing it again from these settings", topic)
-        ours = Founding(service, shards, shape)
+        ours = Founding(service, shards, shape, first_events)
     else:
         return None
     await clients.sender.deliver([Outgoing("settings", FOUNDING.pack(ours), 0)])

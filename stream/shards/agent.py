@@ -31,11 +31,14 @@ class Agent:
     ) -> None:
         self._clients, self._held, self._rules = clients, held, rules
         self._retention, self._losses = retention, losses
+        self._after_loss: set[int] = set()  # the shards whose next batch follows a reported gap
 
     async def take_batch(self, shard: Shard, offset: int, message: bytes | None) -> None:
         """Merge the shard's next batch, and fire on it."""
         batches, end = self._unpack_batch(shard, message), offset + 1
-        if batches and batches[0].is_early(shard.progress):
+        if batches and shard.number in self._after_loss:
+            self._after_loss.remove(shard.number)
+        elif batches and batches[0].is_early(shard.progress):
             batches, end = await self._gather_overtaken(shard, batches, end)
             if not self._held.holds(shard) or shard.progress.offset > offset:
                 return
@@ -72,6 +75,7 @@ class Agent:
         first, last = await reader.bounds("shards", shard.number)
         if (missing := min(first, end) - shard.progress.offset) > 0:
             self._losses.report("shards", shard.number, missing)
+            self._after_loss.add(shard.number)
         return max(first, shard.progress.offset), min(end, last)
 
     def _unpack_batch(self, shard: Shard, message: bytes | None) -> list[Unpacked]:
@@ -81,6 +85,7 @@ class Agent:
             raise
         except FormatError as error:
             self._losses.report("shards", shard.number, 1, f"could not be used ({error})")
+            self._after_loss.add(shard.number)
             return []
 
     async def _gather_overtaken(

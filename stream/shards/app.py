@@ -14,6 +14,7 @@ from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_ref
 from qarma.stream.kafka.faust_internals import StoreLedApp
 from qarma.stream.kafka.groups import make_member, start_member
 from qarma.stream.membership.assignment import Assignment
+from qarma.stream.membership.roster import Roster
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.held import HeldShards
@@ -27,14 +28,15 @@ class ShardApp:
     def __init__(
         self,
         settings: ServiceOptions,
-        name: str,
+        roster: Roster,
         assignment: Assignment,
         held: HeldShards,
         restorer: Restorer,
         agent: Agent,
         journal: Journal,
     ) -> None:
-        self._settings, self._name, self._assignment, self._held = settings, name, assignment, held
+        self._settings, self._roster = settings, roster
+        self._assignment, self._held = assignment, held
         self._restorer, self._agent, self._journal = restorer, agent, journal
         self._faust = app = StoreLedApp(
             settings.group_id("shards"),
@@ -79,12 +81,13 @@ class ShardApp:
         raise QarmaError(f"{request} failed: {explain(error)}; nothing is lost, so start again")
 
     async def _connect(self) -> Any:
-        assignor = StickyAssignor(self._settings.topic("shards"), self._describe_holding)
+        topic = self._settings.topic("shards")
+        assignor = StickyAssignor(topic, self._roster.shard_count, self._describe_holding)
         consumer = make_member(
             self._settings,
             "shards",
             "shards",
-            self._name,
+            self._roster.name,
             partition_assignment_strategy=[assignor],
             max_partition_fetch_bytes=2 << 20,
             fetch_max_wait_ms=50,

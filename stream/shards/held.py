@@ -33,6 +33,9 @@ class HeldShards:
     def is_leased(self, shard: Shard) -> bool:
         return self._assignment.lease.covers(shard.number)
 
+    def list_all(self) -> list[Shard]:
+        return list(self._shards.values())
+
     def list_owned(self) -> list[Shard]:
         return [shard for n, shard in sorted(self._shards.items()) if n in self._assignment]
 

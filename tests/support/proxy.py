@@ -5,7 +5,7 @@ import threading
 from contextlib import suppress
 
 PRODUCE, FETCH, METADATA, CREATE_TOPICS = 0, 1, 3, 19
-JOIN_GROUP, HEARTBEAT, SYNC_GROUP = 11, 12, 14
+OFFSET_COMMIT, OFFSET_FETCH, JOIN_GROUP, HEARTBEAT, SYNC_GROUP = 8, 9, 11, 12, 14
 
 
 class Request:

@@ -12,7 +12,7 @@ from qarma.stream.background import until
 from qarma.stream.kafka import aiokafka_internals as internals
 from qarma.stream.kafka import faust_internals
 from qarma.stream.kafka.connection import stop_client
-from tests.support.proxy import FETCH, HEARTBEAT, METADATA, SYNC_GROUP, Request
+from tests.support.proxy import FETCH, HEARTBEAT, METADATA, OFFSET_FETCH, SYNC_GROUP, Request
 from tests.support.waiting import wait_for
 
 
@@ -63,13 +63,43 @@ def test_metadata_and_settings_are_of_the_given_topics_only(topics, proxy, name)
     run(work)
 
 
+def test_metadata_requests_never_let_the_broker_create_a_topic(proxy, name):
+    allowed = []
+    proxy.rule = lambda r: (
+        r.key == METADATA and name.encode() in r.body and allowed.append(r.body[-1])
+    )
+
+    async def work():
+        async with connected(proxy, name) as consumer:
+            assert await consumer._client.force_metadata_update()
+
+    run(work)
+    assert set(allowed) == {0}
+
+
+def test_a_failed_request_for_offsets_does_not_mean_that_there_are_none(proxy, name):
+    def deny_being_the_coordinator(request):  # no topics, and then the error code
+        request.rewrite = lambda answer: answer[:8] + bytes(4) + (16).to_bytes(2)
+
+    async def work():
+        async with connected(proxy, name, group_id=name, enable_auto_commit=False) as consumer:
+            internals.survive_coordinator_changes(consumer)
+            consumer.assign([where := TopicPartition(name, 0)])
+            await consumer.position(where)
+            await consumer.commit({where: 7})
+            struck = proxy.once(lambda r: r.key == OFFSET_FETCH, deny_being_the_coordinator)
+            assert await consumer.committed(where) == 7 and struck
+
+    run(work)
+
+
 def test_a_silent_connection_is_replaced_though_its_request_was_given_up(proxy, name):
     async def work():
         async with connected(proxy, name, request_timeout_ms=2000) as consumer:
             await internals.fetch_metadata(consumer, [name])
             struck = proxy.once(lambda request: request.key == METADATA, Request.swallow)
             while True:
-                with suppress(TimeoutError):
+                with suppress(TimeoutError, errors.KafkaConnectionError):
                     await asyncio.wait_for(internals.fetch_metadata(consumer, [name]), 0.5)
                     return struck
 
@@ -129,10 +159,10 @@ def test_a_member_reports_its_joins_and_outlives_passing_errors(proxy, name):
             await until(lambda: heartbeats)
             assert internals.has_joined(consumer) and len(joins) == 1
 
-            loading = proxy.once(lambda request: request.key == HEARTBEAT, answer_with(14))
-            await until(lambda: loading)
-            heartbeats.clear()
-            await until(lambda: len(heartbeats) > 1)
+            for code in (14, 7):  # loading the group, and timed out
+                await until(proxy.once(lambda r: r.key == HEARTBEAT, answer_with(code)).copy)
+                heartbeats.clear()
+                await until(lambda: len(heartbeats) > 1)
             fenced = proxy.once(lambda request: request.key == SYNC_GROUP, answer_with(82))
             internals.request_rejoin(consumer)
             await until(lambda: len(joins) == 2)

@@ -5,7 +5,7 @@ import json
 from tests.support import plant
 from tests.support.brokers import ApacheKafka
 from tests.support.commands import qarma, write_events
-from tests.support.proxy import FETCH, METADATA, Request
+from tests.support.proxy import FETCH, METADATA, OFFSET_COMMIT, Request
 from tests.support.service import Topics
 from tests.support.undisturbed import TEST, TRAIN, assert_undisturbed, trained
 from tests.support.waiting import wait_for
@@ -55,6 +55,20 @@ def test_reads_that_never_come_back_are_reported(topics, proxy, services):
     assert name.encode() in service.request("/readyz")[2]
     proxy.rule = lambda _: None
     service.settle(1500)
+
+
+def test_commits_that_keep_failing_hold_nothing_up_and_are_reported(topics, proxy, services):
+    def time_out(request):  # the answer ends with its one partition's error code
+        if request.key == OFFSET_COMMIT:
+            request.rewrite = lambda answer: answer[:-2] + (7).to_bytes(2)
+
+    service = services(topics.through(proxy)).start()
+    proxy.rule = time_out
+    topics.send(TRAIN)
+    service.settle(1500)
+    service.wait_for(lambda status: "does not take the offsets" in " ".join(status["notices"]))
+    proxy.rule = lambda _: None
+    service.wait_for(lambda status: not status["notices"])
 
 
 def test_only_our_own_topics_are_asked_about(topics, proxy, services, tmp_path):
