@@ -6,10 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from qarma.core.alerts.evidence import count_evidence
+from qarma.core.alerts.identifiers import find_identifiers
+from qarma.core.alerts.leaks import find_leaks
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scores import Scores
 from qarma.core.alerts.selection import select_rules
+from qarma.core.alerts.single_threshold import choose_threshold
+from qarma.core.alerts.warnings import drop_repeats
 from qarma.core.base.arrays import Flags
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
@@ -45,8 +50,26 @@ def settle_alert_sets(
             )
             if may_keep:
                 new = _keep_if_better(new, old, labelled.histories, outcomes, options)
-        alert_sets.append(new)
+        alert_sets.append(_add_findings(new, old if may_keep else None, labelled, now))
     return alert_sets
+
+
+def _add_findings(new: AlertSet, old: AlertSet | None, labelled: Labelled, now: float) -> AlertSet:
+    """Add what the histories say of the settled rules: evidence, a baseline and warnings."""
+    histories, options = labelled.histories, labelled.options
+    outcomes = labelled.outcomes[new.number]
+    threshold, in_force_since = None, now
+    # Rules that stay keep their baseline, so both are scored on histories that neither has seen.
+    if old and len(old.rules) and set(old.rules.ids.tolist()) == set(new.rules.ids.tolist()):
+        threshold, in_force_since = old.threshold, old.in_force_since
+    warnings = [*find_leaks(histories, outcomes, options), *find_identifiers(new.rules, histories)]
+    return replace(
+        new,
+        evidence=count_evidence(new.rules, histories, outcomes, options.horizon),
+        threshold=threshold or choose_threshold(histories, outcomes, options),
+        warnings=drop_repeats(warnings),
+        in_force_since=in_force_since,
+    )
 
 
 def _choose_alert_set(

@@ -1,14 +1,19 @@
 """What a remine yields: all rules, and an alert set for each target."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import msgspec
 import numpy as np
 
+from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.warnings import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import PackedRules, RuleArrays
+from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendering import Renderer
 
 _LISTED_CHANGES = 100
@@ -23,6 +28,18 @@ class AlertSet:
     positives: int
     histories: int  # those whose outcome was known
     message: str | None = None  # why there are no rules, or why these are not new
+    evidence: list[Evidence] | None = None  # per rule; format version 1 did not count it
+    threshold: Condition | None = None  # the best single one when these rules took effect
+    warnings: list[ScoreWarning] = field(default_factory=list)
+    in_force_since: float = 0.0  # when a rule last came or went
+
+    def list_rules(self, labels: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
+        """The rules as JSON, each with its evidence."""
+        counted = self.evidence or [(None, None)] * len(self.rules)
+        return [
+            rule | dict(zip(Evidence._fields, counts, strict=True))
+            for rule, counts in zip(Renderer(self.rules, labels).objects(), counted, strict=True)
+        ]
 
 
 class Changes(msgspec.Struct):
@@ -47,6 +64,8 @@ class Summary(msgspec.Struct):
 
 
 class _PackedSet(msgspec.Struct):
+    """Has the fields of `AlertSet`, by the same names."""
+
     target: str
     number: int
     rules: PackedRules
@@ -54,6 +73,11 @@ class _PackedSet(msgspec.Struct):
     positives: int
     histories: int
     message: str | None
+    # Since version 2:
+    evidence: list[Evidence] | None = None
+    threshold: Condition | None = None
+    warnings: list[ScoreWarning] = []
+    in_force_since: float | None = None
 
 
 class _Packed(msgspec.Struct):
@@ -62,7 +86,7 @@ class _Packed(msgspec.Struct):
     alert_sets: list[_PackedSet]
 
 
-_FORMAT = Format("published rule set", b"M", 1, _Packed)
+_FORMAT = Format("published rule set", b"M", 2, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,27 +106,35 @@ class Model:
         return DataOptions.of(**self.summary.options)
 
     def pack(self) -> bytes:
-        sets = [
-            _PackedSet(
-                s.target, s.number, s.rules.packed(), s.since, s.positives, s.histories, s.message
-            )
-            for s in self.alert_sets
-        ]
+        sets = [_pack_set(alert_set) for alert_set in self.alert_sets]
         return _FORMAT.pack(_Packed(self.summary, self.rules.packed(), sets))
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
         body = _FORMAT.unpack(packed)
         targets = len(DataOptions.of(**body.summary.options).target)
-        sets = []
-        for stored in body.alert_sets:
-            rules = RuleArrays.unpacked(stored.rules, _FORMAT, targets)
-            sound = len(stored.since) == len(rules) and 0 <= stored.number < targets
-            _FORMAT.require(sound, "an alert set does not add up")
-            sets.append(
-                AlertSet(stored.target, stored.number, rules, *msgspec.structs.astuple(stored)[3:])
-            )
+        sets = [_unpack_set(stored, targets, body.summary.published) for stored in body.alert_sets]
         return cls(body.summary, RuleArrays.unpacked(body.rules, _FORMAT, targets), sets)
+
+
+def _pack_set(alert_set: AlertSet) -> _PackedSet:
+    values = {spec.name: getattr(alert_set, spec.name) for spec in fields(AlertSet)}
+    return _PackedSet(**values | {"rules": alert_set.rules.packed()})
+
+
+def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
+    rules = RuleArrays.unpacked(stored.rules, _FORMAT, targets)
+    sound = len(stored.since) == len(rules) and 0 <= stored.number < targets
+    _FORMAT.require(sound, "an alert set does not add up")
+    if stored.evidence is not None:
+        sound = all(0 <= entities <= failures for failures, entities in stored.evidence)
+        _FORMAT.require(sound and len(stored.evidence) == len(rules), "evidence does not add up")
+    if stored.threshold is not None:
+        _FORMAT.require(stored.threshold.is_sound, "a condition makes no sense")
+    if stored.in_force_since is None:
+        stored.in_force_since = published
+    _FORMAT.require(math.isfinite(stored.in_force_since), "a time is out of range")
+    return AlertSet(**msgspec.structs.asdict(stored) | {"rules": rules})
 
 
 def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:

@@ -59,8 +59,9 @@ def label(histories: Histories, options: HistoryOptions) -> list[Labels]:
 
 def find_outcomes(histories: Histories, target: Target, options: HistoryOptions) -> Outcomes:
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
-    holds = _find_holding(histories, target, options)
-    entity, time = _find_occurrences(histories, target, holds, options)
+    holds = find_holding(histories, target, options)
+    rows, time = find_occurrences(histories, target, holds, options)
+    entity = histories.keys.entity[rows]
     if options.horizon:
         positive, known = _look_ahead(
             histories, (entity, time), options.horizon, bool(options.window)
@@ -103,7 +104,7 @@ def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
 
 def why_unseen(histories: Histories, target: Target, options: HistoryOptions) -> str | None:
     """Explain a target that no history meets, and suggest the fix."""
-    if _find_holding(histories, target, options).any():
+    if find_holding(histories, target, options).any():
         return None
     unseen = f"the target {str(target)!r} has never been seen"
     if columns := target.columns(histories.columns, options.attr):
@@ -134,7 +135,8 @@ def why_not_rare(labelled: Labelled, outcomes: Outcomes) -> str | None:
     return f"the target {target} is not rare: it holds for {share:.0%} of the histories; {fix}"
 
 
-def _find_holding(histories: Histories, target: Target, options: HistoryOptions) -> Flags:
+def find_holding(histories: Histories, target: Target, options: HistoryOptions) -> Flags:
+    """The histories that hold the target themselves, whatever the horizon."""
     holds = np.zeros(len(histories), np.bool_)
     for column in target.columns(histories.columns, options.attr):
         rows, low, high = histories.column(column)
@@ -158,9 +160,10 @@ def _find_labelled(
     return labelled
 
 
-def _find_occurrences(
+def find_occurrences(
     histories: Histories, target: Target, holds: Flags, options: HistoryOptions
 ) -> tuple[Ints, Floats]:
+    """The history and the time of each occurrence of the target, by entity and then by time."""
     keys = histories.keys
     if options.window and options.horizon:
         rows, time, _ = histories.column(target_times(target))
@@ -168,7 +171,7 @@ def _find_occurrences(
         rows = np.flatnonzero(holds & ~np.isnan(keys.time))
         time = keys.time[rows]
     order = np.lexsort((time, keys.entity[rows]))
-    return keys.entity[rows][order], time[order]
+    return rows[order], time[order]
 
 
 def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats) -> Ints:

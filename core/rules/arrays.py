@@ -169,9 +169,7 @@ class RuleArrays:
     def unpacked(cls, body: PackedRules, source: Format[Any], targets: int) -> Self:
         """Check every index and count before a kernel can see it."""
         for condition in (*body.conditions, *(stored.condition for stored in body.consequents)):
-            bounds = [value for value in condition[2:] if value is not None]
-            sound = all(map(math.isfinite, bounds)) and bool(bounds) == bool(condition.attr)
-            source.require(condition.item and sound, "a condition makes no sense")
+            source.require(condition.is_sound, "a condition makes no sense")
         for stored in body.consequents:
             source.require(0 < stored.histories <= stored.total < 2**31, "a count is out of range")
             source.require(-1 <= stored.target < targets, "a rule has an unknown target")

@@ -1,6 +1,7 @@
 """Conditions: what a rule asks of one item, or of one of its attributes."""
 
 import json
+import math
 import re
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -33,6 +34,14 @@ class Condition(NamedTuple):
     def value(self) -> float | None:
         """As a consequent: the least value that it promises."""
         return self.min if self.equals is None else self.equals
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it names an item, and has finite bounds exactly if it has an attribute."""
+        bounds = [value for value in self[2:] if value is not None]
+        return (
+            bool(self.item) and all(map(math.isfinite, bounds)) and bool(bounds) == bool(self.attr)
+        )
 
     @property
     def text(self) -> str:

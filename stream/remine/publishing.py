@@ -53,6 +53,8 @@ class RuleFeed:
         for alert_set in model.alert_sets:
             if alert_set.message:
                 log.warning("%s", alert_set.message)
+            for warning in alert_set.warnings:
+                log.warning("%s", warning.message)
 
     async def publish(self, packed: bytes) -> bool:
         """Returns whether this became the current rule set."""

@@ -1,0 +1,37 @@
+"""The distinct failures and entities behind each alert rule."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.base.arrays import Ints
+from qarma.core.histories.outcomes import Outcomes, next_occurrence
+from qarma.core.histories.table import Histories, Keys
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.firing import Firer
+
+
+class Evidence(NamedTuple):
+    failures: int
+    entities: int  # those that had these failures
+
+
+def number_failures(keys: Keys, outcomes: Outcomes, horizon: float | None) -> Ints:
+    """For each positive history, its failure: the next one with a horizon, or else its own."""
+    rows = np.flatnonzero(outcomes.positive)
+    if not horizon:
+        return np.arange(len(rows))
+    return next_occurrence(outcomes.occurrences, keys.entity[rows], keys.time[rows])
+
+
+def count_evidence(
+    rules: RuleArrays, histories: Histories, outcomes: Outcomes, horizon: float | None
+) -> list[Evidence]:
+    if not len(rules):
+        return []
+    failure = number_failures(histories.keys, outcomes, horizon)
+    positives = histories.take(outcomes.positive)
+    return [
+        Evidence(len(np.unique(failure[fired])), len(np.unique(positives.keys.entity[fired])))
+        for fired in Firer(rules).fired(positives)
+    ]

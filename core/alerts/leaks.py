@@ -1,0 +1,177 @@
+"""Finds fields that tell of a failure only because it has happened.
+
+A sensor with a sharp threshold predicts well too, but it takes many values while all is well. A
+leak is blank or at one usual value until the failure, so only such fields are suspected.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from qarma.core.alerts.warned_fields import group_by_field, suggest_ignoring
+from qarma.core.alerts.warnings import ScoreWarning, drop_repeats
+from qarma.core.base.arrays import Flags, Ints
+from qarma.core.events.mapped import Column
+from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.outcomes import Outcomes, find_holding, has_evidence, is_evidence
+from qarma.core.histories.table import Histories
+
+_ALL_BUT = 0.95  # the share that counts as all; labels have a few mistakes
+_LEAST_FAILURES, _LEAST_SHARE = 3, 0.05  # of the failures: one of many causes still has this many
+_BY_CHANCE = 1e-6  # so that thousands of innocent texts raise no warning
+_SUDDEN = 10  # how many times likelier a flag is at a failure than in other histories
+_UNHERALDED = 4  # and than in the history just before the failure
+_SAMPLE = 1000  # enough values to find the one that most healthy histories have
+
+
+def find_leaks(
+    histories: Histories, outcomes: Outcomes, options: HistoryOptions
+) -> list[ScoreWarning]:
+    failures = _Failures(histories, outcomes, options)
+    if not 0 < failures.count <= failures.judged_count / 2:
+        return []
+    warnings: list[ScoreWarning] = []
+    sudden: list[tuple[str, Ints]] = []
+    for field, columns in group_by_field(histories).items():
+        if not is_evidence(columns[0], options):
+            continue
+        warnings += _warn_if_only_at_failure(field, columns, failures)
+        for column in columns:
+            marked, is_flag = _find_marked(histories, column, failures)
+            if len(marked) < _LEAST_FAILURES:
+                continue
+            # A text in the last event before a failure may well be a true alarm code.
+            failing = failures.in_reading if column.attr else failures.holding
+            warnings += _warn_if_repeating(field, marked, failing, failures)
+            if is_flag and _is_sudden(marked, failing, failures):
+                sudden.append((field, marked[failing[marked]]))
+    return drop_repeats([*warnings, *_warn_of_sudden_flags(sudden, failures)])
+
+
+class _Failures:
+    """Where a target's failures lie among the histories."""
+
+    def __init__(self, histories: Histories, outcomes: Outcomes, options: HistoryOptions) -> None:
+        self.histories, self.outcomes, self.horizon = histories, outcomes, options.horizon
+        self.holding = find_holding(histories, outcomes.target, options)
+        self.judged = outcomes.known | self.holding
+        self.count, self.judged_count = int(self.holding.sum()), int(self.judged.sum())
+        self._has_evidence = has_evidence(histories, options)
+
+    @cached_property
+    def in_reading(self) -> Flags:
+        """A failure that came as an event of its own is put with the last reading before it."""
+        alone = self.holding & ~self._has_evidence
+        if not self.horizon or not alone.any():
+            return self.holding
+        return (self.holding & ~alone) | self._find_previous(alone)
+
+    @cached_property
+    def before(self) -> Flags:
+        """The last reading before the one of each failure."""
+        return self._find_previous(self.in_reading) & ~self.in_reading
+
+    def are_many(self, hits: int) -> bool:
+        """Whether a field that marks this many failures, and little else, is no accident."""
+        is_enough = hits >= max(_LEAST_FAILURES, _LEAST_SHARE * self.count)
+        return is_enough and (self.count / self.judged_count) ** hits < _BY_CHANCE
+
+    def _find_previous(self, chosen: Flags) -> Flags:
+        keys = self.histories.keys
+        is_wanted = np.zeros(len(keys.entities), np.bool_)
+        is_wanted[keys.entity[chosen]] = True
+        is_timed = ~np.isnan(keys.time)
+        rows = np.flatnonzero(is_wanted[keys.entity] & is_timed & (self._has_evidence | chosen))
+        rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
+        follows = chosen[rows[1:]] & (keys.entity[rows[1:]] == keys.entity[rows[:-1]])
+        previous = np.zeros(len(chosen), np.bool_)
+        previous[rows[:-1][follows]] = True
+        return previous & self._has_evidence
+
+
+def _find_marked(histories: Histories, column: Column, failures: _Failures) -> tuple[Ints, bool]:
+    """The histories with a text or an unusual value, and whether all have the same one."""
+    rows, low, high = histories.column(column)
+    judged = failures.judged[rows]
+    if column.attr is None:
+        return rows[judged], True
+    healthy = high[judged & ~failures.holding[rows]]
+    if not len(healthy):
+        return rows[:0], False
+    values, counts = np.unique(healthy[:: len(healthy) // _SAMPLE + 1], return_counts=True)
+    if counts.max() < counts.sum() / 2:
+        return rows[:0], False
+    usual = values[counts.argmax()]
+    is_marked = judged & ((low != usual) | (high != usual))
+    unusual = np.where(high[is_marked] != usual, high[is_marked], low[is_marked])
+    return rows[is_marked], bool((unusual == unusual[:1]).all())
+
+
+def _warn_if_only_at_failure(
+    field: str, columns: list[Column], failures: _Failures
+) -> Iterator[ScoreWarning]:
+    has_field = np.zeros(len(failures.judged), np.bool_)
+    for column in columns:
+        has_field[failures.histories.column(column).rows] = True
+    hits, total = (np.count_nonzero(has_field & f) for f in (failures.holding, failures.judged))
+    if hits >= _ALL_BUT * total and failures.are_many(int(hits)):
+        yield ScoreWarning(
+            "only_at_failure",
+            field,
+            f"{field!r} exists only at the failure: {hits:,} of the {total:,} histories that have "
+            f"it hold {failures.outcomes.target}; {suggest_ignoring(field)}",
+        )
+
+
+def _warn_if_repeating(
+    field: str, marked: Ints, failing: Flags, failures: _Failures
+) -> Iterator[ScoreWarning]:
+    outcomes = failures.outcomes
+    hits, where = int(failing[marked].sum()), "are at a failure"
+    is_repeat = hits >= _ALL_BUT * len(marked) and failures.are_many(hits)
+    if not is_repeat and failures.horizon and failures.count >= _LEAST_FAILURES:
+        # A label that was worked out beforehand. A true alarm marks only a part of each horizon.
+        hits = int(outcomes.positive[marked].sum())
+        is_repeat = hits >= _ALL_BUT * len(marked) and hits >= _ALL_BUT * outcomes.positive.sum()
+        where = f"lie within {failures.horizon} before a failure"
+    if is_repeat:
+        yield ScoreWarning(
+            "repeats_target",
+            field,
+            f"{field!r} all but repeats the target {outcomes.target}: {hits:,} of the "
+            f"{len(marked):,} histories that it marks {where}; unless it is known before the "
+            f"failure, {suggest_ignoring(field)}",
+        )
+
+
+def _is_sudden(marked: Ints, failing: Flags, failures: _Failures) -> bool:
+    """Whether a rare flag comes up with failures, and not before: as a record of repairs does."""
+    hits = int(failing[marked].sum())
+    at_failure = hits / failures.count
+    elsewhere = (len(marked) - hits) / (failures.judged_count - failures.count)
+    if not failures.are_many(hits) or at_failure < _SUDDEN * elsewhere:
+        return False
+    # Without earlier readings, nothing tells a record of the failure from a cause of it.
+    earlier = int(failures.before.sum())
+    return earlier >= failures.count / 2 and bool(
+        at_failure >= _UNHERALDED * failures.before[marked].sum() / earlier
+    )
+
+
+def _warn_of_sudden_flags(
+    sudden: list[tuple[str, Ints]], failures: _Failures
+) -> Iterator[ScoreWarning]:
+    """Such flags repeat the target if, between them, they mark all but every failure."""
+    if not sudden:
+        return
+    if len(np.unique(np.concatenate([rows for _, rows in sudden]))) < _ALL_BUT * failures.count:
+        return
+    for field, rows in sudden:
+        yield ScoreWarning(
+            "repeats_target",
+            field,
+            f"{field!r} seems to record the target {failures.outcomes.target}: it is set at "
+            f"{len(rows):,} of {failures.count:,} failures, and seldom just before them or at "
+            f"other times; unless it is known before the failure, {suggest_ignoring(field)}",
+        )
