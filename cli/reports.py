@@ -5,50 +5,54 @@ from typing import Any
 
 import numpy as np
 
+from qarma.cli.figures import (
+    compare_with_baselines,
+    explain_comparison,
+    list_details,
+    list_folds,
+    list_rule_counts,
+)
 from qarma.cli.terminal import table
 from qarma.core.alerts.backtest import Backtest
 from qarma.core.histories.options import DataOptions
-from qarma.core.rules.wording import percent, span_text
+from qarma.core.rules.conditions import printable
 from qarma.stream.web.html import SHARED, environment
 
 _WARNING_BINS = 16
 
 
-def figures(target: dict[str, Any]) -> list[tuple[str, str]]:
-    listed = [
-        ("precision", f"{target['precision']:.3f}"),
-        ("recall", f"{target['recall']:.3f}"),
-        ("F1", f"{target['f1']:.3f}"),
-        ("false-alarm rate", percent(target["false_alarm_rate"])),
-        ("tp, fp, fn, tn", ", ".join(str(target[name]) for name in ("tp", "fp", "fn", "tn"))),
-    ]
-    if target["unknown"]:
-        listed.append(("outcome not known", f"{target['unknown']:,}"))
-    if "failures" in target:
-        median, rate = target["warning_time_median"], target["false_alerts_per_entity_and_period"]
-        listed += [
-            ("failures caught", f"{target['failures_caught']:,} of {target['failures']:,}"),
-            ("median warning", "n/a" if median is None else span_text(median, target["time_unit"])),
-            ("false alerts", f"{target['false_alerts']:,} of {target['alerts']:,}"),
-            (f"per entity and {target['period']}", f"{rate:.3g}"),
-        ]
-    return listed
+def list_notices(target: dict[str, Any]) -> list[str]:
+    """What a reader must know before trusting a target's scores."""
+    folds = [f"fold {f['fold']}: {f['message']}" for f in target.get("folds", ()) if f["message"]]
+    warnings = [f"warning: {warning['message']}" for warning in target["warnings"]]
+    return [*filter(None, [target["message"]]), *folds, *warnings]
 
 
 def as_text(result: Backtest) -> str:
-    parts = [f"Trained on {result.trained_on:,} histories, tested on {result.tested_on:,}.\n"]
+    parts = [describe_test(result) + "\n"]
     for target in result.targets:
-        parts.append(table(["target", target["target"]], figures(target), left=2))
-        rows = [
-            [
-                f"{rule['count']} of {rule['antecedent_count']}",
-                f"{t['tp']} of {t['tp'] + t['fp']}",
-                rule["text"],
-            ]
-            for rule, t in zip(target["rules"], target["rule_tests"], strict=True)
-        ]
-        parts.append(table(["right in training", "in the test", "alert rule"], rows, left=3))
+        comparison = compare_with_baselines(target)
+        parts.append(table([target["target"], *comparison[0][1:]], comparison[1:], left=4))
+        parts.append("".join(printable(line) + "\n" for line in explain_comparison(target)))
+        first, *details = list_details(target)
+        parts.append(table(first, details, left=2))
+        if result.folds:
+            header, *rows = list_folds(target)
+            parts.append(table(header, rows, left=len(header)))
+            parts.append("These rules were learned on all the data. The scores are the folds'.\n")
+        header, *rows = list_rule_counts(target)
+        lines = [[*row, rule["text"]] for row, rule in zip(rows, target["rules"], strict=True)]
+        parts.append(table([*header, "alert rule"], lines, left=len(header) + 1))
     return "\n".join(parts)
+
+
+def describe_test(result: Backtest) -> str:
+    if result.folds:
+        return (
+            f"Tested on all {result.tested_on:,} histories, in {result.folds} folds of whole "
+            "entities. Each fold's rules were learned on the other folds."
+        )
+    return f"Trained on {result.trained_on:,} histories, tested on {result.tested_on:,}."
 
 
 def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
@@ -58,7 +62,13 @@ def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
         horizon=options.horizon and str(options.horizon),
         files=[Path(file).name for file in files],
         style=(SHARED / "style.css").read_text(encoding="utf-8"),
-        figures=figures,
+        summary=describe_test(result),
+        list_notices=list_notices,
+        compare_with_baselines=compare_with_baselines,
+        explain_comparison=explain_comparison,
+        list_details=list_details,
+        list_folds=list_folds,
+        list_rule_counts=list_rule_counts,
         warning_bins=_bin_warnings,
     )
 

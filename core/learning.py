@@ -10,6 +10,7 @@ from hashlib import blake2b
 
 from qarma.core.alerts.alert_sets import settle_alert_sets
 from qarma.core.alerts.backtest import Backtest, score_model
+from qarma.core.alerts.folds import assign_folds, pool_folds
 from qarma.core.alerts.model import Model, Summary, find_changes
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.table import Histories
@@ -74,6 +75,31 @@ def backtest(
 ) -> Backtest:
     model = learn(train, options, progress=progress)
     return Backtest(model, *score_model(model, test, options, labels), len(train), len(test))
+
+
+def backtest_folds(
+    histories: Histories,
+    options: Options,
+    folds: int,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+    *,
+    fit_all: bool = True,
+) -> Backtest:
+    """Score every entity once. With `fit_all`, also learn the rules to show from all of them."""
+    fold_of, fits = assign_folds(histories.keys, folds), folds + fit_all
+
+    def follow_fit(number: int) -> Progress | None:
+        return progress and (lambda done: progress((number + done) / fits))
+
+    # Like the folds, the whole must have no empty column, or it could read a target otherwise.
+    histories, results = histories.take(fold_of >= 0), []
+    for fold in range(folds):
+        train, test = histories.take(fold_of != fold), histories.take(fold_of == fold)
+        results.append(backtest(train, test, options, follow_fit(fold), labels))
+    final = learn(histories, options, progress=follow_fit(folds)) if fit_all else None
+    labelled = Labelled(histories, options.data)
+    return pool_folds(labelled, fold_of, results, final, options.generalize, labels)
 
 
 def digest_settings(options: Options) -> str:

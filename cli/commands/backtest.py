@@ -8,6 +8,8 @@ from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
 
+_TEST_SHARE = 0.3
+
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
@@ -22,9 +24,11 @@ from qarma.core.options import Options
 @click.option(
     "--test-share",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.3,
     metavar="SHARE",
-    help="Of histories or entities to test on. [default: 0.3]",
+    help=f"Of histories or entities to test on. [default: {_TEST_SHARE}]",
+)
+@click.option(
+    "--folds", type=int, metavar="N", help="Test on every entity once, in N folds of entities."
 )
 @click.option("--format", "form", type=click.Choice(["table", "json"]), default="table")
 @click.option("--output", metavar="FILE", help="Write the result here.")
@@ -36,7 +40,8 @@ def backtest(
     tests: tuple[str, ...],
     split: str | None,
     split_at: str | None,
-    test_share: float,
+    test_share: float | None,
+    folds: int | None,
     form: str,
     output: str | None,
     report: str | None,
@@ -52,22 +57,32 @@ def backtest(
         raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
     if (tests and (split or split_at)) or (split_at and split == "entity"):
         raise InputError("choose one of --test, --split entity and --split-at")
+    splits = {"--test": tests, "--split": split, "--split-at": split_at, "--test-share": test_share}
+    if folds is not None and (given := [flag for flag, value in splits.items() if value]):
+        raise InputError(f"--folds tests on every entity, so it cannot go with {given[0]}")
     try:
         cut = as_time(split_at, options.date_order) if split_at else None
     except InputError as error:
         raise InputError(f"--split-at {error}") from None
-    if tests:
-        train, test = loading.load_histories(settings, files, tests)
-    else:
+    if folds is not None:
         (histories,) = loading.load_histories(settings, files)
-        train, test = split_histories(histories, split, test_share, cut)
-    loading.require_targets(train, options, "in the training histories, ")
-    with progress_bar("learning") as progress:
-        result = learning.backtest(train, test, options, progress, labels)
-    for notice in filter(
-        None, [*result.model.summary.notices, *(t["message"] for t in result.targets)]
-    ):
+        loading.require_targets(histories, options)
+        with progress_bar("learning") as progress:
+            result = learning.backtest_folds(histories, options, folds, progress, labels)
+    else:
+        if tests:
+            train, test = loading.load_histories(settings, files, tests)
+        else:
+            (histories,) = loading.load_histories(settings, files)
+            train, test = split_histories(histories, split, test_share or _TEST_SHARE, cut)
+        loading.require_targets(train, options, "in the training histories, ")
+        with progress_bar("learning") as progress:
+            result = learning.backtest(train, test, options, progress, labels)
+    for notice in result.model.summary.notices:
         notify(notice)
+    for target in result.targets:
+        for notice in reports.list_notices(target):
+            notify(notice)
 
     if report:
         with destination(report) as out:

@@ -111,11 +111,11 @@ def _find_marked(histories: Histories, column: Column, failures: _Failures) -> t
 def _warn_if_only_at_failure(
     field: str, columns: list[Column], failures: _Failures
 ) -> Iterator[ScoreWarning]:
-    has_field = np.zeros(len(failures.judged), np.bool_)
-    for column in columns:
-        has_field[failures.histories.column(column).rows] = True
-    hits, total = (np.count_nonzero(has_field & f) for f in (failures.holding, failures.judged))
-    if hits >= _ALL_BUT * total and failures.are_many(int(hits)):
+    rows = np.concatenate([failures.histories.column(column).rows for column in columns])
+    # A window with two texts of the field still counts once.
+    hits = len(np.unique(rows[failures.holding[rows]]))
+    total = hits + int((failures.judged[rows] & ~failures.holding[rows]).sum())
+    if hits >= _ALL_BUT * total and failures.are_many(hits):
         yield ScoreWarning(
             "only_at_failure",
             field,

@@ -1,7 +1,7 @@
 """What a remine yields: all rules, and an alert set for each target."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -35,7 +35,9 @@ class AlertSet:
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
         """The rules as JSON, each with its evidence."""
-        counted = self.evidence or [(None, None)] * len(self.rules)
+        counted: Sequence[tuple[int | None, ...]] = self.evidence or [(None, None)] * len(
+            self.rules
+        )
         return [
             rule | dict(zip(Evidence._fields, counts, strict=True))
             for rule, counts in zip(Renderer(self.rules, labels).objects(), counted, strict=True)
@@ -119,7 +121,8 @@ class Model:
 
 def _pack_set(alert_set: AlertSet) -> _PackedSet:
     values = {spec.name: getattr(alert_set, spec.name) for spec in fields(AlertSet)}
-    return _PackedSet(**values | {"rules": alert_set.rules.packed()})
+    values["rules"] = alert_set.rules.packed()
+    return _PackedSet(**values)
 
 
 def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
@@ -134,7 +137,9 @@ def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
     if stored.in_force_since is None:
         stored.in_force_since = published
     _FORMAT.require(math.isfinite(stored.in_force_since), "a time is out of range")
-    return AlertSet(**msgspec.structs.asdict(stored) | {"rules": rules})
+    values = msgspec.structs.asdict(stored)
+    values["rules"] = rules
+    return AlertSet(**values)
 
 
 def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:

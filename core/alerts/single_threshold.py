@@ -48,15 +48,17 @@ def _try_column(
         return
     rows, low, high = histories.column(column)
     known, positive = outcomes.known[rows], outcomes.positive[rows]
-    least, f1 = _find_lower_bound(high[known], high[positive], positives)
+    highs = np.sort(high[known])
+    lows = highs if np.array_equal(low, high) else np.sort(low[known])  # the sort is the cost
+    least, f1 = _find_lower_bound(highs, high[positive], positives)
     yield Condition(column.item, column.attr, min=least), f1
-    most, f1 = _find_lower_bound(-low[known], -low[positive], positives)
+    most, f1 = _find_lower_bound(-lows[::-1], -low[positive], positives)
     yield Condition(column.item, column.attr, max=-most), f1
 
 
-def _find_lower_bound(values: Floats, failing: Floats, positives: int) -> tuple[float, float]:
+def _find_lower_bound(ordered: Floats, failing: Floats, positives: int) -> tuple[float, float]:
     """The best bound lies on a positive's value: any lower, and it only adds false alarms."""
     bounds, below = np.unique(np.sort(failing), return_index=True)
-    alarms = len(values) - np.searchsorted(np.sort(values), bounds)
+    alarms = len(ordered) - np.searchsorted(ordered, bounds)
     f1 = 2 * (len(failing) - below) / (alarms + positives)
     return float(bounds[f1.argmax()]), float(f1.max())

@@ -29,7 +29,7 @@ class Recounter:
 
     @classmethod
     def of(cls, blocks: Callable[[], Iterable[Histories]], options: HistoryOptions) -> "Recounter":
-        slim = (_slim_for_labelling(block, options) for block in blocks())
+        slim = (slim_for_labelling(block, options) for block in blocks())
         return cls(blocks, label(Histories.concat(slim), options) if options.target else [])
 
     def current(self, rules: RuleArrays) -> list[dict[str, Any]]:
@@ -86,7 +86,7 @@ class Recounter:
             yield block, [Labels(p[span], known[span], by) for p, known, by in self.labels]
 
 
-def _slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
+def slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     """Keep the targets and times, and one column that stands for all the others."""
     kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
     rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)

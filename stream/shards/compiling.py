@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qarma.core.alerts.fleet_scores import find_false_visits
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.witness import Witness
 from qarma.core.base.arrays import offsets
@@ -35,3 +36,4 @@ def compile_agent_kernels() -> None:
 def compile_remine_kernels() -> None:
     toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(toy, {}, 0.0)
+    find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)

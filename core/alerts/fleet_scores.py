@@ -1,0 +1,90 @@
+"""Scores that count failures and visits, since the histories of one entity are not independent."""
+
+from typing import Any
+
+import numpy as np
+
+from qarma.core.alerts.intervals import resample_entities
+from qarma.core.alerts.scores import Scores
+from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.kernels import kernel
+from qarma.core.events.times import FIRST_TIMESTAMP
+from qarma.core.histories.outcomes import Outcomes, next_occurrence
+
+
+def score_firings(
+    entity: Ints, time: Floats, outcomes: Outcomes, fired: Flags, horizon: float | None
+) -> dict[str, Any]:
+    """Score any model by the histories that it fired on, which may be in any order.
+
+    Without a horizon there are only the scores of rows, and their interval.
+    """
+    positive, known = outcomes.positive, outcomes.known
+    scores: dict[str, Any] = Scores.of(fired[known], positive[known]).to_json()
+    scores["unknown"] = int((~known).sum())
+    is_false = fired & known & ~positive
+    # Each F1 is 2 × right / (2 × right + wrong). These are the entities of the right and the wrong.
+    tallies = {"f1": (entity[fired & positive], entity[is_false | (positive & ~fired)])}
+    if horizon:
+        failed = outcomes.occurrences[0]
+        warning_times = find_warning_times(entity, time, outcomes, fired, horizon)
+        is_caught = ~np.isnan(warning_times)
+        visited = find_false_visits(entity[is_false], time[is_false], horizon)
+        caught = int(is_caught.sum())
+        scores |= {
+            "failures": len(failed),
+            "failures_caught": caught,
+            "false_visits": len(visited),
+            "failure_f1": 2 * caught / max(caught + len(failed) + len(visited), 1),
+            **describe_warning_times(warning_times[is_caught], time),
+        }
+        tallies["failure_f1"] = (failed[is_caught], np.append(failed[~is_caught], visited))
+    return scores | {"interval": resample_entities(entity[known], tallies)}
+
+
+def find_warning_times(
+    entity: Ints, time: Floats, outcomes: Outcomes, fired: Flags, horizon: float
+) -> Floats:
+    """For each failure, the time since the run of firings that caught it began; NaN if none did.
+
+    Only a history whose outcome is known ends a run: the others hold no reading, or come after
+    the entity's last failure.
+    """
+    failed, failed_at = outcomes.occurrences
+    rows = np.flatnonzero((fired | outcomes.known) & ~np.isnan(time) & np.isin(entity, failed))
+    rows = rows[np.lexsort((time[rows], entity[rows]))]
+    entity, time, fired = entity[rows], time[rows], fired[rows]
+    goes_on = np.zeros(len(rows), np.bool_)
+    goes_on[1:] = fired[:-1] & (entity[1:] == entity[:-1])
+    began = time[np.maximum.accumulate(np.where(goes_on, 0, np.arange(len(rows))))]
+    # The first firing whose horizon reaches the failure, unless it came too late.
+    first = next_occurrence((entity[fired], time[fired] + horizon), failed, failed_at)
+    in_time = np.append(time[fired], np.inf)[first] <= failed_at
+    return np.where(in_time, failed_at - np.append(began[fired], np.nan)[first], np.nan)
+
+
+def describe_warning_times(warning_times: Floats, time: Floats) -> dict[str, Any]:
+    earliest = np.fmin.reduce(time, initial=np.inf)
+    return {
+        "warning_time_median": float(np.median(warning_times)) if len(warning_times) else None,
+        "warning_times": np.sort(warning_times).tolist(),
+        "time_unit": "seconds" if earliest >= FIRST_TIMESTAMP else "units",
+    }
+
+
+def find_false_visits(entity: Ints, time: Floats, horizon: float) -> Ints:
+    """The entity of each visit that these false firings cost."""
+    order = np.lexsort((time, entity))
+    entity = entity[order].astype(np.int64)
+    return entity[_mark_visits(entity, time[order].astype(np.float64), float(horizon))]
+
+
+@kernel
+def _mark_visits(entity: Ints, time: Floats, horizon: float) -> Flags:
+    """The firings are sorted by entity and time. A horizon includes its end, as for outcomes."""
+    is_visit = np.zeros(len(entity), np.bool_)
+    last = -1
+    for row in range(len(entity)):
+        if last < 0 or entity[row] != entity[last] or time[row] > time[last] + horizon:
+            is_visit[row], last = True, row
+    return is_visit

@@ -1,0 +1,117 @@
+"""Folds of whole entities: each is tested once, and all are scored together."""
+
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from qarma.core.alerts.backtest import Backtest
+from qarma.core.alerts.curves import pool_curves
+from qarma.core.alerts.episodes import score_episodes
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.single_threshold import fire_threshold
+from qarma.core.alerts.warnings import drop_repeats
+from qarma.core.base.arrays import Ints
+from qarma.core.base.errors import InputError
+from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.table import Histories, Keys
+from qarma.core.rules.firing import Firer
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+
+
+def assign_folds(keys: Keys, folds: int) -> Ints:
+    """Each history's fold: the rank of its entity's id, modulo `folds`."""
+    names = keys.entities
+    if folds < 2:
+        raise InputError(f"--folds must be at least 2, not {folds}")
+    if folds > len(names):
+        raise InputError(
+            f"--folds {folds} needs at least {folds} entities, and the data has {len(names):,}; "
+            "use fewer folds, or --split time"
+        )
+    order = sorted(range(len(names)), key=names.__getitem__)
+    if all(map(_NUMBER.fullmatch, names)):
+        order.sort(key=lambda code: Decimal(names[code]))  # a float would round long ids
+    fold_of: Ints = (np.argsort(order) % folds)[keys.entity]
+    return fold_of
+
+
+def pool_folds(
+    labelled: Labelled,
+    fold_of: Ints,
+    results: Sequence[Backtest],
+    final: Model | None,
+    generalize: bool,
+    labels: Mapping[str, str] | None,
+) -> Backtest:
+    """Score every history by its own fold's alert set. `final` was learned on all of them."""
+    histories = labelled.histories
+    fired = _fire_folds(histories, fold_of, results, generalize)
+    targets = [
+        _pool_target(labelled, number, fired[number], results, final, labels)
+        for number in range(len(labelled.outcomes))
+    ]
+    alerts = [alert for result in results for alert in result.alerts]
+    trained_on = len(histories) if final else 0
+    return Backtest(
+        final or Model.blank(), alerts, targets, trained_on, len(histories), len(results)
+    )
+
+
+def _fire_folds(
+    histories: Histories, fold_of: Ints, results: Sequence[Backtest], generalize: bool
+) -> np.ndarray:
+    """For each target, two rows of flags: where its rules fired, and where its threshold did."""
+    fired = np.zeros((len(results[0].targets), 2, len(histories)), np.bool_)
+    for fold, result in enumerate(results):
+        is_test = fold_of == fold
+        for alert_set in result.model.alert_sets:
+            by_rules, by_threshold = fired[alert_set.number]
+            by_rules |= is_test & Firer(alert_set.rules, generalize).any_fired(histories)
+            by_threshold |= is_test & fire_threshold(alert_set.threshold, histories)
+    return fired
+
+
+def _pool_target(
+    labelled: Labelled,
+    number: int,
+    fired: np.ndarray,
+    results: Sequence[Backtest],
+    final: Model | None,
+    labels: Mapping[str, str] | None,
+) -> dict[str, Any]:
+    histories, outcomes = labelled.histories, labelled.outcomes[number]
+    keys, horizon = histories.keys, labelled.options.horizon
+    shown = final.alert_sets[number] if final else None
+    fold_sets = [result.model.alert_sets[number] for result in results]
+    alerts = [
+        alert
+        for result, alert_set in zip(results, fold_sets, strict=True)
+        for alert in result.alerts
+        if alert["target"] == alert_set.target
+    ]
+    by_rules = fired[0]
+    by_threshold = fired[1] if any(alert_set.threshold for alert_set in fold_sets) else None
+    threshold = describe_threshold(shown.threshold if shown else None, labels)
+    warnings = drop_repeats(w for s in filter(None, [shown, *fold_sets]) for w in s.warnings)
+    folds = [
+        {"fold": fold, "trained_on": result.trained_on, "tested_on": result.tested_on}
+        | result.targets[number]
+        for fold, result in enumerate(results)
+    ]
+    return {
+        "target": str(outcomes.target),
+        **make_scorecard(keys, outcomes, horizon, by_rules, by_threshold, threshold),
+        **score_episodes(histories, outcomes, by_rules, alerts, horizon or 0.0),
+        "warnings": list_warnings(warnings, keys, outcomes, horizon),
+        "message": shown.message if shown else None,
+        "rules": shown.list_rules(labels) if shown else [],
+        "rules_learned_on": "all" if shown else None,
+        "rule_tests": [],  # no history is left on which to test them
+        "curve": pool_curves(folds),
+        "folds": folds,
+    }

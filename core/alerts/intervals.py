@@ -1,0 +1,49 @@
+"""How far a score might move on another fleet of the same kind: a bootstrap of whole entities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qarma.core.base.arrays import Floats, Ints
+
+# Resamples of fewer are so alike that their spread would promise too much.
+LEAST_ENTITIES = 5
+_RESAMPLES, _AT_ONCE = 1000, 50
+_ENDS = (0.025, 0.975)
+
+
+def resample_entities(scored: Ints, tallies: Mapping[str, tuple[Ints, Ints]]) -> dict[str, Any]:
+    """A 95% interval for each F1, or None if there are too few entities or nothing to count.
+
+    `scored` is the entity of each scored history. A tally is the entity of each right answer,
+    and that of each wrong one.
+    """
+    counted = [scored, *(entities for tally in tallies.values() for entities in tally)]
+    size = max(int(entities.max(initial=-1)) for entities in counted) + 1
+    counts = np.array([np.bincount(entities, minlength=size) for entities in counted])
+    counts = counts[1:, counts.any(axis=0)]
+    interval: dict[str, Any] = {"entities": counts.shape[1], **dict.fromkeys(tallies)}
+    if counts.shape[1] < LEAST_ENTITIES:
+        return interval
+    sums = _draw_sums(counts)
+    for name, right, wrong in zip(tallies, sums[::2], sums[1::2], strict=True):
+        if (has_f1 := right + wrong > 0).any():
+            f1 = 2 * right[has_f1] / (2 * right + wrong)[has_f1]
+            interval[name] = np.quantile(f1, _ENDS).tolist()
+    return interval
+
+
+def _draw_sums(counts: Ints) -> Floats:
+    """Sum each row over the entities, its columns, of each resample.
+
+    Entities with the same counts are drawn as one kind. So millions of single readings cost
+    little, and the order of the entities does not matter.
+    """
+    ordered = counts[:, np.lexsort(counts)]
+    starts = np.flatnonzero(np.append(True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)))
+    kinds, entities = ordered[:, starts].astype(np.float64), counts.shape[1]
+    shares = np.diff(starts, append=entities) / entities
+    rng = np.random.default_rng(0)
+    draws = (rng.multinomial(entities, shares, _AT_ONCE) for _ in range(_RESAMPLES // _AT_ONCE))
+    return np.hstack([kinds @ drawn.T for drawn in draws])

@@ -1,0 +1,66 @@
+"""How an alert set has done on the stored histories that arrived since it took effect."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from qarma.core.alerts.evidence import number_failures
+from qarma.core.alerts.model import AlertSet
+from qarma.core.alerts.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.single_threshold import fire_threshold
+from qarma.core.base.arrays import Flags
+from qarma.core.histories.grouping import find_first_arrivals
+from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.outcomes import Outcomes, find_holding, find_occurrences, find_outcomes
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import parse_target
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.recounts import slim_for_labelling
+
+
+def score_since_in_force(
+    blocks: Iterable[Histories],
+    alert_set: AlertSet,
+    options: HistoryOptions,
+    generalize: bool,
+    labels: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
+    """The `scores` and `warnings` of a target. Only keys, targets and flags are held in memory."""
+    firer, slim, flags = Firer(alert_set.rules, generalize), [], [np.zeros((3, 0), np.bool_)]
+    for block in blocks:
+        is_new = find_first_arrivals(block) > alert_set.in_force_since
+        fired = firer.any_fired(block), fire_threshold(alert_set.threshold, block)
+        flags.append(np.array([is_new, *fired]) & is_new)
+        slim.append(slim_for_labelling(block, options))
+    histories, (is_new, by_rules, by_threshold) = Histories.concat(slim), np.hstack(flags)
+    outcomes = _find_new_outcomes(histories, is_new, alert_set.target, options)
+    scores = make_scorecard(
+        histories.keys,
+        outcomes,
+        options.horizon,
+        by_rules,
+        by_threshold if alert_set.threshold else None,
+        describe_threshold(alert_set.threshold, labels),
+    )
+    scores.pop("warning_times", None)  # it would grow with every failure
+    for card in filter(None, [scores, *scores["baselines"].values()]):
+        card["unknown"] -= int((~is_new).sum())
+    warnings = list_warnings(alert_set.warnings, histories.keys, outcomes, options.horizon)
+    return {"scores": scores, "warnings": warnings}
+
+
+def _find_new_outcomes(
+    histories: Histories, is_new: Flags, name: str, options: HistoryOptions
+) -> Outcomes:
+    """Label with all histories, then count the old ones as not known, and drop their failures."""
+    target = parse_target(name)
+    stored = find_outcomes(histories, target, options)
+    recent = Outcomes(target, stored.positive & is_new, stored.known & is_new, stored.occurrences)
+    rows, _ = find_occurrences(histories, target, find_holding(histories, target, options), options)
+    counts = is_new[rows]
+    if options.horizon:
+        # An old failure counts too if readings from before it came late.
+        counts[number_failures(histories.keys, recent, options.horizon)] = True
+    entity, time = stored.occurrences
+    return Outcomes(target, recent.positive, recent.known, (entity[counts], time[counts]))
