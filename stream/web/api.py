@@ -123,7 +123,7 @@ async def changes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
 
 @_route("/targets", "Targets")
 async def targets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
-    """Each target's alert set, with each rule's precision since it was published."""
+    """Each target's alert set: its rules' evidence, its scores while in force, and warnings."""
     return {"targets": await site.insights.targets()}
 
 

@@ -9,13 +9,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import orjson
 
+from qarma.core.alerts.live_scores import score_since_in_force
+from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.base.arrays import Ints
 from qarma.core.events.times import time_json
 from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition, plain
 from qarma.core.rules.recounts import Recounter
-from qarma.core.rules.rendering import Renderer
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.clients import Clients
@@ -82,29 +83,55 @@ class Insights:
         }
 
     async def targets(self) -> list[dict[str, Any]]:
-        catalog, targets = await self.catalog(), []
+        catalog = await self.catalog()
+        return [
+            {
+                "target": alert_set.target,
+                "message": alert_set.message,
+                "rules": await self._list_alert_rules(catalog, alert_set),
+                **await self._score_alert_set(catalog, alert_set),
+            }
+            for alert_set in catalog.model.alert_sets
+        ]
+
+    async def alert_rule(self, rule_id: str) -> dict[str, Any] | None:
+        """A rule as `targets` lists it, if it raises alerts."""
+        catalog = await self.catalog()
         for alert_set in catalog.model.alert_sets:
-            count = partial(
-                Recounter.since_published,
-                rules=alert_set.rules,
-                since=alert_set.since,
-                target=alert_set.number,
-                generalize=self._generalize,
+            for listed in await self._list_alert_rules(catalog, alert_set):
+                if listed["id"] == rule_id:
+                    return listed
+        return None
+
+    async def _list_alert_rules(
+        self, catalog: Catalog, alert_set: AlertSet
+    ) -> list[dict[str, Any]]:
+        if not len(alert_set.rules):
+            return []
+        count = partial(
+            Recounter.since_published,
+            rules=alert_set.rules,
+            since=alert_set.since,
+            target=alert_set.number,
+            generalize=self._generalize,
+        )
+        records = await self._count(catalog, alert_set.number, count)
+        rules = zip(alert_set.list_rules(catalog.labels), alert_set.since, records, strict=True)
+        return [r | {"published": time_json(t), "since_published": s} for r, t, s in rules]
+
+    async def _score_alert_set(self, catalog: Catalog, alert_set: AlertSet) -> dict[str, Any]:
+        if not len(alert_set.rules):
+            warnings = [warning.to_json() for warning in alert_set.warnings]
+            return {"in_force_since": None, "scores": None, "warnings": warnings}
+
+        def score(counter: Recounter) -> dict[str, Any]:
+            options, labels = catalog.model.options, catalog.labels
+            return score_since_in_force(
+                counter.blocks(), alert_set, options, self._generalize, labels
             )
-            records = (
-                await self._count(catalog, alert_set.number, count) if len(alert_set.rules) else []
-            )
-            rules = zip(
-                Renderer(alert_set.rules, catalog.labels).objects(),
-                alert_set.since,
-                records,
-                strict=True,
-            )
-            listed = [r | {"published": time_json(t), "since_published": s} for r, t, s in rules]
-            targets.append(
-                {"target": alert_set.target, "message": alert_set.message, "rules": listed}
-            )
-        return targets
+
+        scored = await self._count(catalog, ("scores", alert_set.number), score)
+        return {"in_force_since": time_json(alert_set.in_force_since), **scored}
 
     async def _count(
         self, catalog: Catalog, key: Hashable, count: Callable[[Recounter], Result]

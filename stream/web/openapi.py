@@ -40,6 +40,14 @@ _RULE = (
     "id:string text:string if:[Condition] then:Condition count:integer antecedent_count:integer "
     "support:number confidence:number lift:number conviction:number? leverage:number"
 )
+_ROW_SCORES = (
+    "tp:integer fp:integer fn:integer tn:integer precision:number recall:number f1:number "
+    "false_alarm_rate:number unknown:integer interval:Interval"
+)
+_HORIZON_SCORES = (
+    "failures:integer failures_caught:integer false_visits:integer failure_f1:number "
+    "warning_time_median:number? time_unit:string"
+)
 _SCHEMAS = {
     "Error": _describe_object("error:string"),
     "Health": _describe_object("ok:boolean"),
@@ -62,8 +70,21 @@ _SCHEMAS = {
         "version:integer added:integer removed:integer added_rules:[Rule] removed_rules:[Rule]"
     ),
     "Record": _describe_object("right:integer fired:integer pending:integer precision:number?"),
-    "AlertRule": _describe_object(f"{_RULE} published:string since_published:Record"),
-    "Target": _describe_object("target:string message:string? rules:[AlertRule]"),
+    "AlertRule": _describe_object(
+        f"{_RULE} failures:integer? entities:integer? published:string since_published:Record"
+    ),
+    "Interval": _describe_object("entities:integer f1:[number]?", "failure_f1:[number]?"),
+    "Baseline": _describe_object(_ROW_SCORES, _HORIZON_SCORES),
+    "SingleThreshold": _describe_object(
+        f"condition:Condition text:string {_ROW_SCORES}", _HORIZON_SCORES
+    ),
+    "Baselines": _describe_object("always_fire:Baseline single_threshold:SingleThreshold?"),
+    "Scores": _describe_object(f"{_ROW_SCORES} baselines:Baselines", _HORIZON_SCORES),
+    "Warning": _describe_object("kind:string field:string? message:string"),
+    "Target": _describe_object(
+        "target:string message:string? rules:[AlertRule] in_force_since:string? scores:Scores? "
+        "warnings:[Warning]"
+    ),
     "Targets": _describe_object("targets:[Target]"),
     "Alert": _describe_object(
         "id:string status:string entity:string target:string time:string|number? "

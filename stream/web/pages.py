@@ -72,15 +72,12 @@ class Pages:
     async def rule(self, request: web.Request) -> web.Response:
         try:
             rule = await self._insights.rule(request.match_info["id"])
-            targets = await self._insights.targets() if rule["alerting"] else []
+            record = await self._insights.alert_rule(rule["id"]) if rule["alerting"] else None
         except (Problem, QarmaError) as problem:
             return self._render_page(
                 "message.html", getattr(problem, "status", 503), message=str(problem)
             )
-        records = [
-            listed for target in targets for listed in target["rules"] if listed["id"] == rule["id"]
-        ]
-        return self._render_page("rule.html", rule=rule, record=records[0] if records else None)
+        return self._render_page("rule.html", rule=rule, record=record)
 
     async def entity(self, request: web.Request) -> web.Response:
         try:

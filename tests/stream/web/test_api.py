@@ -76,6 +76,19 @@ def test_counts_as_they_stand_now_and_since_publication(site):
     site.get("/rules/0000000000000000", status=404)
 
 
+def test_targets_give_evidence_and_the_scores_since_the_set_took_effect(site):
+    learned, since = (sum(e["failure"] for e in p) for p in (site.events[:1000], site.events[600:]))
+    target = wait_for(lambda: (t := site.get("/targets")["targets"][0])["scores"]["unknown"] and t)
+    (rule,), scores = target["rules"], target["scores"]
+    assert (rule["failures"], rule["entities"], target["warnings"]) == (learned, 20, [])
+    assert [scores[name] for name in ("tp", "fp", "fn", "tn")] == [since, 0, 0, 600 - since]
+    assert scores["interval"] == {"entities": 20, "f1": [1, 1]}
+    always, single = scores["baselines"].values()
+    assert always["f1"] == 2 * since / (since + 600) < single["f1"] < 1
+    page = site.request(f"/view/rules/{rule['id']}")[2].decode()
+    assert f"{learned} distinct failures of 20 entities" in page
+
+
 def test_changes_since_the_previous_rule_set(site):
     before, after = ({r["id"] for r in plant.expected_rules(site.events[:n])} for n in (600, 1000))
     changes = site.get("/changes")
