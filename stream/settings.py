@@ -157,7 +157,7 @@ class KafkaOptions(OptionSet):
         return _read_secret("sasl_password", self.sasl_password_file) or ""
 
     def topic(self, name: str) -> str:
-        given = getattr(self, f"{name.replace('-', '_')}_parse_topic", None)
+        given = getattr(self, f"{name.replace('-', '_')}_topic", None)
         return given or f"{self.topic_prefix}.{name}"
 
     def client_arguments(self) -> dict[str, Any]:

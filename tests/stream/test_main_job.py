@@ -41,6 +41,17 @@ def test_ai4i_from_a_plain_producer_to_a_plain_consumer(data, topics, services, 
         assert {c["item"] for rule in alert["rules"] for c in rule["if"]} == alert["values"].keys()
         assert alert["values"].items() <= events[int(alert["entity"]) - 1].items()
 
+    labelled = [event | {label: str(event["UDI"]) in failed} for event in test]
+    held_back = write_events(tmp_path / "test.jsonl", labelled)
+    expected = tmp_path / "alerts.jsonl"
+    qarma("backtest", tmp_path / "train.jsonl", "--test", held_back, *flags, "--alerts", expected)
+    # Without a time, an alert's id comes from the event's place in the topic or in the file.
+    from_kafka, from_file = (
+        sorted((alert | {"id": None} for alert in sent), key=lambda alert: alert["entity"])
+        for sent in (alerts, map(json.loads, expected.read_text().splitlines()))
+    )
+    assert from_kafka == from_file
+
     service.remine()  # the readings without a label must not count as healthy
     assert service.rules() == rules
 
@@ -139,3 +150,15 @@ def test_the_status_says_why_an_alert_set_was_kept(embedded, services):
     (target,) = service.remine()["targets"]
     assert "kept the previous alert set" in target["message"]
     assert service.get("/rules?alerting=true")["alerting"] == before != []
+
+
+def test_events_alerts_and_dead_letters_on_topics_of_the_users_own(embedded, services):
+    topics, own = Topics(embedded), Topics(embedded)
+    flags = [f"--{name}-topic={own.name(name)}" for name in ("events", "alerts", "dead-letter")]
+    service = services(topics, *plant.FLAGS, *flags).start()
+    own.send(plant.readings(600))
+    assert service.remine()["histories"] == 600
+    own.send([["no event"], plant.reading("pump-x", 0, failing=True)])
+    service.settle(601)
+    assert [alert["entity"] for alert in own.read("alerts")] == ["pump-x"]
+    assert len(own.read("dead-letter")) == 1

@@ -175,12 +175,8 @@ def test_the_topics_command_needs_no_broker():
     flags = ("--topic-prefix", "p", "--events-topic", "in", "--shards", 6, "--group", "g")
     rows = [line.split() for line in qarma("topics", *flags).stdout.splitlines()]
     assert ["p.state", "6", "cleanup.policy=delete", "retention.ms=-1"] in [r[:4] for r in rows]
-    assert ["group", "g-intake", "Read"] in rows and [
-        "topic",
-        "in",
-        "Read,",
-        "DescribeConfigs",
-    ] in rows
+    assert ["group", "g-intake", "Read"] in rows
+    assert ["topic", "in", "Read,", "DescribeConfigs"] in rows
     script = qarma("topics", *flags, "--replication-factor", 3, "--format", "shell").stdout
     commands = list(map(shlex.split, script.splitlines()))
     assert [command[0] for command in commands] == ["kafka-topics.sh"] * 8 + ["kafka-acls.sh"] * 10
