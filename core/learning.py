@@ -41,7 +41,7 @@ def learn(
         labelled, options, progress and (lambda done: progress(done * share))
     )
     alert_sets = settle_alert_sets(
-        labelled, rules, options.alerts, previous.alert_sets, may_keep, now
+        labelled, rules, options.mining, options.alerts, previous.alert_sets, may_keep, now
     )
 
     summary = Summary(

@@ -9,10 +9,11 @@ import numpy as np
 from qarma.core.alerts.evidence import count_evidence
 from qarma.core.alerts.identifiers import find_identifiers
 from qarma.core.alerts.leaks import find_leaks
-from qarma.core.alerts.model import AlertSet
+from qarma.core.alerts.model import AlertChange, AlertSet
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scores import Scores
-from qarma.core.alerts.selection import select_rules
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.single_threshold import choose_threshold
 from qarma.core.alerts.warnings import drop_repeats
 from qarma.core.base.arrays import Flags
@@ -20,8 +21,8 @@ from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.outcomes import Labelled, Outcomes, why_not_rare, why_unseen
 from qarma.core.histories.table import Histories
+from qarma.core.mining.options import MiningOptions
 from qarma.core.rules.arrays import RuleArrays
-from qarma.core.rules.consequents import make_consequent
 from qarma.core.rules.firing import Firer
 
 LEAST_POSITIVES = 5
@@ -34,22 +35,25 @@ _CLEARLY_WORSE_F1, _CLEARLY_WORSE_Z = 0.1, 2.0
 def settle_alert_sets(
     labelled: Labelled,
     mined: RuleArrays,
+    mining: MiningOptions,
     options: AlertOptions,
     in_force: Sequence[AlertSet],
     may_keep: bool,
     now: float,
 ) -> list[AlertSet]:
-    """With `may_keep`, a set in force stays where the new one does clearly worse."""
+    """With `may_keep`, each set in force is revised rather than replaced."""
     by_target, alert_sets = {alert_set.target: alert_set for alert_set in in_force}, []
     for number, outcomes in enumerate(labelled.outcomes):
-        new = _choose_alert_set(labelled, number, mined, options, now)
-        if old := by_target.get(new.target):
-            since = dict(zip(old.rules.ids.tolist(), old.since, strict=True))
-            new = replace(
-                new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()]
-            )
-            if may_keep:
-                new = _keep_if_better(new, old, labelled.histories, outcomes, options)
+        old = by_target.get(str(outcomes.target))
+        # A set without evidence is of format version 1, and may have learned machines by heart.
+        start = old if old and may_keep and old.evidence is not None else None
+        new = _choose_alert_set(labelled, number, mined, mining, options, start)
+        since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
+        new = replace(new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()])
+        if not new.changes:
+            new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
+        if old and may_keep:
+            new = _keep_if_better(new, old, labelled.histories, outcomes, options)
         alert_sets.append(_add_findings(new, old if may_keep else None, labelled, now))
     return alert_sets
 
@@ -73,31 +77,41 @@ def _add_findings(new: AlertSet, old: AlertSet | None, labelled: Labelled, now: 
 
 
 def _choose_alert_set(
-    labelled: Labelled, number: int, mined: RuleArrays, options: AlertOptions, now: float
+    labelled: Labelled,
+    number: int,
+    mined: RuleArrays,
+    mining: MiningOptions,
+    options: AlertOptions,
+    start: AlertSet | None,
 ) -> AlertSet:
     histories, outcomes = labelled.histories, labelled.outcomes[number]
     positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
-    rules = mined.take(np.arange(0)).compacted()
+    rules, changes = RuleArrays.concat([]), list[AlertChange]()
     message = why_unseen(histories, outcomes.target, labelled.options)
     message = message or _why_too_few(outcomes, labelled.options.horizon)
     if message is None and positives < _TOO_COMMON * known:
-        consequent = make_consequent(outcomes.target, labelled)
-        candidates = mined.take(np.flatnonzero(mined.implying(number, consequent)))
-        rules = select_rules(
-            candidates, histories.take(outcomes.known), outcomes.positive[outcomes.known], options
-        )
+        limits = Limits.of(mining, options, positives, known)
+        rules, changes = select_rules(labelled, number, mined, limits, start.rules if start else rules)
         if not len(rules):
-            is_asked = options.precision is not None or options.false_alarm_rate is not None
-            fix = (
-                "relax --precision or --false-alarm-rate" if is_asked and len(candidates) else None
-            )
-            message = f"no rule predicts {outcomes.target} well enough to alert; " + (
-                fix or "lower --confidence or --support, or add fields that tell more"
-            )
+            message = f"no rule predicts {outcomes.target} well enough to alert; {limits.advice}"
     message = why_not_rare(labelled, outcomes) or message
     return AlertSet(
-        str(outcomes.target), number, rules, [now] * len(rules), positives, known, message
+        str(outcomes.target), number, rules, [], positives, known, message, changes=changes
     )
+
+
+def _explain_fresh_start(new: AlertSet, old: AlertSet | None, may_keep: bool) -> list[AlertChange]:
+    before = old.rules if old else RuleArrays.concat([])
+    if not len(new.rules):
+        reason = new.message or ""
+    elif not len(before):
+        reason = "these are the first rules that do well on held-out histories"
+    elif may_keep:
+        reason = "the rules in force were chosen by an earlier release, without held-out histories"
+    else:
+        reason = "the settings changed"
+    change = AlertChange.between(before, new.rules, reason)
+    return [change] if change.added or change.removed else []
 
 
 def _why_too_few(outcomes: Outcomes, horizon: Duration | None) -> str | None:
@@ -135,7 +149,7 @@ def _keep_if_better(
         f"kept the previous alert set for {new.target}: on the latest {len(sample):,} outcomes its "
         f"F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
     )
-    return replace(new, rules=old.rules, since=old.since, message=message)
+    return replace(new, rules=old.rules, since=old.since, message=message, changes=[])
 
 
 def _find_recent(histories: Histories, known: Flags) -> Flags:

@@ -19,6 +19,22 @@ from qarma.core.rules.rendering import Renderer
 _LISTED_CHANGES = 100
 
 
+class AlertChange(msgspec.Struct):
+    """Rules that left and entered an alert set together, each as its id and its text."""
+
+    removed: list[dict[str, str]]
+    added: list[dict[str, str]]
+    reason: str
+
+    @classmethod
+    def between(cls, before: RuleArrays, after: RuleArrays, reason: str) -> Self:
+        def list_missing(rules: RuleArrays, others: RuleArrays) -> list[dict[str, str]]:
+            missing = rules.take(np.flatnonzero(~np.isin(rules.ids, others.ids)))
+            return [{"id": r["id"], "text": r["text"]} for r in Renderer(missing).objects()]
+
+        return cls(list_missing(before, after), list_missing(after, before), reason)
+
+
 @dataclass(frozen=True, eq=False)
 class AlertSet:
     target: str  # as alerts name it
@@ -32,6 +48,7 @@ class AlertSet:
     threshold: Condition | None = None  # the best single one when these rules took effect
     warnings: list[ScoreWarning] = field(default_factory=list)
     in_force_since: float = 0.0  # when a rule last came or went
+    changes: list[AlertChange] = field(default_factory=list)  # since the rule set before
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
         """The rules as JSON, each with its evidence."""
@@ -80,6 +97,7 @@ class _PackedSet(msgspec.Struct):
     threshold: Condition | None = None
     warnings: list[ScoreWarning] = []
     in_force_since: float | None = None
+    changes: list[AlertChange] = []
 
 
 class _Packed(msgspec.Struct):

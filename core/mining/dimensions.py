@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.round_numbers import find_shortest
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Cells
 from qarma.core.rules.conditions import Condition
@@ -53,20 +54,7 @@ class Dimension:
         return np.append(np.nan, self.distinct)[np.searchsorted(self.distinct, self.levels)]
 
     def evidence(self, positive: Flags) -> float:
-        """The best G statistic of a bound that holds more than its share of the positives."""
-        values = self.values
-        of_positives = np.sort(values[positive[self.cells.rows]])
-        bounds = _spread_levels(of_positives, 32)
-        hits = len(of_positives) - np.searchsorted(of_positives, bounds)
-        fired = len(values) - np.searchsorted(np.sort(values), bounds)
-        total, positives = len(positive), int(positive.sum())
-        seen = np.array(
-            [[hits, positives - hits], [fired - hits, total - positives - fired + hits]]
-        )
-        expected = seen.sum(axis=0) * seen.sum(axis=1, keepdims=True) / total
-        ratio = np.divide(seen, expected, out=np.ones(seen.shape), where=seen > 0)
-        statistic = 2 * (seen * np.log(ratio)).sum(axis=(0, 1))
-        return float(statistic[hits > expected[0, 0]].max(initial=0))
+        return measure_evidence(self.cells.rows, self.values, positive)
 
     def thinned(self, most: int, positive: Flags | None) -> "Dimension":
         """Keep `most` levels, spread evenly over the positives or else over all histories."""
@@ -75,6 +63,34 @@ class Dimension:
         values = self.values if positive is None else self.values[positive[self.cells.rows]]
         values = values[(values >= self.levels[0]) & (values <= self.levels[-1])]
         return replace(self, levels=_spread_levels(values if len(values) else self.levels, most))
+
+    def rounded(self) -> "Dimension":
+        """Move each level to the shortest number above the level before it."""
+        levels = self.levels
+        if len(levels) < 2:
+            return self
+        # The first may widen as far as the second lies from it, but not so far that all meet it.
+        wider = self.distinct[self.distinct < levels[0]]
+        with np.errstate(over="ignore"):
+            reach = levels[0] - (levels[1] - levels[0])
+        first = np.clip(reach, wider[0], wider[-1]) if len(wider) else np.nextafter(levels[0], -np.inf)
+        return replace(self, levels=find_shortest(np.append(first, levels[:-1]), levels)[0])
+
+
+def measure_evidence(rows: Ints, values: Floats, positive: Flags) -> float:
+    """The best G statistic of a bound that holds more than its share of the positives."""
+    of_positives = np.sort(values[positive[rows]])
+    bounds = _spread_levels(of_positives, 32)
+    hits = len(of_positives) - np.searchsorted(of_positives, bounds)
+    fired = len(values) - np.searchsorted(np.sort(values), bounds)
+    total, positives = len(positive), int(positive.sum())
+    seen = np.array(
+        [[hits, positives - hits], [fired - hits, total - positives - fired + hits]]
+    )
+    expected = seen.sum(axis=0) * seen.sum(axis=1, keepdims=True) / total
+    ratio = np.divide(seen, expected, out=np.ones(seen.shape), where=seen > 0)
+    statistic = 2 * (seen * np.log(ratio)).sum(axis=(0, 1))
+    return float(statistic[hits > expected[0, 0]].max(initial=0))
 
 
 def _spread_levels(values: Floats, most: int) -> Floats:

@@ -101,9 +101,11 @@ def _choose_for(
     thinned: dict[str, int] = {}  # the most levels left in each thinned column
 
     def thin(dimension: Dimension, around: Flags | None = None) -> Dimension:
-        if (most := scope.kept(dimension)) < len(dimension.levels):
-            thinned[Condition(*dimension.column[:2]).name] = most
-        return dimension.thinned(most, around)
+        if (most := scope.kept(dimension)) == len(dimension.levels):
+            return dimension
+        thinned[Condition(*dimension.column[:2]).name] = most
+        dimension = dimension.thinned(most, around)
+        return dimension.rounded() if options.levels == "auto" else dimension
 
     items = {}
     for name, item in frequent.items():

@@ -116,9 +116,17 @@ async def rule(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
 
 @_route("/changes", "Changes")
 async def changes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
-    """What changed since the previous rule set. Lists up to 100 rules of each kind."""
-    summary = site.insights.rules.model.summary
-    return {"version": summary.version, **msgspec.structs.asdict(summary.changes)}
+    """What changed since the previous rule set: up to 100 mined rules, and alert rules with why."""
+    model = site.insights.rules.model
+    return {
+        "version": model.summary.version,
+        **msgspec.structs.asdict(model.summary.changes),
+        "alert_changes": [
+            {"target": alert_set.target, **msgspec.structs.asdict(change)}
+            for alert_set in model.alert_sets
+            for change in alert_set.changes
+        ],
+    }
 
 
 @_route("/targets", "Targets")

@@ -16,18 +16,18 @@ from qarma.core.rules.rendering import Renderer, labelled
 
 
 class Catalog:
-    """Its rules are the mined ones, then those that only a kept, older alert set still has."""
+    """Its rules are the mined ones, then the alert rules that are not among them."""
 
     def __init__(self, model: Model, labels: Mapping[str, str]) -> None:
         self.model, self.labels = model, labels
         alerting = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
         self.alerting_ids = [f"{rule_id:016x}" for rule_id in alerting.ids.tolist()]
         self.alerting = np.isin(model.rules.ids, alerting.ids)
-        older = alerting.take(
+        unmined = alerting.take(
             np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
         )
-        self.rules = RuleArrays.concat([model.rules, older]) if len(older) else model.rules
-        self.alerting = np.append(self.alerting, np.ones(len(older), np.bool_))
+        self.rules = RuleArrays.concat([model.rules, unmined]) if len(unmined) else model.rules
+        self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
         self._ifs = [
             labelled(condition, labels).text.casefold() for condition in self.rules.conditions
         ]

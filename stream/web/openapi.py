@@ -67,8 +67,13 @@ _SCHEMAS = {
         f"{_RULE} alerting:boolean current:Current distributions:[Distribution]"
     ),
     "Changes": _describe_object(
-        "version:integer added:integer removed:integer added_rules:[Rule] removed_rules:[Rule]"
+        "version:integer added:integer removed:integer added_rules:[Rule] removed_rules:[Rule] "
+        "alert_changes:[AlertChange]"
     ),
+    "AlertChange": _describe_object(
+        "target:string removed:[RuleName] added:[RuleName] reason:string"
+    ),
+    "RuleName": _describe_object("id:string text:string"),
     "Record": _describe_object("right:integer fired:integer pending:integer precision:number?"),
     "AlertRule": _describe_object(
         f"{_RULE} failures:integer? entities:integer? published:string since_published:Record"

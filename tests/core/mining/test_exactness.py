@@ -100,7 +100,7 @@ def as_definitions(rules):
     return found
 
 
-@pytest.mark.parametrize("seeds", [range(n, n + 40) for n in range(0, 240, 40)], ids=str)
+@pytest.mark.parametrize("seeds", [range(n, n + 40) for n in range(0, 400, 40)], ids=str)
 def test_equals_the_definitions(seeds):
     compared = 0
     for seed in seeds:

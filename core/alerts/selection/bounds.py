@@ -1,0 +1,95 @@
+"""Rules while they are being shaped: single bounds, and their way to and from `RuleArrays`."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints, offsets
+from qarma.core.events.mapped import Column
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.conditions import Condition
+
+
+class Side(NamedTuple):
+    """What a bound limits. An upper bound's values are negated, so higher is always narrower."""
+
+    item: str
+    attr: str  # empty for the item's presence, whose value is 1
+    upper: bool = False
+
+    def read(self, histories: Histories) -> tuple[Ints, Floats]:
+        """The histories that have it, and their values."""
+        if not self.attr:
+            rows = histories.rows_with(self.item)
+            return rows, np.ones(len(rows))
+        rows, low, high = histories.column(Column(self.item, self.attr))
+        return rows, 0.0 - low if self.upper else high
+
+
+Draft = dict[Side, float]  # a rule's antecedent: the least value on each side
+
+
+def fire_draft(draft: Draft, histories: Histories) -> Flags:
+    fired = np.ones(len(histories), np.bool_)
+    for side, least in draft.items():
+        rows, values = side.read(histories)
+        meets = np.zeros(len(histories), np.bool_)
+        meets[rows[values >= least]] = True
+        fired &= meets
+    return fired
+
+
+def make_draft(antecedent: Iterable[Condition]) -> Draft:
+    draft = {}
+    for item, attr, least, most, _ in antecedent:
+        if least is not None:
+            draft[Side(item, attr or "")] = least
+        if most is not None:
+            draft[Side(item, attr or "", upper=True)] = 0.0 - most
+        if least is None and most is None:
+            draft[Side(item, "")] = 1.0
+    return draft
+
+
+def count_rules(
+    drafts: Sequence[Draft], histories: Histories, positive: Flags, consequent: Consequent
+) -> RuleArrays:
+    """Make rules with exact counts, in the order given."""
+    antecedents = [_make_conditions(draft) for draft in drafts]
+    conditions = [condition for antecedent in antecedents for condition in antecedent]
+    counts = np.zeros((2, len(drafts)), np.int32)
+    for number, draft in enumerate(drafts):
+        fired = fire_draft(draft, histories)
+        counts[:, number] = np.count_nonzero(fired & positive), np.count_nonzero(fired)
+    return RuleArrays(
+        conditions,
+        np.array([_find_beyond(c, histories) for c in conditions], np.float64).reshape(-1, 2),
+        [consequent] if drafts else [],
+        offsets(np.array(list(map(len, antecedents)), np.int64)),
+        np.arange(len(conditions), dtype=np.int32),
+        np.zeros(len(drafts), np.int32),
+        *counts,
+    )
+
+
+def _make_conditions(draft: Draft) -> list[Condition]:
+    """Spell a draft as the miner would, so that the same rule has the same id."""
+    conditions: dict[tuple[str, str], Condition] = {}
+    bounded = {side.item for side in draft if side.attr}
+    for (item, attr, upper), least in sorted(draft.items()):
+        if attr:
+            condition = conditions.get((item, attr), Condition(item, attr))
+            bound = condition._replace(max=0.0 - least) if upper else condition._replace(min=least)
+            conditions[item, attr] = bound
+        elif item not in bounded:
+            conditions[item, attr] = Condition(item)
+    return list(conditions.values())
+
+
+def _find_beyond(condition: Condition, histories: Histories) -> tuple[float, float]:
+    _, low, high = histories.column(Column(condition.item, condition.attr))
+    below = high[:0] if condition.min is None else high[high < condition.min]
+    above = low[:0] if condition.max is None else low[low > condition.max]
+    return below.max() if len(below) else np.nan, above.min() if len(above) else np.nan

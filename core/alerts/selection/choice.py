@@ -1,0 +1,104 @@
+"""Chooses a target's alert rules afresh: the steps, from top to bottom."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.selection import verdicts
+from qarma.core.alerts.selection.bounds import Draft, Side, fire_draft
+from qarma.core.alerts.selection.cases import Cases
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.alerts.selection.refinement import drop_harmful, drop_idle, refine_bounds
+from qarma.core.alerts.selection.sample import Sample
+from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
+from qarma.core.alerts.selection.trials import Trial, Trials
+from qarma.core.base.arrays import Flags
+from qarma.core.rules.arrays import RuleArrays
+
+# Sharp rules need no rival if they score this well held out; or fairly, and make no error at all.
+_SEPARATED, _FAIR = 0.98, 0.8
+_FEW_SIDES = 20  # so few are all worth smoothing
+_NOISE = 10.0  # a column of noise seldom shows more evidence
+
+
+class Choice(NamedTuple):
+    drafts: list[Draft]
+    cost: float | None  # of an alert, as a share of a hit; None if nothing was learned
+
+
+def choose_rules(cases: Cases, mined: RuleArrays, hidden: set[str], limits: Limits) -> Choice:
+    seeds = choose_seeds(mined)
+    evidence = rank_sides(cases, seeds, hidden)
+    if not evidence:
+        return Choice([], None)
+    sample = Sample.of(cases, list(evidence), seeds)
+    trials = Trials(sample, seeds, limits)
+
+    sharp = verdicts.choose_simplest(sample, trials.try_sharp(for_goal=False))
+    if (score := verdicts.score_f1(sample, sharp.held_out)) >= _FAIR:
+        choice = _settle_trial(sharp, trials, cases, limits)
+        hits, false_alarms = count_alarms(choice.drafts, cases)
+        is_flawless = (hits, false_alarms) == (limits.positives, 0)
+        if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
+            return choice
+
+    smooth = trials.try_smooth(_find_telling(evidence, sharp), limits.has_goal)
+    if limits.has_goal:
+        best = verdicts.choose_for_goal(sample, trials.try_sharp(for_goal=True) + smooth, limits)
+    else:
+        best = verdicts.choose_kind(sample, sharp, verdicts.choose_simplest(sample, smooth))
+    return _settle_trial(best, trials, cases, limits) if best else Choice([], None)
+
+
+def count_alarms(drafts: list[Draft], cases: Cases) -> tuple[int, int]:
+    """A set's hits and false alarms."""
+    fired = np.zeros(len(cases.positive), np.bool_)
+    for draft in drafts:
+        fired |= fire_draft(draft, cases.histories)
+    return int((fired & cases.positive).sum()), int((fired & ~cases.positive).sum())
+
+
+def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
+    """Columns of noise blur the trees. Keep those that tell alone, or that sharp rules need."""
+    sides, shown = list(evidence), np.array(list(evidence.values()))
+    used = [sides[side][:2] for rule in sharp.found for side, _ in rule]
+    is_needed = np.array([used.count(side[:2]) > 2 for side in sides])
+    telling: Flags = is_needed | (shown >= min(_NOISE, shown.max() / 2)) | (len(sides) <= _FEW_SIDES)
+    return telling
+
+
+def _settle_trial(trial: Trial, trials: Trials, cases: Cases, limits: Limits) -> Choice:
+    """Fit the trial's way to all of the sample, and then settle the rules on all histories."""
+    sample, (cost, penalty) = trials.sample, trial.terms
+    # Where one machine alone fails, a rule that merely recognizes it would look right.
+    among = np.isin(cases.histories.keys.entity[sample.rows], cases.failing_entities)
+    if len(cases.failing_entities) > 1:
+        among[:] = True
+    if not verdicts.beats_chance(sample, trial, among):
+        return Choice([], None)
+    fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
+    drafts = refine_bounds(fitted, cases, cost, trial.is_sharp)
+    if trial.is_sharp:
+        drafts = drop_idle(drafts, cases, cost, penalty * limits.positives / sample.positive.sum())
+    else:
+        drafts = drop_harmful(drafts, cases)
+    drafts = [draft for draft in drafts if why_unfit(draft, cases, limits) is None]
+    drafts.sort(key=lambda draft: rank_draft(draft, cases))
+    while drafts and not limits.meets_goal(*count_alarms(drafts, cases)):
+        drafts.pop()
+    return Choice(drafts, cost)
+
+
+def why_unfit(draft: Draft, cases: Cases, limits: Limits) -> str | None:
+    fired = fire_draft(draft, cases.histories)
+    if not cases.is_supported(fired):
+        return "fewer than two failures, or fewer than two entities of the fleet, bear it out"
+    if not limits.admits_rule(int((fired & cases.positive).sum()), int(fired.sum())):
+        return "it no longer has the support or the confidence that the settings ask for"
+    return None
+
+
+def rank_draft(draft: Draft, cases: Cases) -> tuple[float, int]:
+    """The most confident first, as among mined rules."""
+    hits, false_alarms = count_alarms([draft], cases)
+    return -hits / (hits + false_alarms), -hits

@@ -1,0 +1,131 @@
+"""Settles the chosen rules on all histories and their real values."""
+
+import math
+
+import numpy as np
+
+from qarma.core.alerts.selection.bounds import Draft, Side, fire_draft
+from qarma.core.alerts.selection.cases import Cases
+from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.round_numbers import find_shortest
+
+_LEAST_NEAR, _MOST_NEAR = 20, 5_000  # histories on each side of a bound that have a say in it
+_ALIKE = 1.5  # deviations within which two thresholds are as good
+_REFUTED = 3.0  # deviations beyond which the labels overrule the smoothed copies
+
+
+def refine_bounds(drafts: list[Draft], cases: Cases, cost: float, is_sharp: bool) -> list[Draft]:
+    """Move each bound to the shortest number that the histories cannot tell from the best.
+
+    A bound that came from the smoothed copies knows more than the few labels near it, and stays
+    unless they refute it.
+    """
+    drafts = [dict(draft) for draft in drafts]
+    covers = _count_covers(drafts, cases)
+    for draft in drafts * (2 if is_sharp else 1):
+        covers -= fire_draft(draft, cases.histories)
+        for side in [side for side in draft if side.attr]:
+            rows, values = side.read(cases.histories)
+            decided = (fire_draft(_drop_side(draft, side), cases.histories) & (covers == 0))[rows]
+            positive = cases.positive[rows[decided]]
+            border = _Border(values[decided], positive, draft[side], cost, cases.run_length)
+            if is_sharp or border.is_refuted():
+                draft[side] = border.choose_threshold()
+        covers += fire_draft(draft, cases.histories)
+    return drafts
+
+
+def drop_idle(drafts: list[Draft], cases: Cases, cost: float, least_gain: float) -> list[Draft]:
+    """Drop each bound, and then each rule, that gains no more than `least_gain`."""
+    drafts, covers = list(drafts), _count_covers(drafts, cases)
+
+    def measure_gain(draft: Draft) -> float:
+        alone = fire_draft(draft, cases.histories) & (covers == 0)
+        return np.count_nonzero(alone & cases.positive) - cost * np.count_nonzero(alone)
+
+    for number in reversed(range(len(drafts))):
+        draft = drafts.pop(number)
+        covers -= fire_draft(draft, cases.histories)
+        for side in list(draft):
+            shorter = _drop_side(draft, side)
+            if shorter and measure_gain(draft) - measure_gain(shorter) <= least_gain:
+                draft = shorter
+        if measure_gain(draft) > least_gain:
+            drafts.insert(number, draft)
+            covers += fire_draft(draft, cases.histories)
+    return drafts
+
+
+def drop_harmful(drafts: list[Draft], cases: Cases) -> list[Draft]:
+    """Drop each narrow rule that adds false alarms and no hit.
+
+    A wide one stays: it catches the new failures that fall just outside the others.
+    """
+    kept, covers = [], _count_covers(drafts, cases)
+    for draft in reversed(drafts):
+        fired = fire_draft(draft, cases.histories)
+        alone = fired & (covers == 1)
+        is_narrow = 2 * np.count_nonzero(fired & cases.positive) < cases.positive.sum()
+        if is_narrow and alone.any() and not (alone & cases.positive).any():
+            covers -= fired
+        else:
+            kept.append(draft)
+    return kept[::-1]
+
+
+def _drop_side(draft: Draft, side: Side) -> Draft:
+    return {other: least for other, least in draft.items() if other != side}
+
+
+def _count_covers(drafts: list[Draft], cases: Cases) -> np.ndarray:
+    covers = np.zeros(len(cases.positive), np.int32)
+    for draft in drafts:
+        covers += fire_draft(draft, cases.histories)
+    return covers
+
+
+class _Border:
+    """The histories near a bound that it alone decides. Cut `c` keeps the values from `c` on."""
+
+    def __init__(
+        self, values: Floats, positive: Flags, least: float, cost: float, run_length: float
+    ) -> None:
+        self._least = least
+        order = np.argsort(values)
+        values, positive = values[order], positive[order]
+        cut = int(np.searchsorted(values, least))
+        near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
+        self._values = np.unique(values[max(cut - near, 0) : cut + near])
+        self._cut = int(np.searchsorted(self._values, least))
+        self._is_open = 0 < self._cut < len(self._values)
+        if not self._is_open:
+            return
+        starts = np.searchsorted(values, self._values)
+        end = np.searchsorted(values, self._values[-1], side="right")
+        total = np.append(0, np.cumsum(positive))
+        hits, fired = total[end] - total[starts], end - starts
+        best = 1 + int(np.argmax((hits - cost * fired)[1:]))
+        inside = (hits[best] + 0.5) / (fired[best] + 1)
+        outside = (hits[0] - hits[best] + 0.5) / (fired[0] - fired[best] + 1)
+        # What each cut has more than the best one, as evidence in whole failures.
+        more_hits, more_fired = (hits - hits[best]) / run_length, (fired - fired[best]) / run_length
+        variance = cost * (1 - cost) * np.maximum(np.abs(more_fired), 1e-9)
+        self._deviations = (cost * more_fired - more_hits) / np.sqrt(variance)
+        # Where the border is clean, a single history on the wrong side of it is telling.
+        surprise = -more_hits * math.log(inside / outside) - (more_fired - more_hits) * math.log(
+            (1 - inside) / (1 - outside)
+        )
+        rarest = math.log(2 * min(fired[best], fired[0] - fired[best]) + 1)
+        self._is_likely = surprise <= 0.9 * rarest / run_length
+        self._best = best
+
+    def is_refuted(self) -> bool:
+        return self._is_open and bool(self._deviations[self._cut] > _REFUTED)
+
+    def choose_threshold(self) -> float:
+        if not self._is_open:
+            return self._least
+        cuts = 1 + np.flatnonzero((self._is_likely & (self._deviations <= _ALIKE))[1:])
+        cuts = cuts[np.argsort(np.abs(cuts - self._best), kind="stable")]
+        numbers, steps = find_shortest(self._values[cuts - 1], self._values[cuts])
+        return float(numbers[np.argmax(np.where(numbers == 0, np.inf, steps))])

@@ -1,0 +1,126 @@
+"""Revises the rules in force: each stays, unless a change gains more than noise could."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.selection.bounds import Draft, fire_draft
+from qarma.core.alerts.selection.cases import Cases
+from qarma.core.alerts.selection.choice import Choice, count_alarms, rank_draft, why_unfit
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.base.arrays import Flags
+
+# Every remine tries dozens of changes, and a service remines for years.
+_DEVIATIONS = 3.0
+_LEAST_GAIN = 0.003  # of the positives: among millions, even a trifle is beyond noise
+_LUCK_PER_BOUND = 0.5  # in failures: what a bound gains just by being fitted to these histories
+
+
+class Edit(NamedTuple):
+    removed: list[Draft]
+    added: list[Draft]
+    reason: str
+
+
+def revise_rules(
+    in_force: list[Draft], fresh: Choice, cases: Cases, limits: Limits
+) -> tuple[list[Draft], list[Edit]]:
+    """Returns the rules, and the edits that led to them."""
+    reasons = [(draft, why_unfit(draft, cases, limits)) for draft in in_force]
+    edits = [Edit([draft], [], reason) for draft, reason in reasons if reason]
+    kept = [draft for draft, reason in reasons if not reason]
+    if not kept:
+        reason = "no rule in force was left, and these do best on held-out histories"
+        return fresh.drafts, edits + [Edit([], fresh.drafts, reason)] * bool(fresh.drafts)
+
+    drafts = kept + [draft for draft in fresh.drafts if draft not in kept]
+    ledger = _Ledger(drafts, cases, fresh.cost or _find_cost(kept, cases))
+    start, offered = frozenset(range(len(kept))), frozenset(map(drafts.index, fresh.drafts))
+    steps = ledger.improve(start, offered, limits.alerts.alert_rules)
+    if not limits.meets_goal(*count_alarms([drafts[n] for n in steps[-1]], cases)):
+        reason = "the rules in force no longer had the precision or false-alarm rate asked for"
+        return fresh.drafts, [*edits, ledger.describe(start, offered)._replace(reason=reason)]
+    edits += [ledger.describe(*pair) for pair in zip(steps, steps[1:], strict=False)]
+    return sorted((drafts[n] for n in sorted(steps[-1])), key=lambda d: rank_draft(d, cases)), edits
+
+
+def _find_cost(drafts: list[Draft], cases: Cases) -> float:
+    hits, false_alarms = count_alarms(drafts, cases)
+    return max(hits / (hits + false_alarms + cases.positive.sum()), float(cases.positive.mean()))
+
+
+_Set = frozenset[int]
+
+
+class _Ledger:
+    """Compares sets of the same drafts, on the histories where any of them fires."""
+
+    def __init__(self, drafts: list[Draft], cases: Cases, cost: float) -> None:
+        fired = [np.flatnonzero(fire_draft(draft, cases.histories)) for draft in drafts]
+        rows = np.unique(np.concatenate(fired))
+        self._drafts, self._fired = drafts, np.array([np.isin(rows, own) for own in fired])
+        self._positive, self._cost = cases.positive[rows], cost
+        self._group = np.unique(cases.group[rows], return_inverse=True)[1]
+        self._least_gain = _LEAST_GAIN * cases.positive.sum()
+        self._luck = _LUCK_PER_BOUND * cases.run_length
+
+    def improve(self, start: _Set, offered: _Set, most: int) -> list[_Set]:
+        """Take the best single edit while one is clear; then the whole offer, if it still leads."""
+        steps = [start]
+        while True:
+            now = steps[-1]
+            tried = [s for s in self._list_edits(now, offered) if len(s) <= most and s not in steps]
+            gain, best = max(
+                ((self._measure_gain(now, after), sorted(after)) for after in tried),
+                default=(0, []),
+            )
+            if gain <= 0:
+                break
+            steps.append(frozenset(best))
+        if self._measure_gain(steps[-1], offered) > 0:
+            return [start, offered]
+        return steps
+
+    def describe(self, before: _Set, after: _Set) -> Edit:
+        (old_hits, old_false), (hits, false) = (
+            (int((fired & self._positive).sum()), int((fired & ~self._positive).sum()))
+            for fired in map(self._fire, (before, after))
+        )
+        return Edit(
+            [self._drafts[number] for number in sorted(before - after)],
+            [self._drafts[number] for number in sorted(after - before)],
+            f"on the stored histories, right alarms go from {old_hits:,} to {hits:,} and false "
+            f"ones from {old_false:,} to {false:,}, which is more than noise",
+        )
+
+    def _list_edits(self, now: _Set, offered: _Set) -> list[_Set]:
+        """Drop a rule; add one; or put one in the place of the rule that is most like it."""
+        edits = [now - {number} for number in sorted(now)]
+        for new in sorted(offered - now):
+            edits.append(now | {new})
+            if now:
+                fired = self._fired[new]
+                likeness = {
+                    old: (self._fired[old] & fired).sum() / (self._fired[old] | fired).sum()
+                    for old in sorted(now)
+                }
+                edits.append(now - {max(likeness, key=likeness.__getitem__)} | {new})
+        return edits
+
+    def _measure_gain(self, before: _Set, after: _Set) -> float:
+        """What a change gains, or 0 unless that is clear across whole groups."""
+        change = self._fire(after) * 1.0 - self._fire(before)
+        gains = np.bincount(self._group, change * (self._positive - self._cost))
+        more_bounds = self._count_bounds(after) - self._count_bounds(before)
+        gain = float(gains.sum()) - self._luck * max(more_bounds, 0)
+        is_clear = gain > max(_DEVIATIONS * math.sqrt((gains**2).sum()), self._least_gain)
+        # Of two changes that gain as much, the one that leaves fewer bounds is better.
+        return gain - 1e-6 * more_bounds if is_clear else 0.0
+
+    def _count_bounds(self, chosen: _Set) -> int:
+        return sum(len(self._drafts[number]) for number in chosen)
+
+    def _fire(self, chosen: _Set) -> Flags:
+        fired: Flags = self._fired[sorted(chosen)].any(axis=0)
+        return fired

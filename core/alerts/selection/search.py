@@ -1,0 +1,190 @@
+"""Searches for the few rules that gain most on rows with risks.
+
+A row on which the set fires gains its risk less a `cost`; at half the best F1, that maximizes F1.
+Each rule, and each of its bounds, pays a `penalty`.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.selection.climbing import MOST_TERMS, Terrain, Worth, climb, sum_by_code, sum_chosen
+from qarma.core.alerts.selection.grid import Coded, Codes, Grid, fire_coded
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.base.arrays import Flags, Floats, Ints
+
+_FRESH_STARTS, _BORROWED_STARTS, _POOLED_STARTS = 6, 3, 2
+_MOVES = 12
+# Precise rules that widen together follow a slanted border better than one wide rule that came
+# first. So a search starts strict. These multiply the odds of the cost.
+_FIRST_STRICTNESS, _LATER_STRICTNESS = (5.0, 2.9, 1.7, 1.0), (3.0, 1.5, 1.0)
+_GROWTH = 0.15  # a growing rule aims this far from its present precision toward the cost
+_TIGHTENINGS = 6
+_SKETCH_ROWS = 6_000  # about this many are enough to grow a rule, which all rows then improve
+
+
+class Rows(NamedTuple):
+    codes: Codes
+    risk: Floats
+    weight: Floats
+    group: Ints
+
+    def take(self, chosen: Flags) -> "Rows":
+        return Rows(self.codes[:, chosen], *(array[chosen] for array in self[1:]))
+
+
+class Terms(NamedTuple):
+    cost: float
+    penalty: float
+
+    def tighten(self, odds: float) -> "Terms":
+        return self._replace(cost=self.cost * odds / (self.cost * odds + 1 - self.cost))
+
+
+class Search:
+    def __init__(self, grid: Grid, rows: Rows, limits: Limits, seeds: Iterable[Coded]) -> None:
+        codes = np.ascontiguousarray(rows.codes)
+        by_row = np.ascontiguousarray(codes.T)
+        shape = (grid.prices, grid.lengths, grid.items, grid.is_bound)
+        self._terrain = Terrain(codes, by_row, *shape, limits.most_items, limits.most_bounds)
+        self._limits, self._group = limits, rows.group
+        self._most_terms = limits.count_terms(has_only_flags=np.median(grid.lengths) <= 1)
+        self._hits = (rows.risk * rows.weight).astype(np.float32)
+        self._weight = rows.weight.astype(np.float32)
+        stride = len(rows.risk) // _SKETCH_ROWS + 1
+        sketch = np.where(rows.risk == 1, 1, stride * (np.arange(len(rows.risk)) % stride == 0))
+        self._sketch = sketch.astype(np.float32)
+        self._least_hits = limits.least_hits / limits.positives * float(self._hits.sum())
+        self._pool = {rule for rule in seeds if 0 < len(rule) <= self._most_terms}
+        self._fire = lru_cache(1000)(partial(_fire_rule, codes))
+
+    def trace(self, path: Sequence[Terms], rounds: int = 0) -> list[list[Coded]]:
+        """A set for each step of the path, made from the one before. `rounds` buys a better fit."""
+        first = path[0]
+        rules = self._anneal([], first, _FIRST_STRICTNESS)
+        for _ in range(rounds):
+            tried = self._anneal(rules, first, _LATER_STRICTNESS)
+            rules = max(rules, tried, key=lambda found: self._measure_set(found, first))
+        sets = []
+        for terms in path:
+            rules = self._refit(self._refit(rules, terms), terms)
+            if terms.penalty == first.penalty:  # a higher one leaves no room for new rules
+                rules = self._fill(rules, terms)
+            sets.append(rules)
+        return sets
+
+    def estimate_cost(self, penalty: float) -> float:
+        """Half the F1 of a quick set. Where rules are weak, only a low cost finds any."""
+        base_rate = float(self._hits.sum() / self._weight.sum())
+        for share in (0.3, 0.12, 0.04, 0.01):
+            if rules := self._fill([], Terms(base_rate + share * (1 - base_rate), penalty)):
+                hits, fired = self._weigh(~self._find_uncovered(rules))
+                return max(hits / (fired + float(self._hits.sum())), base_rate)
+        return base_rate
+
+    def _anneal(self, rules: list[Coded], terms: Terms, odds: Sequence[float]) -> list[Coded]:
+        for strict in map(terms.tighten, odds):
+            rules = self._fill(self._refit(rules, strict), strict)
+        return self._refit(rules, terms)
+
+    def _fill(self, rules: list[Coded], terms: Terms) -> list[Coded]:
+        while len(rules) < self._limits.alerts.alert_rules and (new := self._find(rules, terms)):
+            rules = [*rules, new]
+        return rules
+
+    def _refit(self, rules: list[Coded], terms: Terms) -> list[Coded]:
+        """Improve each rule on the rows that the others leave, or drop it."""
+        for rule in list(rules):
+            rules = rules[1:]
+            gain, better = self._improve(rule, self._find_uncovered(rules), terms)
+            rules += [better] * (gain > 0)
+        return rules
+
+    def _find(self, rules: list[Coded], terms: Terms) -> Coded:
+        """The new rule that adds most; an empty one if none adds anything."""
+        left = self._find_uncovered(rules)
+        worth = self._value_rows(left, terms.cost)
+        starts = [self._grow(start, left, terms) for start in self._list_starts(rules, left)]
+        pooled = sorted(self._pool - {*rules}, key=lambda r: (-sum_chosen(worth, self._fire(r)), r))
+        starts = list(dict.fromkeys(starts + pooled[:_POOLED_STARTS]))
+        found = [self._improve(start, left, terms) for start in starts if start]
+        self._pool.update(rule for _, rule in found)
+        return max([(0.0, ()), *(pair for pair in found if pair[0] > 0)])[1]
+
+    def _list_starts(self, rules: list[Coded], left: Flags) -> list[Coded]:
+        """The best single bounds, and chosen rules less one bound, which keep a mode or a range."""
+        hits, weight = self._weigh(left)
+        sums = sum_by_code(self._terrain.by_row, self._value_rows(left, hits / weight))
+        gains = np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1]
+        best = gains.max(axis=1) * ((self._limits.most_bounds > 0) | ~self._terrain.is_bound)
+        sides = np.argsort(-best, kind="stable")[:_FRESH_STARTS].tolist()
+        fresh = [((side, int(gains[side].argmax()) + 1),) for side in sides if best[side] > 0]
+
+        def rank(rule: Coded) -> tuple[float, Coded]:
+            hits, weight = self._weigh(self._fire(rule) & left)
+            return -(hits**2) / weight, rule
+
+        shorter = {rule[:n] + rule[n + 1 :] for rule in rules for n in range(len(rule))} - {()}
+        return [*fresh, *sorted(shorter, key=rank)[:_BORROWED_STARTS]]
+
+    def _grow(self, rule: Coded, left: Flags, terms: Terms) -> Coded:
+        """Narrow a rule in steps: at the full cost, a wide one would shrink to nothing at once."""
+        for _ in range(self._most_terms - len(rule)):
+            hits, weight = self._weigh(self._fire(rule) & left)
+            if (precision := hits / weight) >= terms.cost:
+                break
+            worth = self._value_rows(left, precision + (terms.cost - precision) * _GROWTH)
+            rule = self._climb(rule, worth * self._sketch, terms.penalty / 4, len(rule) + 1, moves=2)
+        return rule
+
+    def _improve(self, rule: Coded, left: Flags, terms: Terms) -> tuple[float, Coded]:
+        """Returns the best rule nearby that meets the limits, with what it adds."""
+        strict = terms
+        for _ in range(_TIGHTENINGS):
+            worth = self._value_rows(left, strict.cost)
+            rule = self._climb(rule, worth, terms.penalty, self._most_terms, _MOVES)
+            hits, weight = self._weigh(self._fire(rule))
+            if hits < self._least_hits * (1 - 1e-5):
+                break
+            if hits >= float(self._limits.confidence) * weight * (1 - 1e-5):
+                return self._measure_rule(rule, left, terms), rule
+            strict = strict.tighten(2.5)
+        return 0.0, rule
+
+    def _measure_rule(self, rule: Coded, left: Flags, terms: Terms) -> float:
+        """What a rule adds, where its best group counts for no more than one history."""
+        rows = np.flatnonzero(self._fire(rule) & left)
+        worth = self._hits[rows] - terms.cost * self._weight[rows]
+        windfall = max(np.bincount(self._group[rows], worth, minlength=1).max() - 1, 0)
+        return float(worth.sum() - windfall - terms.penalty * self._price(rule))
+
+    def _measure_set(self, rules: list[Coded], terms: Terms) -> float:
+        hits, weight = self._weigh(~self._find_uncovered(rules))
+        return hits - terms.cost * weight - terms.penalty * sum(map(self._price, rules))
+
+    def _price(self, rule: Coded) -> float:
+        return 1 + sum(float(self._terrain.prices[bound]) for bound in rule)
+
+    def _climb(self, rule: Coded, worth: Worth, penalty: float, most: int, moves: int) -> Coded:
+        bounds = np.zeros((2, MOST_TERMS + 1), np.int64)
+        bounds[:, : len(rule)] = np.transpose(rule)
+        count = climb(self._terrain, worth, float(penalty), bounds, len(rule), most, moves)
+        return tuple(sorted(zip(*bounds[:, :count].tolist(), strict=True)))
+
+    def _value_rows(self, left: Flags, cost: float) -> Worth:
+        return (self._hits - np.float32(cost) * self._weight) * left
+
+    def _weigh(self, chosen: Flags) -> tuple[float, float]:
+        return sum_chosen(self._hits, chosen), max(sum_chosen(self._weight, chosen), 1e-9)
+
+    def _find_uncovered(self, rules: list[Coded]) -> Flags:
+        covered = np.zeros(len(self._weight), np.bool_)
+        for rule in rules:
+            covered |= self._fire(rule)
+        return ~covered
+
+
+def _fire_rule(codes: Codes, rule: Coded) -> Flags:
+    return fire_coded([rule], codes)

@@ -1,0 +1,165 @@
+"""A smoothed picture of the risk, for borders that a few sharp rules cannot follow.
+
+Rules that are fitted to the labels alone also fit their luck. So tree models, one for each fold,
+rate many near copies of the histories, and rules are fitted to those. The trees never fire an alert.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qarma.core.alerts.selection.sample import Sample
+from qarma.core.base.arrays import Flags, Floats, Ints
+
+_Rater = Callable[[Floats], Floats]
+_Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
+
+_TREES = 50  # in each fold's forest
+_COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
+_EXACT_SHARE = 0.35  # of the copies are not moved, and take half of their risk from their label
+_NEIGHBOURS, _MOST_AT_RISK = 30, 1500
+_SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
+_DISCRETE = 50  # on a side with at most this many values, copies take only those values
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    source: Ints  # the row of the sample that each is a copy of
+    values: Floats  # a row for each side
+    risks: Floats  # a row for each fold, by the model that did not see that fold
+    cost: float  # the risk above which an alert raises F1
+
+
+def make_copies(sample: Sample, telling: Flags) -> Copies:
+    """The models see only the sides that are `telling`."""
+    from threadpoolctl import threadpool_limits
+
+    features = _Features(sample, telling)
+    table = features.tabulate(sample.values)
+    _import_models()
+    # Threads would spin against intake for the cores, and could round sums differently.
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        raters, risks = _fit_best_models(sample, table)
+        risk, rng = risks.mean(axis=0), np.random.default_rng(0)
+        source = _draw_sources(sample, risk, rng)
+        is_exact = rng.random(len(source)) < _EXACT_SHARE
+        at_risk = rng.permutation(np.flatnonzero((risk > 0.03) | sample.positive))[:_MOST_AT_RISK]
+        values = sample.values[:, source]
+        values[:, ~is_exact] = _jitter(sample.values, table, source[~is_exact], at_risk, rng)
+        copy_risks = (risks[:, source] + sample.positive[source]) / 2
+        moved = features.tabulate(values[:, ~is_exact])
+        copy_risks[:, ~is_exact] = [rate(moved) for rate in raters]
+    return Copies(source, values, copy_risks, _find_break_even(risk, sample.weight))
+
+
+def _import_models() -> None:
+    """It takes a second, so only when needed; and before threads are limited, or it is missed."""
+    import sklearn.ensemble  # noqa: F401
+
+
+def _fit_best_models(sample: Sample, table: Floats) -> tuple[list[_Rater], Floats]:
+    """Fit each kind to each fold's rest. Keep the kind with the least error on what it missed."""
+    fits = []
+    for fit in (_fit_forest, _fit_boosting):
+        raters = [
+            fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
+            for kept in (sample.fold != fold for fold in range(sample.folds))
+        ]
+        risks = np.array([rate(table) for rate in raters])
+        held_out = risks[sample.fold, np.arange(len(table))]
+        fits.append((float(sample.weight @ (held_out - sample.positive) ** 2), raters, risks))
+    return min(fits, key=lambda fitted: fitted[0])[1:]
+
+
+def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
+    """Randomized trees follow curved borders, but can learn single machines by heart."""
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    leaf = max(3, round(math.sqrt(positive.sum()) / 8), int(run_length / 4))
+    forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, random_state=len(table))
+    rater: _Rater = forest.fit(table, positive, weight).predict
+    return rater
+
+
+def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
+    """Shallow boosting does better where signs are weak and add up."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    if positive.all():
+        return lambda rows: np.ones(len(rows))
+    model = HistGradientBoostingClassifier(
+        max_iter=60,
+        max_depth=3,
+        min_samples_leaf=int(5 * run_length),
+        l2_regularization=run_length,
+        early_stopping=False,
+    ).fit(table, positive, weight)
+    return lambda rows: model.predict_proba(rows)[:, 1]
+
+
+class _Features:
+    """Maps sides to 0..1 for the trees, which hold 32-bit floats, and absence to below that."""
+
+    def __init__(self, sample: Sample, telling: Flags) -> None:
+        values = sample.values
+        mirrors = [
+            side.upper and np.array_equal(values[n], -values[n - 1], equal_nan=True)
+            for n, side in enumerate(sample.sides)
+        ]
+        self._used = telling & ~np.array(mirrors)
+        halves = values[self._used] / 2  # so that no difference overflows
+        with warnings.catch_warnings(action="ignore"):
+            least, most = np.nanquantile(halves, [0.0005, 0.9995], axis=1, method="nearest")
+            is_flat = most == least
+            least[is_flat] = np.nanmin(halves[is_flat], axis=1)
+            most[is_flat] = np.nanmax(halves[is_flat], axis=1)
+        self._least, self._span = least, np.where(most > least, most - least, 1.0)
+
+    def tabulate(self, values: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            scaled: Floats = np.clip((values[self._used].T / 2 - self._least) / self._span, 0, 1)
+        return np.nan_to_num(scaled, nan=-0.5)
+
+
+def _draw_sources(sample: Sample, risk: Floats, rng: np.random.Generator) -> Ints:
+    """Most copies are of the histories whose outcome is least certain."""
+    doubt = 2 * np.sqrt(np.clip(risk * (1 - risk), 0, None))
+    odds = sample.weight * np.maximum(doubt, np.where(sample.positive, 0.5, 0.05))
+    count = np.clip(_COPIES_PER_POSITIVE * sample.positive.sum(), _LEAST_COPIES, _MOST_COPIES)
+    source: Ints = rng.choice(len(risk), int(count), p=odds / odds.sum())
+    return source
+
+
+def _jitter(
+    values: Floats, table: Floats, source: Ints, at_risk: Ints, rng: np.random.Generator
+) -> Floats:
+    """Move along the difference of two near histories, which keeps modes and correlations."""
+    points = (table - table[at_risk].mean(axis=0)) / (table[at_risk].std(axis=0) + 1e-6)
+    points = np.clip(points, -100, 100).astype(np.float32)
+    distinct, which = np.unique(source, return_inverse=True)
+    count, others = min(_NEIGHBOURS, len(at_risk)), points[at_risk]
+    neighbours = np.vstack(
+        [
+            np.argpartition((others**2).sum(axis=1) - 2 * part @ others.T, count - 1)[:, :count].copy()
+            for part in np.array_split(points[distinct], len(distinct) // 2000 + 1)
+        ]
+    )
+    first, second = at_risk[neighbours[which, rng.integers(count, size=(2, len(source)))]]
+    moved = np.empty((len(values), len(source)))
+    for side, row in enumerate(values):
+        moved[side] = row[source] + np.nan_to_num(row[first] - row[second]) * _SPREAD
+        levels = np.unique(row[~np.isnan(row)])
+        if 0 < len(levels) <= _DISCRETE:
+            nearest = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, moved[side])]
+            moved[side] = np.where(np.isnan(moved[side]), np.nan, nearest)
+    return moved
+
+
+def _find_break_even(risk: Floats, weight: Floats) -> float:
+    """Half of the best F1 to be expected: an alert with more risk than that adds to it."""
+    order = np.argsort(-risk, kind="stable")
+    hits = np.cumsum((risk * weight)[order])
+    return float((hits / (np.cumsum(weight[order]) + hits[-1])).max())

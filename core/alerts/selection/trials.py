@@ -1,0 +1,106 @@
+"""Tries ways to fit a set, each on every fold's rest, and records how they do on that fold."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qarma.core.alerts.selection.grid import Coded, Grid, fire_coded
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.alerts.selection.sample import Sample
+from qarma.core.alerts.selection.search import Rows, Search, Terms
+from qarma.core.alerts.selection.seeds import Seed
+from qarma.core.alerts.selection.smoothing import make_copies
+from qarma.core.base.arrays import Flags, Floats
+
+_STEPS = 7
+# Penalties on the labels are shares of the noise in a count of the positives.
+_SHARP_PENALTIES = np.geomspace(0.025, 0.5, _STEPS)
+# On the copies they are in histories; the upper end grows with the length of a failure.
+_SMOOTH_PENALTIES = (0.04, 1.6)
+_GOAL_COSTS = (0.97, 0.93, 0.87, 0.8, 0.72, 0.64, 0.56, 0.48, 0.4, 0.3, 0.2, 0.12, 0.07, 0.03)
+# A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
+_BEYOND_LUCK = 20
+_FOLD_SHARE = 0.5  # of the copies is enough to compare penalties
+_FINAL_ROUNDS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    is_sharp: bool  # fitted to the labels, rather than to the smoothed copies
+    terms: Terms
+    held_out: Flags  # for each row of the sample: whether the set that did not see it fired
+    found: list[Coded]  # the rules of all folds
+    fit_all: Callable[[], list[Coded]]
+
+
+class Trials:
+    def __init__(self, sample: Sample, seeds: list[Seed], limits: Limits) -> None:
+        self.sample, self._limits = sample, limits
+        self.grid = Grid.of(sample, limits.mining.bounds == "lower")
+        self._codes = self.grid.code(sample.values)
+        self._seeds = [self.grid.encode(seed.draft) for seed in seeds]
+        least = _BEYOND_LUCK * sample.run_length
+        self._sure_seeds = [self.grid.encode(seed.draft) for seed in seeds if seed.hits >= least]
+
+    def try_sharp(self, for_goal: bool) -> list[Trial]:
+        sample = self.sample
+        rows = Rows(self._codes, sample.positive * 1.0, sample.weight, sample.group)
+        penalties = _SHARP_PENALTIES * math.sqrt(sample.positive.sum() * sample.run_length)
+        search = Search(self.grid, rows, self._limits, self._seeds)
+        path = self._make_path(search.estimate_cost(penalties[_STEPS // 2]), penalties, for_goal)
+        folds = [rows.take(sample.fold != fold) for fold in range(sample.folds)]
+        return self._run(self.grid, rows, folds, path, is_sharp=True)
+
+    def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
+        sample, copies = self.sample, make_copies(self.sample, telling)
+        grid = replace(self.grid, lengths=self.grid.lengths * telling)
+        codes, group = grid.code(copies.values) * telling[:, None], sample.group[copies.source]
+
+        def weigh(risk: Floats, chosen: Flags, positives: int) -> Rows:
+            """Equal weights, which give the copies as much risk as the histories have."""
+            weight = np.full(len(risk), positives / max(risk[chosen].sum(), 1e-9))
+            return Rows(codes, risk, weight, group).take(chosen)
+
+        is_early = np.arange(len(group)) < _FOLD_SHARE * len(group)
+        folds = [
+            weigh(
+                risk,
+                is_early & (sample.fold[copies.source] != fold),
+                sample.positive[sample.fold != fold].sum(),
+            )
+            for fold, risk in enumerate(copies.risks)
+        ]
+        rows = weigh(copies.risks.mean(axis=0), np.ones(len(group), bool), sample.positive.sum())
+        least, most = _SMOOTH_PENALTIES
+        penalties = np.geomspace(least, most * math.sqrt(sample.run_length), _STEPS)
+        path = self._make_path(copies.cost, penalties, for_goal)
+        return self._run(grid, rows, folds, path, is_sharp=False)
+
+    def _make_path(self, cost: float, penalties: Floats, for_goal: bool) -> list[Terms]:
+        if for_goal:
+            return [Terms(cost, float(penalties[1])) for cost in _GOAL_COSTS]
+        return [Terms(cost, penalty) for penalty in penalties.tolist()]
+
+    def _run(
+        self, grid: Grid, rows: Rows, folds: list[Rows], path: list[Terms], is_sharp: bool
+    ) -> list[Trial]:
+        held_out = np.zeros((len(path), len(self.sample.rows)), np.bool_)
+        found: list[list[Coded]] = [[] for _ in path]
+        for fold, rest in enumerate(folds):
+            is_held = self.sample.fold == fold
+            for step, rules in enumerate(
+                Search(grid, rest, self._limits, self._sure_seeds).trace(path)
+            ):
+                held_out[step, is_held] = fire_coded(rules, self._codes[:, is_held])
+                found[step] += rules
+
+        def make_trial(step: int) -> Trial:
+            def fit_all() -> list[Coded]:
+                search = Search(grid, rows, self._limits, self._seeds + found[step])
+                return search.trace(path[: step + 1], _FINAL_ROUNDS)[-1]
+
+            return Trial(is_sharp, path[step], held_out[step], found[step], fit_all)
+
+        return list(map(make_trial, range(len(path))))
