@@ -11,8 +11,8 @@ from sklearn.metrics import f1_score
 from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.common import ai4i, data_folder, run, show
-from qarma.core.alerts.backtest import score_episodes, split
-from qarma.core.alerts.scores import Scores
+from qarma.core.alerts.scoring.backtest import score_episodes, split
+from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions
 from qarma.core.generators.rare_events import TARGET, readings
@@ -63,7 +63,8 @@ def peers() -> dict[str, Callable[[Any, Any, Any], Any]]:
 
 
 def split_rows(name: str, values: pandas.DataFrame, labels: Any, splits: list[Any]) -> Rows:
-    values, table = values.set_axis([f"s{n}" for n in range(values.shape[1])], axis=1), []
+    values = values.set_axis([f"s{n}" for n in range(values.shape[1])], axis=1)
+    table, sizes = [], []
     for number, train in enumerate(splits, 1):
         frame = values.assign(y=labels)
         result = ours(frame[train], frame[~train], target="y>=1")
@@ -73,14 +74,22 @@ def split_rows(name: str, values: pandas.DataFrame, labels: Any, splits: list[An
         table.append(
             [result["f1"], *(f1_score(labels[~train], np.array(p, int)) for p in predictions)]
         )
-        yield f"{name}, split {number}", len(result["rules"]), *(f"{f1:.3f}" for f1 in table[-1])
-    yield f"**{name}, mean**", "", *(f"**{f1:.3f}**" for f1 in np.mean(table, axis=0))
+        sizes.append(len(result["rules"]))
+        yield f"{name}, split {number}", sizes[-1], *(f"{f1:.3f}" for f1 in table[-1])
+    span = f"{min(sizes)} to {max(sizes)}"
+    yield f"**{name}, mean**", span, *(f"**{f1:.3f}**" for f1 in np.mean(table, axis=0))
 
 
 def f1_rows() -> Rows:
     plant = ai4i()
     splits = [((plant.UDI + shift) % 10 < 7).to_numpy() for shift in (0, 1, 3, 6, 7)]
     yield from split_rows("AI4I", plant.iloc[:, 1:6], plant.iloc[:, 6].to_numpy(), splits)
+    air, process, speed, torque, wear = (plant.iloc[:, number] for number in range(1, 6))
+    deciding = plant.iloc[:, 1:6].assign(a=torque * speed, b=torque * wear, c=process - air)
+    *_, mean = split_rows(
+        "AI4I with its three deciding columns", deciding, plant.iloc[:, 6].to_numpy(), splits
+    )
+    yield mean
     noise = pandas.DataFrame(np.random.default_rng(0).normal(size=(len(plant), 40)).round(2))
     wide = pandas.concat([plant.iloc[:, 1:6], noise], axis=1)
     *_, mean = split_rows(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qarma.core.alerts.intervals import LEAST_ENTITIES
+from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
 from qarma.core.rules.wording import percent, span_text
 
 _Scores = dict[str, Any]

@@ -13,7 +13,7 @@ from qarma.cli.figures import (
     list_rule_counts,
 )
 from qarma.cli.terminal import table
-from qarma.core.alerts.backtest import Backtest
+from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.conditions import printable
 from qarma.stream.web.html import SHARED, environment

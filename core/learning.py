@@ -9,9 +9,9 @@ from dataclasses import fields
 from hashlib import blake2b
 
 from qarma.core.alerts.alert_sets import settle_alert_sets
-from qarma.core.alerts.backtest import Backtest, score_model
-from qarma.core.alerts.folds import assign_folds, pool_folds
 from qarma.core.alerts.model import Model, Summary, find_changes
+from qarma.core.alerts.scoring.backtest import Backtest, score_model
+from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.table import Histories
 from qarma.core.mining.levels import choose_levels

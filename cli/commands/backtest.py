@@ -50,7 +50,7 @@ def backtest(
     """Learn alerts on some histories, and score them on others."""
     from qarma.cli import loading, reports
     from qarma.core import learning
-    from qarma.core.alerts.backtest import split as split_histories
+    from qarma.core.alerts.scoring.backtest import split as split_histories
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     if not options.target:

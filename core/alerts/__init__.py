@@ -1,1 +1,1 @@
-"""From mined rules to alerts: choosing the alert set, the lifecycle, and scoring a backtest."""
+"""From mined rules to alerts: the alert set, the lifecycle of its alerts, and their scores."""

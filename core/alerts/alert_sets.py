@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from qarma.core.alerts.evidence import count_evidence
-from qarma.core.alerts.identifiers import find_identifiers
-from qarma.core.alerts.leaks import find_leaks
 from qarma.core.alerts.model import AlertChange, AlertSet
 from qarma.core.alerts.options import AlertOptions
-from qarma.core.alerts.scores import Scores
+from qarma.core.alerts.scoring.scores import Scores
+from qarma.core.alerts.scoring.single_threshold import choose_threshold
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.selecting import select_rules
-from qarma.core.alerts.single_threshold import choose_threshold
-from qarma.core.alerts.warnings import drop_repeats
+from qarma.core.alerts.warnings.identifiers import find_identifiers
+from qarma.core.alerts.warnings.leaks import find_leaks
+from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Flags
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
@@ -91,7 +91,9 @@ def _choose_alert_set(
     message = message or _why_too_few(outcomes, labelled.options.horizon)
     if message is None and positives < _TOO_COMMON * known:
         limits = Limits.of(mining, options, positives, known)
-        rules, changes = select_rules(labelled, number, mined, limits, start.rules if start else rules)
+        rules, changes = select_rules(
+            labelled, number, mined, limits, start.rules if start else rules
+        )
         if not len(rules):
             message = f"no rule predicts {outcomes.target} well enough to alert; {limits.advice}"
     message = why_not_rare(labelled, outcomes) or message

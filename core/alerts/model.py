@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from qarma.core.alerts.evidence import Evidence
-from qarma.core.alerts.warnings import ScoreWarning
+from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import PackedRules, RuleArrays

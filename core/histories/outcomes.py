@@ -75,7 +75,8 @@ def find_outcomes(histories: Histories, target: Target, options: HistoryOptions)
 def _has_levels(histories: Histories, target: Target, options: HistoryOptions) -> bool:
     """Whether the target is a bare item whose every level is a consequent."""
     columns = Target(target.item, ">=").columns(histories.columns, options.attr)
-    return target.op is None and not options.horizon and bool(columns)
+    is_numeric = any(len(histories.column(column).rows) for column in columns)
+    return target.op is None and not options.horizon and is_numeric
 
 
 def _fix_alert_level(histories: Histories, target: Target, options: HistoryOptions) -> Target:

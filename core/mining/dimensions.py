@@ -73,7 +73,9 @@ class Dimension:
         wider = self.distinct[self.distinct < levels[0]]
         with np.errstate(over="ignore"):
             reach = levels[0] - (levels[1] - levels[0])
-        first = np.clip(reach, wider[0], wider[-1]) if len(wider) else np.nextafter(levels[0], -np.inf)
+        first = (
+            np.clip(reach, wider[0], wider[-1]) if len(wider) else np.nextafter(levels[0], -np.inf)
+        )
         return replace(self, levels=find_shortest(np.append(first, levels[:-1]), levels)[0])
 
 
@@ -84,9 +86,7 @@ def measure_evidence(rows: Ints, values: Floats, positive: Flags) -> float:
     hits = len(of_positives) - np.searchsorted(of_positives, bounds)
     fired = len(values) - np.searchsorted(np.sort(values), bounds)
     total, positives = len(positive), int(positive.sum())
-    seen = np.array(
-        [[hits, positives - hits], [fired - hits, total - positives - fired + hits]]
-    )
+    seen = np.array([[hits, positives - hits], [fired - hits, total - positives - fired + hits]])
     expected = seen.sum(axis=0) * seen.sum(axis=1, keepdims=True) / total
     ratio = np.divide(seen, expected, out=np.ones(seen.shape), where=seen > 0)
     statistic = 2 * (seen * np.log(ratio)).sum(axis=(0, 1))

@@ -53,6 +53,9 @@ class RuleFeed:
         for alert_set in model.alert_sets:
             if alert_set.message:
                 log.warning("%s", alert_set.message)
+            for change in alert_set.changes:
+                counts = f"{len(change.removed)} removed, {len(change.added)} added"
+                log.info("alert rules for %s: %s: %s", alert_set.target, counts, change.reason)
             for warning in alert_set.warnings:
                 log.warning("%s", warning.message)
 

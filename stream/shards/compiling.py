@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qarma.core.alerts.fleet_scores import find_false_visits
 from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.scoring.fleet_scores import find_false_visits
 from qarma.core.alerts.witness import Witness
 from qarma.core.base.arrays import offsets
 from qarma.core.histories.loading import make_histories

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import orjson
 
-from qarma.core.alerts.live_scores import score_since_in_force
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.scoring.live_scores import score_since_in_force
 from qarma.core.base.arrays import Ints
 from qarma.core.events.times import time_json
 from qarma.core.histories.table import Histories

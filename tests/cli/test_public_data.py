@@ -102,3 +102,9 @@ def test_film_titles(data):
     assert any(
         rule["text"].startswith("Twelve Monkeys (1995).rating >= 4 and Heat") for rule in rules
     )
+
+
+def test_a_bare_text_target_whose_file_leaves_an_empty_column_of_numbers(data):
+    files = [data / "azure-pdm" / name for name in ("daily_plot_df.csv", "PdM_failures.csv")]
+    rules = mined(*files, *AZURE, "--history", "1d", "--target", "failure", "--max-items", 2)
+    assert {rule["then"]["item"] for rule in rules} == {"failure"}

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from qarma.core import mine
-from qarma.core.alerts.selection import _drop_harmful_rules
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import label
@@ -106,8 +105,8 @@ def scored(**options):
 
 def test_asked_limits_hold_on_unseen_histories():
     default, precise, quiet = scored(), scored(precision=0.8), scored(false_alarm_rate=0.005)
-    assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.1
-    assert default["false_alarm_rate"] > 0.005 and 0.1 < quiet["recall"] < default["recall"]
+    assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.2
+    assert default["false_alarm_rate"] > 0.005 and 0.2 < quiet["recall"] < default["recall"]
     assert quiet["false_alarm_rate"] < 0.0075
     assert 3 < len(default["rules"]) <= 30 and len(scored(alert_rules=3)["rules"]) == 3
 
@@ -142,14 +141,3 @@ def test_the_papers_rare_events():
     (result,) = backtest(train, prepared(readings(1))[0], options).targets
     assert (len(train), result["tp"] + result["fn"]) == (35_100, 100)
     assert result["recall"] >= 0.97 and result["false_alarm_rate"] <= 0.0002
-
-
-def test_a_narrow_rule_that_only_adds_false_alarms_is_dropped():
-    events = [{"x": n, "w": n % 7 == 0 and n > 78, "y": n >= 80} for n in range(100)]
-    events[0]["w"] = True
-    histories, _ = prepared(events)
-    mined = mine(events, target="y>=1", confidence=0.7)
-    wanted = {"x >= 80 -> y >= 1", "w >= 1 -> y >= 1"}
-    both = mined._arrays.take(np.flatnonzero([rule.text in wanted for rule in mined]))
-    kept = _drop_harmful_rules(both, histories, np.arange(100) >= 80)
-    assert (both.count.tolist(), kept.count.tolist()) == ([20, 3], [20])

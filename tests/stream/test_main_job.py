@@ -35,9 +35,10 @@ def test_ai4i_from_a_plain_producer_to_a_plain_consumer(data, topics, services, 
     alerts = topics.read("alerts")
     right = sum(alert["entity"] in failed for alert in alerts)
     assert right > len(failed) / 2 and right > len(alerts) / 2
+    alerting = service.get("/rules?alerting=true")["rules"]
     for alert in alerts:
         assert (alert["status"], alert["target"]) == ("firing", f"{label}>=1")
-        assert alert["rules"][0] in rules
+        assert alert["rules"][0]["id"] in {rule["id"] for rule in alerting}
         assert {c["item"] for rule in alert["rules"] for c in rule["if"]} == alert["values"].keys()
         assert alert["values"].items() <= events[int(alert["entity"]) - 1].items()
 
@@ -150,6 +151,25 @@ def test_the_status_says_why_an_alert_set_was_kept(embedded, services):
     (target,) = service.remine()["targets"]
     assert "kept the previous alert set" in target["message"]
     assert service.get("/rules?alerting=true")["alerting"] == before != []
+
+
+def test_changes_says_which_alert_rules_changed_and_why(embedded, services):
+    service = services(Topics(embedded), *plant.FLAGS).start()
+
+    def remine_after(events):
+        service.topics.send(events)
+        service.remine()
+        return service.get("/changes")["alert_changes"]
+
+    (first,) = remine_after(plant.readings(900))
+    assert "first rules" in first["reason"] and len(first["added"]) == 1
+    assert remine_after(plant.readings(100, seed=1, first=900)) == []
+    later = plant.readings(2000, seed=2, first=1000)
+    (change,) = remine_after(e | {"failure": e["failure"] or e["load"] >= 90} for e in later)
+    (added,) = change["added"]
+    assert (added["text"], change["removed"]) == ("load >= 90 -> failure >= 1", [])
+    assert "more than noise" in change["reason"] and change["reason"] in service.log
+    assert service.get(f"/rules/{added['id']}")["alerting"]
 
 
 def test_events_alerts_and_dead_letters_on_topics_of_the_users_own(embedded, services):

@@ -63,7 +63,9 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
     sides, shown = list(evidence), np.array(list(evidence.values()))
     used = [sides[side][:2] for rule in sharp.found for side, _ in rule]
     is_needed = np.array([used.count(side[:2]) > 2 for side in sides])
-    telling: Flags = is_needed | (shown >= min(_NOISE, shown.max() / 2)) | (len(sides) <= _FEW_SIDES)
+    telling: Flags = (
+        is_needed | (shown >= min(_NOISE, shown.max() / 2)) | (len(sides) <= _FEW_SIDES)
+    )
     return telling
 
 

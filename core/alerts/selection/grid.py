@@ -82,7 +82,9 @@ def _choose_levels(values: Floats, positive: Flags) -> tuple[Floats, Floats]:
         # The value just below the positives lets a bound lie in a gap between the classes.
         below = marks[marks < failing.min()][-1:]
         marks = np.unique(
-            np.concatenate([below, _spread(failing, _AMONG_POSITIVES), _spread(present, _AMONG_ALL)])
+            np.concatenate(
+                [below, _spread(failing, _AMONG_POSITIVES), _spread(present, _AMONG_ALL)]
+            )
         )
     numbers, steps = find_shortest(marks[:-1], marks[1:])
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Revises the rules in force: each stays, unless a change gains more than noise could."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ def revise_rules(
     if not limits.meets_goal(*count_alarms([drafts[n] for n in steps[-1]], cases)):
         reason = "the rules in force no longer had the precision or false-alarm rate asked for"
         return fresh.drafts, [*edits, ledger.describe(start, offered)._replace(reason=reason)]
-    edits += [ledger.describe(*pair) for pair in zip(steps, steps[1:], strict=False)]
+    edits += [ledger.describe(*pair) for pair in pairwise(steps)]
     return sorted((drafts[n] for n in sorted(steps[-1])), key=lambda d: rank_draft(d, cases)), edits
 
 

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.selection.climbing import MOST_TERMS, Terrain, Worth, climb, sum_by_code, sum_chosen
+from qarma.core.alerts.selection.climbing import (
+    MOST_TERMS,
+    Terrain,
+    Worth,
+    climb,
+    sum_by_code,
+    sum_chosen,
+)
 from qarma.core.alerts.selection.grid import Coded, Codes, Grid, fire_coded
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags, Floats, Ints
@@ -136,7 +143,9 @@ class Search:
             if (precision := hits / weight) >= terms.cost:
                 break
             worth = self._value_rows(left, precision + (terms.cost - precision) * _GROWTH)
-            rule = self._climb(rule, worth * self._sketch, terms.penalty / 4, len(rule) + 1, moves=2)
+            rule = self._climb(
+                rule, worth * self._sketch, terms.penalty / 4, len(rule) + 1, moves=2
+            )
         return rule
 
     def _improve(self, rule: Coded, left: Flags, terms: Terms) -> tuple[float, Coded]:

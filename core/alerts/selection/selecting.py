@@ -18,7 +18,9 @@ def select_rules(
 ) -> tuple[RuleArrays, list[AlertChange]]:
     """Returns the rules with their exact counts, and how they differ from any in force."""
     histories, outcomes = labelled.histories, labelled.outcomes[number]
-    hidden = {item for given in labelled.options.target for item in given.revealing(histories.items)}
+    hidden = {
+        item for given in labelled.options.target for item in given.revealing(histories.items)
+    }
     known = histories if outcomes.known.all() else histories.take(outcomes.known)
     cases = Cases.of(known, outcomes.positive[outcomes.known], hidden)
     condition = make_consequent(outcomes.target, labelled)

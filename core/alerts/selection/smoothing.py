@@ -1,7 +1,7 @@
 """A smoothed picture of the risk, for borders that a few sharp rules cannot follow.
 
 Rules that are fitted to the labels alone also fit their luck. So tree models, one for each fold,
-rate many near copies of the histories, and rules are fitted to those. The trees never fire an alert.
+rate many near copies of the histories, and rules are fitted to those. No tree fires an alert.
 """
 
 import math
@@ -143,7 +143,9 @@ def _jitter(
     count, others = min(_NEIGHBOURS, len(at_risk)), points[at_risk]
     neighbours = np.vstack(
         [
-            np.argpartition((others**2).sum(axis=1) - 2 * part @ others.T, count - 1)[:, :count].copy()
+            np.argpartition((others**2).sum(axis=1) - 2 * part @ others.T, count - 1)[
+                :, :count
+            ].copy()
             for part in np.array_split(points[distinct], len(distinct) // 2000 + 1)
         ]
     )

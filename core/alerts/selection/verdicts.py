@@ -35,7 +35,11 @@ def choose_kind(sample: Sample, sharp: Trial, smooth: Trial) -> Trial:
     scores = [score_f1(sample, trial.held_out) for trial in (sharp, smooth)]
     worth = (sample.positive - max(scores) / 2) * sample.weight
     gains = worth * (sharp.held_out * 1.0 - smooth.held_out)
-    noise = _measure_noise(sample, gains) * 2 / (sample.weight @ smooth.held_out + sample.positive.sum())
+    noise = (
+        _measure_noise(sample, gains)
+        * 2
+        / (sample.weight @ smooth.held_out + sample.positive.sum())
+    )
     lead = _HANDFUL_LEAD if len(sharp.found) <= _HANDFUL * sample.folds else _SHARP_LEAD
     return sharp if scores[0] - scores[1] >= lead * noise - _SLACK else smooth
 
@@ -57,9 +61,7 @@ def choose_for_goal(sample: Sample, trials: list[Trial], limits: Limits) -> Tria
 def beats_chance(sample: Sample, trial: Trial, among: Flags) -> bool:
     """Whether its held-out alarms were right more often than alarms at random would be."""
     weight, positive, fired = sample.weight[among], sample.positive[among], trial.held_out[among]
-    seen = np.array(
-        [[weight[a & b].sum() for a in (positive, ~positive)] for b in (fired, ~fired)]
-    )
+    seen = np.array([[weight[a & b].sum() for a in (positive, ~positive)] for b in (fired, ~fired)])
     expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
     if seen[0, 0] <= expected[0, 0]:
         return False

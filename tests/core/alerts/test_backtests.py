@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qarma.core.alerts.backtest import split
 from qarma.core.alerts.evidence import Evidence
-from qarma.core.alerts.folds import assign_folds
-from qarma.core.alerts.live_scores import score_since_in_force
 from qarma.core.alerts.model import Model
+from qarma.core.alerts.scoring.backtest import split
+from qarma.core.alerts.scoring.folds import assign_folds
+from qarma.core.alerts.scoring.live_scores import score_since_in_force
 from qarma.core.base.packing import FormatError
 from qarma.core.events.mapping import Mapper
 from qarma.core.histories.grouping import group

@@ -4,8 +4,8 @@ import numpy as np
 import pandas
 import pytest
 
-from qarma.core.alerts.identifiers import find_identifiers
-from qarma.core.alerts.leaks import find_leaks
+from qarma.core.alerts.warnings.identifiers import find_identifiers
+from qarma.core.alerts.warnings.leaks import find_leaks
 from qarma.core.base.arrays import offsets
 from qarma.core.generators import rare_events
 from qarma.core.histories.loading import make_histories

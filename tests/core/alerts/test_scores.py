@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qarma.core.alerts.fleet_scores import score_firings
-from qarma.core.alerts.single_threshold import choose_threshold, fire_threshold
+from qarma.core.alerts.scoring.fleet_scores import score_firings
+from qarma.core.alerts.scoring.single_threshold import choose_threshold, fire_threshold
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.targets import Target

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.scores import Scores
+from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.base.bits import unpack
 from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Histories

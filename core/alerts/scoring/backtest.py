@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.curves import trace_curve
-from qarma.core.alerts.episodes import score_episodes
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import LifecycleOptions
-from qarma.core.alerts.scorecards import describe_threshold, list_warnings, make_scorecard
-from qarma.core.alerts.scores import Scores
-from qarma.core.alerts.single_threshold import fire_threshold
+from qarma.core.alerts.scoring.curves import trace_curve
+from qarma.core.alerts.scoring.episodes import score_episodes
+from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.scores import Scores
+from qarma.core.alerts.scoring.single_threshold import fire_threshold
 from qarma.core.base.errors import InputError
 from qarma.core.histories.outcomes import Labelled, find_outcomes, has_evidence
 from qarma.core.histories.table import Histories

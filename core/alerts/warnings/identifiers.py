@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qarma.core.alerts.warned_fields import find_field, group_by_field, suggest_ignoring
-from qarma.core.alerts.warnings import ScoreWarning
+from qarma.core.alerts.warnings.fields import find_field, group_by_field, suggest_ignoring
+from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import FIRST_TIMESTAMP

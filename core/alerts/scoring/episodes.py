@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.fleet_scores import describe_warning_times, find_warning_times
+from qarma.core.alerts.scoring.fleet_scores import describe_warning_times, find_warning_times
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.events.times import as_time
 from qarma.core.histories.outcomes import Outcomes

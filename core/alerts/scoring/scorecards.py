@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from qarma.core.alerts.evidence import number_failures
-from qarma.core.alerts.fleet_scores import score_firings
-from qarma.core.alerts.warnings import ScoreWarning, warn_of_few_failures
+from qarma.core.alerts.scoring.fleet_scores import score_firings
+from qarma.core.alerts.warnings.messages import ScoreWarning, warn_of_few_failures
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Keys

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.intervals import resample_entities
-from qarma.core.alerts.scores import Scores
+from qarma.core.alerts.scoring.intervals import resample_entities
+from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
 from qarma.core.events.times import FIRST_TIMESTAMP

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.backtest import Backtest
-from qarma.core.alerts.curves import pool_curves
-from qarma.core.alerts.episodes import score_episodes
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.scorecards import describe_threshold, list_warnings, make_scorecard
-from qarma.core.alerts.single_threshold import fire_threshold
-from qarma.core.alerts.warnings import drop_repeats
+from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.curves import pool_curves
+from qarma.core.alerts.scoring.episodes import score_episodes
+from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.single_threshold import fire_threshold
+from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.histories.outcomes import Labelled

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qarma.core.alerts.warned_fields import group_by_field, suggest_ignoring
-from qarma.core.alerts.warnings import ScoreWarning, drop_repeats
+from qarma.core.alerts.warnings.fields import group_by_field, suggest_ignoring
+from qarma.core.alerts.warnings.messages import ScoreWarning, drop_repeats
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.options import HistoryOptions

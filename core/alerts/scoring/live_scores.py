@@ -7,8 +7,8 @@ import numpy as np
 
 from qarma.core.alerts.evidence import number_failures
 from qarma.core.alerts.model import AlertSet
-from qarma.core.alerts.scorecards import describe_threshold, list_warnings, make_scorecard
-from qarma.core.alerts.single_threshold import fire_threshold
+from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.single_threshold import fire_threshold
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.options import HistoryOptions

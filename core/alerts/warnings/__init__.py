@@ -1,0 +1,1 @@
+"""Finding the fields that make a score look better than it is."""
