@@ -61,7 +61,8 @@ class Cases:
 def _digest_histories(histories: Histories, hidden: set[str]) -> Words:
     keys = histories.keys
     names = b"".join(blake2b(name.encode(), digest_size=8).digest() for name in keys.entities)
-    digest = np.frombuffer(names, "<u8")[keys.entity] + np.nan_to_num(keys.time).view(np.uint64)
+    digest: Words = np.frombuffer(names, "<u8")[keys.entity]
+    digest += np.nan_to_num(keys.time).view(np.uint64)
     # An event with neither an entity nor a time is named by its place, which must not count.
     digest[keys.position >= 0] = 0
     for item, columns in histories.items.items():

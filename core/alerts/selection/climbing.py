@@ -133,5 +133,5 @@ def sum_chosen(worth: Worth, chosen: Flags) -> float:
     for row in range(whole, len(worth)):
         total += worth[row] * chosen[row]
     for value in lanes:
-        total += value
+        total += float(value)
     return total

@@ -51,7 +51,7 @@ class Limits:
     def admits_rule(self, hits: int, fired: int) -> bool:
         leverage = Fraction(hits * self.total - fired * self.positives, self.total**2)
         has_leverage = self.mining.leverage is None or leverage >= self.mining.leverage
-        return hits >= max(self.least_hits, self.confidence * fired) and has_leverage
+        return hits >= self.least_hits and hits >= self.confidence * fired and has_leverage
 
     @property
     def has_goal(self) -> bool:

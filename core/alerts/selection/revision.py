@@ -123,5 +123,5 @@ class _Ledger:
         return sum(len(self._drafts[number]) for number in chosen)
 
     def _fire(self, chosen: _Set) -> Flags:
-        fired: Flags = self._fired[sorted(chosen)].any(axis=0)
+        fired: Flags = np.logical_or.reduce(self._fired[sorted(chosen)])
         return fired

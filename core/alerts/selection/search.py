@@ -39,7 +39,9 @@ class Rows(NamedTuple):
     group: Ints
 
     def take(self, chosen: Flags) -> "Rows":
-        return Rows(self.codes[:, chosen], *(array[chosen] for array in self[1:]))
+        return Rows(
+            self.codes[:, chosen], self.risk[chosen], self.weight[chosen], self.group[chosen]
+        )
 
 
 class Terms(NamedTuple):
@@ -57,7 +59,7 @@ class Search:
         shape = (grid.prices, grid.lengths, grid.items, grid.is_bound)
         self._terrain = Terrain(codes, by_row, *shape, limits.most_items, limits.most_bounds)
         self._limits, self._group = limits, rows.group
-        self._most_terms = limits.count_terms(has_only_flags=np.median(grid.lengths) <= 1)
+        self._most_terms = limits.count_terms(has_only_flags=bool(np.median(grid.lengths) <= 1))
         self._hits = (rows.risk * rows.weight).astype(np.float32)
         self._weight = rows.weight.astype(np.float32)
         stride = len(rows.risk) // _SKETCH_ROWS + 1

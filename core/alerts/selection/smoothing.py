@@ -19,7 +19,6 @@ _Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
 
 _TREES = 50  # in each fold's forest
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
-_EXACT_SHARE = 0.35  # of the copies are not moved, and take half of their risk from their label
 _NEIGHBOURS, _MOST_AT_RISK = 30, 1500
 _SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
 _DISCRETE = 50  # on a side with at most this many values, copies take only those values
@@ -31,10 +30,14 @@ class Copies:
     values: Floats  # a row for each side
     risks: Floats  # a row for each fold, by the model that did not see that fold
     cost: float  # the risk above which an alert raises F1
+    sample_risk: Floats  # of each row of the sample, by the model that did not see it
 
 
-def make_copies(sample: Sample, telling: Flags) -> Copies:
-    """The models see only the sides that are `telling`."""
+def make_copies(sample: Sample, telling: Flags, exact_share: float) -> Copies:
+    """The models see only the sides that are `telling`.
+
+    Exact copies are not moved, and take half of their risk from their label.
+    """
     from threadpoolctl import threadpool_limits
 
     features = _Features(sample, telling)
@@ -45,19 +48,32 @@ def make_copies(sample: Sample, telling: Flags) -> Copies:
         raters, risks = _fit_best_models(sample, table)
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)
-        is_exact = rng.random(len(source)) < _EXACT_SHARE
+        is_exact = rng.random(len(source)) < exact_share
         at_risk = rng.permutation(np.flatnonzero((risk > 0.03) | sample.positive))[:_MOST_AT_RISK]
         values = sample.values[:, source]
         values[:, ~is_exact] = _jitter(sample.values, table, source[~is_exact], at_risk, rng)
         copy_risks = (risks[:, source] + sample.positive[source]) / 2
         moved = features.tabulate(values[:, ~is_exact])
         copy_risks[:, ~is_exact] = [rate(moved) for rate in raters]
-    return Copies(source, values, copy_risks, _find_break_even(risk, sample.weight))
+        held_out = _calibrate(risks[sample.fold, np.arange(len(table))], sample)
+    return Copies(source, values, copy_risks, _find_break_even(risk, sample.weight), held_out)
+
+
+def _calibrate(risk: Floats, sample: Sample) -> Floats:
+    """Trees shy away from high risks. Stretch their odds to fit the labels."""
+    from sklearn.linear_model import LogisticRegression
+
+    risk = np.clip(risk, 0.01, 0.99)
+    log_odds = np.log(risk / (1 - risk))[:, None]
+    model = LogisticRegression(C=100).fit(log_odds, sample.positive, sample.weight)
+    calibrated: Floats = model.predict_proba(log_odds)[:, 1]
+    return calibrated
 
 
 def _import_models() -> None:
     """It takes a second, so only when needed; and before threads are limited, or it is missed."""
-    import sklearn.ensemble  # noqa: F401
+    import sklearn.ensemble
+    import sklearn.linear_model  # noqa: F401
 
 
 def _fit_best_models(sample: Sample, table: Floats) -> tuple[list[_Rater], Floats]:

@@ -19,7 +19,9 @@ _STEPS = 7
 _SHARP_PENALTIES = np.geomspace(0.025, 0.5, _STEPS)
 # On the copies they are in histories; the upper end grows with the length of a failure.
 _SMOOTH_PENALTIES = (0.04, 1.6)
-_GOAL_COSTS = (0.97, 0.93, 0.87, 0.8, 0.72, 0.64, 0.56, 0.48, 0.4, 0.3, 0.2, 0.12, 0.07, 0.03)
+_GOAL_COSTS = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
+# Of the copies are not moved. A goal lies far out in the tail, where single labels mislead.
+_EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
 # A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
 _BEYOND_LUCK = 20
 _FOLD_SHARE = 0.5  # of the copies is enough to compare penalties
@@ -33,6 +35,8 @@ class Trial:
     held_out: Flags  # for each row of the sample: whether the set that did not see it fired
     found: list[Coded]  # the rules of all folds
     fit_all: Callable[[], list[Coded]]
+    # For a goal: the hits and the false alarms that the trees expect of the set fitted to all.
+    expected: tuple[float, float] | None = None
 
 
 class Trials:
@@ -46,7 +50,7 @@ class Trials:
 
     def try_sharp(self, for_goal: bool) -> list[Trial]:
         sample = self.sample
-        rows = Rows(self._codes, sample.positive * 1.0, sample.weight, sample.group)
+        rows = Rows(self._codes, sample.positive.astype(np.float64), sample.weight, sample.group)
         penalties = _SHARP_PENALTIES * math.sqrt(sample.positive.sum() * sample.run_length)
         search = Search(self.grid, rows, self._limits, self._seeds)
         path = self._make_path(search.estimate_cost(penalties[_STEPS // 2]), penalties, for_goal)
@@ -54,7 +58,8 @@ class Trials:
         return self._run(self.grid, rows, folds, path, is_sharp=True)
 
     def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
-        sample, copies = self.sample, make_copies(self.sample, telling)
+        sample = self.sample
+        copies = make_copies(sample, telling, _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE)
         grid = replace(self.grid, lengths=self.grid.lengths * telling)
         codes, group = grid.code(copies.values) * telling[:, None], sample.group[copies.source]
 
@@ -74,9 +79,20 @@ class Trials:
         ]
         rows = weigh(copies.risks.mean(axis=0), np.ones(len(group), bool), sample.positive.sum())
         least, most = _SMOOTH_PENALTIES
-        penalties = np.geomspace(least, most * math.sqrt(sample.run_length), _STEPS)
+        penalties = np.geomspace(
+            least / 4 if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
+        )
         path = self._make_path(copies.cost, penalties, for_goal)
-        return self._run(grid, rows, folds, path, is_sharp=False)
+        trials = self._run(grid, rows, folds, path, is_sharp=False)
+        if not for_goal:
+            return trials
+        sets = Search(grid, rows, self._limits, self._seeds).trace(path)
+        return [self._expect(*pair, copies.sample_risk) for pair in zip(trials, sets, strict=True)]
+
+    def _expect(self, trial: Trial, rules: list[Coded], risk: Floats) -> Trial:
+        weight = self.sample.weight * fire_coded(rules, self._codes)
+        expected = float(weight @ risk), float(weight @ (1 - risk))
+        return replace(trial, fit_all=lambda: rules, expected=expected)
 
     def _make_path(self, cost: float, penalties: Floats, for_goal: bool) -> list[Terms]:
         if for_goal:

@@ -9,10 +9,10 @@ from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.trials import Trial
 from qarma.core.base.arrays import Flags, Floats
 
-_SLACK = 0.002  # of F1: a simpler set may lose this much
+_SLACK, _ALIKE = 0.002, 0.5  # a simpler set may lose this much F1, or this many deviations
 # Deviations by which sharp rules must lead, since they vary more; less if they are only a handful.
 _SHARP_LEAD, _HANDFUL_LEAD, _HANDFUL = 2.5, 0.5, 6
-_GOAL_MARGIN = 1.5  # deviations by which false alarms are raised before they meet a goal
+_GOAL_MARGIN, _REFUTING = 1.5, 2.5  # deviations of a count of false alarms
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
 
 
@@ -28,31 +28,36 @@ def choose_simplest(sample: Sample, path: list[Trial]) -> Trial:
         evened = scores  # each step down is a whole rule lost, and no luck
     else:
         evened = np.convolve(np.pad(scores, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    return path[np.flatnonzero(evened >= evened.max() - _SLACK)[-1]]
+    best = path[int(evened.argmax())]
+    return next(
+        trial
+        for trial, score in zip(path[::-1], evened[::-1], strict=True)
+        if score >= evened.max() - max(_SLACK, _ALIKE * _measure_f1_noise(sample, trial, best))
+    )
 
 
 def choose_kind(sample: Sample, sharp: Trial, smooth: Trial) -> Trial:
-    scores = [score_f1(sample, trial.held_out) for trial in (sharp, smooth)]
-    worth = (sample.positive - max(scores) / 2) * sample.weight
-    gains = worth * (sharp.held_out * 1.0 - smooth.held_out)
-    noise = (
-        _measure_noise(sample, gains)
-        * 2
-        / (sample.weight @ smooth.held_out + sample.positive.sum())
-    )
-    lead = _HANDFUL_LEAD if len(sharp.found) <= _HANDFUL * sample.folds else _SHARP_LEAD
-    return sharp if scores[0] - scores[1] >= lead * noise - _SLACK else smooth
+    lead = score_f1(sample, sharp.held_out) - score_f1(sample, smooth.held_out)
+    needed = _HANDFUL_LEAD if len(sharp.found) <= _HANDFUL * sample.folds else _SHARP_LEAD
+    return sharp if lead >= needed * _measure_f1_noise(sample, sharp, smooth) - _SLACK else smooth
 
 
 def choose_for_goal(sample: Sample, trials: list[Trial], limits: Limits) -> Trial | None:
-    """The trial that caught most while it met the goal, with a margin."""
+    """The trial that caught most while it met the goal.
+
+    A count of held-out false alarms is noisy, so it must meet the goal with a margin. What the
+    trees expect varies less, and is enough if that count does not refute it.
+    """
     scale = limits.positives / sample.positive.sum()
+
+    def meets(hits: float, false_alarms: float) -> bool:
+        return limits.meets_goal(hits * scale, false_alarms * scale)
 
     def count_hits(trial: Trial) -> int:
         hits = int((trial.held_out & sample.positive).sum())
         wrong = sample.weight * (trial.held_out & ~sample.positive)
-        false_alarms = wrong.sum() + _GOAL_MARGIN * _measure_noise(sample, wrong)
-        return hits * limits.meets_goal(hits * scale, false_alarms * scale)
+        margin = -_REFUTING if trial.expected and meets(*trial.expected) else _GOAL_MARGIN
+        return hits * meets(hits, wrong.sum() + margin * _measure_noise(sample, wrong))
 
     best = max(trials, key=count_hits)
     return best if count_hits(best) else None
@@ -78,3 +83,10 @@ def _measure_noise(sample: Sample, values: Floats) -> float:
     """The standard deviation of a sum over rows, if whole groups were drawn anew."""
     sums = np.bincount(sample.group, values)
     return math.sqrt(((sums - sums.mean()) ** 2).sum())
+
+
+def _measure_f1_noise(sample: Sample, trial: Trial, rival: Trial) -> float:
+    """The standard deviation of the difference between two trials' F1."""
+    worth = (sample.positive - score_f1(sample, rival.held_out) / 2) * sample.weight
+    noise = _measure_noise(sample, worth * (trial.held_out * 1.0 - rival.held_out))
+    return float(2 * noise / (sample.weight @ rival.held_out + sample.positive.sum()))

@@ -77,7 +77,7 @@ def test_a_rule_whose_failures_have_expired_goes():
 
 def test_new_settings_and_a_set_from_format_version_1_start_afresh():
     frame = readings([HOT, DRY])
-    first = remine(frame[:60])
+    first = remine(readings(["heat >= 80.2", DRY]))
     (change,) = remine(frame, first, alert_rules=1).alert_sets[0].changes
     assert change.reason == "the settings changed"
     old = replace(first, alert_sets=[replace(first.alert_sets[0], evidence=None)])
