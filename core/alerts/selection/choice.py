@@ -72,11 +72,7 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
 def _settle_trial(trial: Trial, trials: Trials, cases: Cases, limits: Limits) -> Choice:
     """Fit the trial's way to all of the sample, and then settle the rules on all histories."""
     sample, (cost, penalty) = trials.sample, trial.terms
-    # Where one machine alone fails, a rule that merely recognizes it would look right.
-    among = np.isin(cases.histories.keys.entity[sample.rows], cases.failing_entities)
-    if len(cases.failing_entities) > 1:
-        among[:] = True
-    if not verdicts.beats_chance(sample, trial, among):
+    if not _is_beyond_chance(trial, trials, cases):
         return Choice([], None)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     drafts = refine_bounds(fitted, cases, cost, trial.is_sharp)
@@ -89,6 +85,16 @@ def _settle_trial(trial: Trial, trials: Trials, cases: Cases, limits: Limits) ->
     while drafts and not limits.meets_goal(*count_alarms(drafts, cases)):
         drafts.pop()
     return Choice(drafts, cost)
+
+
+def _is_beyond_chance(trial: Trial, trials: Trials, cases: Cases) -> bool:
+    sample, among = trials.sample, np.ones(len(trials.sample.rows), np.bool_)
+    # Where one machine alone fails, a rule that merely recognizes it would look right.
+    if len(cases.failing_entities) == 1:
+        among = cases.histories.keys.entity[sample.rows] == cases.failing_entities[0]
+    if verdicts.beats_chance(sample, trial, among):
+        return True
+    return trials.risk is not None and verdicts.ranks_beyond_chance(sample, trials.risk, among)
 
 
 def why_unfit(draft: Draft, cases: Cases, limits: Limits) -> str | None:

@@ -44,6 +44,7 @@ class Trials:
         self.sample, self._limits = sample, limits
         self.grid = Grid.of(sample, limits.mining.bounds == "lower")
         self._codes = self.grid.code(sample.values)
+        self.risk: Floats | None = None  # held out, by the trees, once those have been fitted
         self._seeds = [self.grid.encode(seed.draft) for seed in seeds]
         least = _BEYOND_LUCK * sample.run_length
         self._sure_seeds = [self.grid.encode(seed.draft) for seed in seeds if seed.hits >= least]
@@ -60,6 +61,7 @@ class Trials:
     def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
         sample = self.sample
         copies = make_copies(sample, telling, _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE)
+        self.risk = copies.sample_risk
         grid = replace(self.grid, lengths=self.grid.lengths * telling)
         codes, group = grid.code(copies.values) * telling[:, None], sample.group[copies.source]
 

@@ -13,6 +13,7 @@ _SLACK, _ALIKE = 0.002, 0.5  # a simpler set may lose this much F1, or this many
 # Deviations by which sharp rules must lead, since they vary more; less if they are only a handful.
 _SHARP_LEAD, _HANDFUL_LEAD, _HANDFUL = 2.5, 0.5, 6
 _GOAL_MARGIN, _REFUTING = 1.5, 2.5  # deviations of a count of false alarms
+_RANKED = 3.0  # deviations
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
 
 
@@ -72,6 +73,15 @@ def beats_chance(sample: Sample, trial: Trial, among: Flags) -> bool:
         return False
     ratio = (seen * np.log(np.divide(seen, expected, out=np.ones((2, 2)), where=seen > 0))).sum()
     return bool(ratio / sample.run_length >= min(_CHANCE_LEVEL, _count_failures(sample)))
+
+
+def ranks_beyond_chance(sample: Sample, risk: Floats, among: Flags) -> bool:
+    """Whether held-out risks put the positives first. This sees weaker signs than alarms do."""
+    level = np.unique(risk[among], return_inverse=True)[1]
+    shares = np.bincount(level, sample.weight[among]) / sample.weight[among].sum()
+    ranks = (np.cumsum(shares) - shares / 2)[level[sample.positive[among]]]
+    # Ranks drawn by chance have a mean of 1/2 and a variance of 1/12.
+    return bool((ranks.mean() - 0.5) * math.sqrt(12 * len(ranks) / sample.run_length) >= _RANKED)
 
 
 def _count_failures(sample: Sample) -> float:
