@@ -34,7 +34,7 @@ def choose_rules(cases: Cases, mined: RuleArrays, hidden: set[str], limits: Limi
     sample = Sample.of(cases, list(evidence), seeds)
     trials = Trials(sample, seeds, limits)
 
-    sharp = verdicts.choose_simplest(sample, trials.try_sharp(for_goal=False))
+    sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False))
     if (score := verdicts.score_f1(sample, sharp.held_out)) >= _FAIR:
         choice = _settle_trial(sharp, trials, cases, limits)
         hits, false_alarms = count_alarms(choice.drafts, cases)
@@ -46,7 +46,7 @@ def choose_rules(cases: Cases, mined: RuleArrays, hidden: set[str], limits: Limi
     if limits.has_goal:
         best = verdicts.choose_for_goal(sample, trials.try_sharp(for_goal=True) + smooth, limits)
     else:
-        best = verdicts.choose_kind(sample, sharp, verdicts.choose_simplest(sample, smooth))
+        best = verdicts.choose_kind(sample, sharp, verdicts.choose_smooth(sample, smooth))
     return _settle_trial(best, trials, cases, limits) if best else Choice([], None)
 
 

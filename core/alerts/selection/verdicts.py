@@ -9,9 +9,11 @@ from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.trials import Trial
 from qarma.core.base.arrays import Flags, Floats
 
-_SLACK, _ALIKE = 0.002, 0.5  # a simpler set may lose this much F1, or this many deviations
-# Deviations by which sharp rules must lead, since they vary more; less if they are only a handful.
-_SHARP_LEAD, _HANDFUL_LEAD, _HANDFUL = 2.5, 0.5, 6
+_SLACK = 0.002  # of F1: a simpler set may lose this much
+_ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0  # deviations of a difference in F1
+_TRUSTED_NOISE = 0.005  # of F1: about what neighbouring penalties truly differ by
+_USUAL_PENALTY = 0.14  # in histories, where each failure has one
+_HANDFUL = 6  # rules
 _GOAL_MARGIN, _REFUTING = 1.5, 2.5  # deviations of a count of false alarms
 _RANKED = 3.0  # deviations
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
@@ -22,25 +24,36 @@ def score_f1(sample: Sample, fired: Flags) -> float:
     return float(2 * hits / (sample.weight[fired].sum() + positives))
 
 
-def choose_simplest(sample: Sample, path: list[Trial]) -> Trial:
-    """The highest penalty that is as good. Its neighbours have a say, which evens out luck."""
-    scores = np.array([score_f1(sample, trial.held_out) for trial in path])
-    if path[0].is_sharp and scores.max() > 0.9:
-        evened = scores  # each step down is a whole rule lost, and no luck
-    else:
-        evened = np.convolve(np.pad(scores, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    best = path[int(evened.argmax())]
-    return next(
-        trial
-        for trial, score in zip(path[::-1], evened[::-1], strict=True)
-        if score >= evened.max() - max(_SLACK, _ALIKE * _measure_f1_noise(sample, trial, best))
-    )
+def choose_sharp(sample: Sample, path: list[Trial]) -> Trial:
+    """The highest penalty that cannot be told from the best."""
+    best = max(path, key=lambda trial: score_f1(sample, trial.held_out))
+
+    def is_as_good(trial: Trial) -> bool:
+        lead, noise = _compare(sample, best, trial)
+        return lead <= _SLACK + _ALIKE * noise
+
+    return next(filter(is_as_good, reversed(path)))
+
+
+def choose_smooth(sample: Sample, path: list[Trial]) -> Trial:
+    """The highest penalty that is shown to be as good.
+
+    With a hundred failures, the trials' scores differ mostly by luck, and following them does
+    worse than a fixed penalty. So each is measured against that one, and discounted for its noise.
+    """
+    penalty = _USUAL_PENALTY * math.sqrt(sample.run_length)
+    usual = min(path, key=lambda trial: abs(math.log(trial.terms.penalty / penalty)))
+    lead, noise = np.transpose([_compare(sample, trial, usual) for trial in path])
+    shown = lead - noise * np.minimum(noise / _TRUSTED_NOISE, _BEYOND_DOUBT)
+    return path[int(np.flatnonzero(shown >= shown.max() - _SLACK)[-1])]
 
 
 def choose_kind(sample: Sample, sharp: Trial, smooth: Trial) -> Trial:
-    lead = score_f1(sample, sharp.held_out) - score_f1(sample, smooth.held_out)
-    needed = _HANDFUL_LEAD if len(sharp.found) <= _HANDFUL * sample.folds else _SHARP_LEAD
-    return sharp if lead >= needed * _measure_f1_noise(sample, sharp, smooth) - _SLACK else smooth
+    """Sharp rules vary more. They must lead clearly, unless they are few and mostly right."""
+    is_precise = 2 * (sharp.held_out & sample.positive).sum() >= sample.weight @ sharp.held_out
+    is_plain = is_precise and len(sharp.found) <= _HANDFUL * sample.folds
+    lead, noise = _compare(sample, sharp, smooth)
+    return sharp if lead >= noise * (_ALIKE if is_plain else _CLEAR) - _SLACK else smooth
 
 
 def choose_for_goal(sample: Sample, trials: list[Trial], limits: Limits) -> Trial | None:
@@ -95,8 +108,10 @@ def _measure_noise(sample: Sample, values: Floats) -> float:
     return math.sqrt(((sums - sums.mean()) ** 2).sum())
 
 
-def _measure_f1_noise(sample: Sample, trial: Trial, rival: Trial) -> float:
-    """The standard deviation of the difference between two trials' F1."""
-    worth = (sample.positive - score_f1(sample, rival.held_out) / 2) * sample.weight
+def _compare(sample: Sample, trial: Trial, rival: Trial) -> tuple[float, float]:
+    """By how much a trial's F1 exceeds its rival's, and the standard deviation of that."""
+    f1, rival_f1 = (score_f1(sample, each.held_out) for each in (trial, rival))
+    worth = (sample.positive - rival_f1 / 2) * sample.weight
     noise = _measure_noise(sample, worth * (trial.held_out * 1.0 - rival.held_out))
-    return float(2 * noise / (sample.weight @ rival.held_out + sample.positive.sum()))
+    total = sample.weight @ rival.held_out + sample.positive.sum()
+    return f1 - rival_f1, float(2 * noise / total)
