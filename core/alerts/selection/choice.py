@@ -59,7 +59,7 @@ def count_alarms(drafts: list[Draft], cases: Cases) -> tuple[int, int]:
 
 
 def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
-    """Columns of noise blur the trees. Keep those that tell alone, or that sharp rules need."""
+    """Columns of noise blur the models. Keep those that tell alone, or that sharp rules need."""
     sides, shown = list(evidence), np.array(list(evidence.values()))
     used = [sides[side][:2] for rule in sharp.found for side, _ in rule]
     is_needed = np.array([used.count(side[:2]) > 2 for side in sides])

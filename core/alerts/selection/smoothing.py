@@ -1,7 +1,7 @@
 """A smoothed picture of the risk, for borders that a few sharp rules cannot follow.
 
-Rules that are fitted to the labels alone also fit their luck. So tree models, one for each fold,
-rate many near copies of the histories, and rules are fitted to those. No tree fires an alert.
+Rules that are fitted to the labels alone also fit their luck. So smooth models, one for each fold,
+rate many near copies of the histories, and rules are fitted to those. They fire no alert.
 """
 
 import math
@@ -79,7 +79,7 @@ def _import_models() -> None:
 def _fit_best_models(sample: Sample, table: Floats) -> tuple[list[_Rater], Floats]:
     """Fit each kind to each fold's rest. Keep the kind with the least error on what it missed."""
     fits = []
-    for fit in (_fit_forest, _fit_boosting):
+    for fit in (_fit_forest, _fit_boosting, _fit_plane):
         raters = [
             fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
             for kept in (sample.fold != fold for fold in range(sample.folds))
@@ -116,8 +116,19 @@ def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: fl
     return lambda rows: model.predict_proba(rows)[:, 1]
 
 
+def _fit_plane(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
+    """Logistic regression varies least, where the sensors simply add up."""
+    from sklearn.linear_model import LogisticRegression
+
+    if positive.all():
+        return lambda rows: np.ones(len(rows))
+    mean, spread = table.mean(axis=0), table.std(axis=0) + 0.01
+    model = LogisticRegression(C=1 / run_length).fit((table - mean) / spread, positive, weight)
+    return lambda rows: model.predict_proba((rows - mean) / spread)[:, 1]
+
+
 class _Features:
-    """Maps sides to 0..1 for the trees, which hold 32-bit floats, and absence to below that."""
+    """Maps sides to 0..1 for trees, which hold 32-bit floats, and absence to below that."""
 
     def __init__(self, sample: Sample, telling: Flags) -> None:
         values = sample.values

@@ -35,8 +35,9 @@ class Trial:
     held_out: Flags  # for each row of the sample: whether the set that did not see it fired
     found: list[Coded]  # the rules of all folds
     fit_all: Callable[[], list[Coded]]
-    # For a goal: the hits and the false alarms that the trees expect of the set fitted to all.
-    expected: tuple[float, float] | None = None
+    # For a goal: the hits and the false alarms that the models expect of the set fitted to all,
+    # and of the folds' sets on the rows that they did not see.
+    expected: tuple[tuple[float, float], ...] = ()
 
 
 class Trials:
@@ -44,7 +45,7 @@ class Trials:
         self.sample, self._limits = sample, limits
         self.grid = Grid.of(sample, limits.mining.bounds == "lower")
         self._codes = self.grid.code(sample.values)
-        self.risk: Floats | None = None  # held out, by the trees, once those have been fitted
+        self.risk: Floats | None = None  # held out, by the models, once those have been fitted
         self._seeds = [self.grid.encode(seed.draft) for seed in seeds]
         least = _BEYOND_LUCK * sample.run_length
         self._sure_seeds = [self.grid.encode(seed.draft) for seed in seeds if seed.hits >= least]
@@ -92,8 +93,8 @@ class Trials:
         return [self._expect(*pair, copies.sample_risk) for pair in zip(trials, sets, strict=True)]
 
     def _expect(self, trial: Trial, rules: list[Coded], risk: Floats) -> Trial:
-        weight = self.sample.weight * fire_coded(rules, self._codes)
-        expected = float(weight @ risk), float(weight @ (1 - risk))
+        weights = self.sample.weight * [fire_coded(rules, self._codes), trial.held_out]
+        expected = tuple((float(own @ risk), float(own @ (1 - risk))) for own in weights)
         return replace(trial, fit_all=lambda: rules, expected=expected)
 
     def _make_path(self, cost: float, penalties: Floats, for_goal: bool) -> list[Terms]:

@@ -14,7 +14,7 @@ _ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0  # deviations of a difference in F
 _TRUSTED_NOISE = 0.005  # of F1: about what neighbouring penalties truly differ by
 _USUAL_PENALTY = 0.14  # in histories, where each failure has one
 _HANDFUL = 6  # rules
-_GOAL_MARGIN, _REFUTING = 1.5, 2.5  # deviations of a count of false alarms
+_GOAL_MARGIN = 1.5  # deviations of a count of false alarms
 _RANKED = 3.0  # deviations
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
 
@@ -59,8 +59,8 @@ def choose_kind(sample: Sample, sharp: Trial, smooth: Trial) -> Trial:
 def choose_for_goal(sample: Sample, trials: list[Trial], limits: Limits) -> Trial | None:
     """The trial that caught most while it met the goal.
 
-    A count of held-out false alarms is noisy, so it must meet the goal with a margin. What the
-    trees expect varies less, and is enough if that count does not refute it.
+    A count of held-out false alarms is noisy, so it must meet the goal with a margin, unless what
+    the models expect meets it with one.
     """
     scale = limits.positives / sample.positive.sum()
 
@@ -70,7 +70,10 @@ def choose_for_goal(sample: Sample, trials: list[Trial], limits: Limits) -> Tria
     def count_hits(trial: Trial) -> int:
         hits = int((trial.held_out & sample.positive).sum())
         wrong = sample.weight * (trial.held_out & ~sample.positive)
-        margin = -_REFUTING if trial.expected and meets(*trial.expected) else _GOAL_MARGIN
+        is_expected = trial.expected and all(
+            meets(right, false + math.sqrt(false)) for right, false in trial.expected
+        )
+        margin = 0 if is_expected else _GOAL_MARGIN
         return hits * meets(hits, wrong.sum() + margin * _measure_noise(sample, wrong))
 
     best = max(trials, key=count_hits)
