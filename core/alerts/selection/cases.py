@@ -60,11 +60,11 @@ class Cases:
 
 def _digest_histories(histories: Histories, hidden: set[str]) -> Words:
     keys = histories.keys
-    names = b"".join(blake2b(name.encode(), digest_size=8).digest() for name in keys.entities)
-    digest: Words = np.frombuffer(names, "<u8")[keys.entity]
-    digest += np.nan_to_num(keys.time).view(np.uint64)
-    # An event with neither an entity nor a time is named by its place, which must not count.
-    digest[keys.position >= 0] = 0
+    digest: Words = np.nan_to_num(keys.time).view(np.uint64)
+    # Where each history is its own entity, it may be named by its place, which must not count.
+    if len(keys.entities) < len(histories):
+        names = b"".join(blake2b(name.encode(), digest_size=8).digest() for name in keys.entities)
+        digest += np.frombuffer(names, "<u8")[keys.entity]
     for item, columns in histories.items.items():
         for column in columns if item not in hidden else ():
             rows, low, high = histories.column(column)

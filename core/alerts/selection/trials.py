@@ -20,11 +20,11 @@ _SHARP_PENALTIES = np.geomspace(0.025, 0.5, _STEPS)
 # On the copies they are in histories; the upper end grows with the length of a failure.
 _SMOOTH_PENALTIES = (0.04, 1.6)
 _GOAL_COSTS = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
-# Of the copies are not moved. A goal lies far out in the tail, where single labels mislead.
+# The share of exact copies. A goal lies far out in the tail, where single labels mislead.
 _EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
 # A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
 _BEYOND_LUCK = 20
-_FOLD_SHARE = 0.5  # of the copies is enough to compare penalties
+_FOLD_SHARE = 0.5  # half of the copies are enough to compare penalties
 _FINAL_ROUNDS = 2
 
 

@@ -13,6 +13,7 @@ from qarma.core import mine
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.refinement import drop_harmful
+from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.histories.loading import make_histories
 from qarma.core.learning import learn
@@ -99,6 +100,21 @@ def test_the_first_two_failures_are_enough_if_they_are_clear():
     rng = random.Random(0)
     events = [e for n in range(6) for e in make_machine(n, rng, n < 2, "wear")]
     assert antecedents(select(events, horizon=5)) == ["wear >= 5"]
+
+
+def test_the_order_of_equal_readings_without_times_changes_no_fold():
+    rng = random.Random(0)
+    events = [{"entity": n % 12, "x": rng.randint(0, 3), "y": n % 5 == 0} for n in range(300)]
+
+    def deal(ordered):
+        histories = make_histories(ordered, Options(), None, print)
+        cases = Cases.of(histories, np.array([event["y"] for event in ordered]), {"y"})
+        sample = Sample.of(cases, [Side("x", "value")], [])
+        return {
+            ordered[row]["entity"]: fold for row, fold in zip(sample.rows, sample.fold, strict=True)
+        }
+
+    assert deal(events) == deal(rng.sample(events, len(events)))
 
 
 def test_noise_raises_no_alerts():
