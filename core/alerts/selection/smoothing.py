@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,18 +77,33 @@ def _import_models() -> None:
     import sklearn.linear_model  # noqa: F401
 
 
+class _Fit(NamedTuple):
+    raters: list[_Rater]  # one for each fold
+    risks: Floats
+    squared_error: float  # on the rows that each rater did not see
+    log_loss: float
+
+
 def _fit_best_models(sample: Sample, table: Floats) -> tuple[list[_Rater], Floats]:
-    """Fit each kind to each fold's rest. Keep the kind with the least error on what it missed."""
-    fits = []
-    for fit in (_fit_forest, _fit_boosting, _fit_plane):
-        raters = [
-            fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
-            for kept in (sample.fold != fold for fold in range(sample.folds))
-        ]
-        risks = np.array([rate(table) for rate in raters])
-        held_out = risks[sample.fold, np.arange(len(table))]
-        fits.append((float(sample.weight @ (held_out - sample.positive) ** 2), raters, risks))
-    return min(fits, key=lambda fitted: fitted[0])[1:]
+    forest, boosting, plane = (
+        _fit_folds(fit, sample, table) for fit in (_fit_forest, _fit_boosting, _fit_plane)
+    )
+    best = min(forest, boosting, key=lambda fit: fit.squared_error)
+    # On counters with long tails a plane says next to nothing, which the squared error forgives.
+    if plane.squared_error < best.squared_error and plane.log_loss < best.log_loss:
+        best = plane
+    return best.raters, best.risks
+
+
+def _fit_folds(fit: _Fitter, sample: Sample, table: Floats) -> _Fit:
+    raters = [
+        fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
+        for kept in (sample.fold != fold for fold in range(sample.folds))
+    ]
+    risks = np.array([rate(table) for rate in raters])
+    misses = np.abs(risks[sample.fold, np.arange(len(table))] - sample.positive)
+    surprise = -np.log(np.clip(1 - misses, 0.002, 0.998))
+    return _Fit(raters, risks, float(sample.weight @ misses**2), float(sample.weight @ surprise))
 
 
 def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
