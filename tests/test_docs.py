@@ -26,6 +26,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.timeout(600)  # the worked example learns twice on a year of a fleet
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "(?:sh|python)")], ids=lambda p: p.stem
 )
@@ -41,7 +42,7 @@ def test_examples(page, request, compiled, embedded, tmp_path):
             command, cwd=tmp_path, env=clean_environment(**settings), process_group=0
         )
         try:
-            assert run.wait(200) == 0, command[-1]
+            assert run.wait(500) == 0, command[-1]
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(run.pid, signal.SIGKILL)

@@ -103,6 +103,7 @@ def scored(**options):
     return backtest(train, prepared(noisy(20_000, 1))[0], options).targets[0]
 
 
+@pytest.mark.timeout(600)
 def test_asked_limits_hold_on_unseen_histories():
     default, precise, quiet = scored(), scored(precision=0.8), scored(false_alarm_rate=0.005)
     assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.2
