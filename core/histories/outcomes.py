@@ -95,6 +95,11 @@ def is_evidence(column: Column, options: HistoryOptions) -> bool:
     return bool(column.item) and not any(target.reveals(column.item) for target in options.target)
 
 
+def find_hidden_items(histories: Histories, options: HistoryOptions) -> set[str]:
+    """The items that reveal a target, and so stay out of every antecedent."""
+    return {item for target in options.target for item in target.revealing(histories.items)}
+
+
 def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
     """The histories that hold more than targets: only these can fire a rule."""
     usable = [is_evidence(column, options) for column in histories.columns]

@@ -11,7 +11,7 @@ from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import Labelled, why_unseen
+from qarma.core.histories.outcomes import Labelled, find_hidden_items, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.mining.dimensions import Dimension
 from qarma.core.mining.options import MiningOptions
@@ -95,7 +95,7 @@ def _choose_for(
     criteria = Criteria.settle(options, len(histories), positive)
     # With every level as a consequent, any history that has the target may support a rule.
     supporting = None if target and target.by_level else positive
-    hidden = {item for given in labelling.target for item in given.revealing(histories.items)}
+    hidden = find_hidden_items(histories, labelling)
     frequent = dict(_find_frequent_items(histories, criteria, supporting, hidden))
     scope = settle_scope(list(frequent.values()), criteria, positive)
     thinned: dict[str, int] = {}  # the most levels left in each thinned column

@@ -8,7 +8,7 @@ from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.revision import revise_rules
-from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.outcomes import Labelled, find_hidden_items
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.consequents import make_consequent
 
@@ -18,9 +18,7 @@ def select_rules(
 ) -> tuple[RuleArrays, list[AlertChange]]:
     """Returns the rules with their exact counts, and how they differ from any in force."""
     histories, outcomes = labelled.histories, labelled.outcomes[number]
-    hidden = {
-        item for given in labelled.options.target for item in given.revealing(histories.items)
-    }
+    hidden = find_hidden_items(histories, labelled.options)
     known = histories if outcomes.known.all() else histories.take(outcomes.known)
     cases = Cases.of(known, outcomes.positive[outcomes.known], hidden)
     condition = make_consequent(outcomes.target, labelled)
