@@ -5,27 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from qarma.cli.figures import (
+from qarma.cli.terminal import table
+from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.figures import (
     compare_with_baselines,
     explain_comparison,
     list_details,
     list_folds,
+    list_notices,
     list_rule_counts,
 )
-from qarma.cli.terminal import table
-from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.conditions import printable
 from qarma.stream.web.html import SHARED, environment
 
 _WARNING_BINS = 16
-
-
-def list_notices(target: dict[str, Any]) -> list[str]:
-    """What a reader must know before trusting a target's scores."""
-    folds = [f"fold {f['fold']}: {f['message']}" for f in target.get("folds", ()) if f["message"]]
-    warnings = [f"warning: {warning['message']}" for warning in target["warnings"]]
-    return [*filter(None, [target["message"]]), *folds, *warnings]
 
 
 def as_text(result: Backtest) -> str:

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from qarma.core.base.errors import BudgetError, InputError, QarmaError
 
 if TYPE_CHECKING:
+    from qarma.core.api.backtesting import BacktestResult, backtest
     from qarma.core.api.mining import mine
     from qarma.core.api.rule_sets import Estimate, Firing, Rule, RuleSet
     from qarma.core.rules.conditions import Condition
 
 __all__ = [
+    "BacktestResult",
     "BudgetError",
     "Condition",
     "Estimate",
@@ -22,10 +24,16 @@ __all__ = [
     "QarmaError",
     "Rule",
     "RuleSet",
+    "backtest",
     "mine",
 ]
 
-_MODULES = {"mine": "api.mining", "Condition": "rules.conditions"}
+_MODULES = {
+    "BacktestResult": "api.backtesting",
+    "backtest": "api.backtesting",
+    "mine": "api.mining",
+    "Condition": "rules.conditions",
+}
 
 if not TYPE_CHECKING:
 

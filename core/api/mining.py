@@ -1,12 +1,10 @@
 """Mining from Python."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from typing import Any, Unpack
 
-from qarma.core.api.options import MineOptions
+from qarma.core.api.options import MineOptions, separate_file_options
 from qarma.core.api.rule_sets import RuleSet
-from qarma.core.files.options import FileOptions
 from qarma.core.histories.derived.checks import require_derivable
 from qarma.core.histories.loading import make_histories
 from qarma.core.learning import derive_items, mine_rules
@@ -32,10 +30,7 @@ def mine(
     >>> print(mine(readings, target="failure>=1", confidence=1)[0])
     heat >= 71 -> failure >= 1
     """
-    given = dict(options)
-    for_files = {
-        spec.name: given.pop(spec.name) for spec in fields(FileOptions) if spec.name in given
-    }
+    given, for_files = separate_file_options(options)
     parsed = Options.of(**given)
     notices: list[str] = []
     histories = make_histories(data, parsed.data, columns, notices.append, file_options=for_files)

@@ -1,9 +1,12 @@
 """The options of the command line, typed for Python programs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from decimal import Decimal
 from fractions import Fraction
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
+
+from qarma.core.files.options import FileOptions
 
 _Exact = float | str | Decimal | Fraction | None
 _Names = str | Sequence[str]
@@ -56,3 +59,19 @@ class MineOptions(TypedDict, total=False):
     decimal: Literal["point", "comma"] | None
     encoding: str | None
     sheet: str | None
+
+
+class BacktestOptions(MineOptions, total=False):
+    precision: _Exact
+    false_alarm_rate: _Exact
+    alert_rules: int | None
+    open_after: int
+    clear_after: int
+    generalize: bool
+
+
+def separate_file_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Returns the options for learning, and those for reading files."""
+    names = {spec.name for spec in fields(FileOptions)}
+    for_files = {name: value for name, value in options.items() if name in names}
+    return {name: value for name, value in options.items() if name not in names}, for_files

@@ -6,17 +6,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, overload
 
-import msgspec
 import numpy as np
 
+from qarma.core.alerts.saved_sets import SavedSet, Tested
+from qarma.core.api.notebooks import html_table
 from qarma.core.base.arrays import Ints, offsets
 from qarma.core.base.bits import unpack
 from qarma.core.base.errors import InputError, suggestion
-from qarma.core.base.packing import Format
-from qarma.core.base.whole_files import whole_file
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
 from qarma.core.histories.derived.constants import Derivation
@@ -26,11 +24,14 @@ from qarma.core.histories.loading import make_histories
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import label
 from qarma.core.histories.table import Histories
-from qarma.core.rules.arrays import MEASURES, PackedRules, RuleArrays
+from qarma.core.rules.arrays import MEASURES, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.estimates import Estimator, rank, reranked
 from qarma.core.rules.firing import Firer
 from qarma.core.rules.rendering import NUMBERS, Renderer, rule_text
+from qarma.core.rules.wording import percent
+
+_SHOWN_IN_NOTEBOOKS = 50
 
 
 @dataclass(frozen=True)
@@ -85,18 +86,8 @@ class Estimate:
     rule: Rule | None
 
 
-class _Saved(msgspec.Struct):
-    options: dict[str, str | list[str]]
-    notices: list[str]
-    rules: PackedRules
-    derivation: Derivation = msgspec.field(default_factory=Derivation)  # since version 2
-
-
-_FORMAT = Format("rule set", b"R", 2, _Saved)
-
-
 class RuleSet(Sequence[Rule]):
-    """Mined rules. Make one with `mine` or `RuleSet.load`.
+    """Mined rules, or an alert set. Get one from `mine`, `backtest` or `RuleSet.load`.
 
     Methods that take `data` map it with the options that the rules were mined with, and work out
     the derived items from it.
@@ -108,10 +99,12 @@ class RuleSet(Sequence[Rule]):
         options: DataOptions,
         notices: Iterable[str] = (),
         derivation: Derivation | None = None,
+        tested: Tested | None = None,
     ) -> None:
         self._arrays = arrays
         self._options = options
         self._derivation = derivation or Derivation()
+        self._tested = tested
         self.notices = tuple(notices)
 
     @property
@@ -141,6 +134,21 @@ class RuleSet(Sequence[Rule]):
 
     def __repr__(self) -> str:
         return f"<RuleSet of {len(self):,} rules>"
+
+    def _repr_html_(self) -> str:
+        shown = self[:_SHOWN_IN_NOTEBOOKS]
+        rows = [
+            [
+                rule.text,
+                f"{rule.count:,} of {rule.antecedent_count:,}",
+                percent(rule.confidence),
+                percent(rule.support),
+                f"{rule.lift:.3g}",
+            ]
+            for rule in shown
+        ]
+        caption = f"The first {len(shown)} of " * (len(shown) < len(self)) + f"{len(self):,} rules"
+        return html_table(caption, ["rule", "right", "confidence", "support", "lift"], rows)
 
     def filter(
         self,
@@ -219,16 +227,14 @@ class RuleSet(Sequence[Rule]):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        saved = _Saved(
-            self._options.as_text(), list(self.notices), self._arrays.packed(), self._derivation
-        )
-        with whole_file(path) as file:
-            file.write(_FORMAT.pack(saved))
+        notices = list(self.notices)
+        SavedSet(self._arrays, self._options, notices, self._derivation, self._tested).write(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "RuleSet":
         """Read a saved rule set. The file holds data only, and is checked."""
-        return cls(*read_saved(path))
+        saved = SavedSet.read(path)
+        return cls(saved.rules, saved.options, saved.notices, saved.derivation, saved.tested)
 
     def to_dataframe(self, labels: Mapping[str, str] | None = None) -> Any:
         """A pandas DataFrame with a row for each rule. `labels` renames items in `text`."""
@@ -253,7 +259,8 @@ class RuleSet(Sequence[Rule]):
         ]
 
     def _take(self, rules: Ints) -> "RuleSet":
-        return RuleSet(self._arrays.take(rules), self._options, self.notices, self._derivation)
+        arrays = self._arrays.take(rules)
+        return RuleSet(arrays, self._options, self.notices, self._derivation, self._tested)
 
     def _load_histories(self, data: Any, columns: Sequence[str] | None) -> Histories:
         histories = make_histories(data, self._options, columns, lambda _: None, strict=False)
@@ -263,11 +270,8 @@ class RuleSet(Sequence[Rule]):
 def read_saved(
     path: str | os.PathLike[str],
 ) -> tuple[RuleArrays, DataOptions, list[str], Derivation]:
-    saved = _FORMAT.unpack(Path(path).read_bytes())
-    options = DataOptions.of(**saved.options)
-    saved.derivation.check(_FORMAT)
-    rules = RuleArrays.unpacked(saved.rules, _FORMAT, len(options.target))
-    return rules, options, saved.notices, saved.derivation
+    saved = SavedSet.read(path)
+    return saved.rules, saved.options, saved.notices, saved.derivation
 
 
 def rule_objects(arrays: RuleArrays) -> list[Rule]:

@@ -1,4 +1,4 @@
-"""A target's scores as tables of text, each with its header first, which both reports show."""
+"""A target's scores as tables of text, each with its header first, for reports and notebooks."""
 
 from typing import Any
 
@@ -6,6 +6,13 @@ from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
 from qarma.core.rules.wording import percent, span_text
 
 _Scores = dict[str, Any]
+
+
+def list_notices(target: _Scores) -> list[str]:
+    """What a reader must know before trusting a target's scores."""
+    folds = [f"fold {f['fold']}: {f['message']}" for f in target.get("folds", ()) if f["message"]]
+    warnings = [f"warning: {warning['message']}" for warning in target["warnings"]]
+    return [*filter(None, [target["message"]]), *folds, *warnings]
 
 
 def compare_with_baselines(target: _Scores) -> list[list[str]]:

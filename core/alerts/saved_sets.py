@@ -1,0 +1,161 @@
+"""A rule set in a file. One that a backtest saved also has all that a service needs to alert."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+
+from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.model import AlertSet, Model, Summary
+from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.warnings.messages import ScoreWarning
+from qarma.core.base.errors import InputError
+from qarma.core.base.packing import Format
+from qarma.core.base.whole_files import whole_file
+from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.targets import Target, parse_target
+from qarma.core.rules.arrays import PackedRules, RuleArrays
+from qarma.core.rules.conditions import Condition
+
+# The scores that a saved set keeps, of those that its backtest had.
+_RECORD = (
+    *("tp", "fp", "fn", "tn", "precision", "recall", "f1", "false_alarm_rate"),
+    *("failures", "failures_caught", "false_visits", "failure_f1", "alerts", "false_alerts"),
+)
+
+
+class TestedTarget(msgspec.Struct):
+    """What a backtest knew of one target. Rules are named by id, since a set may be filtered."""
+
+    target: str  # as alerts name it
+    positives: int
+    histories: int
+    evidence: dict[str, Evidence]
+    threshold: Condition | None
+    warnings: list[ScoreWarning]
+    record: dict[str, int | float]  # the scores in the test
+    rule_tests: dict[str, tuple[int, int]]  # right and wrong firings in the test; none in folds
+
+    @classmethod
+    def of(cls, alert_set: AlertSet, scores: dict[str, Any]) -> Self:
+        ids = _list_ids(alert_set.rules)
+        tests = [(test["tp"], test["fp"]) for test in scores["rule_tests"]]
+        return cls(
+            alert_set.target,
+            alert_set.positives,
+            alert_set.histories,
+            dict(zip(ids, alert_set.evidence or (), strict=False)),
+            alert_set.threshold,
+            alert_set.warnings,
+            {name: scores[name] for name in _RECORD if name in scores},
+            dict(zip(ids, tests, strict=False)),
+        )
+
+
+class Tested(msgspec.Struct):
+    """How a backtest fired an alert set, and how that did."""
+
+    open_after: int
+    clear_after: int
+    generalize: bool
+    targets: list[TestedTarget]  # in the order of the options' targets
+
+
+class _Packed(msgspec.Struct):
+    options: dict[str, str | list[str]]
+    notices: list[str]
+    rules: PackedRules
+    derivation: Derivation = msgspec.field(default_factory=Derivation)  # since version 2
+    tested: Tested | None = None  # since version 3
+
+
+_FORMAT = Format("rule set", b"R", 3, _Packed)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedSet:
+    rules: RuleArrays
+    options: DataOptions
+    notices: list[str] = field(default_factory=list)
+    derivation: Derivation = field(default_factory=Derivation)
+    tested: Tested | None = None
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        options, rules = self.options.as_text(), self.rules.packed()
+        with whole_file(path) as file:
+            file.write(
+                _FORMAT.pack(_Packed(options, self.notices, rules, self.derivation, self.tested))
+            )
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        body = _FORMAT.unpack(Path(path).read_bytes())
+        options = DataOptions.of(**body.options)
+        body.derivation.check(_FORMAT)
+        rules = RuleArrays.unpacked(body.rules, _FORMAT, len(options.target))
+        if body.tested:
+            _check_tested(body.tested, len(options.target))
+        return cls(rules, options, body.notices, body.derivation, body.tested)
+
+    def to_model(self, now: float) -> Model:
+        """A model of version 0 that has no mined rules, and alerts on every rule of this set."""
+        if not self.options.target:
+            raise InputError(
+                "these rules have no target, so they cannot alert; save an alert set with "
+                "qarma backtest --save"
+            )
+        alert_sets = [self._make_alert_set(n, now) for n in range(len(self.options.target))]
+        summary = Summary(published=now, options=self.options.as_text())
+        return Model(summary, RuleArrays.concat([]), alert_sets, self.derivation)
+
+    def _make_alert_set(self, number: int, now: float) -> AlertSet:
+        is_for_target = self.rules.ending([c.target == number for c in self.rules.consequents])
+        rules = self.rules.take(np.flatnonzero(is_for_target)).compacted()
+        since = [now] * len(rules)
+        if self.tested is None:
+            name = str(_fix_level(self.options.target[number], rules))
+            sizes = max((consequent[1:3] for consequent in rules.consequents), default=(0, 0))
+            return AlertSet(name, number, rules, since, *sizes, in_force_since=now)
+        tested = self.tested.targets[number]
+        evidence = [tested.evidence[id_] for id_ in _list_ids(rules) if id_ in tested.evidence]
+        return AlertSet(
+            tested.target,
+            number,
+            rules,
+            since,
+            tested.positives,
+            tested.histories,
+            evidence=evidence if len(evidence) == len(rules) else None,
+            threshold=tested.threshold,
+            warnings=tested.warnings,
+            in_force_since=now,
+        )
+
+
+def _list_ids(rules: RuleArrays) -> list[str]:
+    return [f"{rule_id:016x}" for rule_id in rules.ids.tolist()]
+
+
+def _fix_level(target: Target, rules: RuleArrays) -> Target:
+    """Rules mined for a bare target each promise a level of it. The lowest names their alerts."""
+    levels = [c.condition.min for c in rules.consequents if c.condition.min is not None]
+    return Target(target.item, ">=", min(levels)) if target.op is None and levels else target
+
+
+def _check_tested(tested: Tested, targets: int) -> None:
+    _FORMAT.require(len(tested.targets) == targets, "its targets do not add up")
+    try:
+        AlertOptions(open_after=tested.open_after, clear_after=tested.clear_after)
+        for target in tested.targets:
+            parse_target(target.target)
+    except (InputError, ValueError) as error:
+        _FORMAT.require(False, str(error))
+    for target in tested.targets:
+        is_sound = all(0 <= entities <= failures for failures, entities in target.evidence.values())
+        _FORMAT.require(is_sound, "evidence does not add up")
+        if target.threshold:
+            _FORMAT.require(target.threshold.is_sound, "a condition makes no sense")

@@ -1,0 +1,191 @@
+"""Backtests, for the command and for Python."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from numbers import Integral, Real
+from typing import Any, Literal, Unpack
+
+from qarma.core import learning
+from qarma.core.alerts.saved_sets import Tested, TestedTarget
+from qarma.core.alerts.scoring import figures
+from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.backtest import split as split_histories
+from qarma.core.api.notebooks import html_notes, html_table
+from qarma.core.api.options import BacktestOptions, separate_file_options
+from qarma.core.api.rule_sets import RuleSet
+from qarma.core.base.errors import InputError
+from qarma.core.events.times import as_time
+from qarma.core.files.options import FileOptions
+from qarma.core.histories.derived.checks import require_derivable
+from qarma.core.histories.loading import make_histories, read_histories
+from qarma.core.histories.outcomes import why_unseen
+from qarma.core.histories.table import Histories
+from qarma.core.mining.miner import Progress
+from qarma.core.options import Options
+from qarma.core.rules.arrays import RuleArrays
+
+_TEST_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BacktestResult:
+    """`targets` and `alerts` are as `qarma backtest` writes them in JSON."""
+
+    alert_set: RuleSet
+    targets: list[dict[str, Any]]
+    alerts: list[dict[str, Any]]
+    notices: tuple[str, ...]
+    trained_on: int
+    tested_on: int
+
+    def to_json(self) -> dict[str, Any]:
+        """What `qarma backtest --format json` prints."""
+        return {"targets": self.targets}
+
+    def __repr__(self) -> str:
+        scores = "".join(f", F1 {t['f1']:.3f} for {t['target']}" for t in self.targets)
+        return f"<BacktestResult of {len(self.alert_set):,} alert rules{scores}>"
+
+    def _repr_html_(self) -> str:
+        parts = []
+        for target in self.targets:
+            header, *rows = figures.compare_with_baselines(target)
+            caption = f"{target['target']}, tested on {self.tested_on:,} histories"
+            parts.append(html_table(caption, header, rows))
+            parts.append(html_notes(figures.explain_comparison(target)))
+            header, *rows = figures.list_rule_counts(target)
+            rules = [[r["text"], *row] for r, row in zip(target["rules"], rows, strict=True)]
+            parts.append(html_table("The alert set", ["rule", *header], rules))
+        return "".join(parts) + html_notes(f"Note: {notice}." for notice in self.notices)
+
+
+def backtest(
+    data: Any,
+    *,
+    test: Any = None,
+    split: Literal["time", "entity"] | None = None,
+    split_at: str | float | date | None = None,
+    test_share: float | None = None,
+    folds: int | None = None,
+    columns: Sequence[str] | None = None,
+    progress: Callable[[float], None] | None = None,
+    **options: Unpack[BacktestOptions],
+) -> BacktestResult:
+    """Learn an alert set on some histories and score it on others, as `qarma backtest` does.
+
+    `data`, and any `test` data, are of the kinds that `mine` takes. The options are the command's,
+    with underscores. Raises `InputError` for bad data or options, and `BudgetError` for a search
+    that is too large.
+    """
+    given, for_files = separate_file_options(options)
+    parsed, notices = Options.of(**given), list[str]()
+    holdout = Holdout(test is not None, split, split_at, test_share, folds)
+
+    def load() -> list[Histories]:
+        sources = [data] if test is None else [data, test]
+        return _load_sources(sources, parsed, columns, notices.append, for_files)
+
+    return make_result(run_backtest(load, parsed, holdout, progress), parsed, notices)
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Which histories a backtest keeps from learning, to test on them."""
+
+    has_test_data: bool = False
+    split: str | None = None
+    split_at: str | float | date | None = None
+    test_share: float | None = None
+    folds: int | None = None
+
+    def __post_init__(self) -> None:
+        has_cut = self.split_at not in (None, "")
+        if self.split not in (None, "time", "entity"):
+            raise InputError(f"--split must be time or entity, not {self.split!r}")
+        if self.test_share is not None and not (
+            isinstance(self.test_share, Real) and 0 < self.test_share < 1
+        ):
+            raise InputError(f"--test-share must lie between 0 and 1, not {self.test_share!r}")
+        if not isinstance(self.folds, Integral | None):
+            raise InputError(f"--folds must be a whole number, not {self.folds!r}")
+        if (self.has_test_data and (self.split or has_cut)) or (has_cut and self.split == "entity"):
+            raise InputError("choose one of --test, --split entity and --split-at")
+        splits = {
+            "--test": self.has_test_data,
+            "--split": self.split,
+            "--split-at": has_cut,
+            "--test-share": self.test_share,
+        }
+        if self.folds is not None and (given := [flag for flag in splits if splits[flag]]):
+            raise InputError(f"--folds tests on every entity, so it cannot go with {given[0]}")
+
+    def read_cut(self, date_order: str | None) -> float | None:
+        try:
+            return None if self.split_at in (None, "") else as_time(self.split_at, date_order)
+        except InputError as error:
+            raise InputError(f"--split-at {error}") from None
+
+
+def run_backtest(
+    load: Callable[[], list[Histories]],
+    options: Options,
+    holdout: Holdout,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Backtest:
+    """`load` gives the histories, and then any test data. It runs once the options are checked."""
+    if not options.target:
+        raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
+    cut = holdout.read_cut(options.date_order)
+    histories, *tests = load()
+    if holdout.folds is not None:
+        _require_learnable(histories, options, "")
+        return learning.backtest_folds(histories, options, holdout.folds, progress, labels)
+    share = holdout.test_share or _TEST_SHARE
+    train, test = (
+        (histories, tests[0]) if tests else split_histories(histories, holdout.split, share, cut)
+    )
+    _require_learnable(train, options, "in the training histories, ")
+    return learning.backtest(train, test, options, progress, labels)
+
+
+def make_result(run: Backtest, options: Options, notices: Sequence[str] = ()) -> BacktestResult:
+    model = run.model
+    said = [*notices, *model.summary.notices]
+    said += [notice for target in run.targets for notice in figures.list_notices(target)]
+    targets = list(map(TestedTarget.of, model.alert_sets, run.targets))
+    tested = Tested(options.open_after, options.clear_after, options.generalize, targets)
+    rules = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
+    alert_set = RuleSet(rules, options.data, said, model.derivation, tested)
+    return BacktestResult(
+        alert_set, run.targets, run.alerts, tuple(said), run.trained_on, run.tested_on
+    )
+
+
+def _load_sources(
+    sources: list[Any],
+    options: Options,
+    columns: Sequence[str] | None,
+    notify: Callable[[str], None],
+    for_files: dict[str, Any],
+) -> list[Histories]:
+    groups = [source if isinstance(source, list | tuple) else [source] for source in sources]
+    if all(group and all(isinstance(p, str | os.PathLike) for p in group) for group in groups):
+        # Files are read together, as the command reads them, so that they spell their fields alike.
+        names = columns if columns is None or isinstance(columns, str) else list(columns)
+        files = FileOptions.of(columns=names, **for_files)
+        paths = [list(map(os.fspath, group)) for group in groups]
+        return read_histories(paths, files, options.data, notify)
+    return [
+        make_histories(source, options.data, columns, notify, file_options=for_files)
+        for source in sources
+    ]
+
+
+def _require_learnable(histories: Histories, options: Options, where: str) -> None:
+    for target in options.target:
+        if unseen := why_unseen(histories, target, options):
+            raise InputError(where + unseen)
+    require_derivable(histories, options)
