@@ -43,7 +43,7 @@ class TestedTarget(msgspec.Struct):
     @classmethod
     def of(cls, alert_set: AlertSet, scores: dict[str, Any]) -> Self:
         ids = _list_ids(alert_set.rules)
-        tests = [(test["tp"], test["fp"]) for test in scores["rule_tests"]]
+        tests = [(test["tp"], test["fp"]) for test in scores.get("rule_tests", ())]
         return cls(
             alert_set.target,
             alert_set.positives,
@@ -115,18 +115,18 @@ class SavedSet:
     def _make_alert_set(self, number: int, now: float) -> AlertSet:
         is_for_target = self.rules.ending([c.target == number for c in self.rules.consequents])
         rules = self.rules.take(np.flatnonzero(is_for_target)).compacted()
-        since = [now] * len(rules)
         if self.tested is None:
-            name = str(_fix_level(self.options.target[number], rules))
+            target, rules = _fix_level(self.options.target[number], rules)
             sizes = max((consequent[1:3] for consequent in rules.consequents), default=(0, 0))
-            return AlertSet(name, number, rules, since, *sizes, in_force_since=now)
+            since = [now] * len(rules)
+            return AlertSet(str(target), number, rules, since, *sizes, in_force_since=now)
         tested = self.tested.targets[number]
         evidence = [tested.evidence[id_] for id_ in _list_ids(rules) if id_ in tested.evidence]
         return AlertSet(
             tested.target,
             number,
             rules,
-            since,
+            [now] * len(rules),
             tested.positives,
             tested.histories,
             evidence=evidence if len(evidence) == len(rules) else None,
@@ -140,10 +140,14 @@ def _list_ids(rules: RuleArrays) -> list[str]:
     return [f"{rule_id:016x}" for rule_id in rules.ids.tolist()]
 
 
-def _fix_level(target: Target, rules: RuleArrays) -> Target:
-    """Rules mined for a bare target each promise a level of it. The lowest names their alerts."""
-    levels = [c.condition.min for c in rules.consequents if c.condition.min is not None]
-    return Target(target.item, ">=", min(levels)) if target.op is None and levels else target
+def _fix_level(target: Target, rules: RuleArrays) -> tuple[Target, RuleArrays]:
+    """Rules mined for a bare target promise each of its levels. Those above 0 are worth alerts."""
+    levels = [consequent.condition.min for consequent in rules.consequents]
+    if target.op or all(level is None for level in levels):
+        return target, rules
+    least = min((level for level in levels if level is not None and level > 0), default=1.0)
+    is_failure = rules.ending([(level or 0) >= least for level in levels])
+    return Target(target.item, ">=", least), rules.take(np.flatnonzero(is_failure))
 
 
 def _check_tested(tested: Tested, targets: int) -> None:

@@ -54,7 +54,7 @@ class Insights:
         self._cataloguing, self._counting, self._reading = (asyncio.Lock() for _ in range(3))
         self._snapshot: tuple[Snapshot, Recounter] | None = None
         self._counted: dict[Hashable, Any] = {}
-        self._stamp: tuple[int, int, int] = (-1, 0, 0)
+        self._stamp: tuple[Model | None, int, int] = (None, 0, 0)
         self._fresh_until = 0.0
 
     async def close(self) -> None:
@@ -150,12 +150,12 @@ class Insights:
         async with self._counting:
             started, reports = time.monotonic(), self._roster.gather_reports().values()
             stamp = (
-                catalog.model.summary.version,
+                catalog.model,
                 self._roster.count_events(),
                 sum(r.histories for r in reports),
             )
             is_due = stamp != self._stamp and (
-                stamp[0] != self._stamp[0] or started > self._fresh_until
+                stamp[0] is not self._stamp[0] or started > self._fresh_until
             )
             if self._snapshot is None or is_due:
                 snapshot = await self._take_snapshot(catalog.model)

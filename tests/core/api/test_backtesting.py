@@ -72,7 +72,8 @@ def test_a_part_of_a_set_keeps_its_evidence_and_its_targets(result, tmp_path):
 def test_mined_rules_can_alert_if_they_have_a_target(tmp_path):
     mine(plant.readings(200), target="failure", confidence=1).save(tmp_path / "set")
     (alert_set,) = SavedSet.read(tmp_path / "set").to_model(0).alert_sets
-    assert (alert_set.target, alert_set.histories) == ("failure>=1", 200) and len(alert_set.rules)
+    assert (alert_set.target, alert_set.histories) == ("failure>=1", 200)
+    assert {rule["then"]["min"] for rule in alert_set.list_rules()} == {1}
     mine([{"heat": 1, "shake": 1}]).save(tmp_path / "set")
     with pytest.raises(InputError, match="have no target"):
         SavedSet.read(tmp_path / "set").to_model(0)
