@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qarma.cli.example_charts import chart_examples
 from qarma.cli.terminal import table
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.figures import (
@@ -70,6 +71,7 @@ def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
         list_details=list_details,
         list_folds=list_folds,
         list_rule_counts=list_rule_counts,
+        chart_examples=lambda target: chart_examples(result, target, options),
         warning_bins=_bin_warnings,
     )
 

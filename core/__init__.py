@@ -10,11 +10,13 @@ from qarma.core.base.errors import BudgetError, InputError, QarmaError
 
 if TYPE_CHECKING:
     from qarma.core.api.backtesting import BacktestResult, backtest
+    from qarma.core.api.classifier import AlertClassifier
     from qarma.core.api.mining import mine
     from qarma.core.api.rule_sets import Estimate, Firing, Rule, RuleSet
     from qarma.core.rules.conditions import Condition
 
 __all__ = [
+    "AlertClassifier",
     "BacktestResult",
     "BudgetError",
     "Condition",
@@ -29,6 +31,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "AlertClassifier": "api.classifier",
     "BacktestResult": "api.backtesting",
     "backtest": "api.backtesting",
     "mine": "api.mining",
@@ -41,4 +44,11 @@ if not TYPE_CHECKING:
         # Loaded on first use: numba takes half a second to import, and `qarma --help` needs none.
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'api.rule_sets')}"), name)
+        try:
+            module = import_module(f"{__name__}.{_MODULES.get(name, 'api.rule_sets')}")
+        except ModuleNotFoundError as error:
+            if not (error.name or "").startswith("sklearn"):
+                raise
+            message = f"{name} needs scikit-learn: install 'qarma-stream[sklearn]'"
+            raise ImportError(message) from None
+        return getattr(module, name)

@@ -1,0 +1,97 @@
+"""Picks a caught failure, a missed one and a false alert from a test, for a reader to look at."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.timelines import Span, Timeline, list_spans, make_timeline, read_condition
+from qarma.core.base.arrays import Floats
+from qarma.core.base.bits import unpack
+from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.table import Histories
+from qarma.core.rules.firing import Matcher
+
+CAUGHT, MISSED, FALSE_ALERT = "caught", "missed", "false alert"
+_HISTORIES_BEFORE, _HISTORIES_AFTER = 60, 20
+_NEAREST_RULES = 2
+
+
+class Example(NamedTuple):
+    entity: str
+    time: float  # of the failure, or at which the false alert opened
+    span: Span | None  # a missed failure has no alert
+
+
+def choose_examples(
+    alerts: Iterable[Mapping[str, Any]],
+    failures: Mapping[str, Floats],
+    last_times: Mapping[str, float],
+    horizon: float,
+) -> dict[str, Example]:
+    """One of each kind that the test has, from one target's alerts and each entity's failures.
+
+    Each is the middle one of its kind, by its warning time or else by its time.
+    """
+    spans: dict[str, list[Span]] = {}
+    for span in list_spans(alerts):
+        spans.setdefault(span.alert["entity"], []).append(span)
+    found: dict[str, list[tuple[float, Example]]] = {CAUGHT: [], MISSED: [], FALSE_ALERT: []}
+    for entity in sorted(failures.keys() | spans.keys()):
+        own, failed_at = spans.get(entity, []), failures.get(entity, np.zeros(0))
+        opened, resolved = np.array([span[:2] for span in own]).reshape(-1, 2).T
+        is_right = np.zeros(len(own), np.bool_)
+        for time in failed_at.tolist():
+            is_open = (opened <= time) & (resolved > time - horizon)
+            is_right |= is_open
+            if is_open.any():
+                first = own[is_open.argmax()]
+                found[CAUGHT].append((time - first.opened, Example(entity, time, first)))
+            else:
+                found[MISSED].append((time, Example(entity, time, None)))
+        for number in np.flatnonzero(~is_right & (opened + horizon <= last_times[entity])):
+            span = own[number]
+            found[FALSE_ALERT].append((span.opened, Example(entity, span.opened, span)))
+    return {
+        kind: sorted(ranked, key=lambda pair: pair[0])[len(ranked) // 2][1]
+        for kind, ranked in found.items()
+        if ranked
+    }
+
+
+def trace_example(
+    example: Example,
+    histories: Histories,
+    options: HistoryOptions,
+    target: str,
+    rules: Sequence[Mapping[str, Any]],
+    alerts: Iterable[Mapping[str, Any]],
+) -> Timeline:
+    """The time around an example. `histories` are its entity's alone, with their derived items."""
+    time = histories.keys.time
+    ordered = np.sort(time[~np.isnan(time)])
+    began = example.span.opened if example.span else example.time - (options.horizon or 0)
+    first, last = np.searchsorted(ordered, [began, example.time]).tolist()
+    start = ordered[max(first - _HISTORIES_BEFORE, 0)]
+    end = ordered[min(last + _HISTORIES_AFTER, len(ordered) - 1)]
+    if example.span:
+        fired = {rule["id"] for rule in example.span.alert["rules"]}
+        rules = [rule for rule in rules if rule["id"] in fired]
+    else:
+        rules = _find_nearest(rules, histories.take((time >= began) & (time <= example.time)))
+    own = [alert for alert in alerts if alert["entity"] == example.entity]
+    return make_timeline(
+        histories.take((time >= start) & (time <= end)), options, [target], [rules], own
+    )
+
+
+def _find_nearest(
+    rules: Sequence[Mapping[str, Any]], histories: Histories
+) -> list[Mapping[str, Any]]:
+    """The rules of which some history met the greatest share of the conditions."""
+
+    def measure_nearness(rule: Mapping[str, Any]) -> float:
+        met = unpack(Matcher(list(map(read_condition, rule["if"]))).bits(histories), len(histories))
+        return float(met.mean(axis=0).max(initial=0))
+
+    return sorted(rules, key=measure_nearness, reverse=True)[:_NEAREST_RULES]

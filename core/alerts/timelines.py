@@ -1,0 +1,137 @@
+"""One entity over time: the items of some rules against their bounds, its alerts and failures."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.bits import unpack
+from qarma.core.events.mapped import Column
+from qarma.core.events.times import as_time
+from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.outcomes import find_holding, find_occurrences
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import parse_target
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.firing import Matcher
+
+_Json = Mapping[str, Any]  # a rule or an alert, as it is sent
+
+
+class Span(NamedTuple):
+    """How long an alert was open."""
+
+    opened: float
+    resolved: float  # infinite while it is open
+    alert: _Json
+
+
+class Bound(NamedTuple):
+    sign: str
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One item's values in the order of time. An item without an attribute has only times."""
+
+    item: str
+    name: str
+    has_values: bool
+    times: Floats
+    low: Floats
+    high: Floats
+    fired: Flags  # where a whole rule with this item holds
+    bounds: list[Bound]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Histories without times are numbered from 1, and then no alert can be placed."""
+
+    is_timed: bool
+    start: float
+    end: float
+    tracks: list[Track]
+    alerts: list[Span]
+    failures: Floats
+
+
+def list_spans(alerts: Iterable[_Json]) -> list[Span]:
+    """Join the messages of each alert, which may come in any order. The earliest is first."""
+    spans: dict[str, Span] = {}
+    for alert in alerts:
+        if alert["status"] == "resolved":
+            opened, resolved = as_time(alert.get("opened")), as_time(alert["time"])
+            spans[alert["id"]] = Span(opened, resolved, alert)
+        else:
+            spans.setdefault(alert["id"], Span(as_time(alert["time"]), math.inf, alert))
+    timed = [span for span in spans.values() if not math.isnan(span.opened + span.resolved)]
+    return sorted(timed, key=lambda span: span.opened)
+
+
+def make_timeline(
+    histories: Histories,
+    options: HistoryOptions,
+    targets: Iterable[str],
+    rule_groups: Sequence[Sequence[_Json]],
+    alerts: Iterable[_Json],
+) -> Timeline:
+    """`histories` are one entity's, with their derived items.
+
+    An item shows the bounds of the first of the `rule_groups` that has it, so that the rules behind
+    an alert are not lost among the rest of their set.
+    """
+    keys = histories.keys
+    is_timed = not np.isnan(keys.time).all()
+    times = keys.time if is_timed else np.argsort(np.argsort(keys.position)).astype(np.float64) + 1
+    start, end = float(np.nanmin(times)), float(np.nanmax(times))
+    tracks: dict[Column, Track] = {}
+    for rules in rule_groups:
+        tracks |= {
+            c: t for c, t in _make_tracks(histories, times, rules).items() if c not in tracks
+        }
+    failures: list[Floats] = [np.zeros(0)]
+    for target in map(parse_target, targets):
+        holds = find_holding(histories, target, options)
+        occurrences = find_occurrences(histories, target, holds, options)[1]
+        failures.append(occurrences if is_timed else times[holds])
+    spans = [s for s in list_spans(alerts) if is_timed and s.opened <= end and s.resolved >= start]
+    failed_at = np.unique(np.concatenate(failures))
+    start = min([start, *failed_at[:1].tolist()])  # a window's failure lies before its end
+    return Timeline(is_timed, start, end, list(tracks.values()), spans, failed_at)
+
+
+def read_condition(written: _Json) -> Condition:
+    return Condition(*map(written.get, Condition._fields))  # type: ignore[arg-type]
+
+
+def _make_tracks(
+    histories: Histories, times: Floats, rules: Sequence[_Json]
+) -> dict[Column, Track]:
+    bounds: dict[Column, set[Bound]] = {}
+    fired: dict[Column, Flags] = {}
+    names: dict[Column, str] = {}
+    for rule in rules:
+        conditions = list(map(read_condition, rule["if"]))
+        holds = unpack(np.bitwise_and.reduce(Matcher(conditions).bits(histories)), len(histories))
+        for condition, written in zip(conditions, rule["if"], strict=True):
+            column = Column(condition.item, condition.attr)
+            sides = zip("≥≤=", condition[2:], strict=True)
+            bounds.setdefault(column, set()).update(Bound(s, v) for s, v in sides if v is not None)
+            fired[column] = holds | fired.get(column, False)
+            names[column] = condition._replace(item=written.get("label", condition.item)).name
+    tracks = {}
+    for column, name in names.items():
+        rows, low, high = histories.column(column)
+        if column.attr is None:
+            rows = histories.rows_with(column.item)
+            low = high = np.zeros(len(rows))
+        order = np.argsort(times[rows])[: np.count_nonzero(~np.isnan(times[rows]))]
+        rows, ordered_bounds = rows[order], sorted(bounds[column], key=lambda bound: bound[::-1])
+        cells = times[rows], low[order], high[order], fired[column][rows]
+        tracks[column] = Track(column.item, name, bool(column.attr), *cells, ordered_bounds)
+    return tracks
