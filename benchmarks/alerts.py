@@ -11,14 +11,14 @@ from sklearn.metrics import f1_score
 from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.common import ai4i, data_folder, run, show
-from qarma.core.alerts.scoring.backtest import score_episodes, split
+from qarma.core.alerts.scoring.episodes import score_episodes
 from qarma.core.alerts.scoring.scores import Scores
+from qarma.core.backtesting import backtest, split
 from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import make_histories, read_histories
 from qarma.core.histories.outcomes import find_outcomes, is_evidence
-from qarma.core.learning import backtest
 from qarma.core.options import Options
 
 Rows = Iterator[tuple[Any, ...]]

@@ -16,10 +16,10 @@ from benchmarks.common import ai4i, command, data_folder, run, show
 from benchmarks.feeding import sensor_readings
 from benchmarks.fleets import fleets, score_boosting, stability_rows
 from benchmarks.service import TARGET, drain, trained, workbench
+from qarma.core.backtesting import backtest_folds
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import backtest_folds
 from tests.support.service import Topics
 
 Rows = Iterator[tuple[Any, ...]]

@@ -13,9 +13,10 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from benchmarks.common import ai4i, data_folder, run, show
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.alerts.scoring.folds import assign_folds
+from qarma.core.backtesting import backtest_folds
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import find_outcomes, is_evidence
-from qarma.core.learning import backtest_folds, learn
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from tests.support import planted
 

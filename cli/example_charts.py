@@ -6,10 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.examples import Example, choose_examples, trace_example
-from qarma.core.alerts.scoring.folds import assign_folds
 from qarma.core.base.arrays import find_extremes
-from qarma.core.histories.derived.constants import Derivation
-from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import find_outcomes
 from qarma.core.histories.table import Histories
@@ -31,8 +28,8 @@ def chart_examples(
     """By their kind. Each is drawn from the histories of its own entity alone."""
     name, charts = target["target"], {}
     alerts = [alert for alert in result.alerts if alert["target"] == name]
-    for kind, example in _choose(result.test, name, alerts, options).items():
-        histories, tested = _read_entity(result, target, example.entity, options)
+    for kind, example in _choose(result.firings.histories, name, alerts, options).items():
+        histories, tested = result.read_entity(example.entity), _find_test(result, target, example)
         timeline = trace_example(example, histories, options, name, tested["rules"], alerts)
         meanings = {item["name"]: item["meaning"] for item in tested["derived"]}
         charts[kind] = ExampleChart(example, lay_out(timeline, _MOST_PANELS), meanings)
@@ -50,16 +47,13 @@ def _choose(
     return choose_examples(alerts, dict(failures), dict(last_times), options.horizon or 0.0)
 
 
-def _read_entity(
-    result: Backtest, target: dict[str, Any], entity: str, options: DataOptions
-) -> tuple[Histories, dict[str, Any]]:
-    """An entity's histories with their derived items, and the scores of the test it was in."""
-    histories, keys = result.test.of_entity(entity), result.test.keys
+def _find_test(result: Backtest, target: dict[str, Any], example: Example) -> dict[str, Any]:
+    """The scores of the test that an example's entity was in."""
     if not result.folds:
-        return histories, target
-    fold_of = assign_folds(keys, result.folds)[keys.entity == keys.entities.index(entity)]
-    fold = target["folds"][fold_of[0]]
-    found = [item["expression"] for item in fold["derived"] if item["found"]]
-    # A fold's own means of operating modes are not kept, so those of all the data stand in.
-    derivation = Derivation(found, result.model.derivation.normals)
-    return derive_everything(histories, options, derivation).histories, fold
+        return target
+    keys = result.firings.histories.keys
+    is_own = keys.entity == keys.entities.index(example.entity)
+    # The folds' histories stand one after the other.
+    ends = np.cumsum([fold["tested_on"] for fold in target["folds"]])
+    fold: dict[str, Any] = target["folds"][np.searchsorted(ends, is_own.argmax(), side="right")]
+    return fold

@@ -4,19 +4,18 @@ from collections.abc import Sequence
 
 from qarma.cli.settings import Settings
 from qarma.cli.terminal import notify, progress_bar
-from qarma.core.base.errors import InputError
+from qarma.core.api.loading import require_learnable
+from qarma.core.base.cache import Cache
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.files.reader import read_labels
-from qarma.core.histories.derived.checks import require_derivable
-from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.loading import read_histories
-from qarma.core.histories.options import DataOptions, HistoryOptions
-from qarma.core.histories.outcomes import why_not_rare, why_unseen
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.reading import read_sources
 from qarma.core.histories.table import Histories
-from qarma.core.learning import derive_items, mine_rules
+from qarma.core.learning import Mined, mine
 from qarma.core.options import Options
-from qarma.core.rules.arrays import RuleArrays
 
 
 def load_histories(settings: Settings, *groups: Sequence[str]) -> list[Histories]:
@@ -24,28 +23,27 @@ def load_histories(settings: Settings, *groups: Sequence[str]) -> list[Histories
     return read_histories(groups, settings.get(FileOptions), settings.get(DataOptions), notify)
 
 
+def load_sources(
+    settings: Settings, cache: Cache, *groups: Sequence[str]
+) -> Sequence[Histories | Pile]:
+    """The same for learning, which can leave large files in pieces in the cache."""
+    files, options = settings.get(FileOptions), settings.get(DataOptions)
+    with progress_bar("reading") as progress:
+        return read_sources(groups, files, options, notify, cache, progress)
+
+
 def load_labels(settings: Settings) -> dict[str, str]:
     return read_labels(settings.get(LabelOptions).labels, notify)
 
 
-def require_targets(histories: Histories, options: HistoryOptions, where: str = "") -> None:
-    """In a stream a target may yet come; in a file, its absence is a mistake."""
-    for target in options.target:
-        if unseen := why_unseen(histories, target, options):
-            raise InputError(where + unseen)
-
-
-def mine_aloud(histories: Histories, options: Options) -> tuple[RuleArrays, list[str], Derivation]:
+def mine_aloud(data: Histories | Pile, options: Options) -> Mined:
     """Mine with a progress bar, and print the notices as well as returning them."""
-    require_targets(histories, options)
-    require_derivable(histories, options)
-    labelled, derivation = derive_items(histories, options.data)
-    for item in list_items(options, derivation):
+    require_learnable(data, options)
+    with progress_bar("mining") as progress:
+        mined = mine(data, options, progress)
+    for item in list_items(options, mined.derivation):
         if item["found"]:
             notify(f"derived {item['name']}: {item['meaning']}")
-    with progress_bar("mining") as progress:
-        rules, notices = mine_rules(labelled, options, progress)
-    common = [why_not_rare(labelled, outcomes) for outcomes in labelled.outcomes]
-    for notice in filter(None, [*notices, *common]):
+    for notice in [*mined.notices, *mined.advice]:
         notify(notice)
-    return rules, notices, derivation
+    return mined

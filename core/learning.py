@@ -1,39 +1,53 @@
 """Learning, from top to bottom: histories, derived items, labels, levels, rules, and the alert set.
 
 A file, a backtest and a remine all take these steps. Each step is handed the result of the one
-before, and only its own options.
+before, and only its own options. Histories that are too many to hold stay in pieces at their
+sites, and `qarma.core.census` takes the same steps by asking those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from hashlib import blake2b
+from typing import NamedTuple
 
-from qarma.core.alerts.alert_sets import settle_alert_sets
-from qarma.core.alerts.discovery.choosing import find_items
+from qarma.core.alerts.alert_sets import settle_alert_set
+from qarma.core.alerts.discovery.choosing import fit_derivation
 from qarma.core.alerts.model import Model, Summary, find_changes
-from qarma.core.alerts.scoring.backtest import Backtest, score_model
-from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
+from qarma.core.alerts.population import WholePopulation
+from qarma.core.alerts.selection.limits import Limits
+from qarma.core.base.cache import scratch_cache
+from qarma.core.census import learning as sampled
+from qarma.core.census.census import Census, Measures, open_census
 from qarma.core.histories.derived.checks import list_problems
 from qarma.core.histories.derived.constants import Derivation
-from qarma.core.histories.derived.deriving import derive_everything, find_facts
 from qarma.core.histories.derived.plan import derives_anything
-from qarma.core.histories.derived.workbench import Workbench
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.outcomes import Labelled, why_not_rare
+from qarma.core.histories.pieces.outline import outline
+from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.table import Histories
 from qarma.core.mining.levels import choose_levels
 from qarma.core.mining.miner import Progress, find_rules
 from qarma.core.mining.options import BudgetOptions
-from qarma.core.mining.workers import count_workers
 from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
+
+Source = Histories | Pile | Census
 
 _MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
 _SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
 
 
+class Mined(NamedTuple):
+    rules: RuleArrays
+    derivation: Derivation
+    notices: list[str]  # of what the searches left out
+    advice: list[str]  # on targets that are not rare
+
+
 def learn(
-    histories: Histories,
+    source: Source,
     options: Options,
     previous: Model | None = None,
     progress: Progress | None = None,
@@ -44,36 +58,85 @@ def learn(
     """Histories are not whole where retention drops the oldest."""
     previous, digest = previous or Model.blank(), digest_settings(options)
     share = _MINING_SHARE if options.target else 1.0
+    follow = progress and (lambda done: progress(done * share))
     # New settings are the user's will, so their alert sets take effect even if they score worse.
-    may_keep = digest == previous.summary.settings
+    in_force = previous if digest == previous.summary.settings else None
 
+    with _open_source(source, options) as data:
+        if isinstance(data, Histories):
+            model = _learn_in_memory(data, options, previous, in_force, follow, now, is_whole)
+        else:
+            model = _learn_at_sites(data, options, previous, in_force, follow, now, is_whole)
+    summary = model.summary
+    summary.version, summary.published = previous.summary.version + 1, now
+    summary.settings, summary.options = digest, options.as_text()
+    summary.changes = find_changes(previous.rules, model.rules)
+    return model
+
+
+def _learn_in_memory(
+    histories: Histories,
+    options: Options,
+    previous: Model,
+    in_force: Model | None,
+    progress: Progress | None,
+    now: float,
+    is_whole: bool,
+) -> Model:
     problems = list(list_problems(histories, options.data))
-    in_force = previous if may_keep else None
     labelled, derivation = derive_items(histories, options.data, in_force, is_whole=is_whole)
-    rules, notices = mine_rules(
-        labelled, options, progress and (lambda done: progress(done * share))
-    )
-    alert_sets = settle_alert_sets(
-        labelled,
-        rules,
-        options.mining,
-        options.alerts,
-        previous.alert_sets,
-        may_keep,
-        now,
-        count_workers(options.budget),
-    )
-
-    summary = Summary(
-        version=previous.summary.version + 1,
-        published=now,
-        histories=len(histories),
-        settings=digest,
-        options=options.as_text(),
-        notices=problems + notices,
-        changes=find_changes(previous.rules, rules),
-    )
+    rules, notices = mine_rules(labelled, options, progress)
+    alert_sets = []
+    for number in range(len(options.target)):
+        population = WholePopulation(labelled, number)
+        _, positives, known, _ = population.consequent
+        limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
+        old = previous.find_alert_set(str(population.target))
+        alert_sets.append(settle_alert_set(population, rules, limits, old, bool(in_force), now))
+    summary = Summary(histories=len(histories), notices=problems + notices)
     return Model(summary, rules, alert_sets, derivation)
+
+
+def _learn_at_sites(
+    census: Census,
+    options: Options,
+    previous: Model,
+    in_force: Model | None,
+    progress: Progress | None,
+    now: float,
+    is_whole: bool,
+) -> Model:
+    raw = census.measure()
+    notices, rules, settled, reused = list(list_problems(raw.outline, options.data)), [], [], []
+    measures, derivation = sampled.derive_at_sites(census, options, in_force, is_whole)
+    for mined in sampled.mine_at_sites(census, measures, derivation, options, in_force, progress):
+        old = previous.find_alert_set(str(mined.population.target))
+        settled.append(sampled.settle_by_sample(mined, options, old, bool(in_force), now))
+        notices += mined.notices + mined.thinning
+        rules.append(mined.rules)
+        reused.append(mined.reused / max(mined.population.consequent.total, 1))
+    summary = Summary(histories=raw.histories, notices=list(dict.fromkeys(notices)))
+    summary.usage.reused = sum(reused) / len(reused)
+    alert_sets, bases = map(list, zip(*settled, strict=True))
+    return Model(summary, RuleArrays.concat(rules), alert_sets, derivation, bases)
+
+
+def mine(source: Source, options: Options, progress: Progress | None = None) -> Mined:
+    """The same steps, without the alert set."""
+    with _open_source(source, options) as data:
+        if isinstance(data, Histories):
+            labelled, derivation = derive_items(data, options.data)
+            rules, notices = mine_rules(labelled, options, progress)
+            advice = [why_not_rare(labelled.histories, o, options) for o in labelled.outcomes]
+        else:
+            measures, derivation = sampled.derive_at_sites(data, options, None, True)
+            parts, notices, advice = [], [], []
+            for mined in sampled.mine_at_sites(data, measures, derivation, options, None, progress):
+                parts.append(mined.rules)
+                notices += mined.notices + mined.thinning
+                advice.append(why_not_rare(*mined.population.draw(), options))
+            rules = RuleArrays.concat(parts)
+    return Mined(rules, derivation, list(dict.fromkeys(notices)), list(filter(None, advice)))
 
 
 def derive_items(
@@ -86,12 +149,7 @@ def derive_items(
     """Returns the histories with all that is derived, and what it takes to derive that again."""
     if not derives_anything(options):
         return Labelled(histories, options), Derivation()
-    before = in_force.derivation if in_force else Derivation()
-    bench, found = Workbench(histories, options, before), []
-    if options.derives_auto:
-        used = in_force.plan_firing().items if in_force else ()
-        found = find_items(bench, before.found, used, is_whole)
-    derived, derivation = bench.derive(found)
+    derived, derivation = fit_derivation(histories, options, in_force, is_whole)
     return Labelled(derived.histories, options, derived.items), derivation
 
 
@@ -105,48 +163,31 @@ def mine_rules(
     return rules, list(dict.fromkeys(notices))
 
 
-def backtest(
-    train: Histories,
-    test: Histories,
-    options: Options,
-    progress: Progress | None = None,
-    labels: Mapping[str, str] | None = None,
-) -> Backtest:
-    model = learn(train, options, progress=progress)
-    tested = derive_everything(test, options.data, model.derivation, earlier=train)
-    scores = score_model(model, tested, options, labels)
-    return Backtest(model, *scores, len(train), tested.histories)
-
-
-def backtest_folds(
-    histories: Histories,
-    options: Options,
-    folds: int,
-    progress: Progress | None = None,
-    labels: Mapping[str, str] | None = None,
-    *,
-    fit_all: bool = True,
-) -> Backtest:
-    """Score every entity once. With `fit_all`, also learn the rules to show from all of them."""
-    fold_of, fits = assign_folds(histories.keys, folds), folds + fit_all
-
-    def follow_fit(number: int) -> Progress | None:
-        return progress and (lambda done: progress((number + done) / fits))
-
-    # Like the folds, the whole must have no empty column, or it could read a target otherwise.
-    histories, results = histories.take(fold_of >= 0), []
-    for fold in range(folds):
-        train, test = histories.take(fold_of != fold), histories.take(fold_of == fold)
-        results.append(backtest(train, test, options, follow_fit(fold), labels))
-    final = learn(histories, options, progress=follow_fit(folds)) if fit_all else None
-    is_scored = ~find_facts(histories, options.data)
-    labelled = Labelled(histories.take(is_scored), options.data)
-    return pool_folds(labelled, fold_of[is_scored], results, final, options.generalize, labels)
-
-
 def digest_settings(options: Options) -> str:
     """Stands for the options that shape rules. A default does not count, so a new one is free."""
     names = [spec.name for spec in fields(options) if spec.name not in _SHAPE_NO_RULE]
     defaults = Options()
     given = [(n, getattr(options, n)) for n in names if getattr(options, n) != getattr(defaults, n)]
     return blake2b(repr(given).encode(), digest_size=8).hexdigest()
+
+
+@contextmanager
+def _open_source(source: Source, options: Options) -> Iterator[Histories | Census]:
+    """The number of histories decides how they are learned from, and not where they came from."""
+    if isinstance(source, Census):
+        yield source if sampled.needs_sampling(source.measure(), options) else source.fetch_all()
+    elif isinstance(source, Pile):
+        with open_census(source, options.data, options.threads) as census:
+            yield census if sampled.needs_sampling(census.measure(), options) else source.load()
+    elif options.target and sampled.needs_sampling(_measure(source), options):
+        with (
+            scratch_cache() as cache,
+            open_census(Pile.of(cache, [source]), options.data, options.threads) as census,
+        ):
+            yield census
+    else:
+        yield source
+
+
+def _measure(histories: Histories) -> Measures:
+    return Measures(len(histories), len(histories.cells.rows), outline(histories))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.histories.options import DataOptions
 from qarma.core.mining.options import BudgetOptions, MiningOptions
+from qarma.core.mining.pool import available_cores
 
 _RULES_WITH_FOUND_ITEMS = 15  # each takes longer to read, and says more
 
@@ -33,3 +34,7 @@ class Options(BudgetOptions, AlertOptions, MiningOptions, DataOptions):
     @property
     def budget(self) -> BudgetOptions:
         return self.narrow_to(BudgetOptions)
+
+    @property
+    def threads(self) -> int:
+        return self.workers or available_cores()

@@ -51,12 +51,15 @@ def backtest(
     """Learn alerts on some histories, and score them on others."""
     from qarma.cli import loading, reports
     from qarma.core.api.backtesting import Holdout, make_result, run_backtest
+    from qarma.core.base.cache import scratch_cache
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     holdout = Holdout(bool(tests), split, split_at, test_share, folds)
     if save == "-":
         raise InputError("--save needs the name of a file")
-    load = partial(loading.load_histories, settings, *filter(None, [files, tests]))
+    # The report reads the histories of its examples from here.
+    cache = click.get_current_context().with_resource(scratch_cache())
+    load = partial(loading.load_sources, settings, cache, *filter(None, [files, tests]))
     with progress_bar("learning") as progress:
         run = run_backtest(load, options, holdout, progress, labels)
     result = make_result(run, options)

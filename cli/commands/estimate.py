@@ -82,7 +82,7 @@ def _print_estimates(
     (histories,) = loading.load_histories(settings, files)
     own = histories.of_entity(name)
     if rules is None:
-        rules, _, derivation = loading.mine_aloud(histories, options)
+        rules, derivation, *_ = loading.mine_aloud(histories, options)
     estimator = Estimator(rules)
     entity_histories = derive_everything(own, options, derivation).histories
     names = [as_name(item) or item for item in items]

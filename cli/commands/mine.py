@@ -42,17 +42,22 @@ def mine(
 
     from qarma.cli import loading
     from qarma.core.api.rule_sets import RuleSet
+    from qarma.core.base.cache import scratch_cache
+    from qarma.core.histories.pieces.pile import Pile
     from qarma.core.rules.rendering import CSV_HEADER, Renderer
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(
         Path(output or "").suffix.lower(), "table"
     )
-    with destination(output) as out:
-        (histories,) = loading.load_histories(settings, files)
-        rules, notices, derivation = loading.mine_aloud(histories, options)
+    with destination(output) as out, scratch_cache() as cache:
+        (histories,) = loading.load_sources(settings, cache, files)
+        rules, derivation, notices, _ = loading.mine_aloud(histories, options)
         rule_set = RuleSet(rules, options.data, notices, derivation)
-        covered = f", which cover {rule_set.coverage(histories):.2%}" if coverage else ""
+        covered = ""
+        if coverage:
+            whole = histories.load() if isinstance(histories, Pile) else histories
+            covered = f", which cover {rule_set.coverage(whole):.2%}"
         advice = "" if len(rules) else "; try a lower --support or --confidence"
         notify(f"{len(rules):,} rules from {len(histories):,} histories{covered}{advice}")
         if save:

@@ -1,27 +1,26 @@
 """Settles each target's alert set: a new one, none yet, or the one that is in force."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qarma.core.alerts.evidence import count_evidence
 from qarma.core.alerts.model import AlertChange, AlertSet
 from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.population import Population
 from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
+from qarma.core.alerts.selection.bounds import list_drafts
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
 from qarma.core.alerts.warnings.leaks import find_leaks
 from qarma.core.alerts.warnings.messages import drop_repeats
-from qarma.core.base.arrays import Flags
+from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
-from qarma.core.histories.outcomes import Labelled, Outcomes, why_not_rare, why_unseen
+from qarma.core.histories.outcomes import Outcomes, why_not_rare, why_unseen
 from qarma.core.histories.table import Histories
-from qarma.core.mining.options import MiningOptions
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
 
@@ -32,47 +31,43 @@ _RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the
 _CLEARLY_WORSE_F1, _CLEARLY_WORSE_Z = 0.1, 2.0
 
 
-def settle_alert_sets(
-    labelled: Labelled,
+def settle_alert_set(
+    population: Population,
     mined: RuleArrays,
-    mining: MiningOptions,
-    options: AlertOptions,
-    in_force: Sequence[AlertSet],
+    limits: Limits,
+    old: AlertSet | None,
     may_keep: bool,
     now: float,
-    threads: int,
-) -> list[AlertSet]:
-    """With `may_keep`, each set in force is revised rather than replaced."""
-    by_target, alert_sets = {alert_set.target: alert_set for alert_set in in_force}, []
-    for number, outcomes in enumerate(labelled.outcomes):
-        old = by_target.get(str(outcomes.target))
-        # A set without evidence is of format version 1, and may have learned machines by heart.
-        start = old if old and may_keep and old.evidence is not None else None
-        new = _choose_alert_set(labelled, number, mined, mining, options, start, threads)
-        since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
-        new = replace(new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()])
-        if not new.changes:
-            new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
-        if old and may_keep:
-            new = _keep_if_better(new, old, labelled.histories, outcomes, options)
-        alert_sets.append(_add_findings(new, old if may_keep else None, labelled, now))
-    return alert_sets
+) -> AlertSet:
+    """With `may_keep`, the set in force is revised rather than replaced."""
+    # A set without evidence is of format version 1, and may have learned machines by heart.
+    start = old if old and may_keep and old.evidence is not None else None
+    new = _choose_alert_set(population, mined, limits, start)
+    since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
+    new = replace(new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()])
+    if not new.changes:
+        new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
+    if old and may_keep:
+        drawn = population.draw(list_drafts(new.rules) + list_drafts(old.rules))
+        new = _keep_if_better(new, old, *drawn, limits.alerts)
+    return _add_findings(new, old if may_keep else None, population, now)
 
 
-def _add_findings(new: AlertSet, old: AlertSet | None, labelled: Labelled, now: float) -> AlertSet:
+def _add_findings(
+    new: AlertSet, old: AlertSet | None, population: Population, now: float
+) -> AlertSet:
     """Add what the histories say of the settled rules: evidence, a baseline and warnings."""
-    histories, options = labelled.histories, labelled.options
-    outcomes = labelled.outcomes[new.number]
+    histories, outcomes = population.draw(list_drafts(new.rules))
+    options, derived = population.outline.options, population.outline.derived
     threshold, in_force_since = None, now
     # Rules that stay keep their baseline, so both are scored on histories that neither has seen.
     if old and len(old.rules) and set(old.rules.ids.tolist()) == set(new.rules.ids.tolist()):
         threshold, in_force_since = old.threshold, old.in_force_since
-    derived = labelled.derived
     raw = histories.select(lambda column: column.item not in derived) if derived else histories
     warnings = [*find_leaks(raw, outcomes, options), *find_identifiers(new.rules, raw, derived)]
     return replace(
         new,
-        evidence=count_evidence(new.rules, histories, outcomes, options.horizon),
+        evidence=population.count_evidence(new.rules),
         threshold=threshold or choose_threshold(histories, outcomes, options),
         warnings=drop_repeats(warnings),
         in_force_since=in_force_since,
@@ -80,30 +75,19 @@ def _add_findings(new: AlertSet, old: AlertSet | None, labelled: Labelled, now: 
 
 
 def _choose_alert_set(
-    labelled: Labelled,
-    number: int,
-    mined: RuleArrays,
-    mining: MiningOptions,
-    options: AlertOptions,
-    start: AlertSet | None,
-    threads: int,
+    population: Population, mined: RuleArrays, limits: Limits, start: AlertSet | None
 ) -> AlertSet:
-    histories, outcomes = labelled.histories, labelled.outcomes[number]
-    positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
+    target, options = population.target, population.outline.options
+    _, positives, known, number = population.consequent
     rules, changes = RuleArrays.concat([]), list[AlertChange]()
-    message = why_unseen(histories, outcomes.target, labelled.options)
-    message = message or _why_too_few(outcomes, labelled.options.horizon)
+    message = why_unseen(population.outline.histories, target, options)
+    message = message or _why_too_few(population, options.horizon)
     if message is None and positives < _TOO_COMMON * known:
-        limits = Limits.of(mining, options, positives, known, threads)
-        rules, changes = select_rules(
-            labelled, number, mined, limits, start.rules if start else rules
-        )
+        rules, changes = select_rules(population, mined, limits, start.rules if start else rules)
         if not len(rules):
-            message = f"no rule predicts {outcomes.target} well enough to alert; {limits.advice}"
-    message = why_not_rare(labelled, outcomes) or message
-    return AlertSet(
-        str(outcomes.target), number, rules, [], positives, known, message, changes=changes
-    )
+            message = f"no rule predicts {target} well enough to alert; {limits.advice}"
+    message = why_not_rare(*population.draw(), options) or message
+    return AlertSet(str(target), number, rules, [], positives, known, message, changes=changes)
 
 
 def _explain_fresh_start(new: AlertSet, old: AlertSet | None, may_keep: bool) -> list[AlertChange]:
@@ -120,17 +104,17 @@ def _explain_fresh_start(new: AlertSet, old: AlertSet | None, may_keep: bool) ->
     return [change] if change.added or change.removed else []
 
 
-def _why_too_few(outcomes: Outcomes, horizon: Duration | None) -> str | None:
-    positives, failures = int(outcomes.positive.sum()), len(outcomes.occurrences[0])
+def _why_too_few(population: Population, horizon: Duration | None) -> str | None:
+    positives, failures = population.consequent.histories, population.failures
     if horizon and failures < _LEAST_FAILURES:
         return (
-            f"waiting for {_LEAST_FAILURES} failures ({outcomes.target}) to learn from; "
+            f"waiting for {_LEAST_FAILURES} failures ({population.target}) to learn from; "
             f"seen {failures}"
         )
     if positives < LEAST_POSITIVES:
         what = f"within {horizon} before" if horizon else "with"
         return (
-            f"waiting for {LEAST_POSITIVES} histories {what} a failure ({outcomes.target}); seen "
+            f"waiting for {LEAST_POSITIVES} histories {what} a failure ({population.target}); seen "
             f"{positives}"
         )
     return None
@@ -140,28 +124,29 @@ def _keep_if_better(
     new: AlertSet, old: AlertSet, histories: Histories, outcomes: Outcomes, options: AlertOptions
 ) -> AlertSet:
     """Keep the current set if the new one does clearly worse on the latest known outcomes."""
-    recent = _find_recent(histories, outcomes.known)
-    sample, positive = histories.take(recent), outcomes.positive[recent]
+    weight = np.ones(len(histories)) if outcomes.weight is None else outcomes.weight
+    recent = _find_recent(histories, outcomes.known, weight)
+    sample, positive, weight = histories.take(recent), outcomes.positive[recent], weight[recent]
     fired = [Firer(s.rules, options.generalize).any_fired(sample) for s in (new, old)]
-    new_f1, old_f1 = (Scores.of(firing, positive).f1 for firing in fired)
+    new_f1, old_f1 = (Scores.of(firing, positive, weight).f1 for firing in fired)
     new_right, old_right = (firing == positive for firing in fired)
-    lost, won = int((old_right & ~new_right).sum()), int((new_right & ~old_right).sum())
+    losses = weight * (old_right * 1 - new_right)
     # McNemar's test, on the histories where the two sets disagree.
-    if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or lost - won <= _CLEARLY_WORSE_Z * math.sqrt(
-        lost + won
-    ):
+    is_chance = losses.sum() <= _CLEARLY_WORSE_Z * math.sqrt(losses @ losses)
+    if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or is_chance:
         return new
     message = (
-        f"kept the previous alert set for {new.target}: on the latest {len(sample):,} outcomes its "
-        f"F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
+        f"kept the previous alert set for {new.target}: on the latest {weight.sum():,.0f} "
+        f"outcomes its F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
     )
     return replace(new, rules=old.rules, since=old.since, message=message, changes=[])
 
 
-def _find_recent(histories: Histories, known: Flags) -> Flags:
+def _find_recent(histories: Histories, known: Flags, weight: Floats) -> Flags:
     arrived = find_first_arrivals(histories)
     order = np.lexsort((histories.keys.position, arrived, np.nan_to_num(histories.keys.time)))
     order = order[known[order]]
     recent = np.zeros(len(histories), np.bool_)
-    recent[order[int(len(order) * (1 - _RECENT_SHARE)) :]] = True
+    before = np.cumsum(weight[order])
+    recent[order[before > int(weight[order].sum() * (1 - _RECENT_SHARE))]] = True
     return recent

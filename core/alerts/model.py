@@ -8,6 +8,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
+from qarma.core.alerts.basis import Basis
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
@@ -73,6 +74,14 @@ class Changes(msgspec.Struct):
     removed_rules: list[dict[str, Any]] = []
 
 
+class Usage(msgspec.Struct):
+    """What a remine took. Each budget is given as the share of it that was used."""
+
+    reused: float = 0.0  # the share of the histories whose counts were at hand
+    memory: int = 0  # bytes
+    budgets: dict[str, float] = {}
+
+
 class Summary(msgspec.Struct):
     version: int = 0
     published: float = 0.0
@@ -83,6 +92,7 @@ class Summary(msgspec.Struct):
     options: dict[str, str | list[str]] = {}
     notices: list[str] = []
     changes: Changes = msgspec.field(default_factory=Changes)
+    usage: Usage = msgspec.field(default_factory=Usage)  # since version 4
 
 
 class _PackedSet(msgspec.Struct):
@@ -108,9 +118,10 @@ class _Packed(msgspec.Struct):
     rules: PackedRules
     alert_sets: list[_PackedSet]
     derivation: Derivation = msgspec.field(default_factory=Derivation)  # since version 3
+    bases: list[Basis] = []  # since version 4
 
 
-_FORMAT = Format("published rule set", b"M", 3, _Packed)
+_FORMAT = Format("published rule set", b"M", 4, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +130,7 @@ class Model:
     rules: RuleArrays
     alert_sets: list[AlertSet]
     derivation: Derivation = field(default_factory=Derivation)
+    bases: list[Basis] = field(default_factory=list)  # for targets that were learned by sample
 
     @classmethod
     def blank(cls) -> Self:
@@ -130,6 +142,9 @@ class Model:
         """The options with which to label histories for these rules."""
         return DataOptions.of(**self.summary.options)
 
+    def find_alert_set(self, target: str) -> AlertSet | None:
+        return next((own for own in self.alert_sets if own.target == target), None)
+
     def plan_firing(self) -> Plan:
         """Derive no more than the alert sets use."""
         rules = RuleArrays.concat([alert_set.rules for alert_set in self.alert_sets])
@@ -137,7 +152,8 @@ class Model:
 
     def pack(self) -> bytes:
         sets = [_pack_set(alert_set) for alert_set in self.alert_sets]
-        return _FORMAT.pack(_Packed(self.summary, self.rules.packed(), sets, self.derivation))
+        body = _Packed(self.summary, self.rules.packed(), sets, self.derivation, self.bases)
+        return _FORMAT.pack(body)
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
@@ -145,8 +161,10 @@ class Model:
         targets = len(DataOptions.of(**body.summary.options).target)
         sets = [_unpack_set(stored, targets, body.summary.published) for stored in body.alert_sets]
         body.derivation.check(_FORMAT)
+        for basis in body.bases:
+            basis.check(_FORMAT)
         rules = RuleArrays.unpacked(body.rules, _FORMAT, targets)
-        return cls(body.summary, rules, sets, body.derivation)
+        return cls(body.summary, rules, sets, body.derivation, body.bases)
 
 
 def _pack_set(alert_set: AlertSet) -> _PackedSet:

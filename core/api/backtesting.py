@@ -1,26 +1,24 @@
 """Backtests, for the command and for Python."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal, Unpack
 
-from qarma.core import learning
+from qarma.core import backtesting
 from qarma.core.alerts.saved_sets import Tested, TestedTarget
 from qarma.core.alerts.scoring import figures
 from qarma.core.alerts.scoring.backtest import Backtest
-from qarma.core.alerts.scoring.backtest import split as split_histories
+from qarma.core.api.loading import load_data, require_learnable
 from qarma.core.api.notebooks import html_notes, html_table
 from qarma.core.api.options import BacktestOptions, separate_file_options
 from qarma.core.api.rule_sets import RuleSet
+from qarma.core.base.cache import scratch_cache
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import as_time
-from qarma.core.files.options import FileOptions
-from qarma.core.histories.derived.checks import require_derivable
-from qarma.core.histories.loading import make_histories, read_histories
-from qarma.core.histories.outcomes import why_unseen
+from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
@@ -83,11 +81,10 @@ def backtest(
     parsed, notices = Options.of(**given), list[str]()
     holdout = Holdout(test is not None, split, split_at, test_share, folds)
 
-    def load() -> list[Histories]:
-        sources = [data] if test is None else [data, test]
-        return _load_sources(sources, parsed, columns, notices.append, for_files)
-
-    return make_result(run_backtest(load, parsed, holdout, progress), parsed, notices)
+    given_data = [data] if test is None else [data, test]
+    with scratch_cache() as cache:
+        load = partial(load_data, given_data, parsed, columns, notices.append, for_files, cache)
+        return make_result(run_backtest(load, parsed, holdout, progress), parsed, notices)
 
 
 @dataclass(frozen=True)
@@ -129,7 +126,7 @@ class Holdout:
 
 
 def run_backtest(
-    load: Callable[[], list[Histories]],
+    load: Callable[[], Sequence[Histories | Pile]],
     options: Options,
     holdout: Holdout,
     progress: Progress | None = None,
@@ -141,14 +138,14 @@ def run_backtest(
     cut = holdout.read_cut(options.date_order)
     histories, *tests = load()
     if holdout.folds is not None:
-        _require_learnable(histories, options, "")
-        return learning.backtest_folds(histories, options, holdout.folds, progress, labels)
+        require_learnable(histories, options)
+        return backtesting.backtest_folds(histories, options, holdout.folds, progress, labels)
     share = holdout.test_share or _TEST_SHARE
     train, test = (
-        (histories, tests[0]) if tests else split_histories(histories, holdout.split, share, cut)
+        (histories, tests[0]) if tests else backtesting.split(histories, holdout.split, share, cut)
     )
-    _require_learnable(train, options, "in the training histories, ")
-    return learning.backtest(train, test, options, progress, labels)
+    require_learnable(train, options, "in the training histories, ")
+    return backtesting.backtest(train, test, options, progress, labels)
 
 
 def make_result(run: Backtest, options: Options, notices: Sequence[str] = ()) -> BacktestResult:
@@ -162,30 +159,3 @@ def make_result(run: Backtest, options: Options, notices: Sequence[str] = ()) ->
     return BacktestResult(
         alert_set, run.targets, run.alerts, tuple(said), run.trained_on, run.tested_on
     )
-
-
-def _load_sources(
-    sources: list[Any],
-    options: Options,
-    columns: Sequence[str] | None,
-    notify: Callable[[str], None],
-    for_files: dict[str, Any],
-) -> list[Histories]:
-    groups = [source if isinstance(source, list | tuple) else [source] for source in sources]
-    if all(group and all(isinstance(p, str | os.PathLike) for p in group) for group in groups):
-        # Files are read together, as the command reads them, so that they spell their fields alike.
-        names = columns if columns is None or isinstance(columns, str) else list(columns)
-        files = FileOptions.of(columns=names, **for_files)
-        paths = [list(map(os.fspath, group)) for group in groups]
-        return read_histories(paths, files, options.data, notify)
-    return [
-        make_histories(source, options.data, columns, notify, file_options=for_files)
-        for source in sources
-    ]
-
-
-def _require_learnable(histories: Histories, options: Options, where: str) -> None:
-    for target in options.target:
-        if unseen := why_unseen(histories, target, options):
-            raise InputError(where + unseen)
-    require_derivable(histories, options)

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
+from qarma.core import learning
+from qarma.core.api.loading import load_data, outline_piles
 from qarma.core.api.options import MineOptions, separate_file_options
 from qarma.core.api.rule_sets import RuleSet
+from qarma.core.base.cache import scratch_cache
 from qarma.core.histories.derived.checks import require_derivable
-from qarma.core.histories.loading import make_histories
-from qarma.core.learning import derive_items, mine_rules
 from qarma.core.options import Options
 
 
@@ -33,8 +34,8 @@ def mine(
     given, for_files = separate_file_options(options)
     parsed = Options.of(**given)
     notices: list[str] = []
-    histories = make_histories(data, parsed.data, columns, notices.append, file_options=for_files)
-    require_derivable(histories, parsed.data)
-    labelled, derivation = derive_items(histories, parsed.data)
-    rules, of_mining = mine_rules(labelled, parsed, progress)
-    return RuleSet(rules, parsed.data, notices + of_mining, derivation)
+    with scratch_cache() as cache:
+        (histories,) = load_data([data], parsed, columns, notices.append, for_files, cache)
+        require_derivable(outline_piles(histories, parsed), parsed.data)
+        mined = learning.mine(histories, parsed, progress)
+    return RuleSet(mined.rules, parsed.data, notices + mined.notices, mined.derivation)

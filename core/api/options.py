@@ -47,6 +47,7 @@ class MineOptions(TypedDict, total=False):
     max_conditions: int | None
     bounds: Literal["both", "lower"]
     keep: Literal["all", "widest"]
+    sample: int | None
     levels: int | Literal["all", "auto"]
     workers: int | None
     scheduler: str | None

@@ -74,6 +74,13 @@ def order_by(keys: Sequence[Ints]) -> Ints:
     return np.take(order, np.sort(words) & places)
 
 
+def count_weighted(chosen: Flags | Ints, weight: Floats | None) -> int:
+    """The sum of the weights at these flags or indices; without weights, their number."""
+    if weight is not None:
+        return round(float(weight[chosen].sum()))
+    return int(np.count_nonzero(chosen)) if chosen.dtype == np.bool_ else len(chosen)
+
+
 def find_extremes(pick: np.ufunc, group: Ints, values: Floats, groups: int) -> Floats:
     """By `np.fmin` or `np.fmax`: each group's extreme value, or NaN if it has none."""
     extremes = np.full(groups, np.nan)

@@ -38,14 +38,18 @@ def map_tables(
     strict: bool = True,
     needs_time: bool = False,
     facts: Sequence[str] = (),
+    first: int = 0,
 ) -> Events:
-    """Map unwrapped tables. Rows without an entity, an item or a tag are counted and left out."""
+    """Map unwrapped tables. Rows without an entity, an item or a tag are counted and left out.
+
+    `first` is the position of their first row.
+    """
     roles = Roles(options)
     fields = [table.fields() for table in tables]
     if strict:
         hidden = [name for table in tables for name in list_hidden_fields(table, roles)]
         check_fields([name for names in fields for name in names] + hidden, roles)
-    parts, first = [], 0
+    parts = []
     make_mapper = partial(Mapper, needs_time=needs_time, facts=facts)
     for table, names in zip(tables, fields, strict=True):
         has_entity = any(roles.of(name) is Role.ENTITY for name in names)

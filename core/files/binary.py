@@ -23,16 +23,21 @@ def read_parquet(data: bytes, name: str) -> Grid | Table:
         frame = pl.read_parquet(io.BytesIO(data))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file: {error}") from None
+    return make_parquet_grid(frame, name)
+
+
+def make_parquet_grid(frame: pl.DataFrame, name: str, first_row: int = 0) -> Grid | Table:
+    rows = first_row + np.arange(len(frame))
     frame = frame.drop("__index_level_0__", strict=False)  # pandas' row numbers
     if any(kind.is_nested() for kind in frame.dtypes):
-        return Table(name, len(frame), records=frame.to_dicts())
+        return Table(name, len(frame), records=frame.to_dicts(), rows=rows)
     frame = frame.with_columns(
         # By way of text, so that 0.1 stays 0.1 and not 0.10000000149.
         pl.col(pl.Float32).cast(pl.String).cast(pl.Float64),
         pl.col(pl.Categorical, pl.Enum, pl.Time, pl.Null, pl.Boolean).cast(pl.String),
     )
     names = [column.strip() for column in frame.columns]
-    return Grid(names, frame.get_columns(), np.arange(1, len(frame) + 1), ",")
+    return Grid(names, frame.get_columns(), rows + 1, ",")
 
 
 def read_avro(data: bytes, name: str) -> Table:

@@ -73,6 +73,25 @@ def read_delimited(
     return grid_of_rows(names, rows, name, delimiter, notify)
 
 
+def read_more(
+    data: bytes,
+    first: Grid,
+    lines_before: int,
+    name: str,
+    options: FileOptions,
+    notify: Callable[[str], None],
+) -> Grid:
+    """Read a later part of the text that began with `first`."""
+    data, delimiter, separator = standardize(data, options, lambda _: first.delimiter)
+    columns = _read_regular(
+        data if data.endswith(b"\n") else data + b"\n", separator, len(first.names)
+    )
+    if columns is not None:
+        return Grid(first.names, columns, lines_before + 1 + np.arange(len(columns[0])), delimiter)
+    rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, name))
+    return grid_of_rows(first.names, rows, name, delimiter, notify)
+
+
 def detect_delimiter(data: bytes) -> str:
     """Pick the one that splits the most of the first rows into the same number of cells."""
 

@@ -52,12 +52,17 @@ def read_tables(
 
 
 def unwrap_files(wrapped: Sequence[Table], options: EventOptions, notify: Notify) -> list[Table]:
-    tables = [unwrap_table(table, options, notify) for table in wrapped]
-    for table in () if options.baskets else tables:
-        drop_strays(table, Roles(options, unwrapped=True), notify)
+    tables = [unwrap_file(table, options, notify) for table in wrapped]
     if not any(table.length for table in tables):
         raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
     return list(unify_spelling(tables)) if len(tables) > 1 else tables
+
+
+def unwrap_file(wrapped: Table, options: EventOptions, notify: Notify) -> Table:
+    table = unwrap_table(wrapped, options, notify)
+    if not options.baskets:
+        drop_strays(table, Roles(options, unwrapped=True), notify)
+    return table
 
 
 def parse_file(
@@ -81,17 +86,29 @@ def parse_file(
             return list_baskets(rows, name, files, roles, notify)
         found = make_sheet_grid(cells, name, files, roles, notify)
     else:
-        found = _parse_text(
+        found = parse_text(
             as_utf8(data, name, files.encoding, notify), name, files, options, notify
         )
+    return type_grid(found, name, files, options, notify, facts)
+
+
+def type_grid(
+    found: Grid | Table,
+    name: str,
+    files: FileOptions,
+    options: EventOptions,
+    notify: Notify,
+    facts: Sequence[str],
+) -> Table:
     if isinstance(found, Table):
         return found
+    roles = Roles(options)
     decimal = files.decimal or found.decimal
     table = Typist(found, name, roles, decimal, options.date_order, notify).table()
     return clean_export(table, roles, facts, notify)
 
 
-def _parse_text(
+def parse_text(
     data: bytes, name: str, files: FileOptions, options: EventOptions, notify: Notify
 ) -> Grid | Table:
     if not data or data.isspace():

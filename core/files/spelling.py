@@ -1,6 +1,6 @@
 """Makes one field of a name that several files spell differently."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
 
 
-def unify_spelling(tables: Sequence[Table]) -> Iterator[Table]:
+def unify_spelling(tables: Iterable[Table]) -> Iterator[Table]:
     """The first file's spelling wins. Names that one file tells apart stay apart."""
     first: dict[str, str] = {}
     kept: set[str] = set()

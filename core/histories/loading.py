@@ -11,7 +11,7 @@ import numpy as np
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import LISTS
 from qarma.core.events.frames import make_table
-from qarma.core.events.mapped import Events
+from qarma.core.events.mapped import Column, Events
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
@@ -39,7 +39,7 @@ def make_histories(
 ) -> Histories:
     """Load what a Python program gives. Unless `strict`, it may lack fields that options name."""
     file_options = file_options or {}
-    if paths := _find_paths(data):
+    if paths := find_paths(data):
         names = columns if columns is None or isinstance(columns, str) else list(columns)
         files = FileOptions.of(columns=names, **file_options)
         return read_histories([paths], files, options, notify, strict=strict)[0]
@@ -77,12 +77,7 @@ def read_histories(
         [path for paths in groups for path in paths], files, options, notify, options.fixed
     )
     events = _map(tables, options, notify, strict)
-    texts = Counter(c.item.partition("=")[0] for c in events.columns if "=" in c.item)
-    for field, count in sorted(texts.items()):
-        if count >= _SUSPICIOUS_TEXTS:
-            notify(
-                f"{field!r} has {count:,} different texts; if it is an id, drop it with --ignore"
-            )
+    _warn_of_ids(events.columns, notify)
     if len(groups) == 1:
         return [_group(events, options, strict)]
     last_tables = np.cumsum([len(paths) for paths in groups]) - 1
@@ -91,7 +86,23 @@ def read_histories(
     return [_group(events.take(event_groups == n), options, strict) for n in range(len(groups))]
 
 
-def _find_paths(data: Any) -> list[str]:
+def check_columns(columns: list[Column], options: DataOptions, notify: Notify) -> None:
+    """For files that were mapped a part at a time."""
+    for target in options.target:
+        _refuse_misread_target(target, columns)
+    _warn_of_ids(columns, notify)
+
+
+def _warn_of_ids(columns: list[Column], notify: Notify) -> None:
+    texts = Counter(c.item.partition("=")[0] for c in columns if "=" in c.item)
+    for field, count in sorted(texts.items()):
+        if count >= _SUSPICIOUS_TEXTS:
+            notify(
+                f"{field!r} has {count:,} different texts; if it is an id, drop it with --ignore"
+            )
+
+
+def find_paths(data: Any) -> list[str]:
     """The files that `data` names, if it is a path or a list of paths."""
     given = data if isinstance(data, list | tuple) else [data]
     return (
@@ -104,7 +115,7 @@ def _map(tables: Sequence[Table], options: DataOptions, notify: Notify, strict: 
         tables, options, notify, strict=strict, needs_time=bool(options.window), facts=options.fixed
     )
     for target in options.target if strict else ():
-        _refuse_misread_target(target, events)
+        _refuse_misread_target(target, events.columns)
     if options.tag and not (options.history or options.hold) and _are_apart(events):
         notify(
             "the tags seldom share a time, so no rule can join them; gather them in windows with "
@@ -120,9 +131,9 @@ def _are_apart(events: Events) -> bool:
     return len(fields) > 1 and len(moments) > 0.8 * len(events.cell_value)
 
 
-def _refuse_misread_target(target: Target, events: Events) -> None:
+def _refuse_misread_target(target: Target, columns: list[Column]) -> None:
     """`a=b>=1` means the text `b>=1` in the field `a`, even if there is a field `a=b`."""
-    for column in events.columns if "=" in target.item and not target.op else ():
+    for column in columns if "=" in target.item and not target.op else ():
         name, bound = target.item[: len(column.item)], target.item[len(column.item) :]
         if column.attr and "=" in name and fold(name) == fold(column.item) and bound:
             raise InputError(f"--target: put the field's name in backquotes: '`{name}`{bound}'")

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, count_weighted
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import number_text
 from qarma.core.histories.derived.expressions import Node
 from qarma.core.histories.grouping import EVENT_TIMES, target_times
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import Target
 
 
@@ -24,6 +24,19 @@ class Outcomes:
     positive: Flags  # never where the outcome is not known
     known: Flags
     occurrences: tuple[Ints, Floats]  # the entity and the time of each, sorted
+    weight: Floats | None = None  # in a sample: how many histories each stands for
+
+    def count(self, chosen: Flags | Ints) -> int:
+        """How many histories these flags or rows stand for."""
+        return count_weighted(chosen, self.weight)
+
+
+class Outlook(NamedTuple):
+    """What labelling a part of the histories needs to know of them all."""
+
+    votes: int
+    occurrences: tuple[Ints, Floats]
+    clocks: Floats
 
 
 class Labels(NamedTuple):
@@ -60,19 +73,37 @@ def label(histories: Histories, options: HistoryOptions) -> list[Labels]:
     ]
 
 
-def find_outcomes(histories: Histories, target: Target, options: HistoryOptions) -> Outcomes:
+def find_outcomes(
+    histories: Histories, target: Target, options: HistoryOptions, outlook: Outlook | None = None
+) -> Outcomes:
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
     holds = find_holding(histories, target, options)
-    rows, time = find_occurrences(histories, target, holds, options)
-    entity = histories.keys.entity[rows]
+    outlook = outlook or _take_outlook(histories, target, holds, options)
     if options.horizon:
-        positive, known = _look_ahead(
-            histories, (entity, time), options.horizon, bool(options.window)
-        )
+        positive, known = _look_ahead(histories.keys, outlook, options.horizon)
         known &= has_evidence(histories, options)
     else:
-        positive, known = holds, _find_labelled(histories, target, holds, options)
-    return Outcomes(target, positive & known, known, (entity, time))
+        positive, known = holds, _find_known(histories, target, outlook.votes, options)
+    return Outcomes(target, positive & known, known, outlook.occurrences)
+
+
+def require_times(histories: Histories, options: HistoryOptions) -> None:
+    if options.horizon and len(histories) and np.isnan(histories.keys.time).all():
+        raise InputError(
+            "--horizon needs histories with a time: name its field with --time, "
+            "and for transactions use --history event or a window"
+        )
+
+
+def _take_outlook(
+    histories: Histories, target: Target, holds: Flags, options: HistoryOptions
+) -> Outlook:
+    require_times(histories, options)
+    rows, time = find_occurrences(histories, target, holds, options)
+    occurrences = histories.keys.entity[rows], time
+    if options.horizon:
+        return Outlook(0, occurrences, find_clocks(histories, options))
+    return Outlook(count_votes(histories, target, holds), occurrences, np.zeros(0))
 
 
 def _has_levels(histories: Histories, target: Target, options: HistoryOptions) -> bool:
@@ -126,10 +157,10 @@ def why_unseen(histories: Histories, target: Target, options: HistoryOptions) ->
     return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
 
 
-def why_not_rare(labelled: Labelled, outcomes: Outcomes) -> str | None:
+def why_not_rare(histories: Histories, outcomes: Outcomes, options: HistoryOptions) -> str | None:
     """Explain a target that most histories meet, and suggest the fix."""
-    histories, options, target = labelled.histories, labelled.options, outcomes.target
-    share = outcomes.positive.sum() / max(outcomes.known.sum(), 1)
+    target = outcomes.target
+    share = outcomes.count(outcomes.positive) / max(outcomes.count(outcomes.known), 1)
     if share <= 0.5:
         return None
     fix = "choose a --target that marks only failures, as in 'ITEM>=v' or 'FIELD=text'"
@@ -155,14 +186,22 @@ def find_holding(histories: Histories, target: Target, options: HistoryOptions) 
     return holds
 
 
-def _find_labelled(
-    histories: Histories, target: Target, holds: Flags, options: HistoryOptions
-) -> Flags:
+def count_votes(histories: Histories, target: Target, holds: Flags) -> int:
+    """How many more histories say "healthy" outright than hold the target."""
+    return int((_find_labelled(histories, target) & ~holds).sum() - holds.sum())
+
+
+def _find_labelled(histories: Histories, target: Target) -> Flags:
     labelled = np.zeros(len(histories), np.bool_)
-    for item in target.revealing(histories.items):
+    for item in target.revealing(column.item for column in histories.columns):
         labelled[histories.rows_with(item)] = True
+    return labelled
+
+
+def _find_known(histories: Histories, target: Target, votes: int, options: HistoryOptions) -> Flags:
+    labelled = _find_labelled(histories, target)
     # Where readings mostly say "healthy" outright, one that says nothing has no label yet.
-    says_healthy = (labelled & ~holds).sum() > holds.sum()
+    says_healthy = votes > 0
     ends = (histories.keys.position >= 0) | ~np.isnan(histories.keys.time)
     if options.unlabelled != "unknown":
         labelled |= ~(ends & says_healthy & (options.unlabelled == "auto"))
@@ -191,24 +230,21 @@ def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats
     return np.where(is_same_entity & ~np.isnan(time), found, -1)
 
 
-def _look_ahead(
-    histories: Histories, occurrences: tuple[Ints, Floats], horizon: float, windows: bool
-) -> tuple[Flags, Flags]:
+def find_clocks(histories: Histories, options: HistoryOptions) -> Floats:
+    """Each entity has its own clock, so one that falls silent is not taken to be healthy."""
     keys = histories.keys
-    if len(histories) and np.isnan(keys.time).all():
-        raise InputError(
-            "--horizon needs histories with a time: name its field with --time, "
-            "and for transactions use --history event or a window"
-        )
-    following = np.append(occurrences[1], np.inf)[
-        next_occurrence(occurrences, keys.entity, keys.time)
+    clocks = np.full(len(keys.entities), -np.inf)
+    if options.window:
+        rows, _, latest = histories.column(EVENT_TIMES)
+        np.maximum.at(clocks, keys.entity[rows], latest)
+    else:
+        np.maximum.at(clocks, keys.entity, np.nan_to_num(keys.time, nan=-np.inf))
+    return clocks
+
+
+def _look_ahead(keys: Keys, outlook: Outlook, horizon: float) -> tuple[Flags, Flags]:
+    following = np.append(outlook.occurrences[1], np.inf)[
+        next_occurrence(outlook.occurrences, keys.entity, keys.time)
     ]
     positive = following <= keys.time + horizon
-    # Each entity has its own clock, so one that falls silent is not taken to be healthy.
-    clock = np.full(len(keys.entities), -np.inf)
-    if windows:
-        rows, _, latest = histories.column(EVENT_TIMES)
-        np.maximum.at(clock, keys.entity[rows], latest)
-    else:
-        np.maximum.at(clock, keys.entity, np.nan_to_num(keys.time, nan=-np.inf))
-    return positive, positive | (keys.time + horizon <= clock[keys.entity])
+    return positive, positive | (keys.time + horizon <= outlook.clocks[keys.entity])

@@ -1,6 +1,8 @@
 """The limits of a search. Passing one ends it with advice, never with a partial result."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from qarma.core.base.errors import BudgetError
 from qarma.core.mining.options import BudgetOptions
@@ -34,6 +36,18 @@ class Budget:
         self._started = time.monotonic()
         self._rules = 0
         self._reserved = 0
+
+    @property
+    def room_for_rules(self) -> int:
+        fitting = (self.options.max_memory - self._reserved) // BYTES_PER_RULE
+        return min(self.options.max_rules, fitting) - self._rules
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For other work between two searches."""
+        started = time.monotonic()
+        yield
+        self._started += time.monotonic() - started
 
     def reserve(self, size: int) -> None:
         """Account for the bit vectors of the next problem."""

@@ -3,8 +3,10 @@
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -72,7 +74,33 @@ def _connect_client(address: str) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
     with client:
-        yield client
+        try:
+            yield client
+        except QarmaError:
+            raise
+        except Exception as error:
+            message = f"mining on the Dask cluster at {address} failed: {error!r}"
+            raise QarmaError(message) from error
+
+
+@contextmanager
+def open_mapper(address: str) -> Iterator[Callable[[Callable[[Any], Any], Iterable[Any]], Any]]:
+    """Yield a `map` that spreads its arguments over the workers, and returns in any order."""
+    with _connect_client(address) as client:
+        yield partial(_spread, client, address)
+
+
+def _spread(
+    client: Any, address: str, work: Callable[[Any], Any], arguments: Iterable[Any]
+) -> Iterator[Any]:
+    remaining, at_once = iter(arguments), 2 * max(sum(client.nthreads().values()), 1)
+    while wave := list(islice(remaining, at_once)):
+        pending = {client.submit(_list_result, work, each, pure=False) for each in wave}
+        yield from filter(None, _gather_results(client, pending, address))
+
+
+def _list_result(work: Callable[[Any], Any], argument: Any) -> list[Any]:
+    return [work(argument)]
 
 
 def run_on_cluster(
@@ -92,12 +120,6 @@ def run_on_cluster(
                 for first in range(count)
             }
             yield from _gather_results(client, pending, address)
-        except QarmaError:
-            raise
-        except Exception as error:
-            raise QarmaError(
-                f"mining on the Dask cluster at {address} failed: {error!r}"
-            ) from error
         finally:
             if client.status == "running":
                 client.cancel(list(pending))

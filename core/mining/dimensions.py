@@ -24,12 +24,23 @@ class Dimension:
 
     @classmethod
     def of(
-        cls, column: Column, cells: Cells, upper: bool, positive: Flags | None, min_count: int
+        cls,
+        column: Column,
+        cells: Cells,
+        upper: bool,
+        positive: Flags | None,
+        min_count: int,
+        widest: Floats | None = None,
     ) -> "Dimension":
-        """Find the levels that enough histories reach; enough positives, given a target."""
+        """Find the levels that enough histories reach; enough positives, given a target.
+
+        If the cells are a sample, `widest` are the first levels of all histories.
+        """
         values = -cells.low if upper else cells.high
         ordered = np.sort(values)
         distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+        if widest is not None:
+            distinct = np.union1d(distinct, widest)
         if positive is not None:
             ordered = np.sort(values[positive[cells.rows]])
         highest = ordered[-min_count] if len(ordered) >= min_count else -np.inf

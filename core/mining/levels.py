@@ -1,5 +1,6 @@
 """Chooses what each search tries: its items, the levels of their bounds, and its consequents."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -8,18 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labelled, find_hidden_items, why_unseen
 from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import Target
 from qarma.core.mining.baskets import Stock, is_sparse, take_stock
 from qarma.core.mining.dimensions import Dimension, round_levels
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.scope import Item, settle_scope
 from qarma.core.mining.thresholds import Criteria
+from qarma.core.rules.arrays import Consequent
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.consequents import make_consequent
 
@@ -64,6 +67,16 @@ class PlainBaskets(NamedTuple):
 Search = Levels | PlainBaskets
 
 
+class Survey(NamedTuple):
+    """What a sample cannot tell of all the histories whose outcome is known."""
+
+    criteria: Criteria
+    positives: int
+    items: dict[str, int]  # how many have each
+    columns: dict[Column, int]
+    widest: dict[tuple[Column, bool], Floats]  # the first levels of each lower and upper side
+
+
 class _Target(NamedTuple):
     number: int
     consequent: Condition
@@ -82,11 +95,7 @@ def choose_levels(labelled: Labelled, options: MiningOptions, notify: Notify) ->
             continue
         outcomes = labelled.outcomes[number]
         if unknown := int((~outcomes.known).sum()):
-            hint = "" if labelling.horizon else "; --unlabelled healthy would count them"
-            notify(
-                f"{outcomes.target}: left out {unknown:,} of {len(histories):,} histories, whose "
-                f"outcome is not known{hint}"
-            )
+            notify(describe_unknown(outcomes.target, unknown, len(histories), labelling))
         if unknown < len(histories):
             consequent, known = make_consequent(outcomes.target, labelled), outcomes.known
             target = _Target(
@@ -94,6 +103,26 @@ def choose_levels(labelled: Labelled, options: MiningOptions, notify: Notify) ->
             )
             population = histories.take(known) if unknown else histories
             yield _choose_for(target, population, labelling, options, notify)
+
+
+def describe_unknown(target: Target, unknown: int, total: int, labelling: HistoryOptions) -> str:
+    hint = "" if labelling.horizon else "; --unlabelled healthy would count them"
+    return (
+        f"{target}: left out {unknown:,} of {total:,} histories, whose outcome is not known{hint}"
+    )
+
+
+def choose_levels_by_sample(
+    sample: Histories,
+    positive: Flags,
+    survey: Survey,
+    consequent: Consequent,
+    labelling: HistoryOptions,
+    notify: Notify,
+) -> Levels:
+    """With every positive in the sample, levels other than `auto` are those of all histories."""
+    target = _Target(consequent.target, consequent.condition, positive, by_level=False)
+    return _choose_for(target, sample, labelling, survey.criteria.options, notify, survey)
 
 
 def _choose_for_all(
@@ -115,13 +144,19 @@ def _choose_for(
     labelling: HistoryOptions,
     options: MiningOptions,
     notify: Notify,
+    survey: Survey | None = None,
 ) -> Levels:
     positive = target.positive if target else None
-    criteria = Criteria.settle(options, len(histories), positive)
+    positives = int(target.positive.sum()) if target else None
+    if survey:
+        least = math.ceil(survey.criteria.min_count * (positives or 1) / survey.positives)
+        criteria = replace(survey.criteria, min_count=least)
+    else:
+        criteria = Criteria.settle(options, len(histories), positives)
     # With every level as a consequent, any history that has the target may support a rule.
     supporting = None if target and target.by_level else positive
     hidden = find_hidden_items(histories, labelling)
-    frequent = dict(_find_frequent_items(histories, criteria, supporting, hidden))
+    frequent = dict(_find_frequent_items(histories, criteria, supporting, hidden, survey))
     scope = settle_scope(list(frequent.values()), criteria, positive)
     thinned: dict[str, int] = {}  # the most levels left in each thinned column
 
@@ -179,7 +214,11 @@ def _make_ladders(
 
 
 def _find_frequent_items(
-    histories: Histories, criteria: Criteria, positive: Flags | None, hidden: set[str]
+    histories: Histories,
+    criteria: Criteria,
+    positive: Flags | None,
+    hidden: set[str],
+    survey: Survey | None,
 ) -> Iterator[tuple[str, Item]]:
     sides = (False, True) if criteria.options.bounds == "both" else (False,)
     cell_counts = dict(zip(histories.columns, np.diff(histories.starts).tolist(), strict=True))
@@ -190,16 +229,18 @@ def _find_frequent_items(
         count = len(rows) if positive is None else np.count_nonzero(positive[rows])
         if count < criteria.min_count or item in hidden:
             continue
-        dimensions = []
+        dimensions, having = [], survey.items[item] if survey else len(rows)
         for column in columns if criteria.max_bounds else ():
             cells = histories.column(column)
+            is_always = (survey.columns[column] if survey else len(cells.rows)) == having
             for upper in sides if column.attr else ():
-                dimension = Dimension.of(column, cells, upper, positive, criteria.min_count)
-                if len(cells.rows) == len(rows):  # the widest level is the same as presence
+                widest = survey.widest[column, upper] if survey else None
+                dimension = Dimension.of(column, cells, upper, positive, criteria.min_count, widest)
+                if is_always:  # the widest level is the same as presence
                     dimension = replace(dimension, levels=dimension.levels[1:])
                 if len(dimension.levels):
                     dimensions.append(dimension)
-        yield item, Item(dimensions, len(rows) == len(histories), rows)
+        yield item, Item(dimensions, having == criteria.total, rows)
 
 
 def _choose_attr(histories: Histories, asked: str | None) -> str | None:

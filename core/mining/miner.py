@@ -28,18 +28,37 @@ def find_rules(
     searches: Iterable[Search], count: int, limits: BudgetOptions, progress: Progress | None = None
 ) -> RuleArrays:
     """Run the searches in turn, within one budget. There are at most `count` of them."""
-    budget, parts, shown = Budget(limits), [], 0.0
-    for search in searches:
+    budget = Budget(limits)
+    return RuleArrays.concat(
+        [_search(s, budget, follow(max(s.target, 0), count, budget, progress)) for s in searches]
+    )
 
-        def report(share: float, before: int = max(search.target, 0)) -> None:
-            nonlocal shown
-            budget.check_time((before + share) / count)
-            shown = max(shown, (before + share) / count)  # a search may start over
-            if progress:
-                progress(shown)
 
-        parts.append(_search(search, budget, report))
-    return RuleArrays.concat(parts)
+def follow(before: int, count: int, budget: Budget, progress: Progress | None) -> Progress:
+    """Watch the time and pass on the progress of one of `count` searches."""
+    shown = 0.0
+
+    def report(share: float) -> None:
+        nonlocal shown
+        budget.check_time((before + share) / count)
+        shown = max(shown, (before + share) / count)  # a search may start over
+        if progress:
+            progress(shown)
+
+    return report
+
+
+def search_problem(
+    problem: Problem, legend: Legend, target: int, budget: Budget, report: Progress
+) -> RuleArrays:
+    harvests = _run_tasks(problem, partial(Searcher, problem), budget, report)
+    return _join_harvests(problem, legend, harvests, target)
+
+
+def make_rules(legend: Legend, harvest: Harvest, consequents: list[Consequent]) -> RuleArrays:
+    level, hits, fired, lengths, terms = harvest
+    conditions, beyond, starts, terms = _make_intervals(legend, offsets(lengths), terms)
+    return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
 
 
 def _search(search: Search, budget: Budget, report: Progress) -> RuleArrays:
@@ -91,15 +110,14 @@ def _join_harvests(
         parts = by_goal.pop(goal)
         joined = parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first()
         ordered.append(joined._replace(level=joined.level + int(problem.goal_levels[goal])))
-    level, hits, fired, lengths, terms = Harvest.concat(ordered)
+    harvest = Harvest.concat(ordered)
     del ordered
     counts = np.bitwise_count(problem.goal_bits).sum(axis=1).tolist()
     consequents = [
         Consequent(condition, count, problem.criteria.total, target)
         for condition, count in zip(legend.consequents, counts, strict=True)
     ]
-    conditions, beyond, starts, terms = _make_intervals(legend, offsets(lengths), terms)
-    return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
+    return make_rules(legend, harvest, consequents)
 
 
 def _make_intervals(

@@ -53,6 +53,12 @@ class MiningOptions(OptionSet):
         "N|all|auto",
         "Thin longer columns to N levels; auto thins only those too long to search.",
     )
+    sample: int | None = option(
+        None,
+        whole(10),
+        "N",
+        "With a target, hold at most N histories in memory; counts stay exact. [default: 250,000]",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

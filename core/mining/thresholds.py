@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints, Words
+from qarma.core.base.arrays import Ints, Words
 from qarma.core.base.errors import InputError
 from qarma.core.mining.counting import Demands
 from qarma.core.mining.options import MiningOptions
@@ -14,7 +14,7 @@ from qarma.core.mining.search import Goal
 
 _NO_LEAST = -(2**62)
 # Confidences are compared as floats, which tell all fractions apart up to this denominator.
-_MAX_HISTORIES = 2**26
+MOST_HISTORIES = 2**26
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,12 @@ class Criteria:
     max_bounds: int
 
     @classmethod
-    def settle(cls, options: MiningOptions, total: int, positive: Flags | None) -> "Criteria":
+    def settle(cls, options: MiningOptions, total: int, positives: int | None) -> "Criteria":
         """Fill in the defaults, which differ with a target: see docs/rules.md."""
-        if total > _MAX_HISTORIES:
-            raise InputError(f"at most {_MAX_HISTORIES:,} histories can be mined; use --retain")
+        if total > MOST_HISTORIES:
+            raise InputError(f"at most {MOST_HISTORIES:,} histories can be mined; use --retain")
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
-        if positive is not None:
-            positives = int(positive.sum())
+        if positives is not None:
             min_count = max(3, math.ceil(positives / 50))
             confidence = min(confidence, max(Fraction(3, 10), Fraction(2 * positives, total)))
         if options.support is not None:

@@ -14,6 +14,7 @@ from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 
 _WORDS_AT_ONCE = 1 << 20
+_WORDS_IN_CACHE = 128  # of each condition
 
 
 class Matcher:
@@ -71,6 +72,11 @@ class Firer:
 
     def any_fired(self, histories: Histories) -> Flags:
         return unpack(np.bitwise_or.reduce(self.bits(histories)), len(histories))
+
+    def unite(self, histories: Histories, group: Ints, groups: int) -> Words:
+        """For each group of rules, the histories for which any of them fires."""
+        met = self.matcher.bits(histories)
+        return _unite(met, self.rules.starts, self.rules.terms, group, groups)
 
     def counts(self, histories: Histories, labels: Sequence[Labels]) -> Ints:
         """Count afresh. Per rule, four rows: it holds, it fires, its consequent holds, all."""
@@ -154,3 +160,24 @@ def _conjoin(met: Words, starts: Ints, terms: Ints) -> Words:
             for word in range(np.uint64(met.shape[1])):
                 fired[rule, word] &= met[terms[at], word]
     return fired
+
+
+@kernel
+def _unite(met: Words, starts: Ints, terms: Ints, group: Ints, groups: int) -> Words:
+    unions, fired = (
+        np.zeros((groups, met.shape[1]), np.uint64),
+        np.empty(_WORDS_IN_CACHE, np.uint64),
+    )
+    for first in range(0, met.shape[1], _WORDS_IN_CACHE):
+        own = met[:, first : first + _WORDS_IN_CACHE].copy()
+        words = np.uint64(own.shape[1])
+        for rule in range(len(group)):
+            fired[:] = ~np.uint64(0)
+            for at in range(starts[rule], starts[rule + 1]):
+                term = terms[at]
+                for word in range(words):
+                    fired[word] &= own[term, word]
+            union = unions[group[rule], first:]
+            for word in range(words):
+                union[word] |= fired[word]
+    return unions

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from qarma.core import mine
+from qarma.core.backtesting import backtest
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import label
-from qarma.core.learning import backtest, learn
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from tests.support import plant
 

@@ -5,8 +5,8 @@ import random
 import time
 
 from qarma.core import mine
+from qarma.core.backtesting import backtest
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import backtest
 from qarma.core.options import Options
 
 OPTIONS = {"target": "failure>=1"}

@@ -6,6 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.discovery.candidates import Offer, propose_items
 from qarma.core.alerts.discovery.judging import Codes, Gain, Judge, compare
+from qarma.core.alerts.model import Model
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.seeds import rank_sides
@@ -16,7 +17,9 @@ from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.parsing import MOST_CHARACTERS
 from qarma.core.histories.derived.slots import name_field
 from qarma.core.histories.derived.workbench import Workbench
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_hidden_items
+from qarma.core.histories.table import Histories
 
 _MOST_ITEMS = 10  # for each target
 _LEAST_POSITIVES, _LEAST_GROUPS = 10, 5  # fewer cannot show that anything helps
@@ -33,7 +36,19 @@ _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise s
 _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6
 
 
-def find_items(
+def fit_derivation(
+    histories: Histories, options: DataOptions, in_force: Model | None, is_whole: bool
+) -> tuple[Derived, Derivation]:
+    """Find the items of `--derive auto`, fit the constants of all, and derive them."""
+    before = in_force.derivation if in_force else Derivation()
+    bench, found = Workbench(histories, options, before), []
+    if options.derives_auto:
+        used = in_force.plan_firing().items if in_force else ()
+        found = _find_items(bench, before.found, used, is_whole)
+    return bench.derive(found)
+
+
+def _find_items(
     bench: Workbench, in_force: Sequence[str], used: Collection[str], is_whole: bool
 ) -> list[str]:
     """The items in force stay, unless room is short and no alert rule has `used` them."""

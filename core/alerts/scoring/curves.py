@@ -5,35 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.scoring.scores import Scores
+from qarma.core.base.arrays import Ints
 from qarma.core.base.bits import unpack
 from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
 
+_PERCENTS = 101
 
-def trace_curve(
-    rules: RuleArrays, test: Histories, outcomes: Outcomes, generalize: bool
-) -> Iterator[dict[str, float]]:
+
+def find_best_confidence(rules: RuleArrays, test: Histories, generalize: bool) -> Ints:
+    """For each history, the percent of confidence of the best rule that fires on it; or -1."""
+    percent, best = _round_confidence(rules), np.full(len(test), -1, np.int8)
+    unions = Firer(rules, generalize).unite(test, percent, _PERCENTS)
+    for level in np.unique(percent).tolist():
+        best[unpack(unions[level], len(test))] = level
+    return best
+
+
+def trace_curve(rules: RuleArrays, best: Ints, outcomes: Outcomes) -> Iterator[dict[str, float]]:
     """The paper's figure 1: fire every mined rule, down to a falling confidence."""
-    percent = (rules.count.astype(np.int64) * 100) // rules.antecedent_count
-    order = np.argsort(-percent, kind="stable")
-    unions: dict[int, np.ndarray] = {}
-    for chunk, bits in Firer(rules.take(order), generalize).chunks(test):
-        levels = percent[order[chunk]]
-        for level in np.unique(levels).tolist():
-            union = np.bitwise_or.reduce(bits[levels == level])
-            unions[level] = union | unions.get(level, np.uint64(0))
-    fired = np.zeros(len(test), np.bool_)
-    for level in sorted(unions, reverse=True):
-        fired |= unpack(unions[level], len(test))
-        scores = Scores.of(fired[outcomes.known], outcomes.positive[outcomes.known])
+    right, wrong = (
+        np.cumsum(np.bincount(_PERCENTS - 1 - best[chosen], minlength=_PERCENTS + 1))[::-1].tolist()
+        for chosen in (outcomes.positive, outcomes.known & ~outcomes.positive)
+    )
+    for level in np.unique(_round_confidence(rules))[::-1].tolist():
         yield {
             "confidence": level / 100,
-            "recall": scores.recall,
-            "false_alarm_rate": scores.false_alarm_rate,
+            "recall": right[level + 1] / max(right[0], 1),
+            "false_alarm_rate": wrong[level + 1] / max(wrong[0], 1),
         }
+
+
+def _round_confidence(rules: RuleArrays) -> Ints:
+    return (rules.count.astype(np.int64) * 100) // rules.antecedent_count
 
 
 def pool_curves(folds: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:

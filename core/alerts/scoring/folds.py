@@ -11,15 +11,16 @@ from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.curves import pool_curves
 from qarma.core.alerts.scoring.episodes import score_episodes
+from qarma.core.alerts.scoring.firings import Firings
 from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
-from qarma.core.alerts.scoring.single_threshold import fire_threshold
 from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labelled
-from qarma.core.histories.table import Histories, Keys
-from qarma.core.rules.firing import Firer
+from qarma.core.histories.pieces.stacking import stack
+from qarma.core.histories.table import Keys
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 
@@ -42,43 +43,26 @@ def assign_folds(keys: Keys, folds: int) -> Ints:
 
 
 def pool_folds(
-    labelled: Labelled,
-    fold_of: Ints,
     results: Sequence[Backtest],
     final: Model | None,
-    generalize: bool,
+    options: HistoryOptions,
     labels: Mapping[str, str] | None,
 ) -> Backtest:
     """Score every history by its own fold's alert set. `final` was learned on all of them."""
-    histories = labelled.histories
-    fired = _fire_folds(histories, fold_of, results, generalize)
+    histories = stack([result.firings.histories for result in results])
+    labelled = Labelled(histories, options)
     targets = [
-        _pool_target(labelled, number, fired[number], results, final, labels)
+        _pool_target(labelled, number, results, final, labels)
         for number in range(len(labelled.outcomes))
     ]
-    alerts = [alert for result in results for alert in result.alerts]
-    trained_on = len(histories) if final else 0
-    return Backtest(final or Model.blank(), alerts, targets, trained_on, histories, len(results))
-
-
-def _fire_folds(
-    histories: Histories, fold_of: Ints, results: Sequence[Backtest], generalize: bool
-) -> np.ndarray:
-    """For each target, two rows of flags: where its rules fired, and where its threshold did."""
-    fired = np.zeros((len(results[0].targets), 2, len(histories)), np.bool_)
-    for fold, result in enumerate(results):
-        is_test = fold_of == fold
-        for alert_set in result.model.alert_sets:
-            by_rules, by_threshold = fired[alert_set.number]
-            by_rules[is_test] = Firer(alert_set.rules, generalize).any_fired(result.test)
-            by_threshold[is_test] = fire_threshold(alert_set.threshold, result.test)
-    return fired
+    firings = Firings(histories, [alert for result in results for alert in result.alerts], [])
+    trained_on, read_entity = len(histories) if final else 0, results[0].read_entity
+    return Backtest(final or Model.blank(), targets, trained_on, firings, read_entity, len(results))
 
 
 def _pool_target(
     labelled: Labelled,
     number: int,
-    fired: np.ndarray,
     results: Sequence[Backtest],
     final: Model | None,
     labels: Mapping[str, str] | None,
@@ -93,8 +77,10 @@ def _pool_target(
         for alert in result.alerts
         if alert["target"] == alert_set.target
     ]
-    by_rules = fired[0]
-    by_threshold = fired[1] if any(alert_set.threshold for alert_set in fold_sets) else None
+    fired = [result.firings.targets[number] for result in results]
+    by_rules, by_threshold = np.concatenate([own.by_rules for own in fired]), None
+    if any(alert_set.threshold for alert_set in fold_sets):
+        by_threshold = np.concatenate([own.by_threshold for own in fired])
     threshold = describe_threshold(shown.threshold if shown else None, labels)
     warnings = drop_repeats(w for s in filter(None, [shown, *fold_sets]) for w in s.warnings)
     folds = [

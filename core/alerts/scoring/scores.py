@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from qarma.core.base.arrays import Flags
+from qarma.core.base.arrays import Flags, Floats, count_weighted
 
 
 class Scores(NamedTuple):
@@ -12,9 +12,9 @@ class Scores(NamedTuple):
     tn: int
 
     @classmethod
-    def of(cls, fired: Flags, positive: Flags) -> Self:
-        tp, alarms, positives = int((fired & positive).sum()), int(fired.sum()), int(positive.sum())
-        return cls(tp, alarms - tp, positives - tp, len(fired) - alarms - positives + tp)
+    def of(cls, fired: Flags, positive: Flags, weight: Floats | None = None) -> Self:
+        kinds = (fired & positive, fired & ~positive, ~fired & positive, ~fired & ~positive)
+        return cls(*(count_weighted(kind, weight) for kind in kinds))
 
     @property
     def precision(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import Column
 from qarma.core.histories.options import HistoryOptions
@@ -18,11 +18,12 @@ def choose_threshold(
     histories: Histories, outcomes: Outcomes, options: HistoryOptions
 ) -> Condition | None:
     """The bound, or the text, with the best row F1. Of equals, the first by name wins."""
-    positives = int(outcomes.positive.sum())
+    positives = outcomes.count(outcomes.positive)
     best, best_f1 = None, 0.0
     for columns in histories.items.values():
         for column in columns:
-            hits = int(outcomes.positive[histories.column(column).rows].sum())
+            rows = histories.column(column).rows
+            hits = outcomes.count(rows[outcomes.positive[rows]])
             # Most texts are too rare to win, even without a false alarm.
             if 2 * hits <= best_f1 * (hits + positives) or not is_evidence(column, options):
                 continue
@@ -43,22 +44,26 @@ def _try_column(
 ) -> Iterator[tuple[Condition, float]]:
     if column.attr is None:
         rows = histories.rows_with(column.item)
-        hits, alarms = outcomes.positive[rows].sum(), outcomes.known[rows].sum()
-        yield Condition(column.item), float(2 * hits / (alarms + positives))
+        hits, alarms = (outcomes.count(rows[c[rows]]) for c in (outcomes.positive, outcomes.known))
+        yield Condition(column.item), 2 * hits / (alarms + positives)
         return
     rows, low, high = histories.column(column)
-    known, positive = outcomes.known[rows], outcomes.positive[rows]
-    highs = np.sort(high[known])
-    lows = highs if np.array_equal(low, high) else np.sort(low[known])  # the sort is the cost
-    least, f1 = _find_lower_bound(highs, high[positive], positives)
+    known = outcomes.known[rows]
+    least, f1 = _find_lower_bound(high[known], rows[known], outcomes, positives)
     yield Condition(column.item, column.attr, min=least), f1
-    most, f1 = _find_lower_bound(-lows[::-1], -low[positive], positives)
+    most, f1 = _find_lower_bound(-low[known], rows[known], outcomes, positives)
     yield Condition(column.item, column.attr, max=-most), f1
 
 
-def _find_lower_bound(ordered: Floats, failing: Floats, positives: int) -> tuple[float, float]:
+def _find_lower_bound(
+    values: Floats, rows: Ints, outcomes: Outcomes, positives: int
+) -> tuple[float, float]:
     """The best bound lies on a positive's value: any lower, and it only adds false alarms."""
-    bounds, below = np.unique(np.sort(failing), return_index=True)
-    alarms = len(ordered) - np.searchsorted(ordered, bounds)
-    f1 = 2 * (len(failing) - below) / (alarms + positives)
-    return float(bounds[f1.argmax()]), float(f1.max())
+    order = np.argsort(values)
+    values, rows = values[order], rows[order]
+    weight = np.ones(len(rows)) if outcomes.weight is None else outcomes.weight[rows]
+    positive = outcomes.positive[rows]
+    cuts = np.searchsorted(values, values[positive])
+    hits, alarms = (np.cumsum(own[::-1])[::-1][cuts] for own in (weight * positive, weight))
+    f1 = 2 * hits / (alarms + positives)
+    return float(values[cuts[f1.argmax()]]), float(f1.max())

@@ -35,9 +35,19 @@ def fire_draft(draft: Draft, histories: Histories) -> Flags:
     fired = np.ones(len(histories), np.bool_)
     for side, least in draft.items():
         rows, values = side.read(histories)
+        if len(rows) == len(histories):
+            fired &= values >= least
+            continue
         meets = np.zeros(len(histories), np.bool_)
         meets[rows[values >= least]] = True
         fired &= meets
+    return fired
+
+
+def fire_any(drafts: Iterable[Draft], histories: Histories) -> Flags:
+    fired = np.zeros(len(histories), np.bool_)
+    for draft in drafts:
+        fired |= fire_draft(draft, histories)
     return fired
 
 
@@ -53,24 +63,36 @@ def make_draft(antecedent: Iterable[Condition]) -> Draft:
     return draft
 
 
+def list_drafts(rules: RuleArrays) -> list[Draft]:
+    return [make_draft(rules.antecedent(rule)) for rule in range(len(rules))]
+
+
 def count_rules(
     drafts: Sequence[Draft], histories: Histories, positive: Flags, consequent: Consequent
 ) -> RuleArrays:
     """Make rules with exact counts, in the order given."""
-    antecedents = [_make_conditions(draft) for draft in drafts]
-    conditions = [condition for antecedent in antecedents for condition in antecedent]
     counts = np.zeros((2, len(drafts)), np.int32)
     for number, draft in enumerate(drafts):
         fired = fire_draft(draft, histories)
         counts[:, number] = np.count_nonzero(fired & positive), np.count_nonzero(fired)
+    beyond = find_beyond(drafts, histories, np.ones(len(histories), np.bool_))
+    return spell_rules(drafts, beyond, counts, consequent)
+
+
+def spell_rules(
+    drafts: Sequence[Draft], beyond: Floats, counts: Ints, consequent: Consequent
+) -> RuleArrays:
+    """`counts` has a row of hits, and one of firings."""
+    antecedents = [_make_conditions(draft) for draft in drafts]
+    conditions = [condition for antecedent in antecedents for condition in antecedent]
     return RuleArrays(
         conditions,
-        np.array([_find_beyond(c, histories) for c in conditions], np.float64).reshape(-1, 2),
+        beyond,
         [consequent] if drafts else [],
         offsets(np.array(list(map(len, antecedents)), np.int64)),
         np.arange(len(conditions), dtype=np.int32),
         np.zeros(len(drafts), np.int32),
-        *counts,
+        *counts.astype(np.int32),
     )
 
 
@@ -88,8 +110,16 @@ def _make_conditions(draft: Draft) -> list[Condition]:
     return list(conditions.values())
 
 
-def _find_beyond(condition: Condition, histories: Histories) -> tuple[float, float]:
-    _, low, high = histories.column(Column(condition.item, condition.attr))
-    below = high[:0] if condition.min is None else high[high < condition.min]
-    above = low[:0] if condition.max is None else low[low > condition.max]
-    return below.max() if len(below) else np.nan, above.min() if len(above) else np.nan
+def find_beyond(drafts: Sequence[Draft], histories: Histories, known: Flags) -> Floats:
+    """For each condition of the drafts, the known values just outside its bounds, or NaN."""
+    beyond = []
+    for item, attr, least, most, _ in (c for draft in drafts for c in _make_conditions(draft)):
+        rows, low, high = histories.column(Column(item, attr))
+        pair = [-np.inf, np.inf]
+        if least is not None:
+            pair[0] = np.where((high < least) & known[rows], high, -np.inf).max(initial=-np.inf)
+        if most is not None:
+            pair[1] = np.where((low > most) & known[rows], low, np.inf).min(initial=np.inf)
+        beyond.append(pair)
+    found = np.array(beyond, np.float64).reshape(-1, 2)
+    return np.where(np.isinf(found), np.nan, found)

@@ -1,6 +1,6 @@
 """The histories that a selection learns from, in groups that count as independent evidence."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
@@ -8,11 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints, Words
+from qarma.core.alerts.selection.bounds import Draft
+from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted
 from qarma.core.histories.table import Histories
 
 # With fewer failing entities than this, too few would be left in each fold to learn from.
 _FLEET = 5
+_GAP = 5  # in a sample, a run is over after this many times the usual gap between its histories
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -26,10 +28,16 @@ class Cases:
     group: Ints  # an entity; where few entities fail, its time from one failure to the next
     run_length: float  # how many positive histories come in a row, on average
     derived: Collection[str] = ()  # items whose presence only says that there was enough past
+    weight: Floats | None = None  # in a sample: how many histories each stands for
 
     @classmethod
     def of(
-        cls, histories: Histories, positive: Flags, hidden: set[str], derived: Collection[str] = ()
+        cls,
+        histories: Histories,
+        positive: Flags,
+        hidden: set[str],
+        derived: Collection[str] = (),
+        weight: Floats | None = None,
     ) -> Self:
         """`hidden` are the items that no rule may use."""
         keys = histories.keys
@@ -39,15 +47,26 @@ class Cases:
         order = np.lexsort((positive, digest, keys.time, entity))
         ordered = positive[order]
         opens = (ordered[:-1] & ~ordered[1:]) | np.isnan(keys.time[order][1:])
+        if weight is not None:
+            opens |= ordered[:-1] & _find_gaps(entity[order], keys.time[order], weight[order])
         stretch = np.zeros(len(order), np.int64)
         stretch[order[1:]] = np.cumsum(opens | (np.diff(entity[order]) != 0))
         runs = len(np.unique(stretch[positive]))
         if len(np.unique(entity[positive])) >= _FLEET:
-            return cls(histories, positive, digest, entity, positive.sum() / runs, derived)
-        if runs > 1:
-            return cls(histories, positive, digest, stretch, positive.sum() / runs, derived)
-        # One unbroken run cannot be held out whole, so its histories must stand for themselves.
-        return cls(histories, positive, digest, np.argsort(order), 1.0, derived)
+            group = entity
+        elif runs > 1:
+            group = stretch
+        else:  # one unbroken run cannot be held out whole, so its histories stand for themselves
+            group, runs = np.argsort(order), int(positive.sum())
+        run_length = count_weighted(positive, weight) / runs
+        return cls(histories, positive, digest, group, run_length, derived, weight)
+
+    def count(self, chosen: Flags) -> int:
+        """How many histories these stand for."""
+        return count_weighted(chosen, self.weight)
+
+    def weigh(self, rows: Ints) -> Floats:
+        return np.ones(len(rows)) if self.weight is None else self.weight[rows]
 
     @cached_property
     def failing_entities(self) -> Ints:
@@ -60,6 +79,18 @@ class Cases:
             return False
         is_fleet = len(self.failing_entities) > 1 and len(keys.entities) > 2
         return not is_fleet or len(np.unique(keys.entity[hits])) > 1
+
+
+# Gives cases that are dense around some rules: see `Population.draw`.
+DrawCases = Callable[[Sequence[Draft]], Cases]
+
+
+def _find_gaps(entity: Ints, time: Floats, weight: Floats) -> Flags:
+    """Where histories that the sample lacks must lie between one and the next."""
+    gaps = np.nan_to_num(np.diff(time)) * (np.diff(entity) == 0)
+    pace = np.bincount(entity[1:], gaps, entity[-1] + 1) / np.bincount(entity, weight).clip(1)
+    is_gap: Flags = gaps > _GAP * pace[entity[1:]] * weight[:-1]
+    return is_gap
 
 
 def _digest_histories(histories: Histories, hidden: set[str]) -> Words:

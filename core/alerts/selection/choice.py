@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.selection import verdicts
-from qarma.core.alerts.selection.bounds import Draft, Side, fire_draft
-from qarma.core.alerts.selection.cases import Cases
+from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, fire_draft
+from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.refinement import drop_harmful, drop_idle, refine_bounds
-from qarma.core.alerts.selection.sample import Sample
+from qarma.core.alerts.selection.sample import Sample, list_suspects
 from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
 from qarma.core.alerts.selection.trials import Trial, Trials
 from qarma.core.base.arrays import Flags
@@ -26,18 +26,18 @@ class Choice(NamedTuple):
     cost: float | None  # of an alert, as a share of a hit; None if nothing was learned
 
 
-def choose_rules(cases: Cases, mined: RuleArrays, hidden: set[str], limits: Limits) -> Choice:
+def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: Limits) -> Choice:
     seeds = choose_seeds(mined)
-    evidence = rank_sides(cases, seeds, hidden)
+    evidence = rank_sides(draw([]), seeds, hidden)
     if not evidence:
         return Choice([], None)
-    sample = Sample.of(cases, list(evidence), seeds)
+    sample = Sample.of(draw(list_suspects(seeds)), list(evidence), seeds)
     trials = Trials(sample, seeds, limits)
 
     sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False))
     if (score := verdicts.score_f1(sample, sharp.held_out)) >= _FAIR:
-        choice = _settle_trial(sharp, trials, cases, limits)
-        hits, false_alarms = count_alarms(choice.drafts, cases)
+        choice = _settle_trial(sharp, trials, draw, limits)
+        hits, false_alarms = count_alarms(choice.drafts, draw(choice.drafts))
         is_flawless = (hits, false_alarms) == (limits.positives, 0)
         if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
             return choice
@@ -47,15 +47,13 @@ def choose_rules(cases: Cases, mined: RuleArrays, hidden: set[str], limits: Limi
         best = verdicts.choose_for_goal(sample, trials.try_sharp(for_goal=True) + smooth, limits)
     else:
         best = verdicts.choose_kind(sample, sharp, verdicts.choose_smooth(sample, smooth))
-    return _settle_trial(best, trials, cases, limits) if best else Choice([], None)
+    return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
 
 
 def count_alarms(drafts: list[Draft], cases: Cases) -> tuple[int, int]:
     """A set's hits and false alarms."""
-    fired = np.zeros(len(cases.positive), np.bool_)
-    for draft in drafts:
-        fired |= fire_draft(draft, cases.histories)
-    return int((fired & cases.positive).sum()), int((fired & ~cases.positive).sum())
+    fired = fire_any(drafts, cases.histories)
+    return cases.count(fired & cases.positive), cases.count(fired & ~cases.positive)
 
 
 def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
@@ -69,12 +67,13 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
     return telling
 
 
-def _settle_trial(trial: Trial, trials: Trials, cases: Cases, limits: Limits) -> Choice:
+def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits) -> Choice:
     """Fit the trial's way to all of the sample, and then settle the rules on all histories."""
     sample, (cost, penalty) = trials.sample, trial.terms
-    if not _is_beyond_chance(trial, trials, cases):
+    if not _is_beyond_chance(trial, trials):
         return Choice([], None)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
+    cases = draw(fitted)
     drafts = refine_bounds(fitted, cases, cost, trial.is_sharp)
     if trial.is_sharp:
         drafts = drop_idle(drafts, cases, cost, penalty * limits.positives / sample.positive.sum())
@@ -87,11 +86,8 @@ def _settle_trial(trial: Trial, trials: Trials, cases: Cases, limits: Limits) ->
     return Choice(drafts, cost)
 
 
-def _is_beyond_chance(trial: Trial, trials: Trials, cases: Cases) -> bool:
-    sample, among = trials.sample, np.ones(len(trials.sample.rows), np.bool_)
-    # Where one machine alone fails, a rule that merely recognizes it would look right.
-    if len(cases.failing_entities) == 1:
-        among = cases.histories.keys.entity[sample.rows] == cases.failing_entities[0]
+def _is_beyond_chance(trial: Trial, trials: Trials) -> bool:
+    sample, among = trials.sample, trials.sample.comparable
     if verdicts.beats_chance(sample, trial, among):
         return True
     return trials.risk is not None and verdicts.ranks_beyond_chance(sample, trials.risk, among)
@@ -101,7 +97,7 @@ def why_unfit(draft: Draft, cases: Cases, limits: Limits) -> str | None:
     fired = fire_draft(draft, cases.histories)
     if not cases.is_supported(fired):
         return "fewer than two failures, or fewer than two entities of the fleet, bear it out"
-    if not limits.admits_rule(int((fired & cases.positive).sum()), int(fired.sum())):
+    if not limits.admits_rule(cases.count(fired & cases.positive), cases.count(fired)):
         return "it no longer has the support or the confidence that the settings ask for"
     return None
 

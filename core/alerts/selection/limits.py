@@ -27,7 +27,7 @@ class Limits:
     def of(
         cls, mining: MiningOptions, alerts: AlertOptions, positives: int, total: int, threads: int
     ) -> Self:
-        share = Fraction(positives, total)
+        share = Fraction(positives, max(total, 1))
         least = max(mining.confidence or Fraction(0), (mining.lift or 0) * share)
         if mining.conviction:
             least = max(least, 1 - (1 - share) / mining.conviction)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.selection.bounds import Draft, Side, fire_draft
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Floats, Ints
 from qarma.core.base.round_numbers import find_shortest
 
 _LEAST_NEAR, _MOST_NEAR = 20, 5_000  # histories on each side of a bound that have a say in it
@@ -27,8 +27,7 @@ def refine_bounds(drafts: list[Draft], cases: Cases, cost: float, is_sharp: bool
         for side in [side for side in draft if side.attr]:
             rows, values = side.read(cases.histories)
             decided = (fire_draft(_drop_side(draft, side), cases.histories) & (covers == 0))[rows]
-            positive = cases.positive[rows[decided]]
-            border = _Border(values[decided], positive, draft[side], cost, cases.run_length)
+            border = _Border(values[decided], rows[decided], cases, draft[side], cost)
             if is_sharp or border.is_refuted():
                 draft[side] = border.choose_threshold()
         covers += fire_draft(draft, cases.histories)
@@ -41,7 +40,7 @@ def drop_idle(drafts: list[Draft], cases: Cases, cost: float, least_gain: float)
 
     def measure_gain(draft: Draft) -> float:
         alone = fire_draft(draft, cases.histories) & (covers == 0)
-        return np.count_nonzero(alone & cases.positive) - cost * np.count_nonzero(alone)
+        return cases.count(alone & cases.positive) - cost * cases.count(alone)
 
     for number in reversed(range(len(drafts))):
         draft = drafts.pop(number)
@@ -87,12 +86,14 @@ def _count_covers(drafts: list[Draft], cases: Cases) -> np.ndarray:
 class _Border:
     """The histories near a bound that it alone decides. Cut `c` keeps the values from `c` on."""
 
-    def __init__(
-        self, values: Floats, positive: Flags, least: float, cost: float, run_length: float
-    ) -> None:
-        self._least = least
+    def __init__(self, values: Floats, rows: Ints, cases: Cases, least: float, cost: float) -> None:
+        self._least, run_length = least, cases.run_length
         order = np.argsort(values)
-        values, positive = values[order], positive[order]
+        values, positive, weight = (
+            values[order],
+            cases.positive[rows[order]],
+            cases.weigh(rows[order]),
+        )
         cut = int(np.searchsorted(values, least))
         near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
         self._values = np.unique(values[max(cut - near, 0) : cut + near])
@@ -102,8 +103,8 @@ class _Border:
             return
         starts = np.searchsorted(values, self._values)
         end = np.searchsorted(values, self._values[-1], side="right")
-        total = np.append(0, np.cumsum(positive))
-        hits, fired = total[end] - total[starts], end - starts
+        right, total = np.append(0, np.cumsum(positive * weight)), np.append(0, np.cumsum(weight))
+        hits, fired = right[end] - right[starts], total[end] - total[starts]
         best = 1 + int(np.argmax((hits - cost * fired)[1:]))
         inside = (hits[best] + 0.5) / (fired[best] + 1)
         outside = (hits[0] - hits[best] + 0.5) / (fired[0] - fired[best] + 1)

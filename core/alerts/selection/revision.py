@@ -10,7 +10,7 @@ from qarma.core.alerts.selection.bounds import Draft, fire_draft
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import Choice, count_alarms, rank_draft, why_unfit
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.base.arrays import Flags
+from qarma.core.base.arrays import Flags, count_weighted
 
 # Every remine tries dozens of changes, and a service remines for years.
 _DEVIATIONS = 3.0
@@ -48,7 +48,8 @@ def revise_rules(
 
 def _find_cost(drafts: list[Draft], cases: Cases) -> float:
     hits, false_alarms = count_alarms(drafts, cases)
-    return max(hits / (hits + false_alarms + cases.positive.sum()), float(cases.positive.mean()))
+    positives, healthy = cases.count(cases.positive), cases.count(~cases.positive)
+    return max(hits / (hits + false_alarms + positives), positives / (positives + healthy))
 
 
 _Set = frozenset[int]
@@ -61,9 +62,9 @@ class _Ledger:
         fired = [np.flatnonzero(fire_draft(draft, cases.histories)) for draft in drafts]
         rows = np.unique(np.concatenate(fired))
         self._drafts, self._fired = drafts, np.array([np.isin(rows, own) for own in fired])
-        self._positive, self._cost = cases.positive[rows], cost
+        self._positive, self._weight, self._cost = cases.positive[rows], cases.weigh(rows), cost
         self._group = np.unique(cases.group[rows], return_inverse=True)[1]
-        self._least_gain = _LEAST_GAIN * cases.positive.sum()
+        self._least_gain = _LEAST_GAIN * cases.count(cases.positive)
         self._luck = _LUCK_PER_BOUND * cases.run_length
 
     def improve(self, start: _Set, offered: _Set, most: int) -> list[_Set]:
@@ -85,7 +86,7 @@ class _Ledger:
 
     def describe(self, before: _Set, after: _Set) -> Edit:
         (old_hits, old_false), (hits, false) = (
-            (int((fired & self._positive).sum()), int((fired & ~self._positive).sum()))
+            [count_weighted(fired & own, self._weight) for own in (self._positive, ~self._positive)]
             for fired in map(self._fire, (before, after))
         )
         return Edit(
@@ -112,7 +113,7 @@ class _Ledger:
     def _measure_gain(self, before: _Set, after: _Set) -> float:
         """What a change gains, or 0 unless that is clear across whole groups."""
         change = self._fire(after) * 1.0 - self._fire(before)
-        gains = np.bincount(self._group, change * (self._positive - self._cost))
+        gains = np.bincount(self._group, change * (self._positive - self._cost) * self._weight)
         more_bounds = self._count_bounds(after) - self._count_bounds(before)
         gain = float(gains.sum()) - self._luck * max(more_bounds, 0)
         is_clear = gain > max(_DEVIATIONS * math.sqrt((gains**2).sum()), self._least_gain)

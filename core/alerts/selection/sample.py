@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Side, fire_draft
+from qarma.core.alerts.selection.bounds import Draft, Side, fire_any
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.base.arrays import Flags, Floats, Ints
@@ -26,6 +26,8 @@ class Sample:
     group: Ints
     fold: Ints
     run_length: float
+    # Where one machine alone fails, a rule that merely recognizes it would look right among all.
+    comparable: Flags
 
     @classmethod
     def of(cls, cases: Cases, sides: list[Side], seeds: list[Seed]) -> Self:
@@ -39,8 +41,10 @@ class Sample:
         positive = cases.positive[rows]
         group = _number_by_first_row(cases.group[rows])
         fold = _deal_folds(group, positive)
-        run_length = max(cases.run_length * positive.sum() / cases.positive.sum(), 1.0)
-        return cls(rows, sides, values, positive, weight, group, fold, run_length)
+        run_length = max(cases.run_length * positive.sum() / cases.count(cases.positive), 1.0)
+        failing, entity = cases.failing_entities, cases.histories.keys.entity[rows]
+        comparable = (entity == failing[0]) | (len(failing) > 1)
+        return cls(rows, sides, values, positive, weight, group, fold, run_length, comparable)
 
     @property
     def folds(self) -> int:
@@ -51,11 +55,13 @@ class Sample:
         return float(self.positive.sum() / self.weight.sum())
 
 
+def list_suspects(seeds: list[Seed]) -> list[Draft]:
+    return [seed.draft for seed in seeds[:_SUSPECTING_SEEDS]]
+
+
 def _draw_rows(cases: Cases, seeds: list[Seed]) -> tuple[Ints, Floats]:
     """Healthy histories on which a mined rule fires decide the bounds, so they get a quota."""
-    suspect = np.zeros(len(cases.positive), np.bool_)
-    for seed in seeds[:_SUSPECTING_SEEDS]:
-        suspect |= fire_draft(seed.draft, cases.histories)
+    suspect = fire_any(list_suspects(seeds), cases.histories)
     order = np.argsort(cases.digest, kind="stable")
     drawn, weights = [], []
     for stratum, most in (
@@ -67,7 +73,7 @@ def _draw_rows(cases: Cases, seeds: list[Seed]) -> tuple[Ints, Floats]:
         count = min(most, len(rows))
         # Evenly spaced, since equal histories have equal digests and stand side by side.
         drawn.append(rows[np.arange(count) * len(rows) // max(count, 1)])
-        weights.append(np.full(count, len(rows) / max(count, 1)))
+        weights.append(cases.weigh(drawn[-1]) * (len(rows) / max(count, 1)))
     return np.concatenate(drawn), np.concatenate(weights) / weights[0][0]
 
 

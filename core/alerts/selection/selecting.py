@@ -1,38 +1,54 @@
-"""The way into this package: from labelled histories and mined rules to a target's alert rules."""
+"""The way into this package: from a target's histories and mined rules to its alert rules."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from qarma.core.alerts.model import AlertChange
-from qarma.core.alerts.selection.bounds import Draft, count_rules, make_draft
+from qarma.core.alerts.population import Drawn, Population
+from qarma.core.alerts.selection.bounds import Draft, count_rules, list_drafts
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.revision import revise_rules
-from qarma.core.histories.outcomes import Labelled, find_hidden_items
-from qarma.core.rules.arrays import Consequent, RuleArrays
-from qarma.core.rules.consequents import make_consequent
+from qarma.core.alerts.selection.revision import Edit, revise_rules
+from qarma.core.histories.outcomes import find_hidden_items
+from qarma.core.rules.arrays import RuleArrays
 
 
 def select_rules(
-    labelled: Labelled, number: int, mined: RuleArrays, limits: Limits, in_force: RuleArrays
+    population: Population, mined: RuleArrays, limits: Limits, in_force: RuleArrays
 ) -> tuple[RuleArrays, list[AlertChange]]:
     """Returns the rules with their exact counts, and how they differ from any in force."""
-    histories, outcomes = labelled.histories, labelled.outcomes[number]
-    hidden = find_hidden_items(histories, labelled.options)
-    known = histories if outcomes.known.all() else histories.take(outcomes.known)
-    cases = Cases.of(known, outcomes.positive[outcomes.known], hidden, labelled.derived)
-    condition = make_consequent(outcomes.target, labelled)
-    consequent = Consequent(condition, limits.positives, limits.total, number)
+    outline, consequent = population.outline, population.consequent
+    hidden = find_hidden_items(outline.histories, outline.options)
+    last: tuple[Drawn, Cases] | None = None
 
-    def count(drafts: list[Draft]) -> RuleArrays:
-        return count_rules(drafts, known, cases.positive, consequent)
+    def draw_cases(around: Sequence[Draft]) -> Cases:
+        nonlocal last
+        histories, outcomes = drawn = population.draw(around)
+        if last is None or last[0] is not drawn:
+            last, known = None, outcomes.known
+            weight = None if outcomes.weight is None else outcomes.weight[known]
+            histories = histories if known.all() else histories.take(known)
+            cases = Cases.of(histories, outcomes.positive[known], hidden, outline.derived, weight)
+            last = drawn, cases
+        return last[1]
 
-    for_target = mined.take(np.flatnonzero(mined.implying(number, condition)))
-    fresh = choose_rules(cases, for_target, hidden, limits)
-    if not len(in_force):
-        return count(fresh.drafts), []
-    before = [make_draft(in_force.antecedent(rule)) for rule in range(len(in_force))]
-    drafts, edits = revise_rules(before, fresh, cases, limits)
-    return count(drafts), [
-        AlertChange.between(count(edit.removed), count(edit.added), edit.reason) for edit in edits
+    for_target = mined.take(np.flatnonzero(mined.implying(consequent.target, consequent.condition)))
+    fresh = choose_rules(draw_cases, for_target, hidden, limits)
+    drafts, edits, before = fresh.drafts, list[Edit](), list_drafts(in_force)
+    if before:
+        drafts, edits = revise_rules(before, fresh, draw_cases(before + drafts), limits)
+    rules = population.count(drafts)
+    # A sample may have flattered a rule, or ranked it wrongly.
+    counts = list(zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True))
+    fit = [number for number, own in enumerate(counts) if limits.admits_rule(*own)]
+    fit.sort(key=lambda number: (-counts[number][0] / counts[number][1], -counts[number][0]))
+
+    def spell(drafts: list[Draft]) -> RuleArrays:
+        cases = draw_cases(before + fresh.drafts)
+        return count_rules(drafts, cases.histories, cases.positive, consequent)
+
+    return rules.take(np.array(fit, np.int64)), [
+        AlertChange.between(spell(edit.removed), spell(edit.added), edit.reason) for edit in edits
     ]

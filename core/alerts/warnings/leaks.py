@@ -56,7 +56,7 @@ class _Failures:
         self.histories, self.outcomes, self.horizon = histories, outcomes, options.horizon
         self.holding = find_holding(histories, outcomes.target, options)
         self.judged = outcomes.known | self.holding
-        self.count, self.judged_count = int(self.holding.sum()), int(self.judged.sum())
+        self.count, self.judged_count = outcomes.count(self.holding), outcomes.count(self.judged)
         self._has_evidence = has_evidence(histories, options)
 
     @cached_property
@@ -113,8 +113,8 @@ def _warn_if_only_at_failure(
 ) -> Iterator[ScoreWarning]:
     rows = np.concatenate([failures.histories.column(column).rows for column in columns])
     # A window with two texts of the field still counts once.
-    hits = len(np.unique(rows[failures.holding[rows]]))
-    total = hits + int((failures.judged[rows] & ~failures.holding[rows]).sum())
+    hits = failures.outcomes.count(np.unique(rows[failures.holding[rows]]))
+    total = hits + failures.outcomes.count(rows[failures.judged[rows] & ~failures.holding[rows]])
     if hits >= _ALL_BUT * total and failures.are_many(hits):
         yield ScoreWarning(
             "only_at_failure",
@@ -128,33 +128,35 @@ def _warn_if_repeating(
     field: str, marked: Ints, failing: Flags, failures: _Failures
 ) -> Iterator[ScoreWarning]:
     outcomes = failures.outcomes
-    hits, where = int(failing[marked].sum()), "are at a failure"
-    is_repeat = hits >= _ALL_BUT * len(marked) and failures.are_many(hits)
+    total, where = outcomes.count(marked), "are at a failure"
+    hits = outcomes.count(marked[failing[marked]])
+    is_repeat = hits >= _ALL_BUT * total and failures.are_many(hits)
     if not is_repeat and failures.horizon and failures.count >= _LEAST_FAILURES:
         # A label that was worked out beforehand. A true alarm marks only a part of each horizon.
-        hits = int(outcomes.positive[marked].sum())
-        is_repeat = hits >= _ALL_BUT * len(marked) and hits >= _ALL_BUT * outcomes.positive.sum()
+        hits = outcomes.count(marked[outcomes.positive[marked]])
+        is_repeat = hits >= _ALL_BUT * max(total, outcomes.count(outcomes.positive))
         where = f"lie within {failures.horizon} before a failure"
     if is_repeat:
         yield ScoreWarning(
             "repeats_target",
             field,
             f"{field!r} all but repeats the target {outcomes.target}: {hits:,} of the "
-            f"{len(marked):,} histories that it marks {where}; unless it is known before the "
+            f"{total:,} histories that it marks {where}; unless it is known before the "
             f"failure, {suggest_ignoring(field)}",
         )
 
 
 def _is_sudden(marked: Ints, failing: Flags, failures: _Failures) -> bool:
     """Whether a rare flag comes up with failures, and not before: as a record of repairs does."""
-    hits = int(failing[marked].sum())
+    count = failures.outcomes.count
+    hits = count(marked[failing[marked]])
     at_failure = hits / failures.count
-    elsewhere = (len(marked) - hits) / (failures.judged_count - failures.count)
+    elsewhere = (count(marked) - hits) / (failures.judged_count - failures.count)
     if not failures.are_many(hits) or at_failure < _SUDDEN * elsewhere:
         return False
     # Without earlier readings, nothing tells a record of the failure from a cause of it.
     earlier = int(failures.before.sum())
-    return earlier >= failures.count / 2 and bool(
+    return earlier >= failures.holding.sum() / 2 and bool(
         at_failure >= _UNHERALDED * failures.before[marked].sum() / earlier
     )
 
@@ -165,13 +167,14 @@ def _warn_of_sudden_flags(
     """Such flags repeat the target if, between them, they mark all but every failure."""
     if not sudden:
         return
-    if len(np.unique(np.concatenate([rows for _, rows in sudden]))) < _ALL_BUT * failures.count:
+    count = failures.outcomes.count
+    if count(np.unique(np.concatenate([rows for _, rows in sudden]))) < _ALL_BUT * failures.count:
         return
     for field, rows in sudden:
         yield ScoreWarning(
             "repeats_target",
             field,
             f"{field!r} seems to record the target {failures.outcomes.target}: it is set at "
-            f"{len(rows):,} of {failures.count:,} failures, and seldom just before them or at "
+            f"{count(rows):,} of {failures.count:,} failures, and seldom just before them or at "
             f"other times; unless it is known before the failure, {suggest_ignoring(field)}",
         )

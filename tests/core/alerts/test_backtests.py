@@ -7,14 +7,14 @@ import pytest
 
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.scoring.backtest import split
 from qarma.core.alerts.scoring.folds import assign_folds
 from qarma.core.alerts.scoring.live_scores import score_since_in_force
+from qarma.core.backtesting import backtest, backtest_folds, split
 from qarma.core.base.packing import FormatError
 from qarma.core.events.mapping import Mapper
 from qarma.core.histories.grouping import group
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import backtest, backtest_folds, learn
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.conditions import Condition
 from tests.support import plant

@@ -9,10 +9,11 @@ import pytest
 
 from qarma.core import RuleSet, mine
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.scoring.backtest import score_model
+from qarma.core.alerts.scoring.firings import fire_model
+from qarma.core.backtesting import backtest
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import backtest, derive_items, learn
+from qarma.core.learning import derive_items, learn
 from qarma.core.options import Options
 from tests.support import drifting
 
@@ -36,7 +37,7 @@ def tried():
 def fire(events):
     model = tried().model
     test = derive_everything(load(events), AUTO.data, model.derivation, earlier=load(TRAIN))
-    return score_model(model, test, AUTO, None)[0]
+    return fire_model(model, test, AUTO).alerts
 
 
 def test_it_finds_the_drift_that_no_level_shows():

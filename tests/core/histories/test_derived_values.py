@@ -7,8 +7,9 @@ import pandas
 import pytest
 
 from qarma.core import InputError, RuleSet, mine
+from qarma.core.backtesting import backtest
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import backtest, derive_items
+from qarma.core.learning import derive_items
 from qarma.core.options import Options
 from tests.support import slow_derivation as slow
 
@@ -180,7 +181,7 @@ def test_a_test_goes_on_from_its_entities_past_unless_their_times_overlap():
 
     def ages(train, test):
         parts = (make_histories(part, options, None, print) for part in (train, test))
-        tested = backtest(*(parts), options).test
+        tested = backtest(*(parts), options).read_entity("1")
         return tested.column(tested.items["age()"][0]).high.min()
 
     frame = frame.assign(x=1)

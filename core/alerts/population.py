@@ -1,0 +1,60 @@
+"""One target's histories, as the choice of alert rules sees them: samples, and exact counts."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from qarma.core.alerts.evidence import Evidence, count_evidence
+from qarma.core.alerts.selection.bounds import Draft, count_rules
+from qarma.core.histories.outcomes import Labelled, Outcomes
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import Target
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.consequents import make_consequent
+
+
+class Drawn(NamedTuple):
+    histories: Histories
+    outcomes: Outcomes  # with weights, unless these are all the histories
+
+
+class Population(Protocol):
+    outline: Labelled  # it has every column, but need not have every history
+    target: Target
+    consequent: Consequent  # with the number of positives, and of known outcomes
+    failures: int  # with a horizon: the occurrences of the target
+
+    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+        """A sample that is dense where these rules fire or nearly do; without any, an even one."""
+
+    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
+        """Make rules with exact counts, in the order given."""
+
+    def count_evidence(self, rules: RuleArrays) -> list[Evidence]: ...
+
+
+class WholePopulation:
+    """Histories that are all in memory, and so are their own sample."""
+
+    def __init__(self, labelled: Labelled, number: int) -> None:
+        outcomes = labelled.outcomes[number]
+        self.outline, self.target = labelled, outcomes.target
+        counts = int(outcomes.positive.sum()), int(outcomes.known.sum())
+        self.consequent = Consequent(make_consequent(self.target, labelled), *counts, number)
+        self.failures = len(outcomes.occurrences[0])
+        self._all = Drawn(labelled.histories, outcomes)
+
+    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+        return self._all
+
+    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
+        outcomes = self._all.outcomes
+        return count_rules(drafts, self._known, outcomes.positive[outcomes.known], self.consequent)
+
+    def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
+        return count_evidence(rules, *self._all, self.outline.options.horizon)
+
+    @cached_property
+    def _known(self) -> Histories:
+        histories, outcomes = self._all
+        return histories if outcomes.known.all() else histories.take(outcomes.known)

@@ -1,0 +1,79 @@
+"""Fires a model on unseen histories, and keeps of each history only what the scores need."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.options import LifecycleOptions
+from qarma.core.alerts.scoring.curves import find_best_confidence
+from qarma.core.alerts.scoring.single_threshold import fire_threshold
+from qarma.core.base.arrays import Flags, Ints
+from qarma.core.events.times import as_time
+from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.outcomes import Labelled, has_evidence
+from qarma.core.histories.pieces.stacking import stack
+from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import parse_target
+from qarma.core.rules.consequents import make_consequent
+from qarma.core.rules.firing import Firer
+from qarma.core.rules.recounts import slim_for_labelling
+
+
+class Fired(NamedTuple):
+    """Where one target's rules fired."""
+
+    by_rules: Flags
+    by_threshold: Flags
+    confidence: Ints  # see `find_best_confidence`
+    rows: list[Ints]  # for each alert rule
+
+
+class Firings(NamedTuple):
+    histories: Histories  # with no more than labelling needs
+    alerts: list[dict[str, Any]]
+    targets: list[Fired]
+
+    @classmethod
+    def join(cls, parts: Sequence["Firings"]) -> "Firings":
+        """Of one model, on different entities."""
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0, *(len(part.histories) for part in parts[:-1])])
+        targets = []
+        for own in zip(*(part.targets for part in parts), strict=True):
+            *flags, rows = zip(*own, strict=True)
+            by_rule = (map(np.add, of_rule, firsts) for of_rule in zip(*rows, strict=True))
+            by_rules, by_threshold, confidence = map(np.concatenate, flags)
+            joined = [np.concatenate(list(each)) for each in by_rule]
+            targets.append(Fired(by_rules, by_threshold, confidence, joined))
+        alerts = sorted((alert for part in parts for alert in part.alerts), key=_place_in_time)
+        return cls(stack([part.histories for part in parts]), alerts, targets)
+
+
+def fire_model(model: Model, test: Derived, options: LifecycleOptions) -> Firings:
+    """`test` must have all histories of its entities."""
+    labelled = Labelled(test.histories, model.options)
+    in_order = test.take(has_evidence(test.histories, labelled.options)).by_time()
+    alerts = Lifecycle(model.alert_sets, 1, options).judge(in_order, {}, time.time()).alerts
+    targets = [_fire_target(model, own, labelled, options.generalize) for own in model.alert_sets]
+    return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)
+
+
+def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generalize: bool) -> Fired:
+    test, consequent = labelled.histories, make_consequent(parse_target(alert_set.target), labelled)
+    mined = model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
+    by_rule = Firer(alert_set.rules, generalize).fired(test)
+    return Fired(
+        np.logical_or.reduce(by_rule, axis=0),
+        fire_threshold(alert_set.threshold, test),
+        find_best_confidence(mined, test, generalize),
+        list(map(np.flatnonzero, by_rule)),
+    )
+
+
+def _place_in_time(alert: dict[str, Any]) -> float:
+    return np.inf if alert["time"] is None else as_time(alert["time"])

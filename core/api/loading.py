@@ -1,0 +1,52 @@
+"""Loads what a program gives to learn from, and refuses what nothing can be learned from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qarma.core.base.cache import Cache
+from qarma.core.base.errors import InputError
+from qarma.core.census.census import open_census
+from qarma.core.files.options import FileOptions
+from qarma.core.histories.derived.checks import require_derivable
+from qarma.core.histories.loading import Notify, find_paths, make_histories
+from qarma.core.histories.outcomes import why_unseen
+from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.table import Histories
+from qarma.core.options import Options
+
+
+def load_data(
+    given: list[Any],
+    options: Options,
+    columns: Sequence[str] | None,
+    notify: Notify,
+    for_files: dict[str, Any],
+    cache: Cache,
+) -> Sequence[Histories | Pile]:
+    if all(groups := list(map(find_paths, given))):
+        from qarma.core.histories.pieces.reading import read_sources  # polars is slow to import
+
+        # Files are read together, as the command reads them, so that they spell their fields alike.
+        names = columns if columns is None or isinstance(columns, str) else list(columns)
+        files = FileOptions.of(columns=names, **for_files)
+        return read_sources(groups, files, options.data, notify, cache)
+    return [
+        make_histories(data, options.data, columns, notify, file_options=for_files)
+        for data in given
+    ]
+
+
+def require_learnable(data: Histories | Pile, options: Options, where: str = "") -> None:
+    """In a stream a target or a field may yet come; in a file, its absence is a mistake."""
+    histories = outline_piles(data, options)
+    for target in options.target:
+        if unseen := why_unseen(histories, target, options):
+            raise InputError(where + unseen)
+    require_derivable(histories, options)
+
+
+def outline_piles(data: Histories | Pile, options: Options) -> Histories:
+    if isinstance(data, Histories):
+        return data
+    with open_census(data, options.data, options.threads) as census:
+        return census.measure().outline

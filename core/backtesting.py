@@ -1,0 +1,94 @@
+"""Backtests, from top to bottom: hold histories back, learn from the others, fire, and score."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.scoring.backtest import Backtest, choose_test, score_targets
+from qarma.core.alerts.scoring.firings import Firings, fire_model
+from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
+from qarma.core.base.arrays import Flags
+from qarma.core.histories.derived.deriving import Derived, derive_everything
+from qarma.core.histories.derived.plan import derives_anything
+from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.table import Histories
+from qarma.core.learning import learn
+from qarma.core.mining.miner import Progress
+from qarma.core.options import Options
+
+Data = Histories | Pile
+
+
+def split(data: Data, by: str | None, test_share: float, at: float | None) -> tuple[Data, Data]:
+    """Hold back the latest histories, or whole entities. No label crosses the cut."""
+    return _part(data, choose_test(data.keys, by, test_share, at))
+
+
+def backtest(
+    train: Data,
+    test: Data,
+    options: Options,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Backtest:
+    model = learn(train, options, progress=progress)
+    groups = _derive_groups(train, test, options, model)
+    firings = Firings.join([fire_model(model, group, options) for group in groups])
+    targets = score_targets(model, firings, labels)
+    read_entity = partial(_derive_entity, train, test, options, model)
+    return Backtest(model, targets, len(train), firings, read_entity)
+
+
+def backtest_folds(
+    data: Data,
+    options: Options,
+    folds: int,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+    *,
+    fit_all: bool = True,
+) -> Backtest:
+    """Score every entity once. With `fit_all`, also learn the rules to show from all of them."""
+    fold_of, fits = assign_folds(data.keys, folds), folds + fit_all
+
+    def follow_fit(number: int) -> Progress | None:
+        return progress and (lambda done: progress((number + done) / fits))
+
+    def read_entity(name: str) -> Histories:
+        keys, own = data.keys, data.of_entity(name)
+        fold = fold_of[keys.entity == keys.entities.index(name)][0]
+        return derive_everything(own, options.data, results[fold].model.derivation).histories
+
+    # Like the folds, the whole must have no empty column, or it could read a target otherwise.
+    data, results = data.take(fold_of >= 0), list[Backtest]()
+    for fold in range(folds):
+        result = backtest(*_part(data, fold_of == fold), options, follow_fit(fold), labels)
+        results.append(result._replace(read_entity=read_entity))  # which lets its histories go
+    final = learn(data, options, progress=follow_fit(folds)) if fit_all else None
+    return pool_folds(results, final, options.data, labels)
+
+
+def _part(data: Data, is_test: Flags) -> tuple[Data, Data]:
+    return data.take(~is_test), data.take(is_test)
+
+
+def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> Iterator[Derived]:
+    """The test's histories with their derived items, some whole entities at a time."""
+    derive = partial(derive_everything, options=options.data, derivation=model.derivation)
+    if isinstance(test, Histories):
+        yield derive(test, earlier=train if isinstance(train, Histories) else train.load())
+        return
+    assert isinstance(train, Pile)
+    past = train if derives_anything(options) else Pile(train.cache, [])
+    count = Pile(test.cache, test.pieces + past.pieces).count_groups()
+    for own, earlier in zip(test.group_by_entity(count), past.group_by_entity(count), strict=True):
+        if len(own):
+            yield derive(own.load(), earlier=earlier.load())
+
+
+def _derive_entity(train: Data, test: Data, options: Options, model: Model, name: str) -> Histories:
+    has_past = derives_anything(options) and name in train.keys.entities
+    earlier = train.of_entity(name) if has_past else None
+    return derive_everything(
+        test.of_entity(name), options.data, model.derivation, earlier
+    ).histories

@@ -1,0 +1,75 @@
+"""The leader's side: it puts each question to all sites at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+from qarma.core.base.cache import Cache
+from qarma.core.census.questions import Answer, Measure, Question, SendAll
+from qarma.core.census.site import Site
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.outline import join_outlines
+from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.table import Histories
+
+Result = TypeVar("Result")
+Asker = Callable[[Question[Any]], Iterator[Any]]  # one site, here or elsewhere
+
+_SAMPLE, _SAMPLE_CELLS, _LEAST_SAMPLE = 250_000, 6_000_000, 50_000
+
+
+class Measures(NamedTuple):
+    histories: int
+    cells: int
+    outline: Histories
+
+
+class Census:
+    def __init__(self, sites: Sequence[Asker], cache: Cache) -> None:
+        self._sites, self.cache = sites, cache
+        self._raw: Measures | None = None
+
+    def ask(self, question: Question[Answer]) -> list[Answer]:
+        return self.hear(question, lambda answer: answer)
+
+    def hear(self, question: Question[Answer], handle: Callable[[Answer], Result]) -> list[Result]:
+        """Handle each answer as it comes. The results are in the order of the sites."""
+        if len(self._sites) == 1:
+            return list(map(handle, self._sites[0](question)))
+        with ThreadPoolExecutor(len(self._sites)) as pool:
+            by_site = pool.map(lambda ask: list(map(handle, ask(question))), self._sites)
+            return [result for results in by_site for result in results]
+
+    def measure(self) -> Measures:
+        """The raw histories, if asked before anything is derived."""
+        self._raw = self._raw or self.measure_anew()
+        return self._raw
+
+    def measure_anew(self) -> Measures:
+        sizes = self.ask(Measure())
+        return Measures(
+            sum(size.histories for size in sizes),
+            sum(size.cells for size in sizes),
+            join_outlines(size.outline.histories for size in sizes),
+        )
+
+    def fetch_all(self) -> Histories:
+        return Histories.concat(parcel.histories for parcel in self.ask(SendAll()))
+
+
+def ask_here(site: Site) -> Asker:
+    return lambda question: question.answer(site)
+
+
+@contextmanager
+def open_census(pile: Pile, options: DataOptions, threads: int) -> Iterator[Census]:
+    """Of one pile on this machine."""
+    with Site(pile, options, threads) as site:
+        yield Census([ask_here(site)], pile.cache)
+
+
+def size_sample(asked: int | None, histories: int, cells: int) -> int:
+    """The most histories to hold in memory. By default, fewer if each has very many values."""
+    fitting = _SAMPLE_CELLS * histories // max(cells, 1)
+    return asked or max(min(_SAMPLE, fitting), _LEAST_SAMPLE)

@@ -1,0 +1,76 @@
+"""Mines one target at all sites: it settles the levels, has the sites code, and counts."""
+
+import numpy as np
+
+from qarma.core.base.packing import FormatError
+from qarma.core.census.census import Census
+from qarma.core.census.level_questions import CodedPiece, Extents, SendCodes, SendExtents
+from qarma.core.census.population import SampledPopulation
+from qarma.core.mining.budget import Budget, refuse_too_much_memory
+from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
+from qarma.core.mining.miner import Progress
+from qarma.core.mining.tallies.grid import MOST_LEVELS, Grid
+from qarma.core.mining.tallies.mining import Mined, mine_coded
+from qarma.core.mining.tallies.shelf import Shelf
+from qarma.core.mining.thresholds import Criteria
+
+_SHORT = 64  # `auto` finds every level of a side that has no more
+_CODING_SHARE = 0.4  # of the time
+
+
+def settle_grid(
+    census: Census,
+    population: SampledPopulation,
+    criteria: Criteria,
+    budget: Budget,
+    notify: Notify,
+) -> Grid:
+    asked, consequent = criteria.options.levels, population.consequent
+    # One more may be the same as the item's presence, and the next shows that there are too many.
+    most = 2 + (asked if isinstance(asked, int) else MOST_LEVELS if asked == "all" else _SHORT)
+    extents = Extents.join(census.ask(SendExtents(consequent.target, most)), most)
+    survey = Survey(
+        criteria,
+        consequent.histories,
+        extents.items,
+        {own.column: own.count for own in extents.columns},
+        {(own.column, False): own.lower for own in extents.columns}
+        | {(own.column, True): own.upper for own in extents.columns},
+    )
+    histories, outcomes = population.draw() if asked == "auto" else population.draw_all_positives()
+    sample = histories if outcomes.known.all() else histories.take(outcomes.known)
+    positive, options = outcomes.positive[outcomes.known], population.outline.options
+    grid = Grid.of(choose_levels_by_sample(sample, positive, survey, consequent, options, notify))
+    if np.any(grid.count_levels() > MOST_LEVELS):
+        raise refuse_too_much_memory(budget.options, "lower --levels")
+    return grid
+
+
+def mine_grid(
+    census: Census,
+    population: SampledPopulation,
+    grid: Grid,
+    criteria: Criteria,
+    budget: Budget,
+    report: Progress,
+) -> Mined:
+    shelf, consequent = Shelf(census.cache, grid), population.consequent
+    coded = 0
+
+    def shelve(piece: CodedPiece) -> str:
+        nonlocal coded
+        if piece.coded is not None:
+            if not piece.coded.fits(grid):
+                raise FormatError("a worker sent codes that do not fit the levels")
+            shelf.put(piece.key, piece.coded)
+            coded += piece.coded.positives + piece.coded.healthy
+            report(_CODING_SHARE * coded / criteria.total)
+        return piece.key
+
+    keys = census.hear(SendCodes(consequent.target, grid, shelf.list_keys()), shelve)
+    shelf.remember_keys(keys)
+
+    def report_counting(share: float) -> None:
+        report(_CODING_SHARE + (1 - _CODING_SHARE) * share)
+
+    return mine_coded(shelf, keys, criteria, consequent, budget, report_counting)

@@ -1,0 +1,159 @@
+"""One target's histories at all sites: weighted samples of them, and exact counts."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qarma.core.alerts.basis import Stock
+from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.population import Drawn
+from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, list_drafts, spell_rules
+from qarma.core.base.arrays import Floats
+from qarma.core.census.census import Census
+from qarma.core.census.label_questions import Label, Tally, Vote
+from qarma.core.census.rule_questions import (
+    Count,
+    Draw,
+    Drawing,
+    Record,
+    Tier,
+    find_rates,
+    list_bounds,
+)
+from qarma.core.census.wire import Parcel
+from qarma.core.histories.outcomes import Labelled, Outcomes
+from qarma.core.histories.pieces.stacking import stack
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.consequents import make_consequent
+
+# Shares of the sample: positives; healthy histories of any kind; and each tier around some rules.
+_POSITIVES, _EVEN, _TIER = 0.2, 0.4, 0.2
+_WIDER, _LEAST_WIDER = 1.5, 20  # a bound is widened until so many more histories meet it
+_DENSE_ENOUGH = 0.25  # of the rate that a new sample would have
+
+
+class SampledPopulation:
+    """A `Population`. Its samples have all positives, or a share if those too are very many."""
+
+    def __init__(self, census: Census, outline: Labelled, number: int, size: int) -> None:
+        self._census, self._number, self._size = census, number, size
+        self.outline, self.target = outline, outline.options.target[number]
+        revealing = [c for c in outline.histories.columns if self.target.reveals(c.item)]
+        votes = sum(census.ask(Vote(number, revealing)))
+        tally = Tally.join(census.ask(Label(number, votes)))
+        positives, healthy, self.failures = tally.positives, tally.healthy, tally.failures
+        sketches = tally.positive_sketch.tolist(), tally.healthy_sketch.tolist()
+        self.stock = Stock(positives, healthy, *sketches)
+        condition = make_consequent(self.target, outline)
+        self.consequent = Consequent(condition, positives, positives + healthy, number)
+        self._failure_rate = min(_POSITIVES * size / max(positives, 1), 1.0)
+        self._even_tier = Tier([[]], min(_EVEN * size / max(healthy, 1), 1.0))
+        self._last: tuple[list[Tier], Drawn] | None = None
+        self._counted: tuple[Count, Record] | None = None
+
+    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+        if not around:
+            return self._even[1]
+        fired = self._make_tier(around)
+        if _covers([self._even_tier], fired):
+            return self._even[1]
+        if self._last is None or not _covers(self._last[0], fired):
+            tiers = [self._even_tier, fired, self._make_tier(self._widen(around))]
+            self._last = None
+            more = self._census.ask(Draw(self._number, 0.0, tiers[1:], self._even_tier.rate))
+            self._last = tiers, self._weigh(_join([self._even[0], *more]), tiers)
+        return self._last[1]
+
+    def draw_all_positives(self) -> Drawn:
+        if self._failure_rate == 1:
+            return self.draw()
+        drawing = _join(self._census.ask(Draw(self._number, 1.0, [self._even_tier], 0.0)))
+        return Drawn(drawing.histories.histories, self._label(drawing, None))
+
+    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
+        ordered, places = _sort_drafts(drafts)
+        record = self._fetch_record(ordered)
+        counts = np.array([record.hits, np.add(record.hits, record.false_alarms)])[:, :-1]
+        return spell_rules(ordered, record.beyond, counts, self.consequent).take(places)
+
+    def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
+        ordered, places = _sort_drafts(list_drafts(rules))
+        evidence = self._fetch_record(ordered).evidence
+        return [evidence[place] for place in places]
+
+    def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
+        """The positives that all rules miss, and the false alarms of any."""
+        record = self._fetch_record(_sort_drafts(list_drafts(rules))[0])
+        return self.stock.positives - record.hits[-1], record.false_alarms[-1]
+
+    def _fetch_record(self, drafts: list[Draft]) -> Record:
+        question = Count(self._number, list_bounds(drafts))
+        if self._counted is None or self._counted[0] != question:
+            self._counted = question, Record.join(self._census.ask(question))
+        return self._counted[1]
+
+    @cached_property
+    def _even(self) -> tuple[Drawing, Drawn]:
+        tiers = [self._even_tier]
+        drawing = _join(self._census.ask(Draw(self._number, self._failure_rate, tiers, 0.0)))
+        return drawing, self._weigh(drawing, tiers)
+
+    def _weigh(self, drawing: Drawing, tiers: list[Tier]) -> Drawn:
+        histories = drawing.histories.histories
+        weight = 1 / np.where(drawing.is_failure, self._failure_rate, find_rates(histories, tiers))
+        # Chance may have drawn a few positives too many or too few.
+        weight[drawing.positive] = self.stock.positives / max(drawing.positive.sum(), 1)
+        return Drawn(histories, self._label(drawing, weight))
+
+    def _label(self, drawing: Drawing, weight: Floats | None) -> Outcomes:
+        no_times = np.zeros(0, np.int32), np.zeros(0)
+        return Outcomes(self.target, drawing.positive, drawing.known, no_times, weight)
+
+    def _make_tier(self, drafts: Sequence[Draft]) -> Tier:
+        histories, outcomes = self._even[1]
+        healthy = outcomes.count(fire_any(drafts, histories) & outcomes.known & ~outcomes.positive)
+        return Tier(list_bounds(drafts), min(_TIER * self._size / max(healthy, 1), 1.0))
+
+    def _widen(self, drafts: Sequence[Draft]) -> list[Draft]:
+        """Take in the histories on the far side of each bound, which have a say in it too."""
+        histories, outcomes = self._even[1]
+        ordered: dict[Side, Floats] = {}
+        for side in {side for draft in drafts for side in draft if side.attr}:
+            rows, values = side.read(histories)
+            ordered[side] = np.sort(values[~outcomes.positive[rows]])
+
+        def lower(side: Side, least: float) -> float:
+            if not len(values := ordered.get(side, np.zeros(0))):
+                return least
+            meeting = len(values) - int(np.searchsorted(values, least))
+            wanted = max(int(_WIDER * meeting), meeting + _LEAST_WIDER)
+            return min(float(values[max(len(values) - wanted, 0)]), least)
+
+        return [{side: lower(side, least) for side, least in draft.items()} for draft in drafts]
+
+
+def _covers(tiers: list[Tier], wanted: Tier) -> bool:
+    """Whether each of the wanted rules lies within a rule that was drawn densely enough."""
+    dense = [own for t in tiers if t.rate >= _DENSE_ENOUGH * wanted.rate for own in t.drafts]
+    return all(
+        any(all(draft.get(side, -np.inf) >= least for side, least in own.items()) for own in dense)
+        for draft in wanted.drafts
+    )
+
+
+def _sort_drafts(drafts: Sequence[Draft]) -> tuple[list[Draft], np.ndarray]:
+    """Sites remember the counts of a list of rules, so always ask in one order."""
+    bounds = list_bounds(drafts)
+    order = sorted(range(len(drafts)), key=bounds.__getitem__)
+    return [drafts[number] for number in order], np.argsort(np.array(order, np.int64))
+
+
+def _join(parts: list[Drawing]) -> Drawing:
+    histories = stack([part.histories.histories for part in parts])
+    return Drawing(
+        Parcel(histories),
+        np.concatenate([part.positive for part in parts]),
+        np.concatenate([part.known for part in parts]),
+        np.concatenate([part.is_failure for part in parts]),
+    )

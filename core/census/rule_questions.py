@@ -1,0 +1,150 @@
+"""The questions that choosing alert rules asks: for samples, and for the counts of some rules."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import msgspec
+import numpy as np
+
+from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.selection.bounds import Draft, Side, find_beyond, fire_any, fire_draft
+from qarma.core.base.arrays import Floats
+from qarma.core.census.questions import Question
+from qarma.core.census.site import Labels, Site
+from qarma.core.census.wire import Parcel
+from qarma.core.histories.outcomes import find_holding
+from qarma.core.histories.pieces.stacking import pick
+from qarma.core.histories.table import Histories
+
+Bounds = list[tuple[Side, float]]  # a draft, as a message holds it
+
+
+def list_bounds(drafts: Sequence[Draft]) -> list[Bounds]:
+    return [sorted(draft.items()) for draft in drafts]
+
+
+class Tier(msgspec.Struct):
+    """Healthy histories on which one of the rules fires are drawn at this rate, at least."""
+
+    rules: list[Bounds]
+    rate: float
+
+    @property
+    def drafts(self) -> list[Draft]:
+        return list(map(dict, self.rules))
+
+
+def find_rates(histories: Histories, tiers: Sequence[Tier]) -> Floats:
+    rates = np.zeros(len(histories))
+    for tier in tiers:
+        rates = np.maximum(rates, tier.rate * fire_any(tier.drafts, histories))
+    return rates
+
+
+class Drawing(msgspec.Struct):
+    histories: Parcel
+    positive: np.ndarray
+    known: np.ndarray
+    is_failure: np.ndarray  # positive, or holding the target itself
+
+
+class Draw(Question[Drawing]):
+    """Each history has a lot from 0 to 1, by its key, and is drawn if that is under its rate."""
+
+    target: int
+    failure_rate: float
+    tiers: list[Tier]
+    taken: float  # the leader has the healthy histories whose lot is under this
+    schema = Drawing
+
+    def answer(self, site: Site) -> Iterator[Drawing]:
+        return site.map(partial(self._draw, site), site.labels[self.target])
+
+    def _draw(self, site: Site, labels: Labels) -> Drawing:
+        histories, (positive, known) = labels.piece.read(), labels.unpack()
+        lot, target = labels.piece.digest_keys() / 2.0**64, site.options.target[self.target]
+        is_failure = positive | find_holding(histories, target, site.options)
+        is_drawn = known & (self.taken <= lot) & (lot < find_rates(histories, self.tiers))
+        chosen = np.where(is_failure, lot < self.failure_rate, is_drawn)
+        flags = (own[chosen] for own in (positive, known, is_failure))
+        return Drawing(Parcel(pick(histories, chosen)), *flags)
+
+
+class _Firings(msgspec.Struct):
+    """Of one piece."""
+
+    false_alarms: list[int]  # for each rule, and then for any of them
+    beyond: np.ndarray
+    hits: np.ndarray  # for each rule and positive
+    entities: np.ndarray  # the digest of each positive's
+
+
+class Record(msgspec.Struct):
+    """Each list has a number for each rule, and then one for all of them together."""
+
+    hits: list[int]
+    false_alarms: list[int]
+    evidence: list[Evidence]
+    beyond: np.ndarray
+
+    @classmethod
+    def join(cls, parts: list["Record"]) -> "Record":
+        """Sites have no entity in common, so their evidence adds up too."""
+        return cls(
+            np.sum([part.hits for part in parts], axis=0).tolist(),
+            np.sum([part.false_alarms for part in parts], axis=0).tolist(),
+            list(map(Evidence._make, np.sum([part.evidence for part in parts], axis=0).tolist())),
+            _join_beyond([part.beyond for part in parts]),
+        )
+
+
+class Count(Question[Record]):
+    target: int
+    rules: list[Bounds]
+    schema = Record
+
+    def answer(self, site: Site) -> Iterator[Record]:
+        def fire(labels: Labels) -> _Firings:
+            key = ("firings", labels.key, self.rules)
+            return site.remember(key, _Firings, partial(self._fire, labels))
+
+        if not (labels := site.labels[self.target]):
+            return
+        firings = list(site.map(fire, labels))
+        hits = np.hstack([own.hits for own in firings])
+        entity = np.unique(np.concatenate([own.entities for own in firings]), return_inverse=True)[
+            1
+        ]
+        failure = np.arange(len(entity))
+        if site.options.horizon:
+            failed_at = np.concatenate([own.failed_at for own in labels])
+            failure = np.unique(entity + 1j * failed_at, return_inverse=True)[1]
+        hits = np.vstack([hits, hits.any(axis=0)])
+        yield Record(
+            hits.sum(axis=1).tolist(),
+            np.sum([own.false_alarms for own in firings], axis=0).tolist(),
+            [
+                Evidence(*(int(np.count_nonzero(np.bincount(of[own]))) for of in (failure, entity)))
+                for own in hits
+            ],
+            _join_beyond([own.beyond for own in firings]),
+        )
+
+    def _fire(self, labels: Labels) -> _Firings:
+        drafts, (positive, known) = list(map(dict, self.rules)), labels.unpack()
+        items = {side.item for draft in drafts for side in draft}
+        histories = labels.piece.read(lambda column: column.item in items)
+        fired = np.array([fire_draft(draft, histories) for draft in drafts], np.bool_)
+        fired = fired.reshape(len(drafts), len(histories))
+        wrong = fired & (known & ~positive)
+        return _Firings(
+            [*np.count_nonzero(wrong, axis=1).tolist(), int(wrong.any(axis=0).sum())],
+            find_beyond(drafts, histories, known),
+            fired[:, positive],
+            labels.piece.digest_entities()[histories.keys.entity[positive]],
+        )
+
+
+def _join_beyond(parts: list[Floats]) -> Floats:
+    below, above = np.array(parts).transpose(2, 0, 1)
+    return np.column_stack([np.fmax.reduce(below), np.fmin.reduce(above)])

@@ -1,0 +1,142 @@
+"""Reads a large file a part at a time, each as the reader would read a small one."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from io import BufferedIOBase
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from qarma.core.base.errors import InputError
+from qarma.core.events.options import EventOptions
+from qarma.core.events.tables import Table
+from qarma.core.files.binary import make_parquet_grid
+from qarma.core.files.delimited import Grid, read_more
+from qarma.core.files.options import FileOptions
+from qarma.core.files.reader import Notify, parse_file, parse_text, type_grid
+from qarma.core.files.source import as_utf8
+
+PART_BYTES = 8 << 20
+_BYTES_PER_VALUE = 6
+_PACKING = 4  # about how much larger a packed file is, unpacked
+_GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
+_DECIMAL_COMMA, _QUOTED_DECIMAL_COMMA = re.compile(rb"\d,\d"), re.compile(rb'"[-+\d.]*\d,\d')
+
+
+class Uneven(InputError):
+    """The parts of a file would not be read alike, so only the whole can decide."""
+
+
+class Part(NamedTuple):
+    """The parts of a file may be parsed at the same time."""
+
+    parse: Callable[[Notify], Table]
+    share: float  # of the file, up to the end of this part
+
+
+def estimate_size(path: str) -> int:
+    """In bytes of text; 0 unless it is a file that could be read twice."""
+    try:
+        if path == "-" or not Path(path).is_file():
+            return 0
+        with Path(path).open("rb") as file:
+            is_packed = file.read(4).startswith((_GZIP, _PARQUET))
+        return Path(path).stat().st_size * (_PACKING if is_packed else 1)
+    except OSError:
+        return 0
+
+
+def read_parts(
+    path: str, files: FileOptions, options: EventOptions, facts: Sequence[str], notify: Notify
+) -> Iterator[Part]:
+    """Text and Parquet come in parts; other formats in one."""
+
+    def type_part(read: Callable[[Notify], Grid | Table], say: Notify) -> Table:
+        return type_grid(read(say), path, files, options, say, facts)
+
+    try:
+        with Path(path).open("rb") as stored:
+            head, size = stored.peek(4), Path(path).stat().st_size
+            file = gzip.GzipFile(fileobj=stored) if head.startswith(_GZIP) else stored
+            if head.startswith(_PARQUET):
+                for read, share in _slice_parquet(path):
+                    yield Part(partial(type_part, read), share)
+            elif _is_plain_text(file.peek(200)[:200], files) and not options.baskets:
+                for read in _cut_text(file, path, files, options, notify):
+                    yield Part(partial(type_part, read), stored.tell() / max(size, 1))
+            else:
+                data = file.read()
+                yield Part(lambda say: parse_file(data, path, files, options, say, facts), 1.0)
+    except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
+        raise Uneven(f"cannot read {path}: {error}") from None
+
+
+def _is_plain_text(head: bytes, files: FileOptions) -> bool:
+    """Whether a line feed is the one byte, whatever stands before it."""
+    is_wide = codecs.lookup(files.encoding or "ascii").name.startswith(("utf-16", "utf-32"))
+    return not (is_wide or b"\0" in head or head.startswith((b"PK\x03\x04", b"Obj\x01", b"PAR1")))
+
+
+def _slice_parquet(path: str) -> Iterator[tuple[Callable[[Notify], Grid | Table], float]]:
+    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    length, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+    step = max(PART_BYTES // _BYTES_PER_VALUE // max(width, 1), 1)
+
+    def read(frame: pl.DataFrame, first: int, _: Notify) -> Grid | Table:
+        return make_parquet_grid(frame, path, first)
+
+    for first in range(0, length, step):
+        yield (
+            partial(read, scan.slice(first, step).collect(), first),
+            min((first + step) / length, 1),
+        )
+
+
+def _cut_text(
+    file: BufferedIOBase, name: str, files: FileOptions, options: EventOptions, notify: Notify
+) -> Iterator[Callable[[Notify], Grid | Table]]:
+    first: Grid | Table | None = None
+    lines, habits = 0, set[tuple[str, bool]]()
+
+    def read_later(data: bytes, lines: int, say: Notify) -> Grid | Table:
+        if isinstance(first, Grid):
+            return read_more(data, first, lines, name, files, say)
+        found = parse_text(data, name, files, options, say)
+        if isinstance(found, Grid):
+            raise Uneven(f"{name} changes its format after line {lines:,}")
+        return found if found.lines is None else replace(found, lines=found.lines + lines)
+
+    while raw := file.read(PART_BYTES):
+        raw += file.readline()
+        while isinstance(first, Grid | None) and raw.count(b'"') % 2 and (line := file.readline()):
+            if len(raw := raw + line) > 2 * PART_BYTES:
+                raise Uneven(f"{name} has a quote that stays open after line {lines:,}")
+        said: list[str] = []
+        data = as_utf8(raw, name, files.encoding, said.append)
+        if first is None:
+            first = found = parse_text(data, name, files, options, notify)
+            yield lambda _, found=found: found  # type: ignore[misc]
+            if isinstance(first, Grid):
+                first = first._replace(columns=[])
+        else:
+            yield partial(read_later, data, lines)
+        if said and ("legacy", True) not in habits:
+            notify(re.sub(r"line \d+", "some text", said[0]))
+        if not raw.isascii():
+            habits.add(("legacy", bool(said)))
+        if isinstance(first, Grid) and not files.decimal and len(raw) >= PART_BYTES:
+            habits.add(("comma", _has_decimal_commas(data, first.delimiter)))
+        if len(habits) > len(dict(habits)):
+            raise Uneven(f"{name} changes its encoding or its decimal mark after line {lines:,}")
+        lines += data.count(b"\n")
+
+
+def _has_decimal_commas(data: bytes, delimiter: str) -> bool:
+    sign, pattern = (b'"', _QUOTED_DECIMAL_COMMA) if delimiter == "," else (b",", _DECIMAL_COMMA)
+    return sign in data and bool(pattern.search(data))

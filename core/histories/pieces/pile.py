@@ -1,0 +1,124 @@
+"""Pieces that together hold each history once, and ways to cut them anew."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Ints, Words
+from qarma.core.base.cache import Cache
+from qarma.core.histories.pieces.digests import digest_keys, digest_names
+from qarma.core.histories.pieces.piece import Piece
+from qarma.core.histories.pieces.stacking import pick, split, stack
+from qarma.core.histories.table import Histories, Keys
+
+PIECE_HISTORIES = 32_768
+CELLS_AT_ONCE = 3_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pile:
+    cache: Cache
+    pieces: list[Piece]
+
+    @classmethod
+    def of(cls, cache: Cache, tables: Iterable[Histories]) -> Self:
+        """The tables must have no history in common."""
+        return cls(cache, [Piece.store(cache, part) for table in tables for part in _cut(table)])
+
+    def __len__(self) -> int:
+        return sum(map(len, self.pieces))
+
+    @property
+    def cells(self) -> int:
+        return sum(piece.cells for piece in self.pieces)
+
+    def load(self) -> Histories:
+        return stack([piece.read() for piece in self.pieces])
+
+    @property
+    def keys(self) -> Keys:
+        """These take some twenty bytes for each history."""
+        return stack([piece.read(lambda _: False) for piece in self.pieces]).keys
+
+    def of_entity(self, name: str) -> Histories:
+        own = (piece for piece in self.pieces if name in piece.read_keys().entities)
+        return stack([piece.read().of_entity(name) for piece in own])
+
+    def take(self, chosen: Flags) -> "Pile":
+        ends = np.cumsum(list(map(len, self.pieces)))
+        return self.filter(dict(zip(self.pieces, np.split(chosen, ends), strict=False)).__getitem__)
+
+    def filter(self, choose: Callable[[Piece], Flags]) -> "Pile":
+        pieces = []
+        for piece in self.pieces:
+            if (chosen := choose(piece)).all():
+                pieces.append(piece)
+            elif chosen.any():
+                pieces.append(Piece.store(self.cache, pick(piece.read(), chosen)))
+        return Pile(self.cache, pieces)
+
+    def count_groups(self) -> int:
+        """How many parts of it fit in memory. A power of two, so that it seldom changes."""
+        return 1 << (self.cells // CELLS_AT_ONCE).bit_length()
+
+    def group_by_entity(self, count: int) -> list["Pile"]:
+        """Each pile has all histories of its entities."""
+        return self.deal(lambda piece: piece.digest_entities()[piece.read_keys().entity], count)
+
+    def deal(self, digest: Callable[[Piece], Words], count: int) -> list["Pile"]:
+        """Histories with the same digest go to the same pile."""
+        if count == 1:
+            return [self]
+        piles = [Pile(self.cache, []) for _ in range(count)]
+        for batch in self._list_batches():
+            part = (np.concatenate(list(map(digest, batch))) % np.uint64(count)).astype(np.int32)
+            tables = split(stack([piece.read() for piece in batch]), part, count)
+            for pile, table in zip(piles, tables, strict=True):
+                if len(table):
+                    pile.pieces.append(Piece.store(self.cache, table))
+        return piles
+
+    def _list_batches(self) -> Iterator[list[Piece]]:
+        batch, cells = [], 0
+        for piece in self.pieces:
+            batch.append(piece)
+            if (cells := cells + piece.cells) >= CELLS_AT_ONCE:
+                yield batch
+                batch, cells = [], 0
+        if batch:
+            yield batch
+
+
+def merge_repeats(pile: Pile) -> Pile:
+    """Make a true pile of pieces that may have histories in common."""
+    digests = np.concatenate([np.zeros(0, np.uint64), *(p.digest_keys() for p in pile.pieces)])
+    digests.sort()
+    repeated = np.unique(digests[1:][digests[1:] == digests[:-1]])
+    if not len(repeated):
+        return pile
+    del digests
+
+    def find_repeated(piece: Piece) -> Flags:
+        own = piece.digest_keys()
+        found: Flags = repeated[np.searchsorted(repeated[:-1], own)] == own
+        return found
+
+    single, shared = pile.filter(lambda piece: ~find_repeated(piece)), pile.filter(find_repeated)
+    merged = (
+        Histories.concat((piece.read() for piece in part.pieces), merge=True)
+        for part in shared.deal(Piece.digest_keys, shared.count_groups())
+    )
+    return Pile(pile.cache, single.pieces + Pile.of(pile.cache, merged).pieces)
+
+
+def _cut(histories: Histories) -> list[Histories]:
+    """Cut where the keys say so: histories that come or go then change only their own pieces."""
+    if len(histories) <= PIECE_HISTORIES:
+        return [histories] if len(histories) else []
+    digests = digest_keys(histories.keys, digest_names(histories.keys.entities))
+    # The low bits may all be alike, since they dealt these histories to one pile.
+    is_cut = (digests >> np.uint64(32)) % np.uint64(PIECE_HISTORIES) == 0
+    part: Ints = np.cumsum(is_cut)
+    return [table for table in split(histories, part, int(part[-1]) + 1) if len(table)]

@@ -1,0 +1,162 @@
+"""From large files to piles, without holding more than a few parts of them."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from qarma.core.base.cache import Cache
+from qarma.core.base.errors import InputError
+from qarma.core.base.threads import map_ahead
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.mapped import Column, Events
+from qarma.core.events.table_mapping import map_tables
+from qarma.core.events.tables import Table, check_fields, list_hidden_fields
+from qarma.core.files.options import FileOptions
+from qarma.core.files.parts import PART_BYTES, Part, Uneven, estimate_size, read_parts
+from qarma.core.files.reader import unwrap_file
+from qarma.core.files.spelling import unify_spelling
+from qarma.core.histories.grouping import group
+from qarma.core.histories.loading import Notify, check_columns, read_histories
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.piece import Piece
+from qarma.core.histories.pieces.pile import Pile, merge_repeats
+from qarma.core.histories.run_to_failure import find_last_events, mark_failures, refuse_own_failures
+from qarma.core.histories.table import Histories
+
+_LARGE = 4  # parts
+_THREADS = 2  # more would only hold more parts
+
+
+def read_sources(
+    groups: Sequence[Sequence[str]],
+    files: FileOptions,
+    options: DataOptions,
+    notify: Notify,
+    cache: Cache,
+    progress: Callable[[float], None] | None = None,
+) -> Sequence[Histories | Pile]:
+    """`read_histories`; but with a target, large files become piles in the cache."""
+    sizes = [estimate_size(path) for paths in groups for path in paths]
+    if options.target and all(sizes) and sum(sizes) > _LARGE * PART_BYTES:
+        reader = _PileReader(files, options, cache, sum(sizes), progress)
+        try:
+            piles = reader.read(groups)
+        except InputError as error:
+            # The whole file may settle what a part cannot, or else tells better what is wrong.
+            if isinstance(error, Uneven) or "--date-order" in str(error):
+                notify(f"reading all at once, which takes more memory: {error}")
+        else:
+            for notice in reader.list_notices():
+                notify(notice)
+            return piles
+    return read_histories(groups, files, options, notify)
+
+
+class _PileReader:
+    def __init__(
+        self,
+        files: FileOptions,
+        options: DataOptions,
+        cache: Cache,
+        size: int,
+        progress: Callable[[float], None] | None,
+    ) -> None:
+        self._files, self._options, self._cache = files, options, cache
+        self._size, self._progress = size, progress
+        self._notices: dict[str, list[str]] = {}  # by what is left without their numbers
+        self._fields: dict[str, None] = {}
+        self._columns: dict[Column, None] = {}
+        self._kinds: dict[tuple[str, str], bool] = {}  # whether a file's field has texts
+        self._group_of: list[int] = []
+
+    def read(self, groups: Sequence[Sequence[str]]) -> list[Pile]:
+        options, piles = self._options, [Pile(self._cache, []) for _ in groups]
+        last_events: list[list[Events]] = [[] for _ in groups]
+        tables = unify_spelling(map_ahead(self._parse, self._list_parts(groups), _THREADS))
+        mapped = map_ahead(self._store, self._number_rows(tables), _THREADS)
+        for number, (piece, last) in enumerate(mapped):
+            piles[self._group_of[number]].pieces.extend(piece)
+            last_events[self._group_of[number]] += last
+        check_fields(self._fields, Roles(options))
+        check_columns(list(self._columns), options, self._note)
+        if not all(map(len, piles)):
+            raise InputError("there are no events")
+        if options.fails_at_end:
+            if any(options.target[0].reveals(column.item) for column in self._columns):
+                raise refuse_own_failures()
+            for pile, last in zip(piles, last_events, strict=True):
+                failures = mark_failures(Events.concat(last), options.target[0], strict=True)
+                failures = failures.take(np.isin(np.arange(len(failures)), failures.cell_event))
+                pile.pieces.extend(Pile.of(self._cache, [group(failures, options)]).pieces)
+        return list(map(merge_repeats, piles))
+
+    def list_notices(self) -> list[str]:
+        return [
+            first + f" (and the like in {len(others):,} more parts of the file)" * bool(others)
+            for first, *others in map(dict.fromkeys, self._notices.values())
+        ]
+
+    def _note(self, notice: str) -> None:
+        kind = re.sub(r"\(and .*?\)|line \d+: '.*?'|[\d,]+", "", notice)
+        self._notices.setdefault(" ".join(kind.split()), []).append(notice)
+
+    def _list_parts(self, groups: Sequence[Sequence[str]]) -> Iterator[Part]:
+        done, options = 0, self._options
+        for number, paths in enumerate(groups):
+            for path in paths:
+                size = estimate_size(path)
+                for part in read_parts(path, self._files, options, options.fixed, self._note):
+                    self._group_of.append(number)
+                    yield part
+                    if self._progress:
+                        self._progress((done + part.share * size) / self._size)
+                done += size
+
+    def _parse(self, part: Part) -> Table:
+        return unwrap_file(part.parse(self._note), self._options, self._note)
+
+    def _number_rows(self, tables: Iterator[Table]) -> Iterator[tuple[Table, int]]:
+        first, roles = 0, Roles(self._options)
+        for table in tables:
+            fields = table.fields()
+            self._fields |= dict.fromkeys([*fields, *list_hidden_fields(table, roles)])
+            has_entity = any(roles.of(name) is Role.ENTITY for name in fields)
+            if table.length:
+                self._require_alike(table, "", has_entity, "whether it names entities")
+            if table.length and self._options.entity and not has_entity:
+                raise InputError(f"{table.source} has no field {roles.wanted(Role.ENTITY)}")
+            yield table, first
+            first += table.length
+
+    def _store(self, numbered: tuple[Table, int]) -> tuple[list[Piece], list[Events]]:
+        """Returns the part as a piece; and with `--fails-at-end`, each entity's last event."""
+        (table, first), options = numbered, self._options
+        events = map_tables(
+            [table],
+            options,
+            self._note,
+            strict=False,
+            needs_time=bool(options.window),
+            facts=options.fixed,
+            first=first,
+        )
+        used = np.flatnonzero(np.bincount(events.cell_column, minlength=1)).tolist()
+        columns = [events.columns[number] for number in used]
+        self._columns.update(dict.fromkeys(events.columns))
+        texts = {c.item.partition("=")[0] for c in columns if "=" in c.item and not c.attr}
+        for field in texts | {column.item for column in columns if column.attr}:
+            self._require_alike(table, field, field in texts, f"whether {field!r} holds numbers")
+        pieces = [Piece.store(self._cache, group(events, options))] if len(events) else []
+        if not options.fails_at_end:
+            return pieces, []
+        is_last = np.zeros(len(events), np.bool_)
+        is_last[find_last_events(events.entity, events.time)] = True
+        bare = Events.from_runs(
+            events.entities, events.entity, events.time, events.position, events.is_transaction, []
+        )
+        return pieces, [bare.take(is_last)]
+
+    def _require_alike(self, table: Table, field: str, kind: bool, what: str) -> None:
+        if self._kinds.setdefault((table.source, field), kind) != kind:
+            raise Uneven(f"the parts of {table.source} differ in {what}")
