@@ -22,13 +22,16 @@ class Client:
         self._address, token = options.http, options.token()
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
-    def fetch(self, path: str, method: str = "GET", **query: Any) -> bytes:
+    def fetch(
+        self, path: str, method: str = "GET", sent: bytes | None = None, **query: Any
+    ) -> bytes:
         connection = HTTPConnection(*self._address, timeout=60)
         asked = urlencode(
             {name: value for name, value in query.items() if value is not None}, doseq=True
         )
+        headers = self._headers | ({"Content-Type": "application/json"} if sent else {})
         try:
-            connection.request(method, f"{path}?{asked}", headers=self._headers)
+            connection.request(method, f"{path}?{asked}", sent, headers)
             response = connection.getresponse()
             body = response.read()
             problem = json.loads(body)["error"] if response.status >= 400 else None
@@ -46,6 +49,9 @@ class Client:
 
     def get(self, path: str, **query: Any) -> Any:
         return json.loads(self.fetch(path, **query))
+
+    def post(self, path: str, **body: Any) -> Any:
+        return json.loads(self.fetch(path, "POST", json.dumps(body).encode()))
 
     def wait_for_start(self) -> None:
         """Give a service that was started just now the time to connect."""

@@ -13,6 +13,7 @@ from qarma.cli.commands import (
     alerts,
     backtest,
     check,
+    decide,
     demo,
     estimate,
     generate,
@@ -21,6 +22,7 @@ from qarma.cli.commands import (
     produce,
     rules,
     serve,
+    status,
     topics,
 )
 from qarma.cli.terminal import notify
@@ -40,6 +42,16 @@ for _command in (
     alerts.alerts,
     backtest.backtest,
     check.check,
+    decide.acknowledge,
+    decide.add_rule,
+    decide.approve,
+    decide.disable,
+    decide.enable,
+    decide.pin,
+    decide.rollback,
+    decide.snooze,
+    decide.unpin,
+    decide.unsnooze,
     demo.demo,
     estimate.estimate,
     estimate.recommend,
@@ -51,6 +63,10 @@ for _command in (
     rules.rules,
     serve.compile_kernels,
     serve.serve,
+    status.candidate,
+    status.decisions,
+    status.sets,
+    status.status,
     topics.topics,
 ):
     qarma.add_command(_command)

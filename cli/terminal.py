@@ -69,5 +69,10 @@ RULES_HEADER = f"{'support':>8} {'confidence':>10} {'lift':>8} {'count':>8}  rul
 
 
 def rule_lines(rules: Iterable[dict[str, Any]]) -> str:
-    line = "{support:8.4f} {confidence:10.4f} {lift:8.2f} {count:8}  ".format_map
-    return "".join(line(rule) + printable(rule["text"]) + "\n" for rule in rules)
+    return "".join(_format_measures(rule) + printable(rule["text"]) + "\n" for rule in rules)
+
+
+def _format_measures(rule: dict[str, Any]) -> str:
+    if rule["lift"] is None:  # a typed rule that has never fired, or has seen no failure
+        return f"{'n/a':>8} {'n/a':>10} {'n/a':>8} {rule['count']:8}  "
+    return "{support:8.4f} {confidence:10.4f} {lift:8.2f} {count:8}  ".format_map(rule)

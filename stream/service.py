@@ -8,12 +8,19 @@ from collections.abc import Mapping
 from contextlib import aclosing
 from functools import partial
 
+from qarma.core.governance.kept_sets import KeptSet
 from qarma.core.histories.outcomes import is_evidence
 from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
+from qarma.stream.governance.counting import Counter
+from qarma.stream.governance.decision_log import DecisionLog
+from qarma.stream.governance.deployment import decide_at_start
+from qarma.stream.governance.desk import Governance
+from qarma.stream.governance.records import Records
+from qarma.stream.governance.sent_alerts import SentAlerts
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.consumer import Intake
 from qarma.stream.intake.gaps import GapFinder
@@ -56,9 +63,16 @@ _STOP_SECONDS = 2.5  # for each step of stopping
 
 
 def serve(
-    settings: ServiceOptions, options: Options, database: Database, labels: Mapping[str, str]
+    settings: ServiceOptions,
+    options: Options,
+    database: Database,
+    labels: Mapping[str, str],
+    saved: KeptSet | None = None,
 ) -> None:
-    """Run until SIGTERM or SIGINT; or raise the error that ended the service."""
+    """Run until SIGTERM or SIGINT; or raise the error that ended the service.
+
+    `saved` is the alert set that `--rules` names.
+    """
 
     async def run() -> None:
         listener = await open_listener(settings)
@@ -68,7 +82,7 @@ def serve(
             serve_site(worker.app.web_app, listener, settings, worker.site),
         ):
             log.info("the rules page is at http://%s/", listener.address)
-            await worker.run()
+            await worker.run(saved)
 
     # A batch makes many short-lived objects, and the collector would walk them again and again.
     gc.freeze()
@@ -157,6 +171,13 @@ class _Worker:
             metrics,
         )
 
+        self._decisions, self._promote = DecisionLog(clients, roster, rules), settings.promote
+        sent_alerts = SentAlerts(clients, access)
+        records = Records(options, labels, rules, Counter(access, roster), sent_alerts)
+        self._governance = Governance(
+            options.data, rules, self._decisions, records, sent_alerts, clients.waits
+        )
+
         self._readiness = Readiness(
             clients.waits,
             self._monitor,
@@ -172,19 +193,27 @@ class _Worker:
             self._readiness,
             roster,
             self._monitor,
-            lambda: rules.model,
+            rules.ledger,
+            lambda: rules.standing,
             database.size,
         )
         insights = Insights(options.alerts, labels, rules, roster, access, clients)
         self.site = Site(
-            name, options.data, insights, status, access, metrics, self._reminer.request
+            name,
+            options.data,
+            insights,
+            status,
+            access,
+            metrics,
+            self._reminer.request,
+            self._governance,
         )
 
-    async def run(self) -> None:
+    async def run(self, saved: KeptSet | None) -> None:
         tasks = self._tasks
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, tasks.end)
-        tasks.start(self._start())
+        tasks.start(self._start(saved))
         tasks.start(self._readiness.log_lasting_problems())
         for destination in self._destinations:
             tasks.start(destination.run())
@@ -197,7 +226,7 @@ class _Worker:
             self._held.release_all()
             await asyncio.gather(tasks.cancel(_STOP_SECONDS), self.app.stop(_STOP_SECONDS))
 
-    async def _start(self) -> None:
+    async def _start(self, saved: KeptSet | None) -> None:
         tasks, clients = self._tasks, self.clients
         compiling = tasks.start(in_thread(compile_agent_kernels))
         shards = await create_topics(clients)
@@ -209,14 +238,20 @@ class _Worker:
         tasks.start(self._monitor.run())
         await compiling
         tasks.start(self._feed.follow())
-        await self._feed.caught_up.wait()  # no batch may pass before the rules are there
+        tasks.start(self._decisions.follow())
+        # No batch may pass before the rules are there.
+        await self._feed.caught_up.wait()
+        await self._decisions.caught_up.wait()
         await self._control.has_name.wait()
+        await decide_at_start(self._decisions, self._rules, saved, self._promote)
+        self._governance.is_open.set()
         for work in (
             self._control.announce(),
             self._make_intake(service).run(),
             self._journal.send_alerts(),
             self._journal.keep_checkpoints(self._checkpoint_after),
             self._reminer.run(),
+            self._governance.list_learned_sets(self._reminer.is_leader),
             self._retention.run(),
             self.app.raise_on_failure(),
         ):
@@ -255,6 +290,7 @@ class _Worker:
             rules_version=self._rules.model.summary.version,
             lost=self._losses.count,
             notices=[*self._notices, *self._vocabulary.notices],
+            decisions=self._decisions.offset,
         )
 
     def _forward_alerts(self, shard: Shard, alerts: list[bytes]) -> None:

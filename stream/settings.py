@@ -7,7 +7,7 @@ import ssl
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from qarma.core.base.errors import InputError
@@ -294,6 +294,16 @@ class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
         "5m", duration, "DURATION", "Remine this often, if events came."
     )
     remine_after: int | None = option(None, whole(1), "N", "Also remine after this many events.")
+    rules: str | None = option(
+        None, text, "FILE", "Alert with this set, which `qarma backtest --save` wrote."
+    )
+    promote: Literal["auto", "manual"] | None = option(
+        None,
+        choice("auto", "manual"),
+        "auto|manual",
+        "Whether a new alert set takes effect at once, or waits for approval. [default: manual "
+        "with --rules; else as before, and auto at first]",
+    )
     retain: Duration | None = option(None, duration, "DURATION", "Drop histories older than this.")
     max_distinct_items: int = option(
         100_000, whole(1), "N", "Refuse events that would make more distinct items than this."

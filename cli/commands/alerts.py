@@ -44,4 +44,4 @@ def alert_line(alert: dict[str, Any]) -> str:
         else alert["target"]
     )
     when = "" if alert["time"] is None else f"{alert['time']}  "
-    return printable(f"{when}{alert['status']:8}  {alert['entity']}  {why}")
+    return printable(f"{when}{alert['status']:8}  {alert['entity']}  {why}  [{alert['id']}]")

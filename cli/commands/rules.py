@@ -38,7 +38,9 @@ def rules(
                 f"rule set {page['version']}: showing {len(page['rules']):,} of {page['total']:,}"
             )
             notify(
-                shown if page["version"] else "there are no rules yet; try `qarma remine --wait`"
+                shown
+                if page["version"] or page["total"]
+                else "there are no rules yet; try `qarma remine --wait`"
             )
         elif form == "csv":
             lines = client.fetch("/rules.csv", **query).splitlines(keepends=True)
@@ -64,4 +66,6 @@ def remine(settings: Settings, wait: bool) -> None:
         status = client.wait_for_remine(request, progress)
     for message in filter(None, (target["message"] for target in status["targets"])):
         notify(message)
+    if status["candidate"]:
+        notify("a new alert set waits for approval; see `qarma candidate`")
     click.echo(f"rule set {status['rules_version']}: {status['rules']:,} rules")

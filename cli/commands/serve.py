@@ -31,9 +31,11 @@ def serve(settings: Settings, embedded_port: int) -> None:
 
     from qarma.state.database import Database
     from qarma.stream import service as worker
+    from qarma.stream.governance.deployment import load_alert_set
     from qarma.stream.kafka.embedded import embedded_broker, free_port
     from qarma.stream.logs import set_up_logging
 
+    saved = load_alert_set(service.rules, options) if service.rules else None
     labels = {}
     if settings.get(LabelOptions).labels:
         from qarma.cli import loading
@@ -49,7 +51,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
                 )
                 log.info("the embedded broker is at %s; it is for trials only", broker)
                 service = replace(service, broker=broker)
-            worker.serve(service, options, database, labels)
+            worker.serve(service, options, database, labels, saved)
     except QarmaError as error:
         log.error("%s", error)
         status = 2 if isinstance(error, InputError) else 1

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
@@ -65,14 +65,30 @@ class Lifecycle:
         self._version = version
         self._options = options
 
-    def judge(self, derived: Derived, states: States, now: float) -> Outcome:
-        """Take the histories, which are new or have changed, in their order."""
-        outcome = Outcome([], set())
+    def judge(
+        self,
+        derived: Derived,
+        states: States,
+        now: float,
+        snoozed_until: Mapping[str, float] | None = None,
+    ) -> Outcome:
+        """Take the histories, which are new or have changed, in their order.
+
+        While an entity is snoozed, no alert opens for it. One that is open resolves as usual.
+        """
+        outcome, ends = Outcome([], set()), snoozed_until or {}
+        snoozed = (
+            {e for e in derived.histories.keys.entities if ends.get(e, now) > now}
+            if ends
+            else set()
+        )
         # A target that is no longer asked for has no rules, so its open alerts resolve.
         for target in dict.fromkeys([*self._witnesses, *states]):
             witness = self._witnesses.get(target, self._no_witness)
             by_entity = states.setdefault(target, {})
-            for entity, alert in self._judge_target(target, witness, derived, by_entity, now):
+            for entity, alert in self._judge_target(
+                target, witness, derived, by_entity, now, snoozed
+            ):
                 outcome.changed.add((target, entity))
                 if alert:
                     outcome.alerts.append(alert)
@@ -85,6 +101,7 @@ class Lifecycle:
         derived: Derived,
         states: dict[str, AlertState],
         now: float,
+        snoozed: set[str],
     ) -> Iterator[tuple[str, dict[str, Any] | None]]:
         keys, view = derived.histories.keys, witness.view(derived)
         watched = np.array([e in states and states[e].active for e in keys.entities], np.bool_)
@@ -93,6 +110,8 @@ class Lifecycle:
             entity, fires = keys.entities[keys.entity[row]], view.firing[row]
             state = states.get(entity)
             if not fires and not (state and state.active):
+                continue
+            if fires and entity in snoozed and not (state and state.alert):
                 continue
             state = states.setdefault(entity, state or AlertState())
             time = float(keys.time[row])

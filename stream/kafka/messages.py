@@ -44,7 +44,7 @@ class Entry(msgspec.Struct):
 
 
 class Chunk(msgspec.Struct):
-    """On the state and rules topics: a piece of something that may not fit one message."""
+    """On the state, rules and settings topics: a piece of what may not fit one message."""
 
     whole: str
     index: int
@@ -87,6 +87,7 @@ class Heartbeat(msgspec.Struct):
     rules_version: int
     lost: int
     notices: list[str]
+    decisions: int = 0  # those before this offset of the settings topic are in force
 
 
 class Claim(msgspec.Struct):
@@ -102,7 +103,7 @@ FOUNDING = Format("settings record", b"F", 2, Founding)
 BATCH = Format("packed batch", b"T", 2, Batch)
 ENTRY = Format("journal entry", b"J", 2, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
-HEARTBEAT = Format("heartbeat", b"W", 2, Heartbeat)
+HEARTBEAT = Format("heartbeat", b"W", 3, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
 

@@ -13,7 +13,7 @@ from qarma.stream.kafka import admin
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable
-from qarma.stream.kafka.messages import FOUNDING, Founding
+from qarma.stream.kafka.messages import CHUNK, FOUNDING, Founding
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.membership.roster import JoinedService
@@ -84,8 +84,11 @@ async def _read_founding(clients: Clients) -> Founding | None:
     if first == end:
         return None
     async with clients.make_reader() as reader:
-        records = [record async for record in reader.read("settings", 0, first, first + 1)]
-    return FOUNDING.unpack(records[0].value or b"") if records else None
+        async for record in reader.read("settings", 0, first, end):
+            # Decisions come first only if the record has aged out from before them.
+            if not CHUNK.matches(record.value or b""):
+                return FOUNDING.unpack(record.value or b"")
+    return None
 
 
 async def _write_founding(

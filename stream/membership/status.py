@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qarma.core.alerts.model import Model
+from qarma.core.governance.ledger import Ledger
+from qarma.core.governance.standing import Standing
 from qarma.stream.kafka.messages import RemineReport
 from qarma.stream.membership.monitor import Monitor
 from qarma.stream.membership.readiness import Readiness
@@ -20,17 +21,20 @@ class Status:
     readiness: Readiness
     roster: Roster
     monitor: Monitor
-    get_model: Callable[[], Model]
+    ledger: Ledger
+    get_standing: Callable[[], Standing]
     measure_store: Callable[[], int]
 
     def to_json(self) -> dict[str, Any]:
-        roster, monitor, model = self.roster, self.monitor, self.get_model()
+        roster, monitor, standing = self.roster, self.monitor, self.get_standing()
+        model, current = standing.model, self.ledger.current
         summary, reports, workers = model.summary, roster.gather_reports(), roster.list_workers()
         intake, leader = roster.gather_intake_offsets(), roster.find_owners().get(0)
         remine = leader.remine if leader else RemineReport()
         answered = max(summary.request, remine.answered)
         lost, problem = sum(beat.lost for beat in workers), self.readiness.why_not_ready()
-        notices = [*summary.notices, *(notice for beat in workers for notice in beat.notices)]
+        notices = [*summary.notices, *standing.notices]
+        notices += [notice for beat in workers for notice in beat.notices]
         if lost:
             notices.insert(0, f"{lost:,} message(s) were lost before they were read; see the log")
         answer = {
@@ -71,6 +75,9 @@ class Status:
                 }
                 for alert_set in model.alert_sets
             ],
+            "promote": self.ledger.promote,
+            "alert_set": current.number if current else None,
+            "candidate": standing.candidate.kept.id if standing.candidate else None,
             "notices": list(dict.fromkeys(notices)),
             "workers": [
                 {
@@ -90,7 +97,7 @@ class Status:
         """What is missing before alerts can fire."""
         if not answer["events"]:
             return f"events: none has come on the topic {answer['events_topic']} yet"
-        if not answer["rules_version"]:
+        if not answer["rules_version"] and not answer["targets"]:
             return f"the first remine: one runs every {self.settings.remine_every}, or on request"
         if not self.has_target:
             return "a target: alerts need the service to be started with --target"

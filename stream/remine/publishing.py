@@ -9,6 +9,7 @@ import logging
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import NewerFormatError
+from qarma.core.governance.standing import follows_remines
 from qarma.stream.background import until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
@@ -45,13 +46,18 @@ class RuleFeed:
             self._offset = record.offset + 1
 
     def _log_rules(self) -> None:
-        model = self.rules.model
+        model = self.rules.learned
         summary = model.summary
         sizes = "".join(f"; {len(s.rules)} alert on {s.target}" for s in model.alert_sets)
         counts = f"{len(model.rules):,} rules from {summary.histories:,} histories"
         log.info("rule set %d: %s%s", summary.version, counts, sizes)
+        if candidate := self.rules.standing.candidate:
+            log.info("its alert set waits for approval, as the candidate %s", candidate.kept.id)
         if found := model.derivation.found:
             log.info("derived items that were found: %s", "; ".join(found))
+        if not (candidate or follows_remines(model, self.rules.ledger)):
+            log.info("the alert set that is in force stays")
+            return
         for alert_set in model.alert_sets:
             if alert_set.message:
                 log.warning("%s", alert_set.message)

@@ -109,8 +109,11 @@ class Reminer:
             backoff.reset()
             self._schedule.note_end()
 
+    def is_leader(self) -> bool:
+        return self._access.is_local(_LEADERS_SHARD)
+
     def _is_due(self) -> bool:
-        if not self._access.is_local(_LEADERS_SHARD):
+        if not self.is_leader():
             return False
         is_requested = self._control.last_request > self._answered
         return is_requested or self._schedule.is_due(has_failed=bool(self.report.error))
@@ -119,7 +122,7 @@ class Reminer:
         return self._assignment.is_settled and _LEADERS_SHARD not in self._assignment
 
     async def _remine(self, request: int) -> None:
-        previous = self._feed.rules.packed
+        previous = await self._feed.rules.pack_start()
         self.report.state = "waiting"
         await self._wait_for_sent_events()
         started, events = time.monotonic(), self._roster.count_events()

@@ -143,7 +143,8 @@ class Agent:
                 "from disk; if intake falls behind, raise --derive-cache"
             )
         is_due = merged.is_due[~find_facts(merged.histories, self._rules.plan.options)]
-        return self._rules.lifecycle.judge(derived.take(is_due), shard.states, now)
+        snoozed_until = self._rules.ledger.snoozed_until
+        return self._rules.lifecycle.judge(derived.take(is_due), shard.states, now, snoozed_until)
 
     def _join_batches(
         self, shard: Shard, batches: list[Unpacked], fire: bool

@@ -1,28 +1,68 @@
-"""The rule set that is in force on this worker."""
+"""The rules that are in force on this worker: the last remine's, as the decisions amend them."""
+
+import asyncio
+from collections.abc import Sequence
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.options import LifecycleOptions
+from qarma.core.governance.decisions import Acknowledge, Decision, Snooze, Unsnooze
+from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.governance.ledger import Ledger
+from qarma.core.governance.standing import Standing, choose_start, work_out_standing
 from qarma.core.histories.derived.plan import Plan
+from qarma.core.learning import digest_settings
+from qarma.core.options import Options
 from qarma.stream.background import in_thread
+
+_CHANGE_NO_RULE = (Acknowledge, Snooze, Unsnooze)
 
 
 class PublishedRules:
-    def __init__(self, options: LifecycleOptions) -> None:
-        self._options = options
-        self.model, self.packed, self.lifecycle = Model.blank(), b"", Lifecycle([], 0, options)
-        self.plan = self.model.plan_firing()
+    def __init__(self, options: Options) -> None:
+        self._options, self._changing = options, asyncio.Lock()
+        self.learned, self.packed, self.ledger = Model.blank(), b"", Ledger()
+        self.standing = Standing(self.learned, KeptSet.of(self.learned))
+        self.lifecycle, self.plan = Lifecycle([], 0, options), self.learned.plan_firing()
+
+    @property
+    def model(self) -> Model:
+        """A decision may replace it by another object of the same version."""
+        return self.standing.model
 
     async def swap_in(self, packed: bytes) -> bool:
         """Put a rule set in force, all at once, if it is newer. Returns whether it was."""
-        model = await in_thread(Model.unpack, packed)
-        version = model.summary.version
-        if version <= self.model.summary.version:
-            return False
-        lifecycle = await in_thread(Lifecycle, model.alert_sets, version, self._options)
-        plan = await in_thread(_prepare_plan, model)
-        self.model, self.packed, self.lifecycle, self.plan = model, packed, lifecycle, plan
+        learned = await in_thread(Model.unpack, packed)
+        async with self._changing:
+            if learned.summary.version <= self.learned.summary.version:
+                return False
+            await self._settle(learned)
+            self.learned, self.packed = learned, packed
         return True
+
+    async def apply(self, decisions: Sequence[Decision]) -> None:
+        async with self._changing:
+            for decision in decisions:
+                self.ledger.apply(decision)
+            if not all(isinstance(decision.act, _CHANGE_NO_RULE) for decision in decisions):
+                await self._settle(self.learned)
+
+    async def pack_start(self) -> bytes:
+        """The rule set that the next remine is to revise."""
+        options = self._options
+        async with self._changing:
+            start = await in_thread(
+                choose_start, self.learned, self.ledger, options.data, digest_settings(options)
+            )
+            return self.packed if start is self.learned else await in_thread(start.pack)
+
+    async def _settle(self, learned: Model) -> None:
+        standing = await in_thread(work_out_standing, learned, self.ledger, self._options.data)
+        model, lifecycle, plan = standing.model, self.lifecycle, self.plan
+        if model is not self.model:
+            version = model.summary.version
+            lifecycle = await in_thread(Lifecycle, model.alert_sets, version, self._options)
+            plan = await in_thread(_prepare_plan, model)
+        self.standing, self.lifecycle, self.plan = standing, lifecycle, plan
 
 
 def _prepare_plan(model: Model) -> Plan:

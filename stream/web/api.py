@@ -1,8 +1,7 @@
 """The JSON routes."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -14,35 +13,16 @@ from qarma.core.rules.estimates import as_json, rank, reranked
 from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.background import in_thread, until
 from qarma.stream.web import parameters as given
+from qarma.stream.web.decision_api import DECISION_ROUTES
 from qarma.stream.web.guard import IS_TRUSTED
 from qarma.stream.web.responses import Problem, json_response
+from qarma.stream.web.routes import Routes
 from qarma.stream.web.site import Site
 
-_Handler = Callable[[Site, web.Request, dict[str, Any]], Awaitable[Any]]
 _HISTORIES_FOR_ESTIMATES = 10_000
 
-
-@dataclass(frozen=True)
-class Route:
-    method: str
-    path: str
-    handler: _Handler
-    answer: str  # the name of a schema, or a media type
-    parameters: tuple[given.Parameter, ...]
-    status: int
-
-
-ROUTES: list[Route] = []
-
-
-def _route(
-    path: str, answer: str, *parameters: given.Parameter, method: str = "GET", status: int = 200
-) -> Callable[[_Handler], _Handler]:
-    def register(handler: _Handler) -> _Handler:
-        ROUTES.append(Route(method, path, handler, answer, parameters, status))
-        return handler
-
-    return register
+ROUTES = Routes()
+_route = ROUTES.add
 
 
 @_route(
@@ -110,8 +90,13 @@ async def _send_download(
 
 @_route("/rules/{id}", "RuleDetail")
 async def rule(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
-    """One rule, how it stands now, and where its bounds lie among the histories."""
-    return await site.insights.rule(request.match_info["id"])
+    """A rule of now or of a past alert, how it stands, and where its bounds lie among histories."""
+    rule_id = request.match_info["id"]
+    try:
+        detail = await site.insights.rule(rule_id)
+    except Problem:
+        detail = await site.governance.rule(rule_id)
+    return detail | site.governance.describe_rule(rule_id)
 
 
 @_route("/changes", "Changes")
@@ -132,13 +117,23 @@ async def changes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
 @_route("/targets", "Targets")
 async def targets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Each target's alert set: its rules' evidence, its scores while in force, and warnings."""
-    return {"targets": await site.insights.targets()}
+    describe = site.governance.describe_rule
+    return {
+        "targets": [
+            target | {"rules": [rule | describe(rule["id"]) for rule in target["rules"]]}
+            for target in await site.insights.targets()
+        ]
+    }
 
 
 @_route("/alerts", "Alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
 async def alerts(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
     """The open alerts, and the latest messages of the alerts topic."""
-    return await site.insights.alerts(query["entity"], query["limit"])
+    found, annotate = (
+        await site.insights.alerts(query["entity"], query["limit"]),
+        site.governance.annotate,
+    )
+    return found | {part: list(map(annotate, found[part])) for part in ("open", "recent")}
 
 
 @_route("/rejected", "Rejected", given.limit(20, 200))
@@ -151,7 +146,11 @@ async def rejected(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
 @_route("/entities/{id}", "Entity", given.limit(20, 1000))
 async def entity(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
     """An entity's latest histories, and its open alerts."""
-    return await site.insights.entity(request.match_info["id"], query["limit"])
+    found = await site.insights.entity(request.match_info["id"], query["limit"])
+    return found | {
+        "alerts": list(map(site.governance.annotate, found["alerts"])),
+        "snoozed_until": site.governance.find_snooze(found["entity"]),
+    }
 
 
 @_route("/entities/{id}/estimates", "Estimates", given.items("Items to estimate.", required=True))
@@ -224,3 +223,6 @@ async def metrics(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Prometheus metrics."""
     body = site.metrics.exposition(site.status.to_json())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+ROUTES.extend(DECISION_ROUTES)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qarma.core.alerts.model import Model
-from qarma.core.base.arrays import Ints
+from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.arrays import RuleArrays
@@ -36,7 +36,7 @@ class Catalog:
             labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
         ]
         self.derived = list_items(model.options, model.derivation)
-        self.measure = cache(self.rules.measure)
+        self.measure = cache(self._measure)
         self._sorted = cache(self._sort)
 
     def select(self, query: Mapping[str, Any]) -> Ints:
@@ -76,6 +76,10 @@ class Catalog:
             or wanted in map(squeezed, (consequent.condition.item, consequent.condition.text))
             for consequent in self.rules.consequents
         ]
+
+    def _measure(self, name: str) -> Floats:
+        """A typed rule that has never fired has no confidence, and ranks last."""
+        return np.nan_to_num(self.rules.measure(name), nan=0.0, posinf=np.inf)
 
     def _sort(self, measure: str) -> Ints:
         return np.argsort(-self.measure(measure), kind="stable").astype(np.int32)

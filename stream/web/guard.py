@@ -11,6 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 from yarl import URL
 
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.stream.governance.refusals import Refusal
 from qarma.stream.settings import Address
 from qarma.stream.web.responses import Problem, json_response
 
@@ -46,6 +47,8 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
         except web.HTTPException as error:
             allowed = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else {}
             return _make_error(error.status, error.reason, allowed)
+        except Refusal as refusal:
+            return _make_error(refusal.status, str(refusal))
         except QarmaError as error:
             return _make_error(409 if isinstance(error, InputError) else 503, str(error))
         except ConnectionError:

@@ -3,15 +3,17 @@
 from importlib.metadata import version
 from typing import Any
 
-from qarma.stream.web.api import ROUTES, Route
+from qarma.stream.web.api import ROUTES
 from qarma.stream.web.guard import OPEN_PATHS
+from qarma.stream.web.routes import Route
 
 _ERRORS = {
-    "400": "A bad parameter, which the message names.",
+    "400": "A bad parameter or field, which the message names.",
     "401": "The token is missing or wrong.",
     "403": "The request came from another site.",
-    "404": "There is no such rule or entity.",
-    "409": "The stored histories do not allow this.",
+    "404": "There is no such rule, alert, alert set or entity.",
+    "409": "The stored histories, or earlier decisions, do not allow this.",
+    "415": "The body is not sent as JSON.",
     "503": "Kafka or a shard is not available just now.",
 }
 
@@ -38,8 +40,11 @@ def _describe_object(required: str, optional: str = "") -> dict[str, Any]:
 
 _RULE = (
     "id:string text:string if:[Condition] then:Condition count:integer antecedent_count:integer "
-    "support:number confidence:number lift:number conviction:number? leverage:number"
+    "support:number? confidence:number? lift:number? conviction:number? leverage:number?"
 )
+_DECIDED = "pinned:boolean typed:boolean disabled:boolean feedback:Feedback"
+_NAMED = "id:string text:string target:string"
+_SIGNED = "time:string note:string by:string"
 _ROW_SCORES = (
     "tp:integer fp:integer fn:integer tn:integer precision:number recall:number f1:number "
     "false_alarm_rate:number unknown:integer interval:Interval"
@@ -64,7 +69,7 @@ _SCHEMAS = {
         "condition:Condition edges:[number] failing:[integer] healthy:[integer]"
     ),
     "RuleDetail": _describe_object(
-        f"{_RULE} alerting:boolean current:Current distributions:[Distribution]"
+        f"{_RULE} alerting:boolean current:Current distributions:[Distribution] {_DECIDED}"
     ),
     "Changes": _describe_object(
         "version:integer added:integer removed:integer added_rules:[Rule] removed_rules:[Rule] "
@@ -76,7 +81,8 @@ _SCHEMAS = {
     "RuleName": _describe_object("id:string text:string"),
     "Record": _describe_object("right:integer fired:integer pending:integer precision:number?"),
     "AlertRule": _describe_object(
-        f"{_RULE} failures:integer? entities:integer? published:string since_published:Record"
+        f"{_RULE} failures:integer? entities:integer? published:string since_published:Record "
+        + _DECIDED
     ),
     "Interval": _describe_object("entities:integer f1:[number]?", "failure_f1:[number]?"),
     "Baseline": _describe_object(_ROW_SCORES, _HORIZON_SCORES),
@@ -95,7 +101,8 @@ _SCHEMAS = {
     "Alert": _describe_object(
         "id:string status:string entity:string target:string time:string|number? "
         "rules_version:integer rules:[Rule] values:object",
-        "opened:string|number? sent:string derived:object",
+        "opened:string|number? sent:string derived:object acknowledgement:Acknowledgement "
+        "snoozed_until:string",
     ),
     "Alerts": _describe_object("open_total:integer open:[Alert] recent:[Alert]"),
     "DeadLetter": _describe_object(
@@ -105,7 +112,9 @@ _SCHEMAS = {
     ),
     "Rejected": _describe_object("total:integer rejected:[DeadLetter]"),
     "History": _describe_object("time:string|number? values:object"),
-    "Entity": _describe_object("entity:string histories:[History] alerts:[Alert]"),
+    "Entity": _describe_object(
+        "entity:string histories:[History] alerts:[Alert] snoozed_until:string?"
+    ),
     "Estimate": _describe_object(
         "item:string value:number? reason:string rule:Rule?", "label:string"
     ),
@@ -126,18 +135,51 @@ _SCHEMAS = {
         "rules_age:number? open_alerts:integer ready:boolean problem:string? waiting_for:string? "
         "events_per_second:number lag:integer shard_lag:integer lost:integer store_bytes:integer "
         "remine:Remine targets:[TargetStatus] notices:[string] workers:[Worker] broker:string "
-        "events_topic:string unsent_alerts:integer"
+        "events_topic:string unsent_alerts:integer promote:string alert_set:integer? "
+        "candidate:string?"
+    ),
+    "Feedback": _describe_object("acknowledged:integer real_faults:integer false_alarms:integer"),
+    "Acknowledgement": _describe_object(f"outcome:string? {_SIGNED}"),
+    "Decision": _describe_object(
+        f"number:integer action:string summary:string {_SIGNED}",
+        "set:integer rule:string alert:string entity:string outcome:string? until:string "
+        "promote:string",
+    ),
+    "Decisions": _describe_object("total:integer decisions:[Decision]"),
+    "Snooze": _describe_object(f"entity:string until:string {_SIGNED}"),
+    "Snoozes": _describe_object("snoozes:[Snooze]"),
+    "NamedRule": _describe_object(_NAMED, "time:string resembles:string"),
+    "RuleInForce": _describe_object(f"{_NAMED} {_DECIDED}"),
+    "AlertSet": _describe_object(
+        "number:integer time:string source:string in_force:boolean rules:[NamedRule]"
+    ),
+    "AlertSets": _describe_object(
+        "promote:string awaits_approval:boolean in_force:integer? candidate:string? "
+        "rules:[RuleInForce] sets:[AlertSet] disabled:[NamedRule] suppressed:[NamedRule]"
+    ),
+    "ProposedRule": _describe_object(f"{_RULE} failures:integer? entities:integer?"),
+    "Comparison": _describe_object("candidate:Baseline in_force:Baseline"),
+    "CandidateTarget": _describe_object(
+        "target:string since:string? rules:[ProposedRule] added:[RuleName] removed:[RuleName] "
+        "warnings:[Warning] shadow:Comparison stored:Comparison"
+    ),
+    "Candidate": _describe_object("id:string rules_version:integer targets:[CandidateTarget]"),
+    "WaitingCandidate": _describe_object("candidate:Candidate?"),
+    "Trial": _describe_object(
+        "rule:ProposedRule target:string record:Baseline in_force:Baseline with_rule:Baseline "
+        "warnings:[string] decision:Decision?"
     ),
 }
 
 
 def description(has_token: bool) -> dict[str, Any]:
+    paths: dict[str, dict[str, Any]] = {}
+    for route in ROUTES:
+        paths.setdefault(route.path, {})[route.method.lower()] = _describe_operation(route)
     return {
         "openapi": "3.1.0",
         "info": {"title": "qarma", "version": version("qarma-stream")},
-        "paths": {
-            route.path: {route.method.lower(): _describe_operation(route)} for route in ROUTES
-        },
+        "paths": paths,
         "components": {
             "schemas": _SCHEMAS,
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
@@ -157,10 +199,23 @@ def _describe_operation(route: Route) -> dict[str, Any]:
         "operationId": route.handler.__name__,
         "summary": route.handler.__doc__,
         "parameters": parameters,
+        **({"requestBody": _describe_body(route)} if route.body else {}),
         "responses": answers
         | {code: _describe_answer(meaning, "Error") for code, meaning in _ERRORS.items()},
         **({"security": []} if route.path in OPEN_PATHS else {}),
     }
+
+
+def _describe_body(route: Route) -> dict[str, Any]:
+    required = [field.name for field in route.body if field.required]
+    properties = {
+        field.name: {"description": field.description}
+        | (field.schema if field.required else {"anyOf": [field.schema, {"type": "null"}]})
+        for field in route.body
+    }
+    schema = {"type": "object", "required": required, "properties": properties}
+    content = {"application/json": {"schema": schema | {"additionalProperties": False}}}
+    return {"required": bool(required), "content": content}
 
 
 def _describe_answer(meaning: str, answer: str) -> dict[str, Any]:

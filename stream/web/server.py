@@ -13,13 +13,15 @@ from aiohttp import web
 from qarma.core.base.errors import InputError
 from qarma.stream.settings import Address, ServiceOptions
 from qarma.stream.web import internal
-from qarma.stream.web.api import ROUTES, Route
+from qarma.stream.web.api import ROUTES
+from qarma.stream.web.bodies import read_body
 from qarma.stream.web.guard import add_headers, guard
 from qarma.stream.web.html import SHARED
 from qarma.stream.web.openapi import description
 from qarma.stream.web.pages import Pages
 from qarma.stream.web.parameters import read_query
 from qarma.stream.web.responses import json_response
+from qarma.stream.web.routes import Route
 from qarma.stream.web.site import Site
 
 
@@ -87,5 +89,8 @@ def _add_routes(router: web.UrlDispatcher, site: Site, has_token: bool) -> None:
 
 
 async def _answer(site: Site, route: Route, request: web.Request) -> web.StreamResponse:
-    answer = await route.handler(site, request, read_query(request, route.parameters))
+    given = read_query(request, route.parameters)
+    if route.body:
+        given |= await read_body(request, route.body)
+    answer = await route.handler(site, request, given)
     return answer if isinstance(answer, web.StreamResponse) else json_response(answer, route.status)

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from qarma.core.histories.options import DataOptions
+from qarma.stream.governance.desk import Governance
 from qarma.stream.membership.status import Status
 from qarma.stream.metrics import Metrics
 from qarma.stream.shards.access import ShardAccess
@@ -18,3 +19,4 @@ class Site(NamedTuple):
     access: ShardAccess
     metrics: Metrics
     request_remine: Callable[[], Awaitable[int]]
+    governance: Governance

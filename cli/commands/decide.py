@@ -1,0 +1,126 @@
+"""The commands that decide: on alert sets, on rules, on alerts and on entities."""
+
+import getpass
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from qarma.cli import overviews
+from qarma.cli.client import Client
+from qarma.cli.commands.status import format_option, print_answer
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import notify
+from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.rules.conditions import printable
+from qarma.stream.settings import HttpOptions
+
+
+def _find_user() -> str:
+    with suppress(OSError, KeyError):  # a container may run as a user without a name
+        return getpass.getuser()
+    return ""
+
+
+def _signed(command: Callable[..., None]) -> Callable[..., None]:
+    note = click.option("--note", metavar="TEXT", help="Why; it is kept with the decision.")
+    by = click.option("--by", metavar="NAME", default=_find_user, help="[default: your login]")
+    return with_settings(HttpOptions)(note(by(command)))
+
+
+def _decide(settings: Settings, *path: str, **body: Any) -> None:
+    if not all(part.strip() for part in path):
+        raise InputError("an id or a name must not be empty")
+    url = "".join("/" + quote(part.strip(), safe="", errors="replace") for part in path)
+    click.echo(printable(Client(settings.get(HttpOptions)).post(url, **body)["summary"]))
+
+
+@click.command()
+@click.argument("candidate", required=False)
+@_signed
+def approve(settings: Settings, **body: Any) -> None:
+    """Put the candidate in force. Give its id to be sure that it is the one you saw."""
+    _decide(settings, "candidate", "approve", **body)
+
+
+@click.command()
+@click.argument("set", type=click.IntRange(1, 2**31), required=False)
+@_signed
+def rollback(settings: Settings, **body: Any) -> None:
+    """Go back to an earlier alert set: number SET, or else the one before."""
+    _decide(settings, "alert-sets", "rollback", **body)
+    notify("the next new alert set waits for `qarma approve`")
+
+
+def _make_rule_command(action: str, help: str) -> click.Command:
+    @click.command(action, help=help)
+    @click.argument("rule_id")
+    @_signed
+    def decide_on_rule(settings: Settings, rule_id: str, **body: Any) -> None:
+        _decide(settings, "rules", rule_id, action, **body)
+
+    return decide_on_rule
+
+
+pin = _make_rule_command("pin", "Keep a rule alerting, whichever alert set is in force.")
+unpin = _make_rule_command("unpin", "Undo a pin, or remove a typed rule.")
+disable = _make_rule_command("disable", "Keep a rule from alerting, at any thresholds.")
+enable = _make_rule_command("enable", "Let a disabled rule alert again.")
+
+
+@click.command("add-rule")
+@click.argument("text")
+@_signed
+@click.option("--target", metavar="TARGET", help="Needed if the service has several.")
+@click.option("--yes", is_flag=True, help="Add it without asking.")
+@format_option
+def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
+    """Show the record of a rule such as 'vibration >= 7 and heat >= 80', and offer to add it."""
+    client = Client(settings.get(HttpOptions))
+    trial = client.post("/rules", accept=yes, **body)
+    print_answer(trial, form, overviews.show_trial)
+    if not yes and sys.stdin.isatty():
+        with suppress(click.Abort):
+            if click.confirm("Add this rule?", err=True):
+                trial = client.post("/rules", accept=True, **body)
+    notify(trial["decision"]["summary"] if trial["decision"] else "not added; --yes adds it")
+
+
+@click.command()
+@click.argument("alert_id")
+@_signed
+@click.option(
+    "--outcome", type=click.Choice(["real-fault", "false-alarm"]), help="What was found, if known."
+)
+def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: Any) -> None:
+    """Say that an alert was seen, and what was found. `qarma status` shows the ids."""
+    found = outcome and outcome.replace("-", "_")
+    _decide(settings, "alerts", alert_id, "acknowledge", outcome=found, **body)
+
+
+@click.command()
+@click.argument("entity")
+@_signed
+@click.option("--for", "length", required=True, metavar="DURATION", help="Such as 8h or 3d.")
+def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
+    """Open no alert for an entity for a while, as during a repair."""
+    _decide(settings, "entities", entity, "snooze", **body, **{"for": length})
+    try:
+        Client(settings.get(HttpOptions)).get(
+            f"/entities/{quote(entity.strip(), safe='')}", limit=1
+        )
+    except InputError:
+        notify(f"no history of {entity} is stored; check the spelling")
+    except QarmaError:  # its shard is between workers, and the snooze holds all the same
+        return
+
+
+@click.command()
+@click.argument("entity")
+@_signed
+def unsnooze(settings: Settings, entity: str, **body: Any) -> None:
+    """End an entity's snooze early."""
+    _decide(settings, "entities", entity, "unsnooze", **body)

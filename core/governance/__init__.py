@@ -1,0 +1,1 @@
+"""What a team decides about its alerts, and which rules are in force as a result."""

@@ -1,0 +1,74 @@
+"""Whether an alert set would mean, under a service's settings, what it meant when it was made."""
+
+from collections.abc import Iterable, Iterator
+
+from qarma.core.base.option_sets import flag_name
+from qarma.core.events.values import fold
+from qarma.core.governance.kept_sets import KeptSet, find_target
+from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.expressions import Field, list_inputs
+from qarma.core.histories.derived.plan import define_items
+from qarma.core.histories.options import DataOptions
+
+# How events are wrapped does not count: a set learned on a CSV export may serve a Telegraf topic.
+_SAME_VALUE = ("horizon", "history", "attr", "consequent")
+_SAME_VALUES = ("hold", "fixed", "reset_on")
+_ROLES = ("entity", "time", "item")
+
+
+def list_differences(kept: KeptSet, service: DataOptions) -> list[str]:
+    made = DataOptions.of(**kept.options)
+    differing = [name for name in _SAME_VALUE if getattr(made, name) != getattr(service, name)]
+    for name in _SAME_VALUES:
+        if _spell(getattr(made, name)) != _spell(getattr(service, name)):
+            differing.append(name)
+    for role in _ROLES:  # each lists names of which an event needs any one
+        if not _spell(getattr(made, role) or [role]) & _spell(getattr(service, role) or [role]):
+            differing.append(role)
+    if any(find_target(target.asked, service.target) is None for target in kept.targets):
+        differing.insert(0, "target")
+    return [
+        *(
+            f"{flag_name(name)} is {_show(getattr(made, name))} in the set and "
+            f"{_show(getattr(service, name))} in the service"
+            for name in differing
+        ),
+        *_compare_items(kept, made, service),
+    ]
+
+
+def _compare_items(kept: KeptSet, made: DataOptions, service: DataOptions) -> Iterator[str]:
+    """Only the items that its rules use."""
+    derived, here = define_items(made, kept.derivation), define_items(service, Derivation())
+    asked = {definition.name: definition for definition in made.definitions}
+    used = dict.fromkeys(c.item for _, rule in kept.list_rules() for c in rule.conditions)
+    fields, lacks_auto = [], False
+    for item in used:
+        if item in derived:
+            fields += [read.name for read in list_inputs(derived[item]) if isinstance(read, Field)]
+        else:
+            fields.append(item.partition("=")[0])
+        if item in here and str(here[item]) != str(derived.get(item)):
+            yield (
+                f"{item} is {derived.get(item, 'a field')} in the set, and the service derives it "
+                f"as {here[item]}"
+            )
+        elif item in asked and item not in here:
+            yield f"the set needs --derive '{asked[item]}'"
+        elif item in derived and item not in here:
+            lacks_auto = not service.derives_auto
+    if lacks_auto:
+        yield "the set needs --derive auto"
+    for field in dict.fromkeys(fields):
+        if fold(field) in _spell(service.ignore):
+            yield f"the set needs {field}, which the service drops with --ignore"
+
+
+def _spell(values: Iterable[object]) -> set[str]:
+    return {fold(str(value)) for value in values}
+
+
+def _show(value: object) -> str:
+    if not value:
+        return "not set"
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)

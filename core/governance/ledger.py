@@ -1,0 +1,203 @@
+"""What all decisions so far add up to.
+
+Every worker applies the same decisions in the same order, and so comes to the same ledger. Two
+people may decide at once, so a decision that no longer applies changes nothing, and is not listed.
+"""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+from qarma.core.events.times import time_json
+from qarma.core.governance import decisions as acts
+from qarma.core.governance.decisions import Decision, Finding, Promotion, Source
+from qarma.core.governance.kept_sets import KeptRule, KeptSet, spell_target
+
+_ADOPTIONS = {"learned": "learn", "deployed": "deploy", "approved": "approve"}
+_Entry = dict[str, Any]
+
+
+class AdoptedSet(NamedTuple):
+    number: int
+    time: float
+    source: Source
+    kept: KeptSet
+    before: int | None  # the set that it replaced
+
+
+class Pinned(NamedTuple):
+    kept: KeptSet
+    time: float
+    is_typed: bool
+
+
+class Disabled(NamedTuple):
+    kept: KeptSet
+    time: float
+    spared: list[KeptRule]
+
+
+class Acknowledgement(NamedTuple):
+    entity: str
+    rules: list[str]
+    time: float
+    outcome: Finding | None
+    note: str
+    by: str
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.promote: Promotion = "auto"
+        self.sets: list[AdoptedSet] = []  # set number n is at n - 1
+        self.current: AdoptedSet | None = None
+        self.current_since = 0.0
+        self.rules_version = 0  # of the latest remine when the current set took effect
+        self.is_rolled_back = False
+        self.deployed_file = ""
+        self.rule_since: dict[str, float] = {}  # by id, for the current set
+        self.pinned: dict[str, Pinned] = {}
+        self.disabled: dict[str, Disabled] = {}
+        self.amended: dict[str, float] = {}  # by target: when a rule was last added or removed
+        self.known_rules: dict[str, KeptSet] = {}  # by id: every rule that a decision has held
+        self.acknowledgements: dict[str, Acknowledgement] = {}  # by the alert's id
+        self.outcomes: defaultdict[str, Counter[Finding | None]] = defaultdict(Counter)  # by rule
+        self.snoozed_until: dict[str, float] = {}
+        self.snoozes: dict[str, Decision] = {}
+        self.entries: dict[str, _Entry] = {}  # by the decision's id, as they are listed
+        self._seen: set[str] = set()
+
+    @property
+    def awaits_approval(self) -> bool:
+        """After a rollback too, or the next remine would undo it."""
+        return self.promote == "manual" or self.is_rolled_back
+
+    def apply(self, decision: Decision) -> None:
+        if decision.id in self._seen:
+            return
+        self._seen.add(decision.id)
+        if entry := self._carry_out(decision):
+            head = {"number": len(self.entries) + 1, "time": show_time(decision.time)}
+            self.entries[decision.id] = head | entry | {"note": decision.note, "by": decision.by}
+
+    def is_news(self, learned: KeptSet, rules_version: int) -> bool:
+        """Whether a set that a remine has put in force is yet to be listed."""
+        if self.awaits_approval or rules_version < self.rules_version:
+            return False
+        if self.current is None:
+            return bool(learned.targets)
+        kept = self.current.kept
+        return (learned.id, learned.options) != (kept.id, kept.options)
+
+    def _carry_out(self, decision: Decision) -> _Entry | None:
+        match act := decision.act:
+            case acts.Adopt():
+                return self._adopt(act, decision.time)
+            case acts.RollBack():
+                return self._roll_back(act, decision.time)
+            case acts.Promote():
+                return self._promote(act.mode)
+            case acts.Pin():
+                return self._pin(act, decision.time)
+            case acts.Disable():
+                return self._disable(act, decision.time)
+            case acts.Unpin() if pinned := self.pinned.pop(act.rule, None):
+                return self._amend("unpin", "unpinned", pinned.kept, decision.time)
+            case acts.Enable() if disabled := self.disabled.pop(act.rule, None):
+                return self._amend("enable", "enabled", disabled.kept, decision.time)
+            case acts.Acknowledge():
+                return self._acknowledge(act, decision)
+            case acts.Snooze():
+                self.snoozed_until[act.entity], self.snoozes[act.entity] = act.until, decision
+                until = show_time(act.until)
+                summary = f"snoozed {act.entity} until {until}"
+                return _make_entry("snooze", summary, entity=act.entity, until=until)
+            case acts.Unsnooze() if self.snoozes.pop(act.entity, None):
+                # Events from before now may still be on their way, and stay snoozed.
+                self.snoozed_until[act.entity] = decision.time
+                summary = f"ended the snooze of {act.entity}"
+                return _make_entry("unsnooze", summary, entity=act.entity)
+        return None
+
+    def _adopt(self, act: acts.Adopt, time: float) -> _Entry | None:
+        for target, rule in act.kept.list_rules():
+            self.known_rules[rule.id] = act.kept.narrow_to(target, rule)
+        if act.source == "learned" and not self.is_news(act.kept, act.rules_version):
+            return None
+        if act.source == "deployed" and act.file == self.deployed_file:
+            return None
+        if act.source == "approved" and self.current and self.current.kept == act.kept:
+            return None
+        before = self.current.number if self.current else None
+        adopted = AdoptedSet(len(self.sets) + 1, time, act.source, act.kept, before)
+        self.sets.append(adopted)
+        self._put_in_force(adopted, act.rules_version, time)
+        self.deployed_file, self.is_rolled_back = act.file or self.deployed_file, False
+        size = len(self.rule_since)
+        summary = f"{act.source} alert set {adopted.number}, of {size} rule{'s' * (size != 1)}"
+        return _make_entry(_ADOPTIONS[act.source], summary, set=adopted.number)
+
+    def _roll_back(self, act: acts.RollBack, time: float) -> _Entry | None:
+        if not 1 <= act.number <= len(self.sets):
+            return None
+        self._put_in_force(self.sets[act.number - 1], act.rules_version, time)
+        self.is_rolled_back = True
+        return _make_entry("rollback", f"rolled back to alert set {act.number}", set=act.number)
+
+    def _put_in_force(self, adopted: AdoptedSet, rules_version: int, time: float) -> None:
+        ids = [rule.id for _, rule in adopted.kept.list_rules()]
+        self.rule_since = {rule_id: self.rule_since.get(rule_id, time) for rule_id in ids}
+        self.current, self.current_since, self.rules_version = adopted, time, rules_version
+
+    def _promote(self, mode: Promotion) -> _Entry | None:
+        if mode == self.promote:
+            return None
+        self.promote, self.is_rolled_back = mode, False
+        what = "wait for approval" if mode == "manual" else "take effect at once"
+        return _make_entry("promote", f"new alert sets {what}", promote=mode)
+
+    def _pin(self, act: acts.Pin, time: float) -> _Entry | None:
+        rule_id = act.kept.only_rule.id
+        if rule_id in self.pinned:
+            return None
+        self.disabled.pop(rule_id, None)
+        self.pinned[rule_id] = Pinned(act.kept, time, act.is_typed)
+        action, verb = ("add", "added") if act.is_typed else ("pin", "pinned")
+        return self._amend(action, verb, act.kept, time)
+
+    def _disable(self, act: acts.Disable, time: float) -> _Entry | None:
+        rule_id = act.kept.only_rule.id
+        if rule_id in self.disabled:
+            return None
+        self.pinned.pop(rule_id, None)
+        self.disabled[rule_id] = Disabled(act.kept, time, act.spared)
+        return self._amend("disable", "disabled", act.kept, time)
+
+    def _amend(self, action: str, verb: str, kept: KeptSet, time: float) -> _Entry:
+        rule = kept.only_rule
+        self.known_rules[rule.id], self.amended[spell_target(kept.targets[0].asked)] = kept, time
+        return _make_entry(action, f"{verb} {rule.text}", rule=rule.id)
+
+    def _acknowledge(self, act: acts.Acknowledge, decision: Decision) -> _Entry:
+        """The outcome is often known only later, so a second one adds to the first."""
+        outcome, note, by = act.outcome, decision.note, decision.by
+        if first := self.acknowledgements.get(act.alert):
+            outcome, note, by = outcome or first.outcome, note or first.note, by or first.by
+            for rule_id in first.rules:
+                self.outcomes[rule_id][first.outcome] -= 1
+        for rule_id in act.rules:
+            self.outcomes[rule_id][outcome] += 1
+        self.acknowledgements[act.alert] = Acknowledgement(
+            act.entity, act.rules, decision.time, outcome, note, by
+        )
+        found = f" as a {outcome.replace('_', ' ')}" if outcome else ""
+        summary = f"acknowledged alert {act.alert} of {act.entity}{found}"
+        details = {"alert": act.alert, "entity": act.entity, "outcome": outcome}
+        return _make_entry("acknowledge", summary, **details)
+
+
+def show_time(time: float) -> str:
+    return str(time_json(float(int(time))))
+
+
+def _make_entry(action: str, summary: str, **details: Any) -> _Entry:
+    return {"action": action, "summary": summary, **details}

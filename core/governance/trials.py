@@ -1,0 +1,102 @@
+"""How rules that are not in force would have done on the stored histories.
+
+Histories are read a block at a time. Only their keys, their targets and a few flags are held.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.evidence import Evidence, number_failures
+from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.scoring.fleet_scores import score_firings
+from qarma.core.alerts.scoring.live_scores import score_since_in_force
+from qarma.core.base.arrays import Flags
+from qarma.core.base.bits import unpack
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.governance.kept_sets import KeptRule, KeptTarget
+from qarma.core.histories.derived.plan import define_items
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.consequents import make_consequent
+from qarma.core.rules.firing import Firer, Matcher
+from qarma.core.rules.recounts import slim_for_labelling
+
+Blocks = Callable[[], Iterable[Histories]]
+_BEFORE_ALL = -1.0  # no history arrived earlier
+
+
+class Trial(NamedTuple):
+    target: KeptTarget  # with the one rule, and its counts
+    scores: dict[str, dict[str, Any]]  # of the rule, of the set in force, and of both together
+
+
+def list_stored_columns(blocks: Blocks, model: Model) -> list[Column] | None:
+    """With the derived items, even those that have no value yet. None without any history."""
+    stored = dict.fromkeys(column for block in blocks() for column in block.columns)
+    derived = [Column(name, VALUE) for name in define_items(model.options, model.derivation)]
+    return [*stored, *derived] if stored else None
+
+
+def try_conditions(
+    blocks: Blocks, conditions: list[Condition], model: Model, number: int, generalize: bool
+) -> Trial:
+    """Count a rule for target `number`, and score it beside the alert set that `model` has."""
+    options, matcher = model.options, Matcher(conditions)
+    in_force = [alert_set.rules for alert_set in model.alert_sets if alert_set.number == number]
+    firer, slim, flags = Firer(RuleArrays.concat(in_force), generalize), [], []
+    for block in blocks():
+        met = np.bitwise_and.reduce(matcher.bits(block))
+        flags.append(np.array([unpack(met, len(block)), firer.any_fired(block)]))
+        slim.append(slim_for_labelling(block, options))
+    labelled = Labelled(Histories.concat(slim), options)
+    by_rule, by_set = np.hstack([np.zeros((2, 0), np.bool_), *flags])
+    keys, outcomes = labelled.histories.keys, labelled.outcomes[number]
+
+    def score(fired: Flags) -> dict[str, Any]:
+        scores = score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
+        scores.pop("warning_times", None)
+        return scores
+
+    positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
+    is_right = by_rule[outcomes.positive]
+    failures = number_failures(keys, outcomes, options.horizon)[is_right]
+    entities = keys.entity[outcomes.positive][is_right]
+    rule = KeptRule(
+        conditions,
+        Consequent(make_consequent(outcomes.target, labelled), positives, known, number),
+        int(is_right.sum()),
+        int((by_rule & outcomes.known).sum()),
+        evidence=Evidence(len(np.unique(failures)), len(np.unique(entities))),
+    )
+    fired = {"record": by_rule, "in_force": by_set, "with_rule": by_rule | by_set}
+    return Trial(
+        KeptTarget(str(outcomes.target), str(options.target[number]), [rule], positives, known),
+        {name: score(flags) for name, flags in fired.items()},
+    )
+
+
+def score_in_shadow(
+    blocks: Blocks,
+    candidate: AlertSet,
+    in_force: RuleArrays,
+    options: DataOptions,
+    generalize: bool,
+) -> dict[str, dict[str, Any]]:
+    """Both on the same histories: those that came after the candidate, and then all."""
+
+    def score(rules: RuleArrays, since: float) -> Any:
+        scored = replace(candidate, rules=rules, in_force_since=since, threshold=None)
+        scores = score_since_in_force(blocks(), scored, options, generalize)["scores"]
+        del scores["baselines"]
+        return scores
+
+    return {
+        span: {"candidate": score(candidate.rules, since), "in_force": score(in_force, since)}
+        for span, since in (("shadow", candidate.in_force_since), ("stored", _BEFORE_ALL))
+    }

@@ -1,0 +1,134 @@
+"""Reads a rule that a person has typed. It takes all that qarma itself writes as a rule's text."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.mapped import VALUE, Column
+from qarma.core.events.values import brief, fold, tidy
+from qarma.core.rules.conditions import Condition
+
+_MOST_CONDITIONS = 20
+_EXAMPLE = "as in 'vibration >= 7 and heat >= 80'"
+_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_QUOTED = r'"(?:[^"\\]|\\.)*"|`(?:[^`]|``)*`'
+_NAME = rf'{_QUOTED}|[^<>"`!]+?'
+_BETWEEN = re.compile(rf"\(?\s*({_NUMBER})\s*(<=?)\s*({_NAME})\s*(<=?)\s*({_NUMBER})\s*\)?")
+_BOUND = re.compile(rf"({_NAME})\s*(>=|<=|==|=|>|<)\s*({_NUMBER})")
+_TEXT = re.compile(rf"([^<>\"`!=]+?)\s*==?\s*({_QUOTED}|'[^']*'|[^<>\"`=]+)")
+_BARE = re.compile(rf'{_QUOTED}|[^<>"`!=]+')
+_LOOKALIKES = str.maketrans({"≥": ">=", "≤": "<=", "→": "->", "\N{MINUS SIGN}": "-"})
+
+
+class Clause(NamedTuple):
+    name: str
+    min: float | None = None
+    max: float | None = None
+
+    @property
+    def has_bound(self) -> bool:
+        return self.min is not None or self.max is not None
+
+
+class TypedRule(NamedTuple):
+    clauses: list[Clause]
+    target: str | None  # what follows the arrow, if there is one
+
+
+def parse_rule(text: str) -> TypedRule:
+    """
+    >>> parse_rule("heat >= 80 and mode = idle").clauses
+    [Clause(name='heat', min=80.0, max=None), Clause(name='mode=idle', min=None, max=None)]
+    """
+    antecedent, *targets = _split(tidy(text).translate(_LOOKALIKES), "->")
+    if len(targets) > 1 or targets == [""]:
+        raise InputError("a rule may end in one '-> TARGET'")
+    parts = _split(antecedent, r"(?<!\S)and(?!\S)|&&")
+    if len(parts) > _MOST_CONDITIONS:
+        raise InputError(f"a rule may have at most {_MOST_CONDITIONS} conditions")
+    return TypedRule([_parse_clause(part) for part in parts], targets[0] if targets else None)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """At each separator that stands outside quotes."""
+    parts, start = [], 0
+    for match in re.finditer(f"{_QUOTED}|({separator})", text, re.IGNORECASE):
+        if match[1]:
+            parts.append(text[start : match.start()].strip())
+            start = match.end()
+    return [*parts, text[start:].strip()]
+
+
+def _parse_clause(text: str) -> Clause:
+    text = " ".join(text.split()) if "\n" in text else text
+    least: float | None
+    if match := _BETWEEN.fullmatch(text):
+        least = _read_bound(match[1], match[2].replace("<", ">"))
+        return Clause(_unquote(match[3]), least, _read_bound(match[5], match[4]))
+    if (match := _BOUND.fullmatch(text)) and not match[1].endswith("="):
+        value, sign = _read_bound(match[3], match[2]), match[2][0]
+        least, most = None if sign == "<" else value, None if sign == ">" else value
+        return Clause(_unquote(match[1]), least, most)
+    if len(_split(text, r"\sor\s|\|\|")) > 1:
+        raise InputError("a rule cannot have 'or'; add a rule for each side of it")
+    if match := _TEXT.fullmatch(text):
+        return Clause(f"{match[1]}={_unquote(match[2])}")
+    if _BARE.fullmatch(text):
+        return Clause(_unquote(text))
+    what = f"cannot read {brief(text)}" if text else "a condition is missing"
+    raise InputError(f"{what}: write NAME >= NUMBER, NAME <= NUMBER or FIELD = text, {_EXAMPLE}")
+
+
+def _read_bound(written: str, sign: str) -> float:
+    """Bounds include their ends, so a strict one starts at the next number."""
+    value = float(written)
+    if sign in ("<", ">"):
+        value = math.nextafter(value, math.inf if sign == ">" else -math.inf)
+    if not math.isfinite(value):
+        raise InputError(f"the number {brief(written)} is too large")
+    return value
+
+
+def _unquote(name: str) -> str:
+    quote = name[0]
+    if quote in "\"`'" and len(name) > 1 and name[-1] == quote:
+        inner = name[1:-1]
+        name = re.sub(r'\\(["\\])', r"\1", inner) if quote == '"' else inner.replace("``", "`")
+    if not name.strip():
+        raise InputError(f"a condition needs a name, {_EXAMPLE}")
+    return name.strip()
+
+
+def resolve_names(clauses: list[Clause], columns: Iterable[Column] | None) -> list[Condition]:
+    """Spell the items as the histories do. Without any histories, they stay as they were typed."""
+    conditions: dict[tuple[str, str], Condition] = {}
+    known = None if columns is None else [c for c in columns if c.item and c.equals is None]
+    for clause in clauses:
+        item, attr = _find_column(clause, known)
+        before = conditions.get((item, attr or ""), Condition(item, attr))
+        least = max((v for v in (before.min, clause.min) if v is not None), default=None)
+        most = min((v for v in (before.max, clause.max) if v is not None), default=None)
+        conditions[item, attr or ""] = Condition(item, attr, least, most)
+    # In the miner's order and spelling, so that the same rule has the same id.
+    bounded = {item for item, attr in conditions if attr}
+    return [c for _, c in sorted(conditions.items()) if c.attr or c.item not in bounded]
+
+
+def _find_column(clause: Clause, columns: list[Column] | None) -> tuple[str, str | None]:
+    if columns is None:
+        return clause.name, VALUE if clause.has_bound else None
+    numbers = {Condition(c.item, c.attr).name: (c.item, c.attr) for c in columns if c.attr}
+    items: dict[str, tuple[str, str | None]] = {c.item: (c.item, None) for c in columns}
+    named = numbers if clause.has_bound else items
+    alike = [name for name in named if _squeeze(name) == _squeeze(clause.name)]
+    if clause.name in named or len(alike) == 1:
+        return named[clause.name if clause.name in named else alike[0]]
+    kind = "a number called" if clause.has_bound else "the item"
+    hint = suggestion(clause.name, named) or f"; write conditions {_EXAMPLE}"
+    raise InputError(f"no stored history has {kind} {brief(clause.name)}{hint}")
+
+
+def _squeeze(name: str) -> str:
+    return fold(name).replace(" ", "")

@@ -1,0 +1,78 @@
+"""What `--rules` and `--promote` decide when a worker starts."""
+
+import logging
+from collections.abc import Iterator
+from hashlib import blake2b
+
+import msgspec
+
+from qarma.core.alerts.saved_sets import SavedSet
+from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import flag_name
+from qarma.core.governance.decisions import Adopt, Promote, Promotion
+from qarma.core.governance.fit import list_differences
+from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.options import Options
+from qarma.stream.governance.decision_log import DecisionLog
+from qarma.stream.shards.published_rules import PublishedRules
+
+log = logging.getLogger("qarma")
+
+_MOST_RULES = 1000  # more are all that was mined, and no alert set
+_HOW_TO_SAVE = "write one with `qarma backtest --save FILE`"
+
+
+def load_alert_set(path: str, options: Options) -> KeptSet:
+    """Read a saved set, and refuse one that does not fit the service."""
+    try:
+        saved = SavedSet.read(path)
+        model = saved.to_model(0.0)
+    except OSError as error:
+        raise InputError(f"--rules: cannot read {path}: {error.strerror}") from None
+    except InputError as error:
+        raise InputError(f"--rules {path}: {error}") from None
+    count = sum(len(alert_set.rules) for alert_set in model.alert_sets)
+    if not 0 < count <= _MOST_RULES:
+        raise InputError(
+            f"--rules {path} has {count:,} rules, and an alert set has 1 to {_MOST_RULES:,}; "
+            + _HOW_TO_SAVE
+        )
+    kept = KeptSet.of(model)
+    if differences := [*list_differences(kept, options.data), *_compare_firing(saved, options)]:
+        raise InputError(
+            f"--rules {path} does not fit this service: {'; '.join(differences)}. Give the "
+            "backtest and the service the same settings"
+        )
+    return kept
+
+
+def _compare_firing(saved: SavedSet, options: Options) -> Iterator[str]:
+    """With other values, the service would not send the alerts that were tested."""
+    for name in ("open_after", "clear_after", "generalize") if saved.tested else ():
+        tested, given = (str(getattr(each, name)).lower() for each in (saved.tested, options))
+        if tested != given:
+            yield f"{flag_name(name)} is {tested} in the set and {given} in the service"
+
+
+async def decide_at_start(
+    decisions: DecisionLog, rules: PublishedRules, saved: KeptSet | None, promote: Promotion | None
+) -> None:
+    """A restart with the same flags decides nothing, so it undoes no approval or rollback."""
+    ledger = rules.ledger
+    await decisions.list_learned_set()
+    mode = promote or ("manual" if saved else ledger.promote)
+    if mode == "manual" != ledger.promote:
+        await decisions.write(Promote(mode))
+    if saved:
+        digest = blake2b(msgspec.msgpack.encode(saved), digest_size=16).hexdigest()
+        if digest != ledger.deployed_file:
+            await decisions.write(Adopt("deployed", saved, rules.learned.summary.version, digest))
+        elif ledger.current and ledger.current.kept.id != saved.id:
+            log.warning(
+                "the set of --rules was deployed before, and alert set %d has replaced it since; "
+                "`qarma rollback` goes back to an earlier one",
+                ledger.current.number,
+            )
+    # Only now, or the candidate would be in force for a moment before the file is.
+    if mode == "auto" != ledger.promote:
+        await decisions.write(Promote(mode))

@@ -1,0 +1,262 @@
+"""The one door to decisions, for the API and the page alike.
+
+A write checks its input against all that was decided before, stores the decision, and returns it
+once it is in force. To repeat a decision that already holds is refused, and changes nothing.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, cast, get_args
+
+from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.base.option_sets import duration
+from qarma.core.events.values import as_name, brief
+from qarma.core.governance import decisions as acts
+from qarma.core.governance.fit import list_differences
+from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.targets import parse_target
+from qarma.stream.background import until
+from qarma.stream.governance.decision_log import DecisionLog
+from qarma.stream.governance.records import ID, Records
+from qarma.stream.governance.refusals import Malformed, Refusal, Unknown
+from qarma.stream.governance.sent_alerts import MOST_SEARCHED, SentAlerts
+from qarma.stream.governance.views import Views
+from qarma.stream.kafka.waits import Waits
+from qarma.stream.shards.published_rules import PublishedRules
+
+Json = dict[str, Any]
+
+MOST_IN_NOTE, MOST_IN_NAME, MOST_IN_RULE = 2000, 200, 4000  # characters
+OUTCOMES: tuple[str, ...] = get_args(acts.Finding)
+_LONGEST_SNOOZE_DAYS = 366
+_KAFKA_SECONDS, _LISTING_SECONDS = 15, 2
+
+
+class Governance(Views):
+    def __init__(
+        self,
+        options: DataOptions,
+        rules: PublishedRules,
+        decisions: DecisionLog,
+        records: Records,
+        alerts: SentAlerts,
+        waits: Waits,
+    ) -> None:
+        super().__init__(rules)
+        self._options, self._decisions, self._records = options, decisions, records
+        self._alerts, self._waits, self._deciding = alerts, waits, asyncio.Lock()
+        self.is_open = asyncio.Event()  # set once the worker has read all that is stored
+
+    async def list_learned_sets(self, is_leader: Callable[[], bool]) -> None:
+        while True:
+            await until(lambda: self._rules.standing.unlisted and is_leader())
+            await self._decisions.list_learned_set()
+
+    async def wait_until_current(self) -> None:
+        """Before a read: a worker may be starting, and a set is listed just after its remine."""
+        async with self._limit_wait():
+            await self.is_open.wait()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LISTING_SECONDS):
+                await until(lambda: not self._rules.standing.unlisted)
+
+    async def candidate(self) -> Json | None:
+        return await self._records.describe_candidate()
+
+    async def rule(self, rule_id: str) -> Json:
+        """A rule that is neither mined nor in force now."""
+        await self._find_rule(rule_id)
+        return await self._records.describe_rule(rule_id)
+
+    async def approve(self, candidate: str | None = None, *, note: str = "", by: str = "") -> Json:
+        async with self._take_turn(note, by):
+            waiting = self._rules.standing.candidate
+            if waiting is None:
+                raise Refusal("no candidate waits for approval")
+            if candidate not in (None, waiting.kept.id):
+                raise Refusal(
+                    f"the candidate is now {waiting.kept.id}, not {brief(candidate)}; look at it "
+                    "again before you approve"
+                )
+            act = acts.Adopt("approved", waiting.kept, waiting.model.summary.version)
+            return await self._write(act, note, by)
+
+    async def roll_back(self, number: int | None = None, *, note: str = "", by: str = "") -> Json:
+        async with self._take_turn(note, by):
+            sets, current = self._ledger.sets, self._ledger.current
+            if number is None and (number := current.before if current else None) is None:
+                raise Refusal("there is no earlier alert set to roll back to")
+            if not 1 <= number <= len(sets):
+                raise Unknown(f"there is no alert set {number}; `qarma sets` lists them")
+            if sets[number - 1] is current:
+                raise Refusal(f"alert set {number} is in force already")
+            self._require_fit(sets[number - 1].kept, f"alert set {number}")
+            version = self._rules.learned.summary.version
+            return await self._write(acts.RollBack(number, version), note, by)
+
+    async def pin(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+        kept = await self._find_rule(rule_id)
+        self._require_fit(kept, "this rule")
+        target, promised = parse_target(kept.targets[0].name), kept.only_rule.consequent.condition
+        if target.op == ">=" and (promised.value or 0) < target.value:
+            raise Refusal(f"this rule predicts only {promised.text}, and alerts are for {target}")
+        return await self._pin(acts.Pin(await self._records.add_evidence(kept)), note, by)
+
+    async def unpin(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+        """A typed rule then stops alerting. A learned one stays for as long as its set has it."""
+        await self._find_rule(rule_id)
+        async with self._take_turn(note, by):
+            if rule_id not in self._ledger.pinned:
+                raise Refusal("this rule is not pinned")
+            return await self._write(acts.Unpin(rule_id), note, by)
+
+    async def disable(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+        kept = await self._find_rule(rule_id)
+        async with self._take_turn(note, by):
+            if rule_id in self._ledger.disabled:
+                raise Refusal("this rule is disabled already")
+            target = self._rules.standing.kept.find_target(kept.targets[0].asked)
+            spared = [rule for rule in target.rules if rule.id != rule_id] if target else []
+            return await self._write(acts.Disable(kept, spared), note, by)
+
+    async def enable(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+        await self._find_rule(rule_id)
+        async with self._take_turn(note, by):
+            for _, rule, disabled in self._rules.standing.suppressed:
+                if rule.id == rule_id:
+                    raise Refusal(
+                        f"this rule is left out because it resembles the disabled rule {disabled}; "
+                        "enable that one, or pin this one"
+                    )
+            if rule_id not in self._ledger.disabled:
+                raise Refusal("this rule is not disabled")
+            return await self._write(acts.Enable(rule_id), note, by)
+
+    async def try_rule(self, text: str, target: str | None = None) -> Json:
+        """A typed rule's record on the stored histories. It decides nothing."""
+        return (await self._try_rule(text, target))[1]
+
+    async def add_rule(
+        self, text: str, target: str | None = None, *, note: str = "", by: str = ""
+    ) -> Json:
+        kept, record = await self._try_rule(text, target)
+        return record | {"decision": await self._pin(acts.Pin(kept, is_typed=True), note, by)}
+
+    async def acknowledge(
+        self, alert_id: str, outcome: str | None = None, *, note: str = "", by: str = ""
+    ) -> Json:
+        if outcome not in (None, *OUTCOMES):
+            raise Malformed(f"the outcome must be {' or '.join(OUTCOMES)}, not {brief(outcome)}")
+        entity, rule_ids = await self._find_alert(alert_id)
+        act = acts.Acknowledge(alert_id, entity, rule_ids, cast(acts.Finding | None, outcome))
+        async with self._take_turn(note, by):
+            return await self._write(act, note, by)
+
+    async def snooze(self, entity: str, length: str, *, note: str = "", by: str = "") -> Json:
+        """It may be one that has sent nothing yet, such as a machine that is being installed."""
+        name, seconds = _read_entity(entity), _read_length(length)
+        async with self._take_turn(note, by):
+            return await self._write(acts.Snooze(name, math.ceil(time.time() + seconds)), note, by)
+
+    async def unsnooze(self, entity: str, *, note: str = "", by: str = "") -> Json:
+        name = _read_entity(entity)
+        async with self._take_turn(note, by):
+            if not self.find_snooze(name):
+                raise Refusal(f"{brief(name)} is not snoozed")
+            return await self._write(acts.Unsnooze(name), note, by)
+
+    async def _try_rule(self, text: str, target: str | None) -> tuple[KeptSet, Json]:
+        _check_text("rule", text, MOST_IN_RULE)
+        await self.wait_until_current()
+        return await self._records.try_text(text, target)
+
+    async def _pin(self, act: acts.Pin, note: str, by: str) -> Json:
+        async with self._take_turn(note, by):
+            if act.kept.only_rule.id in self._ledger.pinned:
+                raise Refusal("this rule is pinned already")
+            return await self._write(act, note, by)
+
+    async def _find_rule(self, rule_id: str) -> KeptSet:
+        async with self._limit_wait():
+            await self.is_open.wait()
+            return await self._records.find_rule(rule_id)
+
+    async def _find_alert(self, alert_id: str) -> tuple[str, list[str]]:
+        """Its entity, and the ids of its rules."""
+        async with self._limit_wait():
+            await self.is_open.wait()
+            if known := self._ledger.acknowledgements.get(alert_id):
+                return known.entity, known.rules
+            if ID.fullmatch(alert_id) and (alert := await self._alerts.find_alert(alert_id)):
+                return alert["entity"], [rule["id"] for rule in alert["rules"]]
+        raise Unknown(
+            f"no alert that is open, or among the last {MOST_SEARCHED:,} sent, has the id "
+            f"{brief(alert_id)}"
+        )
+
+    def _require_fit(self, kept: KeptSet, what: str) -> None:
+        if differences := list_differences(kept, self._options):
+            raise Refusal(f"{what} does not fit the service now: {'; '.join(differences)}")
+
+    @asynccontextmanager
+    async def _take_turn(self, note: str, by: str) -> AsyncIterator[None]:
+        _check_text("note", note, MOST_IN_NOTE)
+        _check_text("name", by, MOST_IN_NAME)
+        async with self._deciding:
+            async with self._limit_wait("; nothing was decided"):
+                await self.is_open.wait()
+                await self._decisions.catch_up()
+                await self._decisions.list_learned_set()
+            yield
+        await self._decisions.wait_for_peers()
+
+    async def _write(self, act: acts.Act, note: str, by: str) -> Json:
+        async with self._limit_wait("; it may yet be stored, so look at `qarma decisions`"):
+            entry = await self._decisions.write(act, note, by)
+        if entry is None:
+            raise Refusal("somebody else has just decided the same")
+        return entry
+
+    @asynccontextmanager
+    async def _limit_wait(self, advice: str = "") -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(_KAFKA_SECONDS):
+                yield
+        except TimeoutError:
+            problem = self._waits.problem or "Kafka did not answer in time"
+            raise QarmaError(problem + advice) from None
+
+
+def _check_text(what: str, text: str, most: int) -> None:
+    if len(text) > most:
+        raise Malformed(f"the {what} has {len(text):,} characters; the limit is {most:,}")
+    try:
+        text.encode()
+    except UnicodeError:
+        raise Malformed(f"the {what} is not valid Unicode") from None
+
+
+def _read_entity(entity: str) -> str:
+    """As events name it."""
+    try:
+        name = as_name(entity)
+    except InputError as error:
+        raise Malformed(f"the entity {error}") from None
+    if name is None:
+        raise Malformed(f"{brief(entity)} is no name of an entity")
+    return name
+
+
+def _read_length(length: str) -> float:
+    with suppress(ValueError):
+        parsed = duration(length)
+        if parsed.has_unit and parsed <= _LONGEST_SNOOZE_DAYS * 86400:
+            return float(parsed)
+    raise Malformed(
+        f"a snooze lasts for a duration such as 30m, 8h or 3d, of at most {_LONGEST_SNOOZE_DAYS} "
+        f"days, not {brief(length)}"
+    )

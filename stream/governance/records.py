@@ -1,0 +1,238 @@
+"""The records of rules that are not in force: the candidate's, a typed one's, a retired one's."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from qarma.core.alerts.model import AlertChange, Model
+from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.mapped import Column
+from qarma.core.events.values import brief
+from qarma.core.governance.kept_sets import (
+    KeptRule,
+    KeptSet,
+    KeptTarget,
+    find_target,
+    join_derivations,
+)
+from qarma.core.governance.ledger import show_time
+from qarma.core.governance.likeness import resembles
+from qarma.core.governance.trials import (
+    Blocks,
+    Trial,
+    list_stored_columns,
+    score_in_shadow,
+    try_conditions,
+)
+from qarma.core.governance.typed_rules import parse_rule, resolve_names
+from qarma.core.histories.outcomes import is_evidence
+from qarma.core.histories.targets import parse_target
+from qarma.core.options import Options
+from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.recounts import Recounter
+from qarma.core.rules.rendering import Renderer
+from qarma.stream.background import in_thread
+from qarma.stream.governance.counting import Counter
+from qarma.stream.governance.refusals import Malformed, Refusal, Unknown
+from qarma.stream.governance.sent_alerts import Alert, SentAlerts
+from qarma.stream.shards.published_rules import PublishedRules
+
+ID = re.compile(r"[0-9a-f]{16}")  # of a rule or an alert
+
+
+class Records:
+    def __init__(
+        self,
+        options: Options,
+        labels: Mapping[str, str],
+        rules: PublishedRules,
+        counter: Counter,
+        alerts: SentAlerts,
+    ) -> None:
+        self._options, self._labels, self._rules = options, labels, rules
+        self._counter, self._alerts = counter, alerts
+
+    async def find_rule(self, rule_id: str) -> KeptSet:
+        """Any rule for a target that is mined, proposed or in force, or that ever was in force."""
+        if ID.fullmatch(rule_id):
+            standing = self._rules.standing
+            for kept in (standing.kept, KeptSet.of(self._rules.learned)):
+                for target, rule in kept.list_rules():
+                    if rule.id == rule_id:
+                        return kept.narrow_to(target, rule)
+            found = await in_thread(_find_mined, self._rules.learned, rule_id)
+            if found := found or self._rules.ledger.known_rules.get(rule_id):
+                return found
+            # The alerts of an earlier release may name rules that no decision holds.
+            if alert := await self._alerts.find_raised_by(rule_id):
+                return self._recover_rule(alert, rule_id)
+        raise Unknown(f"no rule has the id {brief(rule_id)}; `qarma sets` lists the alert rules")
+
+    def _recover_rule(self, alert: Alert, rule_id: str) -> KeptSet:
+        written = next(rule for rule in alert["rules"] if rule["id"] == rule_id)
+        *conditions, then = (
+            Condition(*map(each.get, Condition._fields))
+            for each in (*written["if"], written["then"])
+        )
+        count, fired = written["count"], written["antecedent_count"]
+        total = round(count / written["support"]) if count else fired
+        positives = round(written["confidence"] / written["lift"] * total) if count else 0
+        rule = KeptRule(conditions, Consequent(then, positives, total, 0), count, fired)
+        number = self._match_target(alert["target"])
+        asked = alert["target"] if number is None else str(self._options.target[number])
+        target, model = KeptTarget(alert["target"], asked, [rule]), self._rules.model
+        return KeptSet(self._options.as_text(), model.derivation, [target])
+
+    async def describe_rule(self, rule_id: str) -> dict[str, Any]:
+        kept = await self.find_rule(rule_id)
+        model = self._make_model(kept)
+        number = find_target(kept.targets[0].asked, self._options.target)
+        rule = kept.only_rule.to_arrays(-1 if number is None else number)
+
+        def count(blocks: Blocks) -> dict[str, Any]:
+            counter = Recounter.of(blocks, model.options)
+            return {
+                "current": counter.current(rule)[0],
+                "distributions": counter.distributions(rule),
+            }
+
+        counted = await self._counter.recall(rule_id, model, count)
+        return self._render(rule)[0] | {"alerting": False} | counted
+
+    async def describe_candidate(self) -> dict[str, Any] | None:
+        standing = self._rules.standing
+        if standing.candidate is None:
+            return None
+        model, name = standing.candidate.model, standing.candidate.kept.id
+        in_force = {alert_set.number: alert_set.rules for alert_set in standing.model.alert_sets}
+        pairs = [(s, in_force.get(s.number, RuleArrays.concat([]))) for s in model.alert_sets]
+
+        def score(blocks: Blocks) -> list[dict[str, Any]]:
+            options, generalize = model.options, self._options.generalize
+            return [score_in_shadow(blocks, *pair, options, generalize) for pair in pairs]
+
+        key = tuple((s.in_force_since, s.rules.ids.tobytes(), r.ids.tobytes()) for s, r in pairs)
+        scores = await self._counter.recall(key, standing.model, score)
+        changes = [AlertChange.between(before, after.rules, "") for after, before in pairs]
+        targets = [
+            {
+                "target": alert_set.target,
+                "since": show_time(alert_set.in_force_since) if len(alert_set.rules) else None,
+                "rules": alert_set.list_rules(self._labels),
+                "added": change.added,
+                "removed": change.removed,
+                "warnings": [warning.to_json() for warning in alert_set.warnings],
+                **scored,
+            }
+            for alert_set, change, scored in zip(model.alert_sets, changes, scores, strict=True)
+        ]
+        return {"id": name, "rules_version": model.summary.version, "targets": targets}
+
+    async def try_text(self, text: str, target: str | None) -> tuple[KeptSet, dict[str, Any]]:
+        """A typed rule as it would be kept, and its record."""
+        try:
+            typed = parse_rule(text)
+        except InputError as error:
+            raise Malformed(str(error)) from None
+        number, model = self._choose_target(target, typed.target), self._make_model()
+
+        def count(blocks: Blocks) -> Trial:
+            try:
+                conditions = resolve_names(typed.clauses, list_stored_columns(blocks, model))
+            except InputError as error:
+                raise Malformed(str(error)) from None
+            for item, attr, *_ in conditions:
+                if not is_evidence(Column(item, attr), self._options):
+                    raise Malformed(f"{item} is a target, so a rule cannot ask about it")
+            return try_conditions(blocks, conditions, model, number, self._options.generalize)
+
+        trial = await self._counter.count(model, count)
+        kept = KeptSet(model.summary.options, model.derivation, [trial.target])
+        (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
+        record = {"rule": rule, "target": trial.target.name, **trial.scores}
+        return kept, record | {"warnings": self._list_doubts(trial)}
+
+    async def add_evidence(self, kept: KeptSet) -> KeptSet:
+        """Count the distinct failures behind a rule that has not been an alert rule."""
+        rule, number = kept.only_rule, find_target(kept.targets[0].asked, self._options.target)
+        if rule.evidence or number is None:
+            return kept
+        model = self._make_model(kept)
+        trial = await self._counter.count(
+            model, lambda blocks: try_conditions(blocks, rule.conditions, model, number, False)
+        )
+        counted = msgspec.structs.replace(rule, evidence=trial.target.rules[0].evidence)
+        return kept.narrow_to(trial.target, counted)
+
+    def _list_doubts(self, trial: Trial) -> list[str]:
+        rule, record, doubts = trial.target.rules[0], trial.scores["record"], []
+        if not trial.target.histories:
+            doubts.append("no stored history has a known outcome yet, so check its names yourself")
+        elif not rule.antecedent_count:
+            doubts.append("it has never fired on a stored history whose outcome is known")
+        elif record["fp"] > record["tp"]:
+            doubts.append("it has been wrong more often than right")
+        for item, _, least, most, _ in rule.conditions:
+            if least is not None and most is not None and least > most:
+                doubts.append(f"no single reading of {item} can meet both of its bounds")
+        for disabled in self._rules.ledger.disabled.values():
+            if resembles(rule, disabled.kept.only_rule, disabled.spared):
+                doubts.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
+        return doubts
+
+    def _choose_target(self, *named: str | None) -> int:
+        targets = list(map(str, self._options.target))
+        if not targets:
+            raise Refusal("an alert rule needs the service to be started with --target")
+        numbers = set()
+        for name in filter(None, named):
+            if (number := self._match_target(name)) is None:
+                hint = suggestion(name, targets) or f"; it has {', '.join(targets)}"
+                raise Malformed(f"the service has no target {brief(name)}{hint}")
+            numbers.add(number)
+        if len(numbers or targets) > 1:
+            raise Malformed(f"say which one target the rule is for: {' or '.join(targets)}")
+        return min(numbers, default=0)
+
+    def _match_target(self, name: str) -> int | None:
+        """By the name in --target or, since a rule's text adds or lacks a level, by its item."""
+        targets = self._options.target
+        try:
+            wanted = parse_target(name)
+        except ValueError:
+            return None
+        if (number := find_target(wanted, targets)) is not None:
+            return number
+        alike = [
+            number
+            for number, target in enumerate(targets)
+            if find_target(wanted.item, [target.item]) == 0 and not (wanted.op and target.op)
+        ]
+        return alike[0] if len(alike) == 1 else None
+
+    def _make_model(self, kept: KeptSet | None = None) -> Model:
+        """The model in force, under the service's settings, and with a rule's derived items."""
+        model = self._rules.model
+        summary = msgspec.structs.replace(model.summary, options=self._options.as_text())
+        derivations = [model.derivation, kept.derivation] if kept else [model.derivation]
+        return replace(model, summary=summary, derivation=join_derivations(derivations))
+
+    def _render(self, rules: RuleArrays) -> list[dict[str, Any]]:
+        return Renderer(rules, self._labels).objects()
+
+
+def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
+    for number in np.flatnonzero(model.rules.ids == np.uint64(int(rule_id, 16))).tolist():
+        rule = KeptRule.of(model.rules, number)
+        if rule.consequent.target < 0:
+            raise Refusal("this rule is for no target, so it cannot alert")
+        asked = str(model.options.target[rule.consequent.target])
+        names = [s.target for s in model.alert_sets if s.number == rule.consequent.target]
+        target = KeptTarget(names[0] if names else asked, asked, [rule])
+        return KeptSet(model.summary.options, model.derivation, [target])
+    return None

@@ -1,0 +1,19 @@
+"""Why a decision is not taken, each with its HTTP status."""
+
+from qarma.core.base.errors import InputError
+
+
+class Refusal(InputError):
+    """It cannot be done as things stand."""
+
+    status = 409
+
+
+class Malformed(Refusal):
+    status = 400
+
+
+class Unknown(Refusal):
+    """There is no such rule, alert or alert set."""
+
+    status = 404

@@ -1,0 +1,51 @@
+"""Finds an alert among the open ones, or in the alerts topic."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import orjson
+
+from qarma.stream.kafka.clients import Clients
+from qarma.stream.kafka.reader import Reader
+from qarma.stream.shards.access import ShardAccess
+
+Alert = dict[str, Any]
+
+# The topic has no index, so a search for an id that is not there must end somewhere.
+MOST_SEARCHED = 50_000
+_AT_ONCE = 2000
+
+
+class SentAlerts:
+    def __init__(self, clients: Clients, access: ShardAccess) -> None:
+        self._clients, self._access = clients, access
+
+    async def find_alert(self, alert_id: str) -> Alert | None:
+        return await self._find(alert_id, lambda alert: alert["id"] == alert_id)
+
+    async def find_raised_by(self, rule_id: str) -> Alert | None:
+        return await self._find(rule_id, lambda a: any(r["id"] == rule_id for r in a["rules"]))
+
+    async def _find(self, word: str, is_wanted: Callable[[Alert], bool]) -> Alert | None:
+        if found := next(filter(is_wanted, await self._access.fetch_open_alerts()), None):
+            return found
+        async with self._clients.make_reader() as reader:
+            for partition in await reader.partitions("alerts"):
+                if found := await _search_backwards(reader, partition, word.encode(), is_wanted):
+                    return found
+        return None
+
+
+async def _search_backwards(
+    reader: Reader, partition: int, word: bytes, is_wanted: Callable[[Alert], bool]
+) -> Alert | None:
+    first, end = await reader.bounds("alerts", partition)
+    for stop in range(end, max(first, end - MOST_SEARCHED), -_AT_ONCE):
+        records = reader.read("alerts", partition, max(first, stop - _AT_ONCE), stop)
+        for message in [r.value async for r in records if word in (r.value or b"")]:
+            with suppress(ValueError, TypeError, KeyError):  # somebody else's message
+                alert: Alert = orjson.loads(message)
+                if is_wanted(alert) and {"entity", "target", "rules"} <= alert.keys():
+                    return alert
+    return None

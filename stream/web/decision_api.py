@@ -1,0 +1,122 @@
+"""The JSON routes that make and list decisions."""
+
+from typing import Any
+
+from aiohttp import web
+
+from qarma.stream.governance.desk import MOST_IN_NAME, MOST_IN_NOTE, MOST_IN_RULE, OUTCOMES
+from qarma.stream.web import parameters as given
+from qarma.stream.web.routes import Routes
+from qarma.stream.web.site import Site
+
+DECISION_ROUTES = Routes()
+_route = DECISION_ROUTES.add
+
+_SIGNED = (
+    given.text("note", "Why, as plain text.", maxLength=MOST_IN_NOTE, default=""),
+    given.text("by", "Who decides. It is not checked.", maxLength=MOST_IN_NAME, default=""),
+)
+_CANDIDATE = given.text("candidate", "Its id, so as not to approve one that has come since.")
+_SET = given.Parameter("set", "Its number; by default, the one before.", {"type": "integer"})
+_TYPED = (
+    given.Parameter(
+        "text",
+        "Such as: vibration >= 7 and heat >= 80",
+        {"type": "string", "maxLength": MOST_IN_RULE},
+        required=True,
+    ),
+    given.text("target", "Needed if the service has several."),
+    given.switch("accept", "Put it in force. Otherwise only its record is shown."),
+)
+_OUTCOME = given.text("outcome", "What was found, if that is known.", enum=[*OUTCOMES])
+_LENGTH = given.Parameter("for", "Such as 8h or 3d.", {"type": "string"}, required=True)
+
+
+@_route("/alert-sets", "AlertSets")
+async def alert_sets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+    """The alert rules in force, the disabled ones, and every alert set that has been in force."""
+    await site.governance.wait_until_current()
+    return site.governance.describe_sets()
+
+
+@_route("/alert-sets/rollback", "Decision", method="POST", body=(_SET, *_SIGNED))
+async def roll_back(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+    """Put an earlier alert set in force. The next new one then waits for approval."""
+    return await site.governance.roll_back(body.pop("set"), **body)
+
+
+@_route("/candidate", "WaitingCandidate")
+async def candidate(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+    """The alert set that waits for approval, scored beside the one in force."""
+    await site.governance.wait_until_current()
+    return {"candidate": await site.governance.candidate()}
+
+
+@_route("/candidate/approve", "Decision", method="POST", body=(_CANDIDATE, *_SIGNED))
+async def approve(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+    """Put the candidate in force."""
+    return await site.governance.approve(**body)
+
+
+@_route("/rules", "Trial", method="POST", body=(*_TYPED, *_SIGNED))
+async def add_rule(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+    """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
+    if body.pop("accept"):
+        return await site.governance.add_rule(**body)
+    return await site.governance.try_rule(body["text"], body["target"]) | {"decision": None}
+
+
+@_route("/rules/{id}/pin", "Decision", method="POST", body=_SIGNED)
+async def pin(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Keep a rule alerting, whichever alert set is in force."""
+    return await site.governance.pin(request.match_info["id"], **body)
+
+
+@_route("/rules/{id}/unpin", "Decision", method="POST", body=_SIGNED)
+async def unpin(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Undo a pin, or remove a typed rule."""
+    return await site.governance.unpin(request.match_info["id"], **body)
+
+
+@_route("/rules/{id}/disable", "Decision", method="POST", body=_SIGNED)
+async def disable(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Keep a rule from alerting, and also later ones that differ only in their thresholds."""
+    return await site.governance.disable(request.match_info["id"], **body)
+
+
+@_route("/rules/{id}/enable", "Decision", method="POST", body=_SIGNED)
+async def enable(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Let a disabled rule alert again."""
+    return await site.governance.enable(request.match_info["id"], **body)
+
+
+@_route("/alerts/{id}/acknowledge", "Decision", method="POST", body=(_OUTCOME, *_SIGNED))
+async def acknowledge(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Say that an alert was seen, and what was found. Send it again to add or correct that."""
+    return await site.governance.acknowledge(request.match_info["id"], **body)
+
+
+@_route("/entities/{id}/snooze", "Decision", method="POST", body=(_LENGTH, *_SIGNED))
+async def snooze(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """Open no alert for an entity for a while."""
+    return await site.governance.snooze(request.match_info["id"], body.pop("for"), **body)
+
+
+@_route("/entities/{id}/unsnooze", "Decision", method="POST", body=_SIGNED)
+async def unsnooze(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """End a snooze early."""
+    return await site.governance.unsnooze(request.match_info["id"], **body)
+
+
+@_route("/snoozes", "Snoozes")
+async def snoozes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+    """The entities that are snoozed now."""
+    await site.governance.wait_until_current()
+    return {"snoozes": site.governance.list_snoozes()}
+
+
+@_route("/decisions", "Decisions", given.limit(100, 10_000), given.OFFSET)
+async def decisions(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
+    """All that was decided, with its time, the newest first."""
+    await site.governance.wait_until_current()
+    return site.governance.list_decisions(**query)
