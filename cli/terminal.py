@@ -73,6 +73,6 @@ def rule_lines(rules: Iterable[dict[str, Any]]) -> str:
 
 
 def _format_measures(rule: dict[str, Any]) -> str:
-    if rule["lift"] is None:  # a typed rule that has never fired, or has seen no failure
+    if not rule["antecedent_count"]:  # a typed rule that has never fired
         return f"{'n/a':>8} {'n/a':>10} {'n/a':>8} {rule['count']:8}  "
     return "{support:8.4f} {confidence:10.4f} {lift:8.2f} {count:8}  ".format_map(rule)

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from contextlib import aclosing
 from functools import partial
 
-from qarma.core.governance.kept_sets import KeptSet
 from qarma.core.histories.outcomes import is_evidence
 from qarma.core.options import Options
 from qarma.state.database import Database
@@ -17,7 +16,7 @@ from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
 from qarma.stream.governance.counting import Counter
 from qarma.stream.governance.decision_log import DecisionLog
-from qarma.stream.governance.deployment import decide_at_start
+from qarma.stream.governance.deployment import Deployment, decide_at_start
 from qarma.stream.governance.desk import Governance
 from qarma.stream.governance.records import Records
 from qarma.stream.governance.sent_alerts import SentAlerts
@@ -67,7 +66,7 @@ def serve(
     options: Options,
     database: Database,
     labels: Mapping[str, str],
-    saved: KeptSet | None = None,
+    saved: Deployment | None = None,
 ) -> None:
     """Run until SIGTERM or SIGINT; or raise the error that ended the service.
 
@@ -209,7 +208,7 @@ class _Worker:
             self._governance,
         )
 
-    async def run(self, saved: KeptSet | None) -> None:
+    async def run(self, saved: Deployment | None) -> None:
         tasks = self._tasks
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, tasks.end)
@@ -226,7 +225,7 @@ class _Worker:
             self._held.release_all()
             await asyncio.gather(tasks.cancel(_STOP_SECONDS), self.app.stop(_STOP_SECONDS))
 
-    async def _start(self, saved: KeptSet | None) -> None:
+    async def _start(self, saved: Deployment | None) -> None:
         tasks, clients = self._tasks, self.clients
         compiling = tasks.start(in_thread(compile_agent_kernels))
         shards = await create_topics(clients)

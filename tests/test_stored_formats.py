@@ -10,7 +10,7 @@ import pytest
 from kafka import TopicPartition
 
 from qarma.core import RuleSet
-from tests.fixtures.make import flags_of
+from tests.fixtures.make import DECIDED, flags_of
 from tests.support import plant
 from tests.support.commands import qarma
 from tests.support.service import Topics
@@ -32,7 +32,20 @@ def test_saved_rules_and_the_folder(stored):
         rules = RuleSet.load(stored / "saved-rules").filter(antecedent="over")[:1]
         fired = rules.fire(plant.readings(200))
         assert sum(len(firing.rules) for firing in fired) == rules[0].antecedent_count
+    if "alert_set" in expected:
+        tested = RuleSet.load(stored / "saved-alert-set")
+        assert [rule.to_json() for rule in tested] == expected["alert_set"] != []
     assert "202 histories in 2 shard(s)" in qarma("check", "--data-dir", stored / "data").stdout
+
+
+def decide_more(service, expected):
+    """The set that was stored is listed, and takes decisions."""
+    sets, (alert,) = service.get("/alert-sets"), expected["alerts"]
+    assert (sets["in_force"], sets["sets"][-1]["source"]) == (1, "learned")
+    assert {rule["id"] for rule in alert["rules"]} <= {r["id"] for r in sets["sets"][-1]["rules"]}
+    service.post(f"/rules/{alert['rules'][0]['id']}/pin")
+    service.post("/rules", text="heat >= 500", accept=True)
+    return {path: service.get(path) for path in DECIDED}
 
 
 def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, services):
@@ -51,6 +64,7 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
 
     service = services(topics, *flags_of(stored.name))
     shutil.copytree(stored / "data", service.folder)
+    decided = expected.get("decided", {})
     for rebuilds in (False, True):
         status = service.start().settle(202)
         assert (status["histories"], status["rejected"], status["lost"]) == (202, 1, 0)
@@ -59,7 +73,9 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
         assert service.get("/entities/pump-1")["histories"] == expected["histories"]
         assert ("rebuilding shard" in service.log) == rebuilds
         assert any("retention.ms=-1" in each for each in status["notices"]) == (stored.name == "v1")
+        assert {path: service.get(path) for path in decided} == decided
         if not rebuilds:
+            decided = decide_more(service, expected)
             service.stop()
             shutil.rmtree(service.folder)
     topics.send([plant.reading("open", 1, failing=False)])

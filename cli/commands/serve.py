@@ -31,11 +31,11 @@ def serve(settings: Settings, embedded_port: int) -> None:
 
     from qarma.state.database import Database
     from qarma.stream import service as worker
-    from qarma.stream.governance.deployment import load_alert_set
+    from qarma.stream.governance.deployment import load_deployment
     from qarma.stream.kafka.embedded import embedded_broker, free_port
     from qarma.stream.logs import set_up_logging
 
-    saved = load_alert_set(service.rules, options) if service.rules else None
+    saved = load_deployment(service.rules, options) if service.rules else None
     labels = {}
     if settings.get(LabelOptions).labels:
         from qarma.cli import loading

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from hashlib import blake2b
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import msgspec
 import numpy as np
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.base.arrays import offsets
+from qarma.core.base.arrays import Floats, offsets
 from qarma.core.base.packing import Format
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.constants import Derivation
@@ -20,6 +20,17 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendering import rule_text
+
+
+class AlertRuleArrays(RuleArrays):
+    """May hold a rule that has never fired. Its measures are 0, since programs expect numbers."""
+
+    @classmethod
+    def join(cls, *parts: RuleArrays) -> RuleArrays:
+        return cls.concat(cast(Sequence[Self], parts))
+
+    def measure(self, name: str) -> Floats:
+        return np.nan_to_num(super().measure(name), nan=0.0, posinf=np.inf)
 
 
 class KeptRule(msgspec.Struct):
@@ -53,9 +64,9 @@ class KeptRule(msgspec.Struct):
     def text(self) -> str:
         return rule_text(self.conditions, self.consequent.condition)
 
-    def to_arrays(self, target: int) -> RuleArrays:
+    def to_arrays(self, target: int) -> AlertRuleArrays:
         length = len(self.conditions)
-        return RuleArrays(
+        return AlertRuleArrays(
             self.conditions,
             np.array(self.beyond or [(math.nan, math.nan)] * length, np.float64),
             [self.consequent._replace(target=target)],
@@ -107,7 +118,7 @@ class KeptTarget(msgspec.Struct):
         return AlertSet(
             self.name,
             number,
-            RuleArrays.concat([rule.to_arrays(number) for rule in self.rules]),
+            AlertRuleArrays.concat([rule.to_arrays(number) for rule in self.rules]),
             [since.get(rule.id, changed) for rule in self.rules],
             self.positives,
             self.histories,

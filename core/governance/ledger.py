@@ -83,10 +83,11 @@ class Ledger:
         """Whether a set that a remine has put in force is yet to be listed."""
         if self.awaits_approval or rules_version < self.rules_version:
             return False
-        if self.current is None:
-            return bool(learned.targets)
-        kept = self.current.kept
-        return (learned.id, learned.options) != (kept.id, kept.options)
+        return not self._is_current(learned) and bool(self.current or learned.targets)
+
+    def _is_current(self, kept: KeptSet) -> bool:
+        own = self.current.kept if self.current else None
+        return own is not None and (own.id, own.options) == (kept.id, kept.options)
 
     def _carry_out(self, decision: Decision) -> _Entry | None:
         match act := decision.act:
@@ -125,7 +126,7 @@ class Ledger:
             return None
         if act.source == "deployed" and act.file == self.deployed_file:
             return None
-        if act.source == "approved" and self.current and self.current.kept == act.kept:
+        if act.source == "approved" and self._is_current(act.kept):
             return None
         before = self.current.number if self.current else None
         adopted = AdoptedSet(len(self.sets) + 1, time, act.source, act.kept, before)

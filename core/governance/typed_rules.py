@@ -38,10 +38,7 @@ class TypedRule(NamedTuple):
 
 
 def parse_rule(text: str) -> TypedRule:
-    """
-    >>> parse_rule("heat >= 80 and mode = idle").clauses
-    [Clause(name='heat', min=80.0, max=None), Clause(name='mode=idle', min=None, max=None)]
-    """
+    """Only its form is checked here; `resolve_names` finds its items."""
     antecedent, *targets = _split(tidy(text).translate(_LOOKALIKES), "->")
     if len(targets) > 1 or targets == [""]:
         raise InputError("a rule may end in one '-> TARGET'")
@@ -63,6 +60,9 @@ def _split(text: str, separator: str) -> list[str]:
 
 def _parse_clause(text: str) -> Clause:
     text = " ".join(text.split()) if "\n" in text else text
+    sides = _split(text, r"\sor\s|\|\|")
+    if sum(bool(re.search("[<>=]", side)) for side in sides) > 1:  # a name may have the word too
+        raise InputError("a rule cannot have 'or'; add a rule for each side of it")
     least: float | None
     if match := _BETWEEN.fullmatch(text):
         least = _read_bound(match[1], match[2].replace("<", ">"))
@@ -71,8 +71,6 @@ def _parse_clause(text: str) -> Clause:
         value, sign = _read_bound(match[3], match[2]), match[2][0]
         least, most = None if sign == "<" else value, None if sign == ">" else value
         return Clause(_unquote(match[1]), least, most)
-    if len(_split(text, r"\sor\s|\|\|")) > 1:
-        raise InputError("a rule cannot have 'or'; add a rule for each side of it")
     if match := _TEXT.fullmatch(text):
         return Clause(f"{match[1]}={_unquote(match[2])}")
     if _BARE.fullmatch(text):

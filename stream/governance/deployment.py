@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Iterator
 from hashlib import blake2b
-
-import msgspec
+from pathlib import Path
+from typing import NamedTuple
 
 from qarma.core.alerts.saved_sets import SavedSet
 from qarma.core.base.errors import InputError
@@ -22,11 +22,16 @@ _MOST_RULES = 1000  # more are all that was mined, and no alert set
 _HOW_TO_SAVE = "write one with `qarma backtest --save FILE`"
 
 
-def load_alert_set(path: str, options: Options) -> KeptSet:
+class Deployment(NamedTuple):
+    kept: KeptSet
+    digest: str  # of the file, by which a restart knows it
+
+
+def load_deployment(path: str, options: Options) -> Deployment:
     """Read a saved set, and refuse one that does not fit the service."""
     try:
         saved = SavedSet.read(path)
-        model = saved.to_model(0.0)
+        model, digest = saved.to_model(0.0), blake2b(Path(path).read_bytes(), digest_size=16)
     except OSError as error:
         raise InputError(f"--rules: cannot read {path}: {error.strerror}") from None
     except InputError as error:
@@ -43,7 +48,7 @@ def load_alert_set(path: str, options: Options) -> KeptSet:
             f"--rules {path} does not fit this service: {'; '.join(differences)}. Give the "
             "backtest and the service the same settings"
         )
-    return kept
+    return Deployment(kept, digest.hexdigest())
 
 
 def _compare_firing(saved: SavedSet, options: Options) -> Iterator[str]:
@@ -55,7 +60,10 @@ def _compare_firing(saved: SavedSet, options: Options) -> Iterator[str]:
 
 
 async def decide_at_start(
-    decisions: DecisionLog, rules: PublishedRules, saved: KeptSet | None, promote: Promotion | None
+    decisions: DecisionLog,
+    rules: PublishedRules,
+    saved: Deployment | None,
+    promote: Promotion | None,
 ) -> None:
     """A restart with the same flags decides nothing, so it undoes no approval or rollback."""
     ledger = rules.ledger
@@ -64,10 +72,10 @@ async def decide_at_start(
     if mode == "manual" != ledger.promote:
         await decisions.write(Promote(mode))
     if saved:
-        digest = blake2b(msgspec.msgpack.encode(saved), digest_size=16).hexdigest()
+        kept, digest = saved
         if digest != ledger.deployed_file:
-            await decisions.write(Adopt("deployed", saved, rules.learned.summary.version, digest))
-        elif ledger.current and ledger.current.kept.id != saved.id:
+            await decisions.write(Adopt("deployed", kept, rules.learned.summary.version, digest))
+        elif ledger.current and ledger.current.kept.id != kept.id:
             log.warning(
                 "the set of --rules was deployed before, and alert set %d has replaced it since; "
                 "`qarma rollback` goes back to an earlier one",

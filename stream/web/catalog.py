@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qarma.core.alerts.model import Model
-from qarma.core.base.arrays import Floats, Ints
+from qarma.core.base.arrays import Ints
 from qarma.core.events.values import fold
+from qarma.core.governance.kept_sets import AlertRuleArrays
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
@@ -27,7 +28,7 @@ class Catalog:
         unmined = alerting.take(
             np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
         )
-        self.rules = RuleArrays.concat([model.rules, unmined]) if len(unmined) else model.rules
+        self.rules = AlertRuleArrays.join(model.rules, unmined) if len(unmined) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
         self._ifs = [
             labelled(condition, labels).text.casefold() for condition in self.rules.conditions
@@ -36,7 +37,7 @@ class Catalog:
             labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
         ]
         self.derived = list_items(model.options, model.derivation)
-        self.measure = cache(self._measure)
+        self.measure = cache(self.rules.measure)
         self._sorted = cache(self._sort)
 
     def select(self, query: Mapping[str, Any]) -> Ints:
@@ -76,10 +77,6 @@ class Catalog:
             or wanted in map(squeezed, (consequent.condition.item, consequent.condition.text))
             for consequent in self.rules.consequents
         ]
-
-    def _measure(self, name: str) -> Floats:
-        """A typed rule that has never fired has no confidence, and ranks last."""
-        return np.nan_to_num(self.rules.measure(name), nan=0.0, posinf=np.inf)
 
     def _sort(self, measure: str) -> Ints:
         return np.argsort(-self.measure(measure), kind="stable").astype(np.int32)

@@ -40,7 +40,7 @@ def _describe_object(required: str, optional: str = "") -> dict[str, Any]:
 
 _RULE = (
     "id:string text:string if:[Condition] then:Condition count:integer antecedent_count:integer "
-    "support:number? confidence:number? lift:number? conviction:number? leverage:number?"
+    "support:number confidence:number lift:number conviction:number? leverage:number"
 )
 _DECIDED = "pinned:boolean typed:boolean disabled:boolean feedback:Feedback"
 _NAMED = "id:string text:string target:string"

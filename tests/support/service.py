@@ -160,11 +160,12 @@ class Service:
     def log(self):
         return self.log_file.read_text()
 
-    def request(self, path, method="GET", headers=None):
+    def request(self, path, method="GET", headers=None, body=None):
         """Return the status, the headers and the body."""
         if headers is None and "QARMA_TOKEN" in self.env:
             headers = {"Authorization": f"Bearer {self.env['QARMA_TOKEN']}"}
-        request = urllib.request.Request(self.url + path, method=method, headers=headers or {})
+        headers = ({"Content-Type": "application/json"} if body else {}) | (headers or {})
+        request = urllib.request.Request(self.url + path, body, headers, method=method)
         try:
             with _DIRECT.open(request, timeout=60) as response:
                 return response.status, response.headers, response.read()
@@ -173,6 +174,11 @@ class Service:
 
     def get(self, path, method="GET", status=200):
         code, _, body = self.request(path, method)
+        assert code == status, body
+        return json.loads(body)
+
+    def post(self, path, status=200, **fields):
+        code, _, body = self.request(path, "POST", body=json.dumps(fields).encode())
         assert code == status, body
         return json.loads(body)
 

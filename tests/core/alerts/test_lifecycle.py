@@ -26,11 +26,11 @@ class Machine:
     def use(self, sets):
         self.lifecycle = Lifecycle(sets, 1, self.options)
 
-    def send(self, *readings, entity="pump"):
+    def send(self, *readings, entity="pump", snoozed_until=None):
         """Take (time, values) pairs, and return the statuses of the alerts that they cause."""
         events = [{"entity": entity, "time": time, **values} for time, values in readings]
         histories = make_histories(events, self.options, None, print)
-        alerts = self.lifecycle.judge(Derived(histories), self.states, NOW).alerts
+        alerts = self.lifecycle.judge(Derived(histories), self.states, NOW, snoozed_until).alerts
         self.alerts += alerts
         return [alert["status"] for alert in alerts]
 
@@ -114,3 +114,11 @@ def test_the_same_history_opens_a_second_alert_under_a_new_id():
     machine.send((3, HOT))
     assert [alert["status"] for alert in machine.alerts] == ["firing", "resolved", "firing"]
     assert machine.alerts[0]["id"] != machine.alerts[2]["id"]
+
+
+def test_a_snooze_opens_no_alert_and_lets_an_open_one_resolve():
+    machine, snoozed = Machine(), {"pump": NOW + 1}
+    assert machine.send((0, HOT)) == ["firing"]
+    assert machine.send((1, HOT), (2, COOL), (3, HOT), snoozed_until=snoozed) == ["resolved"]
+    assert machine.send((3, HOT), entity="fan", snoozed_until=snoozed) == ["firing"]
+    assert machine.send((4, HOT), snoozed_until={"pump": NOW}) == ["firing"]

@@ -119,6 +119,12 @@ def test_metrics(site):
 
 
 def test_the_api_matches_its_description(site, tmp_path):
+    # No schema can say which texts are rules, durations or names.
+    (tmp_path / "schemathesis.toml").write_text(
+        """[[operations]]
+        include-name = ["POST /rules", "POST /entities/{id}/snooze", "POST /entities/{id}/unsnooze"]
+        checks.positive_data_acceptance.expected-statuses = ["2xx", "400", "404", "409"]"""
+    )
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{site.url}/openapi.json"]
     command += ["--max-examples", "15", "--seed", "1", "--exclude-path", "/remine"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
