@@ -170,7 +170,8 @@ class _Worker:
             metrics,
         )
 
-        self._decisions, self._promote = DecisionLog(clients, roster, rules), settings.promote
+        self._decisions = DecisionLog(clients, roster, rules, database)
+        self._promote = settings.promote
         sent_alerts = SentAlerts(clients, access)
         records = Records(options, labels, rules, Counter(access, roster), sent_alerts)
         self._governance = Governance(

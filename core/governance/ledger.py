@@ -47,6 +47,9 @@ class Acknowledgement(NamedTuple):
 
 class Ledger:
     def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
         self.promote: Promotion = "auto"
         self.sets: list[AdoptedSet] = []  # set number n is at n - 1
         self.current: AdoptedSet | None = None
@@ -64,7 +67,6 @@ class Ledger:
         self.snoozed_until: dict[str, float] = {}
         self.snoozes: dict[str, Decision] = {}
         self.entries: dict[str, _Entry] = {}  # by the decision's id, as they are listed
-        self._seen: set[str] = set()
 
     @property
     def awaits_approval(self) -> bool:
@@ -72,9 +74,6 @@ class Ledger:
         return self.promote == "manual" or self.is_rolled_back
 
     def apply(self, decision: Decision) -> None:
-        if decision.id in self._seen:
-            return
-        self._seen.add(decision.id)
         if entry := self._carry_out(decision):
             head = {"number": len(self.entries) + 1, "time": show_time(decision.time)}
             self.entries[decision.id] = head | entry | {"note": decision.note, "by": decision.by}

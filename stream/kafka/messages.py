@@ -106,6 +106,8 @@ CHUNK = Format("chunk", b"U", 1, Chunk)
 HEARTBEAT = Format("heartbeat", b"W", 3, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
+# On the settings topic: packed decisions that it had lost, from the copy in a data folder.
+RESTORED = Format("list of restored decisions", b"V", 1, list[bytes])
 
 
 def chunks(whole: bytes, writer: str, offset: int = 0, size: int = MAX_MESSAGE) -> list[bytes]:

@@ -39,8 +39,11 @@ class PublishedRules:
             self.learned, self.packed = learned, packed
         return True
 
-    async def apply(self, decisions: Sequence[Decision]) -> None:
+    async def apply(self, decisions: Sequence[Decision], afresh: bool = False) -> None:
+        """With `afresh`, these are all decisions, and not only the next."""
         async with self._changing:
+            if afresh:
+                self.ledger.clear()
             for decision in decisions:
                 self.ledger.apply(decision)
             if not all(isinstance(decision.act, _CHANGE_NO_RULE) for decision in decisions):

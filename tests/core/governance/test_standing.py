@@ -150,13 +150,10 @@ def test_changed_settings_leave_a_held_set_in_force_with_a_notice():
     assert (plant.standing.notices, plant.standing.candidate) == ([], None)
 
 
-def test_copies_and_decisions_that_no_longer_apply_are_not_listed():
+def test_decisions_that_no_longer_apply_are_not_listed():
     plant, deploy = Plant(), acts.Adopt("deployed", kept("a >= 1"), 0, "file")
     plant.decide(deploy, deploy, acts.Unpin("x"), acts.RollBack(9, 0), acts.Unsnooze("pump"))
-    snooze = acts.Decision("once", 1.8e9, acts.Snooze("pump", 1.9e9))
-    plant.ledger.apply(snooze)
-    plant.decide(acts.Unsnooze("pump"))
-    plant.ledger.apply(snooze)
+    plant.decide(acts.Snooze("pump", 1.9e9), acts.Unsnooze("pump"), acts.Unsnooze("pump"))
     assert [e["action"] for e in plant.ledger.entries.values()] == ["deploy", "snooze", "unsnooze"]
     assert plant.ledger.snoozes == {}
 

@@ -7,7 +7,10 @@ from urllib.parse import quote
 
 import pytest
 
-from qarma.core import backtest, mine
+from qarma.core import RuleSet, backtest
+from qarma.core.base.errors import InputError
+from qarma.core.options import Options
+from qarma.stream.governance.deployment import load_deployment
 from tests.support import drifting, plant
 from tests.support.commands import qarma, write_events
 from tests.support.service import Service, Topics, spread
@@ -66,18 +69,17 @@ def trained(compiled, embedded, tmp_path_factory):
 
 
 def test_a_file_that_cannot_serve_is_refused_before_anything_starts(saved, tmp_path):
-    def refusal(file, *flags):
-        return qarma("serve", "--rules", file, *flags, cwd=tmp_path, status=2).stderr
-
-    said = refusal(saved, *plant.FLAGS, "--horizon", "2d", "--open-after", 2)
+    flags = ("--rules", saved, *plant.FLAGS, "--horizon", "2d", "--open-after", 2)
+    said = qarma("serve", *flags, cwd=tmp_path, status=2).stderr
     assert "--horizon is not set in the set and 2d in the service" in said
     assert "--open-after is 1 in the set and 2 in the service" in said
-    assert "cannot read" in refusal("missing", *plant.FLAGS)
+    assert not list(tmp_path.iterdir())
+
     (tmp_path / "cut").write_bytes(saved.read_bytes()[:-5])
-    assert "damaged" in refusal("cut", *plant.FLAGS)
-    mine(plant.readings(50), **plant.OPTIONS)[:0].save(tmp_path / "empty")
-    assert "has 0 rules" in refusal("empty", *plant.FLAGS)
-    assert not (tmp_path / "qarma-data").exists()
+    RuleSet.load(saved)[:0].save(tmp_path / "empty")
+    for name, words in {"missing": "cannot read", "cut": "damaged", "empty": "0 rules"}.items():
+        with pytest.raises(InputError, match=words):
+            load_deployment(str(tmp_path / name), Options.of(**plant.OPTIONS))
 
 
 def test_from_deployment_to_rollback_across_workers_and_lost_folders(saved, topics, services):
@@ -139,10 +141,14 @@ def test_from_deployment_to_rollback_across_workers_and_lost_folders(saved, topi
     assert [a["entity"] for a in probe(one, *events, {"entity": "x", "shake": 500})] == ["x"]
     assert one.get(f"/rules/{added['id']}")["feedback"]["false_alarms"] == 1
 
-    # The same file does not undo a later decision.
+    # Neither the same file nor a retention undoes a decision: the folder has a copy of them.
     one.post("/alert-sets/rollback", set=2)
+    before = one.get("/decisions")
     one.stop()
+    topics.age_out("settings", before=5)
     assert one.start().get("/status")["alert_set"] == 2 and "was deployed before" in one.log
+    two.start(ready=False).wait_for(lambda status: status["alert_set"])
+    assert one.get("/decisions") == two.get("/decisions") == before
 
 
 def test_a_disabled_rule_stays_away_and_its_alerts_can_still_be_read(embedded, services):
@@ -286,6 +292,9 @@ def test_a_snooze_ends_by_itself_or_when_asked(trained):
     assert probe(trained, plant.reading("shop", 0, failing=True)) == []
     assert [each["entity"] for each in trained.get("/snoozes")["snoozes"]] == ["shop"]
     run(trained, "unsnooze", "shop")
+    *_, snooze, _ = trained.topics.messages("settings")
+    trained.topics.send([b"not ours", snooze.value], "settings")  # a copy that comes late
+    assert "not snoozed" in trained.post("/entities/shop/unsnooze", 409)["error"]
     assert len(probe(trained, plant.reading("shop", 1, failing=True))) == 1
 
     trained.post("/entities/brief/snooze", **{"for": "1ms"})
