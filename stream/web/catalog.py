@@ -10,6 +10,7 @@ import numpy as np
 from qarma.core.alerts.model import Model
 from qarma.core.base.arrays import Ints
 from qarma.core.events.values import fold
+from qarma.core.governance.kept_sets import AlertRuleArrays
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
@@ -27,7 +28,7 @@ class Catalog:
         unmined = alerting.take(
             np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
         )
-        self.rules = RuleArrays.concat([model.rules, unmined]) if len(unmined) else model.rules
+        self.rules = AlertRuleArrays.join(model.rules, unmined) if len(unmined) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
         self._ifs = [
             labelled(condition, labels).text.casefold() for condition in self.rules.conditions
