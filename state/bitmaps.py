@@ -9,9 +9,11 @@ from collections.abc import Iterator
 
 import msgspec
 import numpy as np
+from crc32c import crc32c
 from rocksdict import WriteBatch
 
 from qarma.core.base.arrays import Ints
+from qarma.core.base.cache import make_key
 from qarma.core.base.packing import Format
 from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.histories.table import Histories
@@ -41,6 +43,7 @@ class Bitmaps:
         self._database, self._shard = database, shard
         stored = database.scan(keys.prefix(shard, keys.BLOCK))
         self.blocks = {keys.last_number(key): _BLOCK.unpack(packed) for key, packed in stored}
+        self._stamps: dict[int, str] = {}
 
     def place(self, blocks: Ints) -> Ints:
         """Give each history that is `NEW` a block."""
@@ -54,6 +57,7 @@ class Bitmaps:
     ) -> None:
         """Add cells to a block; `new` of their histories are new to it. `packed` saves packing."""
         block = self.blocks.setdefault(number, Block())
+        self._stamps.pop(number, None)
         packed = packed or pack_segment(part)
         block.histories += new
         block.repeated_size += len(packed) * (len(part) - new) // len(part)
@@ -71,6 +75,7 @@ class Bitmaps:
 
     def replace(self, number: int, histories: Histories, batch: WriteBatch) -> None:
         """Make one segment the whole of a block."""
+        self._stamps.pop(number, None)
         for index in range(self.blocks.pop(number, Block()).segments):
             batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
         key = keys.numbered(self._shard, keys.BLOCK, number)
@@ -88,6 +93,19 @@ class Bitmaps:
         found = [segment for segment in self._database.get_many(wanted) if segment]
         _BLOCK.require(len(found) == count, "a segment is missing")
         return found
+
+    def stamp(self, number: int) -> str:
+        """It changes with the block's content, and is the same after a restart."""
+        if number not in self._stamps:
+            # A segment starts with a checksum of another kind, so together they have 64 bits.
+            checks = [
+                (len(segment), crc32c(segment), segment[:16]) for segment in self.segments(number)
+            ]
+            self._stamps[number] = make_key(checks)
+        return self._stamps[number]
+
+    def is_stamped(self, number: int) -> bool:
+        return number in self._stamps
 
     def read(self, number: int) -> Histories:
         return merge_segments(self.segments(number))

@@ -39,7 +39,11 @@ def packed_blocks(shard: Shard, merged: bool = False) -> Iterator[bytes]:
         if segments := shard.bitmaps.segments(number):
             if merged and len(segments) > 1:
                 segments = [pack_segment(merge_segments(segments))]
-            yield BLOCK.pack(_Block(segments))
+            yield pack_block(segments)
+
+
+def pack_block(segments: list[bytes]) -> bytes:
+    return BLOCK.pack(_Block(segments))
 
 
 def unpack_block(packed: bytes) -> Histories:
@@ -67,7 +71,7 @@ class Snapshot:
             for start, end in pairwise(self._shard_starts):
                 shard = change(Histories.concat(read_snapshot(self.file.fileno(), start, end)))
                 for part in _split_to_fit(shard):
-                    changed.file.write(framed(BLOCK.pack(_Block([pack_segment(part)]))))
+                    changed.file.write(framed(pack_block([pack_segment(part)])))
                 changed.end_shard()
             changed.file.flush()
         except BaseException:

@@ -22,6 +22,10 @@ _GAUGES = {
     "rules_age_seconds": ("rules_age", "Time since the current rule set was published."),
     "store_bytes": ("store_bytes", "Size of this worker's RocksDB store."),
 }
+_OF_THE_REMINE = {
+    "reused_ratio": ("reused", "Share of the histories that the last remine did not count again."),
+    "memory_bytes": ("memory_bytes", "Peak memory of the last remine's process on the leader."),
+}
 
 
 class Metrics(Collector):
@@ -42,6 +46,9 @@ class Metrics(Collector):
             buckets=[1, 3, 10, 30, 100, 300, 1000],
             **shared,
         )
+        self.remines_skipped = Counter(
+            "remines_skipped", "Remines that found nothing new, and published nothing.", **shared
+        )
         self.remine_failures = Counter("remine_failures", "Remines that failed.", **shared)
         self.alertmanager_failures = Counter(
             "alertmanager_failures", "Deliveries to Alertmanager that failed.", **shared
@@ -52,6 +59,25 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> list[Metric]:
+        return [*self._collect_counts(), *self._collect_usage()]
+
+    def _collect_usage(self) -> list[Metric]:
+        remine = self._status.get("remine", {})
+        if not remine.get("budgets"):
+            return []
+        meaning = "Share of each of its budgets that the last remine used."
+        budgets = GaugeMetricFamily("qarma_remine_budget_ratio", meaning, labels=["budget"])
+        for name, share in remine["budgets"].items():
+            budgets.add_metric([name], share)
+        return [
+            budgets,
+            *(
+                GaugeMetricFamily(f"qarma_remine_{name}", meaning, value=remine[key])
+                for name, (key, meaning) in _OF_THE_REMINE.items()
+            ),
+        ]
+
+    def _collect_counts(self) -> list[Metric]:
         return [
             family(f"qarma_{name}", meaning, value=float(self._status[key]))
             for family, table in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES))

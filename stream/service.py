@@ -40,6 +40,7 @@ from qarma.stream.membership.startup_checks import create_topics, join_service
 from qarma.stream.membership.status import Status
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
+from qarma.stream.remine.answering import Answerer
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.remine.scheduler import Reminer, Schedule
 from qarma.stream.settings import ServiceOptions
@@ -207,6 +208,7 @@ class _Worker:
             metrics,
             self._reminer.request,
             self._governance,
+            Answerer(access, options),
         )
 
     async def run(self, saved: Deployment | None) -> None:

@@ -64,6 +64,9 @@ class Status:
                 "seconds": remine.seconds,
                 "answered": answered,
                 "waiting_for": remine.waiting_for,
+                "reused": round(summary.usage.reused, 4),
+                "memory_bytes": summary.usage.memory,
+                "budgets": summary.usage.budgets,
             },
             "targets": [
                 {

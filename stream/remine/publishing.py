@@ -15,6 +15,7 @@ from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.remine.budgets import list_warnings
 from qarma.stream.shards.published_rules import PublishedRules
 
 log = logging.getLogger("qarma")
@@ -51,6 +52,8 @@ class RuleFeed:
         sizes = "".join(f"; {len(s.rules)} alert on {s.target}" for s in model.alert_sets)
         counts = f"{len(model.rules):,} rules from {summary.histories:,} histories"
         log.info("rule set %d: %s%s", summary.version, counts, sizes)
+        for message in list_warnings(summary.usage.budgets):
+            log.warning("%s", message)
         if candidate := self.rules.standing.candidate:
             log.info("its alert set waits for approval, as the candidate %s", candidate.kept.id)
         if found := model.derivation.found:

@@ -17,6 +17,7 @@ from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.roster import Roster
 from qarma.stream.metrics import Metrics
+from qarma.stream.remine.handover import Failure, hand_over
 from qarma.stream.remine.process import Job, run_job
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
@@ -51,6 +52,15 @@ class Schedule:
             return True
         is_time = time.monotonic() - self._last_try >= self._every
         return is_time and (events != summary.events or bool(events and has_failed))
+
+    def has_nothing_new(self) -> bool:
+        """Whether a remine would meet the same histories and settings as the last one."""
+        model, roster = self._rules.learned, self._roster
+        stored = sum(report.histories for report in roster.gather_reports().values())
+        then = model.summary.events, model.summary.histories, model.summary.settings
+        # Only a remine of an earlier release has no budgets, and this one may choose better.
+        is_ours = bool(model.summary.usage.budgets)
+        return is_ours and then == (roster.count_events(), stored, self._digest)
 
     def note_snapshot(self, events: int) -> None:
         self._events_tried = events
@@ -122,19 +132,24 @@ class Reminer:
         return self._assignment.is_settled and _LEADERS_SHARD not in self._assignment
 
     async def _remine(self, request: int) -> None:
-        previous = await self._feed.rules.pack_start()
+        rules = self._feed.rules
+        previous = await rules.pack_start()
         self.report.state = "waiting"
         await self._wait_for_sent_events()
         started, events = time.monotonic(), self._roster.count_events()
         self.report.state = "mining"
-        snapshot = await self._access.take_snapshot()
-        self._schedule.note_snapshot(events)
-        try:
-            is_whole = self._access.keeps_all
-            job = Job(self._options, snapshot.file.fileno(), previous, events, request, is_whole)
-            child = Child(run_job, "the remine process", share=[job.snapshot])
-        finally:
-            snapshot.close()
+        local, others = self._access.locate_shards()
+        for number in local:
+            await self._access.settle_local(number)
+        if previous is rules.packed and self._schedule.has_nothing_new():
+            self._metrics.remines_skipped.inc()
+            seconds = round(time.monotonic() - started, 2)
+            self.report = RemineReport(answered=request, seconds=seconds)
+            return
+        async with hand_over(self._access, local, self._options) as handover:
+            self._schedule.note_snapshot(events)
+            job = Job(handover, others, previous, events, request, self._access.keeps_all)
+            child = Child(run_job, "the remine process", share=[handover.snapshot])
         try:
             packed = await in_thread(self._follow_job, child, job)
         finally:
@@ -179,6 +194,6 @@ class Reminer:
         child.send(job)
         while isinstance(answer := child.receive(), float):
             self.report.progress = answer
-        if isinstance(answer, str):
-            raise QarmaError(answer)
+        if isinstance(answer, Failure):
+            raise answer.as_error()
         return bytes(answer)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiohttp
 import orjson
@@ -28,6 +28,26 @@ class ShardUnavailable(QarmaError):
     """A shard is between workers, or its worker does not answer. Trying again soon may work."""
 
 
+class Owner(NamedTuple):
+    """Another worker, and the shards that are wanted of it."""
+
+    worker: str
+    address: str
+    shards: list[int]
+    headers: dict[str, str]
+
+    @property
+    def url(self) -> str:
+        return f"http://{self.address}/internal/{self.worker}"
+
+    def explain(self, error: Exception) -> ShardUnavailable:
+        cause = getattr(error, "status", None) or type(error).__name__
+        return ShardUnavailable(
+            f"the worker at {self.address} did not give shard {self.shards[0]} ({cause}); all "
+            "workers need the same token, and an --advertise address that the others can reach"
+        )
+
+
 class ShardAccess:
     def __init__(
         self,
@@ -40,7 +60,7 @@ class ShardAccess:
         token: str | None,
     ) -> None:
         self._roster, self._held, self._journal = roster, held, journal
-        self._retention, self._waits, self._folder = retention, waits, folder
+        self._retention, self._waits, self.folder = retention, waits, folder
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     @property
@@ -57,7 +77,7 @@ class ShardAccess:
 
     async def take_snapshot(self) -> Snapshot:
         """Of all shards, or not at all."""
-        snapshot = Snapshot(self._folder)
+        snapshot = Snapshot(self.folder)
         try:
             for number in self._list_shards():
                 if self.is_local(number):
@@ -74,11 +94,27 @@ class ShardAccess:
             raise
         return snapshot
 
-    async def read_local_blocks(self, number: int) -> AsyncIterator[bytes]:
+    def locate_shards(self) -> tuple[list[int], list[Owner]]:
+        """Those of this worker, and who has the others."""
+        local, others = [], dict[str, Owner]()
+        for number in self._list_shards():
+            if self.is_local(number):
+                local.append(number)
+            else:
+                owner = self._find_owner(number)
+                others.setdefault(owner.worker, owner._replace(shards=[])).shards.append(number)
+        return local, list(others.values())
+
+    async def settle_local(self, number: int) -> Shard:
+        """Bring a shard up to date for a snapshot."""
         shard = self.get_local(number)
         await self._retention.expire(shard)
         # Or a rebuild could fire the rules of this snapshot on the very histories that made them.
         await self._journal.flush(shard)
+        return shard
+
+    async def read_local_blocks(self, number: int) -> AsyncIterator[bytes]:
+        shard = await self.settle_local(number)
         for block in packed_blocks(shard):
             yield framed(block)
             await asyncio.sleep(0)
@@ -113,14 +149,18 @@ class ShardAccess:
             raise ShardUnavailable(self._waits.problem or "starting")
         return range(self._roster.shard_count)
 
+    def _find_owner(self, number: int) -> Owner:
+        owner = self._roster.find_owners().get(number)
+        if owner is None or owner.worker == self._roster.name:
+            raise ShardUnavailable(f"no worker has shard {number} ready")
+        return Owner(owner.worker, owner.address, [number], self._headers)
+
     @asynccontextmanager
     async def _ask_owner(
         self, number: int, what: str, **query: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        owner = self._roster.find_owners().get(number)
-        if owner is None or owner.worker == self._roster.name:
-            raise ShardUnavailable(f"no worker has shard {number} ready")
-        url = f"http://{owner.address}/internal/{owner.worker}/{number}/{what}"
+        owner = self._find_owner(number)
+        url = f"{owner.url}/{number}/{what}"
         try:
             async with (
                 aiohttp.ClientSession(timeout=_TIMEOUT, headers=self._headers) as session,
@@ -130,8 +170,4 @@ class ShardAccess:
             ):
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
-            cause = getattr(error, "status", None) or type(error).__name__
-            raise ShardUnavailable(
-                f"the worker at {owner.address} did not give shard {number} ({cause}); all workers "
-                "need the same token, and an --advertise address that the others can reach"
-            ) from None
+            raise owner.explain(error) from None

@@ -1,14 +1,18 @@
 """Runs the kernels once on toy data, so that they are compiled before anybody waits for them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
 from qarma.core.alerts.witness import Witness
+from qarma.core.backtesting import backtest
 from qarma.core.base.arrays import offsets
 from qarma.core.generators.baskets import draw_purchases
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.loading import make_histories
+from qarma.core.histories.pieces.stacking import split, stack
 from qarma.core.histories.table import Histories
 from qarma.core.learning import derive_items, learn
 from qarma.core.options import Options
@@ -45,6 +49,9 @@ def compile_remine_kernels() -> None:
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)
     find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)
     _compile_window_kernels()
+    sampled = replace(_OPTIONS, sample=30)
+    backtest(toy, toy, sampled)
+    stack(split(toy, np.arange(len(toy)) % 2, 2))
 
 
 def compile_basket_kernels() -> None:

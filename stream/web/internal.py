@@ -1,19 +1,23 @@
 """The routes by which workers fetch shards from each other. They are not public API."""
 
+import re
+
 from aiohttp import web
 
 from qarma.core.histories.segments import pack_segment
+from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
 from qarma.stream.web.responses import Problem
 
 PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts}"
+REMINE_PATH = "/internal/{worker}/remine"
+_LONGEST_QUESTION = 64 << 20
 _PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
 
 
 async def answer(access: ShardAccess, name: str, request: web.Request) -> web.StreamResponse:
-    if request.match_info["worker"] != name:
-        raise Problem(404, "another worker has this address now")
+    _require_worker(request, name)
     number, query = int(request.match_info["shard"]), given.read_query(request, _PARAMETERS)
     shard = access.get_local(number)
     if request.match_info["what"] == "alerts":
@@ -35,3 +39,19 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
         if not isinstance(error, ShardUnavailable):
             raise
     return response
+
+
+async def join_remine(answerer: Answerer, name: str, request: web.Request) -> web.StreamResponse:
+    _require_worker(request, name)
+    shards = request.query.get("shards", "")
+    if not re.fullmatch(r"[0-9]{1,4}(,[0-9]{1,4})*", shards):
+        raise Problem(400, "shards must list numbers, as in 1,3")
+    socket = web.WebSocketResponse(max_msg_size=_LONGEST_QUESTION, compress=False)
+    await socket.prepare(request)
+    await answerer.serve(socket, sorted(set(map(int, shards.split(",")))))
+    return socket
+
+
+def _require_worker(request: web.Request, name: str) -> None:
+    if request.match_info["worker"] != name:
+        raise Problem(404, "another worker has this address now")

@@ -122,7 +122,7 @@ _SCHEMAS = {
     "Request": _describe_object("request:integer rules_version:integer"),
     "Remine": _describe_object(
         "state:string progress:number error:string? seconds:number? answered:integer "
-        "waiting_for:string?"
+        "waiting_for:string? reused:number memory_bytes:integer budgets:object"
     ),
     "TargetStatus": _describe_object(
         "target:string alert_rules:integer positives:integer histories:integer message:string?"

@@ -85,6 +85,8 @@ def _add_routes(router: web.UrlDispatcher, site: Site, has_token: bool) -> None:
     router.add_get("/openapi.json", described)
     router.add_get("/style.css", style)
     router.add_get(internal.PATH, partial(internal.answer, site.access, site.worker_name))
+    join_remine = partial(internal.join_remine, site.answerer, site.worker_name)
+    router.add_get(internal.REMINE_PATH, join_remine)
     router.add_static("/static", Path(__file__).with_name("static"))
 
 

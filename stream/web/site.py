@@ -7,6 +7,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.stream.governance.desk import Governance
 from qarma.stream.membership.status import Status
 from qarma.stream.metrics import Metrics
+from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess
 from qarma.stream.web.insights import Insights
 
@@ -20,3 +21,4 @@ class Site(NamedTuple):
     metrics: Metrics
     request_remine: Callable[[], Awaitable[int]]
     governance: Governance
+    answerer: Answerer

@@ -1,0 +1,27 @@
+"""Every question that a site answers. Another worker can ask these, and nothing else."""
+
+from typing import Any, cast
+
+from qarma.core.census import wire
+from qarma.core.census.label_questions import Label, Vote
+from qarma.core.census.level_questions import SendCodes, SendExtents
+from qarma.core.census.questions import Derive, Measure, Question, SendAll, SendStretches, Sweep
+from qarma.core.census.rule_questions import Count, Draw
+
+_Any = (
+    Measure
+    | SendAll
+    | SendStretches
+    | Derive
+    | Vote
+    | Label
+    | SendExtents
+    | SendCodes
+    | Draw
+    | Count
+    | Sweep
+)
+
+
+def read_question(packed: bytes) -> Question[Any]:
+    return cast(Question[Any], wire.unpack(packed, cast(Any, _Any)))

@@ -1,0 +1,74 @@
+"""Hands this worker's shards to a process of a remine."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager, closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from qarma.core.base.cache import Cache, CacheError
+from qarma.core.base.errors import QarmaError
+from qarma.core.base.packing import FormatError
+from qarma.core.census.site import Site
+from qarma.core.options import Options
+from qarma.state.mirror import Listed, list_pieces, locate_cache, open_pile
+from qarma.state.snapshot import Snapshot
+from qarma.stream.shards.access import ShardAccess, ShardUnavailable
+
+_NICENESS = 19
+
+
+class Handover(NamedTuple):
+    options: Options
+    cache: Path
+    listing: list[Listed]
+    snapshot: int  # a file descriptor
+
+
+class Failure(NamedTuple):
+    message: str
+    may_pass: bool  # trying again soon may work
+
+    def as_error(self) -> QarmaError:
+        return (ShardUnavailable if self.may_pass else QarmaError)(self.message)
+
+
+@asynccontextmanager
+async def hand_over(
+    access: ShardAccess, numbers: Iterable[int], options: Options
+) -> AsyncIterator[Handover]:
+    """The snapshot closes at the end, so start the process within."""
+    cache, listing = Cache(locate_cache(access.folder)), []
+    with closing(Snapshot(access.folder)) as snapshot:
+        for number in numbers:
+            shard = await access.settle_local(number)
+            for listed in list_pieces(shard, cache, snapshot):
+                if listed:
+                    listing.append(listed)
+                await asyncio.sleep(0)
+                if access.get_local(number) is not shard:
+                    raise ShardUnavailable(f"shard {number} was rebuilt during the snapshot")
+        snapshot.file.flush()
+        yield Handover(options, cache.folder, listing, snapshot.file.fileno())
+
+
+@contextmanager
+def open_site(handover: Handover) -> Iterator[Site]:
+    """In the process that was handed the shards. Intake and alerts are to go first."""
+    os.nice(_NICENESS)
+    options = handover.options
+    pile = open_pile(Cache(handover.cache), handover.listing, handover.snapshot, options.threads)
+    os.close(handover.snapshot)
+    with Site(pile, options.data, options.threads) as site:
+        yield site
+
+
+def explain_failure(error: QarmaError | OSError | MemoryError, handover: Handover) -> Failure:
+    if isinstance(error, CacheError | OSError):
+        Cache(handover.cache).remove()  # it is damaged, or takes room that the store may need
+    if isinstance(error, MemoryError):
+        return Failure("the remine ran out of memory; lower --sample, or use --retain", False)
+    if isinstance(error, FormatError):
+        return Failure(f"{error}; stop the service and run qarma check --rebuild", False)
+    return Failure(str(error), isinstance(error, CacheError | ShardUnavailable))

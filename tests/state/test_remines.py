@@ -1,0 +1,248 @@
+"""Remines that keep their counts, against mining from scratch."""
+
+import random
+import shutil
+import tempfile
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+
+from qarma.core.alerts import basis
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.population import WholePopulation
+from qarma.core.alerts.selection.bounds import list_drafts
+from qarma.core.base.cache import Cache
+from qarma.core.base.option_sets import duration
+from qarma.core.census import wire
+from qarma.core.census.catalogue import read_question
+from qarma.core.census.census import Census, ask_here
+from qarma.core.census.questions import Sweep
+from qarma.core.census.site import Site
+from qarma.core.histories.derived.deriving import find_facts
+from qarma.core.histories.loading import make_histories
+from qarma.core.histories.pieces import pile
+from qarma.core.histories.table import Histories
+from qarma.core.learning import learn, mine_rules
+from qarma.core.options import Options
+from qarma.state import bitmaps, mirror
+from qarma.state.database import Database
+from qarma.state.retention import Expiry, expire
+from qarma.state.shard import Shard
+from qarma.state.snapshot import Snapshot, packed_blocks, unpack_block
+from tests.support import from_scratch
+
+START, SHARDS = 1_700_000_000, 2
+SETTINGS = [
+    {},
+    {"levels": 3, "keep": "widest"},
+    {"levels": "all", "horizon": "3s"},
+    {"history": "2s", "horizon": "4s", "confidence": 0.6},
+    {"derive": ["change(heat, 2s)", "excess(shake, mode)"], "horizon": "2s", "levels": 4},
+    {"hold": "shake", "target": ["failure>=1", "mode=hot"], "bounds": "lower"},
+]
+SEEDS = st.integers(0, 10**6)
+
+
+def ask_by_wire(site):
+    """As another worker would be asked."""
+
+    def ask(question):
+        answers = read_question(wire.pack(question)).answer(site)
+        return (wire.unpack(wire.pack(answer), question.schema) for answer in answers)
+
+    return ask
+
+
+class Worker:
+    """One shard, with a data folder of its own."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.open()
+
+    def open(self):
+        self.database = Database(self.folder)
+        self.shard = Shard(self.database, 0, lambda _: True)
+
+    def open_site(self, options):
+        cache = Cache(mirror.locate_cache(self.folder))
+        with closing(Snapshot(self.folder)) as snapshot:
+            listing = list(filter(None, mirror.list_pieces(self.shard, cache, snapshot)))
+            snapshot.file.flush()
+            return Site(
+                mirror.open_pile(cache, listing, snapshot.file.fileno(), 1), options.data, 1
+            )
+
+
+class Fleet:
+    def __init__(self, **options):
+        self.patches = pytest.MonkeyPatch()
+        self.patches.setattr(bitmaps, "BLOCK_HISTORIES", 12)
+        self.patches.setattr(mirror, "BLOCKS_IN_A_PIECE", 2)
+        self.patches.setattr(pile, "PIECE_HISTORIES", 16)
+        self.patches.setattr(pile, "CELLS_AT_ONCE", 300)
+        self.options = Options.of(**{"target": "failure>=1", "sample": 40, "workers": 1} | options)
+        self.folder, self.events, self.model = Path(tempfile.mkdtemp()), [], None
+        self.workers = [Worker(self.folder / str(number)) for number in range(SHARDS)]
+        self.now = START
+
+    def close(self):
+        for worker in self.workers:
+            worker.database.close()
+        shutil.rmtree(self.folder)
+        self.patches.undo()
+
+    def send(self, events):
+        for number, worker in enumerate(self.workers):
+            if own := [event for event in events if event["entity"] % SHARDS == number]:
+                histories = make_histories(own, self.options, None, print, strict=False)
+                with worker.shard.transaction() as batch:
+                    worker.shard.merge(histories, batch, 2e9)
+
+    def run(self, seed, seconds, blamed="heat"):
+        rng, events = random.Random(seed), []
+        for self.now in range(self.now + 1, self.now + 1 + seconds):
+            for entity in rng.sample(range(6), 5):
+                values = {name: rng.randrange(12) for name in ("heat", "shake", "load")}
+                fails = values[blamed] + values["shake"] + rng.randrange(4) > 20
+                values |= {"failure": fails, "mode": rng.choice(["hot", "cold", "cold", "cold"])}
+                kept = {name: value for name, value in values.items() if rng.random() < 0.93}
+                events.append({"entity": entity, "time": self.now, "load": 0, **kept})
+        self.events += events
+        self.send(events)
+
+    def remine(self):
+        with ExitStack() as opened:
+            leader, other = (opened.enter_context(w.open_site(self.options)) for w in self.workers)
+            census = Census([ask_here(leader), ask_by_wire(other)], leader.raw.cache)
+            self.model = Model.unpack(learn(census, self.options, self.model).pack())
+            census.ask(Sweep())
+        self.check()
+        return self.model
+
+    def check(self):
+        model, options = self.model, self.options
+        blocks = [block for worker in self.workers for block in packed_blocks(worker.shard)]
+        histories = Histories.concat(map(unpack_block, blocks))
+        assert model.summary.histories == len(histories)
+        labelled, expected = from_scratch.label(histories, options, model.derivation), {}
+        if model.bases and options.levels == "auto":
+            for number, own in enumerate(model.bases):
+                if own.grid:
+                    rules = from_scratch.mine_at_levels(labelled, options, number, own.grid)
+                    expected |= from_scratch.describe(rules)
+                assert own.grid or not labelled.outcomes[number].positive.any()
+        else:
+            expected = from_scratch.describe(mine_rules(labelled, options)[0])
+        assert from_scratch.describe(model.rules) == expected
+        for alert_set in model.alert_sets:
+            whole = WholePopulation(labelled, alert_set.number)
+            assert (alert_set.positives, alert_set.histories) == whole.consequent[1:3]
+            assert alert_set.evidence == whole.count_evidence(alert_set.rules)
+            if "kept the previous" not in (alert_set.message or ""):
+                counted = whole.count(list_drafts(alert_set.rules))
+                assert from_scratch.describe(alert_set.rules) == from_scratch.describe(counted)
+
+
+class RemineMachine(RuleBasedStateMachine):
+    fleet = None
+
+    @initialize(options=st.sampled_from(SETTINGS), seed=SEEDS, keeps_levels=st.booleans())
+    def start(self, options, seed, keeps_levels):
+        self.fleet = Fleet(**options)
+        if keeps_levels:  # so that old counts meet changes of any size
+            self.fleet.patches.setattr(basis.Basis, "holds_for", lambda *_: True)
+        self.fleet.run(seed, 30)
+        self.fleet.remine()
+
+    def teardown(self):
+        if self.fleet:
+            with closing(self.fleet):
+                self.fleet.remine()
+
+    @rule(seed=SEEDS, seconds=st.integers(1, 20), blamed=st.sampled_from(["heat", "load"]))
+    def add(self, seed, seconds, blamed):
+        self.fleet.run(seed, seconds, blamed)
+
+    @rule(seed=SEEDS)
+    def repeat(self, seed):
+        self.fleet.send(random.Random(seed).sample(self.fleet.events, 20))
+
+    @rule(seed=SEEDS, count=st.integers(1, 25), late=st.sampled_from([0, 0.5]))
+    def relabel(self, seed, count, late):
+        """A failure is reported afterwards: at a reading's time, or between two."""
+        chosen = random.Random(seed).sample(self.fleet.events, count)
+        self.fleet.send(
+            [{"entity": e["entity"], "time": e["time"] + late, "failure": 1} for e in chosen]
+        )
+
+    @rule(seconds=st.integers(5, 40))
+    def expire(self, seconds):
+        fleet = self.fleet
+        facts = partial(find_facts, options=fleet.options)
+        for shard in (worker.shard for worker in fleet.workers):
+            latest = [fleet.now - 1, fleet.now]
+            list(expire(shard, Expiry(shard, duration(f"{seconds}s"), latest, 2e9, facts)))
+
+    @rule(number=st.integers(0, SHARDS - 1))
+    def restart(self, number):
+        self.fleet.workers[number].database.close()
+        self.fleet.workers[number].open()
+
+    @rule(number=st.integers(0, SHARDS - 1))
+    def drop_the_cache(self, number):
+        shutil.rmtree(mirror.locate_cache(self.fleet.workers[number].folder), ignore_errors=True)
+
+    @rule()
+    def move_the_lead(self):
+        self.fleet.workers.reverse()
+        self.fleet.remine()
+        self.fleet.workers.reverse()
+
+    @rule()
+    def remine(self):
+        self.fleet.remine()
+
+
+TestRemines = RemineMachine.TestCase
+TestRemines.settings = settings(
+    max_examples=30, stateful_step_count=10, deadline=None, suppress_health_check=list(HealthCheck)
+)
+
+
+def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
+    with closing(Fleet(sample=500)) as fleet:
+        fleet.run(0, 400)
+        first = fleet.remine()
+        fleet.run(1, 4)
+        second = fleet.remine()
+        assert first.summary.usage.reused == 0 and second.summary.usage.reused > 0.95
+        assert second.bases == first.bases and second.summary.histories > first.summary.histories
+        assert list(second.alert_sets[0].rules.ids) == list(first.alert_sets[0].rules.ids) != []
+
+        # Without the cache, the same remine is only slower.
+        fleet.model = first
+        for worker in fleet.workers:
+            shutil.rmtree(mirror.locate_cache(worker.folder))
+        third = fleet.remine()
+        assert third.summary.usage.reused == 0
+        assert np.array_equal(third.rules.ids, second.rules.ids)
+
+
+def test_a_new_cause_of_failures_is_looked_into_long_before_a_tenth_is_new():
+    with closing(Fleet(sample=2000)) as fleet:
+        fleet.run(0, 800)
+        first = fleet.remine()
+        late = [
+            {"entity": n % 6, "time": START - n, "heat": -5, "failure": 1} for n in range(1, 11)
+        ]
+        fleet.send(late)
+        (alert_set,) = fleet.remine().alert_sets
+        assert len(late) < 0.05 * first.alert_sets[0].positives
+        assert any(rule["text"].startswith("heat <= -") for rule in alert_set.list_rules())
