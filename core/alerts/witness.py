@@ -84,7 +84,7 @@ class View:
     def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Any]]:
         """The values that met a condition: two where different events met its two bounds."""
         rows, low, high = self._histories.column(Column(condition.item, condition.attr or VALUE))
-        cell = np.searchsorted(rows, row)
+        cell = np.searchsorted(rows, rows.dtype.type(row))  # or all rows would be cast
         if cell == len(rows) or rows[cell] != row:
             field, is_text, text = condition.item.partition("=")
             return (field, [text]) if is_text else (field, [True])

@@ -8,7 +8,8 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import polars as pl
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
-from qarma.core.events.fields import Roles
+from qarma.core.events.fields import Role, Roles
 from qarma.core.files.header import Row, filled, find_header
 from qarma.core.files.options import SPACES, FileOptions
 from qarma.core.files.quoting import blank_quoted, detect_quoting, requote, unquote_lines
@@ -73,6 +74,20 @@ def read_delimited(
     return grid_of_rows(names, rows, name, delimiter, notify)
 
 
+def keep_layout(first: Grid, options: FileOptions, roles: Roles) -> Grid:
+    """What `read_more` needs of a text's first part: no rows, and floats where it has fractions."""
+
+    def has_fractions(name: str, cells: pl.Series) -> bool:
+        is_plain = first.delimiter == "," and options.decimal != "comma"
+        if not is_plain or roles.of(name) is not Role.DATA:
+            return False
+        is_numeric = cells.cast(pl.Float64, strict=False).null_count() == cells.null_count()
+        return is_numeric and cells.str.contains(".", literal=True).any()
+
+    floats = map(has_fractions, first.names, first.columns)
+    return first._replace(columns=[pl.Series(dtype=pl.Float64 if f else pl.String) for f in floats])
+
+
 def read_more(
     data: bytes,
     first: Grid,
@@ -83,9 +98,10 @@ def read_more(
 ) -> Grid:
     """Read a later part of the text that began with `first`."""
     data, delimiter, separator = standardize(data, options, lambda _: first.delimiter)
-    columns = _read_regular(
-        data if data.endswith(b"\n") else data + b"\n", separator, len(first.names)
-    )
+    read = partial(_read_regular, data.removesuffix(b"\n") + b"\n", separator, len(first.names))
+    # Reading numbers at once is several times as fast as by way of strings.
+    columns = None if b'"' in data else read([column.dtype for column in first.columns])
+    columns = columns or read()
     if columns is not None:
         return Grid(first.names, columns, lines_before + 1 + np.arange(len(columns[0])), delimiter)
     rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, name))
@@ -146,7 +162,9 @@ def rows_of(data: bytes, separator: str, name: str, strict: bool = True) -> Iter
         yield reader.line_num, cells
 
 
-def _read_regular(body: bytes, separator: str, width: int) -> list[pl.Series] | None:
+def _read_regular(
+    body: bytes, separator: str, width: int, kinds: Sequence[pl.DataType] = ()
+) -> list[pl.Series] | None:
     """Return nothing unless each line is a row of exactly `width` cells."""
     has_quotes = separator != _UNIT and b'"' in body
     if has_quotes and f'{separator} "'.encode() in body:
@@ -158,6 +176,7 @@ def _read_regular(body: bytes, separator: str, width: int) -> list[pl.Series] | 
             separator=separator,
             quote_char='"' if has_quotes else None,
             infer_schema=False,
+            schema_overrides=kinds or None,
         )
     except pl.exceptions.PolarsError:
         return None

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import polars as pl
 
 from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Table
 from qarma.core.files.binary import make_parquet_grid
-from qarma.core.files.delimited import Grid, read_more
+from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import Notify, parse_file, parse_text, type_grid
 from qarma.core.files.source import as_utf8
@@ -123,7 +124,7 @@ def _cut_text(
             first = found = parse_text(data, name, files, options, notify)
             yield lambda _, found=found: found  # type: ignore[misc]
             if isinstance(first, Grid):
-                first = first._replace(columns=[])
+                first = keep_layout(first, files, Roles(options))
         else:
             yield partial(read_later, data, lines)
         if said and ("legacy", True) not in habits:

@@ -58,8 +58,10 @@ def unwrap_files(wrapped: Sequence[Table], options: EventOptions, notify: Notify
     return list(unify_spelling(tables)) if len(tables) > 1 else tables
 
 
-def unwrap_file(wrapped: Table, options: EventOptions, notify: Notify) -> Table:
-    table = unwrap_table(wrapped, options, notify)
+def unwrap_file(
+    wrapped: Table, options: EventOptions, notify: Notify, *, advises: bool = True
+) -> Table:
+    table = unwrap_table(wrapped, options, notify, advises=advises)
     if not options.baskets:
         drop_strays(table, Roles(options, unwrapped=True), notify)
     return table

@@ -107,7 +107,8 @@ class Fleet:
 
     def run(self, seed, seconds, blamed="heat"):
         rng, events = random.Random(seed), []
-        for self.now in range(self.now + 1, self.now + 1 + seconds):
+        for _ in range(seconds):
+            self.now += 1
             for entity in rng.sample(range(6), 5):
                 values = {name: rng.randrange(12) for name in ("heat", "shake", "load")}
                 fails = values[blamed] + values["shake"] + rng.randrange(4) > 20

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
 from qarma.core.rules.consequents import make_consequent
-from qarma.core.rules.firing import Firer
+from qarma.core.rules.firing import Firer, list_columns
 from qarma.core.rules.recounts import slim_for_labelling
 
 
@@ -57,7 +58,9 @@ class Firings(NamedTuple):
 def fire_model(model: Model, test: Derived, options: LifecycleOptions) -> Firings:
     """`test` must have all histories of its entities."""
     labelled = Labelled(test.histories, model.options)
-    in_order = test.take(has_evidence(test.histories, labelled.options)).by_time()
+    used = {column.item for own in model.alert_sets for column in list_columns(own.rules)}
+    narrow = replace(test, histories=test.histories.select(lambda column: column.item in used))
+    in_order = narrow.take(has_evidence(test.histories, labelled.options)).by_time()
     alerts = Lifecycle(model.alert_sets, 1, options).judge(in_order, {}, time.time()).alerts
     targets = [_fire_target(model, own, labelled, options.generalize) for own in model.alert_sets]
     return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)

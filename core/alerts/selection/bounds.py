@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, offsets
+from qarma.core.base.kernels import kernel
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import Consequent, RuleArrays
@@ -115,11 +116,17 @@ def find_beyond(drafts: Sequence[Draft], histories: Histories, known: Flags) -> 
     beyond = []
     for item, attr, least, most, _ in (c for draft in drafts for c in _make_conditions(draft)):
         rows, low, high = histories.column(Column(item, attr))
-        pair = [-np.inf, np.inf]
-        if least is not None:
-            pair[0] = np.where((high < least) & known[rows], high, -np.inf).max(initial=-np.inf)
-        if most is not None:
-            pair[1] = np.where((low > most) & known[rows], low, np.inf).min(initial=np.inf)
-        beyond.append(pair)
+        is_known = known[rows] if len(rows) < len(known) else known
+        below = -np.inf if least is None else _find_below(1.0 * high, is_known, least)
+        beyond.append((below, np.inf if most is None else 0.0 - _find_below(-low, is_known, -most)))
     found = np.array(beyond, np.float64).reshape(-1, 2)
     return np.where(np.isinf(found), np.nan, found)
+
+
+@kernel
+def _find_below(values: Floats, known: Flags, bound: float) -> float:
+    best = -np.inf
+    for cell in range(len(values)):
+        if (values[cell] > best) & (values[cell] < bound) & known[cell]:
+            best = values[cell]
+    return best

@@ -13,6 +13,7 @@ from qarma.core.alerts.selection.search import Rows, Search, Terms
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.alerts.selection.smoothing import make_copies
 from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.threads import map_ahead
 
 _STEPS = 7
 # Penalties on the labels are shares of the noise in a count of the positives.
@@ -108,11 +109,13 @@ class Trials:
     ) -> list[Trial]:
         held_out = np.zeros((len(path), len(self.sample.rows)), np.bool_)
         found: list[list[Coded]] = [[] for _ in path]
-        for fold, rest in enumerate(folds):
+
+        def trace(rest: Rows) -> list[list[Coded]]:
+            return Search(grid, rest, self._limits, self._sure_seeds).trace(path)
+
+        for fold, sets in enumerate(map_ahead(trace, folds, self._limits.threads)):
             is_held = self.sample.fold == fold
-            for step, rules in enumerate(
-                Search(grid, rest, self._limits, self._sure_seeds).trace(path)
-            ):
+            for step, rules in enumerate(sets):
                 held_out[step, is_held] = fire_coded(rules, self._codes[:, is_held])
                 found[step] += rules
 

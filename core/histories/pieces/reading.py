@@ -101,20 +101,22 @@ class _PileReader:
         kind = re.sub(r"\(and .*?\)|line \d+: '.*?'|[\d,]+", "", notice)
         self._notices.setdefault(" ".join(kind.split()), []).append(notice)
 
-    def _list_parts(self, groups: Sequence[Sequence[str]]) -> Iterator[Part]:
+    def _list_parts(self, groups: Sequence[Sequence[str]]) -> Iterator[tuple[int, Part]]:
         done, options = 0, self._options
         for number, paths in enumerate(groups):
             for path in paths:
                 size = estimate_size(path)
-                for part in read_parts(path, self._files, options, options.fixed, self._note):
+                parts = read_parts(path, self._files, options, options.fixed, self._note)
+                for place, part in enumerate(parts):
                     self._group_of.append(number)
-                    yield part
+                    yield place, part
                     if self._progress:
                         self._progress((done + part.share * size) / self._size)
                 done += size
 
-    def _parse(self, part: Part) -> Table:
-        return unwrap_file(part.parse(self._note), self._options, self._note)
+    def _parse(self, numbered: tuple[int, Part]) -> Table:
+        number, part = numbered
+        return unwrap_file(part.parse(self._note), self._options, self._note, advises=not number)
 
     def _number_rows(self, tables: Iterator[Table]) -> Iterator[tuple[Table, int]]:
         first, roles = 0, Roles(self._options)

@@ -1,0 +1,105 @@
+"""Remines and backtests of millions of histories: their time, their memory, and alerts meanwhile."""
+
+import os
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import psutil
+
+from benchmarks.common import command, memory, run, scratch, show
+from benchmarks.feeding import fill, sensor_readings
+from benchmarks.service import FIRST_RELEASE, TARGET, delays, first_release, workbench
+from tests.support.service import Service, Topics
+
+Rows = Iterator[tuple[Any, ...]]
+HISTORIES = int(os.environ.get("HISTORIES", 10_000_000))
+_AT_ONCE = 500_000
+
+
+def grow(service: Service, count: int) -> None:
+    """In steps, so that the broker never holds much more than the service has taken in."""
+    first = service.get("/status")["events"]
+    for start in range(first, first + count, _AT_ONCE):
+        size = min(_AT_ONCE, first + count - start)
+        fill(service.topics, sensor_readings(size, start))
+        service.wait_for(lambda status, end=start + size: status["events"] >= end, timeout=600)
+
+
+def time_remine(service: Service) -> tuple[dict[str, Any], float, float]:
+    """Returns the status after it, its seconds, and the peak memory of the worker and children."""
+    started, request, peak = time.perf_counter(), service.request_remine(), 0.0
+    while (status := service.get("/status"))["remine"]["answered"] < request:
+        peak = max(peak, memory(psutil.Process(service.process.pid)))
+        time.sleep(0.1)
+    assert not status["remine"]["error"], status["remine"]
+    return status, time.perf_counter() - started, peak
+
+
+def measure_store(service: Service) -> Rows:
+    """A first remine; one after 1% more; one with nothing new; and alerts during further ones."""
+    stored, times = service.get("/status")["histories"], []
+    for name, more in (("first", 0), ("after 1% more", stored // 100), ("nothing new", 0)):
+        grow(service, more)
+        status, seconds, peak = time_remine(service)
+        times.append(seconds)
+        reused = f"{status['remine']['reused']:.0%}" if more else ""
+        cells = f"{seconds:.1f} s", f"{seconds / times[0]:.2f}", f"{peak:.2f} GB" if peak else ""
+        yield f"{stored:,}", name, *cells, reused
+
+    def keep_remining() -> None:
+        until = time.monotonic() + 25
+        while time.monotonic() < until:
+            time_remine(service)
+
+    cache = sum(path.stat().st_size for path in (service.folder / "remine-cache").iterdir())
+    disk = f"store {status['store_bytes'] / stored:.0f}, cache {cache / stored:.0f}"
+    yield f"{stored:,}", f"bytes for each history: {disk}", "", "", "", ""
+    p99 = np.quantile(delays(service.topics, 10**8, 30, keep_remining), 0.99)
+    yield f"{stored:,}", "event to alert during remines, p99", f"{1000 * p99:.0f} ms", "", "", ""
+
+
+def remine_rows() -> Rows:
+    for count in (HISTORIES // 10, HISTORIES):
+        with workbench() as (broker, make):
+            service = make(Topics(broker), *TARGET).start()
+            grow(service, count)
+            yield from measure_store(service)
+
+
+def write_readings(path: Path, count: int) -> None:
+    readings = sensor_readings(count)
+    with path.open("wb") as file:
+        while part := list(islice(readings, 100_000)):
+            frame = pl.DataFrame(part).cast({"failure": pl.Int8})
+            frame.write_csv(file, include_header=not file.tell())
+            file.flush()
+
+
+def backtest_rows() -> Rows:
+    with first_release() as env, scratch() as folder:
+        write_readings(path := folder / "readings.csv", 3_000_000)
+        times = []
+        for name, own in ((FIRST_RELEASE, env), ("Now", {})):
+            started, result = time.perf_counter(), folder / "result.json"
+            flags = (*TARGET[:2], "--format", "json", "--output", result)
+            peak = command("backtest", path, *flags, env=os.environ | own)
+            times.append(time.perf_counter() - started)
+            (scores,) = pl.read_json(result)["targets"][0]
+            ratio, f1 = times[-1] / times[0], scores["f1"]
+            yield name, f"{times[-1]:.0f} s", f"{ratio:.2f}", f"{peak:.2f} GB", f"{f1:.3f}"
+
+
+if __name__ == "__main__":
+    of_remines = ["Histories", "Remine", "Time", "Of the first", "Memory", "Reused"]
+    of_backtests = ["Release", "Time", "Ratio", "Memory", "Row F1"]
+    run(
+        {
+            "remines": lambda: show("Remines", of_remines, remine_rows()),
+            "backtest": lambda: show("A backtest of 3 million rows", of_backtests, backtest_rows()),
+        }
+    )
