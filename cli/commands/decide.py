@@ -31,11 +31,13 @@ def _signed(command: Callable[..., None]) -> Callable[..., None]:
     return with_settings(HttpOptions)(note(by(command)))
 
 
-def _decide(settings: Settings, *path: str, **body: Any) -> None:
+def _decide(settings: Settings, *path: str, **body: Any) -> Any:
     if not all(part.strip() for part in path):
         raise InputError("an id or a name must not be empty")
     url = "".join("/" + quote(part.strip(), safe="", errors="replace") for part in path)
-    click.echo(printable(Client(settings.get(HttpOptions)).post(url, **body)["summary"]))
+    decision = Client(settings.get(HttpOptions)).post(url, **body)
+    click.echo(printable(decision["summary"]))
+    return decision
 
 
 @click.command()
@@ -107,13 +109,11 @@ def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: 
 @click.option("--for", "length", required=True, metavar="DURATION", help="Such as 8h or 3d.")
 def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
     """Open no alert for an entity for a while, as during a repair."""
-    _decide(settings, "entities", entity, "snooze", **body, **{"for": length})
+    name = _decide(settings, "entities", entity, "snooze", **body, **{"for": length})["entity"]
     try:
-        Client(settings.get(HttpOptions)).get(
-            f"/entities/{quote(entity.strip(), safe='')}", limit=1
-        )
+        Client(settings.get(HttpOptions)).get(f"/entities/{quote(name, safe='')}", limit=1)
     except InputError:
-        notify(f"no history of {entity} is stored; check the spelling")
+        notify(f"no history of {name} is stored; check the spelling")
     except QarmaError:  # its shard is between workers, and the snooze holds all the same
         return
 
