@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import aiohttp
+import msgspec
 import orjson
 
 from qarma.core.base.errors import QarmaError
@@ -106,6 +107,18 @@ class ShardAccess:
                 wanted = {} if entity is None else {"entity": entity}
                 async with self._ask_owner(number, "alerts", **wanted) as response:
                     alerts += orjson.loads(await response.read())
+        return alerts
+
+    async def fetch_packed_alerts(self) -> list[bytes]:
+        """All open alerts, each as its JSON, for a reader that needs only a few of them whole."""
+        alerts: list[bytes] = []
+        for number in self._list_shards():
+            if self.is_local(number):
+                alerts += self.get_local(number).open_alerts()
+            else:
+                async with self._ask_owner(number, "alerts") as response:
+                    body = await response.read()
+                alerts += map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw]))
         return alerts
 
     def _list_shards(self) -> range:

@@ -99,14 +99,14 @@ class Insights:
             for alert_set in catalog.model.alert_sets
         ]
 
-    async def alert_rule(self, rule_id: str) -> dict[str, Any] | None:
-        """A rule as `targets` lists it, if it raises alerts."""
+    async def alert_rules(self) -> list[dict[str, Any]]:
+        """The rules of all targets, as `targets` lists them."""
         catalog = await self.catalog()
-        for alert_set in catalog.model.alert_sets:
-            for listed in await self._list_alert_rules(catalog, alert_set):
-                if listed["id"] == rule_id:
-                    return listed
-        return None
+        return [
+            rule
+            for alert_set in catalog.model.alert_sets
+            for rule in await self._list_alert_rules(catalog, alert_set)
+        ]
 
     async def _list_alert_rules(
         self, catalog: Catalog, alert_set: AlertSet

@@ -2,51 +2,70 @@
 
 import asyncio
 import json
-from collections.abc import Awaitable
-from pathlib import Path
-from typing import Any, TypeVar
-from urllib.parse import quote, urlencode
+from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 from aiohttp import web
 
 from qarma.core.base.arrays import Ints
-from qarma.core.base.errors import QarmaError
 from qarma.core.events.options import EventOptions
 from qarma.stream.background import in_thread
 from qarma.stream.web import parameters as given
 from qarma.stream.web.catalog import Catalog
-from qarma.stream.web.html import environment
-from qarma.stream.web.responses import Problem
+from qarma.stream.web.decision_pages import DecisionPages
+from qarma.stream.web.entity_charts import chart_entity
+from qarma.stream.web.fleet import Fleet
+from qarma.stream.web.frame import Frame
+from qarma.stream.web.latest import PATIENTLY, Latest
+from qarma.stream.web.rule_health import RuleHealth
 from qarma.stream.web.site import Site
-
-Result = TypeVar("Result")
 
 PAGE_SIZE = 25
 _PLOTTED = 600
 _ALERTS_SHOWN = 6
-_PATIENCE_SECONDS = 1.5
+_TABULATED_HISTORIES = 20
+_SEARCH = given.text("q", "", default="")
+_CHARTED = given.text("histories", "", enum=["50", "200", "1000", "5000"], default="200")
+
+
+def add_pages(router: web.UrlDispatcher, site: Site) -> None:
+    frame, latest = Frame(site), Latest()
+    health = RuleHealth(site, latest)
+    pages, deciding = Pages(site, frame, latest, health), DecisionPages(site, frame, latest, health)
+    for path, handler in {
+        "/": pages.overview,
+        "/view/fleet": pages.fleet,
+        "/view/rules/{id}": pages.rule,
+        "/view/entities/{id:[^/]+}": pages.entity,
+        "/view/alert-set": deciding.alert_set,
+        "/view/new-rule": deciding.trial,
+        "/view/decisions": deciding.decisions,
+    }.items():
+        router.add_get(path, frame.explaining_refusals(handler))
 
 
 class Pages:
-    def __init__(self, site: Site) -> None:
-        self._insights, self._status, self._options = site.insights, site.status, site.options
-        self._templates = environment(Path(__file__).with_name("templates"))
-        self._templates.filters["segment"] = lambda name: quote(name, safe="")
+    def __init__(self, site: Site, frame: Frame, latest: Latest, health: RuleHealth) -> None:
+        self._insights, self._governance = site.insights, site.governance
+        self._options, self._fleet = site.options, Fleet(site, latest)
+        self._frame, self._latest, self._health = frame, latest, health
 
-    async def rules(self, request: web.Request) -> web.Response:
+    async def overview(self, request: web.Request) -> web.Response:
         insights, catalog = self._insights, await self._insights.catalog()
-        try:
-            query = given.read_query(request, (*given.FILTERS, given.OFFSET), from_form=True)
-        except Problem as problem:
-            return self._render_page("message.html", problem.status, message=str(problem))
+        query = given.read_query(request, (*given.FILTERS, given.OFFSET), from_form=True)
         query["sort"] = query["sort"] or "confidence"
         chosen = await in_thread(catalog.select, query)
         page = chosen[query["offset"] :][:PAGE_SIZE]
-        current, alerts, rejected = await asyncio.gather(
-            _await_if_quick(insights.current(catalog, page)),
-            _await_if_quick(insights.alerts(None, _ALERTS_SHOWN)),
-            _await_if_quick(insights.tail("dead-letter", 3)),
+        rules, plot = catalog.renderer(page).objects(), await in_thread(_make_plot, catalog, chosen)
+        shown = tuple(rule["id"] for rule in rules)
+        listing, alert_rules, silences, recent, current, rejected = await asyncio.gather(
+            self._fleet.list_page("", 0, _ALERTS_SHOWN),
+            self._health.list_rules(),
+            self._health.find_silences(),
+            self._fleet.list_sent(_ALERTS_SHOWN),
+            self._latest.get(("current", shown), lambda: insights.current(catalog, page)),
+            self._latest.get("rejected", lambda: insights.tail("dead-letter", 3)),
         )
         asked = {name: request.query[name] for name in query if request.query.get(name)}
 
@@ -54,63 +73,92 @@ class Pages:
             merged = asked | {"offset": None} | changes
             return f"{path}?{urlencode({name: value for name, value in merged.items() if value})}"
 
-        return self._render_page(
+        return self._frame.render(
             "rules.html",
+            listing=listing,
+            alert_rules=alert_rules,
+            silences=silences,
+            recent=recent and list(map(self._governance.annotate, recent)),
             query=query,
             link=link,
             total=len(chosen),
             page_size=PAGE_SIZE,
-            rules=catalog.renderer(page).objects(),
+            rules=rules,
             current=current,
             alerting=catalog.alerting_ids,
-            plot=await in_thread(_make_plot, catalog, chosen),
-            alerts=alerts,
+            plot=plot,
             rejected=rejected,
             example=_make_example_event(self._options),
         )
 
-    async def rule(self, request: web.Request) -> web.Response:
-        try:
-            rule = await self._insights.rule(request.match_info["id"])
-            record = await self._insights.alert_rule(rule["id"]) if rule["alerting"] else None
-        except (Problem, QarmaError) as problem:
-            return self._render_page(
-                "message.html", getattr(problem, "status", 503), message=str(problem)
-            )
-        items = {condition["item"] for condition in rule["if"]}
-        derived = [d for d in (await self._insights.catalog()).derived if d["name"] in items]
-        return self._render_page("rule.html", rule=rule, record=record, derived=derived)
-
-    async def entity(self, request: web.Request) -> web.Response:
-        try:
-            entity = await self._insights.entity(request.match_info["id"], 20)
-        except (Problem, QarmaError) as problem:
-            return self._render_page(
-                "message.html", getattr(problem, "status", 503), message=str(problem)
-            )
-        names = list(dict.fromkeys(n for history in entity["histories"] for n in history["values"]))
-        alerts = await _await_if_quick(self._insights.alerts(entity["entity"], _ALERTS_SHOWN))
-        return self._render_page(
-            "entity.html",
-            entity=entity["entity"],
-            histories=entity["histories"],
-            names=sorted(names),
-            alerts=alerts,
+    async def fleet(self, request: web.Request) -> web.Response:
+        query = given.read_query(request, (_SEARCH, given.OFFSET), from_form=True)
+        listing, silences = await asyncio.gather(
+            self._fleet.list_page(query["q"], query["offset"], PAGE_SIZE),
+            self._health.find_silences(),
+        )
+        return self._frame.render(
+            "fleet.html",
+            listing=listing,
+            silences=silences,
+            snoozes=self._governance.list_snoozes(),
+            search=query["q"].strip(),
+            offset=query["offset"],
+            page_size=PAGE_SIZE,
         )
 
-    def _render_page(self, name: str, code: int = 200, **context: Any) -> web.Response:
-        horizon = self._insights.rules.model.summary.options.get("horizon")
-        shared = {"status": self._status.to_json(), "options": self._options, "horizon": horizon}
-        html = self._templates.get_template(name).render(shared | context)
-        return web.Response(text=html, status=code, content_type="text/html")
+    async def rule(self, request: web.Request) -> web.Response:
+        rule_id, catalog = request.match_info["id"], await self._insights.catalog()
+        alert_rules: list[dict[str, Any]] = []
+        if (number := catalog.find(rule_id)) is None:
+            rule = counted = await self._governance.rule(rule_id)
+        else:
+            (rule,) = catalog.renderer(np.array([number])).objects()
+            counted, alert_rules = await asyncio.gather(  # type: ignore[assignment]
+                self._latest.get(("rule", rule_id), lambda: self._insights.rule(rule_id)),
+                self._health.list_rules(),
+            )
+        items = {condition["item"] for condition in rule["if"]}
+        return self._frame.render(
+            "rule.html",
+            rule=rule | self._governance.describe_rule(rule_id),
+            counted=counted,
+            record=next((each for each in alert_rules if each["id"] == rule_id), None),
+            derived=[item for item in catalog.derived if item["name"] in items],
+        )
 
-
-async def _await_if_quick(work: Awaitable[Result]) -> Result | None:
-    """The page is drawn without a part that is slow or unavailable."""
-    try:
-        return await asyncio.wait_for(work, _PATIENCE_SECONDS)
-    except (TimeoutError, QarmaError):
-        return None
+    async def entity(self, request: web.Request) -> web.Response:
+        name, insights = request.match_info["id"], self._insights
+        count = int(given.read_query(request, [_CHARTED], from_form=True)["histories"])
+        entity = await insights.entity(name, _TABULATED_HISTORIES)
+        still_open, sent, silences = await asyncio.gather(
+            self._fleet.explain(name, entity["alerts"]),
+            self._fleet.list_sent(),
+            self._health.find_silences(),
+        )
+        own = [alert for alert in sent or () if alert["entity"] == name]
+        resolved = {alert["id"]: alert for alert in own if alert["status"] == "resolved"}
+        alerts = [*entity["alerts"], *resolved.values()]
+        chart = await self._latest.get(
+            ("chart", name, count, *(alert["id"] + alert["status"] for alert in alerts[:3])),
+            lambda: chart_entity(insights, name, count, alerts),
+            PATIENTLY,
+        )
+        snoozes = [each for each in self._governance.list_snoozes() if each["entity"] == name]
+        return self._frame.render(
+            "entity.html",
+            entity=name,
+            still_open=still_open,
+            resolved=list(map(self._governance.annotate, resolved.values())),
+            snooze=snoozes[0] if snoozes else None,
+            silences=silences,
+            drawn=chart,
+            charted=count,
+            counts=list(map(int, _CHARTED.schema["enum"])),
+            meanings={d["name"]: d["meaning"] for d in (await insights.catalog()).derived},
+            histories=entity["histories"],
+            names=sorted({n for history in entity["histories"] for n in history["values"]}),
+        )
 
 
 def _make_plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from qarma.stream.web.api import ROUTES, Route
 from qarma.stream.web.guard import add_headers, guard
 from qarma.stream.web.html import SHARED
 from qarma.stream.web.openapi import description
-from qarma.stream.web.pages import Pages
+from qarma.stream.web.pages import add_pages
 from qarma.stream.web.parameters import read_query
 from qarma.stream.web.responses import json_response
 from qarma.stream.web.site import Site
@@ -76,10 +76,7 @@ def _add_routes(router: web.UrlDispatcher, site: Site, has_token: bool) -> None:
         # aiohttp's own pattern would refuse an entity with braces in its name.
         path = route.path.replace("{id}", "{id:[^/]+}")
         router.add_route(route.method, path, partial(_answer, site, route))
-    pages = Pages(site)
-    router.add_get("/", pages.rules)
-    router.add_get("/view/rules/{id}", pages.rule)
-    router.add_get("/view/entities/{id:[^/]+}", pages.entity)
+    add_pages(router, site)
     router.add_get("/openapi.json", described)
     router.add_get("/style.css", style)
     router.add_get(internal.PATH, partial(internal.answer, site.access, site.worker_name))

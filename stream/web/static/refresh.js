@@ -3,32 +3,48 @@ const said = document.getElementById("said");
 // Not `location.href`, which may carry the user name and token that fetch refuses.
 const here = location.origin + location.pathname + location.search;
 const served = new Map();
+const NO_ANSWER = "The service does not answer.";
+let fading;
+let latestRefresh = 0;
 
+export function announce(words) {
+  said.textContent = words;
+  clearTimeout(fading);
+  fading = setTimeout(() => (said.textContent = ""), 6000);
+}
+
+// An element with an id gets the focus back after a swap, so it does not hold up its part.
 function isInUse(part) {
-  const hasFocus = part !== document.activeElement && part.contains(document.activeElement);
+  const hasFocus = !document.activeElement.id && part.contains(document.activeElement);
   const selection = getSelection();
   return hasFocus || part.matches("select:focus") ||
     (!selection.isCollapsed && selection.containsNode(part, true));
 }
 
-async function refresh() {
+export async function refresh() {
+  const number = ++latestRefresh;
   try {
     const response = await fetch(here);
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+    if (number !== latestRefresh) return;
+    const focused = document.activeElement;
     for (const part of document.querySelectorAll("[data-live]")) {
       const next = fresh.getElementById(part.id);
       if (!next || served.get(part.id) === next.outerHTML || isInUse(part)) continue;
       served.set(part.id, next.outerHTML);
       const choice = part.value;
       const scrolled = part.querySelector(".scroll")?.scrollLeft;
+      const opened = [...part.querySelectorAll("details[open]")].map((each) => each.id);
       part.hidden = next.hidden;
       part.replaceChildren(...next.childNodes);
       if (choice) part.value = choice;
       if (scrolled) part.querySelector(".scroll").scrollLeft = scrolled;
+      for (const id of opened) document.getElementById(id)?.setAttribute("open", "");
     }
-    said.textContent = "";
+    if (!focused.isConnected) document.getElementById(focused.id)?.focus({ preventScroll: true });
+    if (said.textContent === NO_ANSWER) said.textContent = "";
   } catch {
-    said.textContent = "The service does not answer.";
+    announce(NO_ANSWER);
   }
 }
 
@@ -40,9 +56,9 @@ async function keepRefreshing() {
 document.getElementById("remine").addEventListener("click", async () => {
   try {
     const response = await fetch(location.origin + "/remine", { method: "POST" });
-    said.textContent = response.ok ? "Remine requested." : (await response.json()).error;
+    announce(response.ok ? "Remine requested." : (await response.json()).error);
   } catch {
-    said.textContent = "The service does not answer.";
+    announce(NO_ANSWER);
   }
 });
-setTimeout(keepRefreshing, 2000);
+if (!("still" in document.body.dataset)) setTimeout(keepRefreshing, 2000);

@@ -1,0 +1,62 @@
+"""The chart on an entity's page."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.timelines import make_timeline
+from qarma.core.events.mapped import Column
+from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.derived.plan import Plan
+from qarma.core.histories.table import Histories
+from qarma.stream.background import in_thread
+from qarma.stream.web.charts import Chart, lay_out
+from qarma.stream.web.fleet import add_labels
+from qarma.stream.web.insights import Insights
+
+_MOST_PANELS = 16
+_MOST_READ = 100_000  # histories; workers give each other no more at once
+
+
+class EntityChart(NamedTuple):
+    chart: Chart
+    lacks_past: bool  # derived items reach further back than was read, and are left out
+
+
+async def chart_entity(
+    insights: Insights, entity: str, count: int, alerts: Sequence[dict[str, Any]]
+) -> EntityChart:
+    """Of the latest `count` histories. The items of the first of the `alerts` come first."""
+    catalog = await insights.catalog()
+    model, labels = catalog.model, catalog.labels
+    of_alerts = [add_labels(rule, labels) for alert in alerts for rule in alert["rules"]]
+    groups = [list({rule["id"]: rule for rule in of_alerts}.values())]
+    groups.append([rule for alert_set in model.alert_sets for rule in alert_set.list_rules(labels)])
+    columns = [Column(c["item"], c.get("attr")) for rules in groups for r in rules for c in r["if"]]
+    plan = Plan.of(model.options, model.derivation, columns)
+    histories, is_whole = await _read_past(insights, entity, count, plan.lookback if plan else 0)
+
+    def draw() -> Chart:
+        derived = Derived.of(histories, plan).histories if is_whole else histories
+        derived = derived if len(derived) else histories  # it has sent only fixed facts
+        shown, targets = derived.take(np.arange(len(derived)) < count), model.alert_sets
+        names = [alert_set.target for alert_set in targets] or map(str, model.options.target)
+        return lay_out(make_timeline(shown, model.options, names, groups, alerts), _MOST_PANELS)
+
+    return EntityChart(await in_thread(draw), not is_whole)
+
+
+async def _read_past(
+    insights: Insights, entity: str, count: int, lookback: float
+) -> tuple[Histories, bool]:
+    """Also says whether they reach as far back as the derived items of the latest `count` do."""
+    limit = count
+    while True:
+        histories = await insights.histories(entity, limit)
+        times = histories.keys.time
+        if len(times) < limit or not lookback or times[-1] < times[count - 1] - lookback:
+            return histories, True
+        if limit == _MOST_READ:
+            return histories, False
+        limit = _MOST_READ if np.isinf(lookback) else min(4 * limit, _MOST_READ)

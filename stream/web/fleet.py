@@ -1,0 +1,209 @@
+"""The entities that have open alerts, each with why and for how long."""
+
+import asyncio
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import orjson
+
+from qarma.core.alerts.timelines import read_condition
+from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.events.mapped import Column
+from qarma.core.events.times import FIRST_TIMESTAMP, as_time
+from qarma.core.histories.table import Histories
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.wording import span_text
+from qarma.stream.web.charts import format_time, format_value
+from qarma.stream.web.latest import BRIEFLY, PATIENTLY, Latest
+from qarma.stream.web.site import Site
+
+Json = dict[str, Any]
+
+_MESSAGES_READ = 1000  # from the end of the alerts topic
+_LATEST_HISTORIES = 20  # among which to look for each sensor's last value
+
+
+class _Head(msgspec.Struct, gc=False):
+    """As much of an alert as it takes to sort it: decoding thousands whole is slow."""
+
+    id: str
+    entity: str
+    time: str | float | None
+
+
+_read_head = msgspec.json.Decoder(_Head).decode
+
+
+class _Term(msgspec.Struct):
+    item: str
+    attr: str | None = None
+    min: float | None = None
+    max: float | None = None
+    equals: float | None = None
+
+
+class _Rule(msgspec.Struct):
+    id: str
+    text: str
+    antecedent: list[_Term] = msgspec.field(name="if")
+    then: _Term
+    confidence: float | None
+
+
+class _Message(_Head):
+    """What the page needs of a message. The topic may hold other people's."""
+
+    status: str
+    target: str
+    rules: list[_Rule]
+    values: dict[str, Any]
+    opened: str | float | None = None
+
+
+class Reading(NamedTuple):
+    """A condition of a rule that fired, with the value that met it and the latest one."""
+
+    condition: Json
+    value: str
+    latest: str | None
+
+
+@dataclass(frozen=True)
+class OpenAlert:
+    alert: Json
+    age: str
+    reasons: list[tuple[Json, list[Reading]]]  # each rule that fired, the most confident first
+
+
+@dataclass(frozen=True)
+class Listing:
+    entities: dict[str, list[OpenAlert]]  # of one page
+    total: int  # entities that pass the search
+    unseen: int  # those with an alert that is neither acknowledged nor snoozed
+
+
+class Fleet:
+    def __init__(self, site: Site, latest: Latest) -> None:
+        self._site, self._latest = site, latest
+
+    async def list_page(self, search: str, offset: int, limit: int) -> Listing | None:
+        """Those that nobody has seen to come first, and then those that have waited longest."""
+        still_open = await self._latest.get("open", self._fetch_open, PATIENTLY, rests=False)
+        if still_open is None:
+            return None
+        annotate, wanted = self._site.governance.annotate, search.strip().casefold()
+        packed: dict[str, list[bytes]] = {}
+        unseen = set()
+        for head, whole in still_open:
+            if wanted in head.entity.casefold():
+                packed.setdefault(head.entity, []).append(whole)
+                bare = {"id": head.id, "entity": head.entity}
+                if annotate(bare) == bare:
+                    unseen.add(head.entity)
+        shown = sorted(packed, key=lambda entity: entity not in unseen)[offset:][:limit]
+        explained = await asyncio.gather(
+            *(self.explain(entity, list(map(orjson.loads, packed[entity]))) for entity in shown)
+        )
+        return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
+
+    async def explain(self, entity: str, alerts: list[Json]) -> list[OpenAlert]:
+        """One entity's open alerts."""
+        histories = Histories.empty()
+        with suppress(TimeoutError, QarmaError):
+            async with asyncio.timeout(BRIEFLY):
+                histories = await self._site.access.fetch_histories(entity, _LATEST_HISTORIES)
+        is_untimed = any(alert["time"] is None for alert in alerts)
+        sent = await self.list_sent() if is_untimed else None
+        labels = (await self._site.insights.catalog()).labels
+        return [
+            OpenAlert(
+                self._site.governance.annotate(alert),
+                _describe_age(alert, histories, sent or []),
+                _list_reasons(alert, histories, labels),
+            )
+            for alert in alerts
+        ]
+
+    async def list_sent(
+        self, count: int = _MESSAGES_READ, patience: float = BRIEFLY
+    ) -> list[Json] | None:
+        """The latest messages of the alerts topic, the newest first."""
+
+        async def read() -> list[Json]:
+            return list(filter(_is_alert, await self._site.insights.tail("alerts", count)))
+
+        return await self._latest.get(("sent", count), read, patience)
+
+    async def _fetch_open(self) -> list[tuple[_Head, bytes]]:
+        packed = await self._site.access.fetch_packed_alerts()
+        alerts = list(zip(map(_read_head, packed), packed, strict=True))
+        return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].time))
+
+
+def add_labels(rule: Json, labels: Mapping[str, str]) -> Json:
+    """An alert's rules lack the names that `--labels` gives their items."""
+
+    def add_label(condition: Json) -> Json:
+        return condition | (
+            {"label": labels[condition["item"]]} if condition["item"] in labels else {}
+        )
+
+    return rule | {"if": list(map(add_label, rule["if"])), "then": add_label(rule["then"])}
+
+
+def _make_sort_key(opened: str | float | None) -> tuple[str, float]:
+    return (opened, 0) if isinstance(opened, str) else ("", opened or 0)
+
+
+def _is_alert(message: Json) -> bool:
+    try:
+        alert = msgspec.convert(message, _Message)
+        as_time(alert.time), as_time(alert.opened)
+    except (msgspec.ValidationError, InputError):
+        return False
+    return bool(alert.rules) and all(rule.antecedent for rule in alert.rules)
+
+
+def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> str:
+    opened = as_time(alert["time"])
+    if math.isnan(opened):
+        messages = [message for message in sent if message["id"] == alert["id"]]
+        if not messages:
+            return "open; its history has no time"
+        opened = as_time(messages[-1]["sent"])
+    if opened >= FIRST_TIMESTAMP:
+        length = span_text(max(time.time() - opened, 0))
+    else:
+        length = span_text(np.fmax.reduce(histories.keys.time, initial=opened) - opened, "units")
+    return f"open for {length}, since {format_time(opened)}"
+
+
+def _list_reasons(
+    alert: Json, histories: Histories, labels: Mapping[str, str]
+) -> list[tuple[Json, list[Reading]]]:
+    def read(written: Json) -> Reading:
+        condition = read_condition(written)
+        met = alert["values"].get(condition.name, "")
+        shown = " and ".join(map(_format_met, met if isinstance(met, list) else [met]))
+        return Reading(written, shown, _find_latest(condition, histories))
+
+    ranked = sorted(alert["rules"], key=lambda rule: -(rule["confidence"] or 0))
+    rules = [add_labels(rule, labels) for rule in ranked]
+    return [(rule, [read(each) for each in rule["if"] if "attr" in each]) for rule in rules]
+
+
+def _format_met(value: Any) -> str:
+    return format_value(value) if isinstance(value, int | float) else str(value)
+
+
+def _find_latest(condition: Condition, histories: Histories) -> str | None:
+    """The histories come the latest first. They are raw, so a derived item has no value here."""
+    _, low, high = histories.column(Column(condition.item, condition.attr))
+    values = low if condition.min is None else high
+    return format_value(values[0]) if len(values) else None

@@ -1,0 +1,89 @@
+"""What the page says of the alert rules' health: silent sensors, and precision that has slipped."""
+
+import time
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.scoring.slipping import has_slipped
+from qarma.core.alerts.silence import MISSED_READINGS, Silences, find_silences, list_sensors
+from qarma.state.snapshot import read_snapshot
+from qarma.stream.background import in_thread
+from qarma.stream.web.latest import Latest
+from qarma.stream.web.site import Site
+
+Json = dict[str, Any]
+
+_LEAST_PAUSE = 300  # seconds without any event, before the page says so
+
+
+class RuleHealth:
+    def __init__(self, site: Site, latest: Latest) -> None:
+        self._site, self._latest = site, latest
+
+    async def list_rules(self) -> list[Json]:
+        """The alert rules. `live` is None while it is being counted."""
+        insights, catalog = self._site.insights, await self._site.insights.catalog()
+        counted = await self._latest.get("live", insights.alert_rules)
+        live = {rule["id"]: rule["since_published"] for rule in counted or ()}
+        rules = [
+            rule
+            | self._site.governance.describe_rule(rule["id"])
+            | {"target": alert_set.target, "live": live.get(rule["id"])}
+            for alert_set in catalog.model.alert_sets
+            for rule in alert_set.list_rules(catalog.labels)
+        ]
+        return [rule | {"slips": _list_slips(rule)} for rule in rules]
+
+    async def find_silences(self) -> Silences:
+        """Without the entities that are snoozed, since a machine under repair sends nothing."""
+        model, status = self._site.insights.rules.model, self._site.status.to_json()
+        if not (sensors := tuple(list_sensors(model))):
+            return Silences()
+        found = await self._latest.get(
+            ("silences", sensors),
+            lambda: self._search(model, sensors),
+            stamp=(status["events"], status["histories"]),
+        )
+        found = found or Silences()
+        snoozed = {snooze["entity"] for snooze in self._site.governance.list_snoozes()}
+
+        def drop_snoozed(entities: dict[str, float]) -> dict[str, float]:
+            return {name: last for name, last in entities.items() if name not in snoozed}
+
+        awake = {sensor: drop_snoozed(entities) for sensor, entities in found.sensors.items()}
+        return replace(
+            found,
+            sensors={sensor: entities for sensor, entities in awake.items() if entities},
+            entities=drop_snoozed(found.entities),
+            # The result may be older than the latest events.
+            usual_gap=None if status["events_per_second"] else found.usual_gap,
+        )
+
+    async def _search(self, model: Model, sensors: tuple[str, ...]) -> Silences:
+        with closing(await self._site.access.take_snapshot()) as snapshot:
+            blocks = read_snapshot(snapshot.file.fileno())
+            return await in_thread(find_silences, blocks, sensors, model.options, time.time())
+
+
+def measure_pause(silences: Silences) -> float | None:
+    """For how long no event at all has come, if that is unusually long."""
+    pause = time.time() - silences.last_arrival
+    if silences.usual_gap is None:
+        return None
+    return pause if pause > max(MISSED_READINGS * silences.usual_gap, _LEAST_PAUSE) else None
+
+
+def _list_slips(rule: Json) -> list[tuple[int, int, str]]:
+    """How often it was right, of how many, by each measure that is well below its record."""
+    live, found = rule["live"] or {"right": 0, "fired": 0}, rule["feedback"]
+    tallies = [
+        (live["right"], live["fired"], "histories since it began to alert"),
+        (
+            found["real_faults"],
+            found["real_faults"] + found["false_alarms"],
+            "alerts whose outcome was acknowledged",
+        ),
+    ]
+    return [tally for tally in tallies if has_slipped(tally[0], tally[1], rule["confidence"])]
