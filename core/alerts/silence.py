@@ -29,7 +29,7 @@ _MISSED_IF_RARE, _LEAST_IF_RARE = 10, 10
 
 @dataclass(frozen=True)
 class Silences:
-    """Each silent entity comes with the time of its last reading, or NaN if there is none."""
+    """Each silent entity has the time of its last reading, or NaN. The latest comes first."""
 
     sensors: dict[str, dict[str, float]] = field(default_factory=dict)  # of entities that go on
     entities: dict[str, float] = field(default_factory=dict)  # that send nothing, while others do
@@ -77,9 +77,11 @@ def find_silences(
     names, last_times = list(codes), np.where(timed.count > 0, timed.last, np.nan)
 
     def name_entities(row: int, is_silent: Flags) -> dict[str, float]:
-        return {names[code]: float(last_times[row, code]) for code in np.flatnonzero(is_silent)}
+        silent = np.flatnonzero(is_silent)
+        silent = silent[np.argsort(-last_times[row, silent], kind="stable")]
+        return {names[code]: float(last_times[row, code]) for code in silent}
 
-    is_seen = (timed.count + untimed.count).any(axis=1)
+    is_seen = (timed.count + untimed.count).sum(axis=1) > 0
     silent = {
         name: name_entities(row, pulses.find_silent(row))
         for row, name in enumerate(sensors, 1)

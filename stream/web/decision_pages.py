@@ -1,4 +1,4 @@
-"""The pages on which a team decides. They only read: their buttons write through the JSON routes."""
+"""The pages on which a team decides. They only read: their buttons post to the JSON routes."""
 
 import asyncio
 

@@ -27,11 +27,13 @@ class EntityChart(NamedTuple):
 async def chart_entity(
     insights: Insights, entity: str, count: int, alerts: Sequence[dict[str, Any]]
 ) -> EntityChart:
-    """Of the latest `count` histories. The items of the first of the `alerts` come first."""
+    """Of the latest `count` histories. Open alerts' items come first, then resolved ones'."""
     catalog = await insights.catalog()
     model, labels = catalog.model, catalog.labels
-    of_alerts = [add_labels(rule, labels) for alert in alerts for rule in alert["rules"]]
-    groups = [list({rule["id"]: rule for rule in of_alerts}.values())]
+    groups = []
+    for status in ("firing", "resolved"):
+        fired = {r["id"]: r for a in alerts if a["status"] == status for r in a["rules"]}
+        groups.append([add_labels(rule, labels) for rule in fired.values()])
     groups.append([rule for alert_set in model.alert_sets for rule in alert_set.list_rules(labels)])
     columns = [Column(c["item"], c.get("attr")) for rules in groups for r in rules for c in r["if"]]
     plan = Plan.of(model.options, model.derivation, columns)
@@ -40,9 +42,9 @@ async def chart_entity(
     def draw() -> Chart:
         derived = Derived.of(histories, plan).histories if is_whole else histories
         derived = derived if len(derived) else histories  # it has sent only fixed facts
-        shown, targets = derived.take(np.arange(len(derived)) < count), model.alert_sets
-        names = [alert_set.target for alert_set in targets] or map(str, model.options.target)
-        return lay_out(make_timeline(shown, model.options, names, groups, alerts), _MOST_PANELS)
+        shown = derived.take(np.arange(len(derived)) < count)
+        targets = [alert_set.target for alert_set in model.alert_sets]
+        return lay_out(make_timeline(shown, model.options, targets, groups, alerts), _MOST_PANELS)
 
     return EntityChart(await in_thread(draw), not is_whole)
 

@@ -25,6 +25,7 @@ from qarma.stream.web.site import Site
 
 Json = dict[str, Any]
 
+_DAY = 86400
 _MESSAGES_READ = 1000  # from the end of the alerts topic
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
 
@@ -178,7 +179,8 @@ def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> str:
             return "open; its history has no time"
         opened = as_time(messages[-1]["sent"])
     if opened >= FIRST_TIMESTAMP:
-        length = span_text(max(time.time() - opened, 0))
+        seconds = max(time.time() - opened, 0)
+        length = f"{seconds / _DAY:,.0f} days" if seconds > 10 * _DAY else span_text(seconds)
     else:
         length = span_text(np.fmax.reduce(histories.keys.time, initial=opened) - opened, "units")
     return f"open for {length}, since {format_time(opened)}"

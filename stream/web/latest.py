@@ -47,7 +47,7 @@ class Latest:
         Work that outlasts the patience goes on, for the page's next refresh. It is not done again
         while a `stamp` stays the same and, if it `rests`, takes about a tenth of the time at most.
         """
-        kept = self._kept[key] = self._kept.pop(key, None) or _Kept()
+        kept = self._kept[key] = self._kept.pop(key, _Kept())
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
         is_current = stamp is not None and stamp == kept.stamp

@@ -114,7 +114,7 @@ class Pages:
             rule = counted = await self._governance.rule(rule_id)
         else:
             (rule,) = catalog.renderer(np.array([number])).objects()
-            counted, alert_rules = await asyncio.gather(  # type: ignore[assignment]
+            counted, alert_rules = await asyncio.gather(
                 self._latest.get(("rule", rule_id), lambda: self._insights.rule(rule_id)),
                 self._health.list_rules(),
             )

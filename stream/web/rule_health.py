@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.scoring.slipping import has_slipped
+from qarma.core.alerts.scoring.slipping import Tally, has_slipped
 from qarma.core.alerts.silence import MISSED_READINGS, Silences, find_silences, list_sensors
 from qarma.state.snapshot import read_snapshot
 from qarma.stream.background import in_thread
@@ -86,4 +86,5 @@ def _list_slips(rule: Json) -> list[tuple[int, int, str]]:
             "alerts whose outcome was acknowledged",
         ),
     ]
-    return [tally for tally in tallies if has_slipped(tally[0], tally[1], rule["confidence"])]
+    record = Tally(rule["count"], rule["antecedent_count"])
+    return [tally for tally in tallies if has_slipped(Tally(*tally[:2]), record)]

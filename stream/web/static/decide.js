@@ -15,7 +15,7 @@ document.addEventListener("click", (event) => {
   form.reset();
   form.elements.by.value = name;
   document.getElementById("decide-title").textContent = confirm.textContent = button.textContent;
-  document.getElementById("decide-about").textContent = button.dataset.about;
+  document.getElementById("decide-about").textContent = button.getAttribute("aria-description");
   for (const part of form.querySelectorAll("fieldset")) {
     part.hidden = part.disabled = part.dataset.asks !== button.dataset.asks;
   }
