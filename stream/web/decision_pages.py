@@ -23,16 +23,17 @@ class DecisionPages:
 
     async def alert_set(self, request: web.Request) -> web.Response:
         query = given.read_query(request, [given.OFFSET], from_form=True)
-        waiting = self._governance.describe_sets()["candidate"]
+        sets = self._governance.describe_sets()
+        waiting, in_force = sets["candidate"], [rule["id"] for rule in sets["rules"]]
         rules, silences, candidate, targets = await asyncio.gather(
             self._health.list_rules(),
             self._health.find_silences(),
             self._latest.get(("candidate", waiting), self._governance.candidate),
-            self._latest.get("targets", self._insights.targets),
+            self._latest.get(("targets", *in_force), self._insights.targets),
         )
         return self._frame.render(
             "alert_set.html",
-            sets=self._governance.describe_sets(),
+            sets=sets,
             rules=rules,
             silences=silences,
             candidate=candidate,

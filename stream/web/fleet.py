@@ -20,7 +20,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.wording import span_text
 from qarma.stream.web.charts import format_time, format_value
-from qarma.stream.web.latest import BRIEFLY, PATIENTLY, Latest
+from qarma.stream.web.latest import PATIENCE, Latest
 from qarma.stream.web.site import Site
 
 Json = dict[str, Any]
@@ -38,7 +38,7 @@ class _Head(msgspec.Struct, gc=False):
     time: str | float | None
 
 
-_read_head = msgspec.json.Decoder(_Head).decode
+_HEAD_DECODER = msgspec.json.Decoder(_Head)
 
 
 class _Term(msgspec.Struct):
@@ -95,7 +95,7 @@ class Fleet:
 
     async def list_page(self, search: str, offset: int, limit: int) -> Listing | None:
         """Those that nobody has seen to come first, and then those that have waited longest."""
-        still_open = await self._latest.get("open", self._fetch_open, PATIENTLY, rests=False)
+        still_open = await self._latest.get("open", self._fetch_open, is_vital=True)
         if still_open is None:
             return None
         annotate, wanted = self._site.governance.annotate, search.strip().casefold()
@@ -117,7 +117,7 @@ class Fleet:
         """One entity's open alerts."""
         histories = Histories.empty()
         with suppress(TimeoutError, QarmaError):
-            async with asyncio.timeout(BRIEFLY):
+            async with asyncio.timeout(PATIENCE):
                 histories = await self._site.access.fetch_histories(entity, _LATEST_HISTORIES)
         is_untimed = any(alert["time"] is None for alert in alerts)
         sent = await self.list_sent() if is_untimed else None
@@ -131,15 +131,13 @@ class Fleet:
             for alert in alerts
         ]
 
-    async def list_sent(
-        self, count: int = _MESSAGES_READ, patience: float = BRIEFLY
-    ) -> list[Json] | None:
+    async def list_sent(self, count: int = _MESSAGES_READ) -> list[Json] | None:
         """The latest messages of the alerts topic, the newest first."""
 
         async def read() -> list[Json]:
             return list(filter(_is_alert, await self._site.insights.tail("alerts", count)))
 
-        return await self._latest.get(("sent", count), read, patience)
+        return await self._latest.get(("sent", count), read)
 
     async def _fetch_open(self) -> list[tuple[_Head, bytes]]:
         packed = await self._site.access.fetch_packed_alerts()
@@ -156,6 +154,12 @@ def add_labels(rule: Json, labels: Mapping[str, str]) -> Json:
         )
 
     return rule | {"if": list(map(add_label, rule["if"])), "then": add_label(rule["then"])}
+
+
+def _read_head(packed: bytes) -> _Head:
+    """Its fields stand before the rules, which make up most of an alert."""
+    end = packed.find(b',"rules":')
+    return _HEAD_DECODER.decode(packed if end < 0 else packed[:end] + b"}")
 
 
 def _make_sort_key(opened: str | float | None) -> tuple[str, float]:

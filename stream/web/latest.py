@@ -15,9 +15,10 @@ log = logging.getLogger("qarma")
 
 Result = TypeVar("Result")
 
-BRIEFLY, PATIENTLY = 0.12, 1.5  # seconds: for what a page can add later, and for what it is about
-_REST_PER_SECOND_OF_WORK = 10
-_LONGEST_REST = 600
+# All in seconds:
+PATIENCE = 0.1
+_PATIENCE_IF_VITAL, _OLDEST_IF_VITAL = 1.5, 30
+_REST_PER_SECOND_OF_WORK, _LONGEST_REST = 10, 600
 _MOST_KEPT = 64
 
 
@@ -25,8 +26,10 @@ _MOST_KEPT = 64
 class _Kept:
     result: Any = None
     stamp: object = None
+    finished: float = -math.inf
     fresh_until: float = -math.inf
     task: asyncio.Task[None] | None = None
+    started: float = 0.0
 
 
 class Latest:
@@ -37,35 +40,37 @@ class Latest:
         self,
         key: Hashable,
         work: Callable[[], Awaitable[Result]],
-        patience: float = BRIEFLY,
         stamp: object = None,
         *,
-        rests: bool = True,
+        is_vital: bool = False,
     ) -> Result | None:
         """None if there is no result yet, or if the work has failed.
 
-        Work that outlasts the patience goes on, for the page's next refresh. It is not done again
-        while a `stamp` stays the same and, if it `rests`, takes about a tenth of the time at most.
+        Slow work goes on for the page's next refresh, and takes about a tenth of the time at most.
+        It is not done again while a `stamp` stays the same. What a page is about is vital: rather
+        than show nothing or something old, the page waits longer for it.
         """
         kept = self._kept[key] = self._kept.pop(key, _Kept())
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
-        is_current = stamp is not None and stamp == kept.stamp
-        if kept.task is None and not is_current and time.monotonic() >= kept.fresh_until:
-            kept.task = asyncio.create_task(_renew(kept, work, stamp, rests))
+        now = time.monotonic()
+        if is_vital and now - kept.finished > _OLDEST_IF_VITAL:
+            kept.result, kept.fresh_until = None, now
+        if kept.task is None and now >= kept.fresh_until and (stamp is None or stamp != kept.stamp):
+            kept.task, kept.started = asyncio.create_task(_renew(kept, work, stamp)), now
         if kept.task:
-            await asyncio.wait([kept.task], timeout=patience)
+            patience = _PATIENCE_IF_VITAL if is_vital and kept.result is None else PATIENCE
+            await asyncio.wait([kept.task], timeout=max(kept.started + patience - now, 0))
         return cast(Result | None, kept.result)
 
 
-async def _renew(
-    kept: _Kept, work: Callable[[], Awaitable[Any]], stamp: object, rests: bool
-) -> None:
-    started = time.monotonic()
+async def _renew(kept: _Kept, work: Callable[[], Awaitable[Any]], stamp: object) -> None:
     try:
         kept.result, kept.stamp = await work(), stamp
-        rest = (time.monotonic() - started) * _REST_PER_SECOND_OF_WORK * rests
-        kept.fresh_until = started + min(rest, _LONGEST_REST)
+        kept.finished = time.monotonic()
+        # Quick work needs no rest, and so a small service always shows what is true now.
+        if (seconds := kept.finished - kept.started) > PATIENCE / 2:
+            kept.fresh_until = kept.started + min(seconds * _REST_PER_SECOND_OF_WORK, _LONGEST_REST)
     except Exception as error:
         kept.result = kept.stamp = None
         if not isinstance(error, QarmaError | Problem):

@@ -17,7 +17,7 @@ from qarma.stream.web.decision_pages import DecisionPages
 from qarma.stream.web.entity_charts import chart_entity
 from qarma.stream.web.fleet import Fleet
 from qarma.stream.web.frame import Frame
-from qarma.stream.web.latest import PATIENTLY, Latest
+from qarma.stream.web.latest import Latest
 from qarma.stream.web.rule_health import RuleHealth
 from qarma.stream.web.site import Site
 
@@ -142,7 +142,7 @@ class Pages:
         chart = await self._latest.get(
             ("chart", name, count, *(alert["id"] + alert["status"] for alert in alerts[:3])),
             lambda: chart_entity(insights, name, count, alerts),
-            PATIENTLY,
+            is_vital=True,
         )
         snoozes = [each for each in self._governance.list_snoozes() if each["entity"] == name]
         return self._frame.render(

@@ -5,12 +5,13 @@ const dialog = document.getElementById("decide");
 const form = dialog.querySelector("form");
 const refusal = dialog.querySelector("[role=alert]");
 const confirm = document.getElementById("confirm");
-let opener;
+let opener, openedFrom;
 
 document.addEventListener("click", (event) => {
   const button = event.target.closest("button[data-path]");
   if (!button) return;
   opener = button;
+  openedFrom = button.closest("section");
   const name = form.elements.by.value || sessionStorage.getItem("by") || "";
   form.reset();
   form.elements.by.value = name;
@@ -60,5 +61,6 @@ form.addEventListener("submit", async (event) => {
 document.getElementById("cancel").addEventListener("click", () => dialog.close());
 // A refresh may have replaced the button, or taken it away.
 dialog.addEventListener("close", () => {
-  (document.getElementById(opener.id) ?? document.getElementById("content")).focus({ preventScroll: true });
+  openedFrom.tabIndex = -1;
+  (document.getElementById(opener.id) ?? openedFrom).focus({ preventScroll: true });
 });

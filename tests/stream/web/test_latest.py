@@ -8,22 +8,25 @@ from qarma.stream.web.latest import Latest
 
 def test_slow_work_goes_on_once_and_a_failure_is_not_hidden_by_an_old_result():
     async def check():
-        latest, answers = Latest(), asyncio.Queue()
+        latest, answers, runs = Latest(), asyncio.Queue(), []
 
         async def work():
+            runs.append(None)
             if (answer := await answers.get()) is None:
                 raise QarmaError("a shard is away")
             return answer
 
-        async def get(stamp, patience):
-            return await latest.get("key", work, patience, stamp, rests=False)
+        async def wait_for_result(stamp, expected):
+            answers.put_nowait(expected)
+            while await latest.get("key", work, stamp) != expected:
+                await asyncio.sleep(0.01)
 
-        assert [await get(1, 0), await get(1, 0)] == [None, None]
-        answers.put_nowait("first")
-        assert [await get(1, 60), await get(1, 60), await get(2, 0)] == ["first"] * 3
-        answers.put_nowait("second")
-        assert await get(2, 60) == "second"
-        answers.put_nowait(None)
-        assert await get(3, 60) is None
+        assert [await latest.get("key", work, 1) for _ in range(3)] == [None] * 3
+        await wait_for_result(1, "first")
+        assert (await latest.get("key", work, 1), len(runs)) == ("first", 1)
+        assert await latest.get("key", work, 2) == "first"
+        await wait_for_result(2, "second")
+        await wait_for_result(3, None)
+        assert len(runs) == 3
 
-    asyncio.run(check())
+    asyncio.run(asyncio.wait_for(check(), 60))

@@ -2,6 +2,7 @@
 
 import re
 from http.server import BaseHTTPRequestHandler
+from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
@@ -49,7 +50,7 @@ def page():
         requested = []
         page.on("request", lambda request: requested.append(request.url))
         yield page
-        assert all(url.startswith("http://127.0.0.1:") for url in requested)
+        assert {urlsplit(url).hostname for url in requested} == {"127.0.0.1"}
 
 
 def send(service, events):
@@ -137,7 +138,7 @@ def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, te
 
 
 def test_a_typed_rule_shows_its_record_and_its_derived_item_is_charted(page, team):
-    page.goto(f"{team.url}/view/alert-set")
+    page.goto(f"{team.url}/view/alert-set".replace("//", f"//anyone:{TOKEN}@"))
     page.get_by_label("The rule's conditions").fill("wramth >= 90")
     page.keyboard.press("Enter")
     expect(page.locator("#refusal")).to_contain_text("did you mean 'warmth'")
