@@ -25,7 +25,6 @@ from qarma.stream.web.site import Site
 
 Json = dict[str, Any]
 
-_DAY = 86400
 _MESSAGES_READ = 1000  # from the end of the alerts topic
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
 
@@ -79,6 +78,7 @@ class Reading(NamedTuple):
 class OpenAlert:
     alert: Json
     age: str
+    since: str
     reasons: list[tuple[Json, list[Reading]]]  # each rule that fired, the most confident first
 
 
@@ -125,7 +125,7 @@ class Fleet:
         return [
             OpenAlert(
                 self._site.governance.annotate(alert),
-                _describe_age(alert, histories, sent or []),
+                *_describe_age(alert, histories, sent or []),
                 _list_reasons(alert, histories, labels),
             )
             for alert in alerts
@@ -175,19 +175,26 @@ def _is_alert(message: Json) -> bool:
     return bool(alert.rules) and all(rule.antecedent for rule in alert.rules)
 
 
-def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> str:
+def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> tuple[str, str]:
+    """For how long an alert has been open, and since when."""
     opened = as_time(alert["time"])
     if math.isnan(opened):
         messages = [message for message in sent if message["id"] == alert["id"]]
         if not messages:
-            return "open; its history has no time"
+            return "open", "since a history without a time"
         opened = as_time(messages[-1]["sent"])
     if opened >= FIRST_TIMESTAMP:
-        seconds = max(time.time() - opened, 0)
-        length = f"{seconds / _DAY:,.0f} days" if seconds > 10 * _DAY else span_text(seconds)
+        length = _format_length(max(time.time() - opened, 0))
     else:
         length = span_text(np.fmax.reduce(histories.keys.time, initial=opened) - opened, "units")
-    return f"open for {length}, since {format_time(opened)}"
+    return f"open for {length}", f"since {format_time(opened)}"
+
+
+def _format_length(seconds: float) -> str:
+    hours, minutes = divmod(int(seconds // 60), 60)
+    if hours >= 48:
+        return f"{hours // 24:,} days"
+    return f"{hours} h {minutes} min" if hours else f"{minutes or 'under 1'} min"
 
 
 def _list_reasons(

@@ -13,9 +13,22 @@ export function announce(words) {
   fading = setTimeout(() => (said.textContent = ""), 6000);
 }
 
-// An element with an id gets the focus back after a swap, so it does not hold up its part.
+// A link, or an element with an id, gets the focus back after a swap and so holds nothing up.
+function rememberFocus(part) {
+  const focused = document.activeElement;
+  const href = focused.getAttribute("href");
+  if (!part.contains(focused)) return () => {};
+  const listAlike = () => [...part.querySelectorAll("a")].filter((a) => a.getAttribute("href") === href);
+  const place = listAlike().indexOf(focused);
+  return () => {
+    const again = document.getElementById(focused.id) ?? listAlike()[place];
+    if (!again) part.tabIndex = -1;
+    (again ?? part).focus({ preventScroll: true });
+  };
+}
+
 function isInUse(part) {
-  const hasFocus = !document.activeElement.id && part.contains(document.activeElement);
+  const hasFocus = part.contains(document.activeElement) && !document.activeElement.matches("a, [id]");
   const selection = getSelection();
   return hasFocus || part.matches("select:focus") ||
     (!selection.isCollapsed && selection.containsNode(part, true));
@@ -27,7 +40,6 @@ export async function refresh() {
     const response = await fetch(here);
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
     if (number !== latestRefresh) return;
-    const focused = document.activeElement;
     for (const part of document.querySelectorAll("[data-live]")) {
       const next = fresh.getElementById(part.id);
       if (!next || served.get(part.id) === next.outerHTML || isInUse(part)) continue;
@@ -35,13 +47,14 @@ export async function refresh() {
       const choice = part.value;
       const scrolled = part.querySelector(".scroll")?.scrollLeft;
       const opened = [...part.querySelectorAll("details[open]")].map((each) => each.id);
+      const restoreFocus = rememberFocus(part);
       part.hidden = next.hidden;
       part.replaceChildren(...next.childNodes);
       if (choice) part.value = choice;
       if (scrolled) part.querySelector(".scroll").scrollLeft = scrolled;
       for (const id of opened) document.getElementById(id)?.setAttribute("open", "");
+      restoreFocus();
     }
-    if (!focused.isConnected) document.getElementById(focused.id)?.focus({ preventScroll: true });
     if (said.textContent === NO_ANSWER) said.textContent = "";
   } catch {
     announce(NO_ANSWER);

@@ -94,12 +94,16 @@ def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, te
     expect(page.locator("h1")).to_have_text("27 entities have an open alert")
     first = page.locator(".rows > li").first
     expect(first).to_contain_text(
-        re.compile(r"fan-0\s*open for [\d,]+ days, since 2026-01-05 00:00")
+        re.compile(r"fan-0\s*open for [\d,]+ days since 2026-01-05 00:00")
     )
     expect(first).to_contain_text(WORDS)
     readings = ["heat 80 (at least 70), now 97", "shake 99 (at least 70)"]
     expect(first.locator(".readings li")).to_have_text(readings)
 
+    tab_to(page, first.get_by_role("link", name="Rule:"))
+    send(team, [plant.reading("fan-0", 2, failing=True, heat=98)])
+    expect(first).to_contain_text("now 98")
+    expect(first.get_by_role("link", name="Rule:")).to_be_focused()
     tab_to(page, first.get_by_role("button", name="Acknowledge"))
     for key in ("Enter", "ArrowDown", "ArrowDown", "Tab"):
         page.keyboard.press(key)
@@ -107,7 +111,7 @@ def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, te
     page.keyboard.press("Tab")
     page.keyboard.type("<b>Ada\n")
     expect(page.get_by_role("status")).to_contain_text("of fan-0 as a false alarm")
-    expect(page.locator("h1")).to_contain_text("26 not yet seen to")
+    expect(page.locator("h1")).to_contain_text("26 still to be seen")
     tab_to(page, first.get_by_role("button", name="Snooze"))
     page.keyboard.press("Enter")
     page.get_by_label("For how long").fill("a while")
@@ -182,7 +186,9 @@ def test_a_typed_rule_shows_its_record_and_its_derived_item_is_charted(page, tea
     page.locator("#alerts").get_by_role("link", name="Rule:").click()
     decide(page, page, "Remove")
     page.reload()
-    expect(page.locator("h1")).to_have_text(re.compile(r"warmth is at least 90.*least 1\s*$"))
+    expect(page.locator("h1")).to_have_text(
+        "When warmth is at least 90, then failure is at least 1"
+    )
 
 
 def test_approve_pin_disable_and_roll_back(page, team):
