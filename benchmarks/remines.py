@@ -1,4 +1,4 @@
-"""Remines and backtests of millions of histories: their time, their memory, and alerts meanwhile."""
+"""Remines and backtests of millions of histories: time, memory, and alerts meanwhile."""
 
 import os
 import time

@@ -160,6 +160,7 @@ def mine_rules(
     notices: list[str] = []
     levels = choose_levels(labelled, options.mining, notices.append)
     rules = find_rules(levels, len(options.target) or 1, options.budget, progress)
+    notices += sampled.advise_levels(labelled, options)
     return rules, list(dict.fromkeys(notices))
 
 

@@ -40,16 +40,25 @@ class MinedTarget(NamedTuple):
 
 def needs_sampling(measures: Measures, options: Options) -> bool:
     """Only a search for targets of one level each can do without the histories in memory."""
-    return is_too_large(measures, options) and can_sample(measures, options)
+    if not options.target or not _is_too_large(measures.histories, measures.cells, options):
+        return False
+    return not any(map(Labelled(measures.outline, options).has_levels, range(len(options.target))))
 
 
-def is_too_large(measures: Measures, options: Options) -> bool:
-    return measures.histories > size_sample(options.sample, measures.histories, measures.cells)
+def advise_levels(labelled: Labelled, options: Options) -> list[str]:
+    """Name the targets that keep very many histories in memory."""
+    if not _is_too_large(len(labelled.histories), len(labelled.histories.cells.rows), options):
+        return []
+    return [
+        f"the target {target} is mined at each of its levels, so all histories are held in memory; "
+        f"to spare that, name one level, as in --target '{labelled.outcomes[number].target}'"
+        for number, target in enumerate(options.target)
+        if labelled.has_levels(number)
+    ]
 
 
-def can_sample(measures: Measures, options: Options) -> bool:
-    outline = Labelled(measures.outline, options.data)
-    return bool(options.target) and not any(map(outline.has_levels, range(len(options.target))))
+def _is_too_large(histories: int, cells: int, options: Options) -> bool:
+    return histories > size_sample(options.sample, histories, cells)
 
 
 def derive_at_sites(

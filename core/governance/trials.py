@@ -20,6 +20,7 @@ from qarma.core.governance.kept_sets import KeptRule, KeptTarget
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
@@ -54,7 +55,8 @@ def try_conditions(
         met = np.bitwise_and.reduce(matcher.bits(block))
         flags.append(np.array([unpack(met, len(block)), firer.any_fired(block)]))
         slim.append(slim_for_labelling(block, options))
-    labelled = Labelled(Histories.concat(slim), options)
+    labelled = Labelled(stack(slim), options)
+    del slim
     by_rule, by_set = np.hstack([np.zeros((2, 0), np.bool_), *flags])
     keys, outcomes = labelled.histories.keys, labelled.outcomes[number]
 

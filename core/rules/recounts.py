@@ -1,7 +1,7 @@
 """How rules stand now, counted over histories that are read a block at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED, find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labels, has_evidence, is_evidence, label
+from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Cells, Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
@@ -30,7 +31,7 @@ class Recounter:
     @classmethod
     def of(cls, blocks: Callable[[], Iterable[Histories]], options: HistoryOptions) -> "Recounter":
         slim = (slim_for_labelling(block, options) for block in blocks())
-        return cls(blocks, label(Histories.concat(slim), options) if options.target else [])
+        return cls(blocks, label(stack(list(slim)), options) if options.target else [])
 
     def current(self, rules: RuleArrays) -> list[dict[str, Any]]:
         firer, counts = Firer(rules), np.zeros((4, len(rules)), np.int64)
@@ -87,13 +88,16 @@ class Recounter:
 
 
 def slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
-    """Keep the targets and times, and one column that stands for all the others."""
+    """Keep the targets and times; and for a horizon, one column that stands for all the others."""
     kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
-    rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)
-    marks = Cells(rows, np.zeros(len(rows)), np.zeros(len(rows)))
-    cells = Cells._make(map(np.concatenate, zip(kept.cells, marks, strict=True)))
-    starts = np.append(kept.starts, len(cells.rows))
-    return Histories(block.keys, [*kept.columns, _EVIDENCE], starts, cells)
+    if options.horizon:
+        rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)
+        marks = Cells(rows, np.zeros(len(rows)), np.zeros(len(rows)))
+        cells = Cells._make(map(np.concatenate, zip(kept.cells, marks, strict=True)))
+        starts = np.append(kept.starts, len(cells.rows))
+        kept = Histories(block.keys, [*kept.columns, _EVIDENCE], starts, cells)
+    rows, low, high = kept.cells
+    return replace(kept, cells=Cells(rows, high, high)) if np.array_equal(low, high) else kept
 
 
 def _make_histogram(

@@ -85,7 +85,7 @@ class Reminer:
         self._options, self._schedule, self._clients = options, schedule, clients
         self._control, self._roster, self._assignment = control, roster, assignment
         self._access, self._feed, self._metrics = access, feed, metrics
-        self.report = RemineReport()
+        self.report, self._has_mined = RemineReport(), False
 
     @property
     def _answered(self) -> int:
@@ -141,27 +141,32 @@ class Reminer:
         local, others = self._access.locate_shards()
         for number in local:
             await self._access.settle_local(number)
-        if previous is rules.packed and self._schedule.has_nothing_new():
+        is_same = previous is rules.packed and self._schedule.has_nothing_new()
+        # A worker's first remine always runs: that tries its store and its budgets.
+        if not (is_same and self._has_mined):
+            async with hand_over(self._access, local, self._options) as handover:
+                self._schedule.note_snapshot(events)
+                job = Job(handover, others, previous, events, request, self._access.keeps_all)
+                child = Child(run_job, "the remine process", share=[handover.snapshot])
+            try:
+                packed = await in_thread(self._follow_job, child, job)
+            finally:
+                child.kill()
+            self._has_mined = True
+            if not is_same and not await self._publish(packed):
+                log.info("dropped a remine, since another worker has led meanwhile")
+                return
+        seconds = time.monotonic() - started
+        if is_same:
             self._metrics.remines_skipped.inc()
-            seconds = round(time.monotonic() - started, 2)
-            self.report = RemineReport(answered=request, seconds=seconds)
-            return
-        async with hand_over(self._access, local, self._options) as handover:
-            self._schedule.note_snapshot(events)
-            job = Job(handover, others, previous, events, request, self._access.keeps_all)
-            child = Child(run_job, "the remine process", share=[handover.snapshot])
-        try:
-            packed = await in_thread(self._follow_job, child, job)
-        finally:
-            child.kill()
+        else:
+            self._metrics.remine_time.observe(seconds)
+        self.report = RemineReport(answered=request, seconds=round(seconds, 2))
+
+    async def _publish(self, packed: bytes) -> bool:
         self.report.state, self.report.error = "publishing", None
         await until(lambda: self._assignment.lease.covers(_LEADERS_SHARD) or self._is_deposed())
-        if self._is_deposed() or not await self._feed.publish(packed):
-            log.info("dropped a remine, since another worker has led meanwhile")
-            return
-        seconds = time.monotonic() - started
-        self._metrics.remine_time.observe(seconds)
-        self.report = RemineReport(answered=request, seconds=round(seconds, 2))
+        return not self._is_deposed() and await self._feed.publish(packed)
 
     async def _wait_for_sent_events(self) -> None:
         """So that the rules reflect them. Those behind an open transaction are not sent yet."""

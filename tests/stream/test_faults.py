@@ -75,7 +75,8 @@ def test_a_long_remine_holds_nothing_up_and_its_death_leaves_nothing(topics, ser
     processes = miners()
     service.kill()
     wait_for(lambda: all(map(has_ended, processes)), "the orphans to end")
-    assert {each.name for each in service.folder.iterdir()} <= {"faust", "lock", "store"}
+    kept = {"faust", "lock", "store", "remine-cache"}
+    assert {each.name for each in service.folder.iterdir()} <= kept
 
 
 def test_the_remine_after_a_dead_one_works_and_a_budget_keeps_the_rules(topics, services):

@@ -13,6 +13,7 @@ from qarma.core.base.arrays import Flags
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Outcomes, find_holding, find_occurrences, find_outcomes
+from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
 from qarma.core.rules.firing import Firer
@@ -33,7 +34,8 @@ def score_since_in_force(
         fired = firer.any_fired(block), fire_threshold(alert_set.threshold, block)
         flags.append(np.array([is_new, *fired]) & is_new)
         slim.append(slim_for_labelling(block, options))
-    histories, (is_new, by_rules, by_threshold) = Histories.concat(slim), np.hstack(flags)
+    histories, (is_new, by_rules, by_threshold) = stack(slim), np.hstack(flags)
+    del slim, flags
     outcomes = _find_new_outcomes(histories, is_new, alert_set.target, options)
     scores = make_scorecard(
         histories.keys,

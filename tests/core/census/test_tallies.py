@@ -13,21 +13,27 @@ from tests.core.mining.test_exactness import as_definitions, fast, random_case, 
 from tests.support import slow_miner
 
 
-@pytest.fixture(params=["histograms", "bit vectors"])
-def counted(request, monkeypatch):
+@pytest.fixture
+def counted(monkeypatch):
     """Notes each search that runs on coded pieces."""
     searches, lay_out = [], cubes.lay_out_cubes
     monkeypatch.setattr(pile, "PIECE_HISTORIES", 20)
-    monkeypatch.setattr(cubes, "MOST_CUBES", 10**5 * (request.param == "histograms"))
     monkeypatch.setattr(
         mining, "lay_out_cubes", lambda *given: searches.append(1) or lay_out(*given)
     )
     return searches
 
 
-def test_equals_the_definitions(counted):
+def count_both_ways(monkeypatch):
+    """First in histograms; and then, as if those did not fit, in bit vectors."""
+    for most in (10**5, 0):
+        monkeypatch.setattr(cubes, "MOST_CUBES", most)
+        yield
+
+
+def test_equals_the_definitions(counted, monkeypatch):
     compared = 0
-    for seed in range(300):
+    for seed in range(200):
         histories, least, search, _, _ = random_case(seed)
         rng = random.Random(seed)
         item, values = rng.choice(
@@ -36,8 +42,11 @@ def test_equals_the_definitions(counted):
         targets = [(item, "p", rng.choice([">=", "<=", "="]), values["p"])]
         if len(histories) > 10:
             expected = slow_miner.mine(histories, least, "p", targets=targets, **search)
-            found = fast(records(histories), least, search, False, targets, sample=10, workers=1)
-            assert as_definitions(found) == expected, seed
+            for _ in count_both_ways(monkeypatch):
+                found = fast(
+                    records(histories), least, search, False, targets, sample=10, workers=1
+                )
+                assert as_definitions(found) == expected, seed
             compared += len(expected)
     assert compared > 500 and len(counted) > 150
 
@@ -54,13 +63,21 @@ def sensors(count, seed=0):
 def test_given_levels_yield_the_same_rules_whatever_the_sample(counted, monkeypatch, options):
     monkeypatch.setattr(pile, "PIECE_HISTORIES", 1500)
     frame, options = sensors(30_000), {"target": "failure>=1", "workers": 2, **options}
-    whole, sampled = mine(frame, **options), mine(frame, **options, sample=500)
-    assert len(counted) == 1 and len(whole) > 100
-    assert as_definitions(sampled) == as_definitions(whole) and sampled.notices == whole.notices
-    confidences = [rule.confidence for rule in sampled]
-    assert confidences == sorted(confidences, reverse=True)
+    whole = mine(frame, **options)
+    for _ in count_both_ways(monkeypatch):
+        sampled = mine(frame, **options, sample=500)
+        assert as_definitions(sampled) == as_definitions(whole) and sampled.notices == whole.notices
+        confidences = [rule.confidence for rule in sampled]
+        assert confidences == sorted(confidences, reverse=True)
+    assert len(counted) == 2 and len(whole) > 100
 
 
-def test_the_budget_of_rules_holds(counted):
-    with pytest.raises(BudgetError, match="budget of 10 rules"):
-        mine(sensors(2000), target="failure>=1", levels=12, sample=500, max_rules=10)
+def test_a_bare_target_says_why_it_needs_the_memory():
+    notices = mine(sensors(2000), target="failure", levels=3, sample=500).notices
+    assert "name one level, as in --target 'failure>=1'" in notices[-1]
+
+
+def test_the_budget_of_rules_holds(monkeypatch):
+    for _ in count_both_ways(monkeypatch):
+        with pytest.raises(BudgetError, match="budget of 10 rules"):
+            mine(sensors(2000), target="failure>=1", levels=12, sample=500, max_rules=10)

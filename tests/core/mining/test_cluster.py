@@ -9,6 +9,7 @@ from distributed import Client
 
 from qarma.core import BudgetError, mine
 from qarma.core.generators.baskets import draw_purchases
+from qarma.core.mining.tallies import adding
 from tests.support import plant
 from tests.support.cluster import Cluster
 from tests.support.commands import QARMA, qarma, write_events
@@ -49,6 +50,16 @@ def test_the_same_rules_while_workers_come_and_go(cluster):
     assert list(disturbed) == expected
     with pytest.raises(BudgetError):
         mine(RATINGS, **OPTIONS, scheduler=cluster.address, max_rules=10)
+
+
+def test_coded_pieces_are_spread_over_the_workers(cluster, monkeypatch):
+    monkeypatch.setattr(adding, "_WORDS_FOR_DASK", 2)
+    events, options = plant.readings(4000), {**plant.OPTIONS, "sample": 500, "confidence": 0.1}
+    expected = list(mine(events, **options))
+    assert list(mine(events, **options, scheduler=cluster.address)) == expected
+    with Client(cluster.address) as client:
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+    assert len(expected) > 50 and len(done) == 2 and min(done) > 3
 
 
 def test_sparse_baskets(cluster, treat_as_sparse):
@@ -95,6 +106,7 @@ def test_the_service_and_a_backtest_until_the_scheduler_is_gone(
     assert qarma(*backtest, "--scheduler", cluster.address).stdout == qarma(*backtest).stdout
 
     cluster.scheduler.kill()
+    service.topics.send(events[:1])
     request = service.request_remine()
     unreachable = "cannot reach the Dask scheduler"
     assert unreachable in qarma(*backtest, "--scheduler", cluster.address, status=2).stderr

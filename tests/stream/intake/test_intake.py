@@ -84,6 +84,7 @@ def test_a_rule_set_larger_than_a_message_is_swapped_in_whole(topics, services):
     topics.send(events)
     expected = mine(events, support=0.05, confidence=0.5)
     service.remine()
+    topics.send(events[:1])
     request, totals = service.request_remine(), set()
     service.wait_for(lambda s: totals.add(s["rules"]) or s["remine"]["answered"] >= request)
     assert totals == {len(expected)}

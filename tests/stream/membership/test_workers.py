@@ -30,6 +30,7 @@ def test_the_leader_is_killed_in_mid_remine_and_a_worker_joins(topics, services,
     with ThreadPoolExecutor(1) as pool:
         load = pool.submit(plant.trickle, topics, test, 20)
         workers.remove(leader)
+        leader.wait_for(lambda status: status["events"] > len(train))
         request = workers[0].request_remine()
         wait_for(leader.descendants, "the remine", every=0.01)
         leader.kill()
