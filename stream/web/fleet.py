@@ -26,6 +26,7 @@ from qarma.stream.web.site import Site
 Json = dict[str, Any]
 
 _MESSAGES_READ = 1000  # from the end of the alerts topic
+_MOST_REASONS = 5
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
 
 
@@ -79,7 +80,7 @@ class OpenAlert:
     alert: Json
     age: str
     since: str
-    reasons: list[tuple[Json, list[Reading]]]  # each rule that fired, the most confident first
+    reasons: list[tuple[Json, list[Reading]]]  # the most confident of the rules that fired
 
 
 @dataclass(frozen=True)
@@ -207,7 +208,7 @@ def _list_reasons(
         return Reading(written, shown, _find_latest(condition, histories))
 
     ranked = sorted(alert["rules"], key=lambda rule: -(rule["confidence"] or 0))
-    rules = [add_labels(rule, labels) for rule in ranked]
+    rules = [add_labels(rule, labels) for rule in ranked[:_MOST_REASONS]]
     return [(rule, [read(each) for each in rule["if"] if "attr" in each]) for rule in rules]
 
 
