@@ -1,14 +1,14 @@
 """The one door to decisions, for the API and the page alike.
 
 A write checks its input against all that was decided before, stores the decision, and returns it
-once it is in force. To repeat a decision that already holds is refused, and changes nothing.
+once it is in force. A refusal changes nothing.
 """
 
 import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, cast, get_args
 
 from qarma.core.base.errors import InputError, QarmaError
@@ -69,8 +69,7 @@ class Governance(Views):
 
     async def rule(self, rule_id: str) -> Json:
         """A rule that is neither mined nor in force now."""
-        await self._find_rule(rule_id)
-        return await self._records.describe_rule(rule_id)
+        return await self._records.describe_rule(await self._find_rule(rule_id))
 
     async def approve(self, candidate: str | None = None, *, note: str = "", by: str = "") -> Json:
         async with self._take_turn(note, by):
@@ -206,8 +205,10 @@ class Governance(Views):
     async def _take_turn(self, note: str, by: str) -> AsyncIterator[None]:
         _check_text("note", note, MOST_IN_NOTE)
         _check_text("name", by, MOST_IN_NAME)
-        async with self._deciding:
+        async with AsyncExitStack() as turn:
+            # The limit covers the queue too, or a decision could come long after it was given up.
             async with self._limit_wait("; nothing was decided"):
+                await turn.enter_async_context(self._deciding)
                 await self.is_open.wait()
                 await self._decisions.catch_up()
                 await self._decisions.list_learned_set()

@@ -88,8 +88,7 @@ class Records:
         target, model = KeptTarget(alert["target"], asked, [rule]), self._rules.model
         return KeptSet(self._options.as_text(), model.derivation, [target])
 
-    async def describe_rule(self, rule_id: str) -> dict[str, Any]:
-        kept = await self.find_rule(rule_id)
+    async def describe_rule(self, kept: KeptSet) -> dict[str, Any]:
         model = self._make_model(kept)
         number = find_target(kept.targets[0].asked, self._options.target)
         rule = kept.only_rule.to_arrays(-1 if number is None else number)
@@ -101,8 +100,8 @@ class Records:
                 "distributions": counter.distributions(rule),
             }
 
-        counted = await self._counter.recall(rule_id, model, count)
-        return self._render(rule)[0] | {"alerting": False} | counted
+        counted = await self._counter.recall(kept.only_rule.id, model, count)
+        return Renderer(rule, self._labels).objects()[0] | {"alerting": False} | counted
 
     async def describe_candidate(self) -> dict[str, Any] | None:
         standing = self._rules.standing
@@ -221,9 +220,6 @@ class Records:
         summary = msgspec.structs.replace(model.summary, options=self._options.as_text())
         derivations = [model.derivation, kept.derivation] if kept else [model.derivation]
         return replace(model, summary=summary, derivation=join_derivations(derivations))
-
-    def _render(self, rules: RuleArrays) -> list[dict[str, Any]]:
-        return Renderer(rules, self._labels).objects()
 
 
 def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
