@@ -16,7 +16,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from qarma.core.base.cache import scratch_cache
 from qarma.core.base.packing import Format
+from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.bitmaps import merge_segments
@@ -24,6 +26,7 @@ from qarma.state.shard import Shard
 
 _LENGTH = struct.Struct("<Q")
 _MOST_IN_A_BLOCK = 100_000
+_BYTES_AT_ONCE = 32 << 20
 
 
 class _Block(msgspec.Struct):
@@ -65,19 +68,31 @@ class Snapshot:
         self._shard_starts.append(self.file.tell())
 
     def transform(self, change: Callable[[Histories], Histories]) -> "Snapshot":
-        """Make another, a shard at a time: a shard has all of an entity's histories."""
+        """Make another, from some whole entities at a time."""
         changed = Snapshot(self._folder)
         try:
             for start, end in pairwise(self._shard_starts):
-                shard = change(Histories.concat(read_snapshot(self.file.fileno(), start, end)))
-                for part in _split_to_fit(shard):
-                    changed.file.write(framed(pack_block([pack_segment(part)])))
+                for entities in self._read_by_entity(start, end):
+                    for part in _split_to_fit(change(entities)):
+                        changed.file.write(framed(pack_block([pack_segment(part)])))
                 changed.end_shard()
             changed.file.flush()
         except BaseException:
             changed.close()
             raise
         return changed
+
+    def _read_by_entity(self, start: int, end: int) -> Iterator[Histories]:
+        """A shard has all of an entity's histories, though in any of its blocks."""
+        blocks = read_snapshot(self.file.fileno(), start, end)
+        if end - start <= _BYTES_AT_ONCE:
+            yield Histories.concat(blocks)
+            return
+        with scratch_cache() as cache:
+            pile = Pile.of(cache, blocks)
+            yield from (
+                group.load() for group in pile.group_by_entity(pile.count_groups()) if len(group)
+            )
 
     def close(self) -> None:
         with suppress(OSError):  # on a full disk, what is buffered fails once more

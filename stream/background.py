@@ -2,12 +2,15 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+_SECONDS_AT_A_STRETCH, _LONGEST_REST = 0.005, 0.05
 
 
 async def in_thread(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -36,6 +39,21 @@ async def woken(event: asyncio.Event, timeout: float) -> None:
 async def until(condition: Callable[[], Any], every: float = 0.02) -> None:
     while not condition():
         await asyncio.sleep(every)
+
+
+class Pacer:
+    """Lets long work on the event loop rest as long as it has worked.
+
+    A bare `sleep(0)` gives the others one turn, and an event needs dozens to become an alert.
+    """
+
+    def __init__(self) -> None:
+        self._rested = time.monotonic()
+
+    async def rest(self) -> None:
+        if (worked := time.monotonic() - self._rested) >= _SECONDS_AT_A_STRETCH:
+            await asyncio.sleep(min(worked, _LONGEST_REST))
+            self._rested = time.monotonic()
 
 
 class Tasks:

@@ -1,6 +1,5 @@
 """Hands this worker's shards to a process of a remine."""
 
-import asyncio
 import os
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager
@@ -14,6 +13,7 @@ from qarma.core.census.site import Site
 from qarma.core.options import Options
 from qarma.state.mirror import Listed, list_pieces, locate_cache, open_pile
 from qarma.state.snapshot import Snapshot
+from qarma.stream.background import Pacer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
 _NICENESS = 19
@@ -39,14 +39,14 @@ async def hand_over(
     access: ShardAccess, numbers: Iterable[int], options: Options
 ) -> AsyncIterator[Handover]:
     """The snapshot closes at the end, so start the process within."""
-    cache, listing = Cache(locate_cache(access.folder)), []
+    cache, listing, pacer = Cache(locate_cache(access.folder)), [], Pacer()
     with closing(Snapshot(access.folder)) as snapshot:
         for number in numbers:
             shard = await access.settle_local(number)
             for listed in list_pieces(shard, cache, snapshot):
                 if listed:
                     listing.append(listed)
-                await asyncio.sleep(0)
+                await pacer.rest()
                 if access.get_local(number) is not shard:
                     raise ShardUnavailable(f"shard {number} was rebuilt during the snapshot")
         snapshot.file.flush()

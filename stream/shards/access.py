@@ -1,6 +1,5 @@
 """Fetches what lies in shards, from this worker or over HTTP from the one that has them."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks
+from qarma.stream.background import Pacer
 from qarma.stream.intake.batching import shard_of
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.membership.roster import Roster
@@ -115,10 +115,10 @@ class ShardAccess:
         return shard
 
     async def read_local_blocks(self, number: int) -> AsyncIterator[bytes]:
-        shard = await self.settle_local(number)
+        shard, pacer = await self.settle_local(number), Pacer()
         for block in packed_blocks(shard):
             yield framed(block)
-            await asyncio.sleep(0)
+            await pacer.rest()
             if self.get_local(number) is not shard:
                 break
         if self.get_local(number) is not shard:

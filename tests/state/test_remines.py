@@ -24,6 +24,7 @@ from qarma.core.census.catalogue import read_question
 from qarma.core.census.census import Census, ask_here
 from qarma.core.census.questions import Sweep
 from qarma.core.census.site import Site
+from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces import pile
@@ -31,11 +32,13 @@ from qarma.core.histories.table import Histories
 from qarma.core.learning import learn, mine_rules
 from qarma.core.options import Options
 from qarma.state import bitmaps, mirror
+from qarma.state import snapshot as snapshots
 from qarma.state.database import Database
 from qarma.state.retention import Expiry, expire
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, packed_blocks, unpack_block
 from tests.support import from_scratch
+from tests.support.tables import as_dictionaries
 
 START, SHARDS = 1_700_000_000, 2
 SETTINGS = [
@@ -215,6 +218,27 @@ TestRemines = RemineMachine.TestCase
 TestRemines.settings = settings(
     max_examples=30, stateful_step_count=10, deadline=None, suppress_health_check=list(HealthCheck)
 )
+
+
+def test_a_large_snapshot_is_derived_some_entities_at_a_time():
+    with closing(Fleet(derive="change(heat, 2s)")) as fleet, ExitStack() as files:
+        fleet.patches.setattr(snapshots, "_BYTES_AT_ONCE", 0)
+        fleet.run(0, 100)
+        blocks, sizes = list(packed_blocks(fleet.workers[0].shard)), []
+        snapshot = files.enter_context(closing(Snapshot(fleet.folder)))
+        snapshot.file.writelines(map(snapshots.framed, blocks))
+        snapshot.file.flush()
+        snapshot.end_shard()
+
+        def derive(histories):
+            sizes.append(len(histories))
+            return from_scratch.label(histories, fleet.options, Derivation()).histories
+
+        derived = files.enter_context(closing(snapshot.transform(derive)))
+        found = Histories.concat(snapshots.read_snapshot(derived.file.fileno()))
+        assert max(sizes) < len(found)
+        whole = derive(Histories.concat(map(unpack_block, blocks)))
+        assert as_dictionaries(found) == as_dictionaries(whole)
 
 
 def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
