@@ -1,6 +1,7 @@
 """Remines and backtests of millions of histories: time, memory, and alerts meanwhile."""
 
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -11,9 +12,9 @@ import numpy as np
 import polars as pl
 import psutil
 
-from benchmarks.common import command, memory, run, scratch, show
+from benchmarks.common import command, memory, run, scratch, show, timed
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.service import FIRST_RELEASE, TARGET, delays, first_release, workbench
+from benchmarks.service import FIRST_RELEASE, TARGET, delays, drain, first_release, workbench
 from tests.support.service import Service, Topics
 
 Rows = Iterator[tuple[Any, ...]]
@@ -56,11 +57,27 @@ def measure_store(service: Service) -> Rows:
         while time.monotonic() < until:
             time_remine(service)
 
-    cache = sum(path.stat().st_size for path in (service.folder / "remine-cache").iterdir())
-    disk = f"store {status['store_bytes'] / stored:.0f}, cache {cache / stored:.0f}"
-    yield f"{stored:,}", f"bytes for each history: {disk}", "", "", "", ""
-    p99 = np.quantile(delays(service.topics, 10**8, 30, keep_remining), 0.99)
-    yield f"{stored:,}", "event to alert during remines, p99", f"{1000 * p99:.0f} ms", "", "", ""
+    def remine_from_nothing() -> None:
+        shutil.rmtree(cache)
+        time.sleep(3)
+        service.request_remine()
+
+    def describe(figure: str, value: str) -> tuple[str, ...]:
+        return f"{stored:,}", figure, value, "", "", ""
+
+    cache = service.folder / "remine-cache"
+    cached = sum(path.stat().st_size for path in cache.iterdir())
+    yield describe("bytes each: the store", f"{status['store_bytes'] / stored:.0f}")
+    yield describe("bytes each: the cache", f"{cached / stored:.0f}")
+    rate, peak = drain(service, sensor_readings(300_000, status["events"]))
+    yield describe("events a second from a backlog", f"{rate:,.0f}, in {peak:.2f} GB")
+    service.stop()
+    yield describe("restart", f"{timed(service.start, runs=1)[0]:.1f} s")
+    for number, (name, meanwhile) in enumerate(
+        [("later remines", keep_remining), ("a first remine", remine_from_nothing)], 1
+    ):
+        p99 = np.quantile(delays(service.topics, number * 10**8, 30, meanwhile), 0.99)
+        yield describe(f"event to alert during {name}, p99", f"{1000 * p99:.0f} ms")
 
 
 def remine_rows() -> Rows:

@@ -1,4 +1,4 @@
-"""The service on Apache Kafka, which shares the cores: throughput, latency, growth and takeover."""
+"""The service on Apache Kafka, which shares the cores: throughput, latency and takeover."""
 
 import os
 import statistics
@@ -7,8 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,6 @@ import psutil
 
 from benchmarks.common import command, memory, ratings, run, scratch, show
 from benchmarks.feeding import alert_consumer, fill, sensor_readings
-from qarma.state.database import Database
-from qarma.state.shard import Shard
-from qarma.state.snapshot import packed_blocks
 from tests.support.brokers import ApacheKafka, KafkaCluster
 from tests.support.service import Service, Topics, spread
 from tests.support.soak import Soak
@@ -106,40 +102,6 @@ def throughput_rows() -> Rows:
         shuffled = frame.sample(frac=1, random_state=0).to_dict("records")
         rate, _ = drain(trained(service(Topics(broker), *flags), past), shuffled)
         yield "qarma, ml-1m shuffled", f"{rate:,.0f}", ""
-
-
-def snapshot_size(folder: Path) -> int:
-    with closing(Database(folder)) as database:
-        return sum(
-            len(block) for n in range(4) for block in packed_blocks(Shard(database, n, bool))
-        )
-
-
-def growth_rows() -> Rows:
-    with workbench() as (broker, make):
-        service, stored = trained(make(Topics(broker), *TARGET), sensor_readings(20_000)), 20_000
-        for size in (200_000, 2_000_000):
-            _, backlog_peak = drain(service, sensor_readings(size - stored, stored))
-            rate, peak = drain(service, sensor_readings(300_000, size))
-            stored = size + 300_000
-            store = service.get("/status")["store_bytes"]
-            service.stop()
-            snapshot, started = snapshot_size(service.folder), time.perf_counter()
-            restart = service.start() and time.perf_counter() - started
-            service.request_remine()
-            remine_peak = 0.0
-            while (remine := service.get("/status")["remine"])["state"] != "idle":
-                remine_peak = max(remine_peak, memory(psutil.Process(service.process.pid)))
-                time.sleep(0.2)
-            yield (
-                f"{size:,} to {stored:,}",
-                f"{rate:,.0f}",
-                f"{max(peak, backlog_peak):.2f} GB",
-                f"{restart:.1f} s",
-                f"{store / stored:.0f}",
-                f"{snapshot / 2**20:.0f} MB",
-                remine["error"] or f"{remine['seconds']:.0f} s, {remine_peak:.1f} GB",
-            )
 
 
 def delays(topics: Topics, first: int, seconds: int, meanwhile: Any) -> Any:
@@ -255,21 +217,11 @@ def soak_rows() -> Rows:
 
 
 if __name__ == "__main__":
-    growth = [
-        "Histories",
-        "Events a second",
-        "Memory",
-        "Restart",
-        "Bytes each",
-        "Snapshot",
-        "Remine",
-    ]
     compared = ["Work", FIRST_RELEASE, "Now", "Ratio"]
     parts = {
         "throughput": lambda: show(
             "Throughput", ["Consumer", "Events a second", "qarma is"], throughput_rows()
         ),
-        "growth": lambda: show("Readings with 20 sensors", growth, growth_rows()),
         "latency": lambda: show(
             "Event to alert", ["Case", "Alerts", "Median", "p99", "Most"], latency_rows()
         ),
