@@ -36,8 +36,9 @@ class Answerer:
             self._current.cancel()
         self._current = work = asyncio.create_task(self._relay(socket, shards))
         try:
-            while not (await asyncio.wait([work], timeout=_SECONDS_BETWEEN_SIGNS))[0]:
-                await socket.send_str(GOES_ON)
+            with suppress(ConnectionError):
+                while not (await asyncio.wait([work], timeout=_SECONDS_BETWEEN_SIGNS))[0]:
+                    await socket.send_str(GOES_ON)
         finally:
             work.cancel()
 
@@ -50,7 +51,7 @@ class Answerer:
                     await in_thread(child.send, handover)
                     await _pass_questions(socket, child)
                 finally:
-                    child.kill()
+                    await in_thread(child.kill)
             except (QarmaError, OSError) as error:
                 failure = Failure(str(error), isinstance(error, ShardUnavailable))
                 await socket.send_str(msgspec.json.encode(failure).decode())

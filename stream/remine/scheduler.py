@@ -151,7 +151,7 @@ class Reminer:
             try:
                 packed = await in_thread(self._follow_job, child, job)
             finally:
-                child.kill()
+                await in_thread(child.kill)  # at its low priority, it may be slow to end
             self._has_mined = True
             if not is_same and not await self._publish(packed):
                 log.info("dropped a remine, since another worker has led meanwhile")

@@ -25,6 +25,10 @@ class _Head(msgspec.Struct):
     starts: list[int]
     strips: list[int]  # strip s has the columns from [s] up to [s + 1]
 
+    def is_full(self, first: int, end: int) -> bool:
+        """Whether every history has these columns, so that their rows need not be stored."""
+        return self.starts[end] - self.starts[first] == (end - first) * self.histories
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -47,8 +51,7 @@ class Piece:
         ]
         for first, end in pairwise(head.strips):
             span = slice(starts[first], starts[end])
-            is_full = starts[end] - starts[first] == (end - first) * len(histories)
-            blobs.append(b"" if is_full else np.asarray(rows[span], np.int32))
+            blobs.append(b"" if head.is_full(first, end) else np.asarray(rows[span], np.int32))
             blobs += [b"" if np.array_equal(low[span], high[span]) else low[span], high[span]]
         return cls(cache, cache.write(key, blobs))
 
@@ -78,7 +81,7 @@ class Piece:
         places = [_STRIPS + 3 * number + part for number, _, _ in chosen for part in range(3)]
         blobs, every_row = self.cache.read(self.key, places), np.arange(len(self), dtype=np.int32)
         rows = [
-            blob.view(np.int32) if len(blob) else np.tile(every_row, end - first)
+            np.tile(every_row, end - first) if head.is_full(first, end) else blob.view(np.int32)
             for blob, (_, first, end) in zip(blobs[::3], chosen, strict=True)
         ]
         none, lows, highs = np.zeros(0, np.uint8), blobs[1::3], blobs[2::3]
