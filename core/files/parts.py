@@ -115,14 +115,15 @@ def _cut_text(
 
     while raw := file.read(PART_BYTES):
         raw += file.readline()
-        while isinstance(first, Grid | None) and raw.count(b'"') % 2 and (line := file.readline()):
-            if len(raw := raw + line) > 2 * PART_BYTES:
-                raise Uneven(f"{name} has a quote that stays open after line {lines:,}")
+        if isinstance(first, Grid | None) and raw.count(b'"') % 2:
+            raw += _read_past_quote(
+                file, f"{name} has a quote that stays open after line {lines:,}"
+            )
         said: list[str] = []
         data = as_utf8(raw, name, files.encoding, said.append)
         if first is None:
-            first = found = parse_text(data, name, files, options, notify)
-            yield lambda _, found=found: found  # type: ignore[misc]
+            first = parse_text(data, name, files, options, notify)
+            yield partial(lambda found, _: found, first)
             if isinstance(first, Grid):
                 first = keep_layout(first, files, Roles(options))
         else:
@@ -136,6 +137,16 @@ def _cut_text(
         if len(habits) > len(dict(habits)):
             raise Uneven(f"{name} changes its encoding or its decimal mark after line {lines:,}")
         lines += data.count(b"\n")
+
+
+def _read_past_quote(file: BufferedIOBase, otherwise: str) -> bytes:
+    """The rest of a row that has a line break within quotes."""
+    more = bytearray()
+    while (line := file.readline()) and len(more) < PART_BYTES:
+        more += line
+        if line.count(b'"') % 2:
+            return bytes(more)
+    raise Uneven(otherwise)
 
 
 def _has_decimal_commas(data: bytes, delimiter: str) -> bool:
