@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-_SECONDS_AT_A_STRETCH, _LONGEST_REST = 0.005, 0.05
+_SECONDS_AT_A_STRETCH, _LONGEST_REST = 0.005, 0.1
 
 
 async def in_thread(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -42,17 +42,17 @@ async def until(condition: Callable[[], Any], every: float = 0.02) -> None:
 
 
 class Pacer:
-    """Lets long work on the event loop rest as long as it has worked.
+    """Lets long work on the event loop rest, for so many times as long as it has worked.
 
     A bare `sleep(0)` gives the others one turn, and an event needs dozens to become an alert.
     """
 
-    def __init__(self) -> None:
-        self._rested = time.monotonic()
+    def __init__(self, ratio: float = 1.0) -> None:
+        self._ratio, self._rested = ratio, time.monotonic()
 
     async def rest(self) -> None:
         if (worked := time.monotonic() - self._rested) >= _SECONDS_AT_A_STRETCH:
-            await asyncio.sleep(min(worked, _LONGEST_REST))
+            await asyncio.sleep(min(self._ratio * worked, _LONGEST_REST))
             self._rested = time.monotonic()
 
 

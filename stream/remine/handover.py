@@ -16,7 +16,8 @@ from qarma.state.snapshot import Snapshot
 from qarma.stream.background import Pacer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
-_NICENESS = 19
+_NICENESS = 10
+_REST_PER_WORK = 3  # a first remine copies the whole store, and alerts need the disk too
 
 
 class Handover(NamedTuple):
@@ -39,7 +40,7 @@ async def hand_over(
     access: ShardAccess, numbers: Iterable[int], options: Options
 ) -> AsyncIterator[Handover]:
     """The snapshot closes at the end, so start the process within."""
-    cache, listing, pacer = Cache(locate_cache(access.folder)), [], Pacer()
+    cache, listing, pacer = Cache(locate_cache(access.folder)), [], Pacer(_REST_PER_WORK)
     with closing(Snapshot(access.folder)) as snapshot:
         for number in numbers:
             shard = await access.settle_local(number)
@@ -57,6 +58,8 @@ async def hand_over(
 def open_site(handover: Handover) -> Iterator[Site]:
     """In the process that was handed the shards. Intake and alerts are to go first."""
     os.nice(_NICENESS)
+    # The models are fitted on one thread each. Unless told so, scikit-learn starts `lscpu` to ask.
+    os.environ["OMP_NUM_THREADS"] = "1"
     options = handover.options
     pile = open_pile(Cache(handover.cache), handover.listing, handover.snapshot, options.threads)
     os.close(handover.snapshot)
