@@ -262,10 +262,11 @@ def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
 
 def test_a_new_cause_of_failures_is_looked_into_long_before_a_tenth_is_new():
     with closing(Fleet(sample=2000)) as fleet:
-        fleet.run(0, 800)
+        fleet.run(0, 1400)
         first = fleet.remine()
+        # On a machine each, since about ten must speak for a change.
         late = [
-            {"entity": n % 6, "time": START - n, "heat": -5, "failure": 1} for n in range(1, 11)
+            {"entity": 6 + n, "time": START - n, "heat": -5, "failure": 1} for n in range(1, 17)
         ]
         fleet.send(late)
         (alert_set,) = fleet.remine().alert_sets

@@ -33,7 +33,7 @@ def count_both_ways(monkeypatch):
 
 def test_equals_the_definitions(counted, monkeypatch):
     compared = 0
-    for seed in range(200):
+    for seed in range(260):
         histories, least, search, _, _ = random_case(seed)
         rng = random.Random(seed)
         item, values = rng.choice(

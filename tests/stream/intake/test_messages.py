@@ -290,9 +290,11 @@ def test_inspect_samples_a_topic_and_commits_nothing(topics, shape):
     sent = list(TOPICS[shape])
     send(topics, sent)
     with topics.admin() as admin:
-        before = admin.list_groups(), topics.names()
+        groups, names = {group["group_id"] for group in admin.list_groups()}, topics.names()
         words = propose(*topics.flags)
-        assert (admin.list_groups(), topics.names()) == before
+        # The groups of earlier tests may change their state, or expire, meanwhile.
+        assert {group["group_id"] for group in admin.list_groups()} <= groups
+        assert topics.names() == names
     assert words[:5] == ["serve", *topics.flags]
     assert take_in(sent, read_flags(words).get(Options)).histories == load(READINGS)
 
