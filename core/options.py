@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.histories.options import DataOptions
 from qarma.core.mining.options import BudgetOptions, MiningOptions
-from qarma.core.mining.pool import available_cores
+from qarma.core.mining.workers import count_workers
 
 _RULES_WITH_FOUND_ITEMS = 15  # each takes longer to read, and says more
 
@@ -37,4 +37,4 @@ class Options(BudgetOptions, AlertOptions, MiningOptions, DataOptions):
 
     @property
     def threads(self) -> int:
-        return self.workers or available_cores()
+        return count_workers(self)

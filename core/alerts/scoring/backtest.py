@@ -1,7 +1,6 @@
 """Holds histories back for a test, and scores what a model fired on them."""
 
 from collections.abc import Callable, Mapping
-from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.outcomes import Labelled, find_outcomes
+from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
 from qarma.core.rules.consequents import make_consequent
@@ -47,8 +47,7 @@ def choose_test(keys: Keys, by: str | None, test_share: float, at: float | None)
         cut = np.quantile(timed, 1 - test_share, method="higher") if at is None else at
         is_test: Flags = keys.time >= cut
     else:
-        digests = [blake2b(name.encode(), digest_size=8).digest() for name in keys.entities]
-        ranks = np.argsort(np.argsort(np.frombuffer(b"".join(digests), ">u8")))
+        ranks = np.argsort(np.argsort(digest_names(keys.entities).view(">u8")))
         is_test = (ranks < round(test_share * len(ranks)))[keys.entity]
     if is_test.all() or not is_test.any():
         side = "train" if is_test.all() else "test"

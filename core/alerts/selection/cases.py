@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from hashlib import blake2b
 from typing import Self
 
 import numpy as np
 
 from qarma.core.alerts.selection.bounds import Draft
 from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted
+from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
 
 # With fewer failing entities than this, too few would be left in each fold to learn from.
@@ -98,8 +98,7 @@ def _digest_histories(histories: Histories, hidden: set[str]) -> Words:
     digest: Words = np.nan_to_num(keys.time).view(np.uint64)
     # Where each history is its own entity, it may be named by its place, which must not count.
     if len(keys.entities) < len(histories):
-        names = b"".join(blake2b(name.encode(), digest_size=8).digest() for name in keys.entities)
-        digest += np.frombuffer(names, "<u8")[keys.entity]
+        digest += digest_names(keys.entities)[keys.entity]
     for item, columns in histories.items.items():
         for column in columns if item not in hidden else ():
             rows, low, high = histories.column(column)
