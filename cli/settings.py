@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import click
 
+from qarma.cli.split_options import SplitOptions, drop_replaced
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.base.option_sets import OptionSet, flag_name, switch
 from qarma.core.files.options import FileOptions, LabelOptions
@@ -20,7 +21,7 @@ from qarma.stream.settings import SECRETS, ServiceOptions
 
 Chosen = TypeVar("Chosen", bound=OptionSet)
 
-GROUPS = (Options, FileOptions, LabelOptions, ServiceOptions)
+GROUPS = (Options, FileOptions, LabelOptions, SplitOptions, ServiceOptions)
 FIELDS = {spec.name: spec for group in GROUPS for spec in fields(group)}
 _PREFIX, _DEFAULT_FILE = "QARMA_", "qarma.toml"
 
@@ -42,11 +43,12 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
         @functools.wraps(command)
         def run(config: str | None, **arguments: Any) -> None:
             flags = {spec.name: arguments.pop(spec.name) for spec in specs}
-            given = _read_file(config) | _read_environment()
-            command(
-                Settings(given | {n: v for n, v in flags.items() if v not in (None, ())}),
-                **arguments,
-            )
+            flags = {name: value for name, value in flags.items() if value not in (None, ())}
+            written, variables = _read_file(config), _read_environment()
+            given = drop_replaced(written, variables) | variables
+            # --test is no setting, but it chooses the test as --split and --folds do.
+            typed = [*flags, "test"] if arguments.get("test") else flags
+            command(Settings(drop_replaced(given, typed) | flags), **arguments)
 
         command_params = run.__dict__.pop("__click_params__", [])
         help = f"Settings file. [default: {_DEFAULT_FILE}, if it is there]"

@@ -1,9 +1,11 @@
+from dataclasses import asdict
 from functools import partial
 
 import click
 import orjson
 
 from qarma.cli.settings import Settings, with_settings
+from qarma.cli.split_options import SplitOptions
 from qarma.cli.terminal import destination, notify, progress_bar
 from qarma.core.base.errors import InputError
 from qarma.core.files.options import FileOptions, LabelOptions
@@ -12,23 +14,8 @@ from qarma.core.options import Options
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
-@with_settings(Options, FileOptions, LabelOptions)
-@click.option(
-    "--test", "tests", metavar="FILE", multiple=True, help="Test on this, and train on FILES."
-)
-@click.option(
-    "--split", type=click.Choice(["time", "entity"]), help="[default: time, if there are times]"
-)
-@click.option("--split-at", metavar="TIME", help="Test on the histories from this time on.")
-@click.option(
-    "--test-share",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    metavar="SHARE",
-    help="Of histories or entities to test on. [default: 0.3]",
-)
-@click.option(
-    "--folds", type=int, metavar="N", help="Test on every entity once, in N folds of entities."
-)
+@with_settings(Options, FileOptions, LabelOptions, SplitOptions)
+@click.option("--test", metavar="FILE", multiple=True, help="Test on this, and train on FILES.")
 @click.option("--format", "form", type=click.Choice(["table", "json"]), default="table")
 @click.option("--output", metavar="FILE", help="Write the result here.")
 @click.option("--report", metavar="FILE", help="Also write one self-contained HTML page.")
@@ -37,11 +24,7 @@ from qarma.core.options import Options
 def backtest(
     settings: Settings,
     files: tuple[str, ...],
-    tests: tuple[str, ...],
-    split: str | None,
-    split_at: str | None,
-    test_share: float | None,
-    folds: int | None,
+    test: tuple[str, ...],
     form: str,
     output: str | None,
     report: str | None,
@@ -54,12 +37,12 @@ def backtest(
     from qarma.core.base.cache import scratch_cache
 
     options, labels = settings.get(Options), loading.load_labels(settings)
-    holdout = Holdout(bool(tests), split, split_at, test_share, folds)
+    holdout = Holdout(bool(test), **asdict(settings.get(SplitOptions)))
     if save == "-":
         raise InputError("--save needs the name of a file")
     # The report reads the histories of its examples from here.
     cache = click.get_current_context().with_resource(scratch_cache())
-    load = partial(loading.load_sources, settings, cache, *filter(None, [files, tests]))
+    load = partial(loading.load_sources, settings, cache, *filter(None, [files, test]))
     with progress_bar("learning") as progress:
         run = run_backtest(load, options, holdout, progress, labels)
     result = make_result(run, options)
@@ -68,7 +51,7 @@ def backtest(
 
     if report:
         with destination(report) as out:
-            out.write(reports.as_html(run, options, [*files, *tests]).encode())
+            out.write(reports.as_html(run, options, [*files, *test]).encode())
     if alerts:
         with destination(alerts) as out:
             out.writelines(orjson.dumps(alert) + b"\n" for alert in result.alerts)

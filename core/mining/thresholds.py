@@ -30,7 +30,7 @@ class Criteria:
 
     @classmethod
     def settle(cls, options: MiningOptions, total: int, positives: int | None) -> "Criteria":
-        """Fill in the defaults, which differ with a target: see docs/rules.md."""
+        """Fill in the defaults, which differ with a target: see docs/reference/rules.md."""
         if total > MOST_HISTORIES:
             raise InputError(f"at most {MOST_HISTORIES:,} histories can be mined; use --retain")
         min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
