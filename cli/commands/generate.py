@@ -1,19 +1,26 @@
 import csv
 import io
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import click
 import orjson
 
-from qarma.cli.terminal import destination
+from qarma.cli.terminal import destination, notify
+from qarma.core.base.errors import InputError
 
 _Command = Callable[..., None]
 
 
 @click.group()
 def generate() -> None:
-    """Generate the paper's synthetic data."""
+    """Write made-up data to try qarma on.
+
+    \b
+    Example:
+      qarma generate fleet --output pumps
+    """
 
 
 def _declare_count(
@@ -33,11 +40,53 @@ def _add_shared_options(command: _Command) -> _Command:
 
 
 @generate.command()
+@click.option(
+    "--output",
+    metavar="FOLDER",
+    default="pumps",
+    show_default=True,
+    help="Write the files here. The folder must be new or empty.",
+)
+@_declare_count("--seed", 0, "The same seed gives the same files.", 0)
+def fleet(output: str, seed: int) -> None:
+    """Write a plant's raw export of 40 pumps.
+
+    The folder export/ has three months of readings, and a list of failures. The folder later/ has
+    a fourth month, with a new kind of failure. In live.csv, three pumps are about to fail.
+
+    \b
+    Example:
+      qarma generate fleet --output pumps
+      qarma inspect pumps/export/*.csv
+    """
+    from qarma.core.generators.fleet import export_files
+
+    folder = Path(output)
+    try:
+        if folder.is_dir() and any(folder.iterdir()):
+            raise InputError(f"{output} is not empty; delete it, or give another --output")
+        for name, rows in sorted(export_files(seed).items()):
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _write_events(rows, list(rows[0]), "csv", str(path))
+            notify(f"wrote {len(rows):,} rows to {path}")
+    except OSError as error:
+        raise InputError(f"cannot write to {output}: {error.strerror}") from None
+
+
+@generate.command()
 @_add_shared_options
 @_declare_count("--normal", 35_000, "Readings of healthy machines.", 0)
 @_declare_count("--failing", 100, "Readings that call for maintenance.", 0)
 def maintenance(seed: int, form: str | None, output: str | None, normal: int, failing: int) -> None:
-    """Sparse readings with rare events, for the target 'class>=10'."""
+    """Write the paper's readings with rare events.
+
+    Most sensors are missing from each reading. The target is 'class>=10'.
+
+    \b
+    Example:
+      qarma generate maintenance --normal 5000 --output past.jsonl
+    """
     from qarma.core.generators.rare_events import FIELDS, readings
 
     _write_events(readings(seed, normal, failing), FIELDS, form, output)
@@ -45,21 +94,26 @@ def maintenance(seed: int, form: str | None, output: str | None, normal: int, fa
 
 @generate.command()
 @_add_shared_options
-@_declare_count("--users", 2000, "Users.")
-@_declare_count("--items", 2000, "Items.")
+@_declare_count("--users", 2000, "How many users shop.")
+@_declare_count("--items", 2000, "How many items are on sale.")
 @click.option(
     "--elastic",
     type=click.FloatRange(0, 1),
     default=0.51,
     metavar="SHARE",
     show_default=True,
-    help="Of the items.",
+    help="The share of the items that sell less at a higher price.",
 )
-@_declare_count("--cycles", 10, "Shopping trips.")
-@_declare_count("--purchases", 10, "The most for each user and cycle.")
-@_declare_count("--wishes", 40, "On each wish list.")
+@_declare_count("--cycles", 10, "Shopping trips of each user.")
+@_declare_count("--purchases", 10, "The most that a user buys on one trip.")
+@_declare_count("--wishes", 40, "Items on each wish list.")
 def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes: Any) -> None:
-    """Purchases, with their prices."""
+    """Write the paper's purchases, with their prices.
+
+    \b
+    Example:
+      qarma generate market --users 300 --items 100 --output market.csv
+    """
     from qarma.core.generators.market import Market
 
     _write_events(

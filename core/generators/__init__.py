@@ -1,1 +1,1 @@
-"""Synthetic data, for the demo, the tests and the benchmarks."""
+"""Synthetic data, for the tutorial, the demo, the tests and the benchmarks."""
