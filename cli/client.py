@@ -2,11 +2,11 @@
 
 import json
 import time
-from collections.abc import Callable
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 from urllib.parse import urlencode
 
+from qarma.cli.terminal import Meter
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.settings import HttpOptions
 
@@ -68,10 +68,18 @@ class Client:
     def remine(self) -> int:
         return int(json.loads(self.fetch("/remine", "POST"))["request"])
 
-    def wait_for_remine(self, request: int, progress: Callable[[float], None]) -> dict[str, Any]:
+    def wait_for_remine(self, request: int, meter: Meter) -> dict[str, Any]:
         """Returns the status once the request is answered."""
         while (status := self.get("/status"))["remine"]["answered"] < request:
-            progress(status["remine"]["progress"])
+            remine, meter.note = status["remine"], ""
+            if remine["state"] == "publishing":
+                meter(1)
+            elif remine["progress"]:
+                meter(remine["progress"])
+            elif remine["state"] == "waiting":
+                meter.note = "the service is still reading events"
+            elif remine["state"] == "mining" and not status["rules_version"]:
+                meter.note = "a first remine may have to compile"
             time.sleep(0.2)
         if status["remine"]["error"]:
             raise QarmaError(f"the remine failed: {status['remine']['error']}")

@@ -1,12 +1,14 @@
 """The demo: a real service, fed and read as a user's own programs would."""
 
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -46,32 +48,30 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         )
         client = Client(HttpOptions(http=settings.http))
 
-        def wait_for(condition: Callable[[dict[str, Any]], Any]) -> None:
+        def wait_for_intake(events: int) -> None:
             deadline = time.monotonic() + _PATIENCE_SECONDS
-            while service.poll() is None and time.monotonic() < deadline:
-                with suppress(NoAnswer):
-                    if condition(client.get("/status")):
-                        return
-                time.sleep(0.1)
+            with progress_bar("waiting for the service to take them in"):
+                while service.poll() is None and time.monotonic() < deadline:
+                    with suppress(NoAnswer):
+                        status = client.get("/status")
+                        if status["events"] >= events and not status["unsent_alerts"]:
+                            return
+                    time.sleep(0.1)
             raise QarmaError(f"the service failed: {(folder / 'serve.log').read_text()[-500:]}")
 
         past = list(readings(2 * seed))
         _send_events(settings, past, "readings of 100 machines, each labelled with its class")
-        wait_for(lambda status: status["events"] >= len(past))
+        wait_for_intake(len(past))
         if compiler.poll() is None:
-            _say("Compiling the miner; this happens only once.")
-            compiler.wait()
+            with progress_bar("compiling the miner, which happens only once"):
+                compiler.wait()
         _learn_rules(client)
 
         unseen = list(readings(2 * seed + 1))
         target = parse_target(TARGET)
         failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
         _send_events(settings, unseen, "unseen readings, without their class")
-        wait_for(
-            lambda status: (
-                status["events"] >= len(past) + len(unseen) and not status["unsent_alerts"]
-            )
-        )
+        wait_for_intake(len(past) + len(unseen))
         _judge_alerts(
             list(map(orjson.loads, user_clients.consume_alerts(settings, False, False))),
             failing,
@@ -79,12 +79,23 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         )
 
         _say(f"\nThe rules page is at http://{settings.http}/")
-        if not stay:
-            _say("It closes now; `qarma demo --stay` keeps it up.")
-            return
-        _say("Press Ctrl-C to stop.")
-        with suppress(KeyboardInterrupt):
-            service.wait()
+        qarma = _name_program()
+        closing = f"It closes now; `{qarma} demo --stay` keeps it up."
+        _say("Press Ctrl-C to stop." if stay else closing)
+        _say(f"\nNext: try it on a CSV or Parquet file of your own.\n  {qarma} inspect FILE")
+        _say(
+            f"Or make up a plant's export to practise on.\n  {qarma} generate fleet --output pumps"
+        )
+        if stay:
+            with suppress(KeyboardInterrupt):
+                service.wait()
+
+
+def _name_program() -> str:
+    """After `make demo`, qarma is not on the PATH."""
+    if shutil.which("qarma") or Path(sys.argv[0]).name != "qarma":
+        return "qarma"
+    return shlex.quote(sys.argv[0])
 
 
 def _send_events(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> None:

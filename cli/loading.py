@@ -1,9 +1,10 @@
 """From files to histories and rules, as several commands need."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 from qarma.cli.settings import Settings
-from qarma.cli.terminal import notify, progress_bar
+from qarma.cli.terminal import notify, progress_bar, reading_bar
 from qarma.core.api.loading import require_learnable
 from qarma.core.base.cache import Cache
 from qarma.core.files.options import FileOptions, LabelOptions
@@ -20,7 +21,9 @@ from qarma.core.options import Options
 
 def load_histories(settings: Settings, *groups: Sequence[str]) -> list[Histories]:
     """Read each group of files into histories of its own."""
-    return read_histories(groups, settings.get(FileOptions), settings.get(DataOptions), notify)
+    files, options = settings.get(FileOptions), settings.get(DataOptions)
+    with reading_bar(chain(*groups)):
+        return read_histories(groups, files, options, notify)
 
 
 def load_sources(
@@ -28,7 +31,7 @@ def load_sources(
 ) -> Sequence[Histories | Pile]:
     """The same for learning, which can leave large files in pieces in the cache."""
     files, options = settings.get(FileOptions), settings.get(DataOptions)
-    with progress_bar("reading") as progress:
+    with reading_bar(chain(*groups)) as progress:
         return read_sources(groups, files, options, notify, cache, progress)
 
 

@@ -25,51 +25,55 @@ from qarma.cli.commands import (
     status,
     topics,
 )
+from qarma.cli.help_pages import Sections
 from qarma.cli.terminal import notify
 from qarma.core.base.errors import InputError, QarmaError
 
+_SECTIONS = {
+    "Start here": [demo.demo, inspect.inspect, backtest.backtest, serve.serve],
+    "Work with a running service": [
+        produce.produce,
+        status.status,
+        alerts.alerts,
+        rules.rules,
+        rules.remine,
+    ],
+    "Answer alerts": [decide.acknowledge, decide.snooze, decide.unsnooze],
+    "Decide which rules alert": [
+        status.candidate,
+        decide.approve,
+        status.sets,
+        decide.rollback,
+        decide.add_rule,
+        decide.pin,
+        decide.unpin,
+        decide.disable,
+        decide.enable,
+        status.decisions,
+    ],
+    "Explore files": [mine.mine, estimate.estimate, estimate.recommend, generate.generate],
+    "Set up and repair": [topics.topics, check.check, serve.compile_kernels],
+}
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+
+@click.group(
+    cls=Sections,
+    sections=_SECTIONS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="`qarma COMMAND --help` explains a command, with an example.",
+)
 @click.version_option(package_name="qarma-stream", message="qarma %(version)s")
 def qarma() -> None:
     """Learn readable rules from events, and warn before a machine fails.
 
     Start with `qarma demo`, or with `qarma inspect FILE` for data of your own.
+
+    \b
+    Example:
+      qarma generate fleet --output pumps
+      qarma inspect pumps/export/*.csv --write
+      qarma backtest pumps/export/*.csv
     """
-
-
-for _command in (
-    alerts.alerts,
-    backtest.backtest,
-    check.check,
-    decide.acknowledge,
-    decide.add_rule,
-    decide.approve,
-    decide.disable,
-    decide.enable,
-    decide.pin,
-    decide.rollback,
-    decide.snooze,
-    decide.unpin,
-    decide.unsnooze,
-    demo.demo,
-    estimate.estimate,
-    estimate.recommend,
-    generate.generate,
-    inspect.inspect,
-    mine.mine,
-    produce.produce,
-    rules.remine,
-    rules.rules,
-    serve.compile_kernels,
-    serve.serve,
-    status.candidate,
-    status.decisions,
-    status.sets,
-    status.status,
-    topics.topics,
-):
-    qarma.add_command(_command)
 
 
 def main() -> None:
@@ -79,7 +83,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(logging.NullHandler())
     try:
-        with qarma.make_context("qarma", sys.argv[1:] or ["--help"]) as context:
+        with qarma.make_context("qarma", _complete(sys.argv[1:])) as context:
             qarma.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as done:
@@ -97,6 +101,12 @@ def main() -> None:
     except OSError as error:
         _silence_output()
         _fail(str(error), 1)
+
+
+def _complete(arguments: list[str]) -> list[str]:
+    """A group that is given no command shows its help."""
+    named = qarma.commands.get(arguments[0]) if len(arguments) == 1 else None
+    return [*arguments, "--help"] if not arguments or isinstance(named, click.Group) else arguments
 
 
 def _silence_output() -> None:

@@ -5,7 +5,7 @@ import json
 import os
 import tomllib
 from collections.abc import Callable
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, dataclass, field, fields
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,9 +29,14 @@ _PREFIX, _DEFAULT_FILE = "QARMA_", "qarma.toml"
 @dataclass(frozen=True)
 class Settings:
     given: dict[str, Any]
+    typed: dict[str, Any] = field(default_factory=dict)  # those given as flags, and any `config`
 
     def get(self, group: type[Chosen]) -> Chosen:
         return group(**{spec.name: self.given.get(spec.name) for spec in fields(group)})
+
+
+class SettingFlag(click.Option):
+    """The flag of a setting, as against an option of one command."""
 
 
 def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -47,11 +52,12 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
             written, variables = _read_file(config), _read_environment()
             given = drop_replaced(written, variables) | variables
             # --test is no setting, but it chooses the test as --split and --folds do.
-            typed = [*flags, "test"] if arguments.get("test") else flags
-            command(Settings(drop_replaced(given, typed) | flags), **arguments)
+            given = drop_replaced(given, [*flags, "test"] if arguments.get("test") else flags)
+            typed = {"config": config, **flags} if config else flags
+            command(Settings(given | flags, typed), **arguments)
 
         command_params = run.__dict__.pop("__click_params__", [])
-        help = f"Settings file. [default: {_DEFAULT_FILE}, if it is there]"
+        help = f"Read settings from this file. [default: {_DEFAULT_FILE}, if it is there]"
         decorated: Callable[..., None] = click.option("--config", metavar="FILE", help=help)(run)
         for spec in reversed(specs):
             decorated = _make_flag(spec)(decorated)
@@ -65,14 +71,14 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
 
 def _make_flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     about, name = spec.metadata, flag_name(spec.name)
+    declare = functools.partial(click.option, name, spec.name, cls=SettingFlag)
     if about["parse"] is switch:
-        return click.option(name, spec.name, flag_value="true", default=None, help=about["help"])
-    help = about["help"] + " May be repeated." * about["repeat"]
+        return declare(flag_value="true", default=None, help=about["help"])
+    meaning, bracket, default = about["help"].partition(" [default: ")
+    help = meaning + " May be repeated." * about["repeat"] + bracket + default
     if spec.default not in (None, ()):
         help += f" [default: {spec.default}]"
-    return click.option(
-        name, spec.name, metavar=about["metavar"], multiple=about["repeat"], help=help
-    )
+    return declare(metavar=about["metavar"], multiple=about["repeat"], help=help)
 
 
 def _read_file(named: str | None) -> dict[str, Any]:

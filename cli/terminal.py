@@ -1,19 +1,27 @@
 """Results go to standard output or a file; notices and progress go to standard error."""
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 from qarma.core.base.whole_files import whole_file
 from qarma.core.rules.conditions import printable
 
-_SECONDS_BETWEEN_LINES = 5
+_COMPILING = "compiling, which happens only once"
+_SECONDS_TO_BAR, _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.8, 0.2, 5.0
 
 
 def notify(message: str) -> None:
-    print(f"qarma: {printable(message)}", file=sys.stderr, flush=True)
+    line = f"qarma: {printable(message)}"
+    if sys.stderr.isatty():
+        from tqdm import tqdm
+
+        tqdm.write(line, sys.stderr)  # above any bar
+    else:
+        print(line + "\n", end="", file=sys.stderr, flush=True)  # whole, beside a bar's thread
 
 
 @contextmanager
@@ -26,29 +34,68 @@ def destination(path: str | None) -> Iterator[BinaryIO]:
             yield file
 
 
+class Meter:
+    """Call it with the share of the work that is done. Until then, only the time is shown."""
+
+    def __init__(self, what: str) -> None:
+        self.what, self.note = what, ""
+        self.share: float | None = None
+        self._started = time.monotonic()
+
+    def __call__(self, share: float) -> None:
+        self.share = min(share, 1)
+
+    def describe(self) -> str:
+        share = "" if self.share is None else f"{int(100 * self.share)}% after "
+        note = _COMPILING if _is_compiling() else self.note
+        seconds = time.monotonic() - self._started
+        return f"{self.what}: {share}{seconds:.0f} s" + f" ({note})" * bool(note)
+
+
 @contextmanager
-def progress_bar(what: str) -> Iterator[Callable[[float], None]]:
-    """Shown only for long work: as a bar on a terminal, else as a line now and then."""
-    if not sys.stderr.isatty():
-        yield _report_in_lines(what)
+def progress_bar(what: str) -> Iterator[Meter]:
+    """Shown only for long work: as a bar on a terminal, else as a line now and then.
+
+    A thread shows it, since work that compiles or is in one long step reports nothing.
+    """
+    meter, has_ended = Meter(what), threading.Event()
+    show = _draw_bar if sys.stderr.isatty() else _write_lines
+    thread = threading.Thread(target=show, args=(meter, has_ended), daemon=True)
+    thread.start()
+    try:
+        yield meter
+    finally:
+        has_ended.set()
+        thread.join()
+
+
+def reading_bar(files: Iterable[str]) -> AbstractContextManager[Meter]:
+    """A bar would overwrite the events that a person types."""
+    is_typed = "-" in files and sys.stdin is not None and sys.stdin.isatty()
+    return nullcontext(Meter("reading")) if is_typed else progress_bar("reading")
+
+
+def _draw_bar(meter: Meter, has_ended: threading.Event) -> None:
+    if has_ended.wait(_SECONDS_TO_BAR):
         return
     from tqdm import tqdm
 
-    shape = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with tqdm(desc=what, total=1, bar_format=shape, leave=False, delay=1, miniters=0) as bar:
-        yield lambda share: bar.update(max(min(share, 1) - bar.n, 0))
+    with tqdm(total=1, bar_format="{desc}", leave=False, dynamic_ncols=True) as bar:
+        while not has_ended.wait(_SECONDS_BETWEEN_FRAMES):
+            bar.n = meter.share or 0
+            bar.bar_format = "{desc}" if meter.share is None else "|{bar:15}| {desc}"
+            bar.set_description_str(meter.describe())
 
 
-def _report_in_lines(what: str) -> Callable[[float], None]:
-    started = last = time.monotonic()
+def _write_lines(meter: Meter, has_ended: threading.Event) -> None:
+    while not has_ended.wait(_SECONDS_BETWEEN_LINES):
+        notify(meter.describe())
 
-    def report(share: float) -> None:
-        nonlocal last
-        if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
-            last = time.monotonic()
-            notify(f"{what}: {share:.0%} after {last - started:.0f} s")
 
-    return report
+def _is_compiling() -> bool:
+    # A command that has not loaded the kernels compiles nothing, and must not import numba.
+    compiler = getattr(sys.modules.get("qarma.core.base.kernels"), "compiler", None)
+    return bool(compiler and compiler.is_busy)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:

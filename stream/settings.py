@@ -120,42 +120,59 @@ class KafkaOptions(OptionSet):
         None,
         _parse_brokers,
         "HOST:PORT",
-        f"Kafka brokers, with commas. [default: {DEFAULT_BROKER}; serve starts an embedded one]",
+        f"Your Kafka brokers, with commas between them. [default: {DEFAULT_BROKER}, where "
+        "`qarma serve` starts an embedded broker for trials]",
     )
     topic_prefix: str = option(
         "qarma", _parse_topic, "NAME", "What the names of all topics start with."
     )
-    events_topic: str | None = option(None, _parse_topic, "NAME", "[default: PREFIX.events]")
-    alerts_topic: str | None = option(None, _parse_topic, "NAME", "[default: PREFIX.alerts]")
+    events_topic: str | None = option(
+        None, _parse_topic, "NAME", "The topic that events come in on. [default: PREFIX.events]"
+    )
+    alerts_topic: str | None = option(
+        None, _parse_topic, "NAME", "The topic that alerts go out on. [default: PREFIX.alerts]"
+    )
     dead_letter_topic: str | None = option(
-        None, _parse_topic, "NAME", "[default: PREFIX.dead-letter]"
+        None,
+        _parse_topic,
+        "NAME",
+        "The topic for messages that cannot be read. [default: PREFIX.dead-letter]",
     )
     replication_factor: int | None = option(
-        None, whole(1), "N", "Replicas of each topic that is created. [default: the broker's]"
+        None,
+        whole(1),
+        "N",
+        "The number of copies of each topic that qarma creates. [default: the broker's]",
     )
     tls: bool = option(False, switch, "", "Connect to Kafka over TLS.")
-    tls_ca_file: str | None = option(None, text, "FILE", "Certificates to trust; implies --tls.")
-    tls_cert_file: str | None = option(None, text, "FILE", "Client certificate; implies --tls.")
-    tls_key_file: str | None = option(None, text, "FILE", "Key of the client certificate.")
+    tls_ca_file: str | None = option(
+        None, text, "FILE", "The certificates to trust. It implies --tls."
+    )
+    tls_cert_file: str | None = option(
+        None, text, "FILE", "The client's certificate. It implies --tls."
+    )
+    tls_key_file: str | None = option(None, text, "FILE", "The key of the client's certificate.")
     sasl_mechanism: str | None = option(
         None,
         choice("plain", "scram-sha-256", "scram-sha-512", "oauthbearer"),
         "NAME",
         "Log in to Kafka with plain, scram-sha-256, scram-sha-512 or oauthbearer.",
     )
-    sasl_username: str | None = option(None, text, "NAME", "SASL user name, or OAuth client id.")
+    sasl_username: str | None = option(
+        None, text, "NAME", "The SASL user name, or the OAuth client id."
+    )
     sasl_password_file: str | None = option(
         None,
         text,
         "FILE",
-        "File with the SASL password or OAuth client secret; or set QARMA_SASL_PASSWORD.",
+        "A file with the SASL password or the OAuth client secret. Or set QARMA_SASL_PASSWORD.",
     )
     oauth_token_url: str | None = option(
         None, _parse_token_url, "URL", "The OAuth token endpoint, for oauthbearer."
     )
     oauth_scope: str | None = option(None, text, "SCOPE", "The scope to ask OAuth tokens for.")
     oauth_extension: tuple[str, ...] = option(
-        (), _parse_extension, "NAME=VALUE", "SASL extension to send with the token.", repeat=True
+        (), _parse_extension, "NAME=VALUE", "A SASL extension to send with the token.", repeat=True
     )
 
     @property
@@ -217,13 +234,16 @@ class KafkaOptions(OptionSet):
 @dataclass(frozen=True, kw_only=True)
 class RegistryOptions(KafkaOptions):
     schema_registry: str | None = option(
-        None, _parse_registry_url, "URL", "Registry of the Avro, Protobuf or JSON Schema messages."
+        None,
+        _parse_registry_url,
+        "URL",
+        "The registry of the schemas of Avro, Protobuf or JSON Schema messages.",
     )
     schema_registry_login_file: str | None = option(
         None,
         text,
         "FILE",
-        "File with USER:PASSWORD or a bearer token; or set QARMA_SCHEMA_REGISTRY_LOGIN.",
+        "A file with USER:PASSWORD or a bearer token. Or set QARMA_SCHEMA_REGISTRY_LOGIN.",
     )
     schema_registry_ca_file: str | None = option(
         None, text, "FILE", "More certificates to trust for the registry. [default: --tls-ca-file]"
@@ -251,9 +271,14 @@ class RegistryOptions(KafkaOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class HttpOptions(OptionSet):
-    http: Address = option("127.0.0.1:6066", address, "HOST:PORT", "The service's HTTP address.")
+    http: Address = option(
+        "127.0.0.1:6066", address, "HOST:PORT", "The address of the service's page and API."
+    )
     token_file: str | None = option(
-        None, text, "FILE", "File with the token that HTTP needs; or set QARMA_TOKEN."
+        None,
+        text,
+        "FILE",
+        "A file with the token that the page and API ask for. Or set QARMA_TOKEN.",
     )
 
     def token(self) -> str | None:
@@ -265,7 +290,9 @@ class HttpOptions(OptionSet):
 
 @dataclass(frozen=True, kw_only=True)
 class FolderOptions(OptionSet):
-    data_dir: str = option("qarma-data", text, "DIR", "Folder of this worker's state.")
+    data_dir: str = option(
+        "qarma-data", text, "DIR", "The folder in which this worker keeps its histories."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -273,10 +300,17 @@ class TopicOptions(KafkaOptions):
     """All that decides which topics and groups a service has."""
 
     group: str | None = option(
-        None, _parse_topic, "NAME", "Consumer group. [default: the topic prefix]"
+        None,
+        _parse_topic,
+        "NAME",
+        "What the names of the consumer groups start with. [default: the topic prefix]",
     )
     shards: int | None = option(
-        None, whole(1), "N", "Shards, fixed at the first start: the most workers. [default: 4]"
+        None,
+        whole(1),
+        "N",
+        "The number of parts that entities are dealt into, and so the most workers. It is fixed "
+        "at the first start. [default: 4]",
     )
 
     def __post_init__(self) -> None:
@@ -291,18 +325,20 @@ class TopicOptions(KafkaOptions):
 @dataclass(frozen=True, kw_only=True)
 class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
     remine_every: Duration = option(
-        "5m", duration, "DURATION", "Remine this often, if events came."
+        "5m", duration, "DURATION", "Mine the rules again this often, if new events have come."
     )
-    remine_after: int | None = option(None, whole(1), "N", "Also remine after this many events.")
+    remine_after: int | None = option(
+        None, whole(1), "N", "Also mine again after this many new events."
+    )
     rules: str | None = option(
-        None, text, "FILE", "Alert with this set, which `qarma backtest --save` wrote."
+        None, text, "FILE", "Alert with the tested rules that `qarma backtest --save` wrote."
     )
     promote: Literal["auto", "manual"] | None = option(
         None,
         choice("auto", "manual"),
         "auto|manual",
-        "Whether a new alert set takes effect at once, or waits for approval. [default: manual "
-        "with --rules; else as before, and auto at first]",
+        "Whether newly learned alert rules take effect at once, or wait for `qarma approve`. "
+        "[default: manual with --rules; else as at the last start, and auto at first]",
     )
     retain: Duration | None = option(None, duration, "DURATION", "Drop histories older than this.")
     max_distinct_items: int = option(
@@ -312,16 +348,20 @@ class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
         (), _parse_url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
     )
     checkpoint_after: int = option(
-        "64MB", size, "SIZE", "Trim a shard's topics once they have grown by at least this."
+        "64MB", size, "SIZE", "Trim a shard's own topics once they have grown by this much."
     )
     derive_cache: int = option(
-        "256MB", size, "SIZE", "Memory for the recent readings from which items are derived."
+        "256MB", size, "SIZE", "The memory for the recent readings from which items are derived."
     )
     advertise: Address | None = option(
         None, address, "HOST:PORT", "Where other workers reach this one. [default: --http]"
     )
-    no_token: bool = option(False, switch, "", "Allow HTTP beyond loopback without a token.")
-    log_format: str = option("text", choice("text", "json"), "text|json", "Form of the log.")
+    no_token: bool = option(
+        False, switch, "", "Let other machines reach the page and API without a token."
+    )
+    log_format: str = option(
+        "text", choice("text", "json"), "text|json", "Write the log as text, or as JSON lines."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

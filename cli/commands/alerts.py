@@ -14,15 +14,29 @@ from qarma.stream.settings import KafkaOptions
 @click.command()
 @with_settings(KafkaOptions)
 @click.option("--new", is_flag=True, help="Skip the alerts that were sent before now.")
-@click.option("--follow/--no-follow", default=True, help="Wait for more. [default: follow]")
-@click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after this many.")
 @click.option(
-    "--format", "form", type=click.Choice(["table", "jsonl"]), help="[default: table on a terminal]"
+    "--follow/--no-follow",
+    default=True,
+    help="Wait for more, or stop at the last. [default: follow]",
+)
+@click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after this many alerts.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "jsonl"]),
+    help="Print a line of text or of JSON for each alert. [default: table on a terminal]",
 )
 def alerts(
     settings: Settings, new: bool, follow: bool, limit: int | None, form: str | None
 ) -> None:
-    """Print alerts as they come."""
+    """Print alerts as they come.
+
+    It reads the alerts topic from its start, and then waits for more until Ctrl-C.
+
+    \b
+    Example:
+      qarma alerts --no-follow
+    """
     from qarma.stream.kafka.user_clients import consume_alerts
 
     as_table = form == "table" if form else sys.stdout.isatty()

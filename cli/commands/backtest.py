@@ -1,5 +1,4 @@
 from dataclasses import asdict
-from functools import partial
 
 import click
 import orjson
@@ -15,12 +14,23 @@ from qarma.core.options import Options
 @click.command()
 @click.argument("files", nargs=-1, required=True)
 @with_settings(Options, FileOptions, LabelOptions, SplitOptions)
-@click.option("--test", metavar="FILE", multiple=True, help="Test on this, and train on FILES.")
-@click.option("--format", "form", type=click.Choice(["table", "json"]), default="table")
-@click.option("--output", metavar="FILE", help="Write the result here.")
-@click.option("--report", metavar="FILE", help="Also write one self-contained HTML page.")
+@click.option(
+    "--test",
+    metavar="FILE",
+    multiple=True,
+    help="Learn on all of FILES, and test on this file. May be repeated.",
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "json"]),
+    default="table",
+    help="Print the result as text, or as JSON. [default: table]",
+)
+@click.option("--output", metavar="FILE", help="Write the result to this file instead.")
+@click.option("--report", metavar="FILE", help="Also write the result as a web page, with charts.")
 @click.option("--alerts", metavar="FILE", help="Also write the test's alerts, as JSON Lines.")
-@click.option("--save", metavar="FILE", help="Also write the alert set, for qarma serve --rules.")
+@click.option("--save", metavar="FILE", help="Save the alert rules, for `qarma serve --rules`.")
 def backtest(
     settings: Settings,
     files: tuple[str, ...],
@@ -31,27 +41,41 @@ def backtest(
     alerts: str | None,
     save: str | None,
 ) -> None:
-    """Learn alerts on some histories, and score them on others."""
+    """Test how well alerts would have worked on your past data.
+
+    It learns alert rules on a part of FILES, and counts the failures that they catch in the rest.
+    To find the right flags for your files, run `qarma inspect FILES` first.
+
+    \b
+    Example:
+      qarma generate maintenance --normal 5000 --output past.jsonl
+      qarma backtest past.jsonl --target 'class>=10' --report report.html
+    """
     from qarma.cli import loading, reports
-    from qarma.core.api.backtesting import Holdout, make_result, run_backtest
+    from qarma.cli.next_steps import Invocation, list_next_steps
+    from qarma.core.api.backtesting import Holdout, check_backtest, make_result, run_backtest
     from qarma.core.base.cache import scratch_cache
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     holdout = Holdout(bool(test), **asdict(settings.get(SplitOptions)))
     if save == "-":
         raise InputError("--save needs the name of a file")
+    check_backtest(options, holdout)
     # The report reads the histories of its examples from here.
     cache = click.get_current_context().with_resource(scratch_cache())
-    load = partial(loading.load_sources, settings, cache, *filter(None, [files, test]))
+    sources = loading.load_sources(settings, cache, *filter(None, [files, test]))
     with progress_bar("learning") as progress:
-        run = run_backtest(load, options, holdout, progress, labels)
+        run = run_backtest(sources, options, holdout, progress, labels)
+    del sources
     result = make_result(run, options)
     for notice in result.notices:
         notify(notice)
 
     if report:
+        with progress_bar("drawing the report"):
+            page = reports.as_html(run, options, [*files, *test])
         with destination(report) as out:
-            out.write(reports.as_html(run, options, [*files, *test]).encode())
+            out.write(page.encode())
     if alerts:
         with destination(alerts) as out:
             out.writelines(orjson.dumps(alert) + b"\n" for alert in result.alerts)
@@ -59,7 +83,8 @@ def backtest(
         if form == "json":
             out.write(orjson.dumps(result.to_json()) + b"\n")
         else:
-            out.write(reports.as_text(run).encode())
+            steps = list_next_steps(run, Invocation(settings, files, test, save))
+            out.write(reports.as_text(run, steps).encode())
     if save:
         if not result.alert_set:
             raise InputError(f"there is no alert rule to save, so {save} was not written")

@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 
 from qarma.cli.settings import Settings, with_settings
-from qarma.cli.terminal import notify
+from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.settings import FolderOptions
 
@@ -13,14 +13,21 @@ from qarma.stream.settings import FolderOptions
 @with_settings(FolderOptions)
 @click.option("--rebuild", is_flag=True, help="Mend what is wrong.")
 def check(settings: Settings, rebuild: bool) -> None:
-    """Verify a stopped worker's bitmaps against its histories."""
+    """Check a stopped worker's data folder for damage.
+
+    It compares the folder's indexes, the bitmaps, with the histories that they were made from.
+
+    \b
+    Example:
+      qarma check --data-dir qarma-data
+    """
     from qarma.state.check import check_store
     from qarma.state.database import Database
 
     folder = Path(settings.get(FolderOptions).data_dir)
     if not (folder / "store" / "CURRENT").is_file():
         raise InputError(f"{folder} is not a qarma data folder; name one with --data-dir")
-    with closing(Database(folder)) as database:
+    with closing(Database(folder)) as database, progress_bar("checking"):
         report = check_store(database, rebuild)
     for finding in report.findings:
         notify(finding)

@@ -26,8 +26,12 @@ def _find_user() -> str:
 
 
 def _signed(command: Callable[..., None]) -> Callable[..., None]:
-    note = click.option("--note", metavar="TEXT", help="Why; it is kept with the decision.")
-    by = click.option("--by", metavar="NAME", default=_find_user, help="[default: your login]")
+    note = click.option(
+        "--note", metavar="TEXT", help="Your reason, which is kept with the decision."
+    )
+    by = click.option(
+        "--by", metavar="NAME", default=_find_user, help="Who decides. [default: your login]"
+    )
     return with_settings(HttpOptions)(note(by(command)))
 
 
@@ -44,7 +48,15 @@ def _decide(settings: Settings, *path: str, **body: Any) -> Any:
 @click.argument("candidate", required=False)
 @_signed
 def approve(settings: Settings, **body: Any) -> None:
-    """Put the candidate in force. Give its id to be sure that it is the one you saw."""
+    """Put the new alert rules that wait for approval in force.
+
+    `qarma candidate` shows them. Give its id as CANDIDATE, to be sure that you approve what you
+    saw.
+
+    \b
+    Example:
+      qarma approve --note 'fewer false alarms'
+    """
     _decide(settings, "candidate", "approve", **body)
 
 
@@ -52,12 +64,22 @@ def approve(settings: Settings, **body: Any) -> None:
 @click.argument("set", type=click.IntRange(1, 2**31), required=False)
 @_signed
 def rollback(settings: Settings, **body: Any) -> None:
-    """Go back to an earlier alert set: number SET, or else the one before."""
+    """Go back to an earlier alert set.
+
+    SET is its number in `qarma sets`. Without one, it goes back to the set before this one.
+
+    \b
+    Example:
+      qarma rollback --note 'too many false alarms'
+    """
     _decide(settings, "alert-sets", "rollback", **body)
     notify("the next new alert set waits for `qarma approve`")
 
 
-def _make_rule_command(action: str, help: str) -> click.Command:
+def _make_rule_command(action: str, summary: str) -> click.Command:
+    example = f"qarma {action} 9f2c41d07ab35e68 --note 'agreed with the night shift'"
+    help = f"{summary}\n\n`qarma sets` shows each rule's id.\n\n\b\nExample:\n  {example}"
+
     @click.command(action, help=help)
     @click.argument("rule_id")
     @_signed
@@ -68,7 +90,7 @@ def _make_rule_command(action: str, help: str) -> click.Command:
 
 
 pin = _make_rule_command("pin", "Keep a rule alerting, whichever alert set is in force.")
-unpin = _make_rule_command("unpin", "Undo a pin, or remove a typed rule.")
+unpin = _make_rule_command("unpin", "Undo a pin, or remove a rule that you added.")
 disable = _make_rule_command("disable", "Keep a rule from alerting, at any thresholds.")
 enable = _make_rule_command("enable", "Let a disabled rule alert again.")
 
@@ -76,11 +98,22 @@ enable = _make_rule_command("enable", "Let a disabled rule alert again.")
 @click.command("add-rule")
 @click.argument("text")
 @_signed
-@click.option("--target", metavar="TARGET", help="Needed if the service has several.")
+@click.option(
+    "--target",
+    metavar="TARGET",
+    help="The target that the rule predicts, if the service has several.",
+)
 @click.option("--yes", is_flag=True, help="Add it without asking.")
 @format_option
 def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
-    """Show the record of a rule such as 'vibration >= 7 and heat >= 80', and offer to add it."""
+    """Try a rule of your own, and add it to the alert rules.
+
+    It first shows how the rule would have done on the stored histories, and then asks.
+
+    \b
+    Example:
+      qarma add-rule 'x18 >= 80 and x19 >= 80'
+    """
     client = Client(settings.get(HttpOptions))
     trial = client.post("/rules", accept=yes, **body)
     print_answer(trial, form, overviews.show_trial)
@@ -95,10 +128,19 @@ def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
 @click.argument("alert_id")
 @_signed
 @click.option(
-    "--outcome", type=click.Choice(["real-fault", "false-alarm"]), help="What was found, if known."
+    "--outcome",
+    type=click.Choice(["real-fault", "false-alarm"]),
+    help="What the technician found, if it is known.",
 )
 def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: Any) -> None:
-    """Say that an alert was seen, and what was found. `qarma status` shows the ids."""
+    """Record that an alert was seen, and what was found.
+
+    `qarma status` shows each open alert's id.
+
+    \b
+    Example:
+      qarma acknowledge c01d5e7a90b2f644 --outcome real-fault
+    """
     found = outcome and outcome.replace("-", "_")
     _decide(settings, "alerts", alert_id, "acknowledge", outcome=found, **body)
 
@@ -106,9 +148,16 @@ def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: 
 @click.command()
 @click.argument("entity")
 @_signed
-@click.option("--for", "length", required=True, metavar="DURATION", help="Such as 8h or 3d.")
+@click.option(
+    "--for", "length", required=True, metavar="DURATION", help="How long, such as 8h or 3d."
+)
 def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
-    """Open no alert for an entity for a while, as during a repair."""
+    """Open no alert for a machine for a while, as in a repair.
+
+    \b
+    Example:
+      qarma snooze pump-7 --for 8h --note 'new bearing'
+    """
     name = _decide(settings, "entities", entity, "snooze", **body, **{"for": length})["entity"]
     try:
         Client(settings.get(HttpOptions)).get(f"/entities/{quote(name, safe='')}", limit=1)
@@ -122,5 +171,10 @@ def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
 @click.argument("entity")
 @_signed
 def unsnooze(settings: Settings, entity: str, **body: Any) -> None:
-    """End an entity's snooze early."""
+    """End a machine's snooze early.
+
+    \b
+    Example:
+      qarma unsnooze pump-7
+    """
     _decide(settings, "entities", entity, "unsnooze", **body)

@@ -5,7 +5,11 @@ import click
 
 @click.command()
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the generated data."
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Another seed gives other data. [default: 0]",
 )
 @click.option(
     "--stay/--exit",
@@ -15,9 +19,20 @@ import click
 @click.option(
     "--broker", metavar="HOST:PORT", help="Use this Kafka, with topics of the demo's own."
 )
-@click.option("--http", metavar="HOST:PORT", help="[default: port 6066 on loopback, or a free one]")
+@click.option(
+    "--http",
+    metavar="HOST:PORT",
+    help="The address of the page. [default: 127.0.0.1:6066, or a free port]",
+)
 def demo(seed: int, stay: bool | None, broker: str | None, http: str | None) -> None:
-    """Run the whole flow on generated data, on the embedded broker."""
+    """See qarma learn rules and raise alerts, on made-up data.
+
+    It starts a Kafka broker and the service, sends readings, and leaves nothing behind.
+
+    \b
+    Example:
+      qarma demo
+    """
     from qarma.cli.demonstration import demonstrate
 
     demonstrate(seed, sys.stdout.isatty() if stay is None else stay, broker, http)

@@ -14,15 +14,25 @@ from qarma.core.options import Options
 
 def _add_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     for decorate in (
-        click.option("--format", "form", type=click.Choice(["table", "jsonl"]), default="table"),
+        click.option(
+            "--format",
+            "form",
+            type=click.Choice(["table", "jsonl"]),
+            default="table",
+            help="Print a table, or JSON lines. [default: table]",
+        ),
         click.option(
             "--rules",
             "saved",
             metavar="FILE",
-            help="Use what `mine --save` wrote; else mine FILES.",
+            help="Use the rules that `qarma mine --save` wrote, instead of mining FILES.",
         ),
         click.option(
-            "--for", "name", metavar="ENTITY", required=True, help="Whose histories to fire on."
+            "--for",
+            "name",
+            metavar="ENTITY",
+            required=True,
+            help="The customer, or other entity, to answer for.",
         ),
         with_settings(Options, FileOptions, LabelOptions),
         click.argument("files", nargs=-1, required=True),
@@ -34,25 +44,52 @@ def _add_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 @click.command()
 @_add_shared_options
 @click.option(
-    "--of", "items", metavar="ITEM", multiple=True, required=True, help="May be repeated."
+    "--of",
+    "items",
+    metavar="ITEM",
+    multiple=True,
+    required=True,
+    help="The item to estimate. May be repeated.",
 )
 def estimate(settings: Settings, items: tuple[str, ...], **shared: Any) -> None:
-    """Estimate what an entity would pay for an item, or rate it at least."""
+    """Estimate the least that a customer would pay for an item.
+
+    It works for ratings too. FILES hold the purchases, with those of the customer.
+
+    \b
+    Example:
+      qarma generate market --users 300 --items 100 --output market.csv
+      qarma estimate market.csv --for user-1 --of item-2
+    """
     _print_estimates(settings, items, 0, **shared)
 
 
 @click.command()
 @_add_shared_options
-@click.option("--top", type=click.IntRange(0), default=10, metavar="N", help="[default: 10]")
+@click.option(
+    "--top",
+    type=click.IntRange(0),
+    default=10,
+    metavar="N",
+    help="How many items to list. [default: 10]",
+)
 @click.option(
     "--candidate",
     "items",
     metavar="ITEM",
     multiple=True,
-    help="Re-rank these instead. May be repeated.",
+    help="Rank only these items, such as another recommender's. May be repeated.",
 )
 def recommend(settings: Settings, top: int, items: tuple[str, ...], **shared: Any) -> None:
-    """Recommend items that an entity lacks, or re-rank another recommender's."""
+    """Recommend items that a customer does not have yet.
+
+    FILES hold the purchases or ratings, with those of the customer.
+
+    \b
+    Example:
+      qarma generate market --users 300 --items 100 --output market.csv
+      qarma recommend market.csv --for user-1 --top 5
+    """
     _print_estimates(settings, items, top, **shared)
 
 

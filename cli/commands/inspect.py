@@ -1,28 +1,62 @@
+import os
+import shlex
+from pathlib import Path
+
 import click
 
 from qarma.cli.settings import Settings, with_settings
+from qarma.cli.split_options import SplitOptions
+from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import InputError
 from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
 from qarma.stream.settings import RegistryOptions
 
+_SETTINGS_FILE = Path("qarma.toml")
+_MOST_FILES_REPEATED = 4
+
 
 @click.command()
 @click.argument("files", nargs=-1)
-@with_settings(FileOptions, Options, RegistryOptions)
-def inspect(settings: Settings, files: tuple[str, ...]) -> None:
-    """Show how files will be read, and suggest a command to start from.
+@with_settings(FileOptions, Options, SplitOptions, RegistryOptions)
+@click.option("--write", is_flag=True, help="Save the proposal as qarma.toml, unless there is one.")
+def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
+    """Look at your data, and propose the settings for it.
 
-    With --broker and no files, it samples the newest events of the topic, and commits nothing.
+    It finds the entity, the time and the failures, drops ids and leaks, and gives its reasons.
+    What you set yourself stays. With --broker and no files, it samples the newest events of the
+    topic, and commits nothing.
+
+    \b
+    Example:
+      qarma inspect readings.csv failures.csv --write
     """
-    from qarma.cli.inspection import inspect_sample, spell_given
-    from qarma.cli.samples import FileSample, TopicSample
+    from qarma.cli.inspection import printing, settings_file
+    from qarma.cli.inspection.choices import Choice
+    from qarma.cli.inspection.proposal import propose
+    from qarma.cli.inspection.samples import FileSample, TopicSample
 
-    options = settings.get(Options).data
-    if files:
-        sample = FileSample(files, settings.get(FileOptions))
-        inspect_sample(sample, options, None, [*files, *spell_given(settings, FileOptions)])
-    elif (kafka := settings.get(RegistryOptions)).broker:
-        inspect_sample(TopicSample(kafka), options, "serve", spell_given(settings, RegistryOptions))
-    else:
+    if write and os.path.lexists(_SETTINGS_FILE):
+        raise settings_file.refuse_existing(_SETTINGS_FILE)
+    options, kafka = settings.get(Options).data, settings.get(RegistryOptions)
+    if not (files or kafka.broker):
         raise InputError("name the FILES to inspect, or the --broker whose events topic to sample")
+    test = printing.list_given(settings, SplitOptions) if files else {}
+    with progress_bar("inspecting") as progress:
+        sample = FileSample(files, settings.get(FileOptions)) if files else TopicSample(kafka)
+        proposal = propose(sample, options, notify, progress, chooses_test=bool(files and not test))
+    given = printing.list_given(settings, FileOptions if files else RegistryOptions, Options)
+    given |= test if proposal.options.target else {}
+    own = [Choice(given, "You gave this, by a flag, a variable or a settings file.")]
+    choices = own * bool(given) + proposal.choices
+    command = "serve" if not files else "backtest" if proposal.options.target else "mine"
+    click.echo("\n".join(printing.describe_sources(proposal)))
+    click.echo(f"Start from:\n  {printing.write_command([command, *files], choices)}")
+    if choices:
+        click.echo("\nWhy:\n" + "\n".join(printing.list_reasons(choices)))
+    if write:
+        settings_file.write_settings(_SETTINGS_FILE, choices)
+        named = shlex.join(files) if len(files) <= _MOST_FILES_REPEATED else "FILES"
+        click.echo(
+            f"\nWrote {_SETTINGS_FILE}. Next, with no flags: qarma {command} {named}".rstrip()
+        )

@@ -18,13 +18,17 @@ _ON_A_TERMINAL = 30
     "--format",
     "form",
     type=click.Choice(["table", "jsonl", "csv"]),
-    help="[default: what --output ends in, or table]",
+    help="How to write the rules. [default: what --output ends in, or table]",
 )
-@click.option("--output", metavar="FILE", help="Write the rules here.")
+@click.option("--output", metavar="FILE", help="Write the rules to this file.")
 @click.option(
-    "--limit", type=click.IntRange(0), metavar="N", help="Only the N most confident rules."
+    "--limit", type=click.IntRange(0), metavar="N", help="List only the N most confident rules."
 )
-@click.option("--save", metavar="FILE", help="Also save the rule set, for `--rules` and Python.")
+@click.option(
+    "--save",
+    metavar="FILE",
+    help="Also save the rules, for `qarma estimate`, `qarma recommend` and Python.",
+)
 @click.option(
     "--coverage", is_flag=True, help="Report the share of histories that the rules cover."
 )
@@ -37,7 +41,16 @@ def mine(
     save: str | None,
     coverage: bool,
 ) -> None:
-    """Mine the rules of files; - is standard input."""
+    """List all the rules that hold in files.
+
+    With --target, it lists only the rules that predict the target. To get the few rules that are
+    worth an alert, use `qarma backtest`. A file named - is standard input.
+
+    \b
+    Example:
+      qarma generate maintenance --normal 5000 --output past.jsonl
+      qarma mine past.jsonl --target 'class>=10' --limit 10
+    """
     import numpy as np
 
     from qarma.cli import loading

@@ -13,21 +13,37 @@ _IN_A_TABLE = 30
 
 @click.command()
 @with_settings(HttpOptions)
-@click.option("--search", "q", metavar="WORDS", help="Only rules whose text has these words.")
-@click.option("--target", metavar="TARGET", help="Only the rules for this target or item.")
-@click.option("--alerting", flag_value="true", default=None, help="Only the rules in an alert set.")
+@click.option("--search", "q", metavar="WORDS", help="Show only rules whose text has these words.")
+@click.option("--target", metavar="TARGET", help="Show only the rules for this target or item.")
 @click.option(
-    "--sort", metavar="MEASURE", help="support, confidence, lift, conviction or leverage."
+    "--alerting", flag_value="true", default=None, help="Show only the rules that raise alerts."
 )
 @click.option(
-    "--limit", type=click.IntRange(0), metavar="N", help="[default: 30 in a table; else all]"
+    "--sort", metavar="MEASURE", help="Sort by support, confidence, lift, conviction or leverage."
 )
-@click.option("--format", "form", type=click.Choice(["table", "jsonl", "csv"]), default="table")
-@click.option("--output", metavar="FILE", help="Write the rules here.")
+@click.option(
+    "--limit",
+    type=click.IntRange(0),
+    metavar="N",
+    help="The most rules to show. [default: 30 in a table; else all]",
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "jsonl", "csv"]),
+    default="table",
+    help="How to write the rules. [default: table]",
+)
+@click.option("--output", metavar="FILE", help="Write the rules to this file.")
 def rules(
     settings: Settings, limit: int | None, form: str, output: str | None, **query: Any
 ) -> None:
-    """Show the service's current rules."""
+    """Show the rules that the service has learned.
+
+    \b
+    Example:
+      qarma rules --alerting
+    """
     client = Client(settings.get(HttpOptions))
     with destination(output) as out:
         if form == "table":
@@ -54,10 +70,18 @@ def rules(
 @with_settings(HttpOptions)
 @click.option("--wait", is_flag=True, help="Return only when the new rules are in force.")
 def remine(settings: Settings, wait: bool) -> None:
-    """Ask the service to mine all events sent so far."""
+    """Have the service learn from all events sent so far.
+
+    It also does so by itself, as often as `qarma serve --remine-every` says.
+
+    \b
+    Example:
+      qarma remine --wait
+    """
     client = Client(settings.get(HttpOptions))
     if wait:
-        client.wait_for_start()
+        with progress_bar("waiting for the service"):
+            client.wait_for_start()
     request = client.remine()
     if not wait:
         notify("a remine is requested")

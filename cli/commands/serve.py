@@ -7,11 +7,13 @@ from pathlib import Path
 import click
 
 from qarma.cli.settings import Settings, with_settings
-from qarma.cli.terminal import notify
+from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.files.options import LabelOptions
 from qarma.core.options import Options
 from qarma.stream.settings import DEFAULT_BROKER, ServiceOptions, address
+
+_COMPILING = "compiling, which happens only once; the first remine will take longer too"
 
 
 @click.command()
@@ -21,14 +23,23 @@ from qarma.stream.settings import DEFAULT_BROKER, ServiceOptions, address
     type=click.IntRange(0, 65535),
     default=address(DEFAULT_BROKER).port,
     metavar="PORT",
-    help="Of the embedded broker; if it is taken or 0, a free one. [default: 9092]",
+    help="The embedded broker's port. If it is taken or 0, a free one is used. [default: 9092]",
 )
 def serve(settings: Settings, embedded_port: int) -> None:
-    """Run the service: events in, rules and alerts out."""
+    """Run the service, which learns from events and sends alerts.
+
+    It reads events from Kafka, learns rules as they come, and writes alerts back to Kafka. It
+    shows both on a web page, and runs until Ctrl-C. Give it the settings of your backtest.
+
+    \b
+    Example:
+      qarma serve --target 'class>=10'
+    """
     service, options = settings.get(ServiceOptions), settings.get(Options)
     service.client_arguments()  # refuses bad credentials before anything starts
     service.registry_login()
 
+    from qarma.core.base.kernels import compiler
     from qarma.state.database import Database
     from qarma.stream import service as worker
     from qarma.stream.governance.deployment import load_deployment
@@ -42,6 +53,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
 
         labels = loading.load_labels(settings)
     log, folder, status = set_up_logging(service.log_format), Path(service.data_dir), 0
+    compiler.on_first_start = lambda: log.info(_COMPILING)
     try:
         with ExitStack() as parts:
             database = parts.enter_context(closing(Database(folder)))
@@ -64,14 +76,27 @@ def serve(settings: Settings, embedded_port: int) -> None:
 
 @click.command("compile")
 def compile_kernels() -> None:
-    """Compile and cache the kernels now, instead of at their first use."""
+    """Compile qarma's inner loops now, not at their first use.
+
+    Each installation compiles them once. Run this in an image, so that its first start is quick.
+
+    \b
+    Example:
+      qarma compile
+    """
     from qarma.stream.shards.compiling import (
         compile_agent_kernels,
         compile_basket_kernels,
         compile_remine_kernels,
     )
 
-    compile_remine_kernels()
-    compile_agent_kernels()
-    compile_basket_kernels()
+    stages = {
+        "mining and alerts": compile_remine_kernels,
+        "the service": compile_agent_kernels,
+        "baskets": compile_basket_kernels,
+    }
+    with progress_bar("compiling") as meter:
+        for number, (purpose, compile_stage) in enumerate(stages.items(), 1):
+            meter.what = f"step {number} of {len(stages)}, for {purpose}"
+            compile_stage()
     notify("the kernels are ready")

@@ -17,13 +17,17 @@ from qarma.stream.settings import TopicOptions
     "form",
     type=click.Choice(["table", "json", "shell"]),
     default="table",
-    help="shell gives the commands for Kafka's own tools. [default: table]",
+    help="With shell, it prints commands for Kafka's own tools. [default: table]",
 )
 def topics(settings: Settings, form: str) -> None:
-    """Print the topics, settings and rights that a service needs.
+    """Print the Kafka topics and rights that the service needs.
 
-    For a service that may not create its own topics. Give it the flags that `serve` gets. It does
-    not connect to Kafka.
+    Use it where the service may not create its own topics. Give it the Kafka flags that
+    `qarma serve` gets. It does not connect to Kafka.
+
+    \b
+    Example:
+      qarma topics --topic-prefix plant-1 --format shell
     """
     options = settings.get(TopicOptions)
     needs = {

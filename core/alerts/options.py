@@ -19,18 +19,34 @@ class AlertOptions(OptionSet):
     """Which rules to alert on, and when an alert opens and resolves."""
 
     precision: Fraction | None = option(
-        None, decimal(1, zero=False), "SHARE", "Precision to ask of the alert set."
+        None,
+        decimal(1, zero=False),
+        "SHARE",
+        "Aim for this share of the alarms to be right, such as 0.9.",
     )
     false_alarm_rate: Fraction | None = option(
-        None, decimal(1), "SHARE", "Most false alarms per healthy history to allow the alert set."
+        None,
+        decimal(1),
+        "SHARE",
+        "Aim for false alarms on at most this share of the healthy histories.",
     )
     alert_rules: int | None = option(
-        None, whole(1), "N", "Most rules in an alert set. [default: 30; 15 with --derive auto]"
+        None,
+        whole(1),
+        "N",
+        "The most alert rules for a target. [default: 30; 15 with --derive auto]",
     )
-    open_after: int = option(1, whole(1), "N", "Firing histories in a row that open an alert.")
-    clear_after: int = option(1, whole(1), "N", "Clear histories in a row that resolve an alert.")
+    open_after: int = option(
+        1, whole(1), "N", "Open an alert when a rule has held for this many histories in a row."
+    )
+    clear_after: int = option(
+        1, whole(1), "N", "Resolve an alert after this many clear histories in a row."
+    )
     generalize: bool = option(
-        False, switch, "", "When firing, widen each bound up to the next value seen in mining."
+        False,
+        switch,
+        "",
+        "Let a rule fire a little beyond each threshold, up to the next value seen in mining.",
     )
 
     @property

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal, Unpack
 
@@ -82,9 +81,10 @@ def backtest(
     holdout = Holdout(test is not None, split, split_at, test_share, folds)
 
     given_data = [data] if test is None else [data, test]
+    check_backtest(parsed, holdout)
     with scratch_cache() as cache:
-        load = partial(load_data, given_data, parsed, columns, notices.append, for_files, cache)
-        return make_result(run_backtest(load, parsed, holdout, progress), parsed, notices)
+        sources = load_data(given_data, parsed, columns, notices.append, for_files, cache)
+        return make_result(run_backtest(sources, parsed, holdout, progress), parsed, notices)
 
 
 @dataclass(frozen=True)
@@ -125,22 +125,26 @@ class Holdout:
             raise InputError(f"--split-at {error}") from None
 
 
+def check_backtest(options: Options, holdout: Holdout) -> None:
+    """Refuse bad options before any data is read."""
+    if not options.target:
+        raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
+    holdout.read_cut(options.date_order)
+
+
 def run_backtest(
-    load: Callable[[], Sequence[Histories | Pile]],
+    sources: Sequence[Histories | Pile],
     options: Options,
     holdout: Holdout,
     progress: Progress | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
-    """`load` gives the histories, and then any test data. It runs once the options are checked."""
-    if not options.target:
-        raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
-    cut = holdout.read_cut(options.date_order)
-    histories, *tests = load()
+    """`sources` holds the histories, and then any test data."""
+    histories, *tests = sources
     if holdout.folds is not None:
         require_learnable(histories, options)
         return backtesting.backtest_folds(histories, options, holdout.folds, progress, labels)
-    share = holdout.test_share or _TEST_SHARE
+    share, cut = holdout.test_share or _TEST_SHARE, holdout.read_cut(options.date_order)
     train, test = (
         (histories, tests[0]) if tests else backtesting.split(histories, holdout.split, share, cut)
     )

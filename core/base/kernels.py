@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -37,6 +38,31 @@ def _make_private_folder() -> str:
     folder.mkdir(mode=0o700, exist_ok=True)
     # The cache holds code, so a folder that another user made is not to be trusted.
     return str(folder) if folder.lstat().st_uid == os.getuid() else tempfile.mkdtemp()
+
+
+class _Compiler(event.Listener):  # type: ignore[misc]
+    """Follows numba, so that a command can say why it is slow. Loading a cache does not count."""
+
+    def __init__(self) -> None:
+        self.on_first_start: Callable[[], None] | None = None
+        self._depth = 0  # numba's lock lets one thread compile at a time
+
+    @property
+    def is_busy(self) -> bool:
+        return self._depth > 0
+
+    def on_start(self, _event: Any) -> None:
+        self._depth += 1
+        announce, self.on_first_start = self.on_first_start, None
+        if announce:
+            announce()
+
+    def on_end(self, _event: Any) -> None:
+        self._depth -= 1
+
+
+compiler = _Compiler()
+event.register("numba:compile", compiler)
 
 
 def _popcount(_context: Any, _word: Any) -> Any:

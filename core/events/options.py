@@ -35,15 +35,33 @@ class EventOptions(OptionSet):
     """How events are wrapped, and what each field of an event is for."""
 
     entity: tuple[str, ...] = option(
-        (), text, "FIELD", "Field that names the entity. [default: entity]", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field that names the machine, or other entity. [default: entity]",
+        repeat=True,
     )
     time: tuple[str, ...] = option(
-        (), text, "FIELD", "Field that holds the time. [default: time]", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field that holds the time or the cycle. [default: time]",
+        repeat=True,
     )
     item: tuple[str, ...] = option(
-        (), text, "FIELD", "Field that names a transaction's item. [default: item]", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field that names what was bought or rated, in such data. [default: item]",
+        repeat=True,
     )
-    ignore: tuple[str, ...] = option((), text, "FIELD", "Field to drop.", repeat=True)
+    ignore: tuple[str, ...] = option(
+        (),
+        text,
+        "FIELD",
+        "Drop this field, such as an id, or one that is filled in only after a failure.",
+        repeat=True,
+    )
     date_order: str | None = option(
         None,
         choice("dmy", "mdy", "serial"),
@@ -51,36 +69,51 @@ class EventOptions(OptionSet):
         "Whether 01/02/2026 is 1 February or January 2; serial is a spreadsheet's count of days.",
     )
     time_of_day: tuple[str, ...] = option(
-        (), text, "FIELD", "Field with the time of day, if --time has only the date.", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field with the time of day, if --time has only the date.",
+        repeat=True,
     )
 
     envelope: str | None = option(
-        None, choice(*ENVELOPES), "|".join(ENVELOPES), "What the events are wrapped in."
+        None, choice(*ENVELOPES), "|".join(ENVELOPES), "The format that the events are wrapped in."
     )
     name_by_measurement: bool = option(
-        False, switch, "", "Name Telegraf's and InfluxDB's fields as MEASUREMENT.FIELD."
+        False, switch, "", "Name the fields from Telegraf or InfluxDB as MEASUREMENT.FIELD."
     )
     events_in: str | None = option(
-        None, text, "FIELD", "Array whose elements are the events; they share the other fields."
+        None,
+        text,
+        "FIELD",
+        "The array that holds the events of a message. They share its other fields.",
     )
     tag: tuple[str, ...] = option(
-        (), text, "FIELD", "Field that names the sensor, in rows of one value each.", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field that names the sensor, where each row holds one value.",
+        repeat=True,
     )
     value: tuple[str, ...] = option(
-        (), text, "FIELD", "Field with the value of the --tag. [default: value]", repeat=True
+        (), text, "FIELD", "The field with that sensor's value. [default: value]", repeat=True
     )
     quality: tuple[str, ...] = option(
-        (), text, "FIELD", "Field by which readings that are not good are left out.", repeat=True
+        (),
+        text,
+        "FIELD",
+        "The field that says whether a reading is good. Other readings are left out.",
+        repeat=True,
     )
     good: tuple[str, ...] = option(
         (),
         text,
         "VALUE",
-        "A --quality that is good. [default: Good, OK, true, and 192 to 255]",
+        "A value of --quality that means good. [default: Good, OK, true, and 192 to 255]",
         repeat=True,
     )
     baskets: bool = option(
-        False, switch, "", "Each line, list or one-hot row is a basket of items; false is absent."
+        False, switch, "", "Read each line, list or row of true and false as a basket of items."
     )
 
     def __post_init__(self) -> None:

@@ -15,6 +15,14 @@ Row = tuple[int, list[str]]  # the line that it ends on, and its cells
 _DATA_LIKE = re.compile(r"[-+]?[.,]?\d[\d.,:/\-+ TZ]*([eE][-+]?\d+)?")
 
 
+class NoHeader(InputError):
+    """A file that starts with data, for whose columns `qarma inspect` then proposes names."""
+
+    def __init__(self, message: str, width: int) -> None:
+        super().__init__(message)
+        self.width = width
+
+
 def filled(cells: list[str]) -> int:
     """The width of a row, without the empty cells at its end."""
     return max((number for number, cell in enumerate(cells, 1) if cell.strip()), default=0)
@@ -49,10 +57,11 @@ def find_header(
         return _check_names(list(options.columns), name), first + bool(is_header)
     seems_data = any(map(_is_data, header)) and not any(_is_word(header[n]) for n in numeric)
     if seems_data and not options.header_line and "entity" not in map(fold, header):
-        raise InputError(
+        raise NoHeader(
             f"{name} seems to lack a header, since line {line} holds data; name its "
             f"{filled(cells)} "
-            f"columns with --columns a,b,c, or pass --header-line {line} if that is the header"
+            f"columns with --columns a,b,c, or pass --header-line {line} if that is the header",
+            width=filled(cells),
         )
     if skipped := [row for _, row in rows[:first] if filled(row) and not options.header_line]:
         notify(f"{name}: the header is on line {line}; passed over {brief(skipped[0][0])} above it")

@@ -38,31 +38,34 @@ def _parse_encoding(given: Any) -> str:
 @dataclass(frozen=True, kw_only=True)
 class FileOptions(OptionSet):
     columns: tuple[str, ...] | None = option(
-        None, _parse_names, "A,B,C", "Names for the columns of a file without a header."
+        None, _parse_names, "A,B,C", "The names of the columns, for a file without a header."
     )
-    header_line: int | None = option(None, whole(1), "N", "Line of the header. [default: detected]")
+    header_line: int | None = option(
+        None, whole(1), "N", "The number of the line that holds the header."
+    )
     delimiter: str | None = option(
-        None, _parse_delimiter, "TEXT", "Between columns. [default: detected]"
+        None, _parse_delimiter, "TEXT", "The character between columns, or tab, or space."
     )
     quoting: str | None = option(
         None,
         choice("double", "single", "backslash", "none"),
         "double|single|backslash|none",
-        "How cells that hold the delimiter are marked. [default: detected]",
+        "How cells that hold the delimiter are marked.",
     )
-    decimal: str | None = option(
-        None, choice("point", "comma"), "point|comma", "The decimal mark. [default: detected]"
-    )
+    decimal: str | None = option(None, choice("point", "comma"), "point|comma", "The decimal mark.")
     encoding: str | None = option(
-        None, _parse_encoding, "NAME", "Of text files. [default: detected]"
+        None, _parse_encoding, "NAME", "The encoding of a text file, such as cp1250."
     )
     sheet: str | None = option(
-        None, text, "NAME", "Of an xlsx file. [default: the first with data]"
+        None, text, "NAME", "The sheet of an xlsx file. [default: the first with data]"
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class LabelOptions(OptionSet):
     labels: str | None = option(
-        None, text, "FILE", "File with two columns: an item, and the name to show for it."
+        None,
+        text,
+        "FILE",
+        "Show items by other names, from a file with two columns: the item and its name.",
     )

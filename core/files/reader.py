@@ -27,6 +27,7 @@ from qarma.core.files.delimited import (
     standardize,
     with_single_separator,
 )
+from qarma.core.files.file_entities import add_file_entity
 from qarma.core.files.header import Row
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
@@ -103,11 +104,11 @@ def type_grid(
     facts: Sequence[str],
 ) -> Table:
     if isinstance(found, Table):
-        return found
+        return add_file_entity(found, options)
     roles = Roles(options)
     decimal = files.decimal or found.decimal
     table = Typist(found, name, roles, decimal, options.date_order, notify).table()
-    return clean_export(table, roles, facts, notify)
+    return add_file_entity(clean_export(table, roles, facts, notify), options)
 
 
 def parse_text(

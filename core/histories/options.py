@@ -43,57 +43,77 @@ class HistoryOptions(OptionSet):
         None,
         _parse_history,
         "entity|event|DURATION",
-        "What one history is. [default: entity for transactions, event for readings]",
+        "What one history holds: all of an entity's events, one event, or a window such as 1h. "
+        "[default: event for readings; entity for purchases and ratings]",
     )
 
     target: tuple[Target, ...] = option(
         (),
         parse_target,
         "TARGET",
-        "What to predict: ITEM, 'ITEM>=v', 'ITEM<=v' or 'FIELD=text'.",
+        "What to predict, such as 'failure>=1', 'pressure<=2', 'status=broken' or just a field's "
+        "name.",
         repeat=True,
     )
     horizon: Duration | None = option(
-        None, duration, "DURATION", "Predict the target this long ahead: 2d, or 30 for cycles."
+        None,
+        duration,
+        "DURATION",
+        "Predict the target up to this long ahead, such as 2d, or 30 if time counts cycles. "
+        "Without it, rules only detect the target as it happens.",
     )
     unlabelled: str = option(
         "auto",
         choice("auto", "healthy", "unknown"),
         "auto|healthy|unknown",
-        "What a history without the target's field is, when there is no horizon.",
+        "How to count a history that lacks the target's field, when there is no --horizon.",
     )
     attr: str | None = option(
-        None, text, "NAME", "Attribute of consequents. [default: value, or the only one]"
+        None,
+        text,
+        "NAME",
+        "The number that rules predict of an item that has several, such as its price. [default: "
+        "value, or the only one]",
     )
     consequent: str = option(
-        "min", choice("min", "exact"), "min|exact", "Consequents are attr >= v, or attr = v."
+        "min",
+        choice("min", "exact"),
+        "min|exact",
+        "Whether a rule predicts at least a value, or exactly that value.",
     )
     fails_at_end: bool = option(
-        False, switch, "", "The files run to failure: each entity fails at its last time."
+        False, switch, "", "Take each entity to fail at its last time, as in run-to-failure files."
     )
 
     derive: tuple[Definition | str, ...] = option(
         (),
         parse_derive,
         "auto|EXPRESSION",
-        "Add an item such as 'power = torque * speed' or 'change(errors, 7d)'; auto finds some.",
+        "With auto, find the trends and combinations of sensors that help. Or add your own, such "
+        "as 'power = torque * speed' or 'change(errors, 7d)'.",
         repeat=True,
     )
     hold: tuple[Hold, ...] = option(
         (),
         parse_hold,
         "FIELD",
-        "Carry a field's last value forward; 'FIELD for 1h' limits its age, and '*' is all.",
+        "Carry a field's last value forward. 'FIELD for 1h' limits its age, and '*' means all "
+        "fields.",
         repeat=True,
     )
     fixed: tuple[str, ...] = option(
-        (), text, "FIELD", "Apply a fact without a time to all its entity's histories.", repeat=True
+        (),
+        text,
+        "FIELD",
+        "Apply a field that comes without a time, such as the model, to all of its entity's "
+        "histories.",
+        repeat=True,
     )
     reset_on: tuple[Target, ...] = option(
         (),
         parse_target,
         "EVENT",
-        "A repair, written as a target is, that starts an entity's windows afresh.",
+        "Start an entity's trends afresh after this event, such as a repair. Write it as a target.",
         repeat=True,
     )
 

@@ -24,40 +24,65 @@ class MiningOptions(OptionSet):
         None,
         decimal(1, zero=False),
         "SHARE",
-        "Least share of histories for which a rule holds. [default: 0.1; follows a target]",
+        "The least share of all histories that a rule must be right about. [default: 0.1; with a "
+        "target, it suits the number of failures]",
     )
     confidence: Fraction | None = option(
-        None, decimal(1), "SHARE", "Least confidence. [default: 0.8; follows a target]"
+        None,
+        decimal(1),
+        "SHARE",
+        "The least share of a rule's firings that must be right. [default: 0.8; with a target, it "
+        "suits the share of failures]",
     )
-    lift: Fraction | None = option(None, decimal(), "X", "Least lift.")
-    conviction: Fraction | None = option(None, decimal(), "X", "Least conviction.")
-    leverage: Fraction | None = option(None, decimal(1), "X", "Least leverage.")
+    lift: Fraction | None = option(
+        None, decimal(), "X", "A rule must be right at least X times as often as chance."
+    )
+    conviction: Fraction | None = option(
+        None, decimal(), "X", "Chance must be wrong at least X times as often as a rule."
+    )
+    leverage: Fraction | None = option(
+        None, decimal(1), "X", "A rule's support must exceed that of chance by at least X."
+    )
     max_items: int | None = option(
         None,
         whole(2),
         "N",
-        "Most items in a rule, with its consequent. [default: 3; follows a target]",
+        "The most items in a rule, counting the one that it predicts. [default: 3; with a target, "
+        "it suits the data]",
     )
     max_conditions: int | None = option(
-        None, whole(0), "N", "Most bounds in an antecedent. [default: no cap; follows a target]"
+        None,
+        whole(0),
+        "N",
+        "The most thresholds on the left side of a rule. [default: no limit; with a target, it "
+        "suits the data]",
     )
     bounds: str = option(
-        "both", choice("both", "lower"), "both|lower", "Which bounds an antecedent may have."
+        "both",
+        choice("both", "lower"),
+        "both|lower",
+        "Whether the left side may have both >= and <=, or only >=.",
     )
     keep: str = option(
-        "all", choice("all", "widest"), "all|widest", "Every non-dominated rule, or the widest."
+        "all",
+        choice("all", "widest"),
+        "all|widest",
+        "Keep every rule that no other rule outdoes, or only the widest: those whose thresholds "
+        "cannot be loosened.",
     )
     levels: int | str = option(
         "auto",
         whole(1, "all", "auto"),
         "N|all|auto",
-        "Thin longer columns to N levels; auto thins only those too long to search.",
+        "Try at most N thresholds for each item. With auto, only items with too many values to "
+        "search are limited.",
     )
     sample: int | None = option(
         None,
         whole(10),
         "N",
-        "With a target, hold at most N histories in memory; counts stay exact. [default: 250,000]",
+        "With a target, hold at most N histories in memory. The counts stay exact. [default: "
+        "250000]",
     )
 
 
@@ -65,8 +90,14 @@ class MiningOptions(OptionSet):
 class BudgetOptions(OptionSet):
     """Where a search runs, and when it gives up. None of these changes a rule."""
 
-    workers: int | None = option(None, whole(1), "N", "Mining workers. [default: one per core]")
-    scheduler: str | None = option(None, text, "ADDRESS", "Mine on this Dask scheduler's workers.")
-    max_rules: int = option(20_000_000, whole(1), "N", "Stop a search that finds more rules.")
-    max_memory: int = option("4GB", size, "SIZE", "Stop a search that needs more memory.")
-    max_time: Duration = option("30m", duration, "DURATION", "Stop a search that takes longer.")
+    workers: int | None = option(None, whole(1), "N", "How many cores to mine on. [default: all]")
+    scheduler: str | None = option(
+        None, text, "ADDRESS", "Mine on the workers of this Dask scheduler."
+    )
+    max_rules: int = option(
+        20_000_000, whole(1), "N", "Stop a search that finds more rules than this."
+    )
+    max_memory: int = option("4GB", size, "SIZE", "Stop a search that needs more memory than this.")
+    max_time: Duration = option(
+        "30m", duration, "DURATION", "Stop a search that takes longer than this."
+    )

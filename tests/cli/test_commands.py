@@ -160,7 +160,10 @@ def test_a_backtest_and_its_report(tmp_path):
         train, test
     )
     by_time = qarma("backtest", *files, *plant.FLAGS, "--split-at", test[0]["time"]).stdout
-    assert f"{failing}, 0, 0, {400 - failing}" in by_time and f"{failing} of {failing}" in by_time
+    assert re.search(rf"needed an alarm and got one +{failing} of {failing}\n", by_time)
+    assert re.search(rf"healthy rows with a false alarm +0 of {400 - failing} ", by_time)
+    caught = f"The alert rules caught {failing} of {failing} failures in the test"
+    assert caught in by_time and by_time.index(caught) < by_time.index("--save alerts.qarma")
 
     with browser_page() as page:
         requested = []
@@ -170,4 +173,5 @@ def test_a_backtest_and_its_report(tmp_path):
         assert page.locator("section.example figure").count() == 2 and requested == [
             report.as_uri()
         ]
+        assert page.inner_text("h1 + p").startswith(caught)
         assert "When heat is at least 70" in page.inner_text("table.rules")

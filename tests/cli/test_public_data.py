@@ -2,12 +2,13 @@
 
 import json
 import re
-import shlex
+import tomllib
 
 import pytest
 
 from tests.support.commands import mined, qarma
 from tests.support.examples import CMAPSS, MOVIELENS
+from tests.support.intake import propose, read_flags
 
 AZURE = ("--entity", "machineID", "--time", "date", "--time", "datetime")
 LEAKS = [f"--ignore=comp{n}{suffix}" for n in range(1, 5) for suffix in ("", "_failure")]
@@ -44,15 +45,47 @@ def test_counts(data, name, flags, count):
     assert histories(data / name, *flags) == count
 
 
-def test_ai4i_from_the_command_that_inspect_suggests(data):
-    shown = qarma("inspect", data / "ai4i2020/ai4i2020.csv").stdout
-    assert (
-        "likely ids: Product ID" in shown and "likely targets: Machine failure>=1, TWF>=1" in shown
-    )
-    command = shlex.split(shown.splitlines()[-1])[1:]
-    leaks = [f"--ignore={name}" for name in ("TWF", "HDF", "PWF", "OSF", "RNF")]
-    (result,) = json.loads(qarma(*command, *leaks, "--format", "json").stdout)["targets"]
-    assert result["target"] == "Machine failure>=1" and result["f1"] > 0.56  # a decision tree's
+def inspect_and_backtest(folder, *files):
+    qarma("inspect", *files, "--write", cwd=folder)
+    settings = tomllib.loads((folder / "qarma.toml").read_text())
+    (result,) = json.loads(qarma("backtest", *files, "--format", "json", cwd=folder).stdout)[
+        "targets"
+    ]
+    assert result["warnings"] == []
+    assert result["f1"] > max(baseline["f1"] for baseline in result["baselines"].values())
+    return settings, result
+
+
+def test_ai4i_with_the_settings_that_inspect_writes(data, tmp_path):
+    settings, result = inspect_and_backtest(tmp_path, data / "ai4i2020/ai4i2020.csv")
+    assert set(settings["ignore"]) == {"Product ID", "TWF", "HDF", "PWF", "OSF", "RNF"}
+    assert settings["entity"] == "UDI" and "horizon" not in settings
+    assert result["target"] == "Machine failure>=1"
+    assert 0.56 < result["f1"] < 0.95  # a decision tree's, and what only a leak would give
+
+
+def test_what_inspect_proposes_for_the_public_fleets(data):
+    def proposed(*files):
+        return read_flags(propose(*files)).given
+
+    azure = proposed(*sorted(data.glob("azure-pdm/*.csv")))
+    assert (azure["target"], azure["history"], azure["split"]) == (("failure",), "1d", "time")
+    assert set(azure["ignore"]) == {f"comp{n}{end}" for n in "1234" for end in ("", "_failure")}
+    assert azure["fixed"] == ("model", "age") and azure["horizon"] in ("2d", "3d")
+    assert proposed(data / "device-failure/device_failure.csv.gz") == {
+        "entity": ("device",),
+        "time": ("date",),
+        "target": ("failure>=1",),
+        "horizon": "7d",
+        "folds": "3",
+        "derive": ("auto",),
+    }
+    engines = proposed(data / "cmapss/train_FD001.txt")
+    assert (engines["entity"], engines["time"]) == (("c1",), ("c2",))
+    assert engines["fails_at_end"] and engines["horizon"] in ("20", "30")
+    shop = proposed(data / "online-retail/online_retail.csv.gz")
+    assert (shop["entity"], shop["item"]) == (("CustomerID",), ("StockCode",))
+    assert "horizon" not in shop
 
 
 def test_online_retail(data):

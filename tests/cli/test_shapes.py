@@ -45,14 +45,20 @@ def produce(monkeypatch):
     return produce
 
 
+def without_test(words):
+    """Only a backtest takes the flags that choose its test."""
+    (place,) = [n for n, word in enumerate(words) if word in ("--split", "--folds")]
+    return words[:place] + words[place + 2 :]
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_proposed_flags_read_each_shape(shape, write, produce):
     expected, path = load(READINGS if shape in FILES else ONE_MACHINE), write(SHAPES[shape])
     words = propose(path)
-    assert words[-2:] == ["--target", "failure>=1"]
     settings = read_flags(words)
+    assert settings.given["target"] == ("failure>=1",) and settings.given["horizon"]
     assert as_dictionaries(load_histories(settings, [path])[0]) == expected
-    for flags in (words[2:], []):
+    for flags in (without_test(words)[2:], []):
         taken = take_in(produce(path, *flags), settings.get(Options))
         assert (taken.errors, taken.notices) == ([], [])
         assert taken.histories == expected
@@ -150,7 +156,8 @@ def test_any_name_can_stand_in_a_flag(name, write):
     rows = [f"m{n % 2},{1773468000 + n},{n % 3},{int(n > 6)},{n}\n" for n in range(10)]
     path = write(",".join(map(quoted, [*names, "heat"])) + "\n" + "".join(rows))
     words = propose(path, "--ignore", names[2])
-    mined = run("mine", *words[1:], "--confidence", 1, "--support", 0.3, "--format", "jsonl")
+    flags = [*without_test(words)[1:], "--confidence", 1, "--support", 0.3, "--format", "jsonl"]
+    mined = run("mine", *flags)
     (rule,) = map(json.loads, mined.stdout.splitlines())
     assert (rule["then"]["item"], rule["if"][0]["min"], rule["count"]) == (names[3], 7, 3)
     options = read_flags(words).get(Options)

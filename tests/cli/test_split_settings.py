@@ -13,12 +13,12 @@ from qarma.core.base.errors import InputError
 
 
 class ChoseError(Exception):
-    """Stops the command where it would start to learn."""
+    """Stops the command where it would start to read."""
 
 
 @pytest.fixture
 def choose(tmp_path, monkeypatch):
-    def stop(_load, _options, holdout, *_):
+    def stop(_options, holdout):
         raise ChoseError({name: value for name, value in asdict(holdout).items() if value})
 
     def run(toml, variables, flags):
@@ -30,7 +30,7 @@ def choose(tmp_path, monkeypatch):
 
     unset = {name: None for name in os.environ if name.startswith("QARMA_")}
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(backtesting, "run_backtest", stop)
+    monkeypatch.setattr(backtesting, "check_backtest", stop)
     return run
 
 

@@ -24,7 +24,11 @@ def run(*arguments):
 
 def propose(*arguments):
     """The words of the command that `qarma inspect` proposes, after `qarma`."""
-    return shlex.split(run("inspect", *arguments).stdout.splitlines()[-1])[1:]
+    return read_proposal(run("inspect", *arguments).stdout)
+
+
+def read_proposal(shown):
+    return shlex.split(shown.partition("Start from:\n")[2].splitlines()[0])[1:]
 
 
 def read_flags(words):

@@ -9,7 +9,7 @@ from qarma.core.base.option_sets import Duration, duration
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.derived.series import Series
 
-_OF_A_CLOCK = [
+OF_A_CLOCK = [
     duration(f"{count}{unit}")
     for unit, counts in {
         "ms": (1, 2, 5, 10, 20, 50, 100, 200, 500),
@@ -20,7 +20,7 @@ _OF_A_CLOCK = [
     }.items()
     for count in counts
 ]
-_OF_A_COUNT = [
+OF_A_COUNT = [
     duration(np.format_float_positional(digit * 10.0**power, 3, trim="-"))
     for power in range(-3, 8)
     for digit in (1, 2, 3, 5)
@@ -46,12 +46,12 @@ def measure_pace(series: Series, present: Flags, horizon: Duration | None) -> Pa
         return None
     step = float(np.median(steps))
     longest = min(_OF_THE_AGE * float(np.median(series.age[rows])), _MOST_READINGS * step)
-    rounds = _OF_A_CLOCK if is_clock(series, horizon) else _OF_A_COUNT
+    rounds = OF_A_CLOCK if is_clock(series, horizon) else OF_A_COUNT
     lengths = [
         min(max(share * (horizon or 0), readings * step), longest)
         for share, readings in zip(_SHARES, _LEAST_READINGS, strict=True)
     ]
-    windows = {_round(length, rounds) for length in lengths if length >= 2 * step}
+    windows = {round_length(length, rounds) for length in lengths if length >= 2 * step}
     fitting = [length for length in rounds if length >= 0.9 * step]
     return Pace(min(fitting, default=rounds[-1]), sorted(windows))
 
@@ -62,5 +62,5 @@ def is_clock(series: Series, horizon: Duration | None) -> bool:
     return bool(earliest >= FIRST_TIMESTAMP or (horizon and horizon.has_unit))
 
 
-def _round(length: float, rounds: list[Duration]) -> Duration:
+def round_length(length: float, rounds: list[Duration]) -> Duration:
     return min(rounds, key=lambda candidate: abs(np.log(candidate / length)))

@@ -35,13 +35,13 @@ def find_identifiers(
     used |= {read.name for item in derived.keys() & used for read in list_inputs(derived[item])}
     warnings = []
     for field, columns in group_by_field(histories).items() if used else ():
-        if field in used and (kind := _classify_field(histories, columns)):
+        if field in used and (kind := classify_field(histories, columns)):
             message = f"{field!r} {_EXPLANATIONS[kind]} {suggest_ignoring(field)}"
             warnings.append(ScoreWarning(kind, field, message))
     return warnings
 
 
-def _classify_field(histories: Histories, columns: list[Column]) -> str | None:
+def classify_field(histories: Histories, columns: list[Column]) -> str | None:
     keys, cells = histories.keys, [histories.column(column) for column in columns]
     if len(columns) > 1 or columns[0].attr is None:
         rows = np.concatenate([cell.rows for cell in cells])

@@ -30,7 +30,8 @@ function rememberFocus(part) {
 function isInUse(part) {
   const hasFocus = part.contains(document.activeElement) && !document.activeElement.matches("a, [id]");
   const selection = getSelection();
-  return hasFocus || part.matches("select:focus") ||
+  // A button that is replaced between the press and the release is never clicked.
+  return hasFocus || part.matches("select:focus, :active") ||
     (!selection.isCollapsed && selection.containsNode(part, true));
 }
 

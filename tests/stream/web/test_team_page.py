@@ -5,6 +5,7 @@ from http.server import BaseHTTPRequestHandler
 from urllib.parse import urlsplit
 
 import pytest
+from playwright.sync_api import TimeoutError as PlaywrightTimeout
 from playwright.sync_api import expect
 
 from qarma.core import backtest
@@ -189,6 +190,25 @@ def test_a_typed_rule_shows_its_record_and_its_derived_item_is_charted(page, tea
     expect(page.locator("h1")).to_have_text(
         "When warmth is at least 90, then failure is at least 1"
     )
+
+
+def test_no_click_is_lost_to_a_late_script_or_a_refresh(page, team):
+    send(team, [plant.reading("hasty", 0, failing=True)])
+    held = []
+    page.route("**/refresh.js", lambda route: held.append(route))
+    with page.expect_request("**/refresh.js"):
+        page.goto(f"{team.url}/view/entities/hasty", wait_until="commit")
+    button = page.get_by_role("button", name="Acknowledge", exact=True).first
+    with pytest.raises(PlaywrightTimeout):  # nothing is drawn yet
+        button.click(timeout=500)
+    held[0].continue_()
+
+    button.hover()
+    page.mouse.down()
+    send(team, [plant.reading("hasty", 1, failing=True)])
+    page.evaluate("import('/static/refresh.js').then((module) => module.refresh())")
+    page.mouse.up()
+    expect(page.get_by_role("dialog")).to_be_visible()
 
 
 def test_approve_pin_disable_and_roll_back(page, team):

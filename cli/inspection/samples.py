@@ -44,6 +44,9 @@ class FileSample:
         self._contents = [(read_bytes(path), source_name(path)) for path in paths]
         self._files = files
 
+    def name_columns(self, names: str) -> None:
+        self._files = replace(self._files, columns=tuple(names.split(",")))
+
     def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
         return [
             parse_file(data, name, self._files, options, notify, options.fixed)

@@ -1,13 +1,13 @@
-"""Works out the options that read a sample: its wrapping first, then its entity and time."""
+"""Works out what a sample's events are wrapped in, and the entity and time around them."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qarma.cli.samples import Sample
-from qarma.cli.survey import Field, describe_fields, rank_entities, rank_times
+from qarma.cli.inspection.clocks import holds_timestamps
+from qarma.cli.inspection.fields import Field, describe_fields, rank_entities, rank_times
+from qarma.cli.inspection.samples import Sample
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.options import NeedsOption
-from qarma.core.events.recognition.columns import is_recent
 from qarma.core.events.recognition.findings import Finding
 from qarma.core.events.recognition.shapes import name_shape, recognise
 from qarma.core.events.tables import Table
@@ -75,7 +75,7 @@ def settle_identity(shape: Shape, sample: Sample) -> DataOptions:
         return options
     bare = replace(options, entity=(_NO_FIELD,), time=(_NO_FIELD,))
     records = _open(shape.wrapped, options if options.envelope in _METRICS else bare)
-    fields = describe_fields(Table("", len(records), records=records), Roles(options))
+    fields = describe_fields([Table("", len(records), records=records)], Roles(options))
     time = _choose_time(fields, options)
     entity = _choose_entity(fields, records, time, options) if is_wrapped else None
     more: dict[str, Any] = {}
@@ -111,7 +111,7 @@ def _open(wrapped: list[Table], options: DataOptions) -> list[Record]:
 
 
 def _is_timestamp(field: Field) -> bool:
-    return field.kind == "time" or (field.kind == "number" and min(field.counts) >= FIRST_TIMESTAMP)
+    return field.kind == "time" or (field.kind == "number" and field.levels[0] >= FIRST_TIMESTAMP)
 
 
 def _choose_time(fields: list[Field], options: DataOptions) -> Field | None:
@@ -119,13 +119,11 @@ def _choose_time(fields: list[Field], options: DataOptions) -> Field | None:
     if options.time or options.envelope in _METRICS:
         return None
     likely = [field for field in fields if field.role is Role.TIME] or rank_times(fields)
-    likely += [
-        f for f in fields if f.role is Role.DATA and f.filled and all(map(is_recent, f.counts))
-    ]
+    likely += [field for field in fields if field.role is Role.DATA and holds_timestamps(field)]
     if options.envelope in ("cloudevents", "debezium"):
         likely = [field for field in likely if field.role is Role.TIME or _is_timestamp(field)]
     if options.events_in:  # the elements' times vary more than that of their message
-        likely.sort(key=lambda field: (not _is_timestamp(field), -len(field.counts)))
+        likely.sort(key=lambda field: (not _is_timestamp(field), -field.distinct))
     return next(iter(likely), None)
 
 
@@ -150,7 +148,7 @@ def _choose_entity(
         return len({tuple(str(record.get(name)) for name in names) for record in records})
 
     texts = [f for f in fields if f.role is Role.DATA and f.kind == "text"]
-    repeated = [f for f in texts if 1 < len(f.counts) <= f.filled / 2]
+    repeated = [f for f in texts if 1 < f.distinct <= f.filled / 2]
     repeated.sort(key=lambda field: field.is_named(_PLUMBING))
     best = max(repeated, key=lambda field: count_distinct(field.name), default=None)
     if best and count_distinct(best.name) >= 1.5 * count_distinct():
@@ -165,12 +163,12 @@ def _find_outer_entity(shape: Shape, outside: list[Record]) -> str | None:
         "entity" in record for record in _open(shape.wrapped, options)
     ):
         return None  # the subject
-    fields = describe_fields(Table("", len(outside), records=outside), Roles(options))
+    fields = describe_fields([Table("", len(outside), records=outside)], Roles(options))
     fields = [field for field in fields if field.name != TIMESTAMP]
     key = next((field for field in fields if field.name == KEY), None)
     if named := rank_entities(fields):
         return named[0].name
-    if key and not options.tag and len(key.counts) < max(key.filled, 2):
+    if key and not options.tag and key.distinct < max(key.filled, 2):
         return KEY
     if options.envelope == "cloudevents":
         return "source"
@@ -184,7 +182,7 @@ def _describes_route(field: Field, options: DataOptions) -> bool:
         return True
     if options.tag and (field.is_named(_ROW_NOTES) or field.is_id):
         return True
-    is_constant = field.kind == "text" and len(field.counts) == 1 < field.filled
+    is_constant = field.kind == "text" and field.distinct == 1 < field.filled
     is_around = options.envelope in _METRICS or options.events_in
     return bool(is_around and field.kind == "text" and (is_constant or field.is_named(_PLUMBING)))
 

@@ -1,0 +1,1 @@
+"""`qarma inspect`: from raw files or a topic to the settings that an expert would choose."""

@@ -1,0 +1,87 @@
+"""Finds the fields that could be the time, and reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.cli.inspection.fields import Field, Source
+from qarma.core.base.arrays import Floats
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role
+from qarma.core.events.recognition.columns import is_recent
+from qarma.core.events.recognition.names import TIME_NAME
+from qarma.core.events.times import AmbiguousDate, as_time
+
+_MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
+_IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts
+_LEAST_ROWS = 30  # fewer tell nothing, so a name must do
+
+
+class Clock(NamedTuple):
+    field: Field
+    times: Floats  # of each row, or NaN
+    is_certain: bool  # it holds timestamps, or the user has named it
+    date_order: str | None = None  # if some of its dates read both ways
+    is_order_guessed: bool = False
+
+    @property
+    def is_named(self) -> bool:
+        return self.field.is_named(_MAY_COUNT_TIME)
+
+
+def list_clocks(source: Source, date_order: str | None) -> list[Clock]:
+    if given := source.find(Role.TIME):
+        return [_read_clock(given, date_order)]
+    clocks = []
+    for field in source.list_data():
+        if field.kind == "time" or holds_timestamps(field):
+            clocks.append(_read_clock(field, date_order))
+        elif field.kind == "number" and _may_count_time(field):
+            clocks.append(Clock(field, field.list_numbers(), is_certain=False))
+    return clocks
+
+
+def holds_timestamps(field: Field) -> bool:
+    """Whether its numbers are seconds, or finer units, since 1970."""
+    return field.kind == "number" and all(map(is_recent, field.levels[[0, -1]].tolist()))
+
+
+def _may_count_time(field: Field) -> bool:
+    """A sensor called `cycle_time` goes up and down, and a row number never comes twice."""
+    is_named = field.is_named(_MAY_COUNT_TIME)
+    if field.filled < _LEAST_ROWS:
+        return is_named
+    rises = (np.diff(field.numbers) >= 0).mean() >= _IN_ORDER
+    if is_named:
+        return bool(rises or field.is_whole)
+    return bool(rises and field.is_whole and 5 < field.distinct < field.filled / 2)
+
+
+def _read_clock(field: Field, date_order: str | None) -> Clock:
+    try:
+        return Clock(field, _read_times(field, date_order), is_certain=True)
+    except AmbiguousDate:
+        pass
+    readings = {}
+    for order in ("dmy", "mdy"):
+        times = _read_times(field, order)
+        # The wrong order fails on some dates, or spreads the days of a month over a year.
+        readings[order] = times, (int(np.isnan(times).sum()), float(np.ptp(times[times == times])))
+    order = min(readings, key=lambda each: readings[each][1])
+    is_guessed = readings["dmy"][1][0] == readings["mdy"][1][0]
+    return Clock(field, readings[order][0], True, order, is_guessed)
+
+
+def _read_times(field: Field, date_order: str | None) -> Floats:
+    read = [_read_time(value, date_order) for value in [*field.texts, *field.levels.tolist()]]
+    return np.array([*read, np.nan])[field.list_codes()]
+
+
+def _read_time(value: str | float, date_order: str | None) -> float:
+    """What is no time reads as missing here; it is reported when the rows become events."""
+    try:
+        return as_time(value, date_order)
+    except AmbiguousDate:
+        raise
+    except InputError:
+        return np.nan

@@ -1,0 +1,217 @@
+"""From a sample to the settings to start from, one decision after the other."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from qarma.cli.inspection import misleading, timing
+from qarma.cli.inspection.choices import Choice, apply_choices
+from qarma.cli.inspection.fields import Source, gather_sources
+from qarma.cli.inspection.identity import choose_identity
+from qarma.cli.inspection.samples import FileSample, Sample
+from qarma.cli.inspection.targets import choose_target
+from qarma.cli.inspection.timeline import Timeline
+from qarma.cli.inspection.wrapping import Shape, settle_identity, settle_shape
+from qarma.core.base.arrays import Flags
+from qarma.core.base.errors import InputError
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.table_mapping import map_tables
+from qarma.core.events.tables import Table, check_fields, list_hidden_fields, read_names
+from qarma.core.events.values import fold
+from qarma.core.files.file_entities import add_file_entity
+from qarma.core.files.header import NoHeader
+from qarma.core.histories.grouping import group
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.outcomes import find_holding
+from qarma.core.histories.run_to_failure import mark_failures
+
+Notify = Callable[[str], None]
+
+_MOST_VALUES = 12_000_000  # beyond these, some of the entities stand for all
+_LEAST_ENTITIES = 20
+_AROUND = {
+    "entity": "It names the entity of each message.",
+    "time": "It holds the time of each message.",
+    "ignore": "This describes the route of a message, and not the machine.",
+    "name_by_measurement": "Several measurements have fields of the same name.",
+}
+
+
+class Proposal(NamedTuple):
+    sources: list[Source]
+    options: DataOptions
+    choices: list[Choice]
+
+
+def propose(
+    sample: Sample,
+    given: DataOptions,
+    notify: Notify,
+    progress: Callable[[float], None],
+    *,
+    chooses_test: bool,
+) -> Proposal:
+    """What is `given` stays as it is."""
+    notices: list[str] = []
+    tables, options, choices = _unwrap(sample, given, notices.append)
+    progress(0.3)
+    sources = _gather(tables, options)
+    progress(0.5)
+    choices += (identity := choose_identity(sources, options))
+    options, before = apply_choices(options, identity), options
+    if notices and options != before:
+        # A name such as 85123A among numbers was a stray word, until its field had a role.
+        notices = []
+        wrapped = sample.read_wrapped(options, notices.append)
+        sources = _gather(sample.unwrap(wrapped, options, notices.append), options)
+    for notice in notices:
+        notify(notice)
+    progress(0.6)
+    is_readings = not (options.baskets or options.item or any(s.find(Role.ITEM) for s in sources))
+    if is_readings:
+        study = _Study(sources, options, notify)
+        try:
+            study.choose_all(lambda done: progress(0.6 + 0.4 * done), chooses_test)
+        except InputError as error:  # what was settled so far is still worth showing
+            notify(f"{error}; until that is mended, the proposal is not complete")
+        choices, options = choices + study.choices, study.options
+    return Proposal(sources, options, _drop_ignored_facts(choices, options))
+
+
+def _gather(tables: list[Table], options: DataOptions) -> list[Source]:
+    is_unwrapped = any(table.records is not None for table in tables)
+    return gather_sources(tables, Roles(options, unwrapped=is_unwrapped))
+
+
+def _unwrap(
+    sample: Sample, given: DataOptions, notify: Notify
+) -> tuple[list[Table], DataOptions, list[Choice]]:
+    shape, choices = _settle_columns_and_shape(sample, given)
+    options = settle_identity(shape, sample)
+    wrapped, notices = shape.wrapped, shape.notices
+    if options != shape.options:
+        notices = []
+        wrapped = sample.read_wrapped(options, notices.append)
+    for notice in notices:
+        notify(notice)
+    tables, roles = sample.unwrap(wrapped, options, notify), Roles(options)
+    names = [name for t in tables for name in (*t.fields(), *list_hidden_fields(t, roles))]
+    check_fields(names, Roles(given))
+    choices += [Choice(found.options, f"The data holds {found.what}.") for found in shape.findings]
+    for name in (spec.name for spec in fields(DataOptions)):
+        before, after = getattr(shape.options, name), getattr(options, name)
+        if before != after:
+            new = [v for v in after if v not in before] if isinstance(after, tuple) else after
+            choices.append(Choice({name: new}, _AROUND[name]))
+    return tables, options, choices
+
+
+def _settle_columns_and_shape(sample: Sample, given: DataOptions) -> tuple[Shape, list[Choice]]:
+    try:
+        return settle_shape(sample, given), []
+    except NoHeader as error:
+        assert isinstance(sample, FileSample)
+        sample.name_columns(names := ",".join(f"c{n + 1}" for n in range(error.width)))
+    reason = (
+        "The first line holds data, so the columns are numbered. Give them their true names with "
+        "--columns, and the rules will be easier to read."
+    )
+    return settle_shape(sample, given), [Choice({"columns": names}, reason)]
+
+
+class _Study:
+    """Each decision sees the histories as the earlier ones have left them."""
+
+    def __init__(self, sources: list[Source], options: DataOptions, notify: Notify) -> None:
+        self.sources, self.options, self.choices = sources, options, list[Choice]()
+        self._notify = notify
+
+    def choose_all(self, progress: Callable[[float], None], chooses_test: bool) -> None:
+        roles = Roles(self.options)
+        named = [f.name for source in self.sources for f in source.fields]
+        spared = {name for name in named if roles.of(name) is not Role.DATA or self._is_aim(name)}
+        if not self.options.tag:  # whose fields are tags
+            self._take(misleading.choose_ids(self.sources, spared))
+        tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
+        tables = _thin_out(tables, self.options, self._notify)
+        self._events = map_tables(tables, self.options, self._notify, facts=self.options.fixed)
+        timeline = self._arrange()
+        progress(0.3)
+        if not self.options.target:
+            self._take([choose_target(timeline, self.sources)])
+        counters = misleading.choose_counters(timeline, self.options)
+        if not self.options.target:
+            self._take(counters)
+            return
+        progress(0.5)
+        # Before the windows, so that no field which is dropped anyway calls for one.
+        timeline = self._arrange() if self.options.fails_at_end else timeline
+        self._drop(timeline, counters)
+        self._take(list(timing.choose_window(self._arrange(), self.options)))
+        progress(0.7)
+        timeline = self._arrange()
+        self._take(
+            list(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
+        )
+        self._drop(self._arrange(), [])
+        timeline = self._arrange()
+        failures = self._flag_failures(timeline)
+        self._take([timing.choose_test(timeline, failures)] if chooses_test else [])
+        self._take(list(timing.choose_deriving(timeline, failures, self.options)))
+
+    def _take(self, choices: list[Choice]) -> None:
+        self.choices += choices
+        self.options = apply_choices(self.options, choices)
+
+    def _drop(self, timeline: Timeline, counters: list[Choice]) -> None:
+        """A countdown is a counter too, but its being a leak is the better reason."""
+        failures = self._flag_failures(timeline)
+        self._take(misleading.choose_leaks(timeline, failures, self.sources, self.options))
+        for choice in counters:
+            rest = [name for name in choice.settings["ignore"] if name not in self.options.ignore]
+            self._take([choice._replace(settings={"ignore": rest})] if rest else [])
+
+    def _is_aim(self, field: str) -> bool:
+        return any(target.reveals(field) for target in self.options.target)
+
+    def _arrange(self) -> Timeline:
+        options, events = self.options, self._events
+        if options.fails_at_end:
+            events = mark_failures(events, options.target[0], strict=True)
+        dropped = set(map(fold, options.ignore))
+        histories = group(events, options)
+        return Timeline(histories.select(lambda c: fold(c.item.partition("=")[0]) not in dropped))
+
+    def _flag_failures(self, timeline: Timeline) -> Flags:
+        histories, options = timeline.histories, self.options
+        return timeline.flag_rows(*(find_holding(histories, t, options) for t in options.target))
+
+
+def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
+    """Keep whole entities, so that each still has all its readings and failures."""
+    step = -(-sum(table.length * len(table.columns) for table in tables) // _MOST_VALUES)
+    if step <= 1 or any(table.records is not None for table in tables):
+        return tables
+    named = [read_names(table, table.name_fields(Roles(options), Role.ENTITY)) for table in tables]
+    if len({name for names, _ in named for name in names}) < _LEAST_ENTITIES * step:
+        return tables
+    notify(f"the files are large, so the counts in the reasons are of one entity in {step}")
+    kept = (
+        np.array([*(crc32(name.encode()) % step == 0 for name in names), False])[entity]
+        for names, entity in named
+    )
+    return [table.take(np.flatnonzero(rows)) for table, rows in zip(tables, kept, strict=True)]
+
+
+def _drop_ignored_facts(choices: Sequence[Choice], options: DataOptions) -> list[Choice]:
+    kept = []
+    for choice in choices:
+        if facts := choice.settings.get("fixed"):
+            rest = [name for name in facts if name not in options.ignore]
+            kept += [choice._replace(settings={"fixed": rest})] if rest else []
+        else:
+            kept.append(choice)
+    return kept

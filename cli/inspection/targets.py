@@ -1,0 +1,261 @@
+"""Finds the field that records the failures."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.cli.inspection.choices import Choice, count_things, list_in_words, name_others
+from qarma.cli.inspection.fields import Source
+from qarma.cli.inspection.timeline import Timeline
+from qarma.core.base.arrays import Flags, Floats
+from qarma.core.histories.targets import Target
+
+_FAILURE = (
+    r"fail|fault|broke|breakdown|defect|outage|\btrip|ausf[aä]ll|st(ö|oe)rung|panne|fall[ao]\b"
+    r"|aver[ií]a|guasto"
+)
+_LABEL = r"label|class|target|anomal|outcome|status|state|^y$"
+_OTHER_EVENT = r"maint|repair|replac|service|inspect|alarm|warn|error|holiday|weekend"
+_ABOUT_FAILURES = r"since|count|total|num|cumul|prev|past|last|hist|rate|prob|score|cost|days|hours"
+_HEALTHY = r"^(no|not|non)\b|^no_|^(ok|normal|good|healthy|none|running|pass)"
+_BAD_STATE = f"{_FAILURE}|^down|^bad|^nok$"
+LOOKS_AHEAD = r"within|next|ahead|will|soon|imminent|(^|[ _])in[ _]?\d|\d+ ?(h|d|days?|hours?)$"
+REMAINING_LIFE = r"(^|[^a-z])(rul|ttf)([^a-z]|$)|remaining|(to|until)[ _]?fail"
+_RARE = 0.25  # of the readings
+_MOST_STATES = 12
+_MOST_TARGETS = 6
+_LASTING = 2.5  # readings in a row: such a flag marks a state or a time span, and not an event
+_LEAST_ENTITIES = 5
+
+
+class Label(NamedTuple):
+    """What a field might say of failures."""
+
+    field: str
+    targets: list[Target]
+    events: Flags
+    is_plain: bool = False  # a rare 1 among zeros, which needs no other evidence
+    hint: float = 0  # what its values add to its score
+
+
+class _Judged(NamedTuple):
+    score: float
+    label: Label
+    evidence: list[str]
+
+
+def choose_target(timeline: Timeline, sources: list[Source]) -> Choice:
+    files = _list_own_files(timeline, sources)
+    labels = [label for field in timeline.fields for label in _read_labels(timeline, field, files)]
+    sums = _find_sums(timeline, labels)
+    judged = [_judge(timeline, label, files, sums) for label in labels]
+    judged = [each for each in judged if each.score > 0 or each.label.is_plain]
+    # Of two that are level, a label is more often the last.
+    judged = sorted(judged, key=lambda each: each.score)[::-1]
+    if not (judged and judged[0].score >= 1) and (run_out := _choose_run_to_failure(timeline)):
+        return run_out
+    if not judged:
+        reason = (
+            "No field marks rare events, so there is nothing to warn of, and all rules are mined. "
+            "To get alerts, add a file with an entity, a time and a field such as failure=1 for "
+            "each failure, or name a field with --target."
+        )
+        return Choice({}, reason, "no --target")
+    best = judged[0]
+    family = [each for each in judged if _are_alike(each, best)]
+    family = family if len(family) <= _MOST_TARGETS else [best]
+    chosen = sorted(str(target) for each in family for target in each.label.targets)
+    count = int(timeline.flag_rows(*(each.label.events for each in family)).sum())
+    evidence = list_in_words(best.evidence) or "nothing else says that these are failures: check it"
+    reason = f"It marks {count_things(count, 'row')}; {evidence}."
+    others = [each.label.targets[0] for each in judged if str(each.label.targets[0]) not in chosen]
+    return Choice({"target": chosen}, reason + name_others(others))
+
+
+def _are_alike(one: _Judged, other: _Judged) -> bool:
+    """As `pump1_failure` and `pump2_failure` are, if nothing sums them up."""
+    names = {re.sub(r"\d+", "#", each.label.field) for each in (one, other)}
+    return one is other or (len(names) == 1 and _says(_FAILURE, names.pop()))
+
+
+def _says(pattern: str, name: str) -> bool:
+    return bool(re.search(pattern, name, re.IGNORECASE))
+
+
+def _list_own_files(timeline: Timeline, sources: list[Source]) -> dict[str, str]:
+    """For each field that only a short list of events has, the name of that file."""
+    lists = [source for source in sources if source.length < _RARE * timeline.count]
+    elsewhere = {f.name for source in sources if source not in lists for f in source.fields}
+    return {
+        field.name: Path(source.tables[0].source).name
+        for source in (lists if timeline.step else ())
+        for field in source.fields
+        if field.name not in elsewhere
+    }
+
+
+def _read_labels(timeline: Timeline, field: str, files: dict[str, str]) -> Iterator[Label]:
+    rows = timeline.rows[field]
+    if timeline.step and np.isnan(timeline.keys.time[rows]).all():
+        return  # a fact of the entity
+    is_named = _says(f"{_FAILURE}|{_LABEL}", field)
+    is_sparse = len(rows) < _RARE * timeline.count
+    if timeline.list_texts(field):
+        yield from _read_texts(timeline, field, is_named, is_sparse)
+    elif (values := timeline.read_numbers(field)) is not None:
+        is_event = is_sparse and (is_named or field in files)
+        yield from _read_numbers(timeline, field, values, is_named, is_event)
+
+
+def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool) -> Iterator[Label]:
+    rows = {c.item: timeline.histories.column(c).rows for c in timeline.list_texts(field)}
+    words = {item: item[len(field) + 1 :] for item in rows}
+    bad = [i for i in rows if _says(_BAD_STATE, words[i]) and not _says(_HEALTHY, words[i])]
+
+    def make_label(items: list[str], hint: float) -> Label:
+        items = sorted(items, key=lambda item: -len(rows[item]))[:_MOST_TARGETS]
+        events = timeline.flag_rows(*(rows[item] for item in items))
+        return Label(field, list(map(Target, items)), events, hint=hint - 0.5 * (len(items) > 1))
+
+    if is_sparse:
+        # A log of all kinds of events names its failures; a list of failures names their causes.
+        is_log = any(
+            _says(f"{_OTHER_EVENT}|{_HEALTHY}|plan", words[i]) for i in rows if i not in bad
+        )
+        if bad and is_log:
+            yield make_label(bad, 3)
+        else:
+            names_each = len(rows) > max(len(timeline.rows[field]) / 2, _MOST_STATES)
+            hint = 2 * (len(bad) > len(rows) / 2) - 1 * names_each - 0.25
+            yield Label(field, [Target(field)], timeline.flag_rows(timeline.rows[field]), hint=hint)
+    elif 2 <= len(rows) <= _MOST_STATES:
+        usual = max(rows, key=lambda item: len(rows[item]))
+        rare = [item for item in rows if item != usual and not _says(_HEALTHY, words[item])]
+        if bad and usual not in bad:
+            yield make_label(bad, 0 if _says(_FAILURE, field) else 2)
+        elif rare and (is_named or len(rows) == 2):
+            label = make_label(rare, -0.25 if is_named else -1)
+            if _says(_FAILURE, field) or label.events.sum() < _RARE * timeline.count:
+                yield label
+
+
+def _read_numbers(
+    timeline: Timeline, field: str, values: Floats, is_named: bool, is_event: bool
+) -> Iterator[Label]:
+    levels, uses = np.unique(values[timeline.rows[field]], return_counts=True)
+
+    def make_label(op: str, level: float, hint: float = 0, is_plain: bool = False) -> Label:
+        events = values >= level if op == ">=" else values <= level
+        return Label(field, [Target(field, op, float(level))], events, is_plain, hint)
+
+    is_flag = set(levels.tolist()) == {0, 1}
+    if is_event:
+        if len(nonzero := levels[levels != 0]):
+            yield make_label(">=", nonzero[0], -1.0 * (len(levels) > _MOST_STATES))
+    elif len(levels) == 2 and (is_flag or is_named):
+        is_rare = uses.min() < _RARE * uses.sum()
+        if uses[1] <= uses[0] or _says(_FAILURE, field):
+            if is_rare or is_named:
+                yield make_label(">=", levels[1], is_plain=True)
+        elif is_rare:
+            yield make_label("<=", levels[0], -1)
+    elif len(levels) == 1:
+        if _says(_FAILURE, field):  # no failure so far
+            yield make_label(">=", levels[0] or 1, -2.5)
+    elif _counts_down(timeline, field, values):
+        yield make_label("<=", levels[0], 1.5 - 3 * is_named)
+    elif is_named and uses[0] > uses.sum() / 2:
+        yield make_label(">=", levels[1], -0.5)
+    elif is_named:  # take the first value above the widest gap between values
+        label = make_label(">=", levels[np.diff(levels).argmax() + 1], -1)
+        yield from [label] if label.events.sum() <= uses.sum() / 2 else []
+
+
+def _counts_down(timeline: Timeline, field: str, values: Floats) -> bool:
+    """Whether it is a remaining life, which falls to the same low for many entities."""
+    if not timeline.step:
+        return False
+    steps = values[timeline.after] - values[timeline.before]
+    ends = values[timeline.last_readings] == np.nanmin(values)
+    falls = (steps <= 0).mean() >= 0.95 and (steps < 0).mean() >= 0.3
+    return bool(falls and (ends.mean() >= 0.5 or _says(REMAINING_LIFE, field)))
+
+
+def _find_sums(timeline: Timeline, labels: list[Label]) -> dict[str, list[str]]:
+    """The labels that sum up several others, as a failure does its causes, and those others."""
+    rows = {label.field: np.flatnonzero(label.events) for label in labels}
+    sums = {}
+    for label in (label for label in labels if not _lasts(timeline, label)):
+        total = len(rows[label.field])
+        parts = [
+            field
+            for field, own in rows.items()
+            if 3 <= len(own) < 0.9 * total and label.events[own].mean() >= 0.9
+        ]
+        if (
+            len(parts) > 1
+            and timeline.flag_rows(*map(rows.__getitem__, parts)).sum() >= 0.8 * total
+        ):
+            sums[label.field] = parts
+    return sums
+
+
+def _lasts(timeline: Timeline, label: Label) -> bool:
+    return bool(label.events.sum() > _LASTING * timeline.count_onsets(label.events))
+
+
+def _judge(
+    timeline: Timeline, label: Label, files: dict[str, str], sums: dict[str, list[str]]
+) -> _Judged:
+    field, events, file = label.field, label.events, files.get(label.field, "")
+    count = int(events.sum())
+    signs = timeline.find_signs(events, only_sensors=True)
+    foreseen = max((gain for sign, gain in signs if sign.field != field), default=0)
+    is_named = _says(_FAILURE, field) or label.hint >= 1.5
+    weighed = [
+        (1.5 * bool(file) + 2 * _says(_FAILURE, file), f"{file} lists them"),
+        (2.0 * (field in sums), f"it sums up {list_in_words(sums.get(field, ()))}"),
+        (2.0 * _ends_records(timeline, events), "an entity's readings end with it"),
+        (
+            min(3 * foreseen, 2),
+            f"the sensors are unusual {'before' if timeline.step else 'in'} those rows",
+        ),
+        (3 * _says(_FAILURE, field) or 1.5 * _says(_LABEL, field), ""),
+    ]
+    score = label.hint + sum(weight for weight, _ in weighed)
+    score -= 2 * (_says(_OTHER_EVENT, f"{field} {file}") and not is_named)
+    score -= 2.5 * _says(_ABOUT_FAILURES, field) + 1.5 * _says(LOOKS_AHEAD, field)
+    score -= 1.5 * any(field in parts for parts in sums.values())
+    score -= 1.5 * _lasts(timeline, label) + 1 * (0 < count < 5)
+    evidence = [words for weight, words in weighed if weight and words]
+    named = is_named or _says(_LABEL, field)
+    return _Judged(score, label, evidence + ["its name fits"] * named)
+
+
+def _ends_records(timeline: Timeline, events: Flags) -> bool:
+    if not timeline.step or events.sum() < _LEAST_ENTITIES:
+        return False
+    ending = timeline.measure_waits(events)[timeline.last_readings] <= 2 * timeline.step
+    return bool(ending.sum() >= 0.8 * events.sum())
+
+
+def _choose_run_to_failure(timeline: Timeline) -> Choice | None:
+    """Machines that run until they fail stop at different times, and show wear before that."""
+    last = timeline.last_readings
+    ends = timeline.keys.time[last]
+    if not timeline.step or len(ends) < _LEAST_ENTITIES:
+        return None
+    if (ends >= np.nanmax(ends) - timeline.step).mean() > 0.2:
+        return None
+    signs = timeline.find_signs(last, only_sensors=True)
+    if not signs or signs[0][1] < 0.5:
+        return None
+    reason = (
+        f"No field marks failures, but the {len(ends):,} entities stop at different times, and "
+        f"{signs[0][0].field} is unusual before they do. So each is taken to have run until it "
+        "failed. If that is not so, add a file of failures, and name its field with --target."
+    )
+    return Choice({"fails_at_end": True}, reason)
