@@ -20,7 +20,7 @@ from qarma.core.options import Options
 
 _SAVED = "alerts.qarma"
 _FOLDS = 5
-_FILES_NAMED = 4  # more are given by a pattern, if one fits
+_FILES_NAMED = 3  # more are given by a pattern, if one fits
 _READINGS_AHEAD = 7  # a first horizon to try: a week, for daily readings
 
 
@@ -151,10 +151,11 @@ def _join(command: str, files: Sequence[str], flags: dict[str, Any]) -> str:
         for value in given if isinstance(given, list | tuple) else [given]:
             if value is not None:
                 words += [flag_name(name)] if is_switch else [flag_name(name), str(value)]
-    return " ".join(["qarma", command, *_spell_files(files), *map(shlex.quote, words)])
+    return " ".join(["qarma", command, *spell_files(files), *map(shlex.quote, words)])
 
 
-def _spell_files(files: Sequence[str]) -> list[str]:
+def spell_files(files: Sequence[str]) -> list[str]:
+    """As words for a shell."""
     if len(files) > _FILES_NAMED:
         folder, suffix = Path(files[0]).parent, Path(files[0]).suffix
         pattern = str(folder / f"*{suffix}")

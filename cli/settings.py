@@ -47,7 +47,9 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
 
         @functools.wraps(command)
         def run(config: str | None, **arguments: Any) -> None:
-            flags = {spec.name: arguments.pop(spec.name) for spec in specs}
+            names = {spec.name for spec in specs}
+            # In the order in which they were typed, which a repeated command keeps.
+            flags = {name: arguments.pop(name) for name in list(arguments) if name in names}
             flags = {name: value for name, value in flags.items() if value not in (None, ())}
             written, variables = _read_file(config), _read_environment()
             given = drop_replaced(written, variables) | variables

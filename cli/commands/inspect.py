@@ -1,5 +1,4 @@
 import os
-import shlex
 from pathlib import Path
 
 import click
@@ -13,7 +12,6 @@ from qarma.core.options import Options
 from qarma.stream.settings import RegistryOptions
 
 _SETTINGS_FILE = Path("qarma.toml")
-_MOST_FILES_REPEATED = 4
 
 
 @click.command()
@@ -35,6 +33,7 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     from qarma.cli.inspection.choices import Choice
     from qarma.cli.inspection.proposal import propose
     from qarma.cli.inspection.samples import FileSample, TopicSample
+    from qarma.cli.next_steps import spell_files
 
     if write and os.path.lexists(_SETTINGS_FILE):
         raise settings_file.refuse_existing(_SETTINGS_FILE)
@@ -56,7 +55,5 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
         click.echo("\nWhy:\n" + "\n".join(printing.list_reasons(choices)))
     if write:
         settings_file.write_settings(_SETTINGS_FILE, choices)
-        named = shlex.join(files) if len(files) <= _MOST_FILES_REPEATED else "FILES"
-        click.echo(
-            f"\nWrote {_SETTINGS_FILE}. Next, with no flags: qarma {command} {named}".rstrip()
-        )
+        click.echo(f"\nWrote {_SETTINGS_FILE}. Next: run the command, which now needs no flags.")
+        click.echo(" ".join(["  qarma", command, *spell_files(files)]))

@@ -11,7 +11,7 @@ from qarma.cli.inspection.fields import Field, Source, rank_entities
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.fields import Role
 from qarma.core.events.recognition.names import TARGET_NAME
-from qarma.core.files.file_entities import ALL_FILES, FILE_NAME, name_after_file
+from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, name_after_file
 from qarma.core.histories.options import DataOptions
 
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"

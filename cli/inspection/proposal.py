@@ -12,7 +12,7 @@ from qarma.cli.inspection.choices import Choice, apply_choices
 from qarma.cli.inspection.fields import Source, gather_sources
 from qarma.cli.inspection.identity import choose_identity
 from qarma.cli.inspection.samples import FileSample, Sample
-from qarma.cli.inspection.targets import choose_target
+from qarma.cli.inspection.targets import choose_failure_list, choose_target
 from qarma.cli.inspection.timeline import Timeline
 from qarma.cli.inspection.wrapping import Shape, settle_identity, settle_shape
 from qarma.core.base.arrays import Flags
@@ -21,7 +21,7 @@ from qarma.core.events.fields import Role, Roles
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table, check_fields, list_hidden_fields, read_names
 from qarma.core.events.values import fold
-from qarma.core.files.file_entities import add_file_entity
+from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.header import NoHeader
 from qarma.core.histories.grouping import group
 from qarma.core.histories.options import DataOptions
@@ -136,6 +136,9 @@ class _Study:
         if not self.options.tag:  # whose fields are tags
             self._take(misleading.choose_ids(self.sources, spared))
         tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
+        for choice in choose_failure_list(self.sources, self.options):
+            self._take([choice])
+            tables = [mark_listed_failures(t, choice.settings["failure_list"]) for t in tables]
         tables = _thin_out(tables, self.options, self._notify)
         self._events = map_tables(tables, self.options, self._notify, facts=self.options.fixed)
         timeline = self._arrange()

@@ -11,6 +11,10 @@ from qarma.cli.inspection.choices import Choice, count_things, list_in_words, na
 from qarma.cli.inspection.fields import Source
 from qarma.cli.inspection.timeline import Timeline
 from qarma.core.base.arrays import Flags, Floats
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.values import fold
+from qarma.core.files.added_fields import FAILURE
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import Target
 
 _FAILURE = (
@@ -21,7 +25,8 @@ _LABEL = r"label|class|target|anomal|outcome|status|state|^y$"
 _OTHER_EVENT = r"maint|repair|replac|service|inspect|alarm|warn|error|holiday|weekend"
 _ABOUT_FAILURES = r"since|count|total|num|cumul|prev|past|last|hist|rate|prob|score|cost|days|hours"
 _HEALTHY = r"^(no|not|non)\b|^no_|^(ok|normal|good|healthy|none|running|pass)"
-_BAD_STATE = f"{_FAILURE}|^down|^bad|^nok$"
+_PLANNED = r"plan|prevent|schedul|routine"
+_BAD_STATE = f"{_FAILURE}|^down|^bad|^nok$|corrective|unplanned|unscheduled|emergency"
 LOOKS_AHEAD = r"within|next|ahead|will|soon|imminent|(^|[ _])in[ _]?\d|\d+ ?(h|d|days?|hours?)$"
 REMAINING_LIFE = r"(^|[^a-z])(rul|ttf)([^a-z]|$)|remaining|(to|until)[ _]?fail"
 _RARE = 0.25  # of the readings
@@ -47,6 +52,25 @@ class _Judged(NamedTuple):
     evidence: list[str]
 
 
+def choose_failure_list(sources: list[Source], options: DataOptions) -> Iterator[Choice]:
+    """A short file that has only entities and times says what it lists by its name, if at all."""
+    roles, longest = Roles(options), max(source.length for source in sources)
+    names = [field.name for source in sources for field in source.fields]
+    if options.target or FAILURE in map(fold, names):
+        return
+    is_alone = not any(_says(_FAILURE, name) for name in names)
+    for source in (source for source in sources if source.length < _RARE * longest):
+        name, held = Path(source.tables[0].source).name, {roles.of(f.name) for f in source.fields}
+        is_bare = held - {Role.IGNORE} == {Role.ENTITY, Role.TIME} and len(source.tables) == 1
+        if is_bare and (_says(_FAILURE, name) or (is_alone and not _says(_OTHER_EVENT, name))):
+            reason = (
+                f"Its {count_things(source.length, 'row')} have only an entity and a time, so each "
+                "is taken to be a failure. Leave the file out if it lists something else."
+            )
+            yield Choice({"failure_list": name, "target": [f"{FAILURE}>=1"]}, reason)
+            return
+
+
 def choose_target(timeline: Timeline, sources: list[Source]) -> Choice:
     files = _list_own_files(timeline, sources)
     labels = [label for field in timeline.fields for label in _read_labels(timeline, field, files)]
@@ -69,8 +93,8 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> Choice:
     family = family if len(family) <= _MOST_TARGETS else [best]
     chosen = sorted(str(target) for each in family for target in each.label.targets)
     count = int(timeline.flag_rows(*(each.label.events for each in family)).sum())
-    evidence = list_in_words(best.evidence) or "nothing else says that these are failures: check it"
-    reason = f"It marks {count_things(count, 'row')}; {evidence}."
+    evidence = " ".join(best.evidence) or "Nothing else says that these are failures, so check it."
+    reason = f"It marks {count_things(count, 'row')}. {evidence}"
     others = [each.label.targets[0] for each in judged if str(each.label.targets[0]) not in chosen]
     return Choice({"target": chosen}, reason + name_others(others))
 
@@ -123,7 +147,7 @@ def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool)
     if is_sparse:
         # A log of all kinds of events names its failures; a list of failures names their causes.
         is_log = any(
-            _says(f"{_OTHER_EVENT}|{_HEALTHY}|plan", words[i]) for i in rows if i not in bad
+            _says(f"{_OTHER_EVENT}|{_HEALTHY}|{_PLANNED}", words[i]) for i in rows if i not in bad
         )
         if bad and is_log:
             yield make_label(bad, 3)
@@ -188,17 +212,17 @@ def _find_sums(timeline: Timeline, labels: list[Label]) -> dict[str, list[str]]:
     """The labels that sum up several others, as a failure does its causes, and those others."""
     rows = {label.field: np.flatnonzero(label.events) for label in labels}
     sums = {}
+    split = {label.field for label in labels if len(label.targets) > 1}
     for label in (label for label in labels if not _lasts(timeline, label)):
         total = len(rows[label.field])
         parts = [
             field
             for field, own in rows.items()
-            if 3 <= len(own) < 0.9 * total and label.events[own].mean() >= 0.9
+            if field != label.field and len(own) >= 3 and label.events[own].mean() >= 0.9
+            if len(own) < 0.9 * total or field in split
         ]
-        if (
-            len(parts) > 1
-            and timeline.flag_rows(*map(rows.__getitem__, parts)).sum() >= 0.8 * total
-        ):
+        covered = timeline.flag_rows(*(rows[field] for field in parts)).sum()
+        if (len(parts) > 1 or split & set(parts)) and covered >= 0.8 * total:
             sums[label.field] = parts
     return sums
 
@@ -216,12 +240,12 @@ def _judge(
     foreseen = max((gain for sign, gain in signs if sign.field != field), default=0)
     is_named = _says(_FAILURE, field) or label.hint >= 1.5
     weighed = [
-        (1.5 * bool(file) + 2 * _says(_FAILURE, file), f"{file} lists them"),
-        (2.0 * (field in sums), f"it sums up {list_in_words(sums.get(field, ()))}"),
-        (2.0 * _ends_records(timeline, events), "an entity's readings end with it"),
+        (1.5 * bool(file) + 2 * _says(_FAILURE, file), f"{file} lists them."),
+        (2.0 * (field in sums), f"It sums up {list_in_words(sums.get(field, ()))}."),
+        (2.0 * _ends_records(timeline, events), "An entity's readings end with it."),
         (
             min(3 * foreseen, 2),
-            f"the sensors are unusual {'before' if timeline.step else 'in'} those rows",
+            f"The sensors are unusual {'before' if timeline.step else 'in'} those rows.",
         ),
         (3 * _says(_FAILURE, field) or 1.5 * _says(_LABEL, field), ""),
     ]
@@ -232,7 +256,7 @@ def _judge(
     score -= 1.5 * _lasts(timeline, label) + 1 * (0 < count < 5)
     evidence = [words for weight, words in weighed if weight and words]
     named = is_named or _says(_LABEL, field)
-    return _Judged(score, label, evidence + ["its name fits"] * named)
+    return _Judged(score, label, evidence + ["Its name fits."] * named)
 
 
 def _ends_records(timeline: Timeline, events: Flags) -> bool:
@@ -251,7 +275,7 @@ def _choose_run_to_failure(timeline: Timeline) -> Choice | None:
     if (ends >= np.nanmax(ends) - timeline.step).mean() > 0.2:
         return None
     signs = timeline.find_signs(last, only_sensors=True)
-    if not signs or signs[0][1] < 0.5:
+    if not signs or signs[0][1] < 0.3:
         return None
     reason = (
         f"No field marks failures, but the {len(ends):,} entities stop at different times, and "

@@ -16,7 +16,7 @@ from qarma.core.histories.options import DataOptions
 
 _DAY = 86400
 _LONGEST = 7 * _DAY  # a team plans its visits about a week ahead
-_USUAL_READINGS = 10  # of a horizon, where the data does not suggest one
+_USUAL_READINGS = 24  # of a horizon, where the data does not suggest one
 _MOST_POSITIVE = 0.2  # of the readings; with more, firing always would look good
 _STILL_SHOWS = 0.25  # of a sign's strength just before the failure
 _LEAST_FAILURES = 5  # as alerts need
@@ -60,7 +60,7 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
         return
     reason = None
     if not timeline.step:
-        reason = "The rows are independent, so each is judged by its own label."
+        reason = "The rows do not follow machines over time, so each is judged by its own label."
     elif options.history == "entity":
         reason = "Each history is an entity's whole life, so nothing comes after it."
     elif failures.sum() > 2 * timeline.count_onsets(failures) and any(
@@ -76,7 +76,7 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
     longest = _MOST_POSITIVE * timeline.count * step / onsets
     longest = min(longest, max(_LONGEST, 4.5 * step) if lengths is OF_A_CLOCK else 1000 * step)
     possible = [length for length in possible if length <= longest] or possible[:1]
-    reason = f"Readings come about every {round_length(step, lengths)}"
+    reason = f"Readings are about {round_length(step, lengths)} apart"
     if lead := _measure_lead(timeline, failures, waits, possible):
         field, horizon = lead
         more = "or more " * (horizon is possible[-1])
@@ -146,8 +146,8 @@ def choose_test(timeline: Timeline, failures: Flags) -> Choice:
         )
         return Choice({"split": "entity"}, reason)
     reason = (
-        f"{why}, so rules are tested on {who} that they never saw. With {count:,} failures, a "
-        "steady score needs them all, a third at a time. --split entity would be quicker."
+        f"{why}, so rules are tested on {who} that they never saw. A steady score needs all "
+        f"{count_things(count, 'failure')}, a third at a time. --split entity would be quicker."
     )
     return Choice({"folds": 3}, reason + " --split time would test on the latest." * is_dated)
 

@@ -60,6 +60,7 @@ class MineOptions(TypedDict, total=False):
     decimal: Literal["point", "comma"] | None
     encoding: str | None
     sheet: str | None
+    failure_list: str | None
 
 
 class BacktestOptions(MineOptions, total=False):

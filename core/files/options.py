@@ -59,6 +59,12 @@ class FileOptions(OptionSet):
     sheet: str | None = option(
         None, text, "NAME", "The sheet of an xlsx file. [default: the first with data]"
     )
+    failure_list: str | None = option(
+        None,
+        text,
+        "FILE",
+        "The one of FILES whose rows are failures, though no field says so. They gain failure=1.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

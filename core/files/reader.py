@@ -11,6 +11,7 @@ from qarma.core.events.tables import Table
 from qarma.core.events.values import as_name
 from qarma.core.events.wrapping.line_protocol import looks_like_line_protocol, split_points
 from qarma.core.events.wrapping.tables import unwrap_table
+from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.baskets import (
     detect_basket_delimiter,
     is_one_hot,
@@ -27,7 +28,6 @@ from qarma.core.files.delimited import (
     standardize,
     with_single_separator,
 )
-from qarma.core.files.file_entities import add_file_entity
 from qarma.core.files.header import Row
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
@@ -103,12 +103,11 @@ def type_grid(
     notify: Notify,
     facts: Sequence[str],
 ) -> Table:
-    if isinstance(found, Table):
-        return add_file_entity(found, options)
-    roles = Roles(options)
-    decimal = files.decimal or found.decimal
-    table = Typist(found, name, roles, decimal, options.date_order, notify).table()
-    return add_file_entity(clean_export(table, roles, facts, notify), options)
+    if isinstance(found, Grid):
+        roles, decimal = Roles(options), files.decimal or found.decimal
+        table = Typist(found, name, roles, decimal, options.date_order, notify).table()
+        found = clean_export(table, roles, facts, notify)
+    return mark_listed_failures(add_file_entity(found, options), files.failure_list)
 
 
 def parse_text(

@@ -1,6 +1,7 @@
 """What `qarma inspect` proposes, for exports whose names say nothing or mislead."""
 
 import json
+import re
 import tomllib
 
 import numpy as np
@@ -67,7 +68,7 @@ def ignored(*files):
         lambda f: f.assign(q=f.q.map(pandas.Timestamp.timestamp).astype(int) * 1000),
         lambda f: f.assign(q=f.q + pandas.to_timedelta(f.index * 7919 % 600_000, "ms")),
         lambda f: f.assign(machine_type=f.p.str[-1] < "5", site="S" + f.p.str[1]),
-        lambda f: f.assign(cycle_time=f.a * 2, hour=f.q.dt.hour),
+        lambda f: f.assign(cycle_time=f.a * 2, unit_load=f.c // 50),
     ],
     ids=[
         "plain",
@@ -112,6 +113,7 @@ FIELDS = {
     "second clock": lambda f: f.q + pandas.Timedelta("5min"),
     "installed": lambda f: f.p.map(lambda p: f"2019-01-{int(p[1:]) + 1:02}"),
     "week": lambda f: f.q.dt.isocalendar().week,
+    "hour": lambda f: f.q.dt.hour,
     "repair cost": lambda f: (f.c * f.z).where(f.z == 1),
     "downtime": lambda f: f.c * f.z,
     "cause": lambda f: np.where(f.z == 1, np.where(f.c % 2, "seal", "shaft"), "-"),
@@ -171,6 +173,40 @@ def test_the_failures_file_beats_other_lists_and_a_flag_that_repeats_it():
     given = proposed(*files)
     assert (given["entity"], set(given["time"])) == (("p", "tag no"), {"q", "on", "at"})
     assert (given["target"], given["ignore"]) == ("why", "part_swapped")
+
+
+def test_a_list_of_failures_with_only_machines_and_times():
+    fleet = make_fleet()
+    files = [write(fleet.drop(columns="z")), write(fleet[fleet.z == 1][["p", "q"]], "stops.csv")]
+    given = proposed(*files)
+    assert (given["failure_list"], given["target"]) == ("stops.csv", "failure>=1")
+    (result,) = json.loads(run(*propose(*files), "--format", "json").stdout)["targets"]
+    assert result["failure_f1"] > 0.8
+    write(fleet[fleet.z == 1][["p", "q"]].assign(Failure="seal"), "stops.csv")
+    with pytest.raises(InputError, match="needs no --failure-list"):
+        run("inspect", *files, "--failure-list", "stops.csv")
+
+
+def test_a_log_of_work_orders_gives_only_its_repairs():
+    fleet = make_fleet()
+    failed, others = fleet[fleet.z == 1], fleet.sample(80, random_state=0)
+    orders = pandas.concat([failed.assign(job="corrective"), others.assign(job="preventive")])
+    files = [write(fleet.drop(columns="z")), write(orders[["p", "q", "job", "c"]], "orders.csv")]
+    assert proposed(*files)["target"] == "job=corrective"
+
+
+def test_one_flag_beats_a_field_of_its_kinds():
+    fleet = make_fleet()
+    kinds = np.where(fleet.z == 1, np.where(fleet.c % 2, "Seal Failure", "Shaft Failure"), "No")
+    given = proposed(write(fleet.assign(**{"Target": fleet.pop("z"), "Failure Type": kinds})))
+    assert (given["target"], given["ignore"]) == ("Target>=1", "Failure Type")
+
+
+def test_names_among_numbers_are_no_stray_words():
+    fleet = make_fleet()
+    shown = run("inspect", write(fleet.assign(p=fleet.p.str[1:].replace("07", "7b"))))
+    assert re.search(r"^p +entity +text +0.0% +20 ", shown.stdout, re.MULTILINE)
+    assert "no number" not in shown.stderr
 
 
 def test_a_file_for_each_day_and_a_list_of_machines():

@@ -45,9 +45,9 @@ def produce(monkeypatch):
     return produce
 
 
-def without_test(words):
-    """Only a backtest takes the flags that choose its test."""
-    (place,) = [n for n, word in enumerate(words) if word in ("--split", "--folds")]
+def without(words, *flags):
+    """Drops the one of these flags that was proposed, with its value."""
+    (place,) = [n for n, word in enumerate(words) if word in flags]
     return words[:place] + words[place + 2 :]
 
 
@@ -58,7 +58,7 @@ def test_the_proposed_flags_read_each_shape(shape, write, produce):
     settings = read_flags(words)
     assert settings.given["target"] == ("failure>=1",) and settings.given["horizon"]
     assert as_dictionaries(load_histories(settings, [path])[0]) == expected
-    for flags in (without_test(words)[2:], []):
+    for flags in (without(words, "--split", "--folds")[2:], []):
         taken = take_in(produce(path, *flags), settings.get(Options))
         assert (taken.errors, taken.notices) == ([], [])
         assert taken.histories == expected
@@ -153,11 +153,12 @@ def test_any_name_can_stand_in_a_flag(name, write):
         return '"' + text.replace('"', '""') + '"'
 
     names = [f"{kind} {name}" for kind in ("machine", "time", "note", "fault")]
-    rows = [f"m{n % 2},{1773468000 + n},{n % 3},{int(n > 6)},{n}\n" for n in range(10)]
+    heats = enumerate([3, 6, 0, 5, 4, 1, 2, 9, 7, 8])
+    rows = [f"m{n % 2},{1773468000 + n},{n % 3},{int(n > 6)},{heat}\n" for n, heat in heats]
     path = write(",".join(map(quoted, [*names, "heat"])) + "\n" + "".join(rows))
     words = propose(path, "--ignore", names[2])
-    flags = [*without_test(words)[1:], "--confidence", 1, "--support", 0.3, "--format", "jsonl"]
-    mined = run("mine", *flags)
+    flags = without(without(words, "--split"), "--horizon")[1:]
+    mined = run("mine", *flags, "--confidence", 1, "--support", 0.3, "--format", "jsonl")
     (rule,) = map(json.loads, mined.stdout.splitlines())
     assert (rule["then"]["item"], rule["if"][0]["min"], rule["count"]) == (names[3], 7, 3)
     options = read_flags(words).get(Options)

@@ -112,15 +112,18 @@ def _warn_if_only_at_failure(
     field: str, columns: list[Column], failures: _Failures
 ) -> Iterator[ScoreWarning]:
     rows = np.concatenate([failures.histories.column(column).rows for column in columns])
+    # A repair's number or cost may have been added to the last reading afterwards.
+    is_number = any(column.attr for column in columns)
+    failing = failures.holding | failures.in_reading if is_number else failures.holding
     # A window with two texts of the field still counts once.
-    hits = failures.outcomes.count(np.unique(rows[failures.holding[rows]]))
-    total = hits + failures.outcomes.count(rows[failures.judged[rows] & ~failures.holding[rows]])
+    hits = failures.outcomes.count(np.unique(rows[failing[rows]]))
+    total = hits + failures.outcomes.count(rows[failures.judged[rows] & ~failing[rows]])
     if hits >= _ALL_BUT * total and failures.are_many(hits):
         yield ScoreWarning(
             "only_at_failure",
             field,
             f"{field!r} exists only at the failure: {hits:,} of the {total:,} histories that have "
-            f"it hold {failures.outcomes.target}; {suggest_ignoring(field)}",
+            f"it are at {failures.outcomes.target}; {suggest_ignoring(field)}",
         )
 
 

@@ -67,6 +67,14 @@ def test_a_label_that_was_worked_out_beforehand(fleet):
     assert find_warned(frame, horizon="20m") == {"soon": "repeats_target"}
 
 
+def test_a_number_added_to_the_last_reading_before_a_listed_failure(fleet):
+    failed = fleet.failure
+    readings = fleet.drop(columns="failure").assign(order=fleet.time.where(failed) % 9973)
+    stops = fleet.loc[failed, ["entity", "time"]].assign(time=fleet.time + 1, failure=1)
+    frame = pandas.concat([readings, stops])
+    assert find_warned(frame, horizon="20m") == {"order": "only_at_failure"}
+
+
 def test_repairs_that_between_them_mark_every_failure(fleet):
     rng = np.random.default_rng(1)
     is_repair, part = fleet.failure | (rng.random(4000) < 0.05), rng.integers(3, size=4000)
