@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from qarma.cli.terminal import table
+from qarma.cli.terminal import describe_values, table
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import percent, span_text
 
@@ -41,8 +41,8 @@ def show_status(status: Json, sets: Json | None, alerts: Json | None, snoozes: l
 
 def _show_in_force(sets: Json) -> str:
     name = f"Alert set {sets['in_force']}" if sets["in_force"] else "Alert set"
-    mode = "waits for approval" if sets["awaits_approval"] else "takes effect at once"
-    text = f"{name}: {_count(len(sets['rules']), 'rule')}; a new set {mode}\n"
+    mode = "need approval" if sets["awaits_approval"] else "take effect at once"
+    text = f"{name}: {_count(len(sets['rules']), 'rule')}; new sets {mode}\n"
     if sets["rules"]:
         rows = [
             (
@@ -70,7 +70,7 @@ def _show_open(alerts: Json) -> str:
             "" if alert["time"] is None else alert["time"],
             _describe_state(alert),
             alert["rules"][0]["text"],
-            ", ".join(f"{name} = {value}" for name, value in alert["values"].items()),
+            describe_values(alert["values"]),
         )
         for alert in shown
     ]

@@ -39,6 +39,9 @@ def prepare_tables(
     for table in () if options.tag else tables:
         drop_strays(table, roles, notify)
     names = [name for t in tables for name in (*t.fields(), *list_hidden_fields(t, roles))]
+    for role in (Role.ENTITY, Role.TIME):  # their other names are those of other files
+        if all(role in map(roles.of, table.fields()) for table in tables):
+            names += roles.given[role]
     try:
         check_fields(names, roles)
     except InputError as error:  # the options may be the service's, meant for other files too

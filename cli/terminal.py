@@ -3,12 +3,13 @@
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 from qarma.core.base.whole_files import whole_file
 from qarma.core.rules.conditions import printable
+from qarma.core.rules.wording import format_number
 
 _COMPILING = "compiling, which happens only once"
 _SECONDS_TO_BAR, _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.8, 0.2, 5.0
@@ -96,6 +97,12 @@ def _is_compiling() -> bool:
     # A command that has not loaded the kernels compiles nothing, and must not import numba.
     compiler = getattr(sys.modules.get("qarma.core.base.kernels"), "compiler", None)
     return bool(compiler and compiler.is_busy)
+
+
+def describe_values(values: Mapping[str, Any]) -> str:
+    """An alert's values, without the many digits that derived ones have."""
+    shown = {n: format_number(v) if isinstance(v, float) else v for n, v in values.items()}
+    return ", ".join(f"{name} = {value}" for name, value in shown.items())
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:

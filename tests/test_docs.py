@@ -132,7 +132,8 @@ def test_a_tutorial_shows_what_its_steps_print(page, start):
             if language != "text":
                 code, printed = text, run[language](text)
                 continue
-            if code == "qarma status\n":  # events that were sent just now may be on their way
+            # Events that were sent just now, and their alerts, may be on their way.
+            if code.startswith(("qarma status\n", "qarma alerts")):
                 printed = ask_until_true(run["sh"], code, text)
             assert list_untrue_lines(text, printed) == [], printed
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,15 @@ def assert_the_demo_runs(environment, folder):
     assert "-> class >= 10" in said and "The rules page is at http://127.0.0.1:" in said
 
 
+def assert_inspect_writes_settings(environment, folder):
+    qarma, pumps = environment / "bin/qarma", folder / "pumps"
+    run(qarma, "generate", "fleet", "--output", pumps, cwd=folder)
+    run(qarma, "inspect", *pumps.glob("export/*.csv"), "--write", cwd=pumps)
+    settings = tomllib.loads((pumps / "qarma.toml").read_text())
+    assert (settings["target"], settings["ignore"]) == ("Failure", ["Record", "Work Order"])
+    shutil.rmtree(pumps)
+
+
 def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
         missing("a git checkout to install from")
@@ -69,6 +79,7 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
         shutil.rmtree(packages / "qarma", ignore_errors=True)
         run(pip, "install", *PINS, requirement, cwd=tmp_path)
         assert_the_demo_runs(environment, tmp_path)
+        assert_inspect_writes_settings(environment, tmp_path)
     assert list(packages.glob("qarma/stream/web/static/*.js")) and list(
         packages.glob("qarma/*/templates/*")
     )

@@ -6,7 +6,7 @@ import click
 import orjson
 
 from qarma.cli.settings import Settings, with_settings
-from qarma.cli.terminal import notify
+from qarma.cli.terminal import describe_values, notify
 from qarma.core.rules.conditions import printable
 from qarma.stream.settings import KafkaOptions
 
@@ -51,7 +51,7 @@ def alerts(
 
 
 def alert_line(alert: dict[str, Any]) -> str:
-    values = ", ".join(f"{name} = {value}" for name, value in alert["values"].items())
+    values = describe_values(alert["values"])
     why = (
         f"{alert['rules'][0]['text']}  ({values})"
         if alert["status"] == "firing"

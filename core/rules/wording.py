@@ -10,7 +10,7 @@ from qarma.core.rules.conditions import Condition, printable
 def in_words(written: Mapping[str, Any]) -> tuple[str, str]:
     """Split a condition, in its JSON form, into its subject and what is said of that."""
     condition = Condition(written.get("label", written["item"]), written.get("attr"))
-    least, most, exact = (_format_number(written.get(key)) for key in ("min", "max", "equals"))
+    least, most, exact = (format_number(written.get(key)) for key in ("min", "max", "equals"))
     name = printable(condition.name)
     if exact or (least and least == most):
         return name, f"is {exact or least}"
@@ -23,7 +23,7 @@ def in_words(written: Mapping[str, Any]) -> tuple[str, str]:
     return (field, f"is {text}") if is_text else (name, "occurs")
 
 
-def _format_number(value: float | None) -> str | None:
+def format_number(value: float | None) -> str | None:
     """Measured values may have 17 digits. The rule's own text keeps them all."""
     if value is None:
         return None

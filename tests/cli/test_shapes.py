@@ -185,6 +185,18 @@ def test_produce_adds_the_failures_of_data_that_runs_to_failure(write, produce, 
         produce(path, "--target", "heat>=1", "--fails-at-end", *["--tag", "tag"] * is_long)
 
 
+def test_produce_sends_what_a_files_name_implies(tmp_path, produce):
+    (path := tmp_path / "pump-7.csv").write_text("stopped\n5\n")
+    flags = ["--entity", "file:name", "--time", "time", "--time", "stopped"]
+    flags += ["--failure-list", path.name]
+    sent = produce(path, *flags)
+    assert take_in(sent, {"entity": "file:name", "time": "stopped"}).histories == load(
+        [{"entity": "pump-7", "time": 5, "failure": 1}]
+    )
+    assert "no field" not in run("produce", path, *flags).stderr
+    assert "no field 'stoped'" in run("produce", path, "--time", "stoped").stderr
+
+
 def test_produce_splits_a_batch_that_one_message_could_not_hold(write, produce):
     readings = wrappings.make_readings(count=400)
     path = write(json.dumps({"metrics": list(map(wrappings.metric, readings))}))
