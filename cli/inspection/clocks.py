@@ -14,6 +14,7 @@ from qarma.core.events.times import AmbiguousDate, as_time
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
 _IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts
+_FIRST_SERIAL, _LAST_SERIAL = 32_874, 54_789  # 1990 and 2050
 _LEAST_ROWS = 30  # fewer tell nothing, so a name must do
 
 
@@ -21,7 +22,7 @@ class Clock(NamedTuple):
     field: Field
     times: Floats  # of each row, or NaN
     is_certain: bool  # it holds timestamps, or the user has named it
-    date_order: str | None = None  # if some of its dates read both ways
+    date_order: str | None = None  # if its dates cannot be read without one
     is_order_guessed: bool = False
 
     @property
@@ -36,6 +37,9 @@ def list_clocks(source: Source, date_order: str | None) -> list[Clock]:
     for field in source.list_data():
         if field.kind == "time" or holds_timestamps(field):
             clocks.append(_read_clock(field, date_order))
+        elif _holds_serial_days(field):
+            guess = None if date_order else "serial"
+            clocks.append(Clock(field, _read_times(field, "serial"), True, guess))
         elif field.kind == "number" and _may_count_time(field):
             clocks.append(Clock(field, field.list_numbers(), is_certain=False))
     return clocks
@@ -44,6 +48,13 @@ def list_clocks(source: Source, date_order: str | None) -> list[Clock]:
 def holds_timestamps(field: Field) -> bool:
     """Whether its numbers are seconds, or finer units, since 1970."""
     return field.kind == "number" and all(map(is_recent, field.levels[[0, -1]].tolist()))
+
+
+def _holds_serial_days(field: Field) -> bool:
+    """A spreadsheet counts days from 1900. Hours of running can be as many, so the name decides."""
+    if field.kind != "number" or not field.is_named("dat[eu]|stamp"):
+        return False
+    return bool(field.levels[0] >= _FIRST_SERIAL and field.levels[-1] <= _LAST_SERIAL)
 
 
 def _may_count_time(field: Field) -> bool:

@@ -282,7 +282,9 @@ def _choose_time(
     for clock in [clock for clock in clocks if clock.date_order][:1]:
         first = "day" if clock.date_order == "dmy" else "month"
         reason = f"Some dates read both ways, but others can only have the {first} first."
-        if clock.is_order_guessed:
+        if clock.date_order == "serial":
+            reason = "The times are numbers of the size with which a spreadsheet counts days."
+        elif clock.is_order_guessed:
             reason = (
                 f"All dates read both ways. With the {first} first they lie no further apart, but "
                 "check this guess: the orders are dmy and mdy."

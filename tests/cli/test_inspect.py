@@ -100,6 +100,13 @@ def test_the_horizon_follows_the_signs_of_failure(step, lead):
     assert 0.6 <= horizon / pandas.Timedelta(step).total_seconds() / lead <= 2
 
 
+def test_a_spreadsheets_days_are_dates():
+    fleet = make_fleet()
+    days = (fleet.pop("q") - pandas.Timestamp("1899-12-30")) / pandas.Timedelta("1D")
+    given = proposed(write(fleet.assign(Date=days)))
+    assert (given["date_order"], given["horizon"], given["split"]) == ("serial", "12h", "time")
+
+
 def test_cycles_count_as_time():
     fleet = make_fleet()
     given = proposed(write(fleet.assign(q=fleet.groupby("p").cumcount() + 1)))

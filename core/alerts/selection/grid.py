@@ -36,7 +36,7 @@ class Grid:
         for number, (side, values) in enumerate(zip(sides, sample.values, strict=True)):
             if not side.attr:
                 levels.append(np.ones(1))
-            elif side.upper and lower_only:
+            elif side.upper and (lower_only or _is_age(side)):
                 levels.append(np.zeros(0))
             else:
                 numbers, digits = _choose_levels(values, sample.positive)
@@ -69,6 +69,11 @@ def fire_coded(rules: list[Coded], codes: Codes) -> Flags:
     for rule in rules:
         fired |= np.logical_and.reduce([codes[side] >= level for side, level in rule])
     return fired
+
+
+def _is_age(side: Side) -> bool:
+    """Wear grows with age. A rule on certain days of a run would only learn a calendar by heart."""
+    return side.item.startswith("age(")
 
 
 def _choose_levels(values: Floats, positive: Flags) -> tuple[Floats, Floats]:

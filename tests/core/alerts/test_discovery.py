@@ -8,6 +8,7 @@ import pandas
 import pytest
 
 from qarma.core import RuleSet, mine
+from qarma.core import backtest as backtest_data
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.firings import fire_model
 from qarma.core.backtesting import backtest
@@ -153,6 +154,17 @@ def test_with_retention_it_does_not_go_by_the_start_of_a_run():
     options = Options.of(target="failure>=1", horizon=5, derive="auto")
     assert "age()" in find(frame, options)
     assert "age()" not in find(frame, options, is_whole=False)
+
+
+@pytest.mark.parametrize(("item", "has_upper_bound"), [("age()", False), ("youth = age()", True)])
+def test_no_alert_rule_singles_out_a_day_of_the_run_unless_asked(item, has_upper_bound):
+    rng = np.random.default_rng(0)
+    rows = [(m, t, rng.normal()) for m in range(60) for t in range(30)]
+    frame = pandas.DataFrame(rows, columns=["entity", "time", "x"])
+    frame["failure"] = (frame.x > 2) | ((frame.time == 12) & (frame.x > 0))
+    rules = backtest_data(frame, target="failure>=1", derive=item, split="entity").alert_set
+    bounded = {c["item"] for rule in rules for c in rule.to_json()["if"] if "max" in c}
+    assert len(rules) and bool(bounded - {"x"}) == has_upper_bound
 
 
 def test_an_item_is_not_chosen_for_being_missing_early_in_a_run():
