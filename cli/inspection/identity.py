@@ -47,7 +47,7 @@ def choose_identity(sources: list[Source], options: DataOptions) -> list[Choice]
         return _choose_for_transactions(main, item, options)
     layouts = _rank_layouts(main, others, options)
     _, entity, clock = layouts[0]
-    rivals = [layout for layout in layouts if layout.score > 0]
+    rivals = [each for each in layouts if each.score > 0 and not _swaps(each, layouts[0])]
     file_entity = None if entity or options.tag else _find_file_entity(main, clock)
     if not (entity or file_entity or options.tag):
         ids = [field for field in main.list_data() if field.is_unique]
@@ -66,6 +66,11 @@ def choose_identity(sources: list[Source], options: DataOptions) -> list[Choice]
         *_choose_time(clocks, rivals, options),
         *(choice for source, named in facts for choice in _choose_facts(source, named, options)),
     ]
+
+
+def _swaps(rival: _Layout, best: _Layout) -> bool:
+    """In a full grid, the times group the rows as evenly as the entities do."""
+    return bool(best.clock and rival.entity is best.clock.field)
 
 
 def _rank_layouts(main: Source, others: list[Source], options: DataOptions) -> list[_Layout]:

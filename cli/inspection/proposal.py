@@ -128,6 +128,7 @@ class _Study:
     def __init__(self, sources: list[Source], options: DataOptions, notify: Notify) -> None:
         self.sources, self.options, self.choices = sources, options, list[Choice]()
         self._notify = notify
+        self._arranged: tuple[DataOptions, Timeline] | None = None
 
     def choose_all(self, progress: Callable[[float], None], chooses_test: bool) -> None:
         roles = Roles(self.options)
@@ -182,11 +183,15 @@ class _Study:
 
     def _arrange(self) -> Timeline:
         options, events = self.options, self._events
+        if self._arranged and self._arranged[0] == options:
+            return self._arranged[1]
         if options.fails_at_end:
             events = mark_failures(events, options.target[0], strict=True)
         dropped = set(map(fold, options.ignore))
         histories = group(events, options)
-        return Timeline(histories.select(lambda c: fold(c.item.partition("=")[0]) not in dropped))
+        kept = histories.select(lambda c: fold(c.item.partition("=")[0]) not in dropped)
+        self._arranged = options, Timeline(kept)
+        return self._arranged[1]
 
     def _flag_failures(self, timeline: Timeline) -> Flags:
         histories, options = timeline.histories, self.options

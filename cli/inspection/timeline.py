@@ -34,7 +34,7 @@ class Timeline:
         self.histories, self.keys = histories, histories.keys
         self.fields = group_by_field(histories)
         self.rows = {
-            field: np.unique(np.concatenate([histories.column(c).rows for c in columns]))
+            field: np.flatnonzero(self.flag_rows(*(histories.column(c).rows for c in columns)))
             for field, columns in self.fields.items()
         }
         fullest = max(self.rows.values(), key=len, default=np.zeros(0, int))
