@@ -309,5 +309,6 @@ def test_intake_waits_for_the_registry(client, gateway, topics, services, tmp_pa
     assert "intake waits for schema" in service.log and "n:w" not in service.log
 
     words = propose(*topics.flags, *flags)
-    assert words == ["serve", *topics.flags, *map(str, flags), "--target", "failure>=1"]
+    assert words[:-4] == ["serve", *topics.flags, *map(str, flags), "--target", "failure>=1"]
+    assert words[-4::2] == ["--horizon", "--derive"]
     assert "--schema-registry" in qarma("inspect", *topics.flags, status=2).stderr
