@@ -27,6 +27,8 @@ from qarma.stream.settings import HttpOptions, ServiceOptions
 
 _SHOWN = 3
 _PATIENCE_SECONDS = 300
+# `qarma compile` takes twice as long, with the kernels that the demo never runs.
+_COMPILE = "from qarma.stream.shards import compiling; compiling.compile_learning_kernels()"
 
 
 def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> None:
@@ -34,7 +36,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="qarma-demo-")))
         prefix = f"qarma-demo-{uuid.uuid4().hex[:8]}" if broker else "qarma"
         # The miner compiles while the events flow.
-        compiler = parts.enter_context(_run_command(folder, "compile"))
+        compiler = parts.enter_context(_run_python(folder / "compile.log", "-c", _COMPILE))
         if broker is None:
             broker = parts.enter_context(embedded_broker(folder / "broker", free_port()))
             _say(f"Started the embedded Kafka broker at {broker} (for trials only).")
@@ -43,9 +45,9 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             page = page._replace(port=free_port(page.port))
         settings = ServiceOptions.of(broker=broker, topic_prefix=prefix, http=page)
         flags = ["--broker", broker, "--topic-prefix", prefix, "--http", str(settings.http)]
-        service = parts.enter_context(
-            _run_command(folder, "serve", *flags, "--target", TARGET, "--remine-every", "1d")
-        )
+        flags += ["--target", TARGET, "--remine-every", "1d"]
+        serve = _run_python(folder / "serve.log", "-m", "qarma.cli", "serve", *flags)
+        service = parts.enter_context(serve)
         client = Client(HttpOptions(http=settings.http))
 
         def wait_for_intake(events: int) -> None:
@@ -130,16 +132,16 @@ def _judge_alerts(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], s
 
 
 @contextmanager
-def _run_command(folder: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
-    """Run a qarma command in the demo's folder, apart from the user's own settings."""
+def _run_python(log_path: Path, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    """Run it in the log's folder, apart from the user's own settings."""
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("QARMA_")
     }
     with (
-        (folder / f"{arguments[0]}.log").open("wb") as log,
+        log_path.open("wb") as log,
         subprocess.Popen(
-            [sys.executable, "-m", "qarma.cli", *arguments],
-            cwd=folder,
+            [sys.executable, *arguments],
+            cwd=log_path.parent,
             env=environment,
             stdin=subprocess.DEVNULL,
             stdout=log,

@@ -87,11 +87,15 @@ def compile_kernels() -> None:
     from qarma.stream.shards.compiling import (
         compile_agent_kernels,
         compile_basket_kernels,
-        compile_remine_kernels,
+        compile_learning_kernels,
+        compile_piece_kernels,
+        compile_window_kernels,
     )
 
     stages = {
-        "mining and alerts": compile_remine_kernels,
+        "mining and alerts": compile_learning_kernels,
+        "derived items": compile_window_kernels,
+        "large data": compile_piece_kernels,
         "the service": compile_agent_kernels,
         "baskets": compile_basket_kernels,
     }

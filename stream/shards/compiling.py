@@ -39,18 +39,20 @@ def compile_agent_kernels() -> None:
     Witness(rule, generalize=False).view(Derived(toy))
 
 
-def _compile_window_kernels() -> None:
+def compile_window_kernels() -> None:
     options = Options.of(derive="drift(x, 2, 2) + change(x, 1)").data
     derive_items(make_histories([{"entity": 1, "time": 1, "x": 1}], options, None, print), options)
 
 
-def compile_remine_kernels() -> None:
+def compile_learning_kernels() -> None:
     toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)
     find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)
-    _compile_window_kernels()
-    sampled = replace(_OPTIONS, sample=30)
-    backtest(toy, toy, sampled)
+
+
+def compile_piece_kernels() -> None:
+    toy = _make_toy_histories()
+    backtest(toy, toy, replace(_OPTIONS, sample=30))
     stack(split(toy, np.arange(len(toy)) % 2, 2))
 
 
