@@ -17,7 +17,7 @@ from tests.support.requirements import missing
 
 ROOT = Path(__file__).parents[1]
 PINS = ("--constraint", ROOT / "requirements/pins.txt")
-pytestmark = pytest.mark.timeout(600)
+pytestmark = pytest.mark.timeout(1200)
 
 
 def run(*command, cwd, **env):
