@@ -103,7 +103,11 @@ def test_the_service_and_a_backtest_until_the_scheduler_is_gone(
     service.topics.send(events := plant.readings(600))
     service.remine()
     backtest = ["backtest", write_events(tmp_path / "past.jsonl", events), *plant.FLAGS]
-    assert qarma(*backtest, "--scheduler", cluster.address).stdout == qarma(*backtest).stdout
+    remote = qarma(*backtest, "--scheduler", cluster.address).stdout
+    # The proposed next command repeats the flags that were given.
+    assert remote == qarma(*backtest).stdout.replace(
+        " --folds", f" --scheduler {cluster.address} --folds"
+    )
 
     cluster.scheduler.kill()
     service.topics.send(events[:1])
