@@ -13,6 +13,7 @@ from qarma.core.histories.outcomes import label
 from qarma.core.learning import learn
 from qarma.core.options import Options
 from tests.support import plant
+from tests.support.commands import qarma, write_events
 
 
 def prepared(events, **options):
@@ -120,6 +121,15 @@ def test_the_order_of_events_does_not_change_the_alert_set():
         for own in (events, random.Random(0).sample(events, len(events)))
     ]
     assert ids[0] == ids[1] != []
+
+
+def test_the_processor_does_not_change_the_alert_set(tmp_path):
+    files = write_events(tmp_path / "past.jsonl", noisy(1500, 0))
+    backtest = ("backtest", files, "--target", "y>=1", "--levels", 8)
+    extensions = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    older = {"NPY_DISABLE_CPU_FEATURES": " ".join(extensions)}
+    report = qarma(*backtest).stdout
+    assert "-> y >= 1" in report and qarma(*backtest, env=older).stdout == report
 
 
 def test_a_clearly_worse_set_does_not_replace_the_current_one():

@@ -72,10 +72,7 @@ class Search:
     def trace(self, path: Sequence[Terms], rounds: int = 0) -> list[list[Coded]]:
         """A set for each step of the path, made from the one before. `rounds` buys a better fit."""
         first = path[0]
-        rules = self._anneal([], first, _FIRST_STRICTNESS)
-        for _ in range(rounds):
-            tried = self._anneal(rules, first, _LATER_STRICTNESS)
-            rules = max(rules, tried, key=lambda found: self._measure_set(found, first))
+        rules = self._polish(self._anneal([], first, _FIRST_STRICTNESS), first, rounds)
         sets = []
         for terms in path:
             rules = self._refit(self._refit(rules, terms), terms)
@@ -83,6 +80,11 @@ class Search:
                 rules = self._fill(rules, terms)
             sets.append(rules)
         return sets
+
+    def perfect(self, rules: list[Coded], terms: Terms, rounds: int) -> list[Coded]:
+        """The better of a set that is polished and one that is found afresh."""
+        rivals = self._polish(rules, terms, rounds), self.trace([terms], rounds)[0]
+        return max(rivals, key=lambda found: self._measure_set(found, terms))
 
     def estimate_cost(self, penalty: float) -> float:
         """Half the F1 of a quick set. Where rules are weak, only a low cost finds any."""
@@ -92,6 +94,12 @@ class Search:
                 hits, fired = self._weigh(~self._find_uncovered(rules))
                 return max(hits / (fired + float(self._hits.sum())), base_rate)
         return base_rate
+
+    def _polish(self, rules: list[Coded], terms: Terms, rounds: int) -> list[Coded]:
+        for _ in range(rounds):
+            tried = self._anneal(rules, terms, _LATER_STRICTNESS)
+            rules = max(rules, tried, key=lambda found: self._measure_set(found, terms))
+        return rules
 
     def _anneal(self, rules: list[Coded], terms: Terms, odds: Sequence[float]) -> list[Coded]:
         for strict in map(terms.tighten, odds):

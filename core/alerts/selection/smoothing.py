@@ -23,6 +23,7 @@ _Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
 _TREES = 50  # in each fold's forest
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
 _NEIGHBOURS, _MOST_AT_RISK = 30, 1500
+_STEPS_PER_DEVIATION = 256  # fine enough to tell neighbours apart, and coarse enough to sum exactly
 _SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
 _DISCRETE = 50  # on a side with at most this many values, copies take only those values
 
@@ -192,17 +193,11 @@ def _jitter(
 ) -> Floats:
     """Move along the difference of two near histories, which keeps modes and correlations."""
     points = (table - table[at_risk].mean(axis=0)) / (table[at_risk].std(axis=0) + 1e-6)
-    points = np.clip(points, -100, 100).astype(np.float32)
+    points = np.round(np.clip(points, -100, 100) * _STEPS_PER_DEVIATION)
     distinct, which = np.unique(source, return_inverse=True)
-    count, others = min(_NEIGHBOURS, len(at_risk)), points[at_risk]
-    neighbours = np.vstack(
-        [
-            np.argpartition((others**2).sum(axis=1) - 2 * part @ others.T, count - 1)[
-                :, :count
-            ].copy()
-            for part in np.array_split(points[distinct], len(distinct) // 2000 + 1)
-        ]
-    )
+    count = min(_NEIGHBOURS, len(at_risk))
+    parts = np.array_split(points[distinct], len(distinct) // 1000 + 1)
+    neighbours = np.vstack([_find_nearest(part, points[at_risk], count) for part in parts])
     first, second = at_risk[neighbours[which, rng.integers(count, size=(2, len(source)))]]
     moved = np.empty((len(values), len(source)))
     for side, row in enumerate(values):
@@ -212,6 +207,18 @@ def _jitter(
             nearest = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, moved[side])]
             moved[side] = np.where(np.isnan(moved[side]), np.nan, nearest)
     return moved
+
+
+def _find_nearest(points: Floats, others: Floats, count: int) -> Ints:
+    """For each point, the nearest others in order. All coordinates are whole numbers.
+
+    Every processor must give the same answer, or the alert rules would depend on it. Sums of whole
+    numbers are exact, and the keys have no ties, which `argpartition` would leave in any order.
+    """
+    distances = (others**2).sum(axis=1) - 2 * points @ others.T  # squared, less the point's part
+    keys = distances * len(others) + np.arange(len(others))
+    nearest: Ints = np.sort(np.partition(keys, count - 1)[:, :count]).astype(np.int64) % len(others)
+    return nearest
 
 
 def _find_break_even(risk: Floats, weight: Floats) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _STEPS = 7
 _SHARP_PENALTIES = np.geomspace(0.025, 0.5, _STEPS)
 # On the copies they are in histories; the upper end grows with the length of a failure.
 _SMOOTH_PENALTIES = (0.04, 1.6)
+# In the tail, each hit gains little more than it costs, so a rule must be cheap to be worth it.
+_GOAL_PENALTY_SHARE = 0.5
 _GOAL_COSTS = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
 # The share of exact copies. A goal lies far out in the tail, where single labels mislead.
 _EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
@@ -87,17 +90,31 @@ class Trials:
         penalties = np.geomspace(
             least / 4 if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
         )
+        penalties *= _GOAL_PENALTY_SHARE if for_goal else 1
         path = self._make_path(copies.cost, penalties, for_goal)
         trials = self._run(grid, rows, folds, path, is_sharp=False)
         if not for_goal:
             return trials
         sets = Search(grid, rows, self._limits, self._seeds).trace(path)
-        return [self._expect(*pair, copies.sample_risk) for pair in zip(trials, sets, strict=True)]
 
-    def _expect(self, trial: Trial, rules: list[Coded], risk: Floats) -> Trial:
+        def fit_all(trial: Trial, rules: list[Coded]) -> list[Coded]:
+            search = Search(grid, rows, self._limits, self._seeds + trial.found + rules)
+            return search.perfect(rules, trial.terms, _FINAL_ROUNDS)
+
+        return [
+            replace(
+                trial,
+                fit_all=partial(fit_all, trial, rules),
+                expected=self._expect(trial, rules, copies.sample_risk),
+            )
+            for trial, rules in zip(trials, sets, strict=True)
+        ]
+
+    def _expect(
+        self, trial: Trial, rules: list[Coded], risk: Floats
+    ) -> tuple[tuple[float, float], ...]:
         weights = self.sample.weight * [fire_coded(rules, self._codes), trial.held_out]
-        expected = tuple((float(own @ risk), float(own @ (1 - risk))) for own in weights)
-        return replace(trial, fit_all=lambda: rules, expected=expected)
+        return tuple((float(own @ risk), float(own @ (1 - risk))) for own in weights)
 
     def _make_path(self, cost: float, penalties: Floats, for_goal: bool) -> list[Terms]:
         if for_goal:
