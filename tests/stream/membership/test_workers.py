@@ -124,7 +124,7 @@ def test_a_worker_that_is_never_told_of_its_loss_stays_silent(topics, proxy, ser
     def accept_blindly(request):  # as a coordinator does while it loads the group
         if request.key == HEARTBEAT:
             request.rewrite = lambda answer: answer[:-2] + bytes(2)
-            blind.append(request)
+            blind.append(request.body)
         elif request.key == JOIN_GROUP:
             request.swallow()
 
@@ -137,7 +137,9 @@ def test_a_worker_that_is_never_told_of_its_loss_stays_silent(topics, proxy, ser
     wait_for(lambda: former.request("/entities/pump-x")[0] == 200, "the former owner to merge it")
     proxy.rule = accept_blindly
     proxy.cut_all()
-    wait_for(lambda: len(blind) >= 2, "a heartbeat of each group to be accepted")
+    # The lease is of the shards' group. The intake's may be joining again, and send no heartbeat.
+    group = f"{topics.prefix}-shards".encode()
+    wait_for(lambda: any(group in body for body in blind), "the lease's heartbeat to be accepted")
     topics.send([plant.reading("pump-x", 1, failing=False)])
     successor.settle(402)
     former.stop()  # which would send all that it had held back
