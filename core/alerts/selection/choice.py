@@ -8,7 +8,12 @@ from qarma.core.alerts.selection import verdicts
 from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, fire_draft
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.refinement import drop_harmful, drop_idle, refine_bounds
+from qarma.core.alerts.selection.refinement import (
+    drop_harmful,
+    drop_idle,
+    drop_needless_bounds,
+    refine_bounds,
+)
 from qarma.core.alerts.selection.sample import Sample, list_suspects
 from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
 from qarma.core.alerts.selection.trials import Trial, Trials
@@ -78,6 +83,8 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
     if trial.is_sharp:
         drafts = drop_idle(drafts, cases, cost, penalty * limits.positives / sample.positive.sum())
     else:
+        drafts = [drop_needless_bounds(draft, cases) for draft in drafts]
+        drafts = [draft for number, draft in enumerate(drafts) if draft not in drafts[:number]]
         drafts = drop_harmful(drafts, cases)
     drafts = [draft for draft in drafts if why_unfit(draft, cases, limits) is None]
     drafts.sort(key=lambda draft: rank_draft(draft, cases))

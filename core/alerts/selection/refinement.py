@@ -55,6 +55,20 @@ def drop_idle(drafts: list[Draft], cases: Cases, cost: float, least_gain: float)
     return drafts
 
 
+def drop_needless_bounds(draft: Draft, cases: Cases) -> Draft:
+    """Drop each bound that turns away no healthy history: only the smoothed copies asked for it."""
+
+    def count_false_alarms(draft: Draft) -> int:
+        return cases.count(fire_draft(draft, cases.histories) & ~cases.positive)
+
+    false_alarms = count_false_alarms(draft)
+    for side in list(draft):
+        shorter = _drop_side(draft, side)
+        if shorter and count_false_alarms(shorter) == false_alarms:
+            draft = shorter
+    return draft
+
+
 def drop_harmful(drafts: list[Draft], cases: Cases) -> list[Draft]:
     """Drop each narrow rule that adds false alarms and no hit.
 

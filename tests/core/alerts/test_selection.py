@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from qarma.core import mine
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.alerts.selection.refinement import drop_harmful
+from qarma.core.alerts.selection.refinement import drop_harmful, drop_needless_bounds
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.histories.loading import make_histories
@@ -150,6 +150,16 @@ def test_a_narrow_rule_that_only_adds_false_alarms_is_dropped():
     histories = make_histories(events, Options(), None, print)
     wide, narrow = {Side("x", "value"): 80.0}, {Side("w", "value"): 1.0}
     assert drop_harmful([wide, narrow], Cases.of(histories, np.arange(100) >= 80, set())) == [wide]
+
+
+def test_a_bound_that_turns_away_no_healthy_history_is_dropped():
+    events = [{"x": n, "copy": n, "y": n % 2, "z": n != 91} for n in range(100)]
+    histories = make_histories(events, Options(), None, print)
+    cases = Cases.of(histories, (np.arange(100) >= 80) & (np.arange(100) % 2 == 1), set())
+    x, copy, y, z = (Side(item, "value") for item in events[0])
+    assert drop_needless_bounds({x: 80.0, y: 1.0, z: 1.0}, cases) == {x: 80.0, y: 1.0}
+    # Each of two bounds that say the same is needless, but only while the other is there.
+    assert drop_needless_bounds({x: 80.0, copy: 80.0}, cases) == {copy: 80.0}
 
 
 def test_default_levels_are_round_and_seldom_move():
