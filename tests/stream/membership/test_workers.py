@@ -122,24 +122,25 @@ def test_a_worker_that_is_never_told_of_its_loss_stays_silent(topics, proxy, ser
     successor = services(topics, *plant.FLAGS).start()
 
     def accept_blindly(request):  # as a coordinator does while it loads the group
+        # The lease is of this group. The intake's may be joining already, and send no heartbeat.
+        if f"{topics.prefix}-shards".encode() in request.body:
+            asked.append(request.key)
         if request.key == HEARTBEAT:
             request.rewrite = lambda answer: answer[:-2] + bytes(2)
-            blind.append(request.body)
         elif request.key == JOIN_GROUP:
             request.swallow()
 
     def writers(topic):
         return [CHUNK.unpack(each.value).writer for each in topics.messages(topic)]
 
-    before, blind = writers("state"), []
+    before, asked = writers("state"), []
     topics.send([plant.reading("pump-x", 0, failing=True)])
     successor.settle(401)
     wait_for(lambda: former.request("/entities/pump-x")[0] == 200, "the former owner to merge it")
     proxy.rule = accept_blindly
     proxy.cut_all()
-    # The lease is of the shards' group. The intake's may be joining again, and send no heartbeat.
-    group = f"{topics.prefix}-shards".encode()
-    wait_for(lambda: any(group in body for body in blind), "the lease's heartbeat to be accepted")
+    wait_for(lambda: HEARTBEAT in asked, "a heartbeat to be accepted")
+    wait_for(lambda: JOIN_GROUP in asked, "the worker to distrust it, and to join again")
     topics.send([plant.reading("pump-x", 1, failing=False)])
     successor.settle(402)
     former.stop()  # which would send all that it had held back
