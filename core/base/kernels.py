@@ -9,19 +9,19 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
+
+from qarma.core.base.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It runs without the GIL."""
-    try:
-        # numba tries the install folder, then the user's cache folder.
-        return cast(Function, numba.njit(cache=True, nogil=True)(function))
-    except RuntimeError:
-        numba.config.CACHE_DIR = _make_private_folder()
-        return cast(Function, numba.njit(cache=True, nogil=True)(function))
+    dispatcher = numba.njit(nogil=True)(function)
+    if is_jitted(dispatcher):  # not under NUMBA_DISABLE_JIT
+        dispatcher._cache = _open_cache(dispatcher)  # noqa: SLF001 (numba has no public way)
+    return cast(Function, dispatcher)
 
 
 def step(function: Function) -> Function:
@@ -31,6 +31,15 @@ def step(function: Function) -> Function:
     the work itself in a function that takes a tuple of arrays.
     """
     return cast(Function, numba.njit(nogil=True, _nrt=False, forceinline=True)(function))
+
+
+def _open_cache(dispatcher: Any) -> KernelCache:
+    try:
+        # numba tries the install folder, then the user's cache folder.
+        return KernelCache(dispatcher)
+    except RuntimeError:
+        numba.config.CACHE_DIR = _make_private_folder()
+        return KernelCache(dispatcher)
 
 
 def _make_private_folder() -> str:

@@ -2,8 +2,6 @@
 
 Items are ranked from the rarest to the commonest, and an itemset is counted among the histories of
 its first item, its *anchor*. Those are few, and so are the items that are frequent among them.
-
-The steps stay in this one file because numba notices a change only in a kernel's own file.
 """
 
 from typing import NamedTuple

@@ -4,8 +4,6 @@ A *dimension* is one side of one attribute: its lower or its upper bounds, from 
 narrowest. For an itemset, `_search_itemset` walks the choices of bounds depth first, in an order
 that visits every antecedent after all those that are wider. A valid rule is therefore final as
 soon as no rule kept before it dominates it.
-
-The steps stay in this one file because numba notices a change only in a kernel's own file.
 """
 
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 A histogram counts the histories whose codes are exactly a cell's levels. An antecedent's count is
 then the sum over its cell and all narrower ones. A cube's *corner* is a level on each axis: only
 histories that reach it are counted, so sums are exact from the corner on, and too low elsewhere.
-
-The steps stay in this one file because numba notices a change only in a kernel's own file.
 """
 
 from typing import NamedTuple
