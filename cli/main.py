@@ -27,6 +27,7 @@ from qarma.cli.commands import (
 )
 from qarma.cli.help_pages import Sections
 from qarma.cli.terminal import notify
+from qarma.core.base.crashes import trace_fatal_signals
 from qarma.core.base.errors import InputError, QarmaError
 
 _SECTIONS = {
@@ -79,6 +80,8 @@ def qarma() -> None:
 def main() -> None:
     # As with Ctrl-C, so that workers are stopped and no half-written file stays.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    if sys.__stderr__:  # if it is closed, a file of data may get its descriptor
+        trace_fatal_signals(sys.__stderr__.fileno())
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(logging.NullHandler())

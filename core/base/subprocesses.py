@@ -10,11 +10,13 @@ import socket
 import subprocess
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+from qarma.core.base.crashes import describe_death, trace_fatal_signals
 from qarma.core.base.errors import QarmaError
 
 
@@ -24,15 +26,21 @@ class Child:
     def __init__(
         self, function: Callable[[Connection], None], role: str, share: Sequence[int] = ()
     ) -> None:
-        self._role = role
+        self._role, self._last_words, self._reading = role, b"", threading.Lock()
         ours, theirs = socket.socketpair()
-        arguments = [function.__module__, function.__name__, str(theirs.fileno())]
-        with theirs:
+        # For its last words. Nobody reads until it has died, so writing must never wait.
+        self._pipe, their_pipe = os.pipe()
+        for end in (self._pipe, their_pipe):
+            os.set_blocking(end, False)
+        weakref.finalize(self, os.close, self._pipe)  # after `kill`, a thread may still read it
+        descriptors = [theirs.fileno(), their_pipe]
+        arguments = [function.__module__, function.__name__, *map(str, descriptors)]
+        with theirs, os.fdopen(their_pipe, "wb"):
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno(), *share],
+                pass_fds=[*descriptors, *share],
                 process_group=0,  # Ctrl-C is for the parent to handle
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
             )
@@ -62,8 +70,10 @@ class Child:
 
     def _explain_death(self) -> QarmaError:
         status = self._process.wait()
-        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-        return QarmaError(f"{self._role} {how}; if it ran out of memory, lower --max-memory")
+        with self._reading, suppress(BlockingIOError):
+            self._last_words += os.read(self._pipe, 1 << 16)
+        how = describe_death(status, self._last_words.decode(errors="replace"))
+        return QarmaError(f"{self._role} {how}")
 
 
 def _exit_with_parent() -> None:
@@ -71,7 +81,16 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-if __name__ == "__main__":
+def _run(module: str, function: str, connection: int, last_words: int) -> None:
+    trace_fatal_signals(last_words)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    with suppress(EOFError, ConnectionError):
-        getattr(importlib.import_module(sys.argv[1]), sys.argv[2])(Connection(int(sys.argv[3])))
+    try:
+        with suppress(EOFError, ConnectionError):
+            getattr(importlib.import_module(module), function)(Connection(connection))
+    except BaseException as error:  # a panic in polars is no `Exception`
+        os.write(last_words, f"{type(error).__name__}: {error}"[:1000].encode(errors="replace"))
+        raise
+
+
+if __name__ == "__main__":
+    _run(sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))
