@@ -31,6 +31,16 @@ def renumber(names: Iterable[Name], known: dict[Name, int]) -> Ints:
     return np.array([known.setdefault(name, len(known)) for name in names], np.int32)
 
 
+def rank_names(names: Sequence[str]) -> Ints:
+    """Each name's place in sorted order.
+
+    Python sorts them, since numpy 2.4 crashes on some orders of a `StringDType` array.
+    """
+    ranks = np.empty(len(names), np.int64)
+    ranks[sorted(range(len(names)), key=names.__getitem__)] = np.arange(len(names))
+    return ranks
+
+
 def compact(names: Sequence[Name], codes: Ints) -> tuple[list[Name], Ints]:
     """Drop the names that no code refers to, and return the codes for those that remain."""
     used = np.zeros(len(names), np.bool_)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from qarma.core.alerts.selection.bounds import Draft
-from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted
+from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted, rank_names
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
 
@@ -42,8 +42,7 @@ class Cases:
         """`hidden` are the items that no rule may use."""
         keys = histories.keys
         digest = _digest_histories(histories, {*hidden, *derived})
-        entity = np.argsort(np.argsort(np.array(keys.entities, np.dtypes.StringDType())))
-        entity = entity[keys.entity]
+        entity = rank_names(keys.entities)[keys.entity]
         order = np.lexsort((positive, digest, keys.time, entity))
         ordered = positive[order]
         opens = (ordered[:-1] & ~ordered[1:]) | np.isnan(keys.time[order][1:])
