@@ -59,7 +59,7 @@ class _Gateway(BaseHTTPRequestHandler):
         server.paths.append(self.path)
         if server.answer == "hang up":
             return
-        if server.answer:
+        if server.answer and self.path.startswith(server.only_for):
             status, body = server.answer
         elif self.headers["Authorization"] != server.authorization:
             status, body = 401, b'{"error_code": 401, "message": "Unauthorized"}'
@@ -83,4 +83,5 @@ def gateway_to(url):
     """Stands before a registry. It can ask for an `authorization`, or give its own `answer`."""
     with serving(_Gateway) as server:
         server.behind, server.authorization, server.answer, server.paths = url, None, None, []
+        server.only_for = ""  # how the paths start that get the `answer`
         yield server

@@ -19,11 +19,24 @@ SchemaId = int | uuid.UUID
 _REQUEST_SECONDS = 8
 _MOST_BYTES = 16 << 20
 _MOST_REFERENCES = 500
+_HIGHEST_ID = 2**31 - 1  # the framing's id has a sign
 _NO_SUCH_THING = (40401, 40402, 40403)  # subject, version or schema
 
 
 class RegistryDown(InputError):
     """The registry cannot serve us just now, which says nothing about a message."""
+
+
+class _UnclearNotFound(RegistryDown):
+    """A 404 that does not say that the schema is missing. The address may be wrong."""
+
+    def __init__(self, message: str, has_error_code: bool) -> None:
+        super().__init__(message)
+        self.has_error_code = has_error_code  # as a registry's errors have, unlike a proxy's
+
+
+class LeadingGuid(uuid.UUID):
+    """What follows a message's first byte, if that is 1. Serializers put a GUID in a header."""
 
 
 class Schema(NamedTuple):
@@ -36,14 +49,47 @@ class RegistryClient:
     def __init__(self, options: RegistryOptions) -> None:
         self._options, self._url = options, options.schema_registry or ""
         self._opener = make_opener(self._url, options.make_registry_tls_context())
+        self._probe_id = _HIGHEST_ID  # until one is known to be there
 
     def fetch_schema(self, schema_id: SchemaId) -> Schema:
         """Raises `RegistryDown`, or an `InputError` if the registry has no such schema."""
-        kind = "ids" if isinstance(schema_id, int) else "guids"
-        answer = self._get(f"/schemas/{kind}/{schema_id}", f"schema {schema_id}")
+        if isinstance(schema_id, int):
+            answer = self._get_by_id(schema_id)
+        else:
+            answer = self._get_by_guid(schema_id)
         references: dict[str, str] = {}
         self._fetch_references(answer, references, set())
         return Schema(str(answer.get("schemaType") or "AVRO"), answer["schema"], references)
+
+    def _get_by_id(self, number: int) -> dict[str, Any]:
+        if number > _HIGHEST_ID:
+            raise InputError(f"no schema registry has a schema {number}, since ids are smaller")
+        answer = self._get(f"/schemas/ids/{number}", f"schema {number}")
+        self._probe_id = number
+        return answer
+
+    def _get_by_guid(self, guid: uuid.UUID) -> dict[str, Any]:
+        """Many registries know nothing of GUIDs, and answer just as at a wrong address."""
+        path, what = f"/schemas/guids/{guid}", f"schema {guid}"
+        with suppress(_UnclearNotFound):
+            return self._get(path, what)
+        self._require_registry()
+        try:
+            return self._get(path, what)  # an outage may have ended just before the probe
+        except _UnclearNotFound as error:
+            # A proxy may pass ids and not GUIDs, so its 404 must not cost a serializer's message.
+            if not (error.has_error_code or isinstance(guid, LeadingGuid)):
+                raise
+        raise InputError(f"the schema registry has no {what}")
+
+    def _require_registry(self) -> None:
+        """Raises `RegistryDown` unless a registry answers at this address just now."""
+        try:
+            self._get_by_id(self._probe_id)
+        except RegistryDown:
+            raise
+        except InputError:
+            pass  # only a registry says that it has no such schema
 
     def _fetch_references(self, answer: Any, found: dict[str, str], begun: set[str]) -> None:
         for reference in answer.get("references") or ():
@@ -106,7 +152,10 @@ class RegistryClient:
                 "QARMA_SCHEMA_REGISTRY_LOGIN or --schema-registry-login-file"
             )
         hint = "; check --schema-registry" * (error.code < 429)
-        return RegistryDown(f"the schema registry {self._url} does not give {what} ({said}){hint}")
+        message = f"the schema registry {self._url} does not give {what} ({said}){hint}"
+        if error.code == 404:
+            return _UnclearNotFound(message, "error_code" in answer)
+        return RegistryDown(message)
 
     def _refuse_answer(self) -> RegistryDown:
         return RegistryDown(f"{self._url} does not answer as a registry; check --schema-registry")

@@ -8,7 +8,13 @@ from typing import Any
 from qarma.core.base.errors import InputError
 from qarma.core.events.options import MissingExtra
 from qarma.stream.intake.decoding import parse_json
-from qarma.stream.intake.registry.client import RegistryClient, RegistryDown, Schema, SchemaId
+from qarma.stream.intake.registry.client import (
+    LeadingGuid,
+    RegistryClient,
+    RegistryDown,
+    Schema,
+    SchemaId,
+)
 from qarma.stream.intake.registry.json_schema import make_json_reader
 from qarma.stream.settings import RegistryOptions
 
@@ -23,14 +29,15 @@ def find_frame(message: Any, part: str) -> tuple[SchemaId, bytes] | None:
     data: bytes | None = getattr(message, part)
     if data is None:
         return None
+    make_guid: type[uuid.UUID] = LeadingGuid
     for name, header in message.headers or ():
         if name == f"__{part}_schema_id" and header:
-            data = header + data
+            data, make_guid = header + data, uuid.UUID
             break
     if len(data) >= 5 and data[0] == 0:
         return int.from_bytes(data[1:5]), data[5:]
     if len(data) >= 17 and data[0] == 1:
-        return uuid.UUID(bytes=data[1:17]), data[17:]
+        return make_guid(bytes=data[1:17]), data[17:]
     return None
 
 

@@ -259,6 +259,42 @@ def test_only_the_registrys_own_word_condemns_a_message(gateway, answer, cause):
         schemas_at(gateway.url).fetch(1)
 
 
+STRAY_GUID, STRAY_ID = b"\1" + b"not one of our messages", b"\0\x80" + b"nor this"
+GUID_IN_A_HEADER = [("__value_schema_id", b"\1" + bytes(range(16)))]
+
+
+def test_a_stray_message_that_the_registry_has_no_route_for_is_a_dead_letter(registry, client):
+    (good,) = as_avro(client, AVRO, READINGS[:1])
+    strays = [message(STRAY_GUID), message(STRAY_ID), message(b"", headers=GUID_IN_A_HEADER)]
+    schemas = schemas_at(registry)
+    assert len(take_in(strays, {}, schemas).errors) == 3
+    taken = take_in([*strays, message(good)], {}, schemas)
+    assert taken.histories == load(READINGS[:1])
+    assert len(taken.errors) == 3 and all("schema registry has" in e for e in taken.errors)
+
+
+def test_a_wrong_path_at_a_real_registry_condemns_no_message(registry, client):
+    (good,) = as_avro(client, AVRO, READINGS[:1])
+    for sent in (message(good), message(STRAY_GUID), message(b"", headers=GUID_IN_A_HEADER)):
+        with pytest.raises(RegistryDown, match="check --schema-registry"):
+            take_in([sent], {}, schemas_at(registry.removesuffix("/v7")))
+
+
+def test_a_proxys_404_condemns_nothing_that_a_serializer_wrote(client, gateway):
+    (good,) = as_avro(client, AVRO, READINGS[:1])
+    with_guid, schemas = message(good[5:], headers=GUID_IN_A_HEADER), schemas_at(gateway.url)
+    take_in([message(good)], {}, schemas)
+    gateway.answer = (404, b"no such route")
+    for sent in (with_guid, message(STRAY_GUID), message(b"\0\0\0\x30\x39")):
+        with pytest.raises(RegistryDown):
+            take_in([sent], {}, schemas)
+
+    gateway.only_for = "/schemas/guids/"
+    with pytest.raises(RegistryDown):
+        take_in([with_guid], {}, schemas)
+    assert "has no schema" in take_in([message(STRAY_GUID)], {}, schemas).errors[0]
+
+
 def test_a_missing_extra_condemns_no_message(registry, client, monkeypatch):
     messages = list(map(message, as_avro(client, AVRO, READINGS[:1])))
     monkeypatch.delitem(sys.modules, "qarma.core.events.wrapping.avro", raising=False)
