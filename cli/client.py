@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 from urllib.parse import urlencode
@@ -70,9 +71,12 @@ class Client:
 
     def wait_for_remine(self, request: int, meter: Meter) -> dict[str, Any]:
         """Returns the status once the request is answered."""
-        while (status := self.get("/status"))["remine"]["answered"] < request:
+        while (status := self._wait_for_status(meter))["remine"]["answered"] < request:
             remine, meter.note = status["remine"], ""
-            if remine["state"] == "publishing":
+            if remine["state"] == "idle" and status["ready"]:
+                with suppress(NoAnswer):
+                    self.remine()  # Kafka has lost the request, and a later one answers it too
+            elif remine["state"] == "publishing":
                 meter(1)
             elif remine["progress"]:
                 meter(remine["progress"])
@@ -84,3 +88,16 @@ class Client:
         if status["remine"]["error"]:
             raise QarmaError(f"the remine failed: {status['remine']['error']}")
         return dict(status)
+
+    def _wait_for_status(self, meter: Meter) -> Any:
+        """A worker that has died is often started again at once."""
+        deadline = time.monotonic() + _SECONDS_TO_BE_READY
+        while time.monotonic() < deadline:
+            with suppress(NoAnswer):
+                return self.get("/status")
+            meter.note = "the service does not answer, and may be restarting"
+            time.sleep(0.2)
+        raise QarmaError(
+            f"the service at {self._address} stopped answering during the remine; it takes the "
+            "request up when it is back, or another worker does"
+        )

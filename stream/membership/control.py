@@ -4,11 +4,13 @@ import asyncio
 import logging
 import time
 import uuid
+from contextlib import suppress
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import FormatError
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CLAIM, HEARTBEAT, REQUEST, Claim
+from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.membership.roster import Roster
 
@@ -17,6 +19,8 @@ log = logging.getLogger("qarma")
 _QUIET_SECONDS = 4
 # An objection that takes longer still ends this worker, though only after it has joined.
 _OBJECTION_SECONDS = 0.75
+# Every heartbeat repeats the latest request, so the topic's last few messages are enough.
+_RECALLED = 200
 
 
 class ControlTopic:
@@ -24,6 +28,7 @@ class ControlTopic:
         self._clients, self._roster, self._data_dir = clients, roster, data_dir
         self._run = uuid.uuid4().hex
         self.last_request = -1  # the number of the latest request for a remine
+        self.answered_before = -1  # the latest that was answered well before this worker started
         self.has_name = asyncio.Event()  # set when nobody has objected to our claim in time
 
     async def request_remine(self, answered: int) -> int:
@@ -49,10 +54,11 @@ class ControlTopic:
             await asyncio.sleep(0.25 if roster.peer_names else 1)
 
     async def listen(self) -> None:
-        """Claim this worker's name, and follow the topic from there on."""
+        """Claim this worker's name, and follow the topic. `has_name` waits for old requests."""
         claimed_at = await self._send_claim()
-        asyncio.get_running_loop().call_later(_OBJECTION_SECONDS, self.has_name.set)
         async with self._clients.make_reader() as reader:
+            await self._recall_requests(reader, claimed_at)
+            asyncio.get_running_loop().call_later(_OBJECTION_SECONDS, self.has_name.set)
             async for record in reader.read("control", 0, claimed_at, None):
                 try:
                     await self._handle_message(record.value or b"")
@@ -60,6 +66,20 @@ class ControlTopic:
                     log.warning(
                         "passed over offset %d of the control topic: %s", record.offset, error
                     )
+
+    async def _recall_requests(self, reader: Reader, end: int) -> None:
+        """The workers that heard a request may all have died before it was answered."""
+        first, _ = await reader.bounds("control", 0)
+        async for record in reader.read("control", 0, max(first, end - _RECALLED), end):
+            message = record.value or b""
+            with suppress(FormatError):
+                if REQUEST.matches(message):
+                    self._note_request(REQUEST.unpack(message))
+                elif HEARTBEAT.matches(message):
+                    beat = HEARTBEAT.unpack(message)
+                    self._note_request(beat.requested)
+                    if not beat.remine.error:
+                        self.answered_before = max(self.answered_before, beat.remine.answered)
 
     async def _handle_message(self, message: bytes) -> None:
         if REQUEST.matches(message):

@@ -97,6 +97,8 @@ class Reminer:
 
     async def run(self) -> None:
         backoff = Backoff(1, 4)
+        # A remine that found nothing new published nothing, so the rules do not tell of it.
+        self.report.answered = self._control.answered_before
         while True:
             await until(self._is_due)
             request = self._control.last_request
