@@ -4,7 +4,6 @@ The worker lists the pieces, and writes the blocks of the missing ones to a snap
 of the remine, which cannot open the store, makes pieces of those.
 """
 
-import shutil
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -57,11 +56,9 @@ def open_pile(cache: Cache, listing: Sequence[Listed], snapshot: int, threads: i
     """`snapshot` is a file descriptor."""
     keys = {listed.key for listed in listing}
     # A remine that was killed could not sweep.
-    for path in cache.folder.iterdir():
-        if path.is_dir():
-            shutil.rmtree(path, ignore_errors=True)
-        elif path.name.startswith(_PREFIX) and path.name not in keys:
-            path.unlink(missing_ok=True)
+    cache.discard(
+        lambda path: path.is_dir() or (path.name.startswith(_PREFIX) and path.name not in keys)
+    )
 
     def open_piece(listed: Listed) -> Piece:
         if listed.span is None:

@@ -38,11 +38,12 @@ def describe_death(status: int, last_words: str) -> str:
         how += f" ({signal.Signals(-status).name})"
     if -status == signal.SIGKILL:  # which leaves no traceback, and is how Linux frees memory
         return f"{how}; if it ran out of memory, lower --max-memory"
-    threads = last_words.split("\n\n")
-    # If a library's own thread crashed, none is current, and any may have called that library.
+    threads = [part for part in reversed(last_words.split("\n\n")) if _FRAME.search(part)]
     current = [thread for thread in threads if thread.startswith("Current thread")]
-    stacks = filter(None, map(_describe_stack, current or reversed(threads)))
-    if traceback := "; another thread: ".join(list(stacks)[:3]):
+    # The main thread is the first, and says what work this was. If a library's own thread crashed,
+    # none is current, and any may have called that library.
+    shown = dict.fromkeys([*current, threads[0]] if current else threads[:3])
+    if traceback := "; another thread: ".join(map(_describe_stack, shown)):
         return f"{how}; its Python traceback, most recent call first: {traceback}"
     return how
 

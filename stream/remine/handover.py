@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from qarma.core.base.cache import Cache, CacheError
+from qarma.core.base.cache import Cache, CacheError, CacheUnwritable, remove_cache
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError
 from qarma.core.census.site import Site
@@ -68,8 +68,8 @@ def open_site(handover: Handover) -> Iterator[Site]:
 
 
 def explain_failure(error: QarmaError | OSError | MemoryError, handover: Handover) -> Failure:
-    if isinstance(error, CacheError | OSError):
-        Cache(handover.cache).remove()  # it is damaged, or takes room that the store may need
+    if isinstance(error, CacheError | CacheUnwritable | OSError):
+        remove_cache(handover.cache)  # it is damaged, or takes room that the store may need
     if isinstance(error, MemoryError):
         return Failure("the remine ran out of memory; lower --sample, or use --retain", False)
     if isinstance(error, FormatError):
