@@ -11,17 +11,20 @@ import polars as pl
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.fields import Roles
 from qarma.core.events.tables import Table
-from qarma.core.events.values import number_text
+from qarma.core.events.values import brief, number_text
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid, grid_of_rows
 from qarma.core.files.header import Row, find_header
 from qarma.core.files.options import FileOptions
+from qarma.core.files.time_ranges import fits_python
+
+POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def read_parquet(data: bytes, name: str) -> Grid | Table:
     try:
         frame = pl.read_parquet(io.BytesIO(data))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+    except (OSError, *POLARS_ERRORS) as error:
         raise InputError(f"{name} is a damaged Parquet file: {error}") from None
     return make_parquet_grid(frame, name)
 
@@ -29,6 +32,12 @@ def read_parquet(data: bytes, name: str) -> Grid | Table:
 def make_parquet_grid(frame: pl.DataFrame, name: str, first_row: int = 0) -> Grid | Table:
     rows = first_row + np.arange(len(frame))
     frame = frame.drop("__index_level_0__", strict=False)  # pandas' row numbers
+    for column in frame:
+        if not fits_python(column):
+            raise InputError(
+                f"{name}: {brief(column.name)} holds a time outside the years 1 to 9999, or a "
+                "duration of millions of years; is it written in the wrong unit?"
+            )
     if any(kind.is_nested() for kind in frame.dtypes):
         return Table(name, len(frame), records=frame.to_dicts(), rows=rows)
     frame = frame.with_columns(

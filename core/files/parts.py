@@ -17,7 +17,7 @@ from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Table
-from qarma.core.files.binary import make_parquet_grid
+from qarma.core.files.binary import POLARS_ERRORS, make_parquet_grid
 from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import Notify, parse_file, parse_text, type_grid
@@ -74,7 +74,7 @@ def read_parts(
             else:
                 data = file.read()
                 yield Part(lambda say: parse_file(data, path, files, options, say, facts), 1.0)
-    except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
+    except (OSError, EOFError, zlib.error, *POLARS_ERRORS) as error:
         raise Uneven(f"cannot read {path}: {error}") from None
 
 
