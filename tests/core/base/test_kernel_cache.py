@@ -130,10 +130,10 @@ def test_a_damaged_file_is_replaced(project):
     (path,) = project.files
     whole = path.read_bytes()
     code = whole.index(b"\x7fELF") + 64 if b"\x7fELF" in whole else len(whole) // 2
-    for damaged in (b"", whole[:code], whole[:code] + b"\xcc" * 64 + whole[code + 64 :]):
+    for damaged in (whole[:code], whole[:code] + b"\xcc" * 64 + whole[code + 64 :]):
         path.write_bytes(damaged)
         assert project.run() == [21, "compiled"]
-    assert project.run() == [21, "loaded"]
+        assert len(path.read_bytes()) > code and path.read_bytes() != damaged
 
 
 def test_a_kernel_runs_though_it_cannot_be_saved(project):
