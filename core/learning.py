@@ -92,6 +92,8 @@ def _learn_in_memory(
         _, positives, known, _ = population.consequent
         limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
         old = previous.find_alert_set(str(population.target))
+        if in_force and not positives:  # then a bare target has no level to be named by
+            old = next((own for own in in_force.alert_sets if own.number == number), None)
         alert_sets.append(settle_alert_set(population, rules, limits, old, bool(in_force), now))
     summary = Summary(histories=len(histories), notices=problems + notices)
     return Model(summary, rules, alert_sets, derivation)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qarma.core.alerts.model import AlertChange, AlertSet
-from qarma.core.alerts.options import AlertOptions
-from qarma.core.alerts.population import Population
+from qarma.core.alerts.population import Population, meets_goal
+from qarma.core.alerts.proven_rules import count_again, list_proofs, restore_proven
 from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
 from qarma.core.alerts.selection.bounds import list_drafts
@@ -19,7 +19,7 @@ from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
-from qarma.core.histories.outcomes import Outcomes, why_not_rare, why_unseen
+from qarma.core.histories.outcomes import why_not_rare, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
@@ -43,13 +43,17 @@ def settle_alert_set(
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
     new = _choose_alert_set(population, mined, limits, start)
-    since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
-    new = replace(new, since=[since.get(rule_id, now) for rule_id in new.rules.ids.tolist()])
     if not new.changes:
         new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
     if old and may_keep:
-        drawn = population.draw(list_drafts(new.rules) + list_drafts(old.rules))
-        new = _keep_if_better(new, old, *drawn, limits.alerts)
+        new = restore_proven(_keep_if_better(new, old, population, limits), old, population, limits)
+    ids, proofs = new.rules.ids.tolist(), list_proofs(old) if old and may_keep else {}
+    since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
+    new = replace(
+        new,
+        since=[since.get(rule_id, now) for rule_id in ids],
+        proofs={rule_id: proofs[rule_id] for rule_id in ids if rule_id in proofs},
+    )
     return _add_findings(new, old if may_keep else None, population, now)
 
 
@@ -121,13 +125,19 @@ def _why_too_few(population: Population, horizon: Duration | None) -> str | None
 
 
 def _keep_if_better(
-    new: AlertSet, old: AlertSet, histories: Histories, outcomes: Outcomes, options: AlertOptions
+    new: AlertSet, old: AlertSet, population: Population, limits: Limits
 ) -> AlertSet:
-    """Keep the current set if the new one does clearly worse on the latest known outcomes."""
+    """Keep the current set if the new one does clearly worse on the latest known outcomes.
+
+    A set that misses the user's aim is not kept, whatever its F1.
+    """
+    if not (population.consequent.histories and meets_goal(old.rules, population, limits)):
+        return new
+    histories, outcomes = population.draw(list_drafts(new.rules) + list_drafts(old.rules))
     weight = np.ones(len(histories)) if outcomes.weight is None else outcomes.weight
     recent = _find_recent(histories, outcomes.known, weight)
     sample, positive, weight = histories.take(recent), outcomes.positive[recent], weight[recent]
-    fired = [Firer(s.rules, options.generalize).any_fired(sample) for s in (new, old)]
+    fired = [Firer(s.rules, limits.alerts.generalize).any_fired(sample) for s in (new, old)]
     new_f1, old_f1 = (Scores.of(firing, positive, weight).f1 for firing in fired)
     new_right, old_right = (firing == positive for firing in fired)
     losses = weight * (old_right * 1 - new_right)
@@ -135,11 +145,14 @@ def _keep_if_better(
     is_chance = losses.sum() <= _CLEARLY_WORSE_Z * math.sqrt(losses @ losses)
     if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or is_chance:
         return new
+    precision = limits.alerts.precision or 0
+    if weight[fired[1] & positive].sum() < precision * weight[fired[1]].sum():
+        return new
     message = (
         f"kept the previous alert set for {new.target}: on the latest {weight.sum():,.0f} "
         f"outcomes its F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
     )
-    return replace(new, rules=old.rules, since=old.since, message=message, changes=[])
+    return replace(new, rules=count_again(old.rules, population), message=message, changes=[])
 
 
 def _find_recent(histories: Histories, known: Flags, weight: Floats) -> Flags:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -39,6 +39,14 @@ class AlertChange(msgspec.Struct):
         return cls(list_missing(before, after), list_missing(after, before), reason)
 
 
+class Proof(NamedTuple):
+    """A rule's counts at one time."""
+
+    hits: int
+    false_alarms: int
+    healthy: int  # all the healthy histories that were stored then
+
+
 @dataclass(frozen=True, eq=False)
 class AlertSet:
     target: str  # as alerts name it
@@ -53,6 +61,7 @@ class AlertSet:
     warnings: list[ScoreWarning] = field(default_factory=list)
     in_force_since: float = 0.0  # when a rule last came or went
     changes: list[AlertChange] = field(default_factory=list)  # since the rule set before
+    proofs: dict[int, Proof] = field(default_factory=dict)  # by id: its best in earlier remines
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
         """The rules as JSON, each with its evidence."""
@@ -111,6 +120,7 @@ class _PackedSet(msgspec.Struct):
     warnings: list[ScoreWarning] = []
     in_force_since: float | None = None
     changes: list[AlertChange] = []
+    proofs: dict[int, Proof] = {}  # since version 5
 
 
 class _Packed(msgspec.Struct):
@@ -121,7 +131,7 @@ class _Packed(msgspec.Struct):
     bases: list[Basis] = []  # since version 4
 
 
-_FORMAT = Format("published rule set", b"M", 4, _Packed)
+_FORMAT = Format("published rule set", b"M", 5, _Packed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from qarma.core.alerts.evidence import Evidence, count_evidence
-from qarma.core.alerts.selection.bounds import Draft, count_rules
+from qarma.core.alerts.selection.bounds import Draft, count_rules, fire_any, list_drafts
+from qarma.core.alerts.selection.limits import Limits
 from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
@@ -32,6 +33,19 @@ class Population(Protocol):
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]: ...
 
+    def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
+        """The positives that all rules miss, and the false alarms of any."""
+
+
+def meets_goal(
+    rules: RuleArrays, population: Population, limits: Limits, more_hits: float = 0
+) -> bool:
+    """By exact counts, where a sample may flatter a set."""
+    if not (limits.has_goal and len(rules)):
+        return True
+    missed, false_alarms = population.count_errors(rules)
+    return limits.meets_goal(population.consequent.histories - missed + more_hits, false_alarms)
+
 
 class WholePopulation:
     """Histories that are all in memory, and so are their own sample."""
@@ -53,6 +67,14 @@ class WholePopulation:
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
         return count_evidence(rules, *self._all, self.outline.options.horizon)
+
+    def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
+        outcomes = self._all.outcomes
+        fired, positive = (
+            fire_any(list_drafts(rules), self._known),
+            outcomes.positive[outcomes.known],
+        )
+        return int((positive & ~fired).sum()), int((fired & ~positive).sum())
 
     @cached_property
     def _known(self) -> Histories:

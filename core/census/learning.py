@@ -8,6 +8,8 @@ from qarma.core.alerts.alert_sets import settle_alert_set
 from qarma.core.alerts.basis import Basis
 from qarma.core.alerts.discovery.choosing import fit_derivation
 from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.population import meets_goal
+from qarma.core.alerts.proven_rules import list_proofs
 from qarma.core.alerts.selection.bounds import list_drafts
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.census.census import Census, Measures, size_sample
@@ -124,7 +126,7 @@ def settle_by_sample(
         rules = population.count(list_drafts(old.rules))
         evidence = population.count_evidence(rules)
         counted = replace(old, rules=rules, evidence=evidence, positives=positives, histories=known)
-        return replace(counted, changes=[]), mined.basis
+        return replace(counted, changes=[], proofs=list_proofs(old)), mined.basis
     limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
     new = settle_alert_set(population, mined.rules, limits, old, may_keep, now)
     grid = mined.grid if options.levels == "auto" else None
@@ -145,6 +147,8 @@ def _find_basis(
     if not basis.holds_for(population.stock, *population.count_errors(old.rules)):
         return None
     limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
+    if not meets_goal(old.rules, population, limits):
+        return None
     rules = population.count(list_drafts(old.rules))
     counts = zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True)
     return basis if all(hits > 1 and limits.admits_rule(hits, n) for hits, n in counts) else None

@@ -83,7 +83,6 @@ class SampledPopulation:
         return [evidence[place] for place in places]
 
     def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
-        """The positives that all rules miss, and the false alarms of any."""
         record = self._fetch_record(_sort_drafts(list_drafts(rules))[0])
         return self.stock.positives - record.hits[-1], record.false_alarms[-1]
 

@@ -141,6 +141,8 @@ def test_a_clearly_worse_set_does_not_replace_the_current_one():
     (before,), (after,) = first.alert_sets, second.alert_sets
     assert list(after.rules.ids) == list(before.rules.ids) and after.since == before.since
     assert "kept the previous alert set" in after.message
+    hot = [event for event in recent + backfill if min(event["heat"], event["shake"]) >= 70]
+    assert after.rules.antecedent_count.tolist() == [len(hot)]
     assert second.summary.changes.added and second.summary.changes.removed
 
     drifted = [event | {"time": event["time"] + 10**6} for event in backfill]

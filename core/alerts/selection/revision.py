@@ -17,6 +17,8 @@ _DEVIATIONS = 3.0
 _LEAST_GAIN = 0.003  # of the positives: among millions, even a trifle is beyond noise
 _LUCK_PER_BOUND = 0.5  # in failures: what a bound gains just by being fitted to these histories
 
+MISSES_THE_AIM = "the rules in force no longer had the precision or false-alarm rate asked for"
+
 
 class Edit(NamedTuple):
     removed: list[Draft]
@@ -40,8 +42,8 @@ def revise_rules(
     start, offered = frozenset(range(len(kept))), frozenset(map(drafts.index, fresh.drafts))
     steps = ledger.improve(start, offered, limits.alerts.most_rules)
     if not limits.meets_goal(*count_alarms([drafts[n] for n in steps[-1]], cases)):
-        reason = "the rules in force no longer had the precision or false-alarm rate asked for"
-        return fresh.drafts, [*edits, ledger.describe(start, offered)._replace(reason=reason)]
+        replaced = ledger.describe(start, offered)._replace(reason=MISSES_THE_AIM)
+        return fresh.drafts, [*edits, replaced]
     edits += [ledger.describe(*pair) for pair in pairwise(steps)]
     return sorted((drafts[n] for n in sorted(steps[-1])), key=lambda d: rank_draft(d, cases)), edits
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qarma.core.alerts.model import AlertChange
-from qarma.core.alerts.population import Drawn, Population
+from qarma.core.alerts.population import Drawn, Population, meets_goal
 from qarma.core.alerts.selection.bounds import Draft, count_rules, list_drafts
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.revision import Edit, revise_rules
+from qarma.core.alerts.selection.revision import MISSES_THE_AIM, Edit, revise_rules
 from qarma.core.histories.outcomes import find_hidden_items
 from qarma.core.rules.arrays import RuleArrays
 
@@ -44,6 +44,9 @@ def select_rules(
     counts = list(zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True))
     fit = [number for number, own in enumerate(counts) if limits.admits_rule(*own)]
     fit.sort(key=lambda number: (-counts[number][0] / counts[number][1], -counts[number][0]))
+    while not meets_goal(rules.take(np.array(fit, np.int64)), population, limits):
+        if (weakest := drafts[fit.pop()]) in before:
+            edits.append(Edit([weakest], [], MISSES_THE_AIM))
 
     def spell(drafts: list[Draft]) -> RuleArrays:
         cases = draw_cases(before + fresh.drafts)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas
+import pytest
 
 from qarma.core.alerts.model import Model
 from qarma.core.histories.loading import make_histories
@@ -68,11 +69,54 @@ def test_a_border_that_moves_is_followed_and_a_rule_that_stops_holding_goes():
     assert list_changes(mended) == [([DRY], [])]
 
 
-def test_a_rule_whose_failures_have_expired_goes():
-    first = remine(readings([HOT, DRY]))
-    second = remine(readings([HOT, DRY], start=1000).query("oil > 1"), first)
-    assert list_changes(second) == [([DRY], [])]
-    assert "fewer than two failures" in second.alert_sets[0].changes[0].reason
+@pytest.mark.parametrize("sample", [None, 500], ids=["in memory", "in pieces"])
+@pytest.mark.parametrize("aim", [{}, {"precision": 0.9}], ids=["F1", "precision"])
+@pytest.mark.parametrize("left", ["oil > 1", "failure == 0", "failure > 1"])
+def test_a_rule_whose_failures_have_expired_stays(left, aim, sample):
+    first = model = remine(readings([HOT, DRY]), now=1, sample=sample, **aim)
+    options = Options.of(target="failure>=1", levels=4, workers=1, sample=sample, **aim)
+    for start in (1000, 2000):
+        frame = readings([HOT, DRY], seed=start, start=start)
+        histories = make_histories(frame, options, None, print).take(frame.eval(left).to_numpy())
+        model = Model.unpack(learn(histories, options, model, now=start).pack())
+        (alert_set,) = model.alert_sets
+        assert (antecedents(alert_set), alert_set.since) == (
+            antecedents(first.alert_sets[0]),
+            [1, 1],
+        )
+        assert list_changes(model) == [] and "stay on their earlier record" in alert_set.message
+
+
+def test_a_rule_outlasts_its_failures_one_by_one_and_goes_for_false_alarms():
+    frame = readings([HOT])
+    is_hot = frame.heat >= 80
+    frame.loc[frame[is_hot].index[::4], "failure"] = 0  # so it is right three times in four
+    model, failing = remine(frame), frame.query("failure == 1").index
+    (before,) = antecedents(model.alert_sets[0])
+    for share in (0.7, 0.4, 0.2, 0.05, 0):
+        model = remine(frame.drop(failing[int(share * len(failing)) :]), model)
+        assert antecedents(model.alert_sets[0]) == [before]
+    noisy = frame.assign(failure=0, heat=frame.heat + 20)
+    assert not len(remine(noisy, model).alert_sets[0].rules)
+
+
+@pytest.mark.parametrize("sample", [None, 1000], ids=["in memory", "in pieces"])
+@pytest.mark.parametrize("aim", [{"precision": 0.95}, {"false_alarm_rate": 0.002}], ids=str)
+def test_the_aim_decides_though_the_new_set_has_the_lower_f1(aim, sample):
+    past = readings([HOT])
+    first = remine(past, sample=sample, **aim)
+    later = readings([HOT], 6000, seed=1, start=1000)
+    hot = later.query(HOT).sort_values("heat").index
+    doubtful = hot[: len(hot) * 3 // 4]
+    later.loc[doubtful[::3], "failure"] = 0
+    frame = pandas.concat([past, later], ignore_index=True)
+    (alert_set,) = remine(frame, first, sample=sample, **aim).alert_sets
+    fired = np.any([frame.eval(rule) for rule in antecedents(alert_set)], axis=0)
+    wrong = (fired & (frame.failure == 0)).sum()
+    assert fired.any() and wrong <= (1 - aim.get("precision", 0)) * fired.sum()
+    assert wrong <= aim.get("false_alarm_rate", 1) * (frame.failure == 0).sum()
+    for rule in alert_set.list_rules():
+        assert rule["antecedent_count"] == len(frame.query(rule["text"].partition(" -> ")[0]))
 
 
 def test_new_settings_and_a_set_from_format_version_1_start_afresh():
