@@ -39,7 +39,7 @@ _SECTIONS = {
         rules.rules,
         rules.remine,
     ],
-    "Answer alerts": [decide.acknowledge, decide.snooze, decide.unsnooze],
+    "Answer alerts": [decide.acknowledge, decide.close, decide.snooze, decide.unsnooze],
     "Decide which rules alert": [
         status.candidate,
         decide.approve,

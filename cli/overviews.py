@@ -28,6 +28,7 @@ def show_status(status: Json, sets: Json | None, alerts: Json | None, snoozes: l
         ("Last remine", mined + ("" if remine["state"] == "idle" else f"; now {remine['state']}")),
         ("Remine error", remine["error"]),
         ("Waiting for", status["waiting_for"]),
+        *(("Alert set", own["message"]) for own in status["targets"] if own["alert_rules"]),
         *(("Notice", notice) for notice in status["notices"]),
     ]
     parts = [_join_lines(f"{name:13}{value}" for name, value in facts if value)]
@@ -67,10 +68,10 @@ def _show_open(alerts: Json) -> str:
         (
             alert["id"],
             alert["entity"],
-            "" if alert["time"] is None else alert["time"],
+            alert.get("arrived", "" if alert["time"] is None else alert["time"]),
             _describe_state(alert),
-            alert["rules"][0]["text"],
-            describe_values(alert["values"]),
+            alert.get("taken_over", alert)["rules"][0]["text"],
+            describe_values(alert.get("taken_over", alert)["values"]),
         )
         for alert in shown
     ]
@@ -81,6 +82,7 @@ def _show_open(alerts: Json) -> str:
 def _describe_state(alert: Json) -> str:
     seen = alert.get("acknowledgement")
     state = (seen["outcome"] or "acknowledged").replace("_", " ") if seen else "new"
+    state += ", taken over by another rule" * ("taken_over" in alert or "replaces" in alert)
     return state + ", snoozed" * ("snoozed_until" in alert)
 
 

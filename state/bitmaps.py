@@ -6,6 +6,7 @@ the store. Now and then a block's segments are merged into one.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import msgspec
 import numpy as np
@@ -18,7 +19,6 @@ from qarma.core.base.packing import Format
 from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.state import keys
-from qarma.state.ages import Oldest
 from qarma.state.database import Database
 from qarma.state.records import NEW
 
@@ -32,10 +32,9 @@ class Block(msgspec.Struct):
     segments: int = 0
     merged_size: int = 0  # bytes in the first segment
     repeated_size: int = 0  # bytes in later segments that update histories already in the block
-    oldest: Oldest = msgspec.field(default_factory=Oldest)
 
 
-_BLOCK = Format("block of bitmaps", b"B", 1, Block)
+_BLOCK = Format("block of bitmaps", b"B", 2, Block)
 
 
 class Bitmaps:
@@ -44,6 +43,8 @@ class Bitmaps:
         stored = database.scan(keys.prefix(shard, keys.BLOCK))
         self.blocks = {keys.last_number(key): _BLOCK.unpack(packed) for key, packed in stored}
         self._stamps: dict[int, str] = {}
+        self.revisions = dict.fromkeys(self.blocks, 0)  # each rises when its block changes
+        self._revision = 0
 
     def place(self, blocks: Ints) -> Ints:
         """Give each history that is `NEW` a block."""
@@ -57,7 +58,7 @@ class Bitmaps:
     ) -> None:
         """Add cells to a block; `new` of their histories are new to it. `packed` saves packing."""
         block = self.blocks.setdefault(number, Block())
-        self._stamps.pop(number, None)
+        self._note_change(number)
         packed = packed or pack_segment(part)
         block.histories += new
         block.repeated_size += len(packed) * (len(part) - new) // len(part)
@@ -70,20 +71,20 @@ class Bitmaps:
             return
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
         block.segments += 1
-        block.oldest = block.oldest.lowered(part)
         batch.put(keys.numbered(self._shard, keys.BLOCK, number), _BLOCK.pack(block))
 
     def replace(self, number: int, histories: Histories, batch: WriteBatch) -> None:
         """Make one segment the whole of a block."""
-        self._stamps.pop(number, None)
+        self._note_change(number)
         for index in range(self.blocks.pop(number, Block()).segments):
             batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
         key = keys.numbered(self._shard, keys.BLOCK, number)
         if not len(histories):
             batch.delete(key)
+            del self.revisions[number]
             return
         packed = pack_segment(histories)
-        self.blocks[number] = Block(len(histories), 1, len(packed), 0, Oldest().lowered(histories))
+        self.blocks[number] = Block(len(histories), 1, len(packed))
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, 0), packed)
         batch.put(key, _BLOCK.pack(self.blocks[number]))
 
@@ -110,8 +111,37 @@ class Bitmaps:
     def read(self, number: int) -> Histories:
         return merge_segments(self.segments(number))
 
+    def _note_change(self, number: int) -> None:
+        self._stamps.pop(number, None)
+        self.revisions[number] = self._revision = self._revision + 1
+
     def _read_parts(self, number: int) -> Iterator[Histories]:
         return map(unpack_segment, self.segments(number))
+
+
+class Changes:
+    """Gives one reader each block at first, and again whenever it has changed."""
+
+    def __init__(self, bitmaps: Bitmaps) -> None:
+        self._bitmaps = bitmaps
+        self._seen: dict[int, int] = {}
+
+    def read(self) -> Iterator[tuple[int, Histories]]:
+        revisions = self._bitmaps.revisions
+        self._seen = {number: seen for number, seen in self._seen.items() if number in revisions}
+        for number in sorted(n for n, _ in revisions.items() - self._seen.items()):
+            if number in revisions:
+                self._seen[number] = revisions[number]
+                yield number, self._bitmaps.read(number)
+
+    @contextmanager
+    def ignoring(self, number: int) -> Iterator[None]:
+        """For the reader's own change to a block."""
+        revisions = self._bitmaps.revisions
+        was_seen = self._seen.get(number) == revisions.get(number)
+        yield
+        if was_seen and number in revisions:
+            self._seen[number] = revisions[number]
 
 
 def merge_segments(segments: list[bytes]) -> Histories:

@@ -4,6 +4,7 @@ import fcntl
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, cast
 
@@ -28,7 +29,7 @@ class Identity(msgspec.Struct):
 
 
 # This format's version is the whole store's.
-_IDENTITY = Format("data folder", b"D", 2, Identity)
+_IDENTITY = Format("data folder", b"D", 3, Identity)
 
 
 def lock_folder(folder: Path) -> IO[bytes]:
@@ -107,18 +108,27 @@ class Database:
             )
 
     def scan(
-        self, prefix: bytes, *, start: bytes = b"", backwards: bool = False
+        self, prefix: bytes, *, start: bytes = b"", backwards: bool = False, patience: int = 0
     ) -> Iterator[tuple[bytes, bytes]]:
+        """With `patience`, it also ends after so many deleted keys in a row.
+
+        RocksDB steps over deleted keys one by one, even beyond the prefix, since rocksdict's
+        iterators do not keep to bounds. After a great expiry, each look-up would pass them all.
+        """
         with self._explain_errors("read"):
-            cursor = self._db.iter()
+            cursor = self._db.iter(_limit_skipping(patience))
             if backwards:
-                cursor.seek_for_prev(prefix + b"\xff" * 32)
+                cursor.seek_for_prev(start or prefix + b"\xff" * 32)
             else:
                 cursor.seek(start or prefix)
             while cursor.valid() and (key := cursor.key()).startswith(prefix):
                 yield key, cursor.value()
                 cursor.prev() if backwards else cursor.next()
-            cursor.status()
+            try:
+                cursor.status()
+            except Exception as error:
+                if not (patience and "incomplete" in str(error).lower()):
+                    raise
 
     def size(self) -> int:
         names = ("total-sst-files-size", "total-blob-file-size", "cur-size-all-mem-tables")
@@ -135,6 +145,13 @@ class Database:
             if "Corruption" in str(error):
                 advice = f"move {self.folder / 'store'} aside, and it is rebuilt from Kafka"
             raise StorageError(f"cannot {action} {self.folder}: {error}; {advice}") from None
+
+
+@cache
+def _limit_skipping(most: int) -> rocksdict.ReadOptions:
+    options = rocksdict.ReadOptions()
+    options.set_max_skippable_internal_keys(most)  # 0 is no limit
+    return options
 
 
 def _tune_rocksdb() -> rocksdict.Options:

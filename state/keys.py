@@ -45,6 +45,13 @@ def of_histories(shard: int, keys: Keys) -> list[bytes]:
     return [heads[entity] + stamp for entity, stamp in pairs]
 
 
+def of_time(shard: int, entity: str, time: float) -> bytes:
+    """The key that an entity's history at this time has, or would have."""
+    (bits,) = struct.unpack(">Q", struct.pack(">d", time + 0.0))
+    ordered = bits ^ ((1 << 64) - 1) if time < 0 else bits | 1 << 63
+    return named(shard, HISTORY, entity) + struct.pack(">QQ", ordered, 0)
+
+
 def to_histories(stored: Iterable[bytes]) -> Keys:
     entities: dict[str, int] = {}
     parts = [split_name(key) for key in stored]

@@ -1,87 +1,232 @@
-"""Drops old histories from the records and the bitmaps."""
+"""Drops old histories from the records and the bitmaps, and ends the alerts of what is gone.
 
-from collections.abc import Callable, Iterator
-from functools import cache
+A block is read when it has changed, and again only when something in it is due. So a pass takes
+time in proportion to what has come and what expires.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.alert_states import AlertState, ClockTrouble, Outcome
 from qarma.core.base.arrays import Flags, find_extremes
 from qarma.core.base.option_sets import Duration
+from qarma.core.events.times import FIRST_TIMESTAMP
+from qarma.core.histories.clocks import Stamps, is_live
+from qarma.core.histories.derived.deriving import find_facts
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import Histories, Keys
 from qarma.state import keys
-from qarma.state.ages import Ages, Oldest, clock
+from qarma.state.bitmaps import Changes
+from qarma.state.cutoffs import Cutoff, Oldest, OwnTime
+from qarma.state.kept_failures import KeptFailures, find_failures
 from qarma.state.shard import Shard
 
-FindFacts = Callable[[Histories], Flags]
 # A tail that goes by the start of a run would otherwise be read again at every pass.
 _TAIL_GRACE = 0.01  # of the time to retain
+_NOTABLE_LEAD = 0.25  # of the time to retain: so far from its usual, a clock is worth a notice
+_ENTITIES_AT_ONCE = 100
+
+
+class Longer(NamedTuple):
+    """What `--retain-failures` keeps, and for how long."""
+
+    length: Duration
+    kept: KeptFailures
 
 
 class Expiry:
-    """Says which of a shard's histories are too old now.
-
-    Timestamps age by the `latest` ones of the whole service. Plain numbers age by their entity's
-    own, since a young machine's cycles are not old. Those, and histories without a time, also
-    age from their arrival if `retain` has a unit. Fixed facts never age.
-    """
+    """One shard's. Fixed facts never age."""
 
     def __init__(
-        self, shard: Shard, retain: Duration, latest: list[float], now: float, find_facts: FindFacts
+        self, shard: Shard, retain: Duration, options: HistoryOptions, longer: Longer | None = None
     ) -> None:
-        self._shard, self._retain, self._find_facts = shard, retain, find_facts
-        self._oldest_timestamp = clock(latest, retain) - retain
-        self._oldest_arrival = now - retain if retain.has_unit else -np.inf
-        self._oldest_number = cache(self._find_oldest_number)
+        self._shard, self._options, self._changes = shard, options, Changes(shard.bitmaps)
+        self.cutoff, self._kept = Cutoff(shard, retain), longer.kept if longer else None
+        self._final = Cutoff(shard, longer.length) if longer else self.cutoff
+        self._cutoffs = list(dict.fromkeys([self.cutoff, self._final]))
+        self._oldest: dict[int, tuple[Oldest, Oldest]] = {}  # by block: not yet old; old but kept
+        self._counts: dict[str, OwnTime] = {}  # each entity's last number, such as a cycle
+        self._moved: set[str] = set()  # entities whose number is new
+        self._leader: str | None = None
+        self._due: set[int] = set()
+        self._perhaps_gone = {entity for states in shard.states.values() for entity in states}
+        self.has_met_failure = False
+        self.clock_troubles: dict[str, ClockTrouble] = {}
 
-    def may_touch(self, oldest: Oldest) -> bool:
-        return (
-            oldest.timestamp < self._oldest_timestamp
-            or oldest.arrival < self._oldest_arrival
-            or oldest.number < np.inf
-        )
+    def expire(self, fleet_time: float, now: float) -> Iterator[int]:
+        """One pass. It often yields how many histories went, and the shard may then change."""
+        for number, histories in self._changes.read():
+            self._survey(number, histories)
+            yield 0
+        for cutoff in self._cutoffs:
+            cutoff.move(fleet_time, now)
+        while self._moved:
+            entity = self._moved.pop()
+            self._follow(entity, self._counts[entity], is_sure=False)
+            yield 0
+        self._follow_leader(fleet_time, now)
+        self._due |= {
+            number
+            for number, (young, kept) in self._oldest.items()
+            if self.cutoff.has_passed(young) or self._final.has_passed(kept)
+        }
+        while self._due:
+            for number in sorted(self._due):
+                self._due.remove(number)
+                yield self._sweep(number)
+            self._due.update(self._kept.thin() if self._kept else ())
+        waiting = sorted(self._perhaps_gone)
+        for first in range(0, len(waiting), _ENTITIES_AT_ONCE):
+            self._forget_gone(waiting[first : first + _ENTITIES_AT_ONCE])
+            yield 0
 
-    def find_expired(self, histories: Histories) -> Flags:
-        ages = Ages.of(histories)
-        expired = (ages.timestamp < self._oldest_timestamp) | (ages.arrival < self._oldest_arrival)
-        if np.isfinite(ages.number).any():
-            limits = np.array(list(map(self._oldest_number, histories.keys.entities)))
-            expired |= ages.number < limits[histories.keys.entity]
-        return expired & ~self._find_facts(histories)
+    def find_old(self, histories: Histories) -> Flags:
+        """As of the last pass."""
+        is_old = self.cutoff.find_old(histories.keys, Stamps.of(histories))
+        return is_old & ~find_facts(histories, self._options)
 
-    def trim_tails(self, dropped: Keys) -> None:
-        times = dropped.time - _TAIL_GRACE * self._retain
+    def _survey(self, number: int, histories: Histories) -> None:
+        own, stamps = histories.keys, Stamps.of(histories)
+        self._oldest[number] = Oldest.of(stamps, ~find_facts(histories, self._options)), Oldest()
+        if self._kept:
+            self._kept.note_failures(histories)
+        elif not self.has_met_failure:
+            self.has_met_failure = bool(find_failures(histories, self._options)[0].any())
+        if self._leader in own.entities:
+            is_leaders = (own.entity == own.entities.index(self._leader)) & stamps.is_timestamp
+            self._note_earliest(self._leader, float(stamps.time[is_leaders].min(initial=np.inf)))
+        rows = np.flatnonzero(stamps.is_number)
+        rows = rows[np.lexsort((stamps.time[rows], stamps.arrived[rows]))]
+        earliest = find_extremes(np.fmin, own.entity[rows], stamps.time[rows], len(own.entities))
+        for code, row in dict(zip(own.entity[rows].tolist(), rows.tolist(), strict=True)).items():
+            self._note_count(own.entities[code], OwnTime(stamps.arrived[row], stamps.time[row]))
+            self._note_earliest(own.entities[code], earliest[code])
+
+    def _note_count(self, entity: str, count: OwnTime) -> None:
+        """The number that came last counts, and not the highest: a counter may start again."""
+        before = self._counts.get(entity, count)
+        self._counts[entity] = max(before, count)
+        self._moved.add(entity)
+        if count > before and count.time < before.time - _NOTABLE_LEAD * self.cutoff.length:
+            self.clock_troubles[entity] = "set back"
+
+    def _note_earliest(self, entity: str, time: float) -> None:
+        for cutoff in self._cutoffs:
+            cutoff.note_earliest(entity, time)
+
+    def _follow(self, entity: str, clock: OwnTime, is_sure: bool) -> None:
+        for cutoff in self._cutoffs:
+            self._due.update(cutoff.follow(entity, clock, is_sure))
+
+    def _follow_leader(self, fleet_time: float, now: float) -> None:
+        """Only one entity can be beyond the fleet's time, and it ages by its own."""
+        leader, time = next(iter(self._shard.progress.leaders.items()), (None, -math.inf))
+        if leader is None or time <= fleet_time:
+            return
+        if leader != self._leader:
+            for cutoff in self._cutoffs:
+                cutoff.forget(self._leader or leader)
+                cutoff.note_earliest(leader, max(cutoff.timestamp, FIRST_TIMESTAMP))
+            self._leader = leader
+        self._follow(leader, OwnTime(math.inf, time), is_sure=is_live(time, now))
+        if math.inf > time - fleet_time > self.cutoff.length and not is_live(time, now):
+            self.clock_troubles[leader] = "ahead"
+
+    def _sweep(self, number: int) -> int:
+        shard, histories = self._shard, self._shard.bitmaps.read(number)
+        stamps, is_old = Stamps.of(histories), self.find_old(histories)
+        is_kept = np.zeros(len(histories), np.bool_)
+        if self._kept:
+            self._kept.note_failures(histories)
+            is_recent = ~self._final.find_old(histories.keys, stamps)
+            is_kept = self._kept.choose(number, histories, is_old & is_recent)
+        is_young, expired = ~is_old & ~find_facts(histories, self._options), is_old & ~is_kept
+        self._oldest[number] = Oldest.of(stamps, is_young), Oldest.of(stamps, is_kept)
+        if expired.all():
+            del self._oldest[number]
+        self._note_old_entities(histories.keys.take(np.flatnonzero(is_old)).entities)
+        if expired.any():
+            dropped = histories.keys.take(np.flatnonzero(expired))
+            with self._changes.ignoring(number), shard.transaction() as batch:
+                for key in keys.of_histories(shard.number, dropped):
+                    batch.delete(key)
+                shard.bitmaps.replace(number, histories.take(~expired), batch)
+            self._trim_tails(dropped)
+            if self._kept:
+                self._kept.forget_failures(histories.take(expired))
+        return int(expired.sum())
+
+    def _note_old_entities(self, entities: list[str]) -> None:
+        for states in self._shard.states.values():
+            self._perhaps_gone.update(filter(states.__contains__, entities))
+        for entity in filter(self._counts.__contains__, entities):
+            if self._counts[entity].arrived < self._final.arrival:
+                del self._counts[entity]
+                for cutoff in self._cutoffs:
+                    cutoff.forget(entity)
+
+    def _trim_tails(self, dropped: Keys) -> None:
+        times = dropped.time - _TAIL_GRACE * self.cutoff.length
         latest = find_extremes(np.fmax, dropped.entity, times, len(dropped.entities))
         for entity, time in zip(dropped.entities, latest.tolist(), strict=True):
             self._shard.tails.forget_older(entity, time)
 
-    def _find_oldest_number(self, entity: str) -> float:
-        numbers = Ages.of(self._shard.recent(entity, 3)).number
-        return clock(numbers[np.isfinite(numbers)].tolist(), self._retain) - self._retain
-
-
-def expire(shard: Shard, expiry: Expiry) -> Iterator[int]:
-    """Go through the blocks, and yield after each how many histories it lost."""
-    for number in list(shard.bitmaps.blocks):
-        block = shard.bitmaps.blocks.get(number)
-        if block is None or not expiry.may_touch(block.oldest):
-            continue
-        histories = shard.bitmaps.read(number)
-        expired = expiry.find_expired(histories)
-        if expired.any():
-            _drop_histories(shard, number, histories, expired)
-            expiry.trim_tails(histories.keys.take(np.flatnonzero(expired)))
-        yield int(expired.sum())
-
-
-def _drop_histories(shard: Shard, block: int, histories: Histories, expired: Flags) -> None:
-    dropped = histories.keys.take(np.flatnonzero(expired))
-    with shard.transaction() as batch:
-        for key in keys.of_histories(shard.number, dropped):
-            batch.delete(key)
-        shard.bitmaps.replace(block, histories.take(~expired), batch)
-    # An open alert stays: silence is no recovery.
-    with shard.transaction() as batch:
-        for target, states in shard.states.items():
-            for entity in states.keys() & dropped.entities:
-                if states[entity].alert is None and not len(shard.recent(entity, 1)):
+    def _forget_gone(self, entities: list[str]) -> None:
+        """Silence is no recovery, so an alert lasts for as long as any reading of its entity."""
+        shard, outcome, gone = self._shard, Outcome(), []
+        for entity in entities:
+            states = {t: own[entity] for t, own in shard.states.items() if entity in own}
+            if any(map(self._was_heard, states.values())):
+                continue  # its readings were too old to keep, so no block will speak of it again
+            self._perhaps_gone.remove(entity)
+            if any(map(self._is_followed, states.values())) or self._has_young_history(entity):
+                continue
+            for target, state in states.items():
+                gone.append((target, entity))
+                if state.alert:
+                    outcome.alerts.append(state.end("expired"))
+                    outcome.changed.add((target, entity))
+        if gone:
+            with shard.transaction() as batch:
+                shard.post(outcome, 0.0, batch)
+                for target, entity in gone:
                     shard.forget_state(target, entity, batch)
+
+    def _was_heard(self, state: AlertState) -> bool:
+        return state.heard is not None and not self.cutoff.has_passed(Oldest(*state.heard))
+
+    def _is_followed(self, state: AlertState) -> bool:
+        """After a counter's restart, the highest numbers are not the latest."""
+        if not (clock := state.clock) or clock.time is None or clock.time >= FIRST_TIMESTAMP:
+            return False
+        return clock.arrived >= self.cutoff.arrival
+
+    def _has_young_history(self, entity: str) -> bool:
+        if (latest := self._shard.read_latest(entity, 2)) is None:
+            return False
+        return bool((~self.find_old(latest) & ~find_facts(latest, self._options)).any())
+
+
+def count_too_old(
+    shard: Shard, news: Histories, retain: float, then: Oldest, outcome: Outcome
+) -> list[str]:
+    """Count those that come older than the retention, and return their entities.
+
+    `then` has the fleet's time at their arrival, and that arrival.
+    """
+    stamps = Stamps.of(news)
+    if not len(
+        rows := np.flatnonzero(stamps.is_timestamp & (stamps.time < then.timestamp - retain))
+    ):
+        return []
+    entities = news.keys.take(rows).entities
+    shard.progress.too_old += len(rows)
+    # An entity whose clock is far behind keeps no history, and yet it is not gone.
+    for target, states in shard.states.items():
+        for entity in filter(states.__contains__, entities):
+            states[entity].heard = then
+            outcome.changed.add((target, entity))
+    return entities

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from copy import copy
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import msgspec
@@ -11,14 +10,13 @@ import numpy as np
 import orjson
 from rocksdict import WriteBatch
 
-from qarma.core.alerts.lifecycle import AlertState, Outcome, States
-from qarma.core.base.arrays import Flags, Ints
+from qarma.core.alerts.alert_states import AlertState, Outcome, States
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.packing import Format
 from qarma.core.events.mapped import Column
-from qarma.core.events.times import MOST_AHEAD
+from qarma.core.histories.clocks import RECENT, advance_leaders
 from qarma.core.histories.table import Histories
 from qarma.state import keys
-from qarma.state.ages import Ages, two_latest
 from qarma.state.bitmaps import Bitmaps
 from qarma.state.database import Database
 from qarma.state.records import NEW, Records, absorb
@@ -30,13 +28,15 @@ class Progress(msgspec.Struct):
     offset: int = 0  # the next to read in the shards topic
     events: Tally = msgspec.field(default_factory=Tally)
     rejected: Tally = msgspec.field(default_factory=Tally)
-    latest: list[float] = []  # the two latest timestamps, for retention
     checkpoint_offset: int = 0  # the last checkpoint has everything before this
     checkpoint_size: int = 0
     written_since: int = 0  # bytes that the topics have grown by since then
     epoch: int = 0  # rises with each rebuild
     journal_end: int = 0  # this worker has seen the state topic up to this offset
     whole: bool = True  # false while the shard is being rebuilt
+    # Since version 2:
+    leaders: dict[str, float] = {}  # see `advance_leaders`
+    too_old: int = 0  # histories that were older than the retention when they came
 
 
 class Letter(msgspec.Struct):
@@ -53,9 +53,10 @@ class Merged(NamedTuple):
     is_due: Flags  # whose evidence has changed, so that rules are to fire on them
 
 
-_PROGRESS = Format("shard", b"P", 1, Progress)
-_STATE = Format("alert state", b"A", 2, AlertState)
-_LETTER = Format("outbox entry", b"O", 2, Letter)
+_PROGRESS = Format("shard", b"P", 2, Progress)
+_STATE = Format("alert state", b"A", 3, AlertState)
+_LETTER = Format("outbox entry", b"O", 3, Letter)
+_PATIENCE = 256  # deleted keys: passing so many takes about as long as the rest of a look-up
 
 
 def read_progress(database: Database, number: int) -> Progress:
@@ -81,9 +82,10 @@ class Shard:
         self.outbox = {
             keys.last_number(key): _LETTER.unpack(letter) for key, letter in stored_letters
         }
-        self._open = {
-            (t, e) for t, by_entity in self.states.items() for e, s in by_entity.items() if s.alert
-        }
+        self._open, self._takeovers = set[tuple[str, str]](), set[tuple[str, str]]()
+        for target, by_entity in self.states.items():
+            for name, state in by_entity.items():
+                self._index_state(target, name, state)
         self._evidence = np.zeros(0, np.bool_)
         self.journaled: int | None = None  # the offset of the last journal entry, if all is sent
 
@@ -99,7 +101,7 @@ class Shard:
         self.database.write(batch)
 
     def merge(
-        self, news: Histories, batch: WriteBatch, now: float, packed: bytes | None = None
+        self, news: Histories, batch: WriteBatch, packed: bytes | None = None
     ) -> Callable[[], Merged]:
         """Merge histories, once in a transaction. `packed` is `news` as a segment, if at hand.
 
@@ -117,9 +119,7 @@ class Shard:
             new = int((in_block & (old_blocks == NEW)).sum())
             part, segment = (news, packed) if in_block.all() else (news.take(in_block), None)
             self.bitmaps.add(number, part, new, segment, batch)
-        timestamps = np.unique(Ages.of(news).timestamp)
-        timestamps = timestamps[timestamps <= now + MOST_AHEAD][-2:].tolist()
-        self.progress.latest = two_latest(self.progress.latest + timestamps)
+        self.progress.leaders = advance_leaders(self.progress.leaders, news)
 
         def read_merged() -> Merged:
             due = np.zeros(len(news), np.bool_)
@@ -137,23 +137,27 @@ class Shard:
     def post(self, outcome: Outcome, arrived: float, batch: WriteBatch) -> None:
         """Store the states that firing changed, and queue them with its alerts."""
         if outcome.changed:
-            states = [(t, e, copy(self.states[t][e])) for t, e in sorted(outcome.changed)]
+            states = [(t, e, self.states[t][e].copy()) for t, e in sorted(outcome.changed)]
             alerts = [(alert["entity"], orjson.dumps(alert)) for alert in outcome.alerts]
             self.put_states(states, batch)
             self.enqueue(Letter(alerts, states, arrived), batch)
 
     def put_states(self, states: Iterable[tuple[str, str, AlertState]], batch: WriteBatch) -> None:
         for target, entity, state in states:
-            self.states.setdefault(target, {})[entity] = copy(state)
-            (self._open.add if state.alert else self._open.discard)((target, entity))
+            self.states.setdefault(target, {})[entity] = state.copy()
+            self._index_state(target, entity, state)
             batch.put(self._make_state_key(target, entity), _STATE.pack(state))
+
+    def _index_state(self, target: str, entity: str, state: AlertState) -> None:
+        for index, belongs in ((self._open, state.alert), (self._takeovers, state.is_takeover)):
+            (index.add if belongs else index.discard)((target, entity))
 
     def forget_state(self, target: str, entity: str, batch: WriteBatch) -> None:
         del self.states[target][entity]
         batch.delete(self._make_state_key(target, entity))
 
     def forget_states(self, batch: WriteBatch) -> None:
-        self.states, self._open = {}, set()
+        self.states, self._open, self._takeovers = {}, set(), set()
         prefix = keys.prefix(self.number, keys.ALERT)
         batch.delete_range(prefix, prefix + b"\xff")
 
@@ -174,17 +178,53 @@ class Shard:
     def open_count(self) -> int:
         return len(self._open)
 
+    @property
+    def takeover_count(self) -> int:
+        return len(self._takeovers)
+
     def open_states(self, entity: str | None = None) -> list[AlertState]:
         wanted = self._open if entity is None else self._open & {(t, entity) for t in self.states}
         return [self.states[target][name] for target, name in sorted(wanted)]
 
     def open_alerts(self, entity: str | None = None) -> list[bytes]:
-        return [state.alert or b"" for state in self.open_states(entity)]
+        return [state.describe_open() for state in self.open_states(entity)]
 
     def recent(self, entity: str, limit: int) -> Histories:
         """An entity's histories, the latest first."""
         prefix = keys.named(self.number, keys.HISTORY, entity)
         return self.stored(dict(islice(self.database.scan(prefix, backwards=True), limit)))[0]
+
+    def read_latest(self, entity: str, limit: int) -> Histories | None:
+        """Like `recent`, but quick whatever has expired, and None if there is nothing."""
+        records = self._scan_near(entity, b"", limit)
+        return self.stored(records)[0] if records else None
+
+    def read_past(self, entity: str, time: float) -> Histories | None:
+        """An entity's latest histories, and those on both sides of a time, the earliest first."""
+        records, at = self._scan_near(entity, b"", RECENT), keys.of_time(self.number, entity, time)
+        if records and max(records) > at:
+            records |= self._scan_near(entity, at, RECENT)
+            records |= self._scan_near(entity, at + b"\0", RECENT, backwards=False)
+        return self.stored(dict(sorted(records.items())))[0] if records else None
+
+    def list_times(self, entity: str, until: float, limit: int) -> Floats:
+        """An entity's last times up to this one, ascending."""
+        records = self._scan_near(entity, keys.of_time(self.number, entity, until), limit)
+        times = keys.to_histories(records).time[::-1]
+        return times[~np.isnan(times)]
+
+    def find_blocks(self, entity: str, start: float, end: float) -> set[int]:
+        """Those that have the entity's histories from one time up to another."""
+        first, last = (keys.of_time(self.number, entity, time) for time in (start, end))
+        records = self.database.scan(keys.named(self.number, keys.HISTORY, entity), start=first)
+        return {Records.block_of(record) for _, record in takewhile(lambda r: r[0] < last, records)}
+
+    def _scan_near(
+        self, entity: str, start: bytes, limit: int, backwards: bool = True
+    ) -> dict[bytes, bytes]:
+        prefix = keys.named(self.number, keys.HISTORY, entity)
+        found = self.database.scan(prefix, start=start, backwards=backwards, patience=_PATIENCE)
+        return dict(islice(found, limit))
 
     def stored(self, records: dict[bytes, bytes]) -> tuple[Histories, Ints]:
         """Read records by key, and say which block each belongs to."""

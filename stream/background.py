@@ -3,7 +3,7 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 _SECONDS_AT_A_STRETCH, _LONGEST_REST = 0.005, 0.1
+# A paced round has rested for half of its time already. After one long round, news must not wait.
+_REST_PER_ROUND, _LONGEST_BREAK = 10, 15
 
 
 async def in_thread(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -54,6 +56,14 @@ class Pacer:
         if (worked := time.monotonic() - self._rested) >= _SECONDS_AT_A_STRETCH:
             await asyncio.sleep(min(self._ratio * worked, _LONGEST_REST))
             self._rested = time.monotonic()
+
+
+async def repeat_gently(work: Callable[[], Awaitable[None]]) -> None:
+    """Each second, unless that would take more than a twentieth of the time."""
+    while True:
+        started = time.monotonic()
+        await work()
+        await asyncio.sleep(min(1 + _REST_PER_ROUND * (time.monotonic() - started), _LONGEST_BREAK))
 
 
 class Tasks:

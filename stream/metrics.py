@@ -10,6 +10,7 @@ _COUNTERS = {
     "events": ("events", "Events merged into histories."),
     "rejected_events": ("rejected", "Events sent to the dead letters."),
     "lost_messages": ("lost", "Messages that aged out of a topic before they were read."),
+    "too_old_histories": ("too_old", "Histories that were older than --retain when they came."),
 }
 _GAUGES = {
     "ready": ("ready", "Whether this worker is connected and caught up on its state."),
@@ -17,6 +18,15 @@ _GAUGES = {
     "shard_lag_batches": ("shard_lag", "Packed batches that the shard agents have not merged."),
     "histories": ("histories", "Histories stored."),
     "open_alerts": ("open_alerts", "Alerts that are firing."),
+    "taken_over_alerts": ("taken_over_alerts", "Open alerts that another rule has taken over."),
+    "silent_entities": ("silent_entities", "Entities that have stopped sending."),
+    "silent_sensors": (
+        "silent_sensors",
+        "Sensors of alert rules, on each entity, that are silent.",
+    ),
+    "blind_rules": ("blind_rules", "Rules in force that cannot fire as they were made to."),
+    "wrong_clocks": ("wrong_clocks", "Entities whose times were out of order in the last day."),
+    "intake_blocked": ("intake_blocked", "Whether events are waiting, and cannot be read."),
     "rules": ("rules", "Rules in the current rule set."),
     "rules_version": ("rules_version", "Number of the current rule set."),
     "rules_age_seconds": ("rules_age", "Time since the current rule set was published."),

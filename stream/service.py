@@ -38,6 +38,7 @@ from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
 from qarma.stream.membership.status import Status
+from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
 from qarma.stream.remine.answering import Answerer
@@ -47,12 +48,15 @@ from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.access import ShardAccess
 from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.app import ShardApp
+from qarma.stream.shards.closing import end_closed_alerts
 from qarma.stream.shards.compiling import compile_agent_kernels
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
 from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.restore import Restorer
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.silence_watch import SilenceWatch
+from qarma.stream.shards.wrong_clocks import WrongClocks
 from qarma.stream.web.insights import Insights
 from qarma.stream.web.server import open_listener, serve_site
 from qarma.stream.web.site import Site
@@ -124,14 +128,16 @@ class _Worker:
 
         self._held = held = HeldShards(assignment)
         self._rules = rules = PublishedRules(options)
-        self._retention = Retention(settings.retain, held, roster, options.data)
+        self._clocks = clocks = WrongClocks()
+        self._retention = retention = Retention(settings, options.data, held, roster, rules, clocks)
+        self._silence = SilenceWatch(options.data, held, roster, rules, retention)
         self._destinations = [
             Alertmanager(url, address, self._list_alerting_shards, self._notices, metrics)
             for url in settings.alertmanager
         ]
         self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
         self._checkpoint_after = settings.checkpoint_after
-        agent = Agent(clients, held, rules, self._retention, losses, settings.derive_cache)
+        agent = Agent(clients, held, rules, retention, clocks, losses, settings.derive_cache)
         open_shard = partial(
             Shard, database, is_evidence=partial(is_evidence, options=options.data)
         )
@@ -151,7 +157,8 @@ class _Worker:
             roster,
             held,
             self._journal,
-            self._retention,
+            retention,
+            self._silence,
             clients.waits,
             database.folder,
             settings.token(),
@@ -197,6 +204,7 @@ class _Worker:
             rules.ledger,
             lambda: rules.standing,
             database.size,
+            Totals(roster),
         )
         insights = Insights(options.alerts, labels, rules, roster, access, clients)
         self.site = Site(
@@ -255,6 +263,8 @@ class _Worker:
             self._reminer.run(),
             self._governance.list_learned_sets(self._reminer.is_leader),
             self._retention.run(),
+            self._silence.run(),
+            end_closed_alerts(self._held, self._rules.ledger),
             self.app.raise_on_failure(),
         ):
             tasks.start(work)
@@ -281,6 +291,7 @@ class _Worker:
         )
 
     def _make_heartbeat(self) -> Heartbeat:
+        wrong_clocks, of_clocks = self._clocks.summarise()
         return Heartbeat(
             worker=self._roster.name,
             address=self._roster.address,
@@ -293,6 +304,10 @@ class _Worker:
             lost=self._losses.count,
             notices=[*self._notices, *self._vocabulary.notices],
             decisions=self._decisions.offset,
+            warnings=[*of_clocks, *self._retention.warnings],
+            wrong_clocks=wrong_clocks,
+            silences=self._silence.summary,
+            intake_problem=self._intake_progress.problem,
         )
 
     def _forward_alerts(self, shard: Shard, alerts: list[bytes]) -> None:

@@ -341,6 +341,12 @@ class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
         "[default: manual with --rules; else as at the last start, and auto at first]",
     )
     retain: Duration | None = option(None, duration, "DURATION", "Drop histories older than this.")
+    retain_failures: Duration | None = option(
+        None,
+        duration,
+        "DURATION",
+        "With --retain, keep failures, the readings before them and a healthy sample this long.",
+    )
     max_distinct_items: int = option(
         100_000, whole(1), "N", "Refuse events that would make more distinct items than this."
     )
@@ -365,6 +371,14 @@ class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if longer := self.retain_failures:
+            if not self.retain:
+                raise InputError("--retain-failures needs --retain; without it, all is kept")
+            if longer < self.retain or longer.has_unit != self.retain.has_unit:
+                raise InputError(
+                    f"--retain-failures must be at least --retain {self.retain}, and have a unit "
+                    "only if that has one"
+                )
         if not (self.http.is_loopback or self.no_token or self.token()):
             raise InputError(
                 f"--http {self.http} is open to other machines, so it needs a token in QARMA_TOKEN "

@@ -57,5 +57,8 @@ def alert_line(alert: dict[str, Any]) -> str:
         if alert["status"] == "firing"
         else alert["target"]
     )
+    why += "  (late)" * alert.get("late", False) + f"  ({alert.get('reason')})" * (
+        "reason" in alert
+    )
     when = "" if alert["time"] is None else f"{alert['time']}  "
     return printable(f"{when}{alert['status']:8}  {alert['entity']}  {why}  [{alert['id']}]")

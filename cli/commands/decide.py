@@ -146,6 +146,21 @@ def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: 
 
 
 @click.command()
+@click.argument("alert_id")
+@_signed
+def close(settings: Settings, alert_id: str, **body: Any) -> None:
+    """End an open alert, as when its machine is gone.
+
+    If a rule still fires on the machine, its next reading opens a new alert.
+
+    \b
+    Example:
+      qarma close c01d5e7a90b2f644 --note 'pump scrapped'
+    """
+    _decide(settings, "alerts", alert_id, "close", **body)
+
+
+@click.command()
 @click.argument("entity")
 @_signed
 @click.option(

@@ -1,57 +1,40 @@
 """When an alert opens and when it resolves, for each entity and target."""
 
-import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from hashlib import blake2b
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import orjson
 
+from qarma.core.alerts import takeovers
+from qarma.core.alerts.alert_states import (
+    AlertState,
+    Key,
+    Outcome,
+    States,
+    make_firing,
+    make_resolved,
+)
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
-from qarma.core.alerts.witness import Witness
-from qarma.core.events.times import MOST_AHEAD, time_json
+from qarma.core.alerts.pasts import Pasts, ReadPast
+from qarma.core.alerts.witness import View, Witness
+from qarma.core.histories.clocks import Place
 from qarma.core.histories.derived.deriving import Derived
-from qarma.core.histories.table import NO_POSITION
+from qarma.core.histories.table import NO_POSITION, Keys
 from qarma.core.rules.arrays import RuleArrays
 
-_Key = tuple[float | None, int]  # a history's time and position
-_LIFELONG: _Key = (None, NO_POSITION)
-# If this many clear histories in a row are older than the firing one, its time was a mistake.
-_MOST_LATE = 10
+_LIFELONG: Key = (None, NO_POSITION)
 
 
-class AlertState(msgspec.Struct, omit_defaults=True):
-    alert: bytes | None = None  # the open alert, as it was sent
-    rules: list[str] = []  # the ids of the rules that fired last
-    firing: int = 0  # how many histories in a row have fired
-    clear: int = 0  # how many in a row have been clear
-    last_firing: _Key | None = None
-    last_clear: _Key | None = None
-    pending: _Key | None = None  # a window that is clear so far, but may still fill
-    first_time: float | None = None  # the span of this run of firing histories
-    last_time: float | None = None
-    late: int = 0  # how many clear histories in a row were older than the last firing one
-    opener: _Key | None = None  # the history that opened the last alert
-    reopened: int = 0  # how often the same history has opened an alert again
-    opened_at: float = 0.0  # when the service took in the history that opened the last alert
+class Service(NamedTuple):
+    """What a running service knows beyond the histories at hand. A backtest has none of it."""
 
-    @property
-    def active(self) -> bool:
-        return self.alert is not None or self.firing > 0
-
-
-States = dict[str, dict[str, AlertState]]  # by target, then by entity
-
-
-@dataclass
-class Outcome:
-    alerts: list[dict[str, Any]]
-    changed: set[tuple[str, str]]  # the target and the entity of each state that changed
+    read_past: ReadPast
+    acknowledged: Container[str]  # the ids of alerts
 
 
 class Lifecycle:
@@ -71,125 +54,203 @@ class Lifecycle:
         states: States,
         now: float,
         snoozed_until: Mapping[str, float] | None = None,
+        service: Service | None = None,
     ) -> Outcome:
-        """Take the histories, which are new or have changed, in their order.
+        """Take the histories, which are new or have changed, in their order. They arrived `now`.
 
         While an entity is snoozed, no alert opens for it. One that is open resolves as usual.
         """
-        outcome, ends = Outcome([], set()), snoozed_until or {}
-        snoozed = (
-            {e for e in derived.histories.keys.entities if ends.get(e, now) > now}
-            if ends
-            else set()
-        )
+        outcome, ends, keys = Outcome(), snoozed_until or {}, derived.histories.keys
+        snoozed = {e for e in keys.entities if ends.get(e, now) > now} if ends else set()
+        window = float(self._options.window or 0)
+        pasts = Pasts(derived.histories, now, window, service.read_past if service else None)
         # A target that is no longer asked for has no rules, so its open alerts resolve.
         for target in dict.fromkeys([*self._witnesses, *states]):
-            witness = self._witnesses.get(target, self._no_witness)
-            by_entity = states.setdefault(target, {})
-            for entity, alert in self._judge_target(
-                target, witness, derived, by_entity, now, snoozed
-            ):
-                outcome.changed.add((target, entity))
-                if alert:
-                    outcome.alerts.append(alert)
+            view = self._witnesses.get(target, self._no_witness).view(derived)
+            _Judgement(
+                target=target,
+                view=view,
+                keys=keys,
+                pasts=pasts,
+                options=self._options,
+                window=window,
+                version=self._version,
+                now=now,
+                snoozed=snoozed,
+                acknowledged=service.acknowledged if service else None,
+                outcome=outcome,
+            ).judge(states.setdefault(target, {}))
         return outcome
 
-    def _judge_target(
-        self,
-        target: str,
-        witness: Witness,
-        derived: Derived,
-        states: dict[str, AlertState],
-        now: float,
-        snoozed: set[str],
-    ) -> Iterator[tuple[str, dict[str, Any] | None]]:
-        keys, view = derived.histories.keys, witness.view(derived)
-        watched = np.array([e in states and states[e].active for e in keys.entities], np.bool_)
-        watched[keys.entity[view.firing]] = True
+
+class _Reading(NamedTuple):
+    entity: str
+    row: int
+    key: Key
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Judgement:
+    """One target's rules on one batch of histories."""
+
+    target: str
+    view: View
+    keys: Keys
+    pasts: Pasts
+    options: LifecycleOptions
+    window: float
+    version: int
+    now: float
+    snoozed: set[str]
+    acknowledged: Container[str] | None
+    outcome: Outcome
+
+    def judge(self, states: dict[str, AlertState]) -> None:
+        keys, firing = self.keys, self.view.firing
+        watched = np.array([_is_watched(states.get(name)) for name in keys.entities], np.bool_)
+        watched[keys.entity[firing]] = True
         for row in np.flatnonzero(watched[keys.entity]).tolist():
-            entity, fires = keys.entities[keys.entity[row]], view.firing[row]
+            entity, fires = keys.entities[keys.entity[row]], firing[row]
             state = states.get(entity)
-            if not fires and not (state and state.active):
+            if not fires and not _is_watched(state):
                 continue
-            if fires and entity in snoozed and not (state and state.alert):
+            if fires and entity in self.snoozed and not (state and state.alert):
                 continue
             state = states.setdefault(entity, state or AlertState())
             time = float(keys.time[row])
             key = (None if math.isnan(time) else time, int(keys.position[row]))
-            if state.pending and (state.pending[0] or 0) < time:
-                yield entity, self._count_clear(state, state.pending)
-            if fires:
-                state.rules = view.rule_ids(row)
-                if self._count_firing(state, key, now):
-                    alert = self._open_alert(target, entity, state, key) | view.evidence(row)
-                    state.alert, state.opened_at = orjson.dumps(alert), now
-                    yield entity, alert
-            elif state.active and self._is_current(state, key):
-                is_clear = view.refutes(state.rules, row)
-                if self._options.window:
-                    state.pending = key if is_clear else None
-                elif is_clear:
-                    yield entity, self._count_clear(state, key)
-            yield entity, None
+            if state.pending and (state.pending[0] or 0) < time and not self._doubts(state, time):
+                self._count_clear(state, state.pending)
+            (self._take_firing if fires else self._take_quiet)(state, _Reading(entity, row, key))
+            self.outcome.changed.add((self.target, entity))
 
-    def _count_firing(self, state: AlertState, key: _Key, now: float) -> bool:
-        """Returns whether this history opens an alert."""
-        time = key[0] if key[0] is not None and key[0] <= now + MOST_AHEAD else None
+    def _doubts(self, state: AlertState, time: float) -> bool:
+        return state.clock is not None and state.clock.doubts(time - self.window, self.now)
+
+    def _place(self, state: AlertState, reading: _Reading, rule_ids: list[str]) -> Place:
+        if (time := reading.key[0]) is None:
+            return Place.CURRENT
+        if state.clock is None:
+            list_sensors = partial(self.view.list_sensors, rule_ids)
+            state.clock = self.pasts.recall_clock(reading.row, list_sensors)
+        place = state.clock.follow(time - self.window, self.now)
+        if place is Place.SET_BACK:
+            self.outcome.clocks[reading.entity] = "set back"
+        return place
+
+    def _take_firing(self, state: AlertState, reading: _Reading) -> None:
+        key, rule_ids = reading.key, self.view.rule_ids(reading.row)
+        place = self._place(state, reading, rule_ids)
+        if place is Place.LATE and not self._is_restart(state, reading):
+            self._take_late_firing(state, reading)
+            return
+        if place is Place.LATE:
+            place, self.outcome.clocks[reading.entity] = Place.SET_BACK, "set back"
+        if key[0] is not None and state.clock and not state.alert:
+            state.clock.set_to(key[0] - self.window, self.now)  # that clock is to resolve it too
+        has_changed, state.rules, state.late_firing = rule_ids != state.rules, rule_ids, 0
         if state.pending == key:
             state.pending = None
-        if key == state.last_firing and key != _LIFELONG:
-            return False
-        if time is None or state.first_time is None or state.last_time is None:
-            if time is not None or not state.active:
-                state.first_time = state.last_time = time
-        elif state.active:
-            state.first_time, state.last_time = (
-                min(state.first_time, time),
-                max(state.last_time, time),
-            )
-        elif state.first_time <= time <= state.last_time and state.opener:
-            return False  # it came late, and lies within an alert that was already sent
-        else:
-            state.first_time = state.last_time = time
+        if key != state.last_firing or key == _LIFELONG:
+            self._count_firing(state, key, place)
+        if state.alert is None and state.firing >= self.options.open_after:
+            self._open(state, reading)
+        elif state.alert and self.acknowledged is not None:
+            self._follow_rules(state, reading, has_changed)
+
+    def _count_firing(self, state: AlertState, key: Key, place: Place) -> None:
+        if not state.active or state.first_time is None or place is Place.SET_BACK:
+            state.first_time = state.last_time = key[0]
+        elif place is Place.CURRENT and key[0] is not None:
+            state.last_time = key[0]
         if not state.active and key != state.opener:
             state.opener = None
-        state.firing += 1
-        state.last_firing, state.clear, state.late = key, 0, 0
-        return state.alert is None and state.firing >= self._options.open_after
+        state.firing, state.last_firing, state.clear = state.firing + 1, key, 0
 
-    def _is_current(self, state: AlertState, key: _Key) -> bool:
-        """Whether a history that does not fire is news: not counted yet, and not late."""
-        if key != _LIFELONG and key in (state.last_firing, state.last_clear):
-            return False
-        if key[0] is None or state.last_time is None or key[0] > state.last_time:
-            return True
-        state.late += 1
-        if state.late >= _MOST_LATE:
-            state.first_time = state.last_time = None
-        return state.late >= _MOST_LATE
+    def _is_restart(self, state: AlertState, reading: _Reading) -> bool:
+        """A counter may have started again, and then its fault must not wait."""
+        time = reading.key[0]
+        assert time is not None and state.clock
+        return not (state.alert or _was_told(state, time)) and state.clock.may_restart_at(time)
 
-    def _count_clear(self, state: AlertState, key: _Key) -> dict[str, Any] | None:
+    def _take_late_firing(self, state: AlertState, reading: _Reading) -> None:
+        """Tell of a fault that is over, unless a live one is being told of."""
+        entity, row, key = reading
+        assert key[0] is not None and state.clock and state.clock.time is not None
+        if state.active or _was_told(state, key[0]):
+            return
+        state.late_firing += 1
+        if state.late_firing == self.options.open_after:
+            alert = make_firing(self.target, entity, key, "late", self.version)
+            alert |= self.view.evidence(row) | {"late": True}
+            self.outcome.alerts += [alert, make_resolved(alert, state.clock.time + self.window)]
+            self.outcome.clocks[entity] = "late"
+
+    def _take_quiet(self, state: AlertState, reading: _Reading) -> None:
+        key = reading.key
+        is_counted = key != _LIFELONG and key in (state.last_firing, state.last_clear)
+        if is_counted or not (_is_watched(state) and self.view.refutes(state.rules, reading.row)):
+            return
+        place, state.late_firing = self._place(state, reading, state.rules), 0
+        if place in (Place.LATE, Place.AHEAD):
+            return
+        if not state.active:
+            state.clock = None
+        elif self.window:
+            state.pending = key
+        else:
+            self._count_clear(state, key)
+
+    def _count_clear(self, state: AlertState, key: Key) -> None:
         state.firing, state.pending, state.last_clear = 0, None, key
         state.clear += 1
-        if state.alert is None or state.clear < self._options.clear_after:
-            return None
-        alert: dict[str, Any] = orjson.loads(state.alert)
-        state.alert, state.rules = None, []
-        return alert | {"status": "resolved", "time": _format_time(key), "opened": alert["time"]}
+        if state.alert and state.clear >= self.options.clear_after:
+            self.outcome.alerts.append(state.resolve(key))
+        if not state.active:
+            state.clock = None
 
-    def _open_alert(self, target: str, entity: str, state: AlertState, key: _Key) -> dict[str, Any]:
+    def _open(self, state: AlertState, reading: _Reading, **more: str) -> None:
+        entity, row, key = reading
         state.reopened = state.reopened + 1 if key == state.opener else 0
-        state.opener = key
-        identity = json.dumps([entity, target, *key, state.reopened]).encode()
-        return {
-            "id": blake2b(identity, digest_size=8).hexdigest(),
-            "status": "firing",
-            "entity": entity,
-            "target": target,
-            "time": _format_time(key),
-            "rules_version": self._version,
-        }
+        alert = make_firing(self.target, entity, key, state.reopened, self.version)
+        alert |= self.view.evidence(row) | more
+        state.alert, state.opener, state.opened_at = orjson.dumps(alert), key, self.now
+        state.is_misdated = state.clock is not None and state.clock.is_wrong
+        self.outcome.alerts.append(alert)
+
+    def _follow_rules(self, state: AlertState, reading: _Reading, has_changed: bool) -> None:
+        """An acknowledgement covers only the rules that had fired by then."""
+        assert state.alert and self.acknowledged is not None
+        firing, known = self.view.list_kinds(reading.row), state.known_kinds
+        if not has_changed and all(kind in known for kind in firing):
+            return
+        alert = orjson.loads(state.alert)
+        own = takeovers.list_kinds(alert["rules"])
+        known = known or own
+        all_kinds = known + [kind for kind in firing if kind not in known]
+        if alert["id"] in self.acknowledged and takeovers.is_new_fault(firing, known):
+            if reading.entity not in self.snoozed:
+                self._replace(state, reading)
+                state.known_kinds = all_kinds
+                return
+        else:
+            state.known_kinds = all_kinds
+        is_taken_over = takeovers.has_taken_over(firing, own)
+        state.taken_over = orjson.dumps(self.view.evidence(reading.row)) if is_taken_over else None
+
+    def _replace(self, state: AlertState, reading: _Reading) -> None:
+        rule_ids, resolved = state.rules, state.resolve(reading.key, "replaced")
+        self.outcome.alerts.append(resolved)
+        self._open(state, reading, replaces=resolved["id"])
+        state.rules, state.has_replaced = rule_ids, True
 
 
-def _format_time(key: _Key) -> str | float | None:
-    return None if key[0] is None else time_json(key[0])
+def _is_watched(state: AlertState | None) -> bool:
+    return state is not None and (state.active or state.clock is not None)
+
+
+def _was_told(state: AlertState, time: float) -> bool:
+    """Whether this time lies within the last alert that was sent."""
+    if state.opener is None or state.first_time is None or state.last_time is None:
+        return False
+    return state.first_time <= time <= state.last_time

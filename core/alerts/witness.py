@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qarma.core.alerts.sensors import list_fields
+from qarma.core.alerts.takeovers import Kind, list_kinds
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import pack, unpack
 from qarma.core.events.mapped import VALUE, Column
@@ -22,6 +24,7 @@ class Witness:
         self.rules = self.firer.rules
         self.objects = Renderer(self.rules).objects()
         self.numbers = {rule["id"]: number for number, rule in enumerate(self.objects)}
+        self.kinds = list_kinds(self.objects)
         self.has_attribute = Matcher(
             [Condition(*condition[:2]) for condition in self.rules.conditions]
         )
@@ -38,6 +41,15 @@ class View:
 
     def rule_ids(self, row: int) -> list[str]:
         return [self._witness.objects[rule]["id"] for rule in np.flatnonzero(self._fired[:, row])]
+
+    def list_kinds(self, row: int) -> list[Kind]:
+        return [self._witness.kinds[rule] for rule in np.flatnonzero(self._fired[:, row])]
+
+    def list_sensors(self, rule_ids: list[str]) -> list[str]:
+        """The fields whose values these rules bound."""
+        rules = self._witness.rules
+        conditions = (c for rule in self._find_rules(rule_ids) for c in rules.antecedent(rule))
+        return list_fields((Column(*c[:2]) for c in conditions if c.attr), self._derived.items)
 
     def evidence(self, row: int) -> dict[str, Any]:
         """The `rules`, the `values` and any `derived` items of an alert that this history opens."""
@@ -57,15 +69,14 @@ class View:
         } | ({"derived": derived} if derived else {})
 
     def refutes(self, rule_ids: list[str], row: int) -> bool:
-        """Whether the history has a sensor that one of these rules bounds, and it is out of bounds.
-
-        If a remine has dropped them all, the present rules stand in for them.
-        """
-        numbers = self._witness.numbers
-        rules = [numbers[rule_id] for rule_id in rule_ids if rule_id in numbers] or list(
-            numbers.values()
-        )
+        """Whether the history has a sensor that one of these rules bounds, out of its bounds."""
+        rules = self._find_rules(rule_ids)
         return not rules or bool(self._refuted[rules, row].any())
+
+    def _find_rules(self, rule_ids: list[str]) -> list[int]:
+        """If a remine has dropped them all, the present rules stand in for them."""
+        numbers = self._witness.numbers
+        return [numbers[each] for each in rule_ids if each in numbers] or list(numbers.values())
 
     @cached_property
     def _refuted(self) -> Flags:

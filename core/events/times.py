@@ -10,8 +10,6 @@ from qarma.core.events.values import as_value, brief
 
 # Smaller numbers count cycles or hours; this is March 1973.
 FIRST_TIMESTAMP = 1e8
-# A time further ahead of the wall clock is a mistake, and must not make others late or expired.
-MOST_AHEAD = 86400
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
 FINER_UNITS_FROM = 1e11

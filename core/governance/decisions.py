@@ -56,6 +56,11 @@ class Acknowledge(msgspec.Struct, tag="acknowledge"):
     outcome: Finding | None
 
 
+class Close(msgspec.Struct, tag="close"):  # since version 2
+    alert: str
+    entity: str
+
+
 class Snooze(msgspec.Struct, tag="snooze"):
     entity: str
     until: float
@@ -65,7 +70,8 @@ class Unsnooze(msgspec.Struct, tag="unsnooze"):
     entity: str
 
 
-Act = Adopt | RollBack | Promote | Pin | Unpin | Disable | Enable | Acknowledge | Snooze | Unsnooze
+OnRules = Adopt | RollBack | Promote | Pin | Unpin | Disable | Enable
+Act = OnRules | Acknowledge | Close | Snooze | Unsnooze
 
 
 class Decision(msgspec.Struct):
@@ -91,4 +97,4 @@ class Decision(msgspec.Struct):
         return decision
 
 
-_FORMAT = Format("decision", b"G", 1, Decision)
+_FORMAT = Format("decision", b"G", 2, Decision)

@@ -16,7 +16,8 @@ _SAME_VALUES = ("hold", "fixed", "reset_on")
 _ROLES = ("entity", "time", "item")
 
 
-def list_differences(kept: KeptSet, service: DataOptions) -> list[str]:
+def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = False) -> list[str]:
+    """Rules that are in force bring their derived items with them."""
     made = DataOptions.of(**kept.options)
     differing = [name for name in _SAME_VALUE if getattr(made, name) != getattr(service, name)]
     for name in _SAME_VALUES:
@@ -33,13 +34,23 @@ def list_differences(kept: KeptSet, service: DataOptions) -> list[str]:
             f"{_show(getattr(service, name))} in the service"
             for name in differing
         ),
-        *_compare_items(kept, made, service),
+        *_compare_items(
+            kept, made, service, kept.bring_items(service) if in_force else Derivation()
+        ),
     ]
 
 
-def _compare_items(kept: KeptSet, made: DataOptions, service: DataOptions) -> Iterator[str]:
+def is_hindered(kept: KeptSet, service: DataOptions) -> bool:
+    """Whether rules in force cannot fire as they did. The horizon only says what they are for."""
+    differences = list_differences(kept, service, in_force=True)
+    return any(not each.startswith(flag_name("horizon")) for each in differences)
+
+
+def _compare_items(
+    kept: KeptSet, made: DataOptions, service: DataOptions, brought: Derivation
+) -> Iterator[str]:
     """Only the items that its rules use."""
-    derived, here = define_items(made, kept.derivation), define_items(service, Derivation())
+    derived, here = define_items(made, kept.derivation), define_items(service, brought)
     asked = {definition.name: definition for definition in made.definitions}
     used = dict.fromkeys(c.item for _, rule in kept.list_rules() for c in rule.conditions)
     fields, lacks_auto = [], False

@@ -16,6 +16,8 @@ from qarma.core.base.arrays import Floats, offsets
 from qarma.core.base.packing import Format
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.declarations import expand
+from qarma.core.histories.derived.expressions import Definition
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
@@ -161,6 +163,18 @@ class KeptSet(msgspec.Struct):
 
     def narrow_to(self, target: KeptTarget, rule: KeptRule) -> Self:
         return replace(self, targets=[replace(target, rules=[rule])])
+
+    def bring_items(self, options: DataOptions) -> Derivation:
+        """With the derived items of its rules that these options no longer ask for."""
+        used = {c.item for _, rule in self.list_rules() for c in rule.conditions}
+        lacking = used - {definition.name for definition in options.definitions}
+        asked = expand(DataOptions.of(**self.options).definitions)
+        brought = [
+            name if name == str(node) else str(Definition(node, name))
+            for name, node in asked.items()
+            if name in lacking and (name == str(node) or "=" not in name)  # which no name may hold
+        ]
+        return replace(self.derivation, found=[*self.derivation.found, *brought])
 
     def check(self, source: Format[Any]) -> None:
         DataOptions.of(**self.options)

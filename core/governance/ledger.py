@@ -64,6 +64,7 @@ class Ledger:
         self.known_rules: dict[str, KeptSet] = {}  # by id: every rule that a decision has held
         self.acknowledgements: dict[str, Acknowledgement] = {}  # by the alert's id
         self.outcomes: defaultdict[str, Counter[Finding | None]] = defaultdict(Counter)  # by rule
+        self.closed: dict[str, str] = {}  # by the alert's id: its entity
         self.snoozed_until: dict[str, float] = {}
         self.snoozes: dict[str, Decision] = {}
         self.entries: dict[str, _Entry] = {}  # by the decision's id, as they are listed
@@ -106,6 +107,10 @@ class Ledger:
                 return self._amend("enable", "enabled", disabled.kept, decision.time)
             case acts.Acknowledge():
                 return self._acknowledge(act, decision)
+            case acts.Close() if act.alert not in self.closed:
+                self.closed[act.alert] = act.entity
+                summary = f"closed alert {act.alert} of {act.entity}"
+                return _make_entry("close", summary, alert=act.alert, entity=act.entity)
             case acts.Snooze():
                 self.snoozed_until[act.entity], self.snoozes[act.entity] = act.until, decision
                 until = show_time(act.until)

@@ -4,13 +4,17 @@ A remine knows nothing of decisions. Its result is published as it is, and each 
 ledger over it: first the choice of a set, then the disabled rules, then the pinned ones.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import msgspec
 
 from qarma.core.alerts.model import AlertSet, Model
-from qarma.core.governance.fit import list_differences
+from qarma.core.alerts.sensors import list_fields
+from qarma.core.events.mapped import Column
+from qarma.core.events.values import fold
+from qarma.core.governance.fit import is_hindered, list_differences
 from qarma.core.governance.kept_sets import (
     KeptRule,
     KeptSet,
@@ -22,6 +26,7 @@ from qarma.core.governance.kept_sets import (
 from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.likeness import resembles
 from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
 
 _NO_APPROVED_SET = "no alert set is approved for {}; `qarma candidate` shows one when it is learned"
@@ -47,18 +52,36 @@ class Standing:
     candidate: Candidate | None = None
     suppressed: list[Suppressed] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    hindered: set[str] = field(default_factory=set)  # the ids of rules that cannot fire as made
+
+    def find_needing(self, sensors: Collection[str]) -> set[str]:
+        """The ids of the rules in force that read any of these."""
+        if not sensors:
+            return set()
+        derived, lacking = (
+            define_items(self.model.options, self.model.derivation),
+            set(map(fold, sensors)),
+        )
+        return {
+            rule.id
+            for _, rule in self.kept.list_rules()
+            for name in list_fields((Column(*c[:2]) for c in rule.conditions), derived)
+            if fold(name) in lacking
+        }
 
 
 def work_out_standing(learned: Model, ledger: Ledger, options: DataOptions) -> Standing:
     """`options` are the service's. After a restart, the last remine may still have had others."""
     offered, version = KeptSet.of(learned), learned.summary.version
     candidate, unlisted, notices = None, None, []
+    decided = [pinned.kept for pinned in ledger.pinned.values()]
     if follows_remines(learned, ledger):
         chosen = learned
         unlisted = offered if ledger.is_news(offered, version) else None
     else:
         held = ledger.current.kept if ledger.current else None
         chosen = _restore(held, learned, ledger, options)
+        decided += [held.narrow_to(*each) for each in held.list_rules()] if held else []
         if ledger.current and (differences := list_differences(ledger.current.kept, options)):
             notices.append(
                 f"alert set {ledger.current.number} was made with other settings, so approve a "
@@ -71,12 +94,15 @@ def work_out_standing(learned: Model, ledger: Ledger, options: DataOptions) -> S
     if candidate and KeptSet.of(candidate.model).id == kept.id and not notices:
         candidate = None
     for pinned in ledger.pinned.values():
-        if differences := list_differences(pinned.kept, options):
+        if differences := list_differences(pinned.kept, options, in_force=True):
             notices.append(
                 f"the pinned rule {pinned.kept.only_rule.text} was made with other settings, and "
                 f"may not fire as it did: {'; '.join(differences)}"
             )
-    return Standing(model, kept, unlisted, candidate, suppressed, notices)
+    hindered = {each.only_rule.id for each in decided if is_hindered(each, options)}
+    return Standing(
+        model, kept, unlisted, candidate, suppressed, notices, hindered - ledger.disabled.keys()
+    )
 
 
 def follows_remines(learned: Model, ledger: Ledger) -> bool:
@@ -127,7 +153,9 @@ def _restore(held: KeptSet | None, learned: Model, ledger: Ledger, options: Data
             empty = KeptTarget(own.target, str(asked), [], own.positives, own.histories)
             message = _NO_APPROVED_SET.format(own.target) if len(own.rules) else own.message
             sets.append(replace(empty.to_alert_set(number, {}, 0.0), message=message))
-    derivation = join_derivations([held.derivation if held else Derivation(), learned.derivation])
+    derivation = join_derivations(
+        [held.bring_items(options) if held else Derivation(), learned.derivation]
+    )
     summary = msgspec.structs.replace(learned.summary, options=options.as_text())
     return Model(summary, learned.rules, sets, derivation)
 
@@ -158,7 +186,10 @@ def _amend(model: Model, ledger: Ledger) -> tuple[Model, list[Suppressed]]:
         if number is not None and number not in sets:
             sets[number] = KeptTarget(target.name, target.asked, []).to_alert_set(number, {}, 0.0)
     amended = [_amend_set(sets[number], options, ledger, suppressed) for number in sorted(sets)]
-    derivations = [model.derivation, *(each.kept.derivation for each in ledger.pinned.values())]
+    derivations = [
+        model.derivation,
+        *(each.kept.bring_items(options) for each in ledger.pinned.values()),
+    ]
     return replace(model, alert_sets=amended, derivation=join_derivations(derivations)), suppressed
 
 

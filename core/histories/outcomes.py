@@ -57,7 +57,7 @@ class Labelled:
     def outcomes(self) -> list[Outcomes]:
         """Worked out at their first use: a target that is never seen has a better error."""
         histories, options = self.histories, self.options
-        targets = [_fix_alert_level(histories, target, options) for target in options.target]
+        targets = [fix_alert_level(histories, target, options) for target in options.target]
         return [find_outcomes(histories, target, options) for target in targets]
 
     def has_levels(self, number: int) -> bool:
@@ -113,7 +113,7 @@ def _has_levels(histories: Histories, target: Target, options: HistoryOptions) -
     return target.op is None and not options.horizon and is_numeric
 
 
-def _fix_alert_level(histories: Histories, target: Target, options: HistoryOptions) -> Target:
+def fix_alert_level(histories: Histories, target: Target, options: HistoryOptions) -> Target:
     """Fix a bare item to the level worth an alert: the upper of two, or else its presence."""
     if not _has_levels(histories, target, options):
         return target

@@ -1,6 +1,6 @@
 """Rules in plain words, for people who have never heard of association rules."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qarma.core.events.values import number_text
@@ -45,3 +45,11 @@ def span_text(length: float, unit: str = "seconds") -> str:
         if length >= 2 * seconds:
             return f"{length / seconds:.3g} {name}"
     return f"{length:.0f} s"
+
+
+def name_some(names: Iterable[str], count: int) -> str:
+    """Such as `a, b and 7 more`."""
+    shown = [printable(name if len(name) <= 60 else f"{name[:57]}...") for name in names]
+    if count > len(shown):
+        shown.append(f"{count - len(shown):,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

@@ -12,7 +12,7 @@ import aiohttp
 import orjson
 from yarl import URL
 
-from qarma.core.alerts.lifecycle import AlertState
+from qarma.core.alerts.alert_states import AlertState
 from qarma.state.shard import Shard
 from qarma.stream.background import woken
 from qarma.stream.kafka.failures import Backoff

@@ -64,7 +64,7 @@ class Counter:
         options = model.options
         with ExitStack() as files:
             snapshot = files.enter_context(closing(await self._access.take_snapshot()))
-            if derives_anything(options):
+            if derives_anything(options, model.derivation):
                 derive = partial(derive_everything, options=options, derivation=model.derivation)
                 derived = await in_thread(snapshot.transform, lambda part: derive(part).histories)
                 snapshot = files.enter_context(closing(derived))

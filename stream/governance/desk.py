@@ -155,6 +155,20 @@ class Governance(Views):
         async with self._take_turn(note, by):
             return await self._write(act, note, by)
 
+    async def close(self, alert_id: str, *, note: str = "", by: str = "") -> Json:
+        """If a rule still fires on the entity, its next reading opens another alert."""
+        entity, _ = await self._find_alert(alert_id)
+        async with self._take_turn(note, by):
+            if not await self._alerts.is_open(alert_id, entity):
+                raise Refusal(f"the alert {alert_id} is not open")
+            entry = await self._write(acts.Close(alert_id, entity), note, by)
+        # The worker that has the entity ends the alert, and the answer is to show that.
+        with suppress(TimeoutError, QarmaError):
+            async with asyncio.timeout(_LISTING_SECONDS):
+                while await self._alerts.is_open(alert_id, entity):
+                    await asyncio.sleep(0.05)
+        return entry
+
     async def snooze(self, entity: str, length: str, *, note: str = "", by: str = "") -> Json:
         """It may be one that has sent nothing yet, such as a machine that is being installed."""
         name, seconds = _read_entity(entity), _read_length(length)

@@ -218,7 +218,9 @@ class Records:
         """The model in force, under the service's settings, and with a rule's derived items."""
         model = self._rules.model
         summary = msgspec.structs.replace(model.summary, options=self._options.as_text())
-        derivations = [model.derivation, kept.derivation] if kept else [model.derivation]
+        derivations = (
+            [model.derivation, kept.bring_items(self._options)] if kept else [model.derivation]
+        )
         return replace(model, summary=summary, derivation=join_derivations(derivations))
 
 

@@ -24,6 +24,9 @@ class SentAlerts:
     async def find_alert(self, alert_id: str) -> Alert | None:
         return await self._find(alert_id, lambda alert: alert["id"] == alert_id)
 
+    async def is_open(self, alert_id: str, entity: str) -> bool:
+        return any(a["id"] == alert_id for a in await self._access.fetch_open_alerts(entity))
+
     async def find_raised_by(self, rule_id: str) -> Alert | None:
         return await self._find(rule_id, lambda a: any(r["id"] == rule_id for r in a["rules"]))
 

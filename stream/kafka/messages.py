@@ -5,7 +5,8 @@ from typing import Any
 
 import msgspec
 
-from qarma.core.alerts.lifecycle import AlertState
+from qarma.core.alerts.alert_states import AlertState
+from qarma.core.alerts.silence import Silences
 from qarma.core.base.packing import Format
 from qarma.state.shard import Progress
 from qarma.stream.kafka.topics import MAX_MESSAGE
@@ -60,9 +61,11 @@ class ShardReport(msgspec.Struct):
     rejected: int
     histories: int
     open_alerts: int
-    latest: list[float]
+    latest: list[float]  # the timestamps of the entities that have come furthest
     unsent_alerts: int
     highest: dict[int, int] = {}  # by partition of the events topic: the last position taken in
+    too_old: int = 0
+    takeovers: int = 0
 
 
 class RemineReport(msgspec.Struct):
@@ -88,6 +91,11 @@ class Heartbeat(msgspec.Struct):
     lost: int
     notices: list[str]
     decisions: int = 0  # those before this offset of the settings topic are in force
+    # Since version 4:
+    warnings: list[str] = []  # notices that the page shows too
+    wrong_clocks: int = 0
+    silences: Silences | None = None  # until its shards have been looked through
+    intake_problem: str | None = None
 
 
 class Claim(msgspec.Struct):
@@ -101,9 +109,9 @@ class Claim(msgspec.Struct):
 
 FOUNDING = Format("settings record", b"F", 2, Founding)
 BATCH = Format("packed batch", b"T", 2, Batch)
-ENTRY = Format("journal entry", b"J", 2, Entry)
+ENTRY = Format("journal entry", b"J", 3, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
-HEARTBEAT = Format("heartbeat", b"W", 3, Heartbeat)
+HEARTBEAT = Format("heartbeat", b"W", 4, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
 # On the settings topic: packed decisions that it had lost, from the copy in a data folder.

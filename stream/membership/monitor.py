@@ -33,6 +33,7 @@ class Monitor:
         self.event_ends: dict[int, int] = {}
         self.shard_ends: dict[int, int] = {}
         self.stall: str | None = None
+        self.open_transaction: str | None = None
         self._event_counts: deque[tuple[float, int]] = deque(maxlen=6)
         self._since: dict[Hashable, float] = {}  # each condition of the last round, and its start
         self._seen: dict[Hashable, float] = {}
@@ -116,7 +117,9 @@ class Monitor:
         written = await uncommitted.ends("events", numbers)
         self.shard_ends = await offsets.ends("shards", range(self._roster.shard_count))
 
-        self._notices.replace("events", self._find_event_troubles(reports.values(), written))
+        held_up = list(self._find_open_transactions(written))
+        self.open_transaction = held_up[0] if held_up else None
+        self._notices.replace("events", [*held_up, *self._find_rewinds(reports.values(), written)])
         for number, report in held.items():
             is_cut = report.offset > self.shard_ends[number]
             if is_cut and self._has_lasted(("cut", number), _CONFIRM_SECONDS):
@@ -125,9 +128,7 @@ class Monitor:
                     "start again, and what is left is read anew"
                 )
 
-    def _find_event_troubles(
-        self, reports: Iterable[ShardReport], written: dict[int, int]
-    ) -> Iterator[str]:
+    def _find_open_transactions(self, written: dict[int, int]) -> Iterator[str]:
         topic = self._topic("events")
         for number, end in self.event_ends.items():
             if end < written[number] and self._has_lasted(("held", number, end), _CONFIRM_SECONDS):
@@ -135,6 +136,11 @@ class Monitor:
                     f"a producer holds a transaction open in partition {number} of {topic}; the "
                     f"events from offset {end:,} on wait until it ends"
                 )
+
+    def _find_rewinds(
+        self, reports: Iterable[ShardReport], written: dict[int, int]
+    ) -> Iterator[str]:
+        topic = self._topic("events")
         for number, position in (pair for report in reports for pair in report.highest.items()):
             is_rewound = offset_of(position, end := written.get(number, 0)) >= end
             if is_rewound and self._has_lasted(("rewound", number), _CONFIRM_SECONDS):

@@ -53,6 +53,9 @@ class Roster:
     def gather_reports(self) -> dict[int, ShardReport]:
         return {number: beat.shards[number] for number, beat in self.find_owners().items()}
 
+    def gather_latest_times(self) -> list[float]:
+        return [latest for report in self.gather_reports().values() for latest in report.latest]
+
     def gather_shard_offsets(self) -> dict[int, int]:
         return {number: report.offset for number, report in self.gather_reports().items()}
 

@@ -3,14 +3,19 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
+from msgspec.structs import replace
+
+from qarma.core.alerts.silence import Silences
 from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.standing import Standing
-from qarma.stream.kafka.messages import RemineReport
+from qarma.stream.kafka.messages import Heartbeat, RemineReport
 from qarma.stream.membership.monitor import Monitor
 from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import Roster
+from qarma.stream.membership.totals import Totals
 from qarma.stream.settings import ServiceOptions
 
 
@@ -24,6 +29,7 @@ class Status:
     ledger: Ledger
     get_standing: Callable[[], Standing]
     measure_store: Callable[[], int]
+    totals: Totals
 
     def to_json(self) -> dict[str, Any]:
         roster, monitor, standing = self.roster, self.monitor, self.get_standing()
@@ -33,10 +39,10 @@ class Status:
         remine = leader.remine if leader else RemineReport()
         answered = max(summary.request, remine.answered)
         lost, problem = sum(beat.lost for beat in workers), self.readiness.why_not_ready()
-        notices = [*summary.notices, *standing.notices]
+        silences = self._gather_silences(workers)
+        notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
         notices += [notice for beat in workers for notice in beat.notices]
-        if lost:
-            notices.insert(0, f"{lost:,} message(s) were lost before they were read; see the log")
+        blind = standing.hindered | standing.find_needing(silences.never_seen)
         answer = {
             "events": sum(report.events for report in reports.values()),
             "histories": sum(report.histories for report in reports.values()),
@@ -46,6 +52,13 @@ class Status:
             "rules_age": round(time.time() - summary.published, 1) if summary.version else None,
             "open_alerts": sum(report.open_alerts for report in reports.values()),
             "unsent_alerts": sum(report.unsent_alerts for report in reports.values()),
+            "too_old": sum(report.too_old for report in reports.values()),
+            "taken_over_alerts": sum(report.takeovers for report in reports.values()),
+            "silent_entities": silences.entities.count,
+            "silent_sensors": sum(silent.count for silent in silences.sensors.values()),
+            "blind_rules": len(blind),
+            "wrong_clocks": sum(beat.wrong_clocks for beat in workers),
+            "intake_blocked": bool(self.readiness.waits.problem or self._why_intake_waits(workers)),
             "ready": problem is None,
             "problem": problem,
             "events_per_second": monitor.events_per_second,
@@ -95,6 +108,34 @@ class Status:
             "events_topic": self.settings.topic("events"),
         }
         return answer | {"waiting_for": self._why_no_alerts(answer)}
+
+    def list_warnings(self) -> list[str]:
+        """The notices that may mean a missing alert, so that the page shows them too."""
+        workers, warnings = self.roster.list_workers(), []
+        if lost := sum(beat.lost for beat in workers):
+            warnings.append(f"{lost:,} message(s) were lost before they were read; see the log")
+        if (blockage := self._why_intake_waits(workers)) != self.readiness.why_not_ready():
+            warnings += [blockage] if blockage else []
+        if too_old := sum(report.too_old for report in self.roster.gather_reports().values()):
+            warnings.append(f"{too_old:,} histories were too old for --retain when they came")
+        warnings += self.get_standing().notices
+        return list(dict.fromkeys(warnings + [each for beat in workers for each in beat.warnings]))
+
+    def _why_intake_waits(self, workers: list[Heartbeat]) -> str | None:
+        causes = [beat.intake_problem for beat in workers]
+        return next(
+            filter(None, [*causes, self.monitor.open_transaction, self.monitor.stall]), None
+        )
+
+    def _gather_silences(self, workers: list[Heartbeat]) -> Silences:
+        known = [beat for beat in workers if beat.silences]
+        found = reduce(
+            Silences.join, (b.silences or Silences() for b in known), Silences()
+        ).shorten()
+        if sum(len(beat.shards) for beat in known) < self.roster.shard_count:
+            found = replace(found, never_seen=[])  # the other shards may have them
+        # The search may be older than the latest events.
+        return replace(found, usual_gap=None) if self.monitor.events_per_second else found
 
     def _why_no_alerts(self, answer: dict[str, Any]) -> str | None:
         """What is missing before alerts can fire."""

@@ -9,6 +9,7 @@ import aiohttp
 import msgspec
 import orjson
 
+from qarma.core.alerts.silence import Silences
 from qarma.core.base.errors import QarmaError
 from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
@@ -21,6 +22,7 @@ from qarma.stream.membership.roster import Roster
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.silence_watch import SilenceWatch
 
 _TIMEOUT = aiohttp.ClientTimeout(connect=3, sock_read=120)
 
@@ -56,12 +58,14 @@ class ShardAccess:
         held: HeldShards,
         journal: Journal,
         retention: Retention,
+        silence: SilenceWatch,
         waits: Waits,
         folder: Path,
         token: str | None,
     ) -> None:
         self._roster, self._held, self._journal = roster, held, journal
         self._retention, self._waits, self.folder = retention, waits, folder
+        self._silence = silence
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     @property
@@ -156,6 +160,20 @@ class ShardAccess:
                     body = await response.read()
                 alerts += map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw]))
         return alerts
+
+    async def fetch_silences(self) -> list[Silences]:
+        """Each shard's, with all names."""
+        found = []
+        for number in self._list_shards():
+            if self.is_local(number):
+                found.append(self.get_local_silences(number))
+            else:
+                async with self._ask_owner(number, "silences") as response:
+                    found.append(msgspec.msgpack.decode(await response.read(), type=Silences))
+        return found
+
+    def get_local_silences(self, number: int) -> Silences:
+        return self._silence.get_silences(number)
 
     def _list_shards(self) -> range:
         if not self._roster.shard_count:

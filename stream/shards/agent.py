@@ -4,8 +4,12 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from qarma.core.alerts.lifecycle import Outcome
+import numpy as np
+
+from qarma.core.alerts.alert_states import Outcome
+from qarma.core.alerts.lifecycle import Service
 from qarma.core.base.packing import FormatError, NewerFormatError
+from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.table import Histories
 from qarma.state.shard import Merged, Shard
@@ -16,6 +20,7 @@ from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.ordering import Resequencer, Unpacked, unpack_batch
 from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.wrong_clocks import WrongClocks
 
 log = logging.getLogger("qarma")
 
@@ -32,12 +37,13 @@ class Agent:
         held: HeldShards,
         rules: PublishedRules,
         retention: Retention,
+        clocks: WrongClocks,
         losses: Losses,
         tail_bytes: int,
     ) -> None:
         self._tail_bytes, self._has_told_of_tails = tail_bytes, False
         self._clients, self._held, self._rules = clients, held, rules
-        self._retention, self._losses = retention, losses
+        self._retention, self._clocks, self._losses = retention, clocks, losses
         self._after_loss: set[int] = set()  # the shards whose next batch follows a reported gap
 
     async def take_batch(self, shard: Shard, offset: int, message: bytes | None) -> None:
@@ -121,11 +127,14 @@ class Agent:
             if batches:
                 news, segment = self._join_batches(shard, batches, fire)
                 arrived = max(unpacked.batch.arrived for unpacked in batches)
-                read_merged = shard.merge(news, writes, arrived, segment)
+                read_merged, outcome = shard.merge(news, writes, segment), Outcome()
                 if fire and (self._rules.model.alert_sets or shard.states):
-                    shard.post(self._fire(shard, read_merged(), arrived), arrived, writes)
+                    outcome = self._fire(shard, read_merged(), arrived)
                 else:
                     shard.tails.clear()
+                if fire:
+                    self._check_times(shard, news, arrived, outcome)
+                    shard.post(outcome, arrived, writes)
             for unpacked in batches:
                 unpacked.count_in(shard.progress)
                 shard.progress.written_since += unpacked.size
@@ -143,8 +152,17 @@ class Agent:
                 "from disk; if intake falls behind, raise --derive-cache"
             )
         is_due = merged.is_due[~find_facts(merged.histories, self._rules.plan.options)]
-        snoozed_until = self._rules.ledger.snoozed_until
-        return self._rules.lifecycle.judge(derived.take(is_due), shard.states, now, snoozed_until)
+        lifecycle, ledger = self._rules.lifecycle, self._rules.ledger
+        service = Service(shard.read_past, ledger.acknowledgements)
+        return lifecycle.judge(
+            derived.take(is_due), shard.states, now, ledger.snoozed_until, service
+        )
+
+    def _check_times(self, shard: Shard, news: Histories, now: float, outcome: Outcome) -> None:
+        self._clocks.note(outcome.clocks)
+        if len(ahead := np.flatnonzero(Stamps.of(news).is_ahead)):
+            self._clocks.note(dict.fromkeys(news.keys.take(ahead).entities, "ahead"))
+        self._retention.count_too_old(shard, news, now, outcome)
 
     def _join_batches(
         self, shard: Shard, batches: list[Unpacked], fire: bool
@@ -154,7 +172,7 @@ class Agent:
             return Histories.concat([batch.histories for batch in batches], merge=True), None
         (only,) = batches
         is_copy = fire and not shard.progress.events.find_new(only.positions).any()
-        if is_copy and (expiry := self._retention.make_expiry(shard)):
+        if is_copy and (is_old := self._retention.find_old(shard, only.histories)) is not None:
             # A copy must not bring back, and fire on, what retention has dropped since.
-            return only.histories.take(~expiry.find_expired(only.histories)), None
+            return only.histories.take(~is_old), None
         return only.histories, only.batch.segment

@@ -6,6 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
+from qarma.core.alerts.silence import Pulses
 from qarma.core.alerts.witness import Witness
 from qarma.core.backtesting import backtest
 from qarma.core.base.arrays import offsets
@@ -39,6 +40,10 @@ def compile_agent_kernels() -> None:
     Witness(rule, generalize=False).view(Derived(toy))
 
 
+def compile_silence_kernels() -> None:
+    Pulses(["x"], _OPTIONS).add(_make_toy_histories())
+
+
 def compile_window_kernels() -> None:
     options = Options.of(derive="drift(x, 2, 2) + change(x, 1)").data
     derive_items(make_histories([{"entity": 1, "time": 1, "x": 1}], options, None, print), options)
@@ -47,6 +52,7 @@ def compile_window_kernels() -> None:
 def compile_learning_kernels() -> None:
     toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)
+    compile_silence_kernels()
     find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)
 
 

@@ -70,9 +70,11 @@ class HeldShards:
                 shard.progress.rejected.count,
                 len(shard),
                 shard.open_count,
-                shard.progress.latest,
+                list(shard.progress.leaders.values()),
                 sum(len(letter.alerts) for letter in shard.outbox.values()),
                 merge_last_positions(shard.progress.events, shard.progress.rejected),
+                shard.progress.too_old,
+                shard.takeover_count,
             )
             for number, shard in self._shards.items()
         }

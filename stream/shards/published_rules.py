@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
-from qarma.core.governance.decisions import Acknowledge, Decision, Snooze, Unsnooze
+from qarma.core.governance.decisions import Decision, OnRules
 from qarma.core.governance.kept_sets import KeptSet
 from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.standing import Standing, choose_start, work_out_standing
@@ -13,8 +13,6 @@ from qarma.core.histories.derived.plan import Plan
 from qarma.core.learning import digest_settings
 from qarma.core.options import Options
 from qarma.stream.background import in_thread
-
-_CHANGE_NO_RULE = (Acknowledge, Snooze, Unsnooze)
 
 
 class PublishedRules:
@@ -46,7 +44,7 @@ class PublishedRules:
                 self.ledger.clear()
             for decision in decisions:
                 self.ledger.apply(decision)
-            if not all(isinstance(decision.act, _CHANGE_NO_RULE) for decision in decisions):
+            if any(isinstance(decision.act, OnRules) for decision in decisions):
                 await self._settle(self.learned)
 
     async def pack_start(self) -> bytes:

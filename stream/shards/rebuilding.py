@@ -33,7 +33,7 @@ async def rebuild_shard(
         written = entry and _Written(entry, chunk.writer, record.offset)
         with shard.transaction() as writes:
             if block is not None:
-                shard.merge(block, writes, 0.0)
+                shard.merge(block, writes)
                 block_bytes += len(whole or b"")
             elif written and (latest is None or written.follows(latest)):
                 if written.entry.has_all_states:

@@ -1,52 +1,124 @@
 """Applies `--retain` to the shards that this worker holds."""
 
 import asyncio
+import math
 import time
-from functools import partial
+from bisect import bisect_right
+from collections import deque
+from weakref import WeakKeyDictionary
 
-from qarma.core.base.option_sets import Duration
-from qarma.core.histories.derived.deriving import find_facts
+from qarma.core.alerts.alert_states import Outcome
+from qarma.core.base.arrays import Flags
+from qarma.core.histories.clocks import find_fleet_time
 from qarma.core.histories.options import HistoryOptions
-from qarma.state.retention import Expiry, expire
+from qarma.core.histories.table import Histories
+from qarma.state.cutoffs import Cutoff, Oldest
+from qarma.state.kept_failures import MOST_HEALTHY, KeptFailures
+from qarma.state.retention import Expiry, Longer, count_too_old
 from qarma.state.shard import Shard
+from qarma.stream.background import Pacer, repeat_gently
 from qarma.stream.membership.roster import Roster
+from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.held import HeldShards
+from qarma.stream.shards.published_rules import PublishedRules
+from qarma.stream.shards.wrong_clocks import WrongClocks
 
-_REST_PER_SECOND_OF_WORK = 20
+_REMEMBERED_TIMES = 1000  # one for each pass, so this spans a long backlog
 
 
 class Retention:
     def __init__(
-        self, retain: Duration | None, held: HeldShards, roster: Roster, options: HistoryOptions
+        self,
+        settings: ServiceOptions,
+        options: HistoryOptions,
+        held: HeldShards,
+        roster: Roster,
+        rules: PublishedRules,
+        clocks: WrongClocks,
     ) -> None:
-        self._retain, self._held, self._roster = retain, held, roster
-        self._find_facts = partial(find_facts, options=options)
+        self._retain, self._longer = settings.retain, settings.retain_failures
+        self._options, self._held, self._roster = options, held, roster
+        self._rules, self._clocks = rules, clocks
+        self._expiries: dict[Shard, Expiry] = {}
+        self._turns = WeakKeyDictionary[Shard, asyncio.Lock]()
+        self._fleet_times = deque[tuple[float, float]](maxlen=_REMEMBERED_TIMES)  # since when
+        self._started = time.time(), time.monotonic()
+        self._has_met_failure = False
 
     @property
     def keeps_all(self) -> bool:
         return not self._retain
 
+    @property
+    def warnings(self) -> list[str]:
+        if self._longer or not self._has_met_failure:
+            return []
+        return [
+            f"failures expire with --retain {self._retain}, and nothing can then be learned from "
+            "them; keep them for longer with --retain-failures, such as 1000d"
+        ]
+
     async def run(self) -> None:
-        while self._retain:
-            started = time.monotonic()
-            for shard in self._held.list_owned():
-                await self.expire(shard)
-            await asyncio.sleep(1 + _REST_PER_SECOND_OF_WORK * (time.monotonic() - started))
+        if self._retain:
+            await repeat_gently(self._expire_all)
+
+    async def _expire_all(self) -> None:
+        self._expiries = {s: own for s, own in self._expiries.items() if self._held.holds(s)}
+        for shard in self._held.list_owned():
+            await self.expire(shard)
 
     async def expire(self, shard: Shard) -> None:
-        if self._held.holds(shard) and (expiry := self.make_expiry(shard)):
-            for _ in expire(shard, expiry):
-                await asyncio.sleep(0)
+        if not self._retain:
+            return
+        async with self._turns.setdefault(shard, asyncio.Lock()):
+            if not self._held.holds(shard):
+                return
+            expiry, pacer = self._get_expiry(shard), Pacer()
+            for _ in expiry.expire(self._note_fleet_time(), self._tell_time()):
+                if shard.outbox:
+                    self._held.outbox_filled.set()
+                await pacer.rest()
                 if not self._held.holds(shard):
                     return
+            self._has_met_failure |= expiry.has_met_failure
+            self._clocks.note(expiry.clock_troubles)
+            expiry.clock_troubles.clear()
 
-    def make_expiry(self, shard: Shard) -> Expiry | None:
+    def get_cutoff(self, shard: Shard) -> Cutoff | None:
+        return self._expiries[shard].cutoff if shard in self._expiries else None
+
+    def find_old(self, shard: Shard, histories: Histories) -> Flags | None:
         if not self._retain:
             return None
-        return Expiry(
-            shard, self._retain, self._gather_latest_times(), time.time(), self._find_facts
-        )
+        expiry = self._get_expiry(shard)
+        expiry.cutoff.move(self._note_fleet_time(), self._tell_time())
+        return expiry.find_old(histories)
 
-    def _gather_latest_times(self) -> list[float]:
-        reports = self._roster.gather_reports().values()
-        return [latest for report in reports for latest in report.latest]
+    def count_too_old(
+        self, shard: Shard, news: Histories, arrived: float, outcome: Outcome
+    ) -> None:
+        """By the fleet's time when they arrived, since other shards may have gone on meanwhile."""
+        if self._retain and (known := bisect_right(self._fleet_times, (arrived, math.inf))):
+            then = Oldest(self._fleet_times[known - 1][1], arrived)
+            entities = count_too_old(shard, news, self._retain, then, outcome)
+            self._clocks.note(dict.fromkeys(entities, "too old"))
+
+    def _get_expiry(self, shard: Shard) -> Expiry:
+        assert self._retain
+        if shard not in self._expiries:
+            most = MOST_HEALTHY // self._roster.shard_count
+            kept = KeptFailures(self._options, most, lambda: self._rules.plan.reach)
+            longer = Longer(self._longer, kept) if self._longer else None
+            self._expiries[shard] = Expiry(shard, self._retain, self._options, longer)
+        return self._expiries[shard]
+
+    def _note_fleet_time(self) -> float:
+        fleet_time = find_fleet_time(self._roster.gather_latest_times())
+        if not self._fleet_times or fleet_time > self._fleet_times[-1][1]:
+            self._fleet_times.append((time.time(), fleet_time))
+        return fleet_time
+
+    def _tell_time(self) -> float:
+        """If this machine's own clock leaps ahead, that must not empty the store."""
+        wall, monotonic = self._started
+        return min(time.time(), wall + time.monotonic() - monotonic)

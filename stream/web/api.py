@@ -221,7 +221,7 @@ async def readiness(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
 @_route("/metrics", "text/plain")
 async def metrics(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
     """Prometheus metrics."""
-    body = site.metrics.exposition(site.status.to_json())
+    body = site.metrics.exposition(site.status.to_json() | site.status.totals.count())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

@@ -96,6 +96,12 @@ async def acknowledge(site: Site, request: web.Request, body: dict[str, Any]) ->
     return await site.governance.acknowledge(request.match_info["id"], **body)
 
 
+@_route("/alerts/{id}/close", "Decision", method="POST", body=_SIGNED)
+async def close(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+    """End an open alert that no reading will resolve, as when its entity is gone."""
+    return await site.governance.close(request.match_info["id"], **body)
+
+
 @_route("/entities/{id}/snooze", "Decision", method="POST", body=(_LENGTH, *_SIGNED))
 async def snooze(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
     """Open no alert for an entity for a while."""

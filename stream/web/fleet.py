@@ -16,6 +16,7 @@ from qarma.core.alerts.timelines import read_condition
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
+from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.wording import span_text
@@ -36,6 +37,7 @@ class _Head(msgspec.Struct, gc=False):
     id: str
     entity: str
     time: str | float | None
+    arrived: str | None = None  # if the time is wrong
 
 
 _HEAD_DECODER = msgspec.json.Decoder(_Head)
@@ -57,7 +59,7 @@ class _Rule(msgspec.Struct):
     confidence: float | None
 
 
-class _Message(_Head):
+class _Message(_Head, kw_only=True):
     """What the page needs of a message. The topic may hold other people's."""
 
     status: str
@@ -127,7 +129,7 @@ class Fleet:
             OpenAlert(
                 self._site.governance.annotate(alert),
                 *_describe_age(alert, histories, sent or []),
-                _list_reasons(alert, histories, labels),
+                _list_reasons(alert.get("taken_over", alert), histories, labels),
             )
             for alert in alerts
         ]
@@ -143,7 +145,7 @@ class Fleet:
     async def _fetch_open(self) -> list[tuple[_Head, bytes]]:
         packed = await self._site.access.fetch_packed_alerts()
         alerts = list(zip(map(_read_head, packed), packed, strict=True))
-        return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].time))
+        return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
 
 
 def add_labels(rule: Json, labels: Mapping[str, str]) -> Json:
@@ -178,7 +180,7 @@ def _is_alert(message: Json) -> bool:
 
 def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> tuple[str, str]:
     """For how long an alert has been open, and since when."""
-    opened = as_time(alert["time"])
+    opened = as_time(alert.get("arrived", alert["time"]))
     if math.isnan(opened):
         messages = [message for message in sent if message["id"] == alert["id"]]
         if not messages:
@@ -217,7 +219,9 @@ def _format_met(value: Any) -> str:
 
 
 def _find_latest(condition: Condition, histories: Histories) -> str | None:
-    """The histories come the latest first. They are raw, so a derived item has no value here."""
-    _, low, high = histories.column(Column(condition.item, condition.attr))
-    values = low if condition.min is None else high
-    return format_value(values[0]) if len(values) else None
+    """The histories come by their times, the latest first. They lack the derived items."""
+    rows, low, high = histories.column(Column(condition.item, condition.attr))
+    if not len(rows):
+        return None
+    latest = np.nan_to_num(Stamps.of(histories).believed[rows], nan=-np.inf).argmax()
+    return format_value((low if condition.min is None else high)[latest])

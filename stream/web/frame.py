@@ -1,5 +1,6 @@
 """What every page has around it: the header, the warnings, and a refusal in words."""
 
+import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from qarma.stream.governance.desk import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.charts import format_time
 from qarma.stream.web.html import environment
 from qarma.stream.web.responses import Problem
-from qarma.stream.web.rule_health import measure_pause
 from qarma.stream.web.site import Site
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
@@ -25,10 +25,10 @@ class Frame:
         self._templates = environment(Path(__file__).with_name("templates"))
         self._templates.filters |= {
             "segment": lambda name: quote(name, safe=""),
-            "when": lambda time: "" if time is None else format_time(as_time(time)),
+            "when": lambda moment: "" if moment is None else format_time(as_time(moment)),
         }
         self._templates.globals |= {
-            "measure_pause": measure_pause,
+            "now": time.time,
             "most_in_note": MOST_IN_NOTE,
             "most_in_name": MOST_IN_NAME,
         }
@@ -39,6 +39,7 @@ class Frame:
         site = self._site
         horizon = site.insights.rules.model.summary.options.get("horizon")
         shared = {"status": site.status.to_json(), "options": site.options, "horizon": horizon}
+        shared["service_warnings"] = site.status.list_warnings()
         html = self._templates.get_template(name).render(shared | context)
         return web.Response(text=html, status=code, content_type="text/html")
 

@@ -175,7 +175,7 @@ class Insights:
     async def _take_snapshot(self, model: Model) -> Snapshot:
         """With the derived items that the rules speak of."""
         snapshot, options = await self._access.take_snapshot(), model.options
-        if not derives_anything(options):
+        if not derives_anything(options, model.derivation):
             return snapshot
         with closing(snapshot):
             return await in_thread(

@@ -2,6 +2,7 @@
 
 import re
 
+import msgspec
 from aiohttp import web
 
 from qarma.core.histories.segments import pack_segment
@@ -10,7 +11,7 @@ from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
 from qarma.stream.web.responses import Problem
 
-PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts}"
+PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|silences}"
 REMINE_PATH = "/internal/{worker}/remine"
 _LONGEST_QUESTION = 64 << 20
 _PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
@@ -22,6 +23,8 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
     shard = access.get_local(number)
     if request.match_info["what"] == "alerts":
         return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
+    if request.match_info["what"] == "silences":
+        return web.Response(body=msgspec.msgpack.encode(access.get_local_silences(number)))
     if request.match_info["what"] == "histories":
         return web.Response(
             body=pack_segment(shard.recent((query["entity"] or "")[:1000], query["limit"]))

@@ -102,8 +102,10 @@ _SCHEMAS = {
         "id:string status:string entity:string target:string time:string|number? "
         "rules_version:integer rules:[Rule] values:object",
         "opened:string|number? sent:string derived:object acknowledgement:Acknowledgement "
-        "snoozed_until:string",
+        "snoozed_until:string late:boolean reason:string replaces:string arrived:string "
+        "taken_over:Takeover",
     ),
+    "Takeover": _describe_object("rules:[Rule] values:object", "derived:object"),
     "Alerts": _describe_object("open_total:integer open:[Alert] recent:[Alert]"),
     "DeadLetter": _describe_object(
         "error:string topic:string partition:integer offset:integer sent:string",
@@ -136,7 +138,8 @@ _SCHEMAS = {
         "events_per_second:number lag:integer shard_lag:integer lost:integer store_bytes:integer "
         "remine:Remine targets:[TargetStatus] notices:[string] workers:[Worker] broker:string "
         "events_topic:string unsent_alerts:integer promote:string alert_set:integer? "
-        "candidate:string?"
+        "candidate:string? too_old:integer taken_over_alerts:integer silent_entities:integer "
+        "silent_sensors:integer blind_rules:integer wrong_clocks:integer intake_blocked:boolean"
     ),
     "Feedback": _describe_object("acknowledged:integer real_faults:integer false_alarms:integer"),
     "Acknowledgement": _describe_object(f"outcome:string? {_SIGNED}"),

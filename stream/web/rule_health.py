@@ -1,21 +1,16 @@
 """What the page says of the alert rules' health: silent sensors, and precision that has slipped."""
 
-import time
-from contextlib import closing
-from dataclasses import replace
+from functools import reduce
 from typing import Any
 
-from qarma.core.alerts.model import Model
+from msgspec.structs import replace
+
 from qarma.core.alerts.scoring.slipping import Tally, has_slipped
-from qarma.core.alerts.silence import MISSED_READINGS, Silences, find_silences, list_sensors
-from qarma.state.snapshot import read_snapshot
-from qarma.stream.background import in_thread
+from qarma.core.alerts.silence import Silences, Silent
 from qarma.stream.web.latest import Latest
 from qarma.stream.web.site import Site
 
 Json = dict[str, Any]
-
-_LEAST_PAUSE = 300  # seconds without any event, before the page says so
 
 
 class RuleHealth:
@@ -38,19 +33,12 @@ class RuleHealth:
 
     async def find_silences(self) -> Silences:
         """Without the entities that are snoozed, since a machine under repair sends nothing."""
-        model, status = self._site.insights.rules.model, self._site.status.to_json()
-        if not (sensors := tuple(list_sensors(model))):
-            return Silences()
-        found = await self._latest.get(
-            ("silences", sensors),
-            lambda: self._search(model, sensors),
-            stamp=(status["events"], status["histories"]),
-        )
-        found = found or Silences()
+        found = await self._latest.get("silences", self._gather) or Silences()
         snoozed = {snooze["entity"] for snooze in self._site.governance.list_snoozes()}
 
-        def drop_snoozed(entities: dict[str, float]) -> dict[str, float]:
-            return {name: last for name, last in entities.items() if name not in snoozed}
+        def drop_snoozed(silent: Silent) -> Silent:
+            awake = {name: last for name, last in silent.named.items() if name not in snoozed}
+            return Silent(len(awake), awake)
 
         awake = {sensor: drop_snoozed(entities) for sensor, entities in found.sensors.items()}
         return replace(
@@ -58,21 +46,11 @@ class RuleHealth:
             sensors={sensor: entities for sensor, entities in awake.items() if entities},
             entities=drop_snoozed(found.entities),
             # The result may be older than the latest events.
-            usual_gap=None if status["events_per_second"] else found.usual_gap,
+            usual_gap=None if self._site.status.monitor.events_per_second else found.usual_gap,
         )
 
-    async def _search(self, model: Model, sensors: tuple[str, ...]) -> Silences:
-        with closing(await self._site.access.take_snapshot()) as snapshot:
-            blocks = read_snapshot(snapshot.file.fileno())
-            return await in_thread(find_silences, blocks, sensors, model.options, time.time())
-
-
-def measure_pause(silences: Silences) -> float | None:
-    """For how long no event at all has come, if that is unusually long."""
-    pause = time.time() - silences.last_arrival
-    if silences.usual_gap is None:
-        return None
-    return pause if pause > max(MISSED_READINGS * silences.usual_gap, _LEAST_PAUSE) else None
+    async def _gather(self) -> Silences:
+        return reduce(Silences.join, await self._site.access.fetch_silences(), Silences())
 
 
 def _list_slips(rule: Json) -> list[tuple[int, int, str]]:

@@ -4,7 +4,6 @@ import random
 import shutil
 import tempfile
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,6 @@ from qarma.core.census.census import Census, ask_here
 from qarma.core.census.questions import Sweep
 from qarma.core.census.site import Site
 from qarma.core.histories.derived.constants import Derivation
-from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces import pile
 from qarma.core.histories.table import Histories
@@ -34,7 +32,7 @@ from qarma.core.options import Options
 from qarma.state import bitmaps, mirror
 from qarma.state import snapshot as snapshots
 from qarma.state.database import Database
-from qarma.state.retention import Expiry, expire
+from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, packed_blocks, unpack_block
 from tests.support import from_scratch
@@ -106,7 +104,7 @@ class Fleet:
             if own := [event for event in events if event["entity"] % SHARDS == number]:
                 histories = make_histories(own, self.options, None, print, strict=False)
                 with worker.shard.transaction() as batch:
-                    worker.shard.merge(histories, batch, 2e9)
+                    worker.shard.merge(histories, batch)
 
     def run(self, seed, seconds, blamed="heat"):
         rng, events = random.Random(seed), []
@@ -149,9 +147,13 @@ class Fleet:
             whole = WholePopulation(labelled, alert_set.number)
             assert (alert_set.positives, alert_set.histories) == whole.consequent[1:3]
             assert alert_set.evidence == whole.count_evidence(alert_set.rules)
-            if "kept the previous" not in (alert_set.message or ""):
-                counted = whole.count(list_drafts(alert_set.rules))
-                assert from_scratch.describe(alert_set.rules) == from_scratch.describe(counted)
+            # A rule that no stored failure bears out keeps the counts that it had.
+            counted = whole.count(list_drafts(alert_set.rules))
+            is_borne_out = np.flatnonzero(counted.count)
+            assert len(is_borne_out) == len(counted) or alert_set.message
+            assert from_scratch.describe(alert_set.rules.take(is_borne_out)) == (
+                from_scratch.describe(counted.take(is_borne_out))
+            )
 
 
 class RemineMachine(RuleBasedStateMachine):
@@ -189,10 +191,8 @@ class RemineMachine(RuleBasedStateMachine):
     @rule(seconds=st.integers(5, 40))
     def expire(self, seconds):
         fleet = self.fleet
-        facts = partial(find_facts, options=fleet.options)
         for shard in (worker.shard for worker in fleet.workers):
-            latest = [fleet.now - 1, fleet.now]
-            list(expire(shard, Expiry(shard, duration(f"{seconds}s"), latest, 2e9, facts)))
+            list(Expiry(shard, duration(f"{seconds}s"), fleet.options).expire(fleet.now, 2e9))
 
     @rule(number=st.integers(0, SHARDS - 1))
     def restart(self, number):

@@ -1,9 +1,9 @@
 """The store against plain dictionaries."""
 
+import math
 import shutil
 import tempfile
 from contextlib import closing, suppress
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,14 +13,13 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from qarma.core import InputError
 from qarma.core.base.option_sets import duration
-from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 from qarma.state import bitmaps, keys
 from qarma.state.check import check_store
 from qarma.state.database import Database
-from qarma.state.retention import Expiry, expire
+from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from qarma.state.snapshot import packed_blocks, unpack_block
 from tests.support.tables import as_dictionaries
@@ -36,15 +35,14 @@ EVENTS = st.builds(
 
 def merge(shard, events):
     with shard.transaction() as batch:
-        changed = shard.merge(make_histories(events, Options(), None, print), batch, 2e9)
+        changed = shard.merge(make_histories(events, Options(), None, print), batch)
         shard.progress.offset += 1
     histories, is_due = changed()
     return histories.take(is_due)
 
 
-def expire_older(shard, retain, latest):
-    facts = partial(find_facts, options=Options())
-    return expire(shard, Expiry(shard, duration(retain), latest, 2e9, facts))
+def expire_older(shard, retain, fleet_time=-math.inf):
+    return Expiry(shard, duration(retain), Options()).expire(fleet_time, 2e9)
 
 
 def cached(shard):
@@ -86,7 +84,7 @@ class StoreMachine(RuleBasedStateMachine):
     @rule(events=st.lists(EVENTS, min_size=1, max_size=5))
     def crash_before_the_commit(self, events):
         with suppress(KeyboardInterrupt), self.shard.transaction() as batch:
-            self.shard.merge(make_histories(events, Options(), None, print), batch, 2e9)
+            self.shard.merge(make_histories(events, Options(), None, print), batch)
             self.shard.progress.offset += 1
             raise KeyboardInterrupt
         self.restart()
@@ -98,8 +96,8 @@ class StoreMachine(RuleBasedStateMachine):
 
     @rule(day=st.integers(0, 14))
     def retain_six_days(self, day):
-        now = START + day * DAY
-        list(expire_older(self.shard, "6d", [now - 1, now]))
+        now = max([START + day * DAY, *self.shard.progress.leaders.values()])
+        list(expire_older(self.shard, "6d", now))
         self.expected = {key: own for key, own in self.expected.items() if key[1] >= now - 6 * DAY}
 
     @rule(which=st.integers(0, 100))
@@ -149,7 +147,7 @@ def test_check_notices_bitmaps_that_are_sound_but_wrong(shard):
 def test_cycles_age_by_their_own_entity_and_not_by_one_leap(shard):
     cycles = {"old": range(100), "young": range(5), "leaps": [*range(5), 10**6]}
     merge(shard, [{"entity": name, "time": t, "x": 1} for name, own in cycles.items() for t in own])
-    list(expire_older(shard, "20", []))
+    list(expire_older(shard, "20"))
     assert {name: len(shard.recent(name, 999)) for name in cycles} == {
         "old": 21,
         "young": 5,

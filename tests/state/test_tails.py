@@ -1,9 +1,7 @@
 """Firing derives from bounded tails exactly what a remine derives from all histories."""
 
 import random
-from contextlib import closing
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -12,23 +10,16 @@ from qarma.core.base.option_sets import duration
 from qarma.core.events.frames import make_table
 from qarma.core.events.mapped import Column
 from qarma.core.events.table_mapping import map_tables
-from qarma.core.histories.derived.deriving import Derived, find_facts, plan_everything
+from qarma.core.histories.derived.deriving import Derived, plan_everything
 from qarma.core.histories.grouping import group
 from qarma.core.learning import derive_items
 from qarma.core.options import Options
 from qarma.state import tails
-from qarma.state.database import Database
-from qarma.state.retention import Expiry, expire
+from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from tests.support import slow_derivation as slow
 
 MORE = ["mean(excess(x, code), 3)", "early(last(y), 2)", "early(since(code), 3)", "x * size"]
-
-
-@pytest.fixture
-def database(tmp_path):
-    with closing(Database(tmp_path)) as opened:
-        yield opened
 
 
 def load(records, options):
@@ -38,7 +29,7 @@ def load(records, options):
 
 def take(shard, records, plan, most_bytes=2**30):
     with shard.transaction() as batch:
-        merged = shard.merge(load(records, plan.options), batch, 0.0)()
+        merged = shard.merge(load(records, plan.options), batch)()
         return shard.tails.derive(merged.histories, plan, most_bytes)
 
 
@@ -122,12 +113,11 @@ def test_retention_keeps_facts_and_reaches_the_tails(database):
     plan = plan_for(records, derive="v = age() * size", fixed="size")
     shard = Shard(database, 0, bool)
     take(shard, records, plan)
-    facts = partial(find_facts, options=plan.options)
-    assert sum(expire(shard, Expiry(shard, duration("20s"), [], 10.0, facts))) == 79
+    expiry = Expiry(shard, duration("20s"), plan.options)
+    assert sum(expiry.expire(-np.inf, 10.0)) == 79
     derived = take(shard, readings("a", [100]), plan)
     assert derived.histories.column(Column("v", "value")).high.tolist() == [(100 - 79) * 2]
-    expire_all = Expiry(shard, duration("20s"), [], 1e6, facts)
-    assert sum(expire(shard, expire_all)) == 22 and len(shard) == 1
+    assert sum(expiry.expire(-np.inf, 1e6)) == 22 and len(shard) == 1
 
 
 def test_new_settings_do_not_go_by_the_tails_of_the_old(database):

@@ -63,7 +63,7 @@ def test_packed_batches(tmp_path):
             assert ((rows >= 0) & (rows < len(histories))).all()
             assert starts[0] == 0 and starts[-1] == len(rows) and (np.diff(starts) >= 0).all()
             with shard.transaction() as batch:
-                shard.merge(histories, batch, 0.0, mutant)()
+                shard.merge(histories, batch, mutant)()
     assert 100 < accepted < 5000
 
 

@@ -113,7 +113,7 @@ def derive_everything(
     earlier: Histories | None = None,
 ) -> Derived:
     """Of the `earlier` histories, only those count that lead up to an entity's own."""
-    if not derives_anything(options):
+    if not derives_anything(options, derivation):
         return Derived(histories)
     past = None if earlier is None else _find_past(earlier, histories.keys)
     plan = plan_everything(histories.columns + (past.columns if past else []), options, derivation)

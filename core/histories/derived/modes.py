@@ -40,6 +40,9 @@ def fit_normals(
                 value, mode = call.arguments
                 assert isinstance(value, Node) and isinstance(mode, Field)
                 old = in_force.get(str(call), Normal())
+                if old.means and not healthy.any():  # all have expired
+                    normals[str(call)] = old
+                    continue
                 modes = _settle_modes(mode, evaluator, reader, healthy, old)
                 values = np.where(healthy, evaluator.evaluate(value), np.nan)
                 normals[str(call)] = _fit_means(

@@ -31,8 +31,11 @@ _FROM_THE_START = {"early", "drift"}
 _UNBOUNDED = {*_FROM_THE_START, "age", "since", "last"}
 
 
-def derives_anything(options: HistoryOptions) -> bool:
-    return bool(options.derive or options.hold or options.fixed)
+def derives_anything(options: HistoryOptions, derivation: Derivation | None = None) -> bool:
+    """A rule that was decided on may bring items that the options do not ask for."""
+    return bool(
+        options.derive or options.hold or options.fixed or (derivation and derivation.found)
+    )
 
 
 def define_items(options: HistoryOptions, derivation: Derivation) -> dict[str, Node]:

@@ -1,0 +1,108 @@
+"""What is remembered of each entity and target, and the messages that it gives."""
+
+import json
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from typing import Any, Literal
+
+import msgspec
+import orjson
+
+from qarma.core.events.times import time_json
+from qarma.core.histories.clocks import Clock
+
+Key = tuple[float | None, int]  # a history's time and position
+Alert = dict[str, Any]
+Reason = Literal["closed", "expired", "replaced"]  # why an alert ends without a clear history
+ClockTrouble = Literal["ahead", "set back", "late"]
+
+
+class AlertState(msgspec.Struct, omit_defaults=True):
+    alert: bytes | None = None  # the open alert, as it was sent
+    rules: list[str] = []  # the ids of the rules that fired last
+    firing: int = 0  # how many histories in a row have fired
+    clear: int = 0  # how many in a row have been clear
+    last_firing: Key | None = None
+    last_clear: Key | None = None
+    pending: Key | None = None  # a window that is clear so far, but may still fill
+    first_time: float | None = None  # the span of this run of firing histories
+    last_time: float | None = None
+    opener: Key | None = None  # the history that opened the last alert
+    reopened: int = 0  # how often the same history has opened an alert again
+    opened_at: float = 0.0  # when the service took in the history that opened the last alert
+    # Since version 3:
+    clock: Clock | None = None  # while there is anything to follow
+    late_firing: int = 0  # how many late histories in a row have fired
+    is_misdated: bool = False  # the open alert's time is wrong
+    known_kinds: list[list[str]] = []  # of the rules that had fired when it was acknowledged
+    has_replaced: bool = False  # the open alert took the place of an acknowledged one
+    taken_over: bytes | None = None  # the rules and values, while only other rules fire
+    # The fleet's time, and the arrival, of its last reading that was too old to be kept.
+    heard: tuple[float, float] | None = None
+
+    @property
+    def active(self) -> bool:
+        return self.alert is not None or self.firing > 0
+
+    @property
+    def is_takeover(self) -> bool:
+        return self.has_replaced or self.taken_over is not None
+
+    def copy(self) -> "AlertState":
+        return msgspec.structs.replace(
+            self, clock=self.clock and msgspec.structs.replace(self.clock)
+        )
+
+    def describe_open(self) -> bytes:
+        """The open alert's JSON, with what its message could not say."""
+        assert self.alert
+        if not (self.taken_over or self.is_misdated):
+            return self.alert
+        # First, since the page reads no further than the rules to sort the alerts.
+        first = {"arrived": time_json(float(int(self.opened_at)))} if self.is_misdated else {}
+        last = {"taken_over": orjson.Fragment(self.taken_over)} if self.taken_over else {}
+        return orjson.dumps(first | orjson.loads(self.alert) | last)
+
+    def resolve(self, key: Key | None, reason: Reason | None = None) -> Alert:
+        """End the open alert at this history, and return the message that says so."""
+        assert self.alert
+        alert = make_resolved(orjson.loads(self.alert), key and key[0])
+        self.alert, self.rules, self.known_kinds, self.taken_over = None, [], [], None
+        self.has_replaced = self.is_misdated = False
+        return alert | ({"reason": reason} if reason else {})
+
+    def end(self, reason: Reason) -> Alert:
+        """End the open alert though no history has been clear. A later firing opens another."""
+        self.firing, self.pending, self.clock = 0, None, None
+        return self.resolve(self.last_firing, reason)
+
+
+States = dict[str, dict[str, AlertState]]  # by target, then by entity
+
+
+@dataclass
+class Outcome:
+    alerts: list[Alert] = field(default_factory=list)
+    changed: set[tuple[str, str]] = field(default_factory=set)  # each state's target and entity
+    clocks: dict[str, ClockTrouble] = field(default_factory=dict)  # by entity
+
+
+def make_firing(target: str, entity: str, key: Key, repeat: int | str, version: int) -> Alert:
+    """`repeat` tells the alerts apart that one history opens."""
+    identity = json.dumps([entity, target, *key, repeat]).encode()
+    return {
+        "id": blake2b(identity, digest_size=8).hexdigest(),
+        "status": "firing",
+        "entity": entity,
+        "target": target,
+        "time": _format_time(key[0]),
+        "rules_version": version,
+    }
+
+
+def make_resolved(firing: Alert, time: float | None) -> Alert:
+    return firing | {"status": "resolved", "time": _format_time(time), "opened": firing["time"]}
+
+
+def _format_time(time: float | None) -> str | float | None:
+    return None if time is None else time_json(time)

@@ -1,0 +1,30 @@
+"""Whether the rules that fire on an open alert still tell of the fault that it was opened for.
+
+Rules are compared by their kind, which is what they bound and from which side. So a threshold that
+a remine has moved is no new fault.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+Kind = list[str]
+
+
+def list_kinds(rules: Iterable[Mapping[str, Any]]) -> list[Kind]:
+    """Of rules in their JSON form."""
+    return [sorted(side for each in rule["if"] for side in _list_sides(each)) for rule in rules]
+
+
+def has_taken_over(firing: list[Kind], known: list[Kind]) -> bool:
+    return not any(kind in known for kind in firing)
+
+
+def is_new_fault(firing: list[Kind], known: list[Kind]) -> bool:
+    """A known rule that keeps firing, as on a faulty sensor, must not hide an unrelated one."""
+    sides = {side for kind in known for side in kind}
+    return has_taken_over(firing, known) or any(map(sides.isdisjoint, firing))
+
+
+def _list_sides(condition: Mapping[str, Any]) -> list[str]:
+    name = f"{condition['item']} {condition.get('attr', '')}"
+    return [f"{name} {side}" for side in ("min", "max") if side in condition] or [name]

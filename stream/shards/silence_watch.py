@@ -1,0 +1,68 @@
+"""Keeps up which entities and sensors of this worker's shards are silent."""
+
+import time
+from functools import reduce
+
+from qarma.core.alerts.sensors import list_sensors
+from qarma.core.alerts.silence import Pulses, Silences
+from qarma.core.histories.clocks import find_present
+from qarma.core.histories.options import HistoryOptions
+from qarma.state.bitmaps import Changes
+from qarma.state.shard import Shard
+from qarma.stream.background import Pacer, in_thread, repeat_gently
+from qarma.stream.membership.roster import Roster
+from qarma.stream.shards.compiling import compile_silence_kernels
+from qarma.stream.shards.held import HeldShards
+from qarma.stream.shards.published_rules import PublishedRules
+from qarma.stream.shards.retention import Retention
+
+_LEAST_SILENCE = 30  # seconds: shards, workers and their heartbeats may be nearly so far apart
+
+
+class SilenceWatch:
+    def __init__(
+        self,
+        options: HistoryOptions,
+        held: HeldShards,
+        roster: Roster,
+        rules: PublishedRules,
+        retention: Retention,
+    ) -> None:
+        self._options, self._held, self._roster = options, held, roster
+        self._rules, self._retention = rules, retention
+        self._pulses: dict[Shard, tuple[Pulses, Changes]] = {}
+        self._found: dict[int, Silences] = {}
+        self.summary: Silences | None = None  # of all its shards, with only a few names
+
+    def get_silences(self, number: int) -> Silences:
+        return self._found.get(number, Silences())
+
+    async def run(self) -> None:
+        if self._options.target:
+            await in_thread(compile_silence_kernels)
+            await repeat_gently(self._look)
+
+    async def _look(self) -> None:
+        self._pulses = {s: own for s, own in self._pulses.items() if self._held.holds(s)}
+        # Taken first, so that the readings that have led up to it are all seen.
+        now, pacer, found = time.time(), Pacer(), {}
+        present = find_present(self._roster.gather_latest_times(), now)
+        # A machine under repair sends nothing.
+        snoozed = [e for e, until in self._rules.ledger.snoozed_until.items() if until > now]
+        sensors = sorted(list_sensors(self._rules.model))
+        for shard in self._held.list_all():
+            if shard not in self._pulses or self._pulses[shard][0].sensors != sensors:
+                self._pulses[shard] = Pulses(sensors, self._options), Changes(shard.bitmaps)
+            pulses, changes = self._pulses[shard]
+            for _, histories in changes.read():
+                pulses.add(histories)
+                await pacer.rest()
+                if not self._held.holds(shard):
+                    return
+            if cutoff := self._retention.get_cutoff(shard):
+                pulses.forget(cutoff.timestamp, cutoff.arrival)
+            found[shard.number] = pulses.find_silences(present, now, _LEAST_SILENCE, snoozed)
+            await pacer.rest()
+        self._found = found
+        briefs = (silences.shorten() for silences in found.values())
+        self.summary = reduce(Silences.join, briefs, Silences()).shorten()

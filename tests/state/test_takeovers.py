@@ -1,0 +1,63 @@
+"""Another rule fires on an open alert."""
+
+import pytest
+
+from qarma.core.alerts.lifecycle import Lifecycle
+from tests.support.shards import Store, learn_alert_sets, statuses
+
+HEAT, SHAKE, BOTH = ({"heat": heat, "shake": shake} for heat, shake in ((99, 1), (1, 99), (99, 99)))
+
+
+@pytest.fixture
+def store(database):
+    return Store(database, sensors=("heat", "shake"))
+
+
+@pytest.mark.parametrize("values", [SHAKE, BOTH], ids=["takes over", "joins"])
+def test_a_new_fault_replaces_an_acknowledged_alert(store, values):
+    (first,) = store.run("pump", HEAT)
+    store.acknowledged.add(first["id"])
+    assert store.run("pump", HEAT) == []
+    store.restart()
+    resolved, new = store.run("pump", values)
+    assert (resolved["id"], resolved["status"], resolved["reason"]) == (
+        first["id"],
+        "resolved",
+        "replaced",
+    )
+    assert (new["status"], new["replaces"], new["values"]["shake"]) == ("firing", first["id"], 99)
+    assert store.list_open() == [new] and new["id"] != first["id"]
+    assert store.shard.takeover_count == 1
+
+    store.acknowledged.add(new["id"])  # both faults have now been seen
+    assert store.run("pump", HEAT, SHAKE, BOTH) == []
+    assert statuses(store.run("pump", {"heat": 1, "shake": 1})) == ["resolved"]
+    assert store.shard.takeover_count == 0
+
+
+def test_an_alert_that_nobody_has_seen_stays_and_shows_the_other_rule(store):
+    (first,) = store.run("pump", HEAT)
+    assert store.run("pump", SHAKE) == []
+    (shown,) = store.list_open()
+    assert (shown.pop("taken_over")["values"], shown) == ({"shake": 99}, first)
+    assert store.shard.takeover_count == 1
+    store.acknowledged.add(first["id"])
+    assert store.run("pump", SHAKE, HEAT) == []
+    assert (store.list_open(), store.shard.takeover_count) == ([first], 0)
+
+
+def test_a_snooze_puts_the_new_alert_off(store):
+    (first,) = store.run("pump", HEAT)
+    store.acknowledged.add(first["id"])
+    event = {"entity": "pump", "time": store.now + 1, **SHAKE}
+    assert store.send(event, snoozed_until={"pump": store.now + 5}) == []
+    assert statuses(store.run("pump", SHAKE)) == ["resolved", "firing"]
+
+
+def test_a_threshold_that_a_remine_moves_is_no_new_fault(store):
+    (first,) = store.run("pump", HEAT)
+    store.acknowledged.add(first["id"])
+    (moved,) = learn_alert_sets("heat", least=60)
+    assert moved.list_rules()[0]["id"] != first["rules"][0]["id"]
+    store.lifecycle = Lifecycle([moved], 2, store.options)
+    assert store.run("pump", HEAT) == [] and store.list_open() == [first]
