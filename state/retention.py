@@ -131,9 +131,23 @@ class Expiry:
                 cutoff.forget(self._leader or leader)
                 cutoff.note_earliest(leader, max(cutoff.timestamp, FIRST_TIMESTAMP))
             self._leader = leader
-        self._follow(leader, OwnTime(math.inf, time), is_sure=is_live(time, now))
-        if math.inf > time - fleet_time > self.cutoff.length and not is_live(time, now):
+        if is_live(time, now) or math.isinf(fleet_time):
+            self._follow(leader, OwnTime(now, time), is_sure=is_live(time, now))
+            return
+        if time - fleet_time > self.cutoff.length:
             self.clock_troubles[leader] = "ahead"
+        self._follow(leader, self._doubt_lead(leader, time, fleet_time), is_sure=False)
+
+    def _doubt_lead(self, leader: str, time: float, fleet_time: float) -> OwnTime:
+        """A lead in a replay may be wrong, so it ages neither later arrivals nor what it left."""
+        shard, reach = self._shard, fleet_time + self.cutoff.length
+        near = float(shard.list_times(leader, reach, 1).max(initial=-np.inf))
+        if time > reach and FIRST_TIMESTAMP <= near < reach - self.cutoff.length / 2:
+            return OwnTime(-math.inf, near)
+        if (past := shard.read_past(leader, time)) is None:
+            return OwnTime(-math.inf, time)
+        stamps = Stamps.of(past)
+        return OwnTime(float(stamps.arrived[stamps.believed == time].max(initial=-np.inf)), time)
 
     def _sweep(self, number: int) -> int:
         shard, histories = self._shard, self._shard.bitmaps.read(number)

@@ -1,6 +1,8 @@
 """Every public file works as it lies, with flags alone."""
 
+import gzip
 import json
+import random
 import re
 import tomllib
 
@@ -9,6 +11,7 @@ import pytest
 from tests.support.commands import mined, qarma
 from tests.support.examples import CMAPSS, MOVIELENS
 from tests.support.intake import propose, read_flags
+from tests.support.rearranging import cut
 
 AZURE = ("--entity", "machineID", "--time", "date", "--time", "datetime")
 LEAKS = [f"--ignore=comp{n}{suffix}" for n in range(1, 5) for suffix in ("", "_failure")]
@@ -86,6 +89,39 @@ def test_what_inspect_proposes_for_the_public_fleets(data):
     shop = proposed(data / "online-retail/online_retail.csv.gz")
     assert (shop["entity"], shop["item"]) == (("CustomerID",), ("StockCode",))
     assert "horizon" not in shop
+
+
+def read_skab(data):
+    """Its runs have no entity of their own, so each file's name becomes one."""
+    header, rows = None, []
+    for path in sorted(data.glob("skab-other/*.csv")):
+        header, *lines = path.read_text().splitlines()
+        rows += [f"run-{path.stem};{line}" for line in lines]
+    flags = ("--entity", "run", "--time", "datetime", "--target", "anomaly>=1")
+    return f"run;{header}", rows, (*flags, "--ignore", "changepoint")
+
+
+def read_devices(data):
+    text = gzip.decompress((data / "device-failure/device_failure.csv.gz").read_bytes()).decode()
+    header, *rows = text.splitlines()
+    flags = ("--entity", "device", "--time", "date", "--target", "failure>=1")
+    return header, rows, (*flags, "--horizon", "7d")
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("read", [read_skab, read_devices])
+def test_one_file_and_many_in_shuffled_order_give_one_result(data, tmp_path, read):
+    (header, rows, flags), rng = read(data), random.Random(0)
+    many = cut(rng, rows, 14)
+    rng.shuffle(many)
+    results = []
+    for parts in ([rows], many):
+        files = [tmp_path / f"{len(parts)}-{number}.csv" for number in range(len(parts))]
+        for file, part in zip(files, parts, strict=True):
+            file.write_text("\n".join([header, *part]))
+        done = qarma("backtest", *files, *flags, "--derive", "auto", "--format", "json")
+        results.append(json.loads(done.stdout))
+    assert results[0] == results[1] and results[0]["targets"][0]["rules"]
 
 
 def test_online_retail(data):

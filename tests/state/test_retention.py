@@ -31,6 +31,23 @@ def test_a_fast_clock_expires_nothing(database, end, lead, machines, strays):
         assert store.list_times(f"m{n}")[: len(times)] == list(times)
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("lead", [35 * DAY, YEAR])
+def test_a_leap_that_lasts_in_a_replay_costs_its_machine_nothing(database, lead, restarts):
+    store, start = Store(database, retain="10d"), NOW - 5 * YEAR
+    days = [start + day * DAY for day in range(60)]
+    sent = [time + lead * (20 <= day < 40) for day, time in enumerate(days)]
+    for day, time in enumerate(days):
+        store.now += 1
+        store.send(*series("a", [time]), *series("b", [time]), *series("wrong", [sent[day]]))
+        if restarts:
+            store.restart()
+        store.expire()
+        right = sorted({own for own in sent[: day + 1] if time - 10 * DAY <= own <= time})
+        assert [own for own in store.list_times("wrong") if own <= time] == right
+        assert store.list_times("a") == days[max(day - 10, 0) : day + 1]
+
+
 def test_everything_goes_one_retention_after_it_came(database):
     store = Store(database, retain="1d")
     store.send(*series("future", [NOW + YEAR]), *series("past", [NOW - YEAR]), *series("n", [7]))

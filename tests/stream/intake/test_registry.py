@@ -27,6 +27,7 @@ from tests.support import wrappings
 from tests.support.commands import qarma
 from tests.support.intake import by_entity, load, message, propose, take_in
 from tests.support.registries import gateway_to, real_registry
+from tests.support.telling import assert_told
 
 READINGS = [
     {name.replace(" ", "_"): value for name, value in reading.items()}
@@ -334,11 +335,12 @@ def test_intake_waits_for_the_registry(client, gateway, topics, services, tmp_pa
 
     status = service.wait_for(lambda status: "cannot reach the schema" in (status["problem"] or ""))
     assert (status["ready"], status["events"], status["rejected"]) == (False, 0, 0)
+    assert_told(service, "cannot reach the schema", intake_blocked=1)
     gateway.answer = None
     service.wait_for(lambda status: "refused the login" in (status["problem"] or ""))
     login.write_text("me:n:w")
     service.settle(len(READINGS))
-    service.wait_for(lambda status: status["rejected"] == 1)
+    service.wait_for(lambda status: status["rejected"] == 1 and not status["intake_blocked"])
     service.remine()
     expected = mine(READINGS, target="failure>=1")
     assert {rule["id"] for rule in service.rules()} == {rule.id for rule in expected} != set()

@@ -12,6 +12,7 @@ from qarma.stream.kafka.topics import find_risks
 from tests.support import plant
 from tests.support.commands import qarma
 from tests.support.proxy import CREATE_TOPICS
+from tests.support.telling import assert_told
 from tests.support.undisturbed import TEST, TRAIN, assert_undisturbed, trained
 from tests.support.waiting import wait_for
 
@@ -146,13 +147,14 @@ def test_a_remine_stops_at_an_open_transaction(topics, services):
         begin(TRAIN[600:700])
         assert service.remine()["histories"] == 600
         service.wait_for(lambda status: "transaction open" in " ".join(status["notices"]))
+        assert_told(service, "holds a transaction open", intake_blocked=1)
         producer.commit_transaction()
         begin(TRAIN[700:800])
         producer.abort_transaction()
     finally:
         producer.close(timeout=5)
     service.wait_for(lambda status: not status["notices"] and not status["lag"])
-    service.settle(700)
+    assert not service.settle(700)["intake_blocked"]
     assert service.remine()["lost"] == 0 and service.rules() == plant.expected_rules(TRAIN[:700])
 
 

@@ -292,6 +292,16 @@ def test_mistakes_are_explained(team, path, status, words):
     assert (code, headers.get_content_type()) == (status, "text/html") and words in body.decode()
 
 
+def test_the_alert_of_a_machine_that_is_gone_is_closed(page, team):
+    send(team, [plant.reading("scrapped", 0, failing=True)])
+    page.goto(f"{team.url}/view/entities/scrapped")
+    assert_sound(page)
+    decide(page, page.locator("#alerts"), "Close")
+    expect(page.locator("#alerts")).to_contain_text("It has no open alert.")
+    expect(page.locator("#resolved")).to_contain_text(", closed")
+    assert team.get("/decisions")["decisions"][0]["action"] == "close"
+
+
 def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, services):
     workers = [services(topics, *flags).start(ready=False) for _ in range(2)]
     spread(workers)
