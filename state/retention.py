@@ -27,7 +27,7 @@ from qarma.state.shard import Shard
 # A tail that goes by the start of a run would otherwise be read again at every pass.
 _TAIL_GRACE = 0.01  # of the time to retain
 _NOTABLE_LEAD = 0.25  # of the time to retain: so far from its usual, a clock is worth a notice
-_ENTITIES_AT_ONCE = 100
+_ENTITIES_AT_ONCE = 25  # each takes a look-up, and may have a long alert to end
 
 
 class Longer(NamedTuple):
@@ -53,7 +53,7 @@ class Expiry:
         self._leader: str | None = None
         self._due: set[int] = set()
         self._perhaps_gone = {entity for states in shard.states.values() for entity in states}
-        self.has_met_failure = False
+        self.has_met_failure = self.has_ended_alerts = False
         self.clock_troubles: dict[str, ClockTrouble] = {}
 
     def expire(self, fleet_time: float, now: float) -> Iterator[int]:
@@ -203,6 +203,7 @@ class Expiry:
                 if state.alert:
                     outcome.alerts.append(state.end("expired"))
                     outcome.changed.add((target, entity))
+        self.has_ended_alerts |= bool(outcome.alerts)
         if gone:
             with shard.transaction() as batch:
                 shard.post(outcome, 0.0, batch)

@@ -5,6 +5,7 @@ import math
 import time
 from bisect import bisect_right
 from collections import deque
+from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 from qarma.core.alerts.alert_states import Outcome
@@ -16,7 +17,7 @@ from qarma.state.cutoffs import Cutoff, Oldest
 from qarma.state.kept_failures import MOST_HEALTHY, KeptFailures
 from qarma.state.retention import Expiry, Longer, count_too_old
 from qarma.state.shard import Shard
-from qarma.stream.background import Pacer, repeat_gently
+from qarma.stream.background import Pacer, repeat_gently, until
 from qarma.stream.membership.roster import Roster
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.held import HeldShards
@@ -24,6 +25,8 @@ from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.wrong_clocks import WrongClocks
 
 _REMEMBERED_TIMES = 1000  # one for each pass, so this spans a long backlog
+_REST_PER_WORK = 2
+_SENDING_SECONDS = 1  # if Kafka is away, the disk is still to be freed
 
 
 class Retention:
@@ -73,16 +76,25 @@ class Retention:
         async with self._turns.setdefault(shard, asyncio.Lock()):
             if not self._held.holds(shard):
                 return
-            expiry, pacer = self._get_expiry(shard), Pacer()
+            expiry, pacer = self._get_expiry(shard), Pacer(_REST_PER_WORK)
             for _ in expiry.expire(self._note_fleet_time(), self._tell_time()):
-                if shard.outbox:
-                    self._held.outbox_filled.set()
                 await pacer.rest()
+                if expiry.has_ended_alerts:
+                    await self._wait_until_sent(shard)
+                    expiry.has_ended_alerts, pacer = False, Pacer(_REST_PER_WORK)
                 if not self._held.holds(shard):
                     return
             self._has_met_failure |= expiry.has_met_failure
             self._clocks.note(expiry.clock_troubles)
             expiry.clock_troubles.clear()
+
+    async def _wait_until_sent(self, shard: Shard) -> None:
+        """Or live alerts would queue behind thousands that have expired."""
+        waiting = list(shard.outbox.values())[-1:]
+        self._held.outbox_filled.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_SENDING_SECONDS):
+                await until(lambda: not any(own in waiting for own in shard.outbox.values()), 0.005)
 
     def get_cutoff(self, shard: Shard) -> Cutoff | None:
         return self._expiries[shard].cutoff if shard in self._expiries else None
