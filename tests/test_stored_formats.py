@@ -35,7 +35,8 @@ def test_saved_rules_and_the_folder(stored):
     if "alert_set" in expected:
         tested = RuleSet.load(stored / "saved-alert-set")
         assert [rule.to_json() for rule in tested] == expected["alert_set"] != []
-    assert "202 histories in 2 shard(s)" in qarma("check", "--data-dir", stored / "data").stdout
+    checked = qarma("check", "--data-dir", stored / "data").stdout
+    assert f"{expected.get('events', 202)} histories in 2 shard(s)" in checked
 
 
 def decide_more(service, expected):
@@ -64,10 +65,10 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
 
     service = services(topics, *flags_of(stored.name))
     shutil.copytree(stored / "data", service.folder)
-    decided = expected.get("decided", {})
+    decided, events = expected.get("decided", {}), expected.get("events", 202)
     for rebuilds in (False, True):
-        status = service.start().settle(202)
-        assert (status["histories"], status["rejected"], status["lost"]) == (202, 1, 0)
+        status = service.start().settle(events)
+        assert (status["histories"], status["rejected"], status["lost"]) == (events, 1, 0)
         assert service.rules() == expected["rules"]
         assert service.get("/alerts")["open"] == expected["alerts"] != []
         assert service.get("/entities/pump-1")["histories"] == expected["histories"]
@@ -79,7 +80,7 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
             service.stop()
             shutil.rmtree(service.folder)
     topics.send([plant.reading("open", 1, failing=False)])
-    service.settle(203)
+    service.settle(events + 1)
     (alert,) = topics.read("alerts")
     assert (alert["id"], alert["status"]) == (expected["alerts"][0]["id"], "resolved")
 
