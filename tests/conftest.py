@@ -1,13 +1,14 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 from qarma.stream.kafka.embedded import embedded_broker
-from tests.support.brokers import ApacheKafka, has_java
+from tests.support.brokers import ApacheKafka
 from tests.support.commands import qarma
 from tests.support.ports import own_port
-from tests.support.requirements import missing
+from tests.support.requirements import missing, why_no_java
 from tests.support.service import Service, Topics
 
 
@@ -16,12 +17,21 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in ("test_installing.py", "test_soak.py"))
 
 
+def pytest_unconfigure(config):
+    """Say last of all what was skipped, so that a pass is not taken for more than it is."""
+    if reporter := config.pluginmanager.get_plugin("terminalreporter"):
+        skips = (report.longrepr[2] for report in reporter.stats.get("skipped", ()))
+        reasons = Counter(reason.removeprefix("Skipped: ") for reason in skips)
+        for reason, count in sorted(reasons.items()):
+            reporter.write_line(f"{count} skipped: {reason}", yellow=True)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets, which are not ours to ship."""
     folder = os.environ.get("QARMA_TEST_DATA")
     if not folder or not Path(folder).is_dir():
-        missing("set QARMA_TEST_DATA to the folder of public data sets (see docs/benchmarks.md)")
+        missing("the public data sets", folder and f"{folder} is no folder")
     return Path(folder).resolve()
 
 
@@ -33,8 +43,8 @@ def compiled():
 
 @pytest.fixture(scope="session")
 def java():
-    if not has_java():
-        missing("Apache Kafka needs Java 17 and Maven")
+    if why := why_no_java():
+        missing("Java", why)
 
 
 @pytest.fixture(scope="session")

@@ -60,7 +60,7 @@ def assert_inspect_writes_settings(environment, folder):
 
 def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
-        missing("a git checkout to install from")
+        missing("a git checkout")
     dockerfile, environment = (ROOT / "docker/Dockerfile").read_text(), tmp_path / "qarma"
     source, pip = copy_sources(dockerfile, tmp_path / "source"), environment / "bin/pip"
     steps = re.search(r"^RUN (python .*?compile)", dockerfile, re.MULTILINE | re.DOTALL)[1]

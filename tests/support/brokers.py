@@ -3,7 +3,6 @@
 import base64
 import fcntl
 import hashlib
-import shutil
 import socket
 import subprocess
 import uuid
@@ -19,10 +18,6 @@ CACHE = Path(__file__).parents[2] / ".cache"
 _PROTOCOLS = "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,PROXIED:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL"
 _SECURITY = "org.apache.kafka.common.security"
 PASSWORD = "correct-horse-battery"
-
-
-def has_java():
-    return bool(shutil.which("java") and shutil.which("mvn"))
 
 
 def fetch_once(name, *goal, then=None):

@@ -15,7 +15,7 @@ def browser_page(**options):
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
     )
     if not binary:
-        missing("Chromium on the PATH")
+        missing("Chromium")
     errors = []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=binary, args=_OFFLINE).new_page(**options)

@@ -19,7 +19,7 @@ from tests.support.web import serving
 def alertmanager(port, folder):
     binary = shutil.which("prometheus-alertmanager") or shutil.which("alertmanager")
     if not binary:
-        missing("Prometheus Alertmanager")
+        missing("Alertmanager")
     config = folder / "alertmanager.yml"
     config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
     flags = [f"--config.file={config}", f"--storage.path={folder}", "--cluster.listen-address="]
@@ -110,5 +110,5 @@ def test_a_login_page_is_no_delivery(embedded, services):
         for gateway.mode in ((307, {"Location": "/login"}), (200, {"Content-Type": "text/html"})):
             wait_for(lambda before=failures(): failures() > before, "a failure")  # noqa: B008
         gateway.mode = 308, {"Location": "/moved/api/v2/alerts"}
-        service.wait_for(lambda status: not status["notices"])
+        service.wait_for(lambda status: status["notices"] == ["a has gone silent"])
         assert [alert["labels"]["entity"] for alert in gateway.delivered] == ["a"]

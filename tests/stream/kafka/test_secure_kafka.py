@@ -19,7 +19,7 @@ from tests.support.waiting import wait_for
 @pytest.fixture(scope="module")
 def secure(java, tmp_path_factory):
     if not shutil.which("openssl"):
-        missing("openssl, to make a certificate")
+        missing("openssl")
     folder = tmp_path_factory.mktemp("secure")
     request = "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=kafka -keyout key.pem"
     request += " -out ca.pem -addext subjectAltName=IP:127.0.0.1"
