@@ -46,6 +46,14 @@ class Mined(NamedTuple):
     advice: list[str]  # on targets that are not rare
 
 
+class _Earlier(NamedTuple):
+    """The previous model, and what it still counts for."""
+
+    previous: Model
+    in_force: Model | None  # unless the settings have changed
+    kindred: Model | None  # also then, if its rules mean the same and their failures may be gone
+
+
 def learn(
     source: Source,
     options: Options,
@@ -61,12 +69,14 @@ def learn(
     follow = progress and (lambda done: progress(done * share))
     # New settings are the user's will, so their alert sets take effect even if they score worse.
     in_force = previous if digest == previous.summary.settings else None
+    is_kindred = in_force or (not is_whole and _labels_alike(previous.options, options.data))
+    earlier = _Earlier(previous, in_force, previous if is_kindred else None)
 
     with _open_source(source, options) as data:
         if isinstance(data, Histories):
-            model = _learn_in_memory(data, options, previous, in_force, follow, now, is_whole)
+            model = _learn_in_memory(data, options, earlier, follow, now, is_whole)
         else:
-            model = _learn_at_sites(data, options, previous, in_force, follow, now, is_whole)
+            model = _learn_at_sites(data, options, earlier, follow, now, is_whole)
     summary = model.summary
     summary.version, summary.published = previous.summary.version + 1, now
     summary.settings, summary.options = digest, options.as_text()
@@ -74,17 +84,28 @@ def learn(
     return model
 
 
+def _labels_alike(before: DataOptions, now: DataOptions) -> bool:
+    """Targets may have been added."""
+    if not before.target or now.target[: len(before.target)] != before.target:
+        return False
+    return all(
+        getattr(before, spec.name) == getattr(now, spec.name)
+        for spec in fields(DataOptions)
+        if spec.name != "target"
+    )
+
+
 def _learn_in_memory(
     histories: Histories,
     options: Options,
-    previous: Model,
-    in_force: Model | None,
+    earlier: _Earlier,
     progress: Progress | None,
     now: float,
     is_whole: bool,
 ) -> Model:
+    previous, in_force, kindred = earlier
     problems = list(list_problems(histories, options.data))
-    labelled, derivation = derive_items(histories, options.data, in_force, is_whole=is_whole)
+    labelled, derivation = derive_items(histories, options.data, kindred, is_whole=is_whole)
     rules, notices = mine_rules(labelled, options, progress)
     alert_sets = []
     for number in range(len(options.target)):
@@ -92,9 +113,10 @@ def _learn_in_memory(
         _, positives, known, _ = population.consequent
         limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
         old = previous.find_alert_set(str(population.target))
-        if in_force and not positives:  # then a bare target has no level to be named by
-            old = next((own for own in in_force.alert_sets if own.number == number), None)
-        alert_sets.append(settle_alert_set(population, rules, limits, old, bool(in_force), now))
+        if kindred and not positives:  # then a bare target has no level to be named by
+            old = next((own for own in kindred.alert_sets if own.number == number), None)
+        may = bool(in_force), bool(kindred)
+        alert_sets.append(settle_alert_set(population, rules, limits, old, *may, now))
     summary = Summary(histories=len(histories), notices=problems + notices)
     return Model(summary, rules, alert_sets, derivation)
 
@@ -102,18 +124,18 @@ def _learn_in_memory(
 def _learn_at_sites(
     census: Census,
     options: Options,
-    previous: Model,
-    in_force: Model | None,
+    earlier: _Earlier,
     progress: Progress | None,
     now: float,
     is_whole: bool,
 ) -> Model:
-    raw = census.measure()
+    (previous, in_force, kindred), raw = earlier, census.measure()
     notices, rules, settled, reused = list(list_problems(raw.outline, options.data)), [], [], []
-    measures, derivation = sampled.derive_at_sites(census, options, in_force, is_whole)
+    measures, derivation = sampled.derive_at_sites(census, options, kindred, is_whole)
     for mined in sampled.mine_at_sites(census, measures, derivation, options, in_force, progress):
         old = previous.find_alert_set(str(mined.population.target))
-        settled.append(sampled.settle_by_sample(mined, options, old, bool(in_force), now))
+        may = bool(in_force), bool(kindred)
+        settled.append(sampled.settle_by_sample(mined, options, old, *may, now))
         notices += mined.notices + mined.thinning
         rules.append(mined.rules)
         reused.append(mined.reused / max(mined.population.consequent.total, 1))

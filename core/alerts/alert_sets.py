@@ -37,17 +37,23 @@ def settle_alert_set(
     limits: Limits,
     old: AlertSet | None,
     may_keep: bool,
+    may_restore: bool,
     now: float,
 ) -> AlertSet:
-    """With `may_keep`, the set in force is revised rather than replaced."""
+    """With `may_keep`, the set in force is revised rather than replaced.
+
+    With `may_restore`, its rules still mean the same, so those whose failures have expired stay.
+    """
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
     new = _choose_alert_set(population, mined, limits, start)
     if not new.changes:
         new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
     if old and may_keep:
-        new = restore_proven(_keep_if_better(new, old, population, limits), old, population, limits)
-    ids, proofs = new.rules.ids.tolist(), list_proofs(old) if old and may_keep else {}
+        new = _keep_if_better(new, old, population, limits)
+    if old and may_restore:
+        new = restore_proven(new, old, population, limits)
+    ids, proofs = new.rules.ids.tolist(), list_proofs(old) if old and may_restore else {}
     since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
     new = replace(
         new,

@@ -118,7 +118,12 @@ def mine_at_sites(
 
 
 def settle_by_sample(
-    mined: MinedTarget, options: Options, old: AlertSet | None, may_keep: bool, now: float
+    mined: MinedTarget,
+    options: Options,
+    old: AlertSet | None,
+    may_keep: bool,
+    may_restore: bool,
+    now: float,
 ) -> tuple[AlertSet, Basis]:
     """While its basis holds, the set in force is only counted again."""
     population, (_, positives, known, _) = mined.population, mined.population.consequent
@@ -128,7 +133,7 @@ def settle_by_sample(
         counted = replace(old, rules=rules, evidence=evidence, positives=positives, histories=known)
         return replace(counted, changes=[], proofs=list_proofs(old)), mined.basis
     limits = Limits.of(options.mining, options.alerts, positives, known, options.threads)
-    new = settle_alert_set(population, mined.rules, limits, old, may_keep, now)
+    new = settle_alert_set(population, mined.rules, limits, old, may_keep, may_restore, now)
     grid = mined.grid if options.levels == "auto" else None
     errors = population.count_errors(new.rules)
     ids = new.rules.ids.tolist()

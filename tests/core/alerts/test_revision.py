@@ -87,6 +87,34 @@ def test_a_rule_whose_failures_have_expired_stays(left, aim, sample):
         assert list_changes(model) == [] and "stay on their earlier record" in alert_set.message
 
 
+@pytest.mark.parametrize("sample", [None, 500], ids=["in memory", "in pieces"])
+@pytest.mark.parametrize(
+    ("changed", "stays"),
+    [
+        ({"precision": 0.8}, True),
+        ({"levels": 8}, True),
+        ({"target": ["failure>=1", "oil>=99"]}, True),
+        ({"horizon": 5}, False),
+    ],
+    ids=str,
+)
+def test_new_settings_cost_no_rule_that_still_means_the_same(changed, stays, sample):
+    first = remine(readings([HOT]), sample=sample)
+    given = {"target": "failure>=1", "levels": 4, "workers": 1, "sample": sample}
+    options, quiet = (
+        Options.of(**given | changed),
+        readings([HOT], start=1000).query("failure == 0"),
+    )
+    model = learn(make_histories(quiet, options, None, print), options, first, is_whole=False)
+    assert antecedents(model.alert_sets[0]) == (antecedents(first.alert_sets[0]) if stays else [])
+
+
+def test_a_first_remine_under_retention_has_nothing_to_restore():
+    options = Options.of(target="failure>=1", horizon=5, levels=4, workers=1)
+    histories = make_histories(readings([HOT], 300), options, None, print)
+    assert learn(histories, options, is_whole=False).summary.version == 1
+
+
 def test_a_rule_outlasts_its_failures_one_by_one_and_goes_for_false_alarms():
     frame = readings([HOT])
     is_hot = frame.heat >= 80
