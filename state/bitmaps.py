@@ -5,6 +5,7 @@ bitmap with its values, to each block that it touches; so the cost of a batch do
 the store. Now and then a block's segments are merged into one.
 """
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,12 +16,14 @@ from rocksdict import WriteBatch
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.cache import make_key
-from qarma.core.base.packing import Format
+from qarma.core.base.packing import Format, FormatError
 from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.database import Database
 from qarma.state.records import NEW
+
+log = logging.getLogger("qarma")
 
 BLOCK_HISTORIES = 4096
 _MOST_SEGMENTS = 32
@@ -132,7 +135,12 @@ class Changes:
         for number in sorted(n for n, _ in revisions.items() - self._seen.items()):
             if number in revisions:
                 self._seen[number] = revisions[number]
-                yield number, self._bitmaps.read(number)
+                try:
+                    histories = self._bitmaps.read(number)
+                except FormatError as error:  # alerts need no blocks, so they are to go on
+                    log.error("%s; stop the service and run qarma check --rebuild", error)
+                else:
+                    yield number, histories
 
     @contextmanager
     def ignoring(self, number: int) -> Iterator[None]:

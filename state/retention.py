@@ -20,6 +20,7 @@ from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import Histories, Keys
 from qarma.state import keys
 from qarma.state.bitmaps import Changes
+from qarma.state.counters import Counters
 from qarma.state.cutoffs import Cutoff, Oldest, OwnTime
 from qarma.state.kept_failures import KeptFailures, find_failures
 from qarma.state.shard import Shard
@@ -48,8 +49,7 @@ class Expiry:
         self._final = Cutoff(shard, longer.length) if longer else self.cutoff
         self._cutoffs = list(dict.fromkeys([self.cutoff, self._final]))
         self._oldest: dict[int, tuple[Oldest, Oldest]] = {}  # by block: not yet old; old but kept
-        self._counts: dict[str, OwnTime] = {}  # each entity's last number, such as a cycle
-        self._moved: set[str] = set()  # entities whose number is new
+        self._counters = Counters(shard, _NOTABLE_LEAD * retain)
         self._leader: str | None = None
         self._due: set[int] = set()
         self._perhaps_gone = {entity for states in shard.states.values() for entity in states}
@@ -63,9 +63,8 @@ class Expiry:
             yield 0
         for cutoff in self._cutoffs:
             cutoff.move(fleet_time, now)
-        while self._moved:
-            entity = self._moved.pop()
-            self._follow(entity, self._counts[entity], is_sure=False)
+        for entity, count in self._counters.take_moved():
+            self._follow(entity, count, is_sure=False)
             yield 0
         self._follow_leader(fleet_time, now)
         self._due |= {
@@ -98,20 +97,11 @@ class Expiry:
         if self._leader in own.entities:
             is_leaders = (own.entity == own.entities.index(self._leader)) & stamps.is_timestamp
             self._note_earliest(self._leader, float(stamps.time[is_leaders].min(initial=np.inf)))
+        self.clock_troubles |= dict.fromkeys(self._counters.note(number, own, stamps), "set back")
         rows = np.flatnonzero(stamps.is_number)
-        rows = rows[np.lexsort((stamps.time[rows], stamps.arrived[rows]))]
         earliest = find_extremes(np.fmin, own.entity[rows], stamps.time[rows], len(own.entities))
-        for code, row in dict(zip(own.entity[rows].tolist(), rows.tolist(), strict=True)).items():
-            self._note_count(own.entities[code], OwnTime(stamps.arrived[row], stamps.time[row]))
+        for code in np.unique(own.entity[rows]).tolist():
             self._note_earliest(own.entities[code], earliest[code])
-
-    def _note_count(self, entity: str, count: OwnTime) -> None:
-        """The number that came last counts, and not the highest: a counter may start again."""
-        before = self._counts.get(entity, count)
-        self._counts[entity] = max(before, count)
-        self._moved.add(entity)
-        if count > before and count.time < before.time - _NOTABLE_LEAD * self.cutoff.length:
-            self.clock_troubles[entity] = "set back"
 
     def _note_earliest(self, entity: str, time: float) -> None:
         for cutoff in self._cutoffs:
@@ -176,11 +166,9 @@ class Expiry:
     def _note_old_entities(self, entities: list[str]) -> None:
         for states in self._shard.states.values():
             self._perhaps_gone.update(filter(states.__contains__, entities))
-        for entity in filter(self._counts.__contains__, entities):
-            if self._counts[entity].arrived < self._final.arrival:
-                del self._counts[entity]
-                for cutoff in self._cutoffs:
-                    cutoff.forget(entity)
+        for entity in self._counters.forget(entities, self._final.arrival):
+            for cutoff in self._cutoffs:
+                cutoff.forget(entity)
 
     def _trim_tails(self, dropped: Keys) -> None:
         times = dropped.time - _TAIL_GRACE * self.cutoff.length
@@ -214,10 +202,11 @@ class Expiry:
         return state.heard is not None and not self.cutoff.has_passed(Oldest(*state.heard))
 
     def _is_followed(self, state: AlertState) -> bool:
-        """After a counter's restart, the highest numbers are not the latest."""
-        if not (clock := state.clock) or clock.time is None or clock.time >= FIRST_TIMESTAMP:
+        """After a restart or a wrong time, an entity's highest times are not its latest."""
+        if not (clock := state.clock) or clock.time is None:
             return False
-        return clock.arrived >= self.cutoff.arrival
+        timestamp = min(clock.time, clock.arrived) if clock.time >= FIRST_TIMESTAMP else math.inf
+        return not self.cutoff.has_passed(Oldest(timestamp, clock.arrived))
 
     def _has_young_history(self, entity: str) -> bool:
         if (latest := self._shard.read_latest(entity, 2)) is None:

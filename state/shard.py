@@ -37,6 +37,7 @@ class Progress(msgspec.Struct):
     # Since version 2:
     leaders: dict[str, float] = {}  # see `advance_leaders`
     too_old: int = 0  # histories that were older than the retention when they came
+    forgotten: int = 0  # alert states that have expired
 
 
 class Letter(msgspec.Struct):
@@ -154,6 +155,7 @@ class Shard:
 
     def forget_state(self, target: str, entity: str, batch: WriteBatch) -> None:
         del self.states[target][entity]
+        self.progress.forgotten += 1
         batch.delete(self._make_state_key(target, entity))
 
     def forget_states(self, batch: WriteBatch) -> None:
@@ -202,7 +204,7 @@ class Shard:
     def read_past(self, entity: str, time: float) -> Histories | None:
         """An entity's latest histories, and those on both sides of a time, the earliest first."""
         records, at = self._scan_near(entity, b"", RECENT), keys.of_time(self.number, entity, time)
-        if records and max(records) > at:
+        if not records or max(records) > at:  # a scan gives up on many that have expired
             records |= self._scan_near(entity, at, RECENT)
             records |= self._scan_near(entity, at + b"\0", RECENT, backwards=False)
         return self.stored(dict(sorted(records.items())))[0] if records else None

@@ -33,6 +33,7 @@ class AlertState(msgspec.Struct, omit_defaults=True):
     # Since version 3:
     clock: Clock | None = None  # while there is anything to follow
     late_firing: int = 0  # how many late histories in a row have fired
+    last_late: float = 0.0  # the time of the last of those
     is_misdated: bool = False  # the open alert's time is wrong
     known_kinds: list[list[str]] = []  # of the rules that had fired when it was acknowledged
     has_replaced: bool = False  # the open alert took the place of an acknowledged one
@@ -73,8 +74,9 @@ class AlertState(msgspec.Struct, omit_defaults=True):
 
     def end(self, reason: Reason) -> Alert:
         """End the open alert though no history has been clear. A later firing opens another."""
-        self.firing, self.pending, self.clock = 0, None, None
-        return self.resolve(self.last_firing, reason)
+        key, self.firing = self.last_firing, 0
+        self.last_firing = self.pending = self.clock = None
+        return self.resolve(key, reason)
 
 
 States = dict[str, dict[str, AlertState]]  # by target, then by entity

@@ -35,6 +35,7 @@ class Service(NamedTuple):
 
     read_past: ReadPast
     acknowledged: Container[str]  # the ids of alerts
+    forgotten: int  # how many states have expired: a lifelong history may come again
 
 
 class Lifecycle:
@@ -78,6 +79,7 @@ class Lifecycle:
                 now=now,
                 snoozed=snoozed,
                 acknowledged=service.acknowledged if service else None,
+                forgotten=service.forgotten if service else 0,
                 outcome=outcome,
             ).judge(states.setdefault(target, {}))
         return outcome
@@ -103,6 +105,7 @@ class _Judgement:
     now: float
     snoozed: set[str]
     acknowledged: Container[str] | None
+    forgotten: int
     outcome: Outcome
 
     def judge(self, states: dict[str, AlertState]) -> None:
@@ -133,6 +136,10 @@ class _Judgement:
         if state.clock is None:
             list_sensors = partial(self.view.list_sensors, rule_ids)
             state.clock = self.pasts.recall_clock(reading.row, list_sensors)
+            if state.late_firing and not self.pasts.follows_on(
+                reading.row, state.last_late, list_sensors
+            ):
+                state.late_firing = 0
         place = state.clock.follow(time - self.window, self.now)
         if place is Place.SET_BACK:
             self.outcome.clocks[reading.entity] = "set back"
@@ -141,6 +148,9 @@ class _Judgement:
     def _take_firing(self, state: AlertState, reading: _Reading) -> None:
         key, rule_ids = reading.key, self.view.rule_ids(reading.row)
         place = self._place(state, reading, rule_ids)
+        if place is Place.LATE and state.alert and self._is_of_slower_sensors(state, reading):
+            self._follow_rules(state, reading, has_changed=True)
+            return
         if place is Place.LATE and not self._is_restart(state, reading):
             self._take_late_firing(state, reading)
             return
@@ -161,11 +171,26 @@ class _Judgement:
     def _count_firing(self, state: AlertState, key: Key, place: Place) -> None:
         if not state.active or state.first_time is None or place is Place.SET_BACK:
             state.first_time = state.last_time = key[0]
-        elif place is Place.CURRENT and key[0] is not None:
+        elif place is Place.CURRENT and key[0] is not None and not self._has_leapt(state):
             state.last_time = key[0]
         if not state.active and key != state.opener:
             state.opener = None
         state.firing, state.last_firing, state.clear = state.firing + 1, key, 0
+
+    def _has_leapt(self, state: AlertState) -> bool:
+        """Within this run of firing histories, whose span must not cover what is yet to come."""
+        before = state.clock.before if state.clock else None
+        return before is not None and before + self.window >= (state.first_time or 0)
+
+    def _is_of_slower_sensors(self, state: AlertState, reading: _Reading) -> bool:
+        """The clock goes by the alert's sensors, and those of another rule may travel behind."""
+        sensors, time = self.view.list_sensors(self.view.rule_ids(reading.row)), reading.key[0]
+        if time is None or set(sensors) <= set(self.view.list_sensors(state.rules)):
+            return False
+        clock = self.pasts.recall_clock(reading.row, lambda: sensors)
+        return self.acknowledged is not None and (
+            clock.follow(time - self.window, self.now) is Place.CURRENT
+        )
 
     def _is_restart(self, state: AlertState, reading: _Reading) -> bool:
         """A counter may have started again, and then its fault must not wait."""
@@ -179,7 +204,7 @@ class _Judgement:
         assert key[0] is not None and state.clock and state.clock.time is not None
         if state.active or _was_told(state, key[0]):
             return
-        state.late_firing += 1
+        state.late_firing, state.last_late = state.late_firing + 1, key[0]
         if state.late_firing == self.options.open_after:
             alert = make_firing(self.target, entity, key, "late", self.version)
             alert |= self.view.evidence(row) | {"late": True}
@@ -191,7 +216,9 @@ class _Judgement:
         is_counted = key != _LIFELONG and key in (state.last_firing, state.last_clear)
         if is_counted or not (_is_watched(state) and self.view.refutes(state.rules, reading.row)):
             return
-        place, state.late_firing = self._place(state, reading, state.rules), 0
+        place = self._place(state, reading, state.rules)
+        if place is Place.LATE:
+            state.late_firing = 0
         if place in (Place.LATE, Place.AHEAD):
             return
         if not state.active:
@@ -212,7 +239,9 @@ class _Judgement:
     def _open(self, state: AlertState, reading: _Reading, **more: str) -> None:
         entity, row, key = reading
         state.reopened = state.reopened + 1 if key == state.opener else 0
-        alert = make_firing(self.target, entity, key, state.reopened, self.version)
+        is_reborn = key == _LIFELONG and self.forgotten > 0
+        repeat = f"{state.reopened}/{self.forgotten}" if is_reborn else state.reopened
+        alert = make_firing(self.target, entity, key, repeat, self.version)
         alert |= self.view.evidence(row) | more
         state.alert, state.opener, state.opened_at = orjson.dumps(alert), key, self.now
         state.is_misdated = state.clock is not None and state.clock.is_wrong
@@ -239,10 +268,10 @@ class _Judgement:
         state.taken_over = orjson.dumps(self.view.evidence(reading.row)) if is_taken_over else None
 
     def _replace(self, state: AlertState, reading: _Reading) -> None:
-        rule_ids, resolved = state.rules, state.resolve(reading.key, "replaced")
+        resolved = state.resolve(reading.key, "replaced")
         self.outcome.alerts.append(resolved)
         self._open(state, reading, replaces=resolved["id"])
-        state.rules, state.has_replaced = rule_ids, True
+        state.rules, state.has_replaced = self.view.rule_ids(reading.row), True
 
 
 def _is_watched(state: AlertState | None) -> bool:

@@ -16,6 +16,7 @@ from qarma.core.histories.table import Histories
 
 # Given an entity and a time: its latest stored histories, and those around that time.
 ReadPast = Callable[[str, float], Histories | None]
+ListSensors = Callable[[], Sequence[str]]
 
 
 class Pasts:
@@ -27,7 +28,18 @@ class Pasts:
         self._histories, self._now, self._window = histories, now, window
         self._read_stored = read_stored
 
-    def recall_clock(self, row: int, list_sensors: Callable[[], Sequence[str]]) -> Clock:
+    def recall_clock(self, row: int, list_sensors: ListSensors) -> Clock:
+        time = float(self._histories.keys.time[row]) - self._window
+        return Clock.recall(self._gather(row, list_sensors), time)
+
+    def follows_on(self, row: int, earlier: float, list_sensors: ListSensors) -> bool:
+        """Whether the entity has sent these sensors at no time between the two."""
+        times = self._gather(row, list_sensors).time
+        first, last = np.sort([earlier, self._histories.keys.time[row]]) - self._window
+        return not ((first < times) & (times < last)).any()
+
+    def _gather(self, row: int, list_sensors: ListSensors) -> Stamps:
+        """In the order of their arrival."""
         keys, rows = self._histories.keys, self._list_earlier_rows(row)
         time, times, arrivals = keys.time[row], keys.time[rows], np.full(len(rows), self._now)
         entity = keys.entities[keys.entity[row]]
@@ -43,8 +55,7 @@ class Pasts:
             by_sensor = np.hstack([*parts, find_having(self._histories, sensors)[:, rows]]) & counts
             counts = by_sensor[np.where(by_sensor, times, -np.inf).max(axis=1).argmin()]
         order = np.argsort(arrivals[counts], kind="stable")
-        past = Stamps(times[counts][order] - self._window, arrivals[counts][order])
-        return Clock.recall(past, float(time) - self._window)
+        return Stamps(times[counts][order] - self._window, arrivals[counts][order])
 
     def _list_earlier_rows(self, row: int) -> Ints:
         """Of the same entity. If all come in the order of time, the last few tell all."""

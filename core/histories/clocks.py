@@ -122,6 +122,17 @@ def find_steady_end(times: Floats, least_leap: float) -> float:
     return float(times[leaps[0] - len(gaps) - 1] if len(leaps) else times[-1])
 
 
+def _drop_outlived(past: Stamps, time: float) -> Stamps:
+    """Without a few later times that nothing bears out, if the entity has gone on below them."""
+    is_later = past.time > time
+    later = np.flatnonzero(is_later)
+    if not 0 < len(later) < _DOUBTED <= len(is_later) - 1 - later.max(initial=0):
+        return past
+    if any(map(is_live, past.time[later], past.arrived[later])):
+        return past
+    return Stamps(past.time[~is_later], past.arrived[~is_later])
+
+
 class Place(Enum):
     """Where a reading lies on its entity's clock."""
 
@@ -146,6 +157,7 @@ class Clock(msgspec.Struct, omit_defaults=True):
     @classmethod
     def recall(cls, past: Stamps, time: float) -> Self:
         """The clock as a reading of this time finds it. `past` is in the order of arrival."""
+        past = _drop_outlived(past, time)
         clock, by_time = cls(), np.argsort(past.time, kind="stable")
         at = int(np.searchsorted(past.time[by_time], time, side="right"))
         near, latest = by_time[max(at - RECENT, 0) : at + RECENT], by_time[at + RECENT :][-RECENT:]
@@ -208,8 +220,10 @@ class Clock(msgspec.Struct, omit_defaults=True):
         assert self.time is not None
         if self.before is not None and 0 < time - self.before < self.time - time:
             return True
-        is_plausible = arrived - _ZONES <= time < self.time - SLACK
-        return is_plausible and bool(is_ahead(self.time, self.arrived))
+        # On a clock that is always fast, a backfill passes the right time on its way.
+        is_backfill = self.strays > 0 and self.first_stray[0] < time
+        is_right = is_live(time, arrived) and time < self.time - SLACK and not is_backfill
+        return is_right and bool(is_ahead(self.time, self.arrived))
 
     def _count_stray(self, time: float, arrived: float) -> None:
         assert self.time is not None

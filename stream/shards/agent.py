@@ -153,7 +153,7 @@ class Agent:
             )
         is_due = merged.is_due[~find_facts(merged.histories, self._rules.plan.options)]
         lifecycle, ledger = self._rules.lifecycle, self._rules.ledger
-        service = Service(shard.read_past, ledger.acknowledgements)
+        service = Service(shard.read_past, ledger.acknowledgements, shard.progress.forgotten)
         return lifecycle.judge(
             derived.take(is_due), shard.states, now, ledger.snoozed_until, service
         )

@@ -156,6 +156,52 @@ def test_a_fault_shows_after_a_fast_clock_is_mended(database, lag, strays):
     assert statuses(store.run("pump", HOT, COOL, clock=-lag)) == ["firing", "resolved"]
 
 
+@pytest.mark.parametrize("lag", [0, YEAR], ids=["live", "replay"])
+@pytest.mark.parametrize("healthy", [1, 9, 10, 11, 12, 30])
+@pytest.mark.parametrize("strays", [1, 8, 20])
+def test_a_fault_shows_long_after_a_fast_clock_is_mended(database, lag, healthy, strays):
+    store = Store(database)
+    store.run("pump", *[COOL] * 20, HOT, HOT, clock=-lag)
+    store.run("pump", HOT, *[COOL] * strays, clock=12 * HOUR - lag)
+    store.run("pump", *[COOL] * healthy, clock=-lag)
+    assert statuses(store.run("pump", HOT, HOT, clock=-lag)) == ["firing"]
+
+
+@pytest.mark.parametrize("strays", [1, 20])
+@pytest.mark.parametrize("batch", [1, 10, 1000])
+def test_no_fault_of_a_fast_replay_is_lost_to_wrong_times(database, batch, strays):
+    store, leaps = Store(database), range(160, 160 + strays)
+    events = [
+        at(NOW - YEAR + n * MINUTE + 30 * DAY * (n in leaps), HOT if n % 200 >= 150 else COOL)
+        for n in range(990)
+    ]
+    for first in range(0, len(events), batch):
+        store.now += 0.01
+        store.send(*events[first : first + batch])
+    firing = [status for status in statuses(store.alerts) if status.startswith("firing")]
+    assert len(firing) == 5 and (strays > 1 or set(firing) == {"firing"})
+
+
+@pytest.mark.parametrize("clock", [0, 2 * HOUR, -5 * HOUR])
+def test_old_readings_are_old_in_any_time_zone(database, clock):
+    store = Store(database)
+    store.run("pump", *[COOL] * 20, clock=clock)
+    old = store.now + clock - 10 * HOUR
+    assert statuses(store.send(at(old, HOT))) == ["firing late", "resolved late"]
+    store.run("pump", HOT, HOT, clock=clock)
+    assert store.send(*(at(old + 1 + n * MINUTE, COOL) for n in range(590))) == []
+
+
+def test_a_backfilled_fault_is_told_of_once_though_live_readings_come_between(database):
+    store = Store(database)
+    store.run("pump", *[COOL] * 20)
+    for first in range(0, 300, 10):
+        minutes = range(first, first + 10)
+        store.send(*(at(NOW - YEAR + n * MINUTE, COOL if 200 <= n < 210 else HOT) for n in minutes))
+        store.run("pump", COOL, every=1)
+    assert statuses(store.alerts) == ["firing late", "resolved late"] * 2
+
+
 def test_a_clock_that_is_always_fast_opens_and_resolves_at_once(database):
     store = Store(database)
     alerts = store.run("pump", COOL, HOT, COOL, HOT, clock=2 * HOUR)

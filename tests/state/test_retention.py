@@ -80,6 +80,49 @@ def test_a_counter_that_restarts_keeps_its_new_readings(database):
     assert store.list_times("m") == [*range(1, 101), *range(500, 1001)]
 
 
+@pytest.mark.parametrize("apart", [False, True], ids=["in one batch", "in two"])
+def test_a_straggler_of_the_old_life_does_not_age_the_new_one(database, apart):
+    store = Store(database, retain="500")
+    batches = [range(1, 951), range(951, 1001), range(1, 101), [1001], range(101, 201)]
+    if not apart:
+        batches[1:3] = [[*batches[1], *batches[2]]]
+    troubles = {}
+    for cycles in batches:
+        store.now += 1
+        store.send(*series("m", cycles))
+        store.expire()
+        troubles |= store.expiry.clock_troubles
+    assert (store.list_times("m")[:200], troubles) == ([*range(1, 201)], {"m": "set back"})
+    for first in range(201, 701, 50):
+        store.now += 1
+        store.send(*series("m", range(first, first + 50), HOT))
+        store.expire()
+    assert store.list_times("m")[0] == 200
+
+
+@pytest.mark.parametrize(("strays", "longer"), [(2, "100d"), (300, None)])
+def test_the_alert_of_a_machine_whose_clock_was_once_fast_does_not_expire(database, strays, longer):
+    store = Store(database, retain="1h", longer=longer)
+    store.run("m", *[COOL] * strays, clock=12 * HOUR, every=10)
+    for _ in range(12):
+        store.run("m", HOT, every=10 * MINUTE)
+        store.expire()
+    store.run("m", COOL, COOL)
+    store.send(*series("m", [store.now - 3 * HOUR], HOT))
+    assert statuses(store.alerts) == ["firing", "resolved", "firing late", "resolved late"]
+
+
+def test_an_entity_that_returns_after_its_expiry_gets_a_new_alert_id(database):
+    store = Store(database, retain="1h", history="entity")
+    store.run("m", HOT)
+    store.now += 2 * HOUR
+    store.expire()
+    store.restart()
+    store.run("m", HOT)
+    first, ended, second = (alert["id"] for alert in store.alerts)
+    assert first == ended != second
+
+
 @pytest.mark.parametrize("strays", [1, 2, 40])
 def test_wrong_cycle_counts_neither_expire_good_ones_nor_stop_the_expiry(database, strays):
     store = Store(database, retain="500")

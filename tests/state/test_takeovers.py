@@ -46,6 +46,14 @@ def test_an_alert_that_nobody_has_seen_stays_and_shows_the_other_rule(store):
     assert (store.list_open(), store.shard.takeover_count) == ([first], 0)
 
 
+def test_a_window_that_goes_on_firing_opens_a_closed_alert_again(database):
+    store = Store(database, history="1d")
+    (first,) = store.run("pump", {"heat": 99})
+    store.shard.states["failure>=1"]["pump"].end("closed")
+    (second,) = store.run("pump", {"heat": 120})
+    assert second["status"] == "firing" and second["id"] != first["id"]
+
+
 def test_a_snooze_puts_the_new_alert_off(store):
     (first,) = store.run("pump", HEAT)
     store.acknowledged.add(first["id"])
@@ -61,3 +69,12 @@ def test_a_threshold_that_a_remine_moves_is_no_new_fault(store):
     assert moved.list_rules()[0]["id"] != first["rules"][0]["id"]
     store.lifecycle = Lifecycle([moved], 2, store.options)
     assert store.run("pump", HEAT) == [] and store.list_open() == [first]
+
+
+def test_a_new_fault_shows_though_its_sensor_travels_behind(database):
+    store = Store(database, sensors=("heat", "shake"))
+    for shake in (1, 1, 99, 99):
+        store.acknowledged |= {alert["id"] for alert in store.run("pump", {"heat": 99})}
+        store.run("pump", {"shake": shake}, clock=-90)
+    assert [alert.get("reason") for alert in store.alerts] == [None, "replaced", None]
+    assert store.alerts[-1]["values"] == {"shake": 99}

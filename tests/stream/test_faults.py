@@ -202,6 +202,7 @@ def test_damage_on_disk_is_a_clear_error_and_can_be_mended(topics, services):
 
     damage(keys.SEGMENT)
     assert "qarma check --rebuild" in service.start().remine(fails=True)["remine"]["error"]
+    service.wait_for_log("is wrong; stop the service and run qarma check --rebuild")
     damage(keys.HISTORY)
     assert "shard 1" in qarma("check", "--data-dir", service.folder, status=1).stderr
     qarma("check", "--data-dir", service.folder, "--rebuild")

@@ -58,7 +58,7 @@ class Store:
             news = group(mapper.finish(), self.options, self.now)
             then = Oldest(find_fleet_time(shard.progress.leaders.values()), self.now)
             whole, is_due = shard.merge(news, batch)()
-            service = Service(shard.read_past, self.acknowledged)
+            service = Service(shard.read_past, self.acknowledged, shard.progress.forgotten)
             outcome = self.lifecycle.judge(
                 Derived(whole).take(is_due), shard.states, self.now, snoozed_until, service
             )
