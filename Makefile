@@ -1,32 +1,37 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
 BENCHMARKS ?= mining baskets alerts fleets derived service remines retention formats queries page market movielens
 
 # The tests start hundreds of interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test lint links bench soak pins
+.PHONY: demo kernels quick test lint links bench soak pins
 
-demo: .venv/.product
+demo: $(VENV)/.product
 	$(BIN)/qarma demo
 
-kernels: .venv/.tools
+kernels: $(VENV)/.tools
 	$(BIN)/qarma compile
+
+# The tests that need no broker, browser or data set; tests/conftest.py picks them.
+quick: kernels
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m quick $(TESTS)
 
 test: kernels
 	$(BIN)/pytest --numprocesses 3 --dist worksteal --durations 15 $(TESTS)
 
-lint: .venv/.tools links
+lint: $(VENV)/.tools links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=.links $(BIN)/lint-imports
 
-bench: .venv/.peers
+bench: $(VENV)/.peers
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name $(PARTS); done
 
-soak: .venv/.peers
+soak: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.service soak
 
 # mypy, import-linter and editors do not follow setuptools' package-dir mapping.
@@ -35,22 +40,22 @@ links:
 	@for layer in core state stream cli; do ln -sfn ../../$$layer .links/qarma/$$layer; done
 
 # Records the versions that are installed now.
-pins: .venv/.peers
+pins: $(VENV)/.peers
 	$(BIN)/python -m pip freeze --exclude-editable > requirements/pins.txt
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("qarma needs Python 3.11 or later: make PYTHON=..." if sys.version_info < (3, 11) else 0)'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.product: pyproject.toml requirements/pins.txt | $(BIN)/python
-	@echo "Installing qarma into .venv; this takes a minute."
+$(VENV)/.product: pyproject.toml requirements/pins.txt | $(BIN)/python
+	@echo "Installing qarma into $(VENV); this takes a minute."
 	$(INSTALL) --editable '.[local]'
 	@touch $@
 
-.venv/.tools: requirements/tools.txt .venv/.product
+$(VENV)/.tools: requirements/tools.txt $(VENV)/.product
 	$(INSTALL) --editable '.[local,avro,cluster,excel,pandas,protobuf]' --requirement $<
 	@touch $@
 
-.venv/.peers: requirements/peers.txt .venv/.tools
+$(VENV)/.peers: requirements/peers.txt $(VENV)/.tools
 	$(INSTALL) --requirement $<
 	@touch $@

@@ -1,5 +1,6 @@
 import os
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,16 @@ from tests.support.ports import own_port
 from tests.support.requirements import missing, why_no_java
 from tests.support.service import Service, Topics
 
+# A test that uses none of these fixtures, even through another, is run by `make quick`.
+_NOT_QUICK = {"java", "embedded", "any_topics", "services", "browser_page", "data"}
 
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
-    """Start the longest tests first, or the other processes would end up waiting for them."""
+    for item in items:
+        if _NOT_QUICK.isdisjoint(item.fixturenames) and not item.get_closest_marker("slow"):
+            item.add_marker("quick")
+    # Start the longest tests first, or the other processes would end up waiting for them.
     items.sort(key=lambda item: item.path.name not in ("test_installing.py", "test_soak.py"))
 
 
@@ -45,6 +53,14 @@ def compiled():
 def java():
     if why := why_no_java():
         missing("Java", why)
+
+
+@pytest.fixture(scope="session")
+def browser_page():
+    """Opens a page in headless Chromium."""
+    from tests.support import browser  # Playwright is slow to import
+
+    return partial(browser.open_page, browser.find_chromium())
 
 
 @pytest.fixture(scope="session")

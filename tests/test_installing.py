@@ -58,6 +58,7 @@ def assert_inspect_writes_settings(environment, folder):
     shutil.rmtree(pumps)
 
 
+@pytest.mark.slow  # it installs from the package index, and each demo starts a broker
 def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
         missing("a git checkout")

@@ -13,7 +13,6 @@ import pytest
 
 from qarma.core import mine
 from tests.support import plant
-from tests.support.browser import browser_page
 from tests.support.commands import QARMA, mined, qarma, write_events
 from tests.support.examples import PAPER
 
@@ -138,7 +137,7 @@ def test_estimates_with_saved_rules_and_labels(paper, tmp_path):
     assert [json.loads(line)["item"] for line in listed] == ["b", "c"]
 
 
-def test_a_backtest_and_its_report(tmp_path):
+def test_a_backtest_and_its_report(browser_page, tmp_path):
     train, test = plant.readings(800), plant.readings(400, seed=1, first=800)
     files = [
         write_events(tmp_path / f"{n}.jsonl", events) for n, events in enumerate((train, test))

@@ -7,7 +7,6 @@ import pytest
 from playwright.sync_api import expect
 
 from qarma.core.alerts.scoring.examples import choose_examples
-from tests.support.browser import browser_page
 from tests.support.commands import qarma, write_events
 
 
@@ -22,7 +21,7 @@ def make_fleet():
 
 
 @pytest.mark.parametrize("split", [("--split-at", 70), ("--folds", 2)])
-def test_a_caught_failure_a_missed_one_and_a_false_alert(tmp_path, split):
+def test_a_caught_failure_a_missed_one_and_a_false_alert(browser_page, tmp_path, split):
     events, report = write_events(tmp_path / "e.jsonl", make_fleet()), tmp_path / "report.html"
     flags = ("--target", "failure", "--horizon", 2, "--derive", "hot = 2 * heat", *split)
     qarma("backtest", events, *flags, "--report", report)

@@ -8,14 +8,14 @@ from tests.support.requirements import missing
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
+def find_chromium():
+    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    return next(filter(None, found), None) or missing("Chromium")
+
+
 @contextmanager
-def browser_page(**options):
+def open_page(binary, **options):
     """A page in headless Chromium. Any error in its scripts or its console fails the test."""
-    binary = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not binary:
-        missing("Chromium")
     errors = []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=binary, args=_OFFLINE).new_page(**options)

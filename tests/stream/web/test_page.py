@@ -9,14 +9,13 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import plant
-from tests.support.browser import browser_page
 from tests.support.service import Topics
 
 expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
-def page():
+def page(browser_page):
     with browser_page() as page:
         yield page
 
@@ -61,7 +60,7 @@ def test_search_sort_page_and_download_by_keyboard(page, site):
     assert len(download.value.path().read_text().splitlines()) == expected["total"] + 1
 
 
-def test_from_an_alert_to_its_rule_and_entity_at_phone_width(site, hostile):
+def test_from_an_alert_to_its_rule_and_entity_at_phone_width(browser_page, site, hostile):
     with browser_page(viewport={"width": 360, "height": 740}) as page:
         requested = []
         page.on("request", lambda request: requested.append(request.url))

@@ -10,7 +10,6 @@ from playwright.sync_api import expect
 
 from qarma.core import backtest
 from tests.support import plant
-from tests.support.browser import browser_page
 from tests.support.service import Service, Topics, spread
 from tests.support.web import serving
 
@@ -44,7 +43,7 @@ def team(flags, embedded, tmp_path_factory):
 
 
 @pytest.fixture
-def page():
+def page(browser_page):
     """At a phone's width, which no page may exceed. Nothing may come from another host."""
     credentials = {"username": "anyone", "password": TOKEN}
     with browser_page(viewport=PHONE, http_credentials=credentials) as page:
