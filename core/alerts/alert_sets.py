@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.basis import Basis
 from qarma.core.alerts.model import AlertChange, AlertSet
+from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.population import Population, meets_goal
 from qarma.core.alerts.proven_rules import count_again, list_proofs, restore_proven
-from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
 from qarma.core.alerts.selection.bounds import list_drafts
 from qarma.core.alerts.selection.limits import Limits
@@ -16,7 +18,7 @@ from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
 from qarma.core.alerts.warnings.leaks import find_leaks
 from qarma.core.alerts.warnings.messages import drop_repeats
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Flags, Floats, count_weighted
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.outcomes import why_not_rare, why_unseen
@@ -28,22 +30,23 @@ LEAST_POSITIVES = 5
 _LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives
 _TOO_COMMON = 0.9  # a target that holds for this share of the histories gets no alerts
 _RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the one in force
-_CLEARLY_WORSE_F1, _CLEARLY_WORSE_Z = 0.1, 2.0
+# Both must be passed before a set is refused: revision has found it better on all outcomes.
+_CLEARLY_WORSE_SCORE, _CLEARLY_WORSE_Z = 0.1, 2.0
+
+
+class Previous(NamedTuple):
+    """What the last remine left of one target."""
+
+    alert_set: AlertSet | None = None
+    may_keep: bool = False  # the settings are the same, so the set is revised and not replaced
+    may_restore: bool = False  # its rules mean the same, so those whose failures have expired stay
+    basis: Basis | None = None
 
 
 def settle_alert_set(
-    population: Population,
-    mined: RuleArrays,
-    limits: Limits,
-    old: AlertSet | None,
-    may_keep: bool,
-    may_restore: bool,
-    now: float,
+    population: Population, mined: RuleArrays, limits: Limits, previous: Previous, now: float
 ) -> AlertSet:
-    """With `may_keep`, the set in force is revised rather than replaced.
-
-    With `may_restore`, its rules still mean the same, so those whose failures have expired stay.
-    """
+    old, may_keep, may_restore, _ = previous
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
     new = _choose_alert_set(population, mined, limits, start)
@@ -60,11 +63,11 @@ def settle_alert_set(
         since=[since.get(rule_id, now) for rule_id in ids],
         proofs={rule_id: proofs[rule_id] for rule_id in ids if rule_id in proofs},
     )
-    return _add_findings(new, old if may_keep else None, population, now)
+    return _add_findings(new, old if may_keep else None, population, limits.objective, now)
 
 
 def _add_findings(
-    new: AlertSet, old: AlertSet | None, population: Population, now: float
+    new: AlertSet, old: AlertSet | None, population: Population, objective: Objective, now: float
 ) -> AlertSet:
     """Add what the histories say of the settled rules: evidence, a baseline and warnings."""
     histories, outcomes = population.draw(list_drafts(new.rules))
@@ -78,7 +81,7 @@ def _add_findings(
     return replace(
         new,
         evidence=population.count_evidence(new.rules),
-        threshold=threshold or choose_threshold(histories, outcomes, options),
+        threshold=threshold or choose_threshold(histories, outcomes, options, objective),
         warnings=drop_repeats(warnings),
         in_force_since=in_force_since,
     )
@@ -135,7 +138,7 @@ def _keep_if_better(
 ) -> AlertSet:
     """Keep the current set if the new one does clearly worse on the latest known outcomes.
 
-    A set that misses the user's aim is not kept, whatever its F1.
+    A set that misses the user's aim is not kept, whatever its score.
     """
     if not (population.consequent.histories and meets_goal(old.rules, population, limits)):
         return new
@@ -144,19 +147,21 @@ def _keep_if_better(
     recent = _find_recent(histories, outcomes.known, weight)
     sample, positive, weight = histories.take(recent), outcomes.positive[recent], weight[recent]
     fired = [Firer(s.rules, limits.alerts.generalize).any_fired(sample) for s in (new, old)]
-    new_f1, old_f1 = (Scores.of(firing, positive, weight).f1 for firing in fired)
+    objective, positives = limits.objective, count_weighted(positive, weight)
+    counts = [[count_weighted(own, weight) for own in (f & positive, f)] for f in fired]
+    new_score, old_score = (objective.score(hits, max(n, 1), positives) for hits, n in counts)
     new_right, old_right = (firing == positive for firing in fired)
     losses = weight * (old_right * 1 - new_right)
     # McNemar's test, on the histories where the two sets disagree.
     is_chance = losses.sum() <= _CLEARLY_WORSE_Z * math.sqrt(losses @ losses)
-    if new_f1 > old_f1 - _CLEARLY_WORSE_F1 or is_chance:
+    if new_score > old_score - _CLEARLY_WORSE_SCORE or is_chance:
         return new
-    precision = limits.alerts.precision or 0
-    if weight[fired[1] & positive].sum() < precision * weight[fired[1]].sum():
+    hits, alarms = counts[1]
+    if not objective.allows(hits, alarms - hits, limits.total - limits.positives):
         return new
     message = (
         f"kept the previous alert set for {new.target}: on the latest {weight.sum():,.0f} "
-        f"outcomes its F1 is {old_f1:.2f}, and the new set's only {new_f1:.2f}"
+        f"outcomes its {objective.name} is {old_score:.2f}, and the new set's only {new_score:.2f}"
     )
     return replace(new, rules=count_again(old.rules, population), message=message, changes=[])
 

@@ -89,6 +89,7 @@ class Usage(msgspec.Struct):
     reused: float = 0.0  # the share of the histories whose counts were at hand
     memory: int = 0  # bytes
     budgets: dict[str, float] = {}
+    exceeded: str | None = None  # why mining was given up; since version 5
 
 
 class Summary(msgspec.Struct):

@@ -1,15 +1,21 @@
-"""One target's histories, as the choice of alert rules sees them: samples, and exact counts."""
+"""One target's histories, as a learner sees them: samples, exact counts, and mined rules."""
 
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+from qarma.core.alerts.basis import Basis, Stock
 from qarma.core.alerts.evidence import Evidence, count_evidence
 from qarma.core.alerts.selection.bounds import Draft, count_rules, fire_any, list_drafts
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.histories.outcomes import Labelled, Outcomes
+from qarma.core.histories.outcomes import Labelled, Outcomes, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
+from qarma.core.mining.budget import Budget
+from qarma.core.mining.levels import choose_levels
+from qarma.core.mining.miner import Progress, find_rules
+from qarma.core.mining.options import MiningOptions
+from qarma.core.mining.tallies.grid import Grid
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.consequents import make_consequent
 
@@ -19,11 +25,28 @@ class Drawn(NamedTuple):
     outcomes: Outcomes  # with weights, unless these are all the histories
 
 
+class MinedRules(NamedTuple):
+    rules: RuleArrays
+    notices: list[str]  # of the levels that were left out
+    grid: Grid | None = None  # default levels that a later search may use again
+    reused: int = 0  # the histories whose counts were at hand
+
+    @classmethod
+    def none(cls) -> "MinedRules":
+        return cls(RuleArrays.concat([]), [])
+
+
 class Population(Protocol):
     outline: Labelled  # it has every column, but need not have every history
     target: Target
     consequent: Consequent  # with the number of positives, and of known outcomes
     failures: int  # with a horizon: the occurrences of the target
+    stock: Stock | None  # only where histories are so many that earlier choices are worth keeping
+
+    def mine(
+        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+    ) -> MinedRules:
+        """Every rule for the target, at the levels of the basis if there is one."""
 
     def draw(self, around: Sequence[Draft] = ()) -> Drawn:
         """A sample that is dense where these rules fire or nearly do; without any, an even one."""
@@ -50,6 +73,8 @@ def meets_goal(
 class WholePopulation:
     """Histories that are all in memory, and so are their own sample."""
 
+    stock: Stock | None = None
+
     def __init__(self, labelled: Labelled, number: int) -> None:
         outcomes = labelled.outcomes[number]
         self.outline, self.target = labelled, outcomes.target
@@ -57,6 +82,16 @@ class WholePopulation:
         self.consequent = Consequent(make_consequent(self.target, labelled), *counts, number)
         self.failures = len(outcomes.occurrences[0])
         self._all = Drawn(labelled.histories, outcomes)
+
+    def mine(
+        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+    ) -> MinedRules:
+        labelled, (_, _, known, number), notices = self.outline, self.consequent, list[str]()
+        given = labelled.options.target[number]
+        if not known or why_unseen(labelled.histories, given, labelled.options):
+            return MinedRules.none()
+        levels = choose_levels(labelled, number, options, notices.append)
+        return MinedRules(find_rules(levels, budget, report), notices)
 
     def draw(self, around: Sequence[Draft] = ()) -> Drawn:
         return self._all

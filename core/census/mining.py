@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from qarma.core.alerts.population import Drawn
 from qarma.core.base.packing import FormatError
 from qarma.core.census.census import Census
 from qarma.core.census.level_questions import CodedPiece, Extents, SendCodes, SendExtents
-from qarma.core.census.population import SampledPopulation
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.mining.budget import Budget, refuse_too_much_memory
 from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
 from qarma.core.mining.miner import Progress
@@ -13,6 +14,7 @@ from qarma.core.mining.tallies.grid import MOST_LEVELS, Grid
 from qarma.core.mining.tallies.mining import Mined, mine_coded
 from qarma.core.mining.tallies.shelf import Shelf
 from qarma.core.mining.thresholds import Criteria
+from qarma.core.rules.arrays import Consequent
 
 _SHORT = 64  # `auto` finds every level of a side that has no more
 _CODING_SHARE = 0.4  # of the time
@@ -20,12 +22,14 @@ _CODING_SHARE = 0.4  # of the time
 
 def settle_grid(
     census: Census,
-    population: SampledPopulation,
+    drawn: Drawn,
+    consequent: Consequent,
+    options: HistoryOptions,
     criteria: Criteria,
     budget: Budget,
     notify: Notify,
 ) -> Grid:
-    asked, consequent = criteria.options.levels, population.consequent
+    asked, (histories, outcomes) = criteria.options.levels, drawn
     # One more may be the same as the item's presence, and the next shows that there are too many.
     most = 2 + (asked if isinstance(asked, int) else MOST_LEVELS if asked == "all" else _SHORT)
     extents = Extents.join(census.ask(SendExtents(consequent.target, most)), most)
@@ -37,9 +41,8 @@ def settle_grid(
         {(own.column, False): own.lower for own in extents.columns}
         | {(own.column, True): own.upper for own in extents.columns},
     )
-    histories, outcomes = population.draw() if asked == "auto" else population.draw_all_positives()
     sample = histories if outcomes.known.all() else histories.take(outcomes.known)
-    positive, options = outcomes.positive[outcomes.known], population.outline.options
+    positive = outcomes.positive[outcomes.known]
     grid = Grid.of(choose_levels_by_sample(sample, positive, survey, consequent, options, notify))
     if np.any(grid.count_levels() > MOST_LEVELS):
         raise refuse_too_much_memory(budget.options, "lower --levels")
@@ -48,14 +51,13 @@ def settle_grid(
 
 def mine_grid(
     census: Census,
-    population: SampledPopulation,
+    consequent: Consequent,
     grid: Grid,
     criteria: Criteria,
     budget: Budget,
     report: Progress,
 ) -> Mined:
-    shelf, consequent = Shelf(census.cache, grid), population.consequent
-    coded = 0
+    shelf, coded = Shelf(census.cache, grid), 0
 
     def shelve(piece: CodedPiece) -> str:
         nonlocal coded

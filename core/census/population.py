@@ -1,17 +1,19 @@
 """One target's histories at all sites: weighted samples of them, and exact counts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from qarma.core.alerts.basis import Stock
+from qarma.core.alerts.basis import Basis, Stock
 from qarma.core.alerts.evidence import Evidence
-from qarma.core.alerts.population import Drawn
+from qarma.core.alerts.population import Drawn, MinedRules
 from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, list_drafts, spell_rules
 from qarma.core.base.arrays import Floats
 from qarma.core.census.census import Census
 from qarma.core.census.label_questions import Label, Tally, Vote
+from qarma.core.census.mining import mine_grid, settle_grid
 from qarma.core.census.rule_questions import (
     Count,
     Draw,
@@ -24,6 +26,10 @@ from qarma.core.census.rule_questions import (
 from qarma.core.census.wire import Parcel
 from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.pieces.stacking import stack
+from qarma.core.mining.budget import Budget
+from qarma.core.mining.miner import Progress
+from qarma.core.mining.options import MiningOptions
+from qarma.core.mining.thresholds import Criteria
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.consequents import make_consequent
 
@@ -44,13 +50,33 @@ class SampledPopulation:
         tally = Tally.join(census.ask(Label(number, votes)))
         positives, healthy, self.failures = tally.positives, tally.healthy, tally.failures
         sketches = tally.positive_sketch.tolist(), tally.healthy_sketch.tolist()
-        self.stock = Stock(positives, healthy, *sketches)
+        self.stock: Stock | None = Stock(positives, healthy, *sketches)
         condition = make_consequent(self.target, outline)
         self.consequent = Consequent(condition, positives, positives + healthy, number)
         self._failure_rate = min(_POSITIVES * size / max(positives, 1), 1.0)
         self._even_tier = Tier([[]], min(_EVEN * size / max(healthy, 1), 1.0))
         self._last: tuple[list[Tier], Drawn] | None = None
         self._counted: tuple[Count, Record] | None = None
+
+    def mine(
+        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+    ) -> MinedRules:
+        census, consequent, is_auto = self._census, self.consequent, options.levels == "auto"
+        if not consequent.histories:
+            return MinedRules.none()
+        criteria = Criteria.settle(options, consequent.total, consequent.histories)
+        if basis and basis.grid:
+            grid, notices = basis.grid, basis.notices
+        else:
+            drawn, notices = self.draw() if is_auto else self._draw_all_positives(), []
+            labelling = self.outline.options
+            grid = settle_grid(
+                census, drawn, consequent, labelling, criteria, budget, notices.append
+            )
+            del drawn
+        criteria = replace(criteria, max_items=grid.max_items, max_bounds=grid.max_bounds)
+        rules, reused = mine_grid(census, consequent, grid, criteria, budget, report)
+        return MinedRules(rules, notices, grid if is_auto else None, reused)
 
     def draw(self, around: Sequence[Draft] = ()) -> Drawn:
         if not around:
@@ -65,7 +91,7 @@ class SampledPopulation:
             self._last = tiers, self._weigh(_join([self._even[0], *more]), tiers)
         return self._last[1]
 
-    def draw_all_positives(self) -> Drawn:
+    def _draw_all_positives(self) -> Drawn:
         if self._failure_rate == 1:
             return self.draw()
         drawing = _join(self._census.ask(Draw(self._number, 1.0, [self._even_tier], 0.0)))
@@ -84,7 +110,7 @@ class SampledPopulation:
 
     def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
         record = self._fetch_record(_sort_drafts(list_drafts(rules))[0])
-        return self.stock.positives - record.hits[-1], record.false_alarms[-1]
+        return self.consequent.histories - record.hits[-1], record.false_alarms[-1]
 
     def _fetch_record(self, drafts: list[Draft]) -> Record:
         question = Count(self._number, list_bounds(drafts))
@@ -102,7 +128,7 @@ class SampledPopulation:
         histories = drawing.histories.histories
         weight = 1 / np.where(drawing.is_failure, self._failure_rate, find_rates(histories, tiers))
         # Chance may have drawn a few positives too many or too few.
-        weight[drawing.positive] = self.stock.positives / max(drawing.positive.sum(), 1)
+        weight[drawing.positive] = self.consequent.histories / max(drawing.positive.sum(), 1)
         return Drawn(histories, self._label(drawing, weight))
 
     def _label(self, drawing: Drawing, weight: Floats | None) -> Outcomes:

@@ -157,6 +157,13 @@ def why_unseen(histories: Histories, target: Target, options: HistoryOptions) ->
     return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
 
 
+def describe_unknown(target: Target, unknown: int, total: int, options: HistoryOptions) -> str:
+    hint = "" if options.horizon else "; --unlabelled healthy would count them"
+    return (
+        f"{target}: left out {unknown:,} of {total:,} histories, whose outcome is not known{hint}"
+    )
+
+
 def why_not_rare(histories: Histories, outcomes: Outcomes, options: HistoryOptions) -> str | None:
     """Explain a target that most histories meet, and suggest the fix."""
     target = outcomes.target

@@ -14,9 +14,8 @@ from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import Labelled, find_hidden_items, why_unseen
+from qarma.core.histories.outcomes import Labelled, find_hidden_items
 from qarma.core.histories.table import Histories
-from qarma.core.histories.targets import Target
 from qarma.core.mining.baskets import Stock, is_sparse, take_stock
 from qarma.core.mining.dimensions import Dimension, round_levels
 from qarma.core.mining.options import MiningOptions
@@ -84,32 +83,15 @@ class _Target(NamedTuple):
     by_level: bool  # every level of its item is a consequent
 
 
-def choose_levels(labelled: Labelled, options: MiningOptions, notify: Notify) -> Iterator[Search]:
-    """Yield a search for each target that has been seen; or, without targets, one for all items."""
-    histories, labelling = labelled.histories, labelled.options
-    if len(histories) and not labelling.target:
-        yield _choose_for_all(histories, labelling, options, notify)
-    for number, given in enumerate(labelling.target):
-        if unseen := why_unseen(histories, given, labelling):
-            notify(unseen)
-            continue
-        outcomes = labelled.outcomes[number]
-        if unknown := int((~outcomes.known).sum()):
-            notify(describe_unknown(outcomes.target, unknown, len(histories), labelling))
-        if unknown < len(histories):
-            consequent, known = make_consequent(outcomes.target, labelled), outcomes.known
-            target = _Target(
-                number, consequent, outcomes.positive[known], labelled.has_levels(number)
-            )
-            population = histories.take(known) if unknown else histories
-            yield _choose_for(target, population, labelling, options, notify)
-
-
-def describe_unknown(target: Target, unknown: int, total: int, labelling: HistoryOptions) -> str:
-    hint = "" if labelling.horizon else "; --unlabelled healthy would count them"
-    return (
-        f"{target}: left out {unknown:,} of {total:,} histories, whose outcome is not known{hint}"
-    )
+def choose_levels(
+    labelled: Labelled, number: int, options: MiningOptions, notify: Notify
+) -> Levels:
+    """For the target of that number, whose outcome must be known for some history."""
+    histories, outcomes = labelled.histories, labelled.outcomes[number]
+    consequent, known = make_consequent(outcomes.target, labelled), outcomes.known
+    target = _Target(number, consequent, outcomes.positive[known], labelled.has_levels(number))
+    histories = histories if known.all() else histories.take(known)
+    return _choose_for(target, histories, labelled.options, options, notify)
 
 
 def choose_levels_by_sample(
@@ -125,9 +107,9 @@ def choose_levels_by_sample(
     return _choose_for(target, sample, labelling, survey.criteria.options, notify, survey)
 
 
-def _choose_for_all(
-    histories: Histories, labelling: HistoryOptions, options: MiningOptions, notify: Notify
-) -> Search:
+def choose_levels_for_all(labelled: Labelled, options: MiningOptions, notify: Notify) -> Search:
+    """Without a target, every item is a consequent."""
+    histories, labelling = labelled.histories, labelled.options
     to_levels = partial(_choose_for, None, histories, labelling, options, notify)
     criteria = Criteria.settle(options, len(histories), None)
     stock = take_stock(histories, criteria.min_count) if labelling.attr is None else None

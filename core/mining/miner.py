@@ -1,6 +1,6 @@
 """Finds the rules: runs each search's tasks, and joins what they yield."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 
@@ -11,7 +11,6 @@ from qarma.core.base.kernels import kernel
 from qarma.core.mining.baskets import is_sparse
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import Levels, PlainBaskets, Search
-from qarma.core.mining.options import BudgetOptions
 from qarma.core.mining.problem import Legend, Problem, build_problem
 from qarma.core.mining.rounds import search_in_rounds
 from qarma.core.mining.runners import Job
@@ -24,18 +23,10 @@ from qarma.core.rules.conditions import Condition
 Progress = Callable[[float], None]  # hears the share of the search that is done
 
 
-def find_rules(
-    searches: Iterable[Search], count: int, limits: BudgetOptions, progress: Progress | None = None
-) -> RuleArrays:
-    """Run the searches in turn, within one budget. There are at most `count` of them."""
-    budget = Budget(limits)
-    return RuleArrays.concat(
-        [_search(s, budget, follow(max(s.target, 0), count, budget, progress)) for s in searches]
-    )
-
-
-def follow(before: int, count: int, budget: Budget, progress: Progress | None) -> Progress:
-    """Watch the time and pass on the progress of one of `count` searches."""
+def follow(
+    before: int, count: int, budget: Budget, progress: Progress | None, scale: float = 1.0
+) -> Progress:
+    """Watch the time and pass on the progress of one of `count` searches, times `scale`."""
     shown = 0.0
 
     def report(share: float) -> None:
@@ -43,7 +34,7 @@ def follow(before: int, count: int, budget: Budget, progress: Progress | None) -
         budget.check_time((before + share) / count)
         shown = max(shown, (before + share) / count)  # a search may start over
         if progress:
-            progress(shown)
+            progress(shown * scale)
 
     return report
 
@@ -61,7 +52,7 @@ def make_rules(legend: Legend, harvest: Harvest, consequents: list[Consequent]) 
     return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
 
 
-def _search(search: Search, budget: Budget, report: Progress) -> RuleArrays:
+def find_rules(search: Search, budget: Budget, report: Progress) -> RuleArrays:
     if isinstance(search, PlainBaskets):
         rules = search_in_rounds(search, budget, report)
         if rules is not None:

@@ -122,6 +122,11 @@ class Firer:
         return met & known, known
 
 
+def fire_antecedent(conditions: Sequence[Condition], histories: Histories) -> Flags:
+    """For a rule that is still being shaped. Without a condition, it always fires."""
+    return unpack(np.bitwise_and.reduce(Matcher(conditions).bits(histories)), len(histories))
+
+
 def list_columns(rules: RuleArrays) -> list[Column]:
     """The columns that the rules' antecedents speak of."""
     conditions = rules.compacted().conditions

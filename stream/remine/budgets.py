@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qarma.core.alerts.model import Model
 from qarma.core.census.census import Measures
-from qarma.core.census.learning import needs_sampling
+from qarma.core.datasets import is_too_large, needs_sampling
 from qarma.core.mining.budget import refuse_too_much_memory
 from qarma.core.mining.thresholds import MOST_HISTORIES
 from qarma.core.options import Options
@@ -23,7 +23,9 @@ _ADVICE = {
 
 
 def require_room(measures: Measures, options: Options) -> None:
-    if _estimate_memory(measures, options) > options.max_memory:
+    """As many histories as a sample has are always held, so that there can be alert rules."""
+    is_sample = options.target and not is_too_large(measures.histories, measures.cells, options)
+    if not is_sample and _estimate_memory(measures, options) > options.max_memory:
         advice = "name a --target with its level, as in 'failure>=1', or use --retain or --ignore"
         raise refuse_too_much_memory(options.budget, advice)
 
@@ -43,8 +45,8 @@ def record_usage(model: Model, measures: Measures, options: Options, seconds: fl
 
 def list_warnings(budgets: dict[str, float]) -> list[str]:
     return [
-        f"the last remine used {share:.0%} of its budget of {name}, and one that passes it leaves "
-        f"the rules as they are; {_ADVICE[name]}"
+        f"the last remine used {share:.0%} of its budget of {name}, and one that passes it mines "
+        f"no new rules; {_ADVICE[name]}"
         for name, share in budgets.items()
         if share >= _WARNED_SHARE and name in _ADVICE
     ]

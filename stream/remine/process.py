@@ -26,7 +26,10 @@ class Job(NamedTuple):
 
 
 def run_job(parent: Connection) -> None:
-    """Send the share done now and then; at the end, the packed rule set or a `Failure`."""
+    """Send the share done now and then; at the end, a `Failure` or the packed rule set.
+
+    Before a rule set comes the reason, as text, if mining was given up.
+    """
     job: Job = parent.recv()
     try:
         with ExitStack() as opened:
@@ -40,6 +43,8 @@ def run_job(parent: Connection) -> None:
                     census.ask(Sweep())
                 raise
             census.ask(Sweep())
+        if model.summary.usage.exceeded:
+            parent.send(model.summary.usage.exceeded)
         parent.send(model.pack())
     except (QarmaError, OSError, MemoryError) as error:
         parent.send(explain_failure(error, job.handover))

@@ -60,7 +60,8 @@ class Schedule:
         then = model.summary.events, model.summary.histories, model.summary.settings
         # Only a remine of an earlier release has no budgets, and this one may choose better.
         is_ours = bool(model.summary.usage.budgets)
-        return is_ours and then == (roster.count_events(), stored, self._digest)
+        is_complete = is_ours and not model.summary.usage.exceeded
+        return is_complete and then == (roster.count_events(), stored, self._digest)
 
     def note_snapshot(self, events: int) -> None:
         self._events_tried = events
@@ -144,6 +145,7 @@ class Reminer:
         for number in local:
             await self._access.settle_local(number)
         is_same = previous is rules.packed and self._schedule.has_nothing_new()
+        exceeded = None
         # A worker's first remine always runs: that tries its store and its budgets.
         if not (is_same and self._has_mined):
             async with hand_over(self._access, local, self._options) as handover:
@@ -151,10 +153,10 @@ class Reminer:
                 job = Job(handover, others, previous, events, request, self._access.keeps_all)
                 child = Child(run_job, "the remine process", share=[handover.snapshot])
             try:
-                packed = await in_thread(self._follow_job, child, job)
+                packed, exceeded = await in_thread(self._follow_job, child, job)
             finally:
                 await in_thread(child.kill)  # at its low priority, it may be slow to end
-            self._has_mined = True
+            self._has_mined = not exceeded
             if not is_same and not await self._publish(packed):
                 log.info("dropped a remine, since another worker has led meanwhile")
                 return
@@ -163,7 +165,10 @@ class Reminer:
             self._metrics.remines_skipped.inc()
         else:
             self._metrics.remine_time.observe(seconds)
-        self.report = RemineReport(answered=request, seconds=round(seconds, 2))
+        if exceeded:
+            log.error("the alert rules are up to date, but mining %s", exceeded)
+            self._metrics.remine_failures.inc()
+        self.report = RemineReport(error=exceeded, answered=request, seconds=round(seconds, 2))
 
     async def _publish(self, packed: bytes) -> bool:
         self.report.state, self.report.error = "publishing", None
@@ -197,10 +202,13 @@ class Reminer:
                 log.info("the remine waits for %s", self.report.waiting_for)
             await asyncio.sleep(0.02)
 
-    def _follow_job(self, child: Child, job: Job) -> bytes:
+    def _follow_job(self, child: Child, job: Job) -> tuple[bytes, str | None]:
         child.send(job)
         while isinstance(answer := child.receive(), float):
             self.report.progress = answer
+        exceeded = None
+        if isinstance(answer, str):
+            exceeded, answer = answer, child.receive()
         if isinstance(answer, Failure):
             raise answer.as_error()
-        return bytes(answer)
+        return bytes(answer), exceeded

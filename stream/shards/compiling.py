@@ -10,12 +10,13 @@ from qarma.core.alerts.silence import Pulses
 from qarma.core.alerts.witness import Witness
 from qarma.core.backtesting import backtest
 from qarma.core.base.arrays import offsets
+from qarma.core.datasets import DatasetInMemory
 from qarma.core.generators.baskets import draw_purchases
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces.stacking import split, stack
 from qarma.core.histories.table import Histories
-from qarma.core.learning import derive_items, learn
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
@@ -46,7 +47,8 @@ def compile_silence_kernels() -> None:
 
 def compile_window_kernels() -> None:
     options = Options.of(derive="drift(x, 2, 2) + change(x, 1)").data
-    derive_items(make_histories([{"entity": 1, "time": 1, "x": 1}], options, None, print), options)
+    toy = make_histories([{"entity": 1, "time": 1, "x": 1}], options, None, print)
+    DatasetInMemory(toy, options).derive()
 
 
 def compile_learning_kernels() -> None:

@@ -27,7 +27,7 @@ from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces import pile
 from qarma.core.histories.table import Histories
-from qarma.core.learning import learn, mine_rules
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.state import bitmaps, mirror
 from qarma.state import snapshot as snapshots
@@ -141,7 +141,7 @@ class Fleet:
                     expected |= from_scratch.describe(rules)
                 assert own.grid or not labelled.outcomes[number].positive.any()
         else:
-            expected = from_scratch.describe(mine_rules(labelled, options)[0])
+            expected = from_scratch.describe(from_scratch.mine_everything(labelled, options))
         assert from_scratch.describe(model.rules) == expected
         for alert_set in model.alert_sets:
             whole = WholePopulation(labelled, alert_set.number)

@@ -12,12 +12,12 @@ from qarma.core.events.mapped import Column
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.histories.derived.deriving import Derived, plan_everything
 from qarma.core.histories.grouping import group
-from qarma.core.learning import derive_items
 from qarma.core.options import Options
 from qarma.state import tails
 from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from tests.support import slow_derivation as slow
+from tests.support.from_scratch import derive_items
 
 MORE = ["mean(excess(x, code), 3)", "early(last(y), 2)", "early(since(code), 3)", "x * size"]
 

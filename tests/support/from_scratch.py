@@ -4,14 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from qarma.core.alerts.population import WholePopulation
+from qarma.core.datasets import DatasetInMemory
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.outcomes import Labelled
+from qarma.core.mining.budget import Budget
 from qarma.core.mining.dimensions import Dimension
 from qarma.core.mining.levels import Ladder, Levels
 from qarma.core.mining.miner import find_rules
 from qarma.core.mining.scope import Item
 from qarma.core.mining.thresholds import Criteria
+from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.consequents import make_consequent
 
 
@@ -51,6 +55,18 @@ def mine_at_levels(labelled, options, number, grid):
     criteria = Criteria.settle(options.mining, len(known), int(positive.sum()))
     criteria = replace(criteria, max_items=grid.max_items, max_bounds=grid.max_bounds)
     ladder = Ladder.of_one(make_consequent(outcomes.target, labelled), np.flatnonzero(positive))
-    return find_rules(
-        [Levels(number, known, positive, criteria, items, [ladder])], 1, options.budget
-    )
+    levels = Levels(number, known, positive, criteria, items, [ladder])
+    return find_rules(levels, Budget(options.budget), lambda share: None)
+
+
+def mine_everything(labelled, options):
+    budget, numbers = Budget(options.budget), range(len(options.target))
+    populations = (WholePopulation(labelled, number) for number in numbers)
+    mined = [own.mine(options.mining, budget, lambda share: None, None) for own in populations]
+    return RuleArrays.concat([own.rules for own in mined])
+
+
+def derive_items(histories, options, in_force=None, is_whole=True):
+    data = DatasetInMemory(histories, options)
+    derivation = data.derive(in_force, is_whole)
+    return data.outline, derivation

@@ -11,6 +11,7 @@ from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
+from qarma.core.rules.firing import fire_antecedent
 
 
 class Side(NamedTuple):
@@ -33,16 +34,7 @@ Draft = dict[Side, float]  # a rule's antecedent: the least value on each side
 
 
 def fire_draft(draft: Draft, histories: Histories) -> Flags:
-    fired = np.ones(len(histories), np.bool_)
-    for side, least in draft.items():
-        rows, values = side.read(histories)
-        if len(rows) == len(histories):
-            fired &= values >= least
-            continue
-        meets = np.zeros(len(histories), np.bool_)
-        meets[rows[values >= least]] = True
-        fired &= meets
-    return fired
+    return fire_antecedent(_make_conditions(draft), histories)
 
 
 def fire_any(drafts: Iterable[Draft], histories: Histories) -> Flags:

@@ -37,10 +37,10 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
     if not evidence:
         return Choice([], None)
     sample = Sample.of(draw(list_suspects(seeds)), list(evidence), seeds)
-    trials = Trials(sample, seeds, limits)
+    trials, objective = Trials(sample, seeds, limits), limits.objective
 
-    sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False))
-    if (score := verdicts.score_f1(sample, sharp.held_out)) >= _FAIR:
+    sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False), objective)
+    if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
         choice = _settle_trial(sharp, trials, draw, limits)
         hits, false_alarms = count_alarms(choice.drafts, draw(choice.drafts))
         is_flawless = (hits, false_alarms) == (limits.positives, 0)
@@ -51,7 +51,8 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
     if limits.has_goal:
         best = verdicts.choose_for_goal(sample, trials.try_sharp(for_goal=True) + smooth, limits)
     else:
-        best = verdicts.choose_kind(sample, sharp, verdicts.choose_smooth(sample, smooth))
+        rival = verdicts.choose_smooth(sample, smooth, objective)
+        best = verdicts.choose_kind(sample, sharp, rival, objective)
     return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
 
 

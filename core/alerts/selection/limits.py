@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Self
+from functools import cached_property
 
+from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.selection.climbing import MOST_TERMS
 from qarma.core.mining.options import MiningOptions
@@ -18,20 +19,18 @@ class Limits:
 
     mining: MiningOptions
     alerts: AlertOptions
+    objective: Objective
     positives: int
     total: int
-    confidence: Fraction
     threads: int  # that the selection may use; they change no result
 
-    @classmethod
-    def of(
-        cls, mining: MiningOptions, alerts: AlertOptions, positives: int, total: int, threads: int
-    ) -> Self:
-        share = Fraction(positives, max(total, 1))
+    @cached_property
+    def confidence(self) -> Fraction:
+        mining, share = self.mining, Fraction(self.positives, max(self.total, 1))
         least = max(mining.confidence or Fraction(0), (mining.lift or 0) * share)
         if mining.conviction:
             least = max(least, 1 - (1 - share) / mining.conviction)
-        return cls(mining, alerts, positives, total, least, threads)
+        return least
 
     @property
     def most_items(self) -> int:
@@ -58,20 +57,16 @@ class Limits:
 
     @property
     def has_goal(self) -> bool:
-        """Whether a precision or a false-alarm rate takes the place of F1."""
-        return self.alerts.precision is not None or self.alerts.false_alarm_rate is not None
+        return bool(self.objective.limit_flags)
 
     def meets_goal(self, hits: float, false_alarms: float) -> bool:
-        precision, rate = self.alerts.precision or 0, self.alerts.false_alarm_rate
-        right, wrong = Fraction(hits), Fraction(false_alarms)
-        is_quiet = rate is None or rate == 1 or wrong <= rate * (self.total - self.positives)
-        return is_quiet and right >= precision * (right + wrong)
+        return self.objective.allows(hits, false_alarms, self.total - self.positives)
 
     @property
     def advice(self) -> str:
         """What to try when no rule is good enough."""
         if self.has_goal:
-            return "relax --precision or --false-alarm-rate"
+            return f"relax {self.objective.limit_flags}"
         if self.confidence or self.least_hits:
             return "lower --confidence or --support, or add fields that tell more"
         return "wait for more failures, or add fields that tell more"

@@ -38,7 +38,7 @@ def revise_rules(
         return fresh.drafts, edits + [Edit([], fresh.drafts, reason)] * bool(fresh.drafts)
 
     drafts = kept + [draft for draft in fresh.drafts if draft not in kept]
-    ledger = _Ledger(drafts, cases, fresh.cost or _find_cost(kept, cases))
+    ledger = _Ledger(drafts, cases, fresh.cost or _find_cost(kept, cases, limits))
     start, offered = frozenset(range(len(kept))), frozenset(map(drafts.index, fresh.drafts))
     steps = ledger.improve(start, offered, limits.alerts.most_rules)
     if not limits.meets_goal(*count_alarms([drafts[n] for n in steps[-1]], cases)):
@@ -48,10 +48,11 @@ def revise_rules(
     return sorted((drafts[n] for n in sorted(steps[-1])), key=lambda d: rank_draft(d, cases)), edits
 
 
-def _find_cost(drafts: list[Draft], cases: Cases) -> float:
+def _find_cost(drafts: list[Draft], cases: Cases, limits: Limits) -> float:
     hits, false_alarms = count_alarms(drafts, cases)
     positives, healthy = cases.count(cases.positive), cases.count(~cases.positive)
-    return max(hits / (hits + false_alarms + positives), positives / (positives + healthy))
+    price = limits.objective.price(hits, hits + false_alarms, positives)
+    return max(price, positives / (positives + healthy))
 
 
 _Set = frozenset[int]

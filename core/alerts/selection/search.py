@@ -1,6 +1,6 @@
 """Searches for the few rules that gain most on rows with risks.
 
-A row on which the set fires gains its risk less a `cost`; at half the best F1, that maximizes F1.
+A row on which the set fires gains its risk less a `cost`, which is the objective's price.
 Each rule, and each of its bounds, pays a `penalty`.
 """
 
@@ -87,12 +87,13 @@ class Search:
         return max(rivals, key=lambda found: self._measure_set(found, terms))
 
     def estimate_cost(self, penalty: float) -> float:
-        """Half the F1 of a quick set. Where rules are weak, only a low cost finds any."""
+        """The price at a quick set. Where rules are weak, only a low cost finds any."""
         base_rate = float(self._hits.sum() / self._weight.sum())
         for share in (0.3, 0.12, 0.04, 0.01):
             if rules := self._fill([], Terms(base_rate + share * (1 - base_rate), penalty)):
                 hits, fired = self._weigh(~self._find_uncovered(rules))
-                return max(hits / (fired + float(self._hits.sum())), base_rate)
+                price = self._limits.objective.price(hits, fired, float(self._hits.sum()))
+                return max(price, base_rate)
         return base_rate
 
     def _polish(self, rules: list[Coded], terms: Terms, rounds: int) -> list[Coded]:

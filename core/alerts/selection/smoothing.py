@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.objectives import Objective
+from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Flags, Floats, Ints
 
@@ -33,11 +35,11 @@ class Copies:
     source: Ints  # the row of the sample that each is a copy of
     values: Floats  # a row for each side
     risks: Floats  # a row for each fold, by the model that did not see that fold
-    cost: float  # the risk above which an alert raises F1
+    cost: float  # the risk above which an alert is worth it
     sample_risk: Floats  # of each row of the sample, by the model that did not see it
 
 
-def make_copies(sample: Sample, telling: Flags, exact_share: float, threads: int) -> Copies:
+def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limits) -> Copies:
     """The models see only the sides that are `telling`.
 
     Exact copies are not moved, and take half of their risk from their label.
@@ -49,7 +51,7 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, threads: int
     _import_models()
     # The libraries' own threads would spin against intake, and could round sums differently.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        raters, risks = _fit_best_models(sample, table, threads)
+        raters, risks = _fit_best_models(sample, table, limits.threads)
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)
         is_exact = rng.random(len(source)) < exact_share
@@ -60,7 +62,8 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, threads: int
         moved = features.tabulate(values[:, ~is_exact])
         copy_risks[:, ~is_exact] = [rate(moved) for rate in raters]
         held_out = _calibrate(risks[sample.fold, np.arange(len(table))], sample)
-    return Copies(source, values, copy_risks, _find_break_even(risk, sample.weight), held_out)
+    cost = _find_break_even(risk, sample.weight, limits.objective)
+    return Copies(source, values, copy_risks, cost, held_out)
 
 
 def _calibrate(risk: Floats, sample: Sample) -> Floats:
@@ -221,8 +224,9 @@ def _find_nearest(points: Floats, others: Floats, count: int) -> Ints:
     return nearest
 
 
-def _find_break_even(risk: Floats, weight: Floats) -> float:
-    """Half of the best F1 to be expected: an alert with more risk than that adds to it."""
+def _find_break_even(risk: Floats, weight: Floats, objective: Objective) -> float:
+    """The price of an alert at the best score to be expected."""
     order = np.argsort(-risk, kind="stable")
-    hits = np.cumsum((risk * weight)[order])
-    return float((hits / (np.cumsum(weight[order]) + hits[-1])).max())
+    hits, alarms = np.cumsum((risk * weight)[order]), np.cumsum(weight[order])
+    best = objective.score(hits, alarms, hits[-1]).argmax()
+    return float(objective.price(hits[best], alarms[best], hits[-1]))

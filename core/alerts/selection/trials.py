@@ -66,7 +66,7 @@ class Trials:
     def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
         sample = self.sample
         exact_share = _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE
-        copies = make_copies(sample, telling, exact_share, self._limits.threads)
+        copies = make_copies(sample, telling, exact_share, self._limits)
         self.risk = copies.sample_risk
         grid = replace(self.grid, lengths=self.grid.lengths * telling)
         codes, group = grid.code(copies.values) * telling[:, None], sample.group[copies.source]

@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
+from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.trials import Trial
 from qarma.core.base.arrays import Flags, Floats
 
-_SLACK = 0.002  # of F1: a simpler set may lose this much
-_ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0  # deviations of a difference in F1
-_TRUSTED_NOISE = 0.005  # of F1: about what neighbouring penalties truly differ by
+_SLACK = 0.002  # of the score: a simpler set may lose this much
+_ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0  # deviations of a difference in the score
+_TRUSTED_NOISE = 0.005  # of the score: about what neighbouring penalties truly differ by
 _USUAL_PENALTY = 0.14  # in histories, where each failure has one
 _HANDFUL = 6  # rules
 _GOAL_MARGIN = 1.5  # deviations of a count of false alarms
@@ -19,23 +20,22 @@ _RANKED = 3.0  # deviations
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
 
 
-def score_f1(sample: Sample, fired: Flags) -> float:
-    hits, positives = (fired & sample.positive).sum(), sample.positive.sum()
-    return float(2 * hits / (sample.weight[fired].sum() + positives))
+def score(sample: Sample, trial: Trial, objective: Objective) -> float:
+    return objective.score(*_count_held_out(sample, trial))
 
 
-def choose_sharp(sample: Sample, path: list[Trial]) -> Trial:
+def choose_sharp(sample: Sample, path: list[Trial], objective: Objective) -> Trial:
     """The highest penalty that cannot be told from the best."""
-    best = max(path, key=lambda trial: score_f1(sample, trial.held_out))
+    best = max(path, key=lambda trial: score(sample, trial, objective))
 
     def is_as_good(trial: Trial) -> bool:
-        lead, noise = _compare(sample, best, trial)
+        lead, noise = _compare(sample, best, trial, objective)
         return lead <= _SLACK + _ALIKE * noise
 
     return next(filter(is_as_good, reversed(path)))
 
 
-def choose_smooth(sample: Sample, path: list[Trial]) -> Trial:
+def choose_smooth(sample: Sample, path: list[Trial], objective: Objective) -> Trial:
     """The highest penalty that is shown to be as good.
 
     With a hundred failures, the trials' scores differ mostly by luck, and following them does
@@ -43,16 +43,16 @@ def choose_smooth(sample: Sample, path: list[Trial]) -> Trial:
     """
     penalty = _USUAL_PENALTY * math.sqrt(sample.run_length)
     usual = min(path, key=lambda trial: abs(math.log(trial.terms.penalty / penalty)))
-    lead, noise = np.transpose([_compare(sample, trial, usual) for trial in path])
+    lead, noise = np.transpose([_compare(sample, trial, usual, objective) for trial in path])
     shown = lead - noise * np.minimum(noise / _TRUSTED_NOISE, _BEYOND_DOUBT)
     return path[int(np.flatnonzero(shown >= shown.max() - _SLACK)[-1])]
 
 
-def choose_kind(sample: Sample, sharp: Trial, smooth: Trial) -> Trial:
+def choose_kind(sample: Sample, sharp: Trial, smooth: Trial, objective: Objective) -> Trial:
     """Sharp rules vary more. They must lead clearly, unless they are few and mostly right."""
     is_precise = 2 * (sharp.held_out & sample.positive).sum() >= sample.weight @ sharp.held_out
     is_plain = is_precise and len(sharp.found) <= _HANDFUL * sample.folds
-    lead, noise = _compare(sample, sharp, smooth)
+    lead, noise = _compare(sample, sharp, smooth, objective)
     return sharp if lead >= noise * (_ALIKE if is_plain else _CLEAR) - _SLACK else smooth
 
 
@@ -111,10 +111,18 @@ def _measure_noise(sample: Sample, values: Floats) -> float:
     return math.sqrt(((sums - sums.mean()) ** 2).sum())
 
 
-def _compare(sample: Sample, trial: Trial, rival: Trial) -> tuple[float, float]:
-    """By how much a trial's F1 exceeds its rival's, and the standard deviation of that."""
-    f1, rival_f1 = (score_f1(sample, each.held_out) for each in (trial, rival))
-    worth = (sample.positive - rival_f1 / 2) * sample.weight
+def _count_held_out(sample: Sample, trial: Trial) -> tuple[float, float, float]:
+    """Its hits and its alarms, and the positives."""
+    fired, positive = trial.held_out, sample.positive
+    return int((fired & positive).sum()), float(sample.weight[fired].sum()), int(positive.sum())
+
+
+def _compare(
+    sample: Sample, trial: Trial, rival: Trial, objective: Objective
+) -> tuple[float, float]:
+    """By how much a trial's score exceeds its rival's, and the standard deviation of that."""
+    hits, alarms, positives = _count_held_out(sample, rival)
+    worth = (sample.positive - objective.price(hits, alarms, positives)) * sample.weight
     noise = _measure_noise(sample, worth * (trial.held_out * 1.0 - rival.held_out))
-    total = sample.weight @ rival.held_out + sample.positive.sum()
-    return f1 - rival_f1, float(2 * noise / total)
+    base, more = (objective.score(own, alarms, positives) for own in (hits, hits + noise))
+    return score(sample, trial, objective) - base, more - base

@@ -14,9 +14,10 @@ from qarma.core.alerts.scoring.firings import fire_model
 from qarma.core.backtesting import backtest
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import derive_items, learn
+from qarma.core.learning import learn
 from qarma.core.options import Options
 from tests.support import drifting
+from tests.support.from_scratch import derive_items
 
 AUTO = Options.of(**drifting.OPTIONS, derive="auto")
 TRAIN, TEST = drifting.split(drifting.readings(hours=260), 180)

@@ -10,12 +10,12 @@ from qarma.core.base.arrays import offsets
 from qarma.core.generators import rare_events
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled, is_evidence
-from qarma.core.learning import derive_items
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from tests.support import plant
 from tests.support.examples import CMAPSS
+from tests.support.from_scratch import derive_items
 
 
 def find_warned(data, **options):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.alerts.scoring.single_threshold import choose_threshold, fire_threshold
 from qarma.core.histories.loading import make_histories
@@ -124,5 +125,5 @@ def test_no_single_threshold_beats_the_chosen_one(rows):
     tried = [np.array([row[2] == text for row in rows]) for text in "pq"]
     for values in np.array([row[:2] for row in rows], float).T:
         tried += [met for bound in range(-3, 4) for met in (values >= bound, values <= bound)]
-    chosen = choose_threshold(histories, outcomes, options)
+    chosen = choose_threshold(histories, outcomes, options, Objective())
     assert find_f1(fire_threshold(chosen, histories)) == max(map(find_f1, tried))

@@ -9,9 +9,9 @@ import pytest
 from qarma.core import InputError, RuleSet, mine
 from qarma.core.backtesting import backtest
 from qarma.core.histories.loading import make_histories
-from qarma.core.learning import derive_items
 from qarma.core.options import Options
 from tests.support import slow_derivation as slow
+from tests.support.from_scratch import derive_items
 
 DAY, START = 86400, 1_767_225_600
 

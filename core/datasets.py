@@ -1,0 +1,99 @@
+"""The histories to learn from, wherever they are. Only `open_dataset` asks how many they are."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Protocol
+
+from qarma.core.alerts.discovery.choosing import fit_derivation
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.population import Population, WholePopulation
+from qarma.core.base.cache import scratch_cache
+from qarma.core.census.census import Census, Measures, open_census, size_sample
+from qarma.core.census.dataset import DatasetInPieces
+from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.plan import derives_anything
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.pieces.outline import outline
+from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.table import Histories
+from qarma.core.options import Options
+
+Source = Histories | Pile | Census
+
+
+class Dataset(Protocol):
+    """An outline has every column. It has every history too, if there is no target."""
+
+    histories: int
+    raw_outline: Histories
+    outline: Labelled  # with the derived items, once `derive` has added them
+
+    def derive(self, in_force: Model | None, is_whole: bool) -> Derivation:
+        """Adds the derived items, and returns what it takes to derive them again."""
+
+    def label(self, number: int) -> Population:
+        """The histories with their outcomes for the target of that number."""
+
+
+class DatasetInMemory:
+    def __init__(self, histories: Histories, options: DataOptions) -> None:
+        self.histories, self.raw_outline, self._options = len(histories), histories, options
+        self.outline = Labelled(histories, options)
+
+    def derive(self, in_force: Model | None = None, is_whole: bool = True) -> Derivation:
+        if not derives_anything(self._options):
+            return Derivation()
+        derived, derivation = fit_derivation(self.raw_outline, self._options, in_force, is_whole)
+        self.outline = Labelled(derived.histories, self._options, derived.items)
+        return derivation
+
+    def label(self, number: int) -> Population:
+        return WholePopulation(self.outline, number)
+
+
+@contextmanager
+def open_dataset(source: Source, options: Options) -> Iterator[Dataset]:
+    """The number of histories decides how they are learned from, and not where they came from."""
+    with ExitStack() as opened:
+        if isinstance(source, Histories):
+            if not (options.target and needs_sampling(_measure(source), options)):
+                yield DatasetInMemory(source, options.data)
+                return
+            source = Pile.of(opened.enter_context(scratch_cache()), [source])
+        if isinstance(source, Pile):
+            census = opened.enter_context(open_census(source, options.data, options.threads))
+            load = source.load
+        else:
+            census, load = source, source.fetch_all
+        if needs_sampling(census.measure(), options):
+            yield DatasetInPieces(census, options)
+        else:
+            yield DatasetInMemory(load(), options.data)
+
+
+def needs_sampling(measures: Measures, options: Options) -> bool:
+    """Only a search for targets of one level each can do without the histories in memory."""
+    if not options.target or not is_too_large(measures.histories, measures.cells, options):
+        return False
+    return not any(map(Labelled(measures.outline, options).has_levels, range(len(options.target))))
+
+
+def advise_levels(labelled: Labelled, options: Options) -> list[str]:
+    """Name the targets that keep very many histories in memory."""
+    if not is_too_large(len(labelled.histories), len(labelled.histories.cells.rows), options):
+        return []
+    return [
+        f"the target {target} is mined at each of its levels, so all histories are held in memory; "
+        f"to spare that, name one level, as in --target '{labelled.outcomes[number].target}'"
+        for number, target in enumerate(options.target)
+        if labelled.has_levels(number)
+    ]
+
+
+def is_too_large(histories: int, cells: int, options: Options) -> bool:
+    return histories > size_sample(options.sample, histories, cells)
+
+
+def _measure(histories: Histories) -> Measures:
+    return Measures(len(histories), len(histories.cells.rows), outline(histories))
