@@ -38,6 +38,7 @@ soak: $(VENV)/.peers
 links:
 	@mkdir -p .links/qarma
 	@for layer in core state stream cli; do ln -sfn ../../$$layer .links/qarma/$$layer; done
+	@ln -sf ../../package/__init__.py .links/qarma
 
 # Records the versions that are installed now.
 pins: $(VENV)/.peers

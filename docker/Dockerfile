@@ -3,6 +3,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY requirements/pins.txt ./
+COPY package package
 COPY core core
 COPY state state
 COPY stream stream

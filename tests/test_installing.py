@@ -81,6 +81,9 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
         run(pip, "install", *PINS, requirement, cwd=tmp_path)
         assert_the_demo_runs(environment, tmp_path)
         assert_inspect_writes_settings(environment, tmp_path)
+        short_import = "from qarma import mine, backtest, inspect"
+        run(environment / "bin/python", "-c", short_import, cwd=ROOT)  # which must not hide it
+        assert (packages / "qarma/py.typed").exists()
     assert list(packages.glob("qarma/stream/web/static/*.js")) and list(
         packages.glob("qarma/*/templates/*")
     )

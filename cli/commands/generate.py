@@ -1,6 +1,6 @@
 import csv
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from qarma.cli.terminal import destination, notify
 from qarma.core.base.errors import InputError
 
 _Command = Callable[..., None]
+_Event = Mapping[str, str | float | None]
 
 
 @click.group()
@@ -125,7 +126,7 @@ def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes
 
 
 def _write_events(
-    events: Iterable[dict[str, Any]], fields: list[str], form: str | None, output: str | None
+    events: Iterable[_Event], fields: list[str], form: str | None, output: str | None
 ) -> None:
     with destination(output) as out:
         if form == "csv" or (form is None and (output or "").lower().endswith(".csv")):

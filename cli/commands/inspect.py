@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,6 +11,9 @@ from qarma.core.base.errors import InputError
 from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
 from qarma.stream.settings import RegistryOptions
+
+if TYPE_CHECKING:
+    from qarma.core.inspection.samples import Sample
 
 _SETTINGS_FILE = Path("qarma.toml")
 
@@ -29,31 +33,37 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     Example:
       qarma inspect readings.csv failures.csv --write
     """
-    from qarma.cli.inspection import printing, settings_file
-    from qarma.cli.inspection.choices import Choice
-    from qarma.cli.inspection.proposal import propose
-    from qarma.cli.inspection.samples import FileSample, TopicSample
+    from qarma.cli import proposals, settings_file
     from qarma.cli.next_steps import spell_files
+    from qarma.core.inspection.choices import Choice
+    from qarma.core.inspection.proposal import propose
+    from qarma.core.inspection.samples import FileSample
 
     if write and os.path.lexists(_SETTINGS_FILE):
         raise settings_file.refuse_existing(_SETTINGS_FILE)
     options, kafka = settings.get(Options).data, settings.get(RegistryOptions)
     if not (files or kafka.broker):
         raise InputError("name the FILES to inspect, or the --broker whose events topic to sample")
-    test = printing.list_given(settings, SplitOptions) if files else {}
+    test = proposals.list_given(settings, SplitOptions) if files else {}
     with progress_bar("inspecting") as progress:
-        sample = FileSample(files, settings.get(FileOptions)) if files else TopicSample(kafka)
+        sample = FileSample(files, settings.get(FileOptions)) if files else _sample_topic(kafka)
         proposal = propose(sample, options, notify, progress, chooses_test=bool(files and not test))
-    given = printing.list_given(settings, FileOptions if files else RegistryOptions, Options)
-    given |= test if proposal.options.target else {}
+    given = proposals.list_given(settings, FileOptions if files else RegistryOptions, Options)
+    given |= test if proposal.has_target else {}
     own = [Choice(given, "You gave this, by a flag, a variable or a settings file.")]
     choices = own * bool(given) + proposal.choices
-    command = "serve" if not files else "backtest" if proposal.options.target else "mine"
-    click.echo("\n".join(printing.describe_sources(proposal)))
-    click.echo(f"Start from:\n  {printing.write_command([command, *files], choices)}")
+    command = "serve" if not files else "backtest" if proposal.has_target else "mine"
+    click.echo("\n".join(proposals.describe_sources(proposal.sources)))
+    click.echo(f"Start from:\n  {proposals.write_command([command, *files], choices)}")
     if choices:
-        click.echo("\nWhy:\n" + "\n".join(printing.list_reasons(choices)))
+        click.echo("\nWhy:\n" + "\n".join(proposals.list_reasons(choices)))
     if write:
         settings_file.write_settings(_SETTINGS_FILE, choices)
         click.echo(f"\nWrote {_SETTINGS_FILE}. Next: run the command, which now needs no flags.")
         click.echo(" ".join(["  qarma", command, *spell_files(files)]))
+
+
+def _sample_topic(kafka: RegistryOptions) -> "Sample":
+    from qarma.stream.intake.topic_sample import TopicSample  # files need no Kafka client
+
+    return TopicSample(kafka)

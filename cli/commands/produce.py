@@ -24,10 +24,10 @@ def produce(settings: Settings, files: tuple[str, ...]) -> None:
       qarma generate maintenance --normal 5000 --output past.jsonl
       qarma produce past.jsonl
     """
-    from qarma.cli.inspection.samples import FileSample
-    from qarma.cli.inspection.wrapping import settle_shape
     from qarma.cli.records import add_failures, prepare_tables, records
     from qarma.core.events.recognition.findings import spell
+    from qarma.core.inspection.samples import FileSample
+    from qarma.core.inspection.wrapping import settle_shape
     from qarma.stream.kafka import user_clients
 
     kafka, given = settings.get(RegistryOptions), settings.get(Options).data

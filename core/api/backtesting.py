@@ -12,7 +12,7 @@ from qarma.core.alerts.scoring import figures
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.api.loading import load_data, require_learnable
 from qarma.core.api.notebooks import html_notes, html_table
-from qarma.core.api.options import BacktestOptions, separate_file_options
+from qarma.core.api.options import BacktestOptions, parse_options
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.base.errors import InputError
@@ -76,8 +76,8 @@ def backtest(
     with underscores. Raises `InputError` for bad data or options, and `BudgetError` for a search
     that is too large.
     """
-    given, for_files = separate_file_options(options)
-    parsed, notices = Options.of(**given), list[str]()
+    parsed, for_files = parse_options(options)
+    notices: list[str] = []
     holdout = Holdout(test is not None, split, split_at, test_share, folds)
 
     given_data = [data] if test is None else [data, test]

@@ -20,20 +20,21 @@ def load_data(
     options: Options,
     columns: Sequence[str] | None,
     notify: Notify,
-    for_files: dict[str, Any],
+    files: FileOptions,
     cache: Cache,
 ) -> Sequence[Histories | Pile]:
     if all(groups := list(map(find_paths, given))):
         from qarma.core.histories.pieces.reading import read_sources  # polars is slow to import
 
         # Files are read together, as the command reads them, so that they spell their fields alike.
-        names = columns if columns is None or isinstance(columns, str) else list(columns)
-        files = FileOptions.of(columns=names, **for_files)
-        return read_sources(groups, files, options.data, notify, cache)
-    return [
-        make_histories(data, options.data, columns, notify, file_options=for_files)
-        for data in given
-    ]
+        return read_sources(groups, files.with_columns(columns), options.data, notify, cache)
+    refuse_file_options(files)
+    return [make_histories(data, options.data, columns, notify) for data in given]
+
+
+def refuse_file_options(files: FileOptions) -> None:
+    for name in sorted(name for name, value in vars(files).items() if value is not None):
+        raise InputError(f"the option {name!r} is for files, and this data is not the path of one")
 
 
 def require_learnable(data: Histories | Pile, options: Options, where: str = "") -> None:

@@ -5,11 +5,10 @@ from typing import Any, Unpack
 
 from qarma.core import learning
 from qarma.core.api.loading import load_data, outline_piles
-from qarma.core.api.options import MineOptions, separate_file_options
+from qarma.core.api.options import MineOptions, parse_options
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.histories.derived.checks import require_derivable
-from qarma.core.options import Options
 
 
 def mine(
@@ -31,8 +30,7 @@ def mine(
     >>> print(mine(readings, target="failure>=1", confidence=1)[0])
     heat >= 71 -> failure >= 1
     """
-    given, for_files = separate_file_options(options)
-    parsed = Options.of(**given)
+    parsed, for_files = parse_options(options)
     notices: list[str] = []
     with scratch_cache() as cache:
         (histories,) = load_data([data], parsed, columns, notices.append, for_files, cache)

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from datetime import date
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, Literal, TypedDict
+from typing import Literal, TypedDict
 
 from qarma.core.files.options import FileOptions
+from qarma.core.options import Options
 
 _Exact = float | str | Decimal | Fraction | None
 _Names = str | Sequence[str]
@@ -72,8 +74,18 @@ class BacktestOptions(MineOptions, total=False):
     generalize: bool
 
 
-def separate_file_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+class InspectOptions(BacktestOptions, total=False):
+    """With the arguments of `backtest` that `inspect` may propose."""
+
+    columns: Sequence[str] | None
+    split: Literal["time", "entity"] | None
+    split_at: str | float | date | None
+    test_share: float | None
+    folds: int | None
+
+
+def parse_options(options: Mapping[str, object]) -> tuple[Options, FileOptions]:
     """Returns the options for learning, and those for reading files."""
-    names = {spec.name for spec in fields(FileOptions)}
-    for_files = {name: value for name, value in options.items() if name in names}
-    return {name: value for name, value in options.items() if name not in names}, for_files
+    names = options.keys() & {spec.name for spec in fields(FileOptions)}
+    for_learning = Options.of(**{name: options[name] for name in options.keys() - names})
+    return for_learning, FileOptions.of(**{name: options[name] for name in names})

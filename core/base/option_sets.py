@@ -14,6 +14,8 @@ from typing import Any, Self, TypeVar
 from qarma.core.base.errors import InputError, suggestion
 
 Parser = Callable[[Any], Any]
+# What the flag of an option takes: True for a switch, and a list if it is repeated.
+Setting = str | float | list[str] | tuple[str, ...]
 Part = TypeVar("Part", bound="OptionSet")
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -25,6 +27,10 @@ def option(default: Any, parse: Parser, metavar: str, help: str, *, repeat: bool
     """Declare a field of an `OptionSet`. A switch has the parser `switch`."""
     metadata = {"parse": parse, "metavar": metavar, "help": help, "repeat": repeat}
     return field(default=default, metadata=metadata)
+
+
+def list_values(setting: Setting) -> list[str | float]:
+    return list(setting) if isinstance(setting, list | tuple) else [setting]
 
 
 def flag_name(name: str) -> str:

@@ -6,6 +6,10 @@ from functools import lru_cache
 from qarma.core.events.options import EventOptions
 from qarma.core.events.values import fold
 
+# A Kafka message gives its events these fields too.
+PREFIX = "kafka:"
+KEY, HEADER, TIMESTAMP = f"{PREFIX}key", f"{PREFIX}header", f"{PREFIX}timestamp"
+
 
 class Role(Enum):
     """Each value is the name of the flag that gives the role."""

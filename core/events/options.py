@@ -1,7 +1,6 @@
 """The options for reading events."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import (
@@ -18,7 +17,7 @@ ENVELOPES = ("telegraf", "influx", "cloudevents", "connect", "debezium")
 class NeedsOption(InputError):
     """Data that cannot be read without an option, which `qarma inspect` then proposes."""
 
-    def __init__(self, message: str, **options: Any) -> None:
+    def __init__(self, message: str, **options: str | bool) -> None:
         super().__init__(message)
         self.options = options
 

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from qarma.core.events.fields import Role, Roles
 from qarma.core.events.recognition.names import is_item_heading
 from qarma.core.events.tables import Table
 from qarma.core.events.values import as_value, brief
+from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.files.header import Row, filled
 from qarma.core.files.options import SPACES, FileOptions
 
@@ -93,8 +93,8 @@ def _assign_columns(header: list[str], roles: Roles) -> list[Role]:
     ]
 
 
-def _make_basket(cells: list[str], header: list[str], columns: list[Role]) -> dict[str, Any]:
-    record: dict[str, Any] = {}
+def _make_basket(cells: list[str], header: list[str], columns: list[Role]) -> Record:
+    record: Record = {}
     items: list[str] = []
     for number, cell in enumerate(cells):
         role = columns[number] if number < len(columns) else Role.DATA

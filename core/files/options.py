@@ -2,8 +2,9 @@
 
 import codecs
 import csv
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from qarma.core.base.option_sets import OptionSet, choice, option, text, whole
 
@@ -65,6 +66,11 @@ class FileOptions(OptionSet):
         "FILE",
         "The one of FILES whose rows are failures, though no field says so. They gain failure=1.",
     )
+
+    def with_columns(self, names: Sequence[str] | None) -> Self:
+        """The names may also be one text with commas, as the flag takes them."""
+        given: Any = names if names is None or isinstance(names, str) else list(names)
+        return replace(self, columns=given)
 
 
 @dataclass(frozen=True, kw_only=True)

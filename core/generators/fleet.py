@@ -7,13 +7,13 @@ something to learn. Two more days follow, in which three pumps are about to fail
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.base.arrays import Floats
 
-Row = dict[str, Any]
+Row = dict[str, str | int]
 
 _PUMPS = 40
 _START, _LATER, _LIVE = datetime(2026, 1, 1), datetime(2026, 4, 1), datetime(2026, 5, 1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ class Market:
         bought: Flags = willing & (np.cumsum(willing, axis=1) <= self._purchases)
         return bought
 
-    def transactions(self, cycles: int = 10) -> Iterator[dict[str, Any]]:
+    def transactions(self, cycles: int = 10) -> Iterator[dict[str, str | float]]:
         for number in range(1, cycles + 1):
             cycle = self.next_cycle()
             users, wishes = np.nonzero(self.bought(cycle, cycle.prices[cycle.wishes]))

@@ -1,11 +1,11 @@
 """The rare-event generator of the paper's section 3.3."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from qarma.core.events.times import time_json
+from qarma.core.events.wrapping.envelopes import Record
 
 TARGET = "class>=10"
 _SENSORS, _TELLING, _GAUSSIANS, _MACHINES = 20, 3, 5, 100
@@ -14,7 +14,7 @@ _MISSING = 0.9
 _START = 1735689600  # 2025-01-01T00:00:00Z
 
 
-def readings(seed: int = 0, normal: int = 35_000, failing: int = 100) -> Iterator[dict[str, Any]]:
+def readings(seed: int = 0, normal: int = 35_000, failing: int = 100) -> Iterator[Record]:
     """Yield readings of 100 machines in turn, a minute apart. Each seed has its own day of 2025.
 
     The Gaussians are the same for every seed, so one seed's rules can be tested on another's.

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
 from qarma.core.events.wrapping.tables import unwrap_table
+from qarma.core.files.added_fields import add_file_entity
 from qarma.core.files.options import FileOptions
 from qarma.core.histories.grouping import group
 from qarma.core.histories.options import DataOptions
@@ -35,19 +36,14 @@ def make_histories(
     notify: Notify,
     *,
     strict: bool = True,
-    file_options: Mapping[str, Any] | None = None,
 ) -> Histories:
     """Load what a Python program gives. Unless `strict`, it may lack fields that options name."""
-    file_options = file_options or {}
     if paths := find_paths(data):
-        names = columns if columns is None or isinstance(columns, str) else list(columns)
-        files = FileOptions.of(columns=names, **file_options)
+        files = FileOptions().with_columns(columns)
         return read_histories([paths], files, options, notify, strict=strict)[0]
-    for name in sorted(name for name, value in file_options.items() if value is not None):
-        raise InputError(f"the option {name!r} is for files, and this data is not the path of one")
     if isinstance(data, Histories):
         return data
-    table = make_table(data, columns)
+    table = add_file_entity(make_table(data, columns), options)
     if columns is None and _holds_lists_of_texts(table):
         options = replace(options, baskets=True)
     table = unwrap_table(table, options, notify, advises=strict)

@@ -6,15 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 from qarma.core.base.errors import InputError
-from qarma.core.events.fields import Roles
+from qarma.core.events.fields import HEADER, KEY, PREFIX, TIMESTAMP, Roles
 from qarma.core.events.values import brief, fold
 from qarma.core.events.wrapping.arrays import flatten
 from qarma.core.events.wrapping.envelopes import has_connect_schema
 from qarma.core.events.wrapping.logical_types import apply_schema
 from qarma.stream.intake.decoding import strip_json_frame
-
-PREFIX = "kafka:"
-KEY, HEADER, TIMESTAMP = f"{PREFIX}key", f"{PREFIX}header", f"{PREFIX}timestamp"
 
 ReadFramed = Callable[[Any, str], list[Any]]  # a message's framed key or value, if it has one
 

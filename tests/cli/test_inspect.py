@@ -12,6 +12,7 @@ from qarma.cli.settings import Settings
 from qarma.core import InputError
 from qarma.core.base.option_sets import duration
 from qarma.core.options import Options
+from tests.support.fleets import make_fleet
 from tests.support.intake import by_entity, load, propose, read_flags, read_proposal, run
 
 HOUR = 3600
@@ -20,27 +21,6 @@ HOUR = 3600
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def make_fleet(machines=20, length=300, step="1h", lead=12, every=120, seed=0):
-    """`b` rises over the `lead` readings before each failure, which `z` marks."""
-    rng, parts = np.random.default_rng(seed), []
-    for number in range(machines):
-        failed = np.zeros(length, int)
-        failed[np.arange(rng.integers(30, every), length, every)] = 1
-        times = np.append(np.flatnonzero(failed), 10**6)
-        wait = times[np.searchsorted(times, np.arange(length))] - np.arange(length)
-        drift = np.convolve(rng.normal(size=length + 9), np.ones(10), "valid")
-        columns = {
-            "p": f"K{number:02}",
-            "q": pandas.date_range("2025-03-01", periods=length, freq=step),
-            "a": (60 + drift).round(1),
-            "b": (rng.normal(5, 1, length) + 4 * (wait <= lead)).round(2),
-            "c": rng.integers(900, 1500, length),
-            "z": failed,
-        }
-        parts.append(pandas.DataFrame(columns).assign(wait=wait))
-    return pandas.concat(parts, ignore_index=True)
 
 
 def write(frame, name="readings.csv"):

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from qarma.core.base.option_sets import Setting
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import Qualities
 from qarma.core.events.options import EventOptions
@@ -61,16 +62,16 @@ def find_metric_tags(sample: Sequence[Any], options: EventOptions) -> Finding | 
     return None
 
 
-def find_element_roles(elements: Columns, options: EventOptions) -> dict[str, Any]:
+def find_element_roles(elements: Columns, options: EventOptions) -> dict[str, Setting]:
     """The time, entity and quality that stand beside each tag in an array."""
-    own: dict[str, Any] = {}
+    own: dict[str, Setting] = {}
     if not options.time and (times := match_names(elements, f".*({TIME_NAME}).*")):
         own["time"] = times[0]
     entities = match_names(elements, MACHINE_NAME)
     if entities and not options.entity:
         own["entity"] = entities[0]
     quality = find_quality(elements, options, Roles(options), is_long=True)
-    return own | (quality.options if quality else {})
+    return {**own, **quality.options} if quality else own
 
 
 def find_long_form(

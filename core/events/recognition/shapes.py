@@ -1,10 +1,11 @@
 """Tries each shape on a sample, from the outermost wrapping inwards."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import Setting
 from qarma.core.events.baskets import LISTS
 from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions
@@ -66,9 +67,9 @@ def _find_envelope(sample: Sequence[Any]) -> Finding | None:
     return Finding(_TITLES[name], {"envelope": name}) if name else None
 
 
-def name_shape(options: dict[str, Any]) -> str:
+def name_shape(options: Mapping[str, Setting]) -> str:
     """What an envelope or `--baskets` reads."""
-    return _TITLES.get(options.get("envelope", ""), "one basket on each line")
+    return _TITLES.get(str(options.get("envelope")), "one basket on each line")
 
 
 def _list_elements(values: list[Any]) -> list[Record]:
@@ -85,7 +86,7 @@ def _find_array(columns: Columns, options: EventOptions, roles: Roles) -> Findin
         if not options.tag and (found := find_tag_and_values(inner, roles)):
             what = f"an array {name!r} of names and values"
             return Finding(
-                what, {"tag": found[0], "value": found[1]} | find_element_roles(inner, options)
+                what, {"tag": found[0], "value": found[1], **find_element_roles(inner, options)}
             )
         path = f"{options.events_in}.{name}" if options.events_in else name
         return Finding(f"several events in the array {name!r}", {"events_in": path})

@@ -12,7 +12,7 @@ from qarma.core.events.values import brief, fold
 from qarma.core.events.wrapping.line_protocol import is_point, parse_point, split_points
 from qarma.core.events.wrapping.logical_types import apply_schema, make_decimal
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # an event, or its wrapping, as the user's JSON has it
 
 _CLOUDEVENT_NEEDS = ("specversion", "id", "source", "type")
 _WRITES, _OTHER_CHANGES = ("c", "r", "u"), ("d", "t", "m")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 import pytest
 
+import qarma.core.api.inspecting
 import qarma.core.api.mining
 from qarma.core import InputError, RuleSet, mine
 from qarma.core.api.options import MineOptions
@@ -23,6 +24,7 @@ READINGS = [{"heat": 10.1 * n, "mode": "ab"[n % 2], "failure": n >= 7} for n in 
 
 def test_the_docstring():
     assert doctest.testmod(qarma.core.api.mining) == (0, 2)
+    assert doctest.testmod(qarma.core.api.inspecting) == (0, 2)
 
 
 def test_records_arrays_and_frames_give_the_same_rules():

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.cli.inspection.choices import Choice, count_things, list_in_words, name_others
-from qarma.cli.inspection.fields import Source
-from qarma.cli.inspection.timeline import Timeline
+from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.values import fold
 from qarma.core.files.added_fields import FAILURE
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import Target
+from qarma.core.inspection.choices import Choice, count_things, list_in_words, name_others
+from qarma.core.inspection.fields import Source
 
 _FAILURE = (
     r"fail|fault|broke|breakdown|defect|outage|\btrip|ausf[aä]ll|st(ö|oe)rung|panne|fall[ao]\b"

@@ -1,12 +1,11 @@
 """Works out what a sample's events are wrapped in, and the entity and time around them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qarma.cli.inspection.clocks import holds_timestamps
-from qarma.cli.inspection.fields import Field, describe_fields, rank_entities, rank_times
-from qarma.cli.inspection.samples import Sample
-from qarma.core.events.fields import Role, Roles
+from qarma.core.base.option_sets import Setting
+from qarma.core.events.fields import KEY, TIMESTAMP, Role, Roles
 from qarma.core.events.options import NeedsOption
 from qarma.core.events.recognition.findings import Finding
 from qarma.core.events.recognition.shapes import name_shape, recognise
@@ -16,7 +15,10 @@ from qarma.core.events.wrapping.arrays import flatten
 from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.core.histories.options import DataOptions
-from qarma.stream.intake.message_fields import KEY, TIMESTAMP
+from qarma.core.inspection.choices import extend_options
+from qarma.core.inspection.clocks import holds_timestamps
+from qarma.core.inspection.fields import Field, describe_fields, rank_entities, rank_times
+from qarma.core.inspection.samples import Sample
 
 _MOST_STEPS = 8
 _RECORDS_SAMPLED = 5000
@@ -62,9 +64,10 @@ def settle_shape(sample: Sample, options: DataOptions, *, for_sending: bool = Fa
         options = _extend(options, found.options)
 
 
-def _extend(options: DataOptions, more: dict[str, Any]) -> DataOptions:
-    changes: dict[str, Any] = more | {"ignore": [*options.ignore, *more.get("ignore", ())]}
-    return replace(options, **changes)
+def _extend(options: DataOptions, more: Mapping[str, Setting]) -> DataOptions:
+    """Only `ignore` gains values; what was found for another option replaces it."""
+    others: Any = {name: value for name, value in more.items() if name != "ignore"}
+    return extend_options(replace(options, **others), {"ignore": more.get("ignore", [])})
 
 
 def settle_identity(shape: Shape, sample: Sample) -> DataOptions:
@@ -78,7 +81,7 @@ def settle_identity(shape: Shape, sample: Sample) -> DataOptions:
     fields = describe_fields([Table("", len(records), records=records)], Roles(options))
     time = _choose_time(fields, options)
     entity = _choose_entity(fields, records, time, options) if is_wrapped else None
-    more: dict[str, Any] = {}
+    more: dict[str, Setting] = {}
     if time and time.role is Role.DATA:
         more["time"] = time.name
     if entity and entity.role is Role.DATA:

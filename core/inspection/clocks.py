@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.cli.inspection.fields import Field, Source
 from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
 from qarma.core.events.recognition.columns import is_recent
 from qarma.core.events.recognition.names import TIME_NAME
 from qarma.core.events.times import AmbiguousDate, as_time
+from qarma.core.inspection.fields import Field, Source
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
 _IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts

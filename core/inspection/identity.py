@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.cli.inspection.choices import Choice, count_things, list_in_words, name_others
-from qarma.cli.inspection.clocks import Clock, list_clocks
-from qarma.cli.inspection.fields import Field, Source, rank_entities
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.fields import Role
 from qarma.core.events.recognition.names import TARGET_NAME
 from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, name_after_file
 from qarma.core.histories.options import DataOptions
+from qarma.core.inspection.choices import Choice, count_things, list_in_words, name_others
+from qarma.core.inspection.clocks import Clock, list_clocks
+from qarma.core.inspection.fields import Field, Source, rank_entities
 
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"
 _BOOKKEEPING = r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since"
@@ -284,7 +284,7 @@ def _choose_time(
             reason = "The files have different names for the time of their rows."
         others = dict.fromkeys(each.clock.field.name for each in rivals if each.clock)
         yield Choice({"time": names}, reason + name_others(n for n in others if n not in names))
-    for clock in [clock for clock in clocks if clock.date_order][:1]:
+    if (clock := next((c for c in clocks if c.date_order), None)) and clock.date_order:
         first = "day" if clock.date_order == "dmy" else "month"
         reason = f"Some dates read both ways, but others can only have the {first} first."
         if clock.date_order == "serial":

@@ -1,71 +1,28 @@
-"""What `qarma inspect` looks at: files, or the newest messages of a topic."""
+"""The newest messages of the events topic, for `qarma inspect` to look at."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.options import NeedsOption
 from qarma.core.events.tables import Table
-from qarma.core.events.wrapping.envelopes import Refused
+from qarma.core.events.wrapping.envelopes import Record, Refused
 from qarma.core.events.wrapping.line_protocol import looks_like_line_protocol
-from qarma.core.files.options import FileOptions
-from qarma.core.files.reader import parse_file, unwrap_files
-from qarma.core.files.source import read_bytes, source_name
+from qarma.core.events.wrapping.tables import Notify
 from qarma.core.histories.options import DataOptions
 from qarma.stream.intake.reading import MessageReader, read_cloudevent_headers
 from qarma.stream.intake.registry.schemas import Schemas
+from qarma.stream.kafka.user_clients import sample_events
 from qarma.stream.settings import RegistryOptions
 
-Notify = Callable[[str], None]
-
 _MESSAGES_SAMPLED = 20_000
-
-
-class Sample(Protocol):
-    has_times: bool  # whether each record comes with a time, even if it holds none
-
-    def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
-        """The records as they were written."""
-
-    def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-        """The events in those records."""
-
-    def list_message_fields(self) -> list[dict[str, Any]]:
-        """What comes with each record, outside it."""
-
-
-class FileSample:
-    """The bytes are kept, since standard input can be read only once."""
-
-    has_times = False
-
-    def __init__(self, paths: Sequence[str], files: FileOptions) -> None:
-        self._contents = [(read_bytes(path), source_name(path)) for path in paths]
-        self._files = files
-
-    def name_columns(self, names: str) -> None:
-        self._files = replace(self._files, columns=tuple(names.split(",")))
-
-    def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
-        return [
-            parse_file(data, name, self._files, options, notify, options.fixed)
-            for data, name in self._contents
-        ]
-
-    def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-        return unwrap_files(wrapped, options, notify)
-
-    def list_message_fields(self) -> list[dict[str, Any]]:
-        return []
 
 
 class TopicSample:
     has_times = True
 
     def __init__(self, kafka: RegistryOptions) -> None:
-        from qarma.stream.kafka.user_clients import sample_events
-
         self._topic = kafka.topic("events")
         self._messages = sample_events(kafka, _MESSAGES_SAMPLED)
         if not self._messages:
@@ -91,7 +48,7 @@ class TopicSample:
             notify(f"{self._topic}: left out {what}: {count:,}")
         return [replace(table, used_up=sorted(reader.unwrapper.used_fields))]
 
-    def list_message_fields(self) -> list[dict[str, Any]]:
+    def list_message_fields(self) -> list[Record]:
         fields = MessageReader(DataOptions(), self._schemas).fields
         return [fields.read_all(message) for message in self._messages if message.value]
 

@@ -2,33 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
 
-from qarma.cli.inspection import misleading, timing
-from qarma.cli.inspection.choices import Choice, apply_choices
-from qarma.cli.inspection.fields import Source, gather_sources
-from qarma.cli.inspection.identity import choose_identity
-from qarma.cli.inspection.samples import FileSample, Sample
-from qarma.cli.inspection.targets import choose_failure_list, choose_target
-from qarma.cli.inspection.timeline import Timeline
-from qarma.cli.inspection.wrapping import Shape, settle_identity, settle_shape
+from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table, check_fields, list_hidden_fields, read_names
 from qarma.core.events.values import fold
+from qarma.core.events.wrapping.tables import Notify
 from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.header import NoHeader
 from qarma.core.histories.grouping import group
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import find_holding
 from qarma.core.histories.run_to_failure import mark_failures
-
-Notify = Callable[[str], None]
+from qarma.core.inspection import misleading, timing
+from qarma.core.inspection.choices import Choice, apply_choices
+from qarma.core.inspection.fields import Source, gather_sources
+from qarma.core.inspection.identity import choose_identity
+from qarma.core.inspection.results import Proposal, summarize
+from qarma.core.inspection.samples import FileSample, Sample
+from qarma.core.inspection.targets import choose_failure_list, choose_target
+from qarma.core.inspection.wrapping import Shape, settle_identity, settle_shape
 
 _MOST_VALUES = 12_000_000  # beyond these, some of the entities stand for all
 _LEAST_ENTITIES = 20
@@ -38,12 +37,6 @@ _AROUND = {
     "ignore": "This describes the route of a message, and not the machine.",
     "name_by_measurement": "Several measurements have fields of the same name.",
 }
-
-
-class Proposal(NamedTuple):
-    sources: list[Source]
-    options: DataOptions
-    choices: list[Choice]
 
 
 def propose(
@@ -78,7 +71,8 @@ def propose(
         except InputError as error:  # what was settled so far is still worth showing
             notify(f"{error}; until that is mended, the proposal is not complete")
         choices, options = choices + study.choices, study.options
-    return Proposal(sources, options, _drop_ignored_facts(choices, options))
+    summaries = [summarize(source, options) for source in sources]
+    return Proposal(summaries, _drop_ignored_facts(choices, options), bool(options.target))
 
 
 def _gather(tables: list[Table], options: DataOptions) -> list[Source]:
@@ -139,7 +133,8 @@ class _Study:
         tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
         for choice in choose_failure_list(self.sources, self.options):
             self._take([choice])
-            tables = [mark_listed_failures(t, choice.settings["failure_list"]) for t in tables]
+            (listed,) = choice.list_names("failure_list")
+            tables = [mark_listed_failures(table, listed) for table in tables]
         tables = _thin_out(tables, self.options, self._notify)
         self._events = map_tables(tables, self.options, self._notify, facts=self.options.fixed)
         timeline = self._arrange()
@@ -175,8 +170,8 @@ class _Study:
         failures = self._flag_failures(timeline)
         self._take(misleading.choose_leaks(timeline, failures, self.sources, self.options))
         for choice in counters:
-            rest = [name for name in choice.settings["ignore"] if name not in self.options.ignore]
-            self._take([choice._replace(settings={"ignore": rest})] if rest else [])
+            rest = [name for name in choice.list_names("ignore") if name not in self.options.ignore]
+            self._take([Choice({"ignore": rest}, choice.reason)] if rest else [])
 
     def _is_aim(self, field: str) -> bool:
         return any(target.reveals(field) for target in self.options.target)
@@ -217,9 +212,9 @@ def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list
 def _drop_ignored_facts(choices: Sequence[Choice], options: DataOptions) -> list[Choice]:
     kept = []
     for choice in choices:
-        if facts := choice.settings.get("fixed"):
+        if facts := choice.list_names("fixed"):
             rest = [name for name in facts if name not in options.ignore]
-            kept += [choice._replace(settings={"fixed": rest})] if rest else []
+            kept += [Choice({"fixed": rest}, choice.reason)] if rest else []
         else:
             kept.append(choice)
     return kept

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qarma.cli.inspection.choices import Choice
-from qarma.cli.inspection.fields import Field, Source
-from qarma.cli.inspection.targets import REMAINING_LIFE
-from qarma.cli.inspection.timeline import Timeline
 from qarma.core.alerts.warnings.identifiers import classify_field
 from qarma.core.alerts.warnings.leaks import find_leaks
+from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
+from qarma.core.inspection.choices import Choice
+from qarma.core.inspection.fields import Field, Source
+from qarma.core.inspection.targets import REMAINING_LIFE
 
 _MANY_TEXTS = 1000  # each would be an item of its own
 _MANY_IDS = 50  # fewer may be the codes of errors, of sites or of products

@@ -4,11 +4,11 @@ import json
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-from qarma.cli.inspection.choices import Choice
 from qarma.cli.settings import FIELDS
 from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import Setting, list_values
+from qarma.core.inspection.choices import Choice
 from qarma.core.rules.conditions import printable
 
 _WIDTH = 88
@@ -55,7 +55,7 @@ def _list_paragraphs(choices: Sequence[Choice]) -> Iterator[str]:
 def _list_parts(name: str, choices: list[Choice]) -> Iterator[str]:
     for choice in choices:
         yield from _comment(choice.reason, "    ")
-        yield from (f"    {_quote(value)}," for value in _as_list(choice.settings[name]))
+        yield from (f"    {_quote(value)}," for value in list_values(choice.settings[name]))
 
 
 def _comment(words: str, indent: str = "") -> list[str]:
@@ -69,18 +69,14 @@ def _comment(words: str, indent: str = "") -> list[str]:
     )
 
 
-def _write_value(name: str, value: Any) -> str:
-    values = _as_list(value)
+def _write_value(name: str, value: Setting) -> str:
+    values = list_values(value)
     if FIELDS[name].metadata["repeat"] and len(values) > 1:
         return f"[{', '.join(map(_quote, values))}]"
     return _quote(values[0])
 
 
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _quote(value: Any) -> str:
+def _quote(value: str | float) -> str:
     """JSON's strings are TOML's too, but for the one control character that JSON lets pass."""
     plain = value if isinstance(value, int | float) else str(value)
     return json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qarma.cli.inspection.choices import Choice, count_things
-from qarma.cli.inspection.targets import LOOKS_AHEAD
-from qarma.cli.inspection.timeline import Sign, Timeline
 from qarma.core.alerts.discovery.pace import OF_A_CLOCK, OF_A_COUNT, round_length
+from qarma.core.alerts.warnings.timeline import Sign, Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.options import DataOptions
+from qarma.core.inspection.choices import Choice, count_things
+from qarma.core.inspection.targets import LOOKS_AHEAD
 
 _DAY = 86400
 _LONGEST = 7 * _DAY  # a team plans its visits about a week ahead

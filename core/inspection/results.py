@@ -1,0 +1,52 @@
+"""What `inspect` found: the fields of each source, and the choices."""
+
+import msgspec
+
+from qarma.core.events.fields import Role, Roles
+from qarma.core.histories.options import DataOptions
+from qarma.core.inspection.choices import Choice
+from qarma.core.inspection.fields import Field, Source
+
+
+class FieldSummary(msgspec.Struct, frozen=True):
+    name: str
+    role: str  # the flag that names it, or else data
+    type: str  # number, text, time or empty
+    missing: float | None  # the share of the rows
+    distinct: int
+    values: str  # the range, or the commonest texts
+
+
+class SourceSummary(msgspec.Struct, frozen=True):
+    title: str
+    rows: int
+    kind: str  # readings, transactions or baskets
+    fields: list[FieldSummary]
+
+
+class Proposal(msgspec.Struct, frozen=True):
+    sources: list[SourceSummary]
+    choices: list[Choice]
+    has_target: bool
+
+
+def summarize(source: Source, options: DataOptions) -> SourceSummary:
+    kind = "transactions" if options.item or source.find(Role.ITEM) else "readings"
+    fields = [_summarize_field(field, options) for field in source.fields]
+    return SourceSummary(
+        source.title, source.length, "baskets" if options.baskets else kind, fields
+    )
+
+
+def _summarize_field(field: Field, options: DataOptions) -> FieldSummary:
+    role = Roles(options, unwrapped=True).of(field.name) if field.role is Role.DATA else field.role
+    is_target = role is Role.DATA and any(target.reveals(field.name) for target in options.target)
+    return FieldSummary(
+        field.name,
+        "target" if is_target else role.value,
+        field.kind,
+        # Most rows of a long form lack any one tag, so that share would say nothing.
+        None if options.tag else max(1 - field.filled / field.length, 0),
+        field.distinct,
+        field.summary,
+    )
