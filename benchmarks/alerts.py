@@ -11,6 +11,7 @@ from sklearn.metrics import f1_score
 from sklearn.tree import DecisionTreeClassifier
 
 from benchmarks.common import ai4i, data_folder, run, show
+from qarma.core.alerts.messages import Alert, Cause, make_firing, make_resolved
 from qarma.core.alerts.scoring.episodes import score_episodes
 from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.backtesting import backtest, split
@@ -191,17 +192,17 @@ def azure_rows() -> Rows:
         )
 
 
-def alerts_of(histories: Any, fired: Any) -> list[dict[str, Any]]:
+def alerts_of(histories: Any, fired: Any) -> list[Alert]:
     """Our default lifecycle, for a peer: one firing history opens, and one clear one resolves."""
     keys, alerts, opened = histories.keys, [], {}
     for row in np.argsort(keys.time).tolist():
         entity = keys.entities[keys.entity[row]]
-        if fired[row] != (entity in opened):
-            number = opened.setdefault(entity, row) if fired[row] else opened.pop(entity)
-            status = "firing" if fired[row] else "resolved"
-            alerts.append(
-                {"id": number, "status": status, "entity": entity, "time": float(keys.time[row])}
-            )
+        time = float(keys.time[row])
+        if fired[row] and entity not in opened:
+            opened[entity] = make_firing("failure", entity, (time, row), 0, 1, Cause([], {}))
+            alerts.append(opened[entity])
+        elif entity in opened and not fired[row]:
+            alerts.append(make_resolved(opened.pop(entity), time))
     return alerts
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas
+from msgspec import to_builtins
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from benchmarks.common import ai4i, data_folder, run, show
@@ -62,7 +63,7 @@ def score_boosting(histories: Any, options: Options, is_tuned: bool) -> dict[str
         train = ~test & outcomes.known
         past = values[train], outcomes.positive[train], keys.entity[train]
         fired[test] = boost(*past, values[test], is_tuned)
-    return score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
+    return to_builtins(score_firings(keys.entity, keys.time, outcomes, fired, options.horizon))
 
 
 def fold_rows() -> Rows:

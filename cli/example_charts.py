@@ -3,7 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import convert
 
+from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.examples import Example, choose_examples, trace_example
 from qarma.core.base.arrays import find_extremes
@@ -11,6 +13,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import find_outcomes
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
+from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.web.charts import Chart, lay_out
 
 _MOST_PANELS = 6
@@ -27,17 +30,18 @@ def chart_examples(
 ) -> dict[str, ExampleChart]:
     """By their kind. Each is drawn from the histories of its own entity alone."""
     name, charts = target["target"], {}
-    alerts = [alert for alert in result.alerts if alert["target"] == name]
+    alerts = [alert for alert in result.alerts if alert.target == name]
     for kind, example in _choose(result.firings.histories, name, alerts, options).items():
         histories, tested = result.read_entity(example.entity), _find_test(result, target, example)
-        timeline = trace_example(example, histories, options, name, tested["rules"], alerts)
+        rules = convert(tested["rules"], list[RenderedRule])
+        timeline = trace_example(example, histories, options, name, rules, alerts)
         meanings = {item["name"]: item["meaning"] for item in tested["derived"]}
         charts[kind] = ExampleChart(example, lay_out(timeline, _MOST_PANELS), meanings)
     return charts
 
 
 def _choose(
-    test: Histories, target: str, alerts: list[dict[str, Any]], options: DataOptions
+    test: Histories, target: str, alerts: list[Alert], options: DataOptions
 ) -> dict[str, Example]:
     names, entity, time = test.keys[:3]
     failed, failed_at = find_outcomes(test, parse_target(target), options).occurrences

@@ -45,8 +45,8 @@ def mine_aloud(data: Histories | Pile, options: Options) -> Mined:
     with progress_bar("mining") as progress:
         mined = mine(data, options, progress)
     for item in list_items(options, mined.derivation):
-        if item["found"]:
-            notify(f"derived {item['name']}: {item['meaning']}")
+        if item.found:
+            notify(f"derived {item.name}: {item.meaning}")
     for notice in [*mined.notices, *mined.advice]:
         notify(notice)
     return mined

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 from qarma.core.base.whole_files import whole_file
 from qarma.core.rules.conditions import printable
+from qarma.core.rules.rendered import RenderedRule
 from qarma.core.rules.wording import format_number
 
 _COMPILING = "compiling, which happens only once"
@@ -122,11 +123,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -
 RULES_HEADER = f"{'support':>8} {'confidence':>10} {'lift':>8} {'count':>8}  rule\n"
 
 
-def rule_lines(rules: Iterable[dict[str, Any]]) -> str:
-    return "".join(_format_measures(rule) + printable(rule["text"]) + "\n" for rule in rules)
+def rule_lines(rules: Iterable[RenderedRule]) -> str:
+    return "".join(_format_measures(rule) + printable(rule.text) + "\n" for rule in rules)
 
 
-def _format_measures(rule: dict[str, Any]) -> str:
-    if not rule["antecedent_count"]:  # a typed rule that has never fired
-        return f"{'n/a':>8} {'n/a':>10} {'n/a':>8} {rule['count']:8}  "
-    return "{support:8.4f} {confidence:10.4f} {lift:8.2f} {count:8}  ".format_map(rule)
+def _format_measures(rule: RenderedRule) -> str:
+    if not rule.antecedent_count:  # a typed rule that has never fired
+        return f"{'n/a':>8} {'n/a':>10} {'n/a':>8} {rule.count:8}  "
+    return f"{rule.support:8.4f} {rule.confidence:10.4f} {rule.lift:8.2f} {rule.count:8}  "

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-import orjson
 from rocksdict import WriteBatch
 
 from qarma.core.alerts.alert_states import AlertState, Outcome, States
+from qarma.core.alerts.messages import encode_alert
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.packing import Format
 from qarma.core.events.mapped import Column
@@ -139,7 +139,7 @@ class Shard:
         """Store the states that firing changed, and queue them with its alerts."""
         if outcome.changed:
             states = [(t, e, self.states[t][e].copy()) for t, e in sorted(outcome.changed)]
-            alerts = [(alert["entity"], orjson.dumps(alert)) for alert in outcome.alerts]
+            alerts = [(alert.entity, encode_alert(alert)) for alert in outcome.alerts]
             self.put_states(states, batch)
             self.enqueue(Letter(alerts, states, arrived), batch)
 

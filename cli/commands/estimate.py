@@ -2,7 +2,7 @@ from collections.abc import Callable
 from typing import Any
 
 import click
-import orjson
+import msgspec
 
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import destination, table
@@ -106,7 +106,7 @@ def _print_estimates(
     from qarma.core.api.rule_sets import read_saved
     from qarma.core.histories.derived.constants import Derivation
     from qarma.core.histories.derived.deriving import derive_everything
-    from qarma.core.rules.estimates import Estimator, as_json, rank, reranked
+    from qarma.core.rules.estimates import Estimator, rank, render_estimates, reranked
 
     rules, derivation = None, Derivation()
     if saved:
@@ -123,7 +123,7 @@ def _print_estimates(
     estimator = Estimator(rules)
     entity_histories = derive_everything(own, options, derivation).histories
     names = [as_name(item) or item for item in items]
-    found = as_json(
+    found = render_estimates(
         estimator,
         reranked(estimator, entity_histories, names)
         if items
@@ -132,10 +132,10 @@ def _print_estimates(
     )
     with destination(None) as out:
         if form == "jsonl":
-            out.writelines(orjson.dumps(answer) + b"\n" for answer in found)
+            out.writelines(msgspec.json.encode(answer) + b"\n" for answer in found)
             return
         rows = [
-            [e.get("label", e["item"]), "" if e["value"] is None else e["value"], e["reason"]]
+            [e.item if e.label is None else e.label, "" if e.value is None else e.value, e.reason]
             for e in found
         ]
         out.write(table(["item", "at least", "reason"], rows, left=3).encode())

@@ -1,11 +1,13 @@
 from typing import Any
 
 import click
+import msgspec
 import orjson
 
 from qarma.cli.client import Client
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
+from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.settings import HttpOptions
 
 _IN_A_TABLE = 30
@@ -49,7 +51,8 @@ def rules(
         if form == "table":
             query["sort"] = query["sort"] or "confidence"
             page = client.get("/rules", limit=_IN_A_TABLE if limit is None else limit, **query)
-            out.write((RULES_HEADER + rule_lines(page["rules"])).encode())
+            text = rule_lines(msgspec.convert(page["rules"], list[RenderedRule]))
+            out.write((RULES_HEADER + text).encode())
             shown = (
                 f"rule set {page['version']}: showing {len(page['rules']):,} of {page['total']:,}"
             )

@@ -1,19 +1,22 @@
 """What is remembered of each entity and target, and the messages that it gives."""
 
-import json
 from dataclasses import dataclass, field
-from hashlib import blake2b
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
-import orjson
 
+from qarma.core.alerts.messages import (
+    Alert,
+    Cause,
+    Key,
+    Reason,
+    decode_alert,
+    encode_alert,
+    make_resolved,
+)
 from qarma.core.events.times import time_json
 from qarma.core.histories.clocks import Clock
 
-Key = tuple[float | None, int]  # a history's time and position
-Alert = dict[str, Any]
-Reason = Literal["closed", "expired", "replaced"]  # why an alert ends without a clear history
 ClockTrouble = Literal["ahead", "set back", "late"]
 
 
@@ -59,18 +62,20 @@ class AlertState(msgspec.Struct, omit_defaults=True):
         assert self.alert
         if not (self.taken_over or self.is_misdated):
             return self.alert
-        # First, since the page reads no further than the rules to sort the alerts.
-        first = {"arrived": time_json(float(int(self.opened_at)))} if self.is_misdated else {}
-        last = {"taken_over": orjson.Fragment(self.taken_over)} if self.taken_over else {}
-        return orjson.dumps(first | orjson.loads(self.alert) | last)
+        alert = decode_alert(self.alert)
+        if self.is_misdated:
+            alert.arrived = time_json(float(int(self.opened_at)))
+        if self.taken_over:
+            alert.taken_over = msgspec.json.decode(self.taken_over, type=Cause)
+        return encode_alert(alert)
 
     def resolve(self, key: Key | None, reason: Reason | None = None) -> Alert:
         """End the open alert at this history, and return the message that says so."""
         assert self.alert
-        alert = make_resolved(orjson.loads(self.alert), key and key[0])
+        alert = make_resolved(decode_alert(self.alert), key and key[0], reason)
         self.alert, self.rules, self.known_kinds, self.taken_over = None, [], [], None
         self.has_replaced = self.is_misdated = False
-        return alert | ({"reason": reason} if reason else {})
+        return alert
 
     def end(self, reason: Reason) -> Alert:
         """End the open alert though no history has been clear. A later firing opens another."""
@@ -87,24 +92,3 @@ class Outcome:
     alerts: list[Alert] = field(default_factory=list)
     changed: set[tuple[str, str]] = field(default_factory=set)  # each state's target and entity
     clocks: dict[str, ClockTrouble] = field(default_factory=dict)  # by entity
-
-
-def make_firing(target: str, entity: str, key: Key, repeat: int | str, version: int) -> Alert:
-    """`repeat` tells the alerts apart that one history opens."""
-    identity = json.dumps([entity, target, *key, repeat]).encode()
-    return {
-        "id": blake2b(identity, digest_size=8).hexdigest(),
-        "status": "firing",
-        "entity": entity,
-        "target": target,
-        "time": _format_time(key[0]),
-        "rules_version": version,
-    }
-
-
-def make_resolved(firing: Alert, time: float | None) -> Alert:
-    return firing | {"status": "resolved", "time": _format_time(time), "opened": firing["time"]}
-
-
-def _format_time(time: float | None) -> str | float | None:
-    return None if time is None else time_json(time)

@@ -7,17 +7,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import orjson
 
 from qarma.core.alerts import takeovers
-from qarma.core.alerts.alert_states import (
-    AlertState,
-    Key,
-    Outcome,
-    States,
-    make_firing,
-    make_resolved,
-)
+from qarma.core.alerts.alert_states import AlertState, Outcome, States
+from qarma.core.alerts.messages import Key, decode_alert, encode_alert, make_firing, make_resolved
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.pasts import Pasts, ReadPast
@@ -206,8 +199,10 @@ class _Judgement:
             return
         state.late_firing, state.last_late = state.late_firing + 1, key[0]
         if state.late_firing == self.options.open_after:
-            alert = make_firing(self.target, entity, key, "late", self.version)
-            alert |= self.view.evidence(row) | {"late": True}
+            alert = make_firing(
+                self.target, entity, key, "late", self.version, self.view.find_cause(row)
+            )
+            alert.late = True
             self.outcome.alerts += [alert, make_resolved(alert, state.clock.time + self.window)]
             self.outcome.clocks[entity] = "late"
 
@@ -236,14 +231,16 @@ class _Judgement:
         if not state.active:
             state.clock = None
 
-    def _open(self, state: AlertState, reading: _Reading, **more: str) -> None:
+    def _open(self, state: AlertState, reading: _Reading, replaces: str | None = None) -> None:
         entity, row, key = reading
         state.reopened = state.reopened + 1 if key == state.opener else 0
         is_reborn = key == _LIFELONG and self.forgotten > 0
         repeat = f"{state.reopened}/{self.forgotten}" if is_reborn else state.reopened
-        alert = make_firing(self.target, entity, key, repeat, self.version)
-        alert |= self.view.evidence(row) | more
-        state.alert, state.opener, state.opened_at = orjson.dumps(alert), key, self.now
+        alert = make_firing(
+            self.target, entity, key, repeat, self.version, self.view.find_cause(row)
+        )
+        alert.replaces = replaces
+        state.alert, state.opener, state.opened_at = encode_alert(alert), key, self.now
         state.is_misdated = state.clock is not None and state.clock.is_wrong
         self.outcome.alerts.append(alert)
 
@@ -253,11 +250,11 @@ class _Judgement:
         firing, known = self.view.list_kinds(reading.row), state.known_kinds
         if not has_changed and all(kind in known for kind in firing):
             return
-        alert = orjson.loads(state.alert)
-        own = takeovers.list_kinds(alert["rules"])
+        alert = decode_alert(state.alert)
+        own = takeovers.list_kinds(alert.rules)
         known = known or own
         all_kinds = known + [kind for kind in firing if kind not in known]
-        if alert["id"] in self.acknowledged and takeovers.is_new_fault(firing, known):
+        if alert.id in self.acknowledged and takeovers.is_new_fault(firing, known):
             if reading.entity not in self.snoozed:
                 self._replace(state, reading)
                 state.known_kinds = all_kinds
@@ -265,12 +262,14 @@ class _Judgement:
         else:
             state.known_kinds = all_kinds
         is_taken_over = takeovers.has_taken_over(firing, own)
-        state.taken_over = orjson.dumps(self.view.evidence(reading.row)) if is_taken_over else None
+        state.taken_over = (
+            encode_alert(self.view.find_cause(reading.row)) if is_taken_over else None
+        )
 
     def _replace(self, state: AlertState, reading: _Reading) -> None:
         resolved = state.resolve(reading.key, "replaced")
         self.outcome.alerts.append(resolved)
-        self._open(state, reading, replaces=resolved["id"])
+        self._open(state, reading, replaces=resolved.id)
         state.rules, state.has_replaced = self.view.rule_ids(reading.row), True
 
 

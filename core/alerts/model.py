@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -18,25 +18,33 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import PackedRules, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import list_columns
+from qarma.core.rules.rendered import RenderedRule, RuleName
 from qarma.core.rules.rendering import Renderer
 
 _LISTED_CHANGES = 100
 
 
 class AlertChange(msgspec.Struct):
-    """Rules that left and entered an alert set together, each as its id and its text."""
+    """Rules that left and entered an alert set together."""
 
-    removed: list[dict[str, str]]
-    added: list[dict[str, str]]
+    removed: list[RuleName]
+    added: list[RuleName]
     reason: str
 
     @classmethod
     def between(cls, before: RuleArrays, after: RuleArrays, reason: str) -> Self:
-        def list_missing(rules: RuleArrays, others: RuleArrays) -> list[dict[str, str]]:
+        def list_missing(rules: RuleArrays, others: RuleArrays) -> list[RuleName]:
             missing = rules.take(np.flatnonzero(~np.isin(rules.ids, others.ids)))
-            return [{"id": r["id"], "text": r["text"]} for r in Renderer(missing).objects()]
+            return [RuleName(rule.id, rule.text) for rule in Renderer(missing).objects()]
 
         return cls(list_missing(before, after), list_missing(after, before), reason)
+
+
+class AlertRule(RenderedRule):
+    """With its `Evidence`, which format version 1 did not count."""
+
+    failures: int | None
+    entities: int | None
 
 
 class Proof(NamedTuple):
@@ -63,24 +71,25 @@ class AlertSet:
     changes: list[AlertChange] = field(default_factory=list)  # since the rule set before
     proofs: dict[int, Proof] = field(default_factory=dict)  # by id: its best in earlier remines
 
-    def list_rules(self, labels: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
-        """The rules as JSON, each with its evidence."""
-        counted: Sequence[tuple[int | None, ...]] = self.evidence or [(None, None)] * len(
+    def list_rules(self, labels: Mapping[str, str] | None = None) -> list[AlertRule]:
+        counted: Sequence[tuple[int | None, int | None]] = self.evidence or [(None, None)] * len(
             self.rules
         )
         return [
-            rule | dict(zip(Evidence._fields, counts, strict=True))
-            for rule, counts in zip(Renderer(self.rules, labels).objects(), counted, strict=True)
+            AlertRule(**msgspec.structs.asdict(rule), failures=failures, entities=entities)
+            for rule, (failures, entities) in zip(
+                Renderer(self.rules, labels).objects(), counted, strict=True
+            )
         ]
 
 
 class Changes(msgspec.Struct):
-    """Since the rule set before: how many rules came and went, and the best of them as JSON."""
+    """Since the rule set before: how many rules came and went, and the best of them."""
 
     added: int = 0
     removed: int = 0
-    added_rules: list[dict[str, Any]] = []
-    removed_rules: list[dict[str, Any]] = []
+    added_rules: list[RenderedRule] = []
+    removed_rules: list[RenderedRule] = []
 
 
 class Usage(msgspec.Struct):
@@ -202,7 +211,7 @@ def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
 
 
 def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:
-    def list_missing(rules: RuleArrays, others: RuleArrays) -> tuple[int, list[dict[str, object]]]:
+    def list_missing(rules: RuleArrays, others: RuleArrays) -> tuple[int, list[RenderedRule]]:
         missing = np.flatnonzero(~np.isin(rules.ids, others.ids))
         best = missing[
             np.argsort(-rules.measure("confidence")[missing], kind="stable")[:_LISTED_CHANGES]

@@ -73,7 +73,7 @@ def restore_proven(
 
 def _drop_mentions(changes: list[AlertChange], staying: set[str]) -> list[AlertChange]:
     left = [
-        AlertChange([rule for rule in c.removed if rule["id"] not in staying], c.added, c.reason)
+        AlertChange([rule for rule in c.removed if rule.id not in staying], c.added, c.reason)
         for c in changes
     ]
     return [change for change in left if change.removed or change.added]

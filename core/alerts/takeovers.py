@@ -4,15 +4,17 @@ Rules are compared by their kind, which is what they bound and from which side. 
 a remine has moved is no new fault.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+
+from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 
 Kind = list[str]
 
 
-def list_kinds(rules: Iterable[Mapping[str, Any]]) -> list[Kind]:
-    """Of rules in their JSON form."""
-    return [sorted(side for each in rule["if"] for side in _list_sides(each)) for rule in rules]
+def list_kinds(rules: Iterable[RenderedRule]) -> list[Kind]:
+    return [
+        sorted(side for each in rule.antecedent for side in _list_sides(each)) for rule in rules
+    ]
 
 
 def has_taken_over(firing: list[Kind], known: list[Kind]) -> bool:
@@ -25,6 +27,7 @@ def is_new_fault(firing: list[Kind], known: list[Kind]) -> bool:
     return has_taken_over(firing, known) or any(map(sides.isdisjoint, firing))
 
 
-def _list_sides(condition: Mapping[str, Any]) -> list[str]:
-    name = f"{condition['item']} {condition.get('attr', '')}"
-    return [f"{name} {side}" for side in ("min", "max") if side in condition] or [name]
+def _list_sides(condition: RenderedCondition) -> list[str]:
+    name = f"{condition.item} {condition.attr or ''}"
+    bounds = {"min": condition.min, "max": condition.max}
+    return [f"{name} {side}" for side, bound in bounds.items() if bound is not None] or [name]

@@ -1,12 +1,14 @@
 """One entity over time: the items of some rules against their bounds, its alerts and failures."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import UNSET
 
+from qarma.core.alerts.messages import Alert
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import Column
@@ -15,10 +17,8 @@ from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import find_holding, find_occurrences
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
-from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Matcher
-
-_Json = Mapping[str, Any]  # a rule or an alert, as it is sent
+from qarma.core.rules.rendered import RenderedRule
 
 
 class Span(NamedTuple):
@@ -26,7 +26,7 @@ class Span(NamedTuple):
 
     opened: float
     resolved: float  # infinite while it is open
-    alert: _Json
+    alert: Alert
 
 
 class Bound(NamedTuple):
@@ -60,15 +60,18 @@ class Timeline:
     failures: Floats
 
 
-def list_spans(alerts: Iterable[_Json]) -> list[Span]:
+def list_spans(alerts: Iterable[Alert]) -> list[Span]:
     """Join the messages of each alert, which may come in any order. The earliest is first."""
     spans: dict[str, Span] = {}
     for alert in alerts:
-        if alert["status"] == "resolved":
-            opened, resolved = as_time(alert.get("opened")), as_time(alert["time"])
-            spans[alert["id"]] = Span(opened, resolved, alert)
+        if alert.status == "resolved":
+            opened, resolved = (
+                as_time(None if alert.opened is UNSET else alert.opened),
+                as_time(alert.time),
+            )
+            spans[alert.id] = Span(opened, resolved, alert)
         else:
-            spans.setdefault(alert["id"], Span(as_time(alert["time"]), math.inf, alert))
+            spans.setdefault(alert.id, Span(as_time(alert.time), math.inf, alert))
     timed = [span for span in spans.values() if not math.isnan(span.opened + span.resolved)]
     return sorted(timed, key=lambda span: span.opened)
 
@@ -77,8 +80,8 @@ def make_timeline(
     histories: Histories,
     options: HistoryOptions,
     targets: Iterable[str],
-    rule_groups: Sequence[Sequence[_Json]],
-    alerts: Iterable[_Json],
+    rule_groups: Sequence[Sequence[RenderedRule]],
+    alerts: Iterable[Alert],
 ) -> Timeline:
     """`histories` are one entity's, with their derived items.
 
@@ -105,25 +108,21 @@ def make_timeline(
     return Timeline(is_timed, start, end, list(tracks.values()), spans, failed_at)
 
 
-def read_condition(written: _Json) -> Condition:
-    return Condition(*map(written.get, Condition._fields))  # type: ignore[arg-type]
-
-
 def _make_tracks(
-    histories: Histories, times: Floats, rules: Sequence[_Json]
+    histories: Histories, times: Floats, rules: Sequence[RenderedRule]
 ) -> dict[Column, Track]:
     bounds: dict[Column, set[Bound]] = {}
     fired: dict[Column, Flags] = {}
     names: dict[Column, str] = {}
     for rule in rules:
-        conditions = list(map(read_condition, rule["if"]))
+        conditions = [written.condition for written in rule.antecedent]
         holds = unpack(np.bitwise_and.reduce(Matcher(conditions).bits(histories)), len(histories))
-        for condition, written in zip(conditions, rule["if"], strict=True):
+        for condition, written in zip(conditions, rule.antecedent, strict=True):
             column = Column(condition.item, condition.attr)
             sides = zip("≥≤=", condition[2:], strict=True)
             bounds.setdefault(column, set()).update(Bound(s, v) for s, v in sides if v is not None)
             fired[column] = holds | fired.get(column, False)
-            names[column] = condition._replace(item=written.get("label", condition.item)).name
+            names[column] = written.name
     tracks = {}
     for column, name in names.items():
         rows, low, high = histories.column(column)

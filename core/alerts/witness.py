@@ -1,10 +1,10 @@
 """What an alert set sees in histories: which rules fire, on which values, and which are refuted."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from qarma.core.alerts.messages import Cause, Value
 from qarma.core.alerts.sensors import list_fields
 from qarma.core.alerts.takeovers import Kind, list_kinds
 from qarma.core.base.arrays import Flags
@@ -23,7 +23,7 @@ class Witness:
         self.firer = Firer(rules, generalize)
         self.rules = self.firer.rules
         self.objects = Renderer(self.rules).objects()
-        self.numbers = {rule["id"]: number for number, rule in enumerate(self.objects)}
+        self.numbers = {rule.id: number for number, rule in enumerate(self.objects)}
         self.kinds = list_kinds(self.objects)
         self.has_attribute = Matcher(
             [Condition(*condition[:2]) for condition in self.rules.conditions]
@@ -40,7 +40,7 @@ class View:
         self.firing: Flags = np.logical_or.reduce(self._fired, axis=0)
 
     def rule_ids(self, row: int) -> list[str]:
-        return [self._witness.objects[rule]["id"] for rule in np.flatnonzero(self._fired[:, row])]
+        return [self._witness.objects[rule].id for rule in np.flatnonzero(self._fired[:, row])]
 
     def list_kinds(self, row: int) -> list[Kind]:
         return [self._witness.kinds[rule] for rule in np.flatnonzero(self._fired[:, row])]
@@ -51,22 +51,22 @@ class View:
         conditions = (c for rule in self._find_rules(rule_ids) for c in rules.antecedent(rule))
         return list_fields((Column(*c[:2]) for c in conditions if c.attr), self._derived.items)
 
-    def evidence(self, row: int) -> dict[str, Any]:
-        """The `rules`, the `values` and any `derived` items of an alert that this history opens."""
+    def find_cause(self, row: int) -> Cause:
         fired = np.flatnonzero(self._fired[:, row]).tolist()
         conditions = dict.fromkeys(
             c for rule in fired for c in self._witness.rules.antecedent(rule)
         )
-        values: dict[str, set[Any]] = {}
+        values: dict[str, set[Value]] = {}
         for condition in conditions:
             name, found = self._find_values(condition, row)
             values.setdefault(name, set()).update(found)
         items = [c.item for c in conditions if c.item in self._derived.items]
         derived = {item: self._derived.explain(item, row) for item in items}
-        return {
-            "rules": [self._witness.objects[rule] for rule in fired],
-            "values": {n: met.pop() if len(met) == 1 else sorted(met) for n, met in values.items()},
-        } | ({"derived": derived} if derived else {})
+        return Cause(
+            [self._witness.objects[rule] for rule in fired],
+            {n: met.pop() if len(met) == 1 else sorted(met) for n, met in values.items()},
+            derived,
+        )
 
     def refutes(self, rule_ids: list[str], row: int) -> bool:
         """Whether the history has a sensor that one of these rules bounds, out of its bounds."""
@@ -92,7 +92,7 @@ class View:
             np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1]), len(histories)
         )
 
-    def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Any]]:
+    def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Value]]:
         """The values that met a condition: two where different events met its two bounds."""
         rows, low, high = self._histories.column(Column(condition.item, condition.attr or VALUE))
         cell = np.searchsorted(rows, rows.dtype.type(row))  # or all rows would be cast

@@ -6,6 +6,8 @@ from datetime import date
 from numbers import Integral, Real
 from typing import Any, Literal, Unpack
 
+from msgspec import to_builtins
+
 from qarma.core import backtesting
 from qarma.core.alerts.saved_sets import Tested, TestedTarget
 from qarma.core.alerts.scoring import figures
@@ -161,5 +163,5 @@ def make_result(run: Backtest, options: Options, notices: Sequence[str] = ()) ->
     rules = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
     alert_set = RuleSet(rules, options.data, said, model.derivation, tested)
     return BacktestResult(
-        alert_set, run.targets, run.alerts, tuple(said), run.trained_on, run.tested_on
+        alert_set, run.targets, to_builtins(run.alerts), tuple(said), run.trained_on, run.tested_on
     )

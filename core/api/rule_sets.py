@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any, overload
 
 import numpy as np
+from msgspec import to_builtins
 
 from qarma.core.alerts.saved_sets import SavedSet, Tested
 from qarma.core.api.notebooks import html_table
@@ -110,8 +111,7 @@ class RuleSet(Sequence[Rule]):
     @property
     def derived(self) -> dict[str, str]:
         """The expression of each derived item, by its name in the rules."""
-        listed = list_items(self._options, self._derivation)
-        return {str(item["name"]): str(item["expression"]) for item in listed}
+        return {item.name: item.expression for item in list_items(self._options, self._derivation)}
 
     def __len__(self) -> int:
         return len(self._arrays)
@@ -243,7 +243,8 @@ class RuleSet(Sequence[Rule]):
         except ImportError:
             raise InputError("to_dataframe needs pandas: install 'qarma-stream[pandas]'") from None
         names = ["id", "text", "if", "then", *NUMBERS]
-        frame = pandas.DataFrame(Renderer(self._arrays, labels).objects(), columns=names)
+        rows = to_builtins(Renderer(self._arrays, labels).objects())
+        frame = pandas.DataFrame(rows, columns=names)
         return frame.assign(conviction=self._arrays.measure("conviction"))
 
     @cached_property

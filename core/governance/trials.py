@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import to_builtins
 
 from qarma.core.alerts.evidence import Evidence, number_failures
 from qarma.core.alerts.model import AlertSet, Model
@@ -61,8 +62,9 @@ def try_conditions(
     keys, outcomes = labelled.histories.keys, labelled.outcomes[number]
 
     def score(fired: Flags) -> dict[str, Any]:
-        scores = score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
-        scores.pop("warning_times", None)
+        scores: dict[str, Any] = to_builtins(
+            score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
+        )
         return scores
 
     positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
@@ -94,7 +96,7 @@ def score_in_shadow(
 
     def score(rules: RuleArrays, since: float) -> Any:
         scored = replace(candidate, rules=rules, in_force_since=since, threshold=None)
-        scores = score_since_in_force(blocks(), scored, options, generalize)["scores"]
+        scores = to_builtins(score_since_in_force(blocks(), scored, options, generalize).scores)
         del scores["baselines"]
         return scores
 

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qarma.core.events.mapped import VALUE
 from qarma.core.events.values import number_text, plain
@@ -56,7 +56,7 @@ class Condition(NamedTuple):
         parts = [f"{name} {op} {number_text(v)}" for op, v in bounds if v is not None]
         return " and ".join(parts) or name
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, str | float]:
         return {key: plain(value) for key, value in self._asdict().items() if value is not None}
 
     def digest(self, side: bytes) -> int:

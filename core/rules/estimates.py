@@ -1,17 +1,26 @@
 """Estimates and recommendations: what the firing rules say of each item, for one entity."""
 
 from collections.abc import Mapping
-from typing import Any
 
+import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Ints, offsets, renumber
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendered import RenderedRule
 from qarma.core.rules.rendering import Renderer
 
 NO_RULE = -1
+
+
+class RenderedEstimate(msgspec.Struct, kw_only=True, omit_defaults=True):
+    item: str
+    label: str | None = None
+    value: int | float | None
+    reason: str
+    rule: RenderedRule | None
 
 
 class Estimator:
@@ -62,17 +71,22 @@ def reranked(estimator: Estimator, histories: Histories, items: list[str]) -> li
     return [spoken[index] for index in order.tolist()] + [p for p in found if p[1] == NO_RULE]
 
 
-def as_json(
+def render_estimates(
     estimator: Estimator, found: list[tuple[str, int]], labels: Mapping[str, str]
-) -> list[dict[str, Any]]:
+) -> list[RenderedEstimate]:
     """Estimates as the command line and the HTTP API give them."""
     chosen = np.array([rule for _, rule in found if rule != NO_RULE], np.int64)
     rules = iter(Renderer(estimator.rules.take(chosen), labels).objects())
     listed = []
     for item, number in found:
         rule = None if number == NO_RULE else next(rules)
-        value = rule and rule["then"].get("min", rule["then"].get("equals"))
-        label = {"label": labels[item]} if item in labels else {}
-        reason = rule["text"] if rule else "no rule applies"
-        listed.append({"item": item, **label, "value": value, "reason": reason, "rule": rule})
+        listed.append(
+            RenderedEstimate(
+                item=item,
+                label=labels.get(item),
+                value=rule.then.condition.value if rule else None,
+                reason=rule.text if rule else "no rule applies",
+                rule=rule,
+            )
+        )
     return listed

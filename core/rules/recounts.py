@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
+import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Ints
@@ -16,9 +16,34 @@ from qarma.core.histories.table import Cells, Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendered import RenderedCondition
 
 _BINS = 30
 _EVIDENCE = Column("\0evidence")
+
+
+class CurrentCounts(msgspec.Struct):
+    count: int
+    antecedent_count: int
+    support: float | None
+    confidence: float | None
+    lift: float | None
+
+
+class LiveRecord(msgspec.Struct):
+    right: int
+    fired: int  # on histories whose outcome is known
+    pending: int  # on the others
+    precision: float | None
+
+
+class Distribution(msgspec.Struct):
+    """A histogram of the values that a condition bounds."""
+
+    condition: RenderedCondition
+    edges: list[float]
+    failing: list[int]
+    healthy: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +58,24 @@ class Recounter:
         slim = (slim_for_labelling(block, options) for block in blocks())
         return cls(blocks, label(stack(list(slim)), options) if options.target else [])
 
-    def current(self, rules: RuleArrays) -> list[dict[str, Any]]:
+    def current(self, rules: RuleArrays) -> list[CurrentCounts]:
         firer, counts = Firer(rules), np.zeros((4, len(rules)), np.int64)
         for block, labels in self._read_labelled():
             counts += firer.counts(block, labels)
         return [
-            {
-                "count": count,
-                "antecedent_count": fired,
-                "support": _divide(count, total),
-                "confidence": _divide(count, fired),
-                "lift": _divide(count * total, fired * positives),
-            }
+            CurrentCounts(
+                count,
+                fired,
+                support=_divide(count, total),
+                confidence=_divide(count, fired),
+                lift=_divide(count * total, fired * positives),
+            )
             for count, fired, positives, total in counts.T.tolist()
         ]
 
     def since_published(
         self, rules: RuleArrays, since: list[float], target: int, generalize: bool
-    ) -> list[dict[str, Any]]:
+    ) -> list[LiveRecord]:
         """Each rule's record on the histories that came after its time in `since`."""
         firer, counts = Firer(rules, generalize), np.zeros((3, len(rules)), int)
         for block, labels in self._read_labelled():
@@ -59,11 +84,11 @@ class Recounter:
             positive, known, _ = labels[target]
             counts += [(fired & flags).sum(axis=1) for flags in (positive, known, ~known)]
         return [
-            {"right": right, "fired": fired, "pending": pending, "precision": _divide(right, fired)}
+            LiveRecord(right, fired, pending, _divide(right, fired))
             for right, fired, pending in counts.T.tolist()
         ]
 
-    def distributions(self, rule: RuleArrays) -> list[dict[str, Any]]:
+    def distributions(self, rule: RuleArrays) -> list[Distribution]:
         """For each bounded attribute of one rule: its values with and without the consequent."""
         bounded = [condition for condition in rule.antecedent(0) if condition.attr]
         values: list[list[list[np.ndarray]]] = [[[np.zeros(0)], [np.zeros(0)]] for _ in bounded]
@@ -100,9 +125,7 @@ def slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     return replace(kept, cells=Cells(rows, high, high)) if np.array_equal(low, high) else kept
 
 
-def _make_histogram(
-    condition: Condition, failing: np.ndarray, healthy: np.ndarray
-) -> dict[str, Any]:
+def _make_histogram(condition: Condition, failing: np.ndarray, healthy: np.ndarray) -> Distribution:
     # A few wild values must not squeeze the rest into one bin; the outer bins take them.
     ends = [value for value in (condition.min, condition.max) if value is not None]
     for values in (failing, healthy):
@@ -119,12 +142,8 @@ def _make_histogram(
         bins = np.searchsorted(edges[1:-1], values, side="right")
         return [int(count) for count in np.bincount(bins, minlength=_BINS)]
 
-    return {
-        "condition": condition.to_json(),
-        "edges": edges.tolist(),
-        "failing": count_bins(failing),
-        "healthy": count_bins(healthy),
-    }
+    counts = count_bins(failing), count_bins(healthy)
+    return Distribution(RenderedCondition.of(condition), edges.tolist(), *counts)
 
 
 def _divide(part: int, whole: int) -> float | None:

@@ -1,8 +1,8 @@
 """Writes rules as text, JSON and CSV. Each condition is written once, however many rules use it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
+import msgspec
 import numpy as np
 import orjson
 
@@ -10,10 +10,12 @@ from qarma.core.base.arrays import Floats, Ints, offsets
 from qarma.core.base.kernels import kernel
 from qarma.core.rules.arrays import MEASURES, RuleArrays
 from qarma.core.rules.conditions import Condition
+from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 
 NUMBERS = ("count", "antecedent_count", *MEASURES)
 CSV_HEADER = ",".join(["id", "text", *NUMBERS]).encode() + b"\n"
 _RULES_AT_ONCE = 4096
+_DECODER = msgspec.json.Decoder(RenderedRule)
 
 _Bytes = np.ndarray
 # Texts side by side: piece p is `text[starts[p]:starts[p + 1]]`.
@@ -27,16 +29,12 @@ class Renderer:
         self._rules, labels = rules.compacted(), labels or {}
         conditions = [*self._rules.conditions, *(c.condition for c in self._rules.consequents)]
         self._texts = [labelled(condition, labels).text for condition in conditions]
-        self._objects = [
-            condition.to_json()
-            | ({"label": labels[condition.item]} if condition.item in labels else {})
-            for condition in conditions
-        ]
+        self._objects = [RenderedCondition.of(condition, labels) for condition in conditions]
 
     def json_lines(self) -> Iterator[bytes]:
         """Yield JSON Lines, many lines at a time."""
         texts = _join_pieces([orjson.dumps(text)[1:-1] for text in self._texts])
-        objects = _join_pieces([orjson.dumps(written) for written in self._objects])
+        objects = _join_pieces([msgspec.json.encode(written) for written in self._objects])
         keys = [f',"{name}":'.encode() for name in NUMBERS]
         glue = [b'{"id":"', b'","text":"', b'","if":[', b'],"then":', b"}\n", *keys]
         return self._render_lines(_join_pieces(glue), texts, objects, b"null")
@@ -47,11 +45,11 @@ class Renderer:
         glue = [b"", b',"', b'"', b"", b"\n", *[b","] * len(NUMBERS)]
         return self._render_lines(_join_pieces(glue), texts, _join_pieces([]), b"")
 
-    def objects(self) -> list[dict[str, Any]]:
+    def objects(self) -> list[RenderedRule]:
         return [rule for chunk in self.object_chunks() for rule in chunk]
 
-    def object_chunks(self) -> Iterator[list[dict[str, Any]]]:
-        return (list(map(orjson.loads, chunk.splitlines())) for chunk in self.json_lines())
+    def object_chunks(self) -> Iterator[list[RenderedRule]]:
+        return map(_DECODER.decode_lines, self.json_lines())
 
     def _render_lines(
         self, glue: _Pieces, texts: _Pieces, objects: _Pieces, infinity: bytes

@@ -1,21 +1,20 @@
 """Rules in plain words, for people who have never heard of association rules."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from qarma.core.events.values import number_text
-from qarma.core.rules.conditions import Condition, printable
+from qarma.core.rules.conditions import printable
+from qarma.core.rules.rendered import RenderedCondition
 
 
-def in_words(written: Mapping[str, Any]) -> tuple[str, str]:
-    """Split a condition, in its JSON form, into its subject and what is said of that."""
-    condition = Condition(written.get("label", written["item"]), written.get("attr"))
-    least, most, exact = (format_number(written.get(key)) for key in ("min", "max", "equals"))
+def in_words(condition: RenderedCondition) -> tuple[str, str]:
+    """Split a condition into its subject and what is said of that."""
+    least, most, exact = map(format_number, (condition.min, condition.max, condition.equals))
     name = printable(condition.name)
     if exact or (least and least == most):
         return name, f"is {exact or least}"
-    if least and most:
-        is_interval = written["min"] <= written["max"]
+    if condition.min is not None and condition.max is not None:
+        is_interval = condition.min <= condition.max
         return name, f"is between {least} and {most}" if is_interval else f"spans {most} to {least}"
     if least or most:
         return name, f"is at least {least}" if least else f"is at most {most}"

@@ -97,11 +97,12 @@ class Records:
             counter = Recounter.of(blocks, model.options)
             return {
                 "current": counter.current(rule)[0],
-                "distributions": counter.distributions(rule),
+                "distributions": msgspec.to_builtins(counter.distributions(rule)),
             }
 
         counted = await self._counter.recall(kept.only_rule.id, model, count)
-        return Renderer(rule, self._labels).objects()[0] | {"alerting": False} | counted
+        shown: dict[str, Any] = msgspec.to_builtins(Renderer(rule, self._labels).objects()[0])
+        return shown | {"alerting": False} | counted
 
     async def describe_candidate(self) -> dict[str, Any] | None:
         standing = self._rules.standing
@@ -153,7 +154,7 @@ class Records:
         trial = await self._counter.count(model, count)
         kept = KeptSet(model.summary.options, model.derivation, [trial.target])
         (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
-        record = {"rule": rule, "target": trial.target.name, **trial.scores}
+        record = {"rule": msgspec.to_builtins(rule), "target": trial.target.name, **trial.scores}
         return kept, record | {"warnings": self._list_doubts(trial)}
 
     async def add_evidence(self, kept: KeptSet) -> KeptSet:

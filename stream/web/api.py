@@ -9,7 +9,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from qarma.core.events.values import as_name
-from qarma.core.rules.estimates import as_json, rank, reranked
+from qarma.core.rules.estimates import RenderedEstimate, rank, render_estimates, reranked
 from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.background import in_thread, until
 from qarma.stream.web import parameters as given
@@ -38,7 +38,7 @@ async def rules(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
     catalog = await site.insights.catalog()
     chosen = await in_thread(catalog.select, query)
     page = chosen[query["offset"] :][: query["limit"]]
-    listed = await in_thread(lambda: catalog.renderer(page).objects())
+    listed = await in_thread(lambda: msgspec.to_builtins(catalog.renderer(page).objects()))
     if query["current"]:
         for rule, current in zip(listed, await site.insights.current(catalog, page), strict=True):
             rule["current"] = current
@@ -170,8 +170,8 @@ async def _answer_estimates(site: Site, request: web.Request, choose: Any, argum
     name, catalog = request.match_info["id"], await site.insights.catalog()
     histories = await site.insights.histories(name, _HISTORIES_FOR_ESTIMATES)
 
-    def estimated() -> list[dict[str, Any]]:
-        return as_json(
+    def estimated() -> list[RenderedEstimate]:
+        return render_estimates(
             catalog.estimator, choose(catalog.estimator, histories, argument), catalog.labels
         )
 

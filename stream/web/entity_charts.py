@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import convert
 
+from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.timelines import make_timeline
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.table import Histories
+from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.background import in_thread
 from qarma.stream.web.charts import Chart, lay_out
 from qarma.stream.web.fleet import add_labels
@@ -30,12 +33,12 @@ async def chart_entity(
     """Of the latest `count` histories. Open alerts' items come first, then resolved ones'."""
     catalog = await insights.catalog()
     model, labels = catalog.model, catalog.labels
-    groups = []
+    groups: list[Sequence[RenderedRule]] = []
     for status in ("firing", "resolved"):
         fired = {r["id"]: r for a in alerts if a["status"] == status for r in a["rules"]}
-        groups.append([add_labels(rule, labels) for rule in fired.values()])
+        groups.append([convert(add_labels(r, labels), RenderedRule) for r in fired.values()])
     groups.append([rule for alert_set in model.alert_sets for rule in alert_set.list_rules(labels)])
-    columns = [Column(c["item"], c.get("attr")) for rules in groups for r in rules for c in r["if"]]
+    columns = [Column(c.item, c.attr) for rules in groups for r in rules for c in r.antecedent]
     plan = Plan.of(model.options, model.derivation, columns)
     histories, is_whole = await _read_past(insights, entity, count, plan.lookback if plan else 0)
 
@@ -44,7 +47,8 @@ async def chart_entity(
         derived = derived if len(derived) else histories  # it has sent only fixed facts
         shown = derived.take(np.arange(len(derived)) < count)
         targets = [alert_set.target for alert_set in model.alert_sets]
-        return lay_out(make_timeline(shown, model.options, targets, groups, alerts), _MOST_PANELS)
+        sent = convert(alerts, list[Alert])
+        return lay_out(make_timeline(shown, model.options, targets, groups, sent), _MOST_PANELS)
 
     return EntityChart(await in_thread(draw), not is_whole)
 

@@ -12,13 +12,14 @@ import msgspec
 import numpy as np
 import orjson
 
-from qarma.core.alerts.timelines import read_condition
+from qarma.core.alerts.messages import Alert
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
 from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition
+from qarma.core.rules.rendered import RenderedCondition
 from qarma.core.rules.wording import span_text
 from qarma.stream.web.charts import format_time, format_value
 from qarma.stream.web.latest import PATIENCE, Latest
@@ -41,32 +42,6 @@ class _Head(msgspec.Struct, gc=False):
 
 
 _HEAD_DECODER = msgspec.json.Decoder(_Head)
-
-
-class _Term(msgspec.Struct):
-    item: str
-    attr: str | None = None
-    min: float | None = None
-    max: float | None = None
-    equals: float | None = None
-
-
-class _Rule(msgspec.Struct):
-    id: str
-    text: str
-    antecedent: list[_Term] = msgspec.field(name="if")
-    then: _Term
-    confidence: float | None
-
-
-class _Message(_Head, kw_only=True):
-    """What the page needs of a message. The topic may hold other people's."""
-
-    status: str
-    target: str
-    rules: list[_Rule]
-    values: dict[str, Any]
-    opened: str | float | None = None
 
 
 class Reading(NamedTuple):
@@ -171,8 +146,8 @@ def _make_sort_key(opened: str | float | None) -> tuple[str, float]:
 
 def _is_alert(message: Json) -> bool:
     try:
-        alert = msgspec.convert(message, _Message)
-        as_time(alert.time), as_time(alert.opened)
+        alert = msgspec.convert(message, Alert)
+        as_time(alert.time), as_time(alert.opened or None)
     except (msgspec.ValidationError, InputError):
         return False
     return bool(alert.rules) and all(rule.antecedent for rule in alert.rules)
@@ -204,7 +179,7 @@ def _list_reasons(
     alert: Json, histories: Histories, labels: Mapping[str, str]
 ) -> list[tuple[Json, list[Reading]]]:
     def read(written: Json) -> Reading:
-        condition = read_condition(written)
+        condition = msgspec.convert(written, RenderedCondition).condition
         met = alert["values"].get(condition.name, "")
         shown = " and ".join(map(_format_met, met if isinstance(met, list) else [met]))
         return Reading(written, shown, _find_latest(condition, histories))

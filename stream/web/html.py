@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from msgspec import convert
 
 from qarma.core.rules.conditions import printable
+from qarma.core.rules.rendered import RenderedCondition
 from qarma.core.rules.wording import in_words, percent, span_text
 from qarma.stream.web.charts import format_time, format_value, ticks
 
@@ -21,7 +23,7 @@ def environment(folder: Path) -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "words": in_words,
+        "words": lambda condition: in_words(convert(condition, RenderedCondition)),
         "percent": percent,
         "span": span_text,
         "printable": printable,

@@ -9,10 +9,11 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import orjson
+from msgspec import to_builtins
 
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import AlertOptions
-from qarma.core.alerts.scoring.live_scores import score_since_in_force
+from qarma.core.alerts.scoring.live_scores import LiveScores, score_since_in_force
 from qarma.core.base.arrays import Ints
 from qarma.core.events.times import time_json
 from qarma.core.events.values import plain
@@ -20,7 +21,7 @@ from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.derived.plan import derives_anything
 from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition
-from qarma.core.rules.recounts import Recounter
+from qarma.core.rules.recounts import CurrentCounts, Recounter
 from qarma.state.snapshot import Snapshot, read_snapshot
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.clients import Clients
@@ -66,7 +67,7 @@ class Insights:
                 self._catalog = await in_thread(Catalog, self.rules.model, self._labels)
             return self._catalog
 
-    async def current(self, catalog: Catalog, chosen: Ints) -> list[dict[str, Any]]:
+    async def current(self, catalog: Catalog, chosen: Ints) -> list[CurrentCounts]:
         if not len(chosen):
             return []
         rules = catalog.rules.take(chosen)
@@ -80,10 +81,11 @@ class Insights:
         spread = await self._count(
             catalog, rule_id, lambda counter: counter.distributions(catalog.rules.take(chosen))
         )
-        return catalog.renderer(chosen).objects()[0] | {
+        rule: dict[str, Any] = to_builtins(catalog.renderer(chosen).objects()[0])
+        return rule | {
             "alerting": rule_id in catalog.alerting_ids,
             "current": (await self.current(catalog, chosen))[0],
-            "distributions": spread,
+            "distributions": to_builtins(spread),
         }
 
     async def targets(self) -> list[dict[str, Any]]:
@@ -121,7 +123,12 @@ class Insights:
             generalize=self._generalize,
         )
         records = await self._count(catalog, alert_set.number, count)
-        rules = zip(alert_set.list_rules(catalog.labels), alert_set.since, records, strict=True)
+        rules = zip(
+            to_builtins(alert_set.list_rules(catalog.labels)),
+            alert_set.since,
+            to_builtins(records),
+            strict=True,
+        )
         return [r | {"published": time_json(t), "since_published": s} for r, t, s in rules]
 
     async def _score_alert_set(self, catalog: Catalog, alert_set: AlertSet) -> dict[str, Any]:
@@ -129,14 +136,14 @@ class Insights:
             warnings = [warning.to_json() for warning in alert_set.warnings]
             return {"in_force_since": None, "scores": None, "warnings": warnings}
 
-        def score(counter: Recounter) -> dict[str, Any]:
+        def score(counter: Recounter) -> LiveScores:
             options, labels = catalog.model.options, catalog.labels
             return score_since_in_force(
                 counter.blocks(), alert_set, options, self._generalize, labels
             )
 
         scored = await self._count(catalog, ("scores", alert_set.number), score)
-        return {"in_force_since": time_json(alert_set.in_force_since), **scored}
+        return {"in_force_since": time_json(alert_set.in_force_since), **to_builtins(scored)}
 
     async def _count(
         self, catalog: Catalog, key: Hashable, count: Callable[[Recounter], Result]

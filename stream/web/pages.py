@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 from aiohttp import web
+from msgspec import to_builtins
 
 from qarma.core.base.arrays import Ints
 from qarma.core.events.options import EventOptions
@@ -57,7 +58,8 @@ class Pages:
         query["sort"] = query["sort"] or "confidence"
         chosen = await in_thread(catalog.select, query)
         page = chosen[query["offset"] :][:PAGE_SIZE]
-        rules, plot = catalog.renderer(page).objects(), await in_thread(_make_plot, catalog, chosen)
+        rules = to_builtins(catalog.renderer(page).objects())
+        plot = await in_thread(_make_plot, catalog, chosen)
         shown = tuple(rule["id"] for rule in rules)
         listing, alert_rules, silences, recent, current, rejected = await asyncio.gather(
             self._fleet.list_page("", 0, _ALERTS_SHOWN),
@@ -113,7 +115,7 @@ class Pages:
         if (number := catalog.find(rule_id)) is None:
             rule = counted = await self._governance.rule(rule_id)
         else:
-            (rule,) = catalog.renderer(np.array([number])).objects()
+            (rule,) = to_builtins(catalog.renderer(np.array([number])).objects())
             counted, alert_rules = await asyncio.gather(
                 self._latest.get(("rule", rule_id), lambda: self._insights.rule(rule_id)),
                 self._health.list_rules(),
@@ -124,7 +126,7 @@ class Pages:
             rule=rule | self._governance.describe_rule(rule_id),
             counted=counted,
             record=next((each for each in alert_rules if each["id"] == rule_id), None),
-            derived=[item for item in catalog.derived if item["name"] in items],
+            derived=[item for item in catalog.derived if item.name in items],
         )
 
     async def entity(self, request: web.Request) -> web.Response:
@@ -155,7 +157,7 @@ class Pages:
             drawn=chart,
             charted=count,
             counts=list(map(int, _CHARTED.schema["enum"])),
-            meanings={d["name"]: d["meaning"] for d in (await insights.catalog()).derived},
+            meanings={d.name: d.meaning for d in (await insights.catalog()).derived},
             histories=entity["histories"],
             names=sorted({n for history in entity["histories"] for n in history["values"]}),
         )

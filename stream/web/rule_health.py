@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import Any
 
+from msgspec import to_builtins
 from msgspec.structs import replace
 
 from qarma.core.alerts.scoring.slipping import Tally, has_slipped
@@ -27,7 +28,7 @@ class RuleHealth:
             | self._site.governance.describe_rule(rule["id"])
             | {"target": alert_set.target, "live": live.get(rule["id"])}
             for alert_set in catalog.model.alert_sets
-            for rule in alert_set.list_rules(catalog.labels)
+            for rule in to_builtins(alert_set.list_rules(catalog.labels))
         ]
         return [rule | {"slips": _list_slips(rule)} for rule in rules]
 

@@ -271,4 +271,4 @@ def test_a_new_cause_of_failures_is_looked_into_long_before_a_tenth_is_new():
         fleet.send(late)
         (alert_set,) = fleet.remine().alert_sets
         assert len(late) < 0.05 * first.alert_sets[0].positives
-        assert any(rule["text"].startswith("heat <= -") for rule in alert_set.list_rules())
+        assert any(rule.text.startswith("heat <= -") for rule in alert_set.list_rules())

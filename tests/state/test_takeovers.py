@@ -66,7 +66,7 @@ def test_a_threshold_that_a_remine_moves_is_no_new_fault(store):
     (first,) = store.run("pump", HEAT)
     store.acknowledged.add(first["id"])
     (moved,) = learn_alert_sets("heat", least=60)
-    assert moved.list_rules()[0]["id"] != first["rules"][0]["id"]
+    assert moved.list_rules()[0].id != first["rules"][0]["id"]
     store.lifecycle = Lifecycle([moved], 2, store.options)
     assert store.run("pump", HEAT) == [] and store.list_open() == [first]
 

@@ -4,6 +4,8 @@ import json
 import random
 import time
 
+from msgspec import to_builtins
+
 from qarma.core import mine
 from qarma.core.backtesting import backtest
 from qarma.core.histories.loading import make_histories
@@ -37,7 +39,7 @@ def expected_alerts(train, test, **options):
     """What an undisturbed run sends."""
     options = Options.of(**OPTIONS | options)
     train, test = (make_histories(events, options, None, print) for events in (train, test))
-    return backtest(train, test, options).alerts
+    return to_builtins(backtest(train, test, options).alerts)
 
 
 def by_entity(alerts):

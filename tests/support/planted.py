@@ -33,4 +33,4 @@ def readings(count, seed=0, rules=RULES, missed=0.1, stray=0.002, noise=10, mach
 
 
 def antecedents(alert_set):
-    return sorted(rule["text"].partition(" -> ")[0] for rule in alert_set.list_rules())
+    return sorted(rule.text.partition(" -> ")[0] for rule in alert_set.list_rules())

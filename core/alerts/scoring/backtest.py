@@ -4,12 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import to_builtins
 
+from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scoring.curves import trace_curve
 from qarma.core.alerts.scoring.episodes import score_episodes
 from qarma.core.alerts.scoring.firings import Firings
-from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
@@ -29,7 +31,7 @@ class Backtest(NamedTuple):
     folds: int = 0  # if there are any, `model` was learned on all histories, or is blank
 
     @property
-    def alerts(self) -> list[dict[str, Any]]:
+    def alerts(self) -> list[Alert]:
         return self.firings.alerts
 
     @property
@@ -71,22 +73,29 @@ def _score_target(
     mined = model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
     fired = firings.targets[alert_set.number]
     by_threshold = fired.by_threshold if alert_set.threshold else None
-    threshold = describe_threshold(alert_set.threshold, labels)
-    own_alerts = [alert for alert in firings.alerts if alert["target"] == alert_set.target]
+    threshold = alert_set.threshold
+    own_alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
     is_healthy = outcomes.known & ~outcomes.positive
-    return {
-        "target": alert_set.target,
-        **make_scorecard(test.keys, outcomes, horizon, fired.by_rules, by_threshold, threshold),
-        # Its warning times take over, since they follow --open-after and --clear-after.
-        **score_episodes(test, outcomes, fired.by_rules, own_alerts, horizon or 0.0),
-        "warnings": list_warnings(alert_set.warnings, test.keys, outcomes, horizon),
-        "message": alert_set.message,
-        "rules": alert_set.list_rules(labels),
-        "derived": list_items(options, model.derivation),
-        "rules_learned_on": "training",
-        "rule_tests": [
-            {"tp": int(outcomes.positive[rows].sum()), "fp": int(is_healthy[rows].sum())}
-            for rows in fired.rows
-        ],
-        "curve": list(trace_curve(mined, fired.confidence, outcomes)),
-    }
+    scored: dict[str, Any] = to_builtins(
+        {
+            "target": alert_set.target,
+            **to_builtins(
+                make_scorecard(
+                    test.keys, outcomes, horizon, fired.by_rules, by_threshold, threshold, labels
+                )
+            ),
+            # Its warning times take over, since they follow --open-after and --clear-after.
+            **score_episodes(test, outcomes, fired.by_rules, own_alerts, horizon or 0.0),
+            "warnings": list_warnings(alert_set.warnings, test.keys, outcomes, horizon),
+            "message": alert_set.message,
+            "rules": alert_set.list_rules(labels),
+            "derived": list_items(options, model.derivation),
+            "rules_learned_on": "training",
+            "rule_tests": [
+                {"tp": int(outcomes.positive[rows].sum()), "fp": int(is_healthy[rows].sum())}
+                for rows in fired.rows
+            ],
+            "curve": list(trace_curve(mined, fired.confidence, outcomes)),
+        }
+    )
+    return scored

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.alerts.scoring.fleet_scores import describe_warning_times, find_warning_times
+from qarma.core.alerts.messages import Alert
+from qarma.core.alerts.scoring.fleet_scores import find_median, find_time_unit, find_warning_times
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.events.times import as_time
 from qarma.core.histories.outcomes import Outcomes
@@ -14,7 +15,7 @@ _MONTH, _CYCLES = 30 * 86400, 100
 
 
 def score_episodes(
-    test: Histories, outcomes: Outcomes, fired: Flags, alerts: list[dict[str, Any]], horizon: float
+    test: Histories, outcomes: Outcomes, fired: Flags, alerts: list[Alert], horizon: float
 ) -> dict[str, Any]:
     """Judge whole alerts. There is nothing to say unless some entity was watched for a time.
 
@@ -29,18 +30,19 @@ def score_episodes(
     np.maximum.at(last_known, keys.entity[known], keys.time[known])
     watched = float((last - first)[last > first].sum())
     if not watched:
-        return {}
+        times = find_warning_times(keys.entity, keys.time, outcomes, fired, horizon)
+        return {"warning_times": np.sort(times[~np.isnan(times)]).tolist()} if horizon else {}
     failures = _group_by_entity(*outcomes.occurrences)
     firings = _group_by_entity(keys.entity[fired & timed], keys.time[fired & timed])
-    resolved = {a["id"]: as_time(a["time"]) for a in alerts if a["status"] == "resolved"}
+    resolved = {a.id: as_time(a.time) for a in alerts if a.status == "resolved"}
     codes = {name: code for code, name in enumerate(keys.entities)}
     warnings: dict[tuple[int, float], float] = {}
-    opened_alerts = [a for a in alerts if a["status"] == "firing" and a["time"] is not None]
+    opened_alerts = [a for a in alerts if a.status == "firing" and a.time is not None]
     false_alerts = 0
     for alert in opened_alerts:
-        entity, opened = codes[alert["entity"]], as_time(alert["time"])
+        entity, opened = codes[alert.entity], as_time(alert.time)
         # An alert's time is written to the microsecond.
-        fired_at = _slice_between(firings[entity], opened - 1e-6, resolved.get(alert["id"], np.inf))
+        fired_at = _slice_between(firings[entity], opened - 1e-6, resolved.get(alert.id, np.inf))
         near = _slice_between(
             failures.get(entity, np.zeros(0)), fired_at[0], fired_at[-1] + horizon
         )
@@ -50,12 +52,14 @@ def score_episodes(
             warnings.setdefault((entity, failure), failure - fired_at[0])
         false_alerts += not caught and fired_at[0] <= last_known[entity]
     is_caught = ~np.isnan(find_warning_times(keys.entity, keys.time, outcomes, fired, horizon))
-    warning_times = describe_warning_times(np.array(list(warnings.values())), keys.time)
-    is_timestamp = warning_times["time_unit"] == "seconds"
+    times, unit = np.sort(list(warnings.values())), find_time_unit(keys.time)
+    is_timestamp = unit == "seconds"
     return {
         "failures": len(is_caught),
         "failures_caught": int(is_caught.sum()),
-        **warning_times,
+        "warning_time_median": find_median(times),
+        "warning_times": times.tolist(),
+        "time_unit": unit,
         "alerts": len(opened_alerts),
         "false_alerts": int(false_alerts),
         "false_alerts_per_entity_and_period": (

@@ -1,16 +1,18 @@
 """Picks a caught failure, a missed one and a false alert from a test, for a reader to look at."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.timelines import Span, Timeline, list_spans, make_timeline, read_condition
+from qarma.core.alerts.messages import Alert
+from qarma.core.alerts.timelines import Span, Timeline, list_spans, make_timeline
 from qarma.core.base.arrays import Floats
 from qarma.core.base.bits import unpack
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import Histories
 from qarma.core.rules.firing import Matcher
+from qarma.core.rules.rendered import RenderedRule
 
 CAUGHT, MISSED, FALSE_ALERT = "caught", "missed", "false alert"
 _HISTORIES_BEFORE, _HISTORIES_AFTER = 60, 20
@@ -24,7 +26,7 @@ class Example(NamedTuple):
 
 
 def choose_examples(
-    alerts: Iterable[Mapping[str, Any]],
+    alerts: Iterable[Alert],
     failures: Mapping[str, Floats],
     last_times: Mapping[str, float],
     horizon: float,
@@ -35,7 +37,7 @@ def choose_examples(
     """
     spans: dict[str, list[Span]] = {}
     for span in list_spans(alerts):
-        spans.setdefault(span.alert["entity"], []).append(span)
+        spans.setdefault(span.alert.entity, []).append(span)
     found: dict[str, list[tuple[float, Example]]] = {CAUGHT: [], MISSED: [], FALSE_ALERT: []}
     for entity in sorted(failures.keys() | spans.keys()):
         own, failed_at = spans.get(entity, []), failures.get(entity, np.zeros(0))
@@ -64,8 +66,8 @@ def trace_example(
     histories: Histories,
     options: HistoryOptions,
     target: str,
-    rules: Sequence[Mapping[str, Any]],
-    alerts: Iterable[Mapping[str, Any]],
+    rules: Sequence[RenderedRule],
+    alerts: Iterable[Alert],
 ) -> Timeline:
     """The time around an example. `histories` are its entity's alone, with their derived items."""
     time = histories.keys.time
@@ -75,23 +77,23 @@ def trace_example(
     start = ordered[max(first - _HISTORIES_BEFORE, 0)]
     end = ordered[min(last + _HISTORIES_AFTER, len(ordered) - 1)]
     if example.span:
-        fired = {rule["id"] for rule in example.span.alert["rules"]}
-        rules = [rule for rule in rules if rule["id"] in fired]
+        fired = {rule.id for rule in example.span.alert.rules}
+        rules = [rule for rule in rules if rule.id in fired]
     else:
         rules = _find_nearest(rules, histories.take((time >= began) & (time <= example.time)))
-    own = [alert for alert in alerts if alert["entity"] == example.entity]
+    own = [alert for alert in alerts if alert.entity == example.entity]
     return make_timeline(
         histories.take((time >= start) & (time <= end)), options, [target], [rules], own
     )
 
 
-def _find_nearest(
-    rules: Sequence[Mapping[str, Any]], histories: Histories
-) -> list[Mapping[str, Any]]:
+def _find_nearest(rules: Sequence[RenderedRule], histories: Histories) -> list[RenderedRule]:
     """The rules of which some history met the greatest share of the conditions."""
 
-    def measure_nearness(rule: Mapping[str, Any]) -> float:
-        met = unpack(Matcher(list(map(read_condition, rule["if"]))).bits(histories), len(histories))
+    def measure_nearness(rule: RenderedRule) -> float:
+        met = unpack(
+            Matcher([c.condition for c in rule.antecedent]).bits(histories), len(histories)
+        )
         return float(met.mean(axis=0).max(initial=0))
 
     return sorted(rules, key=measure_nearness, reverse=True)[:_NEAREST_RULES]

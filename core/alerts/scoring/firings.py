@@ -3,11 +3,12 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.scoring.curves import find_best_confidence
@@ -35,7 +36,7 @@ class Fired(NamedTuple):
 
 class Firings(NamedTuple):
     histories: Histories  # with no more than labelling needs
-    alerts: list[dict[str, Any]]
+    alerts: list[Alert]
     targets: list[Fired]
 
     @classmethod
@@ -78,5 +79,5 @@ def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generali
     )
 
 
-def _place_in_time(alert: dict[str, Any]) -> float:
-    return np.inf if alert["time"] is None else as_time(alert["time"])
+def _place_in_time(alert: Alert) -> float:
+    return np.inf if alert.time is None else as_time(alert.time)

@@ -1,10 +1,9 @@
 """Scores that count failures and visits, since the histories of one entity are not independent."""
 
-from typing import Any
-
 import numpy as np
 
 from qarma.core.alerts.scoring.intervals import resample_entities
+from qarma.core.alerts.scoring.results import FiringScores, TimeUnit
 from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
@@ -14,32 +13,39 @@ from qarma.core.histories.outcomes import Outcomes, next_occurrence
 
 def score_firings(
     entity: Ints, time: Floats, outcomes: Outcomes, fired: Flags, horizon: float | None
-) -> dict[str, Any]:
+) -> FiringScores:
     """Score any model by the histories that it fired on, which may be in any order.
 
     Without a horizon there are only the scores of rows, and their interval.
     """
     positive, known = outcomes.positive, outcomes.known
-    scores: dict[str, Any] = Scores.of(fired[known], positive[known]).to_json()
-    scores["unknown"] = int((~known).sum())
     is_false = fired & known & ~positive
-    # Each F1 is 2 × right / (2 × right + wrong). These are the entities of the right and the wrong.
-    tallies = {"f1": (entity[fired & positive], entity[is_false | (positive & ~fired)])}
+    # Each F1 is 2 × right / (2 × right + wrong).
+    tallies = [(entity[fired & positive], entity[is_false | (positive & ~fired)])]
     if horizon:
         failed = outcomes.occurrences[0]
         warning_times = find_warning_times(entity, time, outcomes, fired, horizon)
         is_caught = ~np.isnan(warning_times)
         visited = find_false_visits(entity[is_false], time[is_false], horizon)
+        tallies.append((failed[is_caught], np.append(failed[~is_caught], visited)))
+    rows = Scores.of(fired[known], positive[known])
+    scores = FiringScores(
+        **rows._asdict(),
+        precision=rows.precision,
+        recall=rows.recall,
+        f1=rows.f1,
+        false_alarm_rate=rows.false_alarm_rate,
+        unknown=int((~known).sum()),
+        interval=resample_entities(entity[known], tallies),
+    )
+    if horizon:
         caught = int(is_caught.sum())
-        scores |= {
-            "failures": len(failed),
-            "failures_caught": caught,
-            "false_visits": len(visited),
-            "failure_f1": 2 * caught / max(caught + len(failed) + len(visited), 1),
-            **describe_warning_times(warning_times[is_caught], time),
-        }
-        tallies["failure_f1"] = (failed[is_caught], np.append(failed[~is_caught], visited))
-    return scores | {"interval": resample_entities(entity[known], tallies)}
+        scores.failures, scores.failures_caught = len(failed), caught
+        scores.false_visits = len(visited)
+        scores.failure_f1 = 2 * caught / max(caught + len(failed) + len(visited), 1)
+        scores.warning_time_median = find_median(warning_times[is_caught])
+        scores.time_unit = find_time_unit(time)
+    return scores
 
 
 def find_warning_times(
@@ -63,13 +69,12 @@ def find_warning_times(
     return np.where(in_time, failed_at - np.append(began[fired], np.nan)[first], np.nan)
 
 
-def describe_warning_times(warning_times: Floats, time: Floats) -> dict[str, Any]:
-    earliest = np.fmin.reduce(time, initial=np.inf)
-    return {
-        "warning_time_median": float(np.median(warning_times)) if len(warning_times) else None,
-        "warning_times": np.sort(warning_times).tolist(),
-        "time_unit": "seconds" if earliest >= FIRST_TIMESTAMP else "units",
-    }
+def find_median(warning_times: Floats) -> float | None:
+    return float(np.median(warning_times)) if len(warning_times) else None
+
+
+def find_time_unit(time: Floats) -> TimeUnit:
+    return "seconds" if np.fmin.reduce(time, initial=np.inf) >= FIRST_TIMESTAMP else "units"
 
 
 def find_false_visits(entity: Ints, time: Floats, horizon: float) -> Ints:

@@ -6,13 +6,14 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from msgspec import to_builtins
 
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.curves import pool_curves
 from qarma.core.alerts.scoring.episodes import score_episodes
 from qarma.core.alerts.scoring.firings import Firings
-from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
 from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
@@ -75,29 +76,34 @@ def _pool_target(
         alert
         for result, alert_set in zip(results, fold_sets, strict=True)
         for alert in result.alerts
-        if alert["target"] == alert_set.target
+        if alert.target == alert_set.target
     ]
     fired = [result.firings.targets[number] for result in results]
     by_rules, by_threshold = np.concatenate([own.by_rules for own in fired]), None
     if any(alert_set.threshold for alert_set in fold_sets):
         by_threshold = np.concatenate([own.by_threshold for own in fired])
-    threshold = describe_threshold(shown.threshold if shown else None, labels)
+    threshold = shown.threshold if shown else None
     warnings = drop_repeats(w for s in filter(None, [shown, *fold_sets]) for w in s.warnings)
     folds = [
         {"fold": fold, "trained_on": result.trained_on, "tested_on": result.tested_on}
         | result.targets[number]
         for fold, result in enumerate(results)
     ]
-    return {
-        "target": str(outcomes.target),
-        **make_scorecard(keys, outcomes, horizon, by_rules, by_threshold, threshold),
-        **score_episodes(histories, outcomes, by_rules, alerts, horizon or 0.0),
-        "warnings": list_warnings(warnings, keys, outcomes, horizon),
-        "message": shown.message if shown else None,
-        "rules": shown.list_rules(labels) if shown else [],
-        "derived": list_items(labelled.options, final.derivation) if final else [],
-        "rules_learned_on": "all" if shown else None,
-        "rule_tests": [],  # no history is left on which to test them
-        "curve": pool_curves(folds),
-        "folds": folds,
-    }
+    scored: dict[str, Any] = to_builtins(
+        {
+            "target": str(outcomes.target),
+            **to_builtins(
+                make_scorecard(keys, outcomes, horizon, by_rules, by_threshold, threshold, labels)
+            ),
+            **score_episodes(histories, outcomes, by_rules, alerts, horizon or 0.0),
+            "warnings": list_warnings(warnings, keys, outcomes, horizon),
+            "message": shown.message if shown else None,
+            "rules": shown.list_rules(labels) if shown else [],
+            "derived": list_items(labelled.options, final.derivation) if final else [],
+            "rules_learned_on": "all" if shown else None,
+            "rule_tests": [],  # no history is left on which to test them
+            "curve": pool_curves(folds),
+            "folds": folds,
+        }
+    )
+    return scored

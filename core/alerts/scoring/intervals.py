@@ -1,10 +1,10 @@
 """How far a score might move on another fleet of the same kind: a bootstrap of whole entities."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from qarma.core.alerts.scoring.results import Interval
 from qarma.core.base.arrays import Floats, Ints
 
 # Resamples of fewer are so alike that their spread would promise too much.
@@ -12,26 +12,25 @@ LEAST_ENTITIES = 5
 _RESAMPLES, _AT_ONCE = 1000, 50
 _ENDS = (0.025, 0.975)
 
+Tally = tuple[Ints, Ints]  # the entity of each right answer, and that of each wrong one
 
-def resample_entities(scored: Ints, tallies: Mapping[str, tuple[Ints, Ints]]) -> dict[str, Any]:
-    """A 95% interval for each F1, or None if there are too few entities or nothing to count.
 
-    `scored` is the entity of each scored history. A tally is the entity of each right answer,
-    and that of each wrong one.
-    """
-    counted = [scored, *(entities for tally in tallies.values() for entities in tally)]
+def resample_entities(scored: Ints, tallies: Sequence[Tally]) -> Interval:
+    """`scored` is the entity of each scored history. There is a tally for each F1 of `Interval`."""
+    counted = [scored, *(entities for tally in tallies for entities in tally)]
     size = max(int(entities.max(initial=-1)) for entities in counted) + 1
     counts = np.array([np.bincount(entities, minlength=size) for entities in counted])
     counts = counts[1:, counts.any(axis=0)]
-    interval: dict[str, Any] = {"entities": counts.shape[1], **dict.fromkeys(tallies)}
     if counts.shape[1] < LEAST_ENTITIES:
-        return interval
+        return Interval(counts.shape[1], *[None] * len(tallies))
     sums = _draw_sums(counts)
-    for name, right, wrong in zip(tallies, sums[::2], sums[1::2], strict=True):
-        if (has_f1 := right + wrong > 0).any():
-            f1 = 2 * right[has_f1] / (2 * right + wrong)[has_f1]
-            interval[name] = np.quantile(f1, _ENDS).tolist()
-    return interval
+    return Interval(counts.shape[1], *map(_find_ends, sums[::2], sums[1::2]))
+
+
+def _find_ends(right: Floats, wrong: Floats) -> list[float] | None:
+    has_f1 = right + wrong > 0
+    f1 = 2 * right[has_f1] / (2 * right + wrong)[has_f1]
+    return np.quantile(f1, _ENDS).tolist() if len(f1) else None
 
 
 def _draw_sums(counts: Ints) -> Floats:

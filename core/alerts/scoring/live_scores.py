@@ -1,14 +1,16 @@
 """How an alert set has done on the stored histories that arrived since it took effect."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from qarma.core.alerts.evidence import number_failures
 from qarma.core.alerts.model import AlertSet
-from qarma.core.alerts.scoring.scorecards import describe_threshold, list_warnings, make_scorecard
+from qarma.core.alerts.scoring.results import Scorecard
+from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
 from qarma.core.alerts.scoring.single_threshold import fire_threshold
+from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
@@ -20,14 +22,19 @@ from qarma.core.rules.firing import Firer
 from qarma.core.rules.recounts import slim_for_labelling
 
 
+class LiveScores(Struct):
+    scores: Scorecard
+    warnings: list[ScoreWarning]
+
+
 def score_since_in_force(
     blocks: Iterable[Histories],
     alert_set: AlertSet,
     options: HistoryOptions,
     generalize: bool,
     labels: Mapping[str, str] | None = None,
-) -> dict[str, Any]:
-    """The `scores` and `warnings` of a target. Only keys, targets and flags are held in memory."""
+) -> LiveScores:
+    """Only keys, targets and flags are held in memory."""
     firer, slim, flags = Firer(alert_set.rules, generalize), [], [np.zeros((3, 0), np.bool_)]
     for block in blocks:
         is_new = find_first_arrivals(block) > alert_set.in_force_since
@@ -43,13 +50,15 @@ def score_since_in_force(
         options.horizon,
         by_rules,
         by_threshold if alert_set.threshold else None,
-        describe_threshold(alert_set.threshold, labels),
+        alert_set.threshold,
+        labels,
     )
-    scores.pop("warning_times", None)  # it would grow with every failure
-    for card in filter(None, [scores, *scores["baselines"].values()]):
-        card["unknown"] -= int((~is_new).sum())
+    for card in filter(
+        None, [scores, scores.baselines.always_fire, scores.baselines.single_threshold]
+    ):
+        card.unknown -= int((~is_new).sum())
     warnings = list_warnings(alert_set.warnings, histories.keys, outcomes, options.horizon)
-    return {"scores": scores, "warnings": warnings}
+    return LiveScores(scores, warnings)
 
 
 def _find_new_outcomes(

@@ -1,7 +1,7 @@
 """Adds a plan's columns to histories."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.evaluation import Evaluator, is_fixed
 from qarma.core.histories.derived.expressions import Call, Field, Node, list_inputs, walk
 from qarma.core.histories.derived.plan import Plan, define_items, derives_anything
-from qarma.core.histories.derived.readings import list_readings
+from qarma.core.histories.derived.readings import Explanation, list_readings
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import SlotReader, name_field
 from qarma.core.histories.derived.wording import in_words
@@ -89,15 +89,12 @@ class Derived:
                 having &= ~np.isnan(evaluator.evaluate(read)[rows])
         return having
 
-    def explain(self, item: str, row: int) -> dict[str, Any]:
+    def explain(self, item: str, row: int) -> Explanation:
         """What a derived item is, and the readings behind its value in one history."""
         assert self.origin
         (plan, evaluator, rows), node = self.origin, self.items[item]
-        return {
-            "expression": str(node),
-            "meaning": in_words(node),
-            "readings": list_readings(node, plan, evaluator, int(rows[row])),
-        }
+        readings = list_readings(node, plan, evaluator, int(rows[row]))
+        return Explanation(str(node), in_words(node), readings)
 
 
 def plan_everything(raw: list[Column], options: HistoryOptions, derivation: Derivation) -> Plan:

@@ -1,7 +1,6 @@
 """The readings behind a derived value, as an alert shows them."""
 
-from typing import Any
-
+import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints
@@ -16,10 +15,18 @@ from qarma.core.histories.derived.windows import find_slack
 _MOST_READINGS = 10  # of each field, spread evenly over the window
 _FROM_BEFORE = ("change", "since", "last")  # these also use a reading from before their window
 
+# For each field that an item reads, pairs of a time and a value, the earliest first.
+Readings = dict[str, list[list[str | bool | int | float | None]]]
 
-def list_readings(node: Node, plan: Plan, evaluator: Evaluator, row: int) -> dict[str, list[Any]]:
-    """For each field that the item reads, pairs of a time and a value, the earliest first."""
-    series, found = evaluator.series, {}
+
+class Explanation(msgspec.Struct):
+    expression: str
+    meaning: str
+    readings: Readings
+
+
+def list_readings(node: Node, plan: Plan, evaluator: Evaluator, row: int) -> Readings:
+    series, found = evaluator.series, Readings()
     first, now = int(series.life_start[row]), float(series.time[row])
     span, calls = measure_span(node), [part for part in walk(node) if isinstance(part, Call)]
     edge = now - span + find_slack(now, span)

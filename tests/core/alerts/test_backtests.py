@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import to_builtins
 
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import Model
@@ -90,7 +91,7 @@ def test_the_single_threshold_is_chosen_in_training():
 def test_evidence_counts_failures_and_entities():
     (alert_set,) = learn(*prepared(run_fleet(), **WORN)).alert_sets
     (rule,) = alert_set.list_rules()
-    assert (rule["count"], rule["failures"], rule["entities"]) == (72, 12, 6)
+    assert (rule.count, rule.failures, rule.entities) == (72, 12, 6)
     events = plant.readings(600, pumps=100)
     failed = [event["entity"] for event in events if event["failure"]]
     (alert_set,) = learn(*prepared(events, **plant.OPTIONS)).alert_sets
@@ -136,12 +137,12 @@ def test_the_service_scores_only_what_came_since_the_set_took_effect():
     later = run_machine(0, 80, range(72, 80), [79], start=41) + run_machine("new", 40, [3, 4], [39])
     blocks = [take_in(run_fleet(), options, 100), take_in(later, options, 300)]
     (alert_set,) = learn(blocks[0], options, now=200).alert_sets
-    scores = score_since_in_force(blocks, alert_set, options, False)["scores"]
+    scores = to_builtins(score_since_in_force(blocks, alert_set, options, False).scores)
     (expected,) = backtest(*blocks, options).targets
     assert scores == {name: expected[name] for name in scores}
     assert [scores[name] for name in ("failures", "failures_caught", "false_visits")] == [2, 1, 2]
     assert scores["warning_time_median"] == 7
-    assert score_since_in_force([], alert_set, options, False)["scores"]["failures"] == 0
+    assert score_since_in_force([], alert_set, options, False).scores.failures == 0
 
 
 def test_rules_that_stay_keep_their_time_and_their_baseline():

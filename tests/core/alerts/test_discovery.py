@@ -51,15 +51,15 @@ def test_it_finds_the_drift_that_no_level_shows():
 
 def test_an_alert_shows_the_derived_values_and_the_readings_behind_them():
     alert = tried().alerts[0]
-    heat = [e["heat"] for e in TRAIN + TEST if e["entity"] == alert["entity"]]
-    assert alert["derived"] and alert["derived"].keys() <= alert["values"].keys()
-    for item in alert["derived"].values():
-        times, values = zip(*item["readings"]["heat"], strict=True)
-        assert times[-1] == alert["time"] and 2 <= len(times) <= 10 and set(values) <= set(heat)
+    heat = [e["heat"] for e in TRAIN + TEST if e["entity"] == alert.entity]
+    assert alert.derived and alert.derived.keys() <= alert.values.keys()
+    for item in alert.derived.values():
+        times, values = zip(*item.readings["heat"], strict=True)
+        assert times[-1] == alert.time and 2 <= len(times) <= 10 and set(values) <= set(heat)
 
 
 def test_an_alert_resolves_after_the_repair_though_its_windows_are_empty():
-    resolved = {(a["entity"], a["time"]) for a in tried().alerts if a["status"] == "resolved"}
+    resolved = {(a.entity, a.time) for a in tried().alerts if a.status == "resolved"}
     failures = [e for e in TEST if e["failure"] and e is not TEST[-1]]
     after = pandas.to_datetime([e["time"] + drifting.HOUR for e in failures], unit="s")
     due = zip([e["entity"] for e in failures], after.strftime("%FT%TZ"), strict=True)
@@ -76,8 +76,8 @@ def test_removing_the_labels_changes_no_alert_up_to_the_first_failure():
     first = {e["entity"]: e["time"] for e in reversed(TEST) if e["failure"]}
 
     def up_to_failure(alerts):
-        times = [pandas.Timestamp(alert["time"]).timestamp() for alert in alerts]
-        return [a for a, t in zip(alerts, times, strict=True) if t <= first.get(a["entity"], t)]
+        times = [pandas.Timestamp(alert.time).timestamp() for alert in alerts]
+        return [a for a, t in zip(alerts, times, strict=True) if t <= first.get(a.entity, t)]
 
     unlabelled = [{k: v for k, v in event.items() if k != "failure"} for event in TEST]
     assert up_to_failure(fire(unlabelled)) == up_to_failure(tried().alerts) != []

@@ -1,6 +1,7 @@
 """When alerts open and resolve."""
 
 import pytest
+from msgspec import to_builtins
 
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.histories.derived.deriving import Derived
@@ -31,8 +32,8 @@ class Machine:
         events = [{"entity": entity, "time": time, **values} for time, values in readings]
         histories = make_histories(events, self.options, None, print)
         alerts = self.lifecycle.judge(Derived(histories), self.states, NOW, snoozed_until).alerts
-        self.alerts += alerts
-        return [alert["status"] for alert in alerts]
+        self.alerts += to_builtins(alerts)
+        return [alert.status for alert in alerts]
 
 
 def test_fires_once_resolves_and_fires_again_with_a_new_id():

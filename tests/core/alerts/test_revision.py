@@ -33,7 +33,7 @@ def relabel(frame, rules):
 
 def list_changes(model):
     return [
-        tuple([rule["text"].partition(" -> ")[0] for rule in side] for side in (c.removed, c.added))
+        tuple([rule.text.partition(" -> ")[0] for rule in side] for side in (c.removed, c.added))
         for c in model.alert_sets[0].changes
     ]
 
@@ -48,7 +48,7 @@ def test_a_little_more_data_changes_no_rule_on_a_noisy_slanted_border():
     assert antecedents(after) == antecedents(before) != antecedents(afresh.alert_sets[0])
     assert after.changes == [] and after.since == [1] * len(before.rules) != [1]
     for rule in after.list_rules():
-        assert rule["antecedent_count"] == len(frame.query(rule["text"].partition(" -> ")[0]))
+        assert rule.antecedent_count == len(frame.query(rule.text.partition(" -> ")[0]))
 
 
 def test_a_new_way_to_fail_adds_its_rule_and_leaves_the_others():
@@ -144,7 +144,7 @@ def test_the_aim_decides_though_the_new_set_has_the_lower_f1(aim, sample):
     assert fired.any() and wrong <= (1 - aim.get("precision", 0)) * fired.sum()
     assert wrong <= aim.get("false_alarm_rate", 1) * (frame.failure == 0).sum()
     for rule in alert_set.list_rules():
-        assert rule["antecedent_count"] == len(frame.query(rule["text"].partition(" -> ")[0]))
+        assert rule.antecedent_count == len(frame.query(rule.text.partition(" -> ")[0]))
 
 
 def test_new_settings_and_a_set_from_format_version_1_start_afresh():

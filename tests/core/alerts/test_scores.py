@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import to_builtins
 
 from qarma.core.alerts.objectives import Objective
-from qarma.core.alerts.scoring.fleet_scores import score_firings
+from qarma.core.alerts.scoring.fleet_scores import find_warning_times, score_firings
 from qarma.core.alerts.scoring.single_threshold import choose_threshold, fire_threshold
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled, Outcomes
@@ -67,7 +68,9 @@ def test_scores_follow_their_definitions(readings, horizon):
     events = [dict(zip(("entity", "time", "x", "failure"), r, strict=True)) for r in readings]
     histories, outcomes, _ = label(events, horizon=horizon)
     fired = np.array([reading[2] for reading in readings])
-    scores = score_firings(histories.keys.entity, histories.keys.time, outcomes, fired, horizon)
+    scored = (histories.keys.entity, histories.keys.time, outcomes, fired, horizon)
+    scores, times = to_builtins(score_firings(*scored)), find_warning_times(*scored)
+    scores["warning_times"] = sorted(times[~np.isnan(times)])
     expected = score_naively(readings, horizon)
     assert {name: scores[name] for name in expected} == expected
 
@@ -75,7 +78,7 @@ def test_scores_follow_their_definitions(readings, horizon):
 def score_rows(entity, positive, fired):
     none = (np.zeros(0, np.int32), np.zeros(0))
     outcomes = Outcomes(Target("failure"), positive, np.ones(len(entity), bool), none)
-    return score_firings(entity, np.full(len(entity), np.nan), outcomes, fired, None)
+    return to_builtins(score_firings(entity, np.full(len(entity), np.nan), outcomes, fired, None))
 
 
 def test_the_interval_is_that_of_resampling_entities_one_by_one():

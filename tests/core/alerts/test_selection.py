@@ -32,10 +32,10 @@ def test_planted_rules_come_back_exactly_with_exact_counts():
     alert_set = select(frame, levels=4)
     assert antecedents(alert_set) == sorted(planted.RULES)
     for rule in alert_set.list_rules():
-        fired = frame.query(rule["text"].partition(" -> ")[0])
+        fired = frame.query(rule.text.partition(" -> ")[0])
         hits = fired[fired.failure == 1]
-        assert (rule["count"], rule["antecedent_count"]) == (len(hits), len(fired))
-        assert (rule["failures"], rule["entities"]) == (len(hits), hits.entity.nunique())
+        assert (rule.count, rule.antecedent_count) == (len(hits), len(fired))
+        assert (rule.failures, rule.entities) == (len(hits), hits.entity.nunique())
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -57,7 +57,7 @@ def test_a_rule_that_was_also_mined_has_the_same_id():
     ]
     (rule,) = select(events).list_rules()
     mined = {found.id: found.text for found in mine(events, target="failure>=1")}
-    assert mined[rule["id"]] == rule["text"] == "mode=b and 3 <= x <= 4 -> failure >= 1"
+    assert mined[rule.id] == rule.text == "mode=b and 3 <= x <= 4 -> failure >= 1"
 
 
 def make_machine(entity, rng, failures, sign, **constant):
@@ -131,12 +131,12 @@ def test_two_sensors_that_tell_only_together():
 @pytest.mark.parametrize(
     ("option", "holds"),
     [
-        ({"bounds": "lower"}, lambda rule: all("max" not in c for c in rule["if"])),
-        ({"max_items": 2}, lambda rule: len(rule["if"]) == 1),
-        ({"max_conditions": 2}, lambda rule: rule["text"].count("=") <= 3),
-        ({"support": 0.008}, lambda rule: rule["support"] >= 0.008),
-        ({"confidence": 0.95}, lambda rule: rule["confidence"] >= 0.95),
-        ({"lift": 33}, lambda rule: rule["lift"] >= 33),
+        ({"bounds": "lower"}, lambda rule: all(c.max is None for c in rule.antecedent)),
+        ({"max_items": 2}, lambda rule: len(rule.antecedent) == 1),
+        ({"max_conditions": 2}, lambda rule: rule.text.count("=") <= 3),
+        ({"support": 0.008}, lambda rule: rule.support >= 0.008),
+        ({"confidence": 0.95}, lambda rule: rule.confidence >= 0.95),
+        ({"lift": 33}, lambda rule: rule.lift >= 33),
     ],
     ids=lambda given: next(iter(given)) if isinstance(given, dict) else "",
 )

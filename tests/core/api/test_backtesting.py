@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 import msgspec
 import pandas
 import pytest
+from msgspec import to_builtins
 
 from qarma.core import InputError, RuleSet, backtest, mine
 from qarma.core.alerts.lifecycle import Lifecycle
@@ -54,11 +55,11 @@ def test_a_saved_set_alone_raises_the_backtests_alerts(result, tmp_path):
     test = make_histories(TEST, model.options, None, print)
     derived = derive_everything(test, model.options, model.derivation).by_time()
     lifecycle = Lifecycle(model.alert_sets, 1, Options(open_after=saved.tested.open_after))
-    assert lifecycle.judge(derived, {}, 2e9).alerts == result.alerts
+    assert to_builtins(lifecycle.judge(derived, {}, 2e9).alerts) == result.alerts
     for alert_set, tested, scores in zip(
         model.alert_sets, saved.tested.targets, result.targets, strict=True
     ):
-        assert alert_set.list_rules() == scores["rules"] != []
+        assert to_builtins(alert_set.list_rules()) == scores["rules"] != []
         assert tested.record["f1"] == scores["f1"]
 
 
@@ -66,14 +67,14 @@ def test_a_part_of_a_set_keeps_its_evidence_and_its_targets(result, tmp_path):
     result.alert_set.filter(consequent="jam&").save(tmp_path / "set")
     failure, jam = SavedSet.read(tmp_path / "set").to_model(0).alert_sets
     assert (failure.target, len(failure.rules)) == ("failure>=1", 0)
-    assert jam.list_rules() == result.targets[1]["rules"]
+    assert to_builtins(jam.list_rules()) == result.targets[1]["rules"]
 
 
 def test_mined_rules_can_alert_if_they_have_a_target(tmp_path):
     mine(plant.readings(200), target="failure", confidence=1).save(tmp_path / "set")
     (alert_set,) = SavedSet.read(tmp_path / "set").to_model(0).alert_sets
     assert (alert_set.target, alert_set.histories) == ("failure>=1", 200)
-    assert {rule["then"]["min"] for rule in alert_set.list_rules()} == {1}
+    assert {rule.then.min for rule in alert_set.list_rules()} == {1}
     mine([{"heat": 1, "shake": 1}]).save(tmp_path / "set")
     with pytest.raises(InputError, match="have no target"):
         SavedSet.read(tmp_path / "set").to_model(0)

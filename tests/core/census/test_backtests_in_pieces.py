@@ -26,7 +26,7 @@ def piled(monkeypatch, tmp_path):
 
 
 def by_id(alerts):
-    return sorted(alerts, key=lambda alert: (alert["id"], alert["status"]))
+    return sorted(alerts, key=lambda alert: (alert.id, alert.status))
 
 
 @pytest.mark.parametrize("by", ["time", "entity"])

@@ -7,11 +7,13 @@ import pytest
 from qarma.core.alerts.timelines import make_timeline
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.options import DataOptions
+from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.stream.web.charts import lay_out
 from qarma.stream.web.html import SHARED, environment
 from tests.support.plant import START
 
-RULE = {"if": [{"item": "heat", "attr": "value", "min": 70}, {"item": "mode=<b>"}]}
+CONDITIONS = [RenderedCondition("heat", "value", min=70), RenderedCondition("mode=<b>")]
+RULE = RenderedRule("", "", CONDITIONS, RenderedCondition("failure"), 0, 0, *[None] * 5)
 
 
 def draw(events):

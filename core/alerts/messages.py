@@ -1,0 +1,77 @@
+"""An alert as it is sent. Outboxes and alert states store its JSON."""
+
+import json
+from hashlib import blake2b
+from typing import Literal
+
+import msgspec
+
+from qarma.core.events.times import time_json
+from qarma.core.histories.derived.readings import Explanation
+from qarma.core.rules.rendered import RenderedRule
+
+Key = tuple[float | None, int]  # a history's time and position
+Reason = Literal["closed", "expired", "replaced"]  # why an alert ends without a clear history
+Time = str | int | float | None  # see `time_json`
+Value = str | bool | int | float
+
+
+class Cause(msgspec.Struct, omit_defaults=True):
+    """The rules that fire on a history, and the values that met their conditions."""
+
+    rules: list[RenderedRule]
+    values: dict[str, Value | list[Value]]
+    derived: dict[str, Explanation] = {}
+
+
+class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
+    """`arrived` and `taken_over` are never sent: only the list of open alerts has them."""
+
+    # What sorts alerts stands before `rules`, since the page reads no further to sort them.
+    arrived: Time = None  # if the time is wrong
+    id: str
+    status: Literal["firing", "resolved"]
+    entity: str
+    target: str
+    time: Time
+    rules_version: int
+    rules: list[RenderedRule]
+    values: dict[str, Value | list[Value]]
+    derived: dict[str, Explanation] = {}
+    late: bool = False  # the fault was over when its readings came
+    replaces: str | None = None  # the id of an acknowledged alert
+    opened: Time | msgspec.UnsetType = msgspec.UNSET  # once it is resolved
+    reason: Reason | None = None
+    taken_over: Cause | None = None  # while only other rules fire
+
+
+encode_alert = msgspec.json.Encoder().encode
+decode_alert = msgspec.json.Decoder(Alert).decode
+
+
+def make_firing(
+    target: str, entity: str, key: Key, repeat: int | str, version: int, cause: Cause
+) -> Alert:
+    """`repeat` tells the alerts apart that one history opens."""
+    identity = json.dumps([entity, target, *key, repeat]).encode()
+    return Alert(
+        id=blake2b(identity, digest_size=8).hexdigest(),
+        status="firing",
+        entity=entity,
+        target=target,
+        time=_format_time(key[0]),
+        rules_version=version,
+        rules=cause.rules,
+        values=cause.values,
+        derived=cause.derived,
+    )
+
+
+def make_resolved(firing: Alert, time: float | None, reason: Reason | None = None) -> Alert:
+    return msgspec.structs.replace(
+        firing, status="resolved", time=_format_time(time), opened=firing.time, reason=reason
+    )
+
+
+def _format_time(time: float | None) -> Time:
+    return None if time is None else time_json(time)
