@@ -1,26 +1,23 @@
 """Finds the fields that would make a score look better than it is: ids, clocks and leaks."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from qarma.core.alerts.warnings.identifiers import classify_field
-from qarma.core.alerts.warnings.leaks import find_leaks
+from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.alerts.warnings.timeline import Timeline
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Flags
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.fields import Field, Source
-from qarma.core.inspection.targets import REMAINING_LIFE
 
 _MANY_TEXTS = 1000  # each would be an item of its own
 _MANY_IDS = 50  # fewer may be the codes of errors, of sites or of products
 _ALL_BUT = 0.9
-_LEAST_FAILURES = 5
-_VERDICT = rf"fail|fault|label|target|predict|downtime|{REMAINING_LIFE}"
 
+_GROUPS = {"verdict": "repeat", "countdown": "foresight", "span": "foresight"}
 _KEEP = " Keep a field only if it is truly known before the failure."
 _REASONS = {
     "id": "An id names a row or an entity, and a rule on it would only remember the past.",
@@ -88,85 +85,17 @@ def _is_calendar(timeline: Timeline, field: str) -> bool:
 def choose_leaks(
     timeline: Timeline, failures: Flags, sources: list[Source], options: DataOptions
 ) -> list[Choice]:
-    histories = timeline.histories
-    found = {
-        warning.field: "record" if warning.kind == "only_at_failure" else "repeat"
-        for outcomes in Labelled(histories, options).outcomes
-        for warning in find_leaks(histories, outcomes, options)
-        if warning.field
-    }
+    """The leaks that a backtest warns of, and those that only the layout of the files shows."""
+    outcomes = Labelled(timeline.histories, options).outcomes
+    leaks = detect_leaks(timeline.histories, outcomes, options)
+    found = {leak.field: _GROUPS.get(leak.kind, leak.kind) for leak in leaks}
     targets = {f for f in timeline.fields if any(target.reveals(f) for target in options.target)}
-    waits = timeline.measure_waits(failures)
-    for field in timeline.fields:
-        if field not in found and (kind := _classify_leak(timeline, field, failures, waits)):
-            found[field] = kind
     for source in sources:
         names = [field.name for field in source.list_data() if field.name in timeline.fields]
         if targets & set(names) and not set(names) & set(timeline.usual_fields):
             found |= dict.fromkeys(names, "record")
         found |= dict.fromkeys(_find_siblings(source, found, targets, failures), "sibling")
     return _explain({field: kind for field, kind in found.items() if field not in targets})
-
-
-def _classify_leak(timeline: Timeline, field: str, failures: Flags, waits: Floats) -> str | None:
-    """The leaks that a backtest's warnings do not see."""
-    values = timeline.read_numbers(field)
-    if failures.sum() < _LEAST_FAILURES:
-        return None
-    if values is not None and _is_verdict(field, values, failures):
-        return "repeat"
-    if not timeline.step or field not in timeline.usual_fields:
-        return None
-    if values is not None and _counts_down_to(values, waits):
-        return "foresight"
-    texts = timeline.list_texts(field)[:_MANY_IDS]
-    marks = [timeline.flag_rows(timeline.histories.column(text).rows) for text in texts]
-    raised = [] if values is None else [values > np.nanmin(values)]
-    if any(_marks_span_before(each, waits, timeline) for each in raised + marks):
-        return "foresight"
-    courses = [mark.astype(float) for mark in marks] + ([] if values is None else [values])
-    return "turn" if any(_turns_at(timeline, each, failures, waits) for each in courses) else None
-
-
-def _is_verdict(field: str, values: Floats, failures: Flags) -> bool:
-    """A sensor may part failures from the rest as sharply, so here the name must agree."""
-    failing, healthy = (values[rows & ~np.isnan(values)] for rows in (failures, ~failures))
-    if not (len(failing) and len(healthy) and re.search(_VERDICT, field, re.IGNORECASE)):
-        return False
-    low, high = np.quantile(healthy, [0.01, 0.99])
-    return bool(max((failing < low).mean(), (failing > high).mean()) >= _ALL_BUT)
-
-
-def _counts_down_to(values: Floats, waits: Floats) -> bool:
-    """Whether the value is the wait for the next failure, in some unit, rounded or capped."""
-    rows = np.flatnonzero(np.isfinite(waits + values))
-    steps = np.diff(values[rows[np.lexsort((values[rows], waits[rows]))]])
-    return bool((steps > 0).sum() >= 3 and -steps[steps < 0].sum() <= 0.02 * steps[steps > 0].sum())
-
-
-def _marks_span_before(marked: Flags, waits: Floats, timeline: Timeline) -> bool:
-    """Whether a flag is set for just the same time before each failure, as no true alarm is."""
-    ahead = np.sort(waits[marked])
-    span = ahead[int(0.98 * (len(ahead) - 1))] if len(ahead) else np.inf
-    within = timeline.is_reading & (waits > 0) & (waits <= span)
-    is_short = np.isfinite(span) and 0 < within.sum() < timeline.count / 2
-    return bool(is_short and marked[within].mean() >= 0.98)
-
-
-def _turns_at(timeline: Timeline, values: Floats, failures: Flags, waits: Floats) -> bool:
-    """Whether it jumps in a failure's own reading, as a count of failures or a state does."""
-    before, after = timeline.before, timeline.after
-    steps = values[after] - values[before]
-    if np.isnan(steps).all():
-        return False
-    usual = np.nanmedian(steps)
-    for is_jump in (steps > usual + 1e-9, steps < min(usual, 0) - 1e-9):
-        hits = int((waits[after[is_jump]] == 0).sum())
-        if hits >= max(
-            _ALL_BUT * is_jump.sum(), _LEAST_FAILURES, timeline.count_onsets(failures) / 5
-        ):
-            return True
-    return False
 
 
 def _find_siblings(

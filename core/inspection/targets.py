@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.warnings.courses import REMAINING_LIFE
 from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.events.fields import Role, Roles
@@ -28,7 +29,6 @@ _HEALTHY = r"^(no|not|non)\b|^no_|^(ok|normal|good|healthy|none|running|pass)"
 _PLANNED = r"plan|prevent|schedul|routine"
 _BAD_STATE = f"{_FAILURE}|^down|^bad|^nok$|corrective|unplanned|unscheduled|emergency"
 LOOKS_AHEAD = r"within|next|ahead|will|soon|imminent|(^|[ _])in[ _]?\d|\d+ ?(h|d|days?|hours?)$"
-REMAINING_LIFE = r"(^|[^a-z])(rul|ttf)([^a-z]|$)|remaining|(to|until)[ _]?fail"
 _RARE = 0.25  # of the readings
 _MOST_STATES = 12
 _MOST_TARGETS = 6

@@ -12,7 +12,7 @@ from qarma.cli.settings import Settings
 from qarma.core import InputError
 from qarma.core.base.option_sets import duration
 from qarma.core.options import Options
-from tests.support.fleets import make_fleet
+from tests.support.fleets import LEAKS, make_fleet
 from tests.support.intake import by_entity, load, propose, read_flags, read_proposal, run
 
 HOUR = 3600
@@ -101,16 +101,7 @@ FIELDS = {
     "installed": lambda f: f.p.map(lambda p: f"2019-01-{int(p[1:]) + 1:02}"),
     "week": lambda f: f.q.dt.isocalendar().week,
     "hour": lambda f: f.q.dt.hour,
-    "repair cost": lambda f: (f.c * f.z).where(f.z == 1),
-    "downtime": lambda f: f.c * f.z,
-    "cause": lambda f: np.where(f.z == 1, np.where(f.c % 2, "seal", "shaft"), "-"),
-    "countdown": lambda f: f.wait.clip(upper=60),
-    "countdown in days": lambda f: f.wait.clip(upper=200) // 24,
-    "label made beforehand": lambda f: (f.wait <= 7).astype(int),
-    "failures so far": lambda f: f.groupby("p").z.cumsum(),
-    "state after": lambda f: np.where(
-        f.groupby("p").z.transform(lambda z: z.rolling(5, 1).max()), "y", "x"
-    ),
+    **LEAKS,
 }
 
 

@@ -23,3 +23,18 @@ def make_fleet(machines=20, length=300, step="1h", lead=12, every=120, seed=0):
         }
         parts.append(pandas.DataFrame(columns).assign(wait=wait))
     return pandas.concat(parts, ignore_index=True)
+
+
+# Fields that give such a fleet's failures away.
+LEAKS = {
+    "repair cost": lambda f: (f.c * f.z).where(f.z == 1),
+    "downtime": lambda f: f.c * f.z,
+    "cause": lambda f: np.where(f.z == 1, np.where(f.c % 2, "seal", "shaft"), "-"),
+    "countdown": lambda f: f.wait.clip(upper=60),
+    "countdown in days": lambda f: f.wait.clip(upper=200) // 24,
+    "label made beforehand": lambda f: (f.wait <= 7).astype(int),
+    "failures so far": lambda f: f.groupby("p").z.cumsum(),
+    "state after": lambda f: np.where(
+        f.groupby("p").z.transform(lambda z: z.rolling(5, 1).max()), "y", "x"
+    ),
+}

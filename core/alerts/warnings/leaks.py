@@ -1,20 +1,30 @@
-"""Finds fields that tell of a failure only because it has happened.
+"""Finds fields that tell of a failure only because it has happened, for `inspect` and for scores.
 
-A sensor with a sharp threshold predicts well too, but it takes many values while all is well. A
-leak is blank or at one usual value until the failure, so only such fields are suspected.
+A sensor with a sharp threshold predicts well too, but it takes many values while all is well. Most
+leaks are blank or at one usual value until the failure, and this module finds those by counting.
+`courses.py` finds the others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.warnings.courses import LEAST_FAILURES, classify_course
 from qarma.core.alerts.warnings.fields import group_by_field, suggest_ignoring
-from qarma.core.alerts.warnings.messages import ScoreWarning, drop_repeats
+from qarma.core.alerts.warnings.messages import ScoreWarning
+from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import Outcomes, find_holding, has_evidence, is_evidence
+from qarma.core.histories.outcomes import (
+    Outcomes,
+    find_holding,
+    fix_alert_level,
+    has_evidence,
+    is_evidence,
+)
 from qarma.core.histories.table import Histories
 
 _ALL_BUT = 0.95  # the share that counts as all; labels have a few mistakes
@@ -24,29 +34,76 @@ _SUDDEN = 10  # how many times likelier a flag is at a failure than in other his
 _UNHERALDED = 4  # and than in the history just before the failure
 _SAMPLE = 1000  # enough values to find the one that most healthy histories have
 
+_COURSES = {
+    "verdict": "is named as a verdict is, and sets nearly every failure apart",
+    "countdown": "counts down to the next failure",
+    "span": "is set for just the same time before each failure",
+    "turn": "changes its course at failures, and hardly ever else",
+}
+
+
+class Leak(NamedTuple):
+    field: str
+    kind: str  # record, repeat, or one of _COURSES
+    evidence: str  # continues a sentence that begins with the field
+
+    def warn(self) -> ScoreWarning:
+        finding, advice = f"{self.field!r} {self.evidence}", suggest_ignoring(self.field)
+        if self.kind == "record":
+            return ScoreWarning("only_at_failure", self.field, f"{finding}; {advice}")
+        message = f"{finding}; unless it is known before the failure, {advice}"
+        return ScoreWarning("repeats_target", self.field, message)
+
 
 def find_leaks(
     histories: Histories, outcomes: Outcomes, options: HistoryOptions
 ) -> list[ScoreWarning]:
+    return [leak.warn() for leak in detect_leaks(histories, [outcomes], options)]
+
+
+def detect_leaks(
+    histories: Histories, targets: Sequence[Outcomes], options: HistoryOptions
+) -> list[Leak]:
+    """The first finding about each field."""
+    found: dict[str, Leak] = {}
+    for outcomes in targets:
+        for leak in _count_marks(histories, outcomes, options):
+            found.setdefault(leak.field, leak)
+    # A countdown, or a count of failures, seldom tells their kinds apart.
+    levels = (fix_alert_level(histories, target, options) for target in options.target)
+    failures = np.any([find_holding(histories, target, options) for target in levels], axis=0)
+    if failures.sum() >= LEAST_FAILURES:
+        timeline, is_sample = Timeline(histories), targets[0].weight is not None
+        waits = timeline.measure_waits(failures)
+        for field, columns in timeline.fields.items():
+            if field in found or not is_evidence(columns[0], options):
+                continue
+            if kind := classify_course(timeline, field, failures, waits, is_sample=is_sample):
+                found[field] = Leak(field, kind, _COURSES[kind])
+    return list(found.values())
+
+
+def _count_marks(
+    histories: Histories, outcomes: Outcomes, options: HistoryOptions
+) -> Iterator[Leak]:
     failures = _Failures(histories, outcomes, options)
     if not 0 < failures.count <= failures.judged_count / 2:
-        return []
-    warnings: list[ScoreWarning] = []
+        return
     sudden: list[tuple[str, Ints]] = []
     for field, columns in group_by_field(histories).items():
         if not is_evidence(columns[0], options):
             continue
-        warnings += _warn_if_only_at_failure(field, columns, failures)
+        yield from _check_presence(field, columns, failures)
         for column in columns:
             marked, is_flag = _find_marked(histories, column, failures)
             if len(marked) < _LEAST_FAILURES:
                 continue
             # A text in the last event before a failure may well be a true alarm code.
             failing = failures.in_reading if column.attr else failures.holding
-            warnings += _warn_if_repeating(field, marked, failing, failures)
+            yield from _check_repeating(field, marked, failing, failures)
             if is_flag and _is_sudden(marked, failing, failures):
                 sudden.append((field, marked[failing[marked]]))
-    return drop_repeats([*warnings, *_warn_of_sudden_flags(sudden, failures)])
+    yield from _check_sudden_flags(sudden, failures)
 
 
 class _Failures:
@@ -108,9 +165,7 @@ def _find_marked(histories: Histories, column: Column, failures: _Failures) -> t
     return rows[is_marked], bool((unusual == unusual[:1]).all())
 
 
-def _warn_if_only_at_failure(
-    field: str, columns: list[Column], failures: _Failures
-) -> Iterator[ScoreWarning]:
+def _check_presence(field: str, columns: list[Column], failures: _Failures) -> Iterator[Leak]:
     rows = np.concatenate([failures.histories.column(column).rows for column in columns])
     # A repair's number or cost may have been added to the last reading afterwards.
     is_number = any(column.attr for column in columns)
@@ -119,17 +174,14 @@ def _warn_if_only_at_failure(
     hits = failures.outcomes.count(np.unique(rows[failing[rows]]))
     total = hits + failures.outcomes.count(rows[failures.judged[rows] & ~failing[rows]])
     if hits >= _ALL_BUT * total and failures.are_many(hits):
-        yield ScoreWarning(
-            "only_at_failure",
-            field,
-            f"{field!r} exists only at the failure: {hits:,} of the {total:,} histories that have "
-            f"it are at {failures.outcomes.target}; {suggest_ignoring(field)}",
-        )
+        target = failures.outcomes.target
+        counted = f"{hits:,} of the {total:,} histories that have it are at {target}"
+        yield Leak(field, "record", f"exists only at the failure: {counted}")
 
 
-def _warn_if_repeating(
+def _check_repeating(
     field: str, marked: Ints, failing: Flags, failures: _Failures
-) -> Iterator[ScoreWarning]:
+) -> Iterator[Leak]:
     outcomes = failures.outcomes
     total, where = outcomes.count(marked), "are at a failure"
     hits = outcomes.count(marked[failing[marked]])
@@ -140,13 +192,8 @@ def _warn_if_repeating(
         is_repeat = hits >= _ALL_BUT * max(total, outcomes.count(outcomes.positive))
         where = f"lie within {failures.horizon} before a failure"
     if is_repeat:
-        yield ScoreWarning(
-            "repeats_target",
-            field,
-            f"{field!r} all but repeats the target {outcomes.target}: {hits:,} of the "
-            f"{total:,} histories that it marks {where}; unless it is known before the "
-            f"failure, {suggest_ignoring(field)}",
-        )
+        counted = f"{hits:,} of the {total:,} histories that it marks {where}"
+        yield Leak(field, "repeat", f"all but repeats the target {outcomes.target}: {counted}")
 
 
 def _is_sudden(marked: Ints, failing: Flags, failures: _Failures) -> bool:
@@ -164,9 +211,7 @@ def _is_sudden(marked: Ints, failing: Flags, failures: _Failures) -> bool:
     )
 
 
-def _warn_of_sudden_flags(
-    sudden: list[tuple[str, Ints]], failures: _Failures
-) -> Iterator[ScoreWarning]:
+def _check_sudden_flags(sudden: list[tuple[str, Ints]], failures: _Failures) -> Iterator[Leak]:
     """Such flags repeat the target if, between them, they mark all but every failure."""
     if not sudden:
         return
@@ -174,10 +219,8 @@ def _warn_of_sudden_flags(
     if count(np.unique(np.concatenate([rows for _, rows in sudden]))) < _ALL_BUT * failures.count:
         return
     for field, rows in sudden:
-        yield ScoreWarning(
-            "repeats_target",
-            field,
-            f"{field!r} seems to record the target {failures.outcomes.target}: it is set at "
-            f"{count(rows):,} of {failures.count:,} failures, and seldom just before them or at "
-            f"other times; unless it is known before the failure, {suggest_ignoring(field)}",
+        evidence = (
+            f"seems to record the target {failures.outcomes.target}: it is set at {count(rows):,} "
+            f"of {failures.count:,} failures, and seldom just before them or at other times"
         )
+        yield Leak(field, "repeat", evidence)

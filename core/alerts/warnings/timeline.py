@@ -1,4 +1,4 @@
-"""The readings of a sample in the order of time, and what they show before an event."""
+"""The readings of some histories in the order of time, and what they show before an event."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -63,8 +63,8 @@ class Timeline:
     def read_numbers(self, field: str) -> Floats | None:
         """For each history; `None` if the field has only texts."""
         for column in self.fields[field]:
-            if column.attr:
-                rows, _, values = self.histories.column(column)
+            rows, _, values = self.histories.column(column)
+            if column.attr and len(rows):
                 numbers = np.full(len(self.histories), np.nan)
                 numbers[rows] = values
                 return numbers

@@ -4,6 +4,7 @@ import numpy as np
 import pandas
 import pytest
 
+from qarma import backtest, inspect
 from qarma.core.alerts.warnings.identifiers import find_identifiers
 from qarma.core.alerts.warnings.leaks import find_leaks
 from qarma.core.base.arrays import offsets
@@ -15,6 +16,7 @@ from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from tests.support import plant
 from tests.support.examples import CMAPSS
+from tests.support.fleets import LEAKS, make_fleet
 from tests.support.from_scratch import derive_items
 
 
@@ -65,6 +67,30 @@ def test_a_label_that_was_worked_out_beforehand(fleet):
     ahead = next_failure - fleet.time
     frame = fleet.assign(soon=ahead <= 1200, true_alarm=ahead.between(600, 1200))
     assert find_warned(frame, horizon="20m") == {"soon": "repeats_target"}
+
+
+@pytest.mark.parametrize("kind", LEAKS)
+def test_scores_warn_of_each_leak_that_inspect_drops(kind):
+    fleet = make_fleet()
+    frame = fleet.assign(w=LEAKS[kind](fleet), alarm=fleet.b > 8.5).drop(columns="wait")
+    frame["alarms"] = frame.groupby("p").alarm.cumsum()
+    given = {"entity": "p", "time": "q", "target": "z>=1", "horizon": "12h"}
+    assert list(find_warned(frame, **given)) == inspect(frame, **given).options["ignore"] == ["w"]
+
+
+def test_a_sharp_field_is_a_leak_only_if_its_name_agrees(fleet):
+    frame = fleet.assign(predicted=fleet.heat)
+    assert find_warned(frame) == {"predicted": "repeats_target"}
+
+
+@pytest.mark.parametrize("sample", [None, 2000], ids=["in memory", "in pieces"])
+def test_a_backtest_warns_of_a_countdown_and_not_of_a_count_of_alarms(sample):
+    fleet = make_fleet(every=60, lead=2)
+    fleet["alarms"] = (fleet.wait == 1).groupby(fleet.p).cumsum()
+    given = {"entity": "p", "time": "q", "target": "z>=1", "levels": 2, "max_items": 2}
+    (scores,) = backtest(fleet.drop(columns=["a", "c"]), sample=sample, **given).targets
+    (warning,) = scores["warnings"]
+    assert warning["message"].startswith("'wait' counts down to the next failure; unless")
 
 
 def test_a_number_added_to_the_last_reading_before_a_listed_failure(fleet):
