@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas
+from msgspec import to_builtins
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import f1_score
 
@@ -50,7 +51,7 @@ def fleet_rows() -> Rows:
     for name, frame, options in fleets():
         histories, is_tuned = make_histories(frame, options, None, print), name == "Devices"
         auto = replace(options, derive="auto")
-        (scores,) = backtest_folds(histories, auto, 3, fit_all=False).targets
+        (scores,) = to_builtins(backtest_folds(histories, auto, 3, fit_all=False).targets)
         rules, items = (
             ", ".join(str(len(fold[part])) for fold in scores["folds"])
             for part in ("rules", "derived")

@@ -75,7 +75,7 @@ def fold_rows() -> Rows:
 
     for name, frame, options in fleets():
         histories = make_histories(frame, options, None, print)
-        (ours,) = backtest_folds(histories, options, 3, fit_all=False).targets
+        (ours,) = to_builtins(backtest_folds(histories, options, 3, fit_all=False).targets)
         sizes = ", ".join(str(len(fold["rules"])) for fold in ours["folds"])
         yield name, f"qarma, with {sizes} rules", *format_scores(ours)
         for is_tuned in (False, True) if name == "Devices" else (False,):

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qarma.cli import verdicts
 from qarma.cli.settings import FIELDS, Settings
 from qarma.cli.split_options import SplitOptions
 from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.base.option_sets import OptionSet, flag_name, switch
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.histories.table import Keys
 from qarma.core.options import Options
+from qarma.core.reports import verdicts
 
 _SAVED = "alerts.qarma"
 _FOLDS = 5
@@ -68,7 +69,7 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         return [Step(reason, command)]
     entities = len(run.firings.histories.keys.entities)
     can_fold = not run.folds and not asked.tests and entities > 1
-    if not any(target["rules"] for target in targets):
+    if not any(target.rules for target in targets):
         return [_find_rules(targets[0], asked, options)]
     if can_fold and any(map(verdicts.has_few_failures, targets)):
         other_ways = dict.fromkeys(spec.name for spec in fields(SplitOptions))
@@ -86,11 +87,11 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
     return steps
 
 
-def _is_flawless(targets: list[dict[str, Any]]) -> bool:
-    return all(target["f1"] == 1 for target in targets)
+def _is_flawless(targets: list[TargetResult]) -> bool:
+    return all(target.f1 == 1 for target in targets)
 
 
-def _find_rules(target: dict[str, Any], asked: Invocation, options: Options) -> Step:
+def _find_rules(target: TargetResult, asked: Invocation, options: Options) -> Step:
     # Every other reason lies in the target, or in a lack of failures.
     if not verdicts.find_reason(target).startswith("no rule"):
         return _look_again(asked)
@@ -128,10 +129,10 @@ def _go_live(asked: Invocation) -> list[Step]:
 def _suggest_horizon(run: Backtest) -> str | None:
     """There is none unless entities have readings over time."""
     target = run.targets[0]
-    if "alerts" not in target:
+    if target.alerts is None:
         return None
     length = _READINGS_AHEAD * _find_usual_gap(run.firings.histories.keys)
-    if target["time_unit"] != "seconds":
+    if target.time_unit != "seconds":
         return np.format_float_positional(length, 2, fractional=False, trim="-")
     units = {"d": 86400, "h": 3600, "m": 60}
     unit = next((name for name, seconds in units.items() if length >= seconds), "s")

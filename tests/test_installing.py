@@ -85,7 +85,7 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
         run(environment / "bin/python", "-c", short_import, cwd=ROOT)  # which must not hide it
         assert (packages / "qarma/py.typed").exists()
     assert list(packages.glob("qarma/stream/web/static/*.js")) and list(
-        packages.glob("qarma/*/templates/*")
+        packages.glob("qarma/core/reports/templates/*")
     )
 
 

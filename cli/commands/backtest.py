@@ -55,6 +55,7 @@ def backtest(
     from qarma.cli.next_steps import Invocation, list_next_steps
     from qarma.core.api.backtesting import Holdout, check_backtest, make_result, run_backtest
     from qarma.core.base.cache import scratch_cache
+    from qarma.core.reports.backtest_page import as_html
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     holdout = Holdout(bool(test), **asdict(settings.get(SplitOptions)))
@@ -73,7 +74,7 @@ def backtest(
 
     if report:
         with progress_bar("drawing the report"):
-            page = reports.as_html(run, options, [*files, *test])
+            page = as_html(run, options, [*files, *test])
         with destination(report) as out:
             out.write(page.encode())
     if alerts:

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import msgspec
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model, Summary
 from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import Format
@@ -41,9 +42,10 @@ class TestedTarget(msgspec.Struct):
     rule_tests: dict[str, tuple[int, int]]  # right and wrong firings in the test; none in folds
 
     @classmethod
-    def of(cls, alert_set: AlertSet, scores: dict[str, Any]) -> Self:
+    def of(cls, alert_set: AlertSet, scores: TargetResult | None = None) -> Self:
         ids = _list_ids(alert_set.rules)
-        tests = [(test["tp"], test["fp"]) for test in scores.get("rule_tests", ())]
+        tests = [(test.tp, test.fp) for test in scores.rule_tests] if scores else []
+        record = {name: getattr(scores, name) for name in _RECORD} if scores else {}
         return cls(
             alert_set.target,
             alert_set.positives,
@@ -51,7 +53,7 @@ class TestedTarget(msgspec.Struct):
             dict(zip(ids, alert_set.evidence or (), strict=False)),
             alert_set.threshold,
             alert_set.warnings,
-            {name: scores[name] for name in _RECORD if name in scores},
+            {name: value for name, value in record.items() if value is not None},
             dict(zip(ids, tests, strict=False)),
         )
 

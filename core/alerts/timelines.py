@@ -10,14 +10,13 @@ from msgspec import UNSET
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.base.arrays import Flags, Floats
-from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import as_time
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import find_holding, find_occurrences
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
-from qarma.core.rules.firing import Matcher
+from qarma.core.rules.firing import fire_antecedent
 from qarma.core.rules.rendered import RenderedRule
 
 
@@ -60,7 +59,7 @@ class Timeline:
     failures: Floats
 
 
-def list_spans(alerts: Iterable[Alert]) -> list[Span]:
+def _list_spans(alerts: Iterable[Alert]) -> list[Span]:
     """Join the messages of each alert, which may come in any order. The earliest is first."""
     spans: dict[str, Span] = {}
     for alert in alerts:
@@ -102,7 +101,7 @@ def make_timeline(
         holds = find_holding(histories, target, options)
         occurrences = find_occurrences(histories, target, holds, options)[1]
         failures.append(occurrences if is_timed else times[holds])
-    spans = [s for s in list_spans(alerts) if is_timed and s.opened <= end and s.resolved >= start]
+    spans = [s for s in _list_spans(alerts) if is_timed and s.opened <= end and s.resolved >= start]
     failed_at = np.unique(np.concatenate(failures))
     start = min([start, *failed_at[:1].tolist()])  # a window's failure lies before its end
     return Timeline(is_timed, start, end, list(tracks.values()), spans, failed_at)
@@ -116,7 +115,7 @@ def _make_tracks(
     names: dict[Column, str] = {}
     for rule in rules:
         conditions = [written.condition for written in rule.antecedent]
-        holds = unpack(np.bitwise_and.reduce(Matcher(conditions).bits(histories)), len(histories))
+        holds = fire_antecedent(conditions, histories)
         for condition, written in zip(conditions, rule.antecedent, strict=True):
             column = Column(condition.item, condition.attr)
             sides = zip("≥≤=", condition[2:], strict=True)

@@ -6,12 +6,12 @@ from datetime import date
 from numbers import Integral, Real
 from typing import Any, Literal, Unpack
 
-from msgspec import to_builtins
+from msgspec import convert, to_builtins
 
 from qarma.core import backtesting
 from qarma.core.alerts.saved_sets import Tested, TestedTarget
-from qarma.core.alerts.scoring import figures
 from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.api.loading import load_data, require_learnable
 from qarma.core.api.notebooks import html_notes, html_table
 from qarma.core.api.options import BacktestOptions, parse_options
@@ -23,6 +23,7 @@ from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
+from qarma.core.reports import figures
 from qarma.core.rules.arrays import RuleArrays
 
 _TEST_SHARE = 0.3
@@ -49,13 +50,13 @@ class BacktestResult:
 
     def _repr_html_(self) -> str:
         parts = []
-        for target in self.targets:
+        for target in convert(self.targets, list[TargetResult]):
             header, *rows = figures.compare_with_baselines(target)
-            caption = f"{target['target']}, tested on {self.tested_on:,} histories"
+            caption = f"{target.target}, tested on {self.tested_on:,} histories"
             parts.append(html_table(caption, header, rows))
             parts.append(html_notes(figures.explain_comparison(target)))
             header, *rows = figures.list_rule_counts(target)
-            rules = [[r["text"], *row] for r, row in zip(target["rules"], rows, strict=True)]
+            rules = [[r.text, *row] for r, row in zip(target.rules, rows, strict=True)]
             parts.append(html_table("The alert set", ["rule", *header], rules))
         return "".join(parts) + html_notes(f"Note: {notice}." for notice in self.notices)
 
@@ -163,5 +164,10 @@ def make_result(run: Backtest, options: Options, notices: Sequence[str] = ()) ->
     rules = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
     alert_set = RuleSet(rules, options.data, said, model.derivation, tested)
     return BacktestResult(
-        alert_set, run.targets, to_builtins(run.alerts), tuple(said), run.trained_on, run.tested_on
+        alert_set,
+        to_builtins(run.targets),
+        to_builtins(run.alerts),
+        tuple(said),
+        run.trained_on,
+        run.tested_on,
     )

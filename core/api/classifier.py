@@ -117,7 +117,7 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         (alert_set,) = model.alert_sets
         notices = [*model.summary.notices, *filter(None, [alert_set.message])]
         notices += [f"warning: {warning.message}" for warning in alert_set.warnings]
-        tested = Tested(1, 1, options.generalize, [TestedTarget.of(alert_set, {})])
+        tested = Tested(1, 1, options.generalize, [TestedTarget.of(alert_set)])
         self.rules_ = RuleSet(alert_set.rules, options.data, notices, model.derivation, tested)
         self._options = options
         self._alert_rules, self._derivation = alert_set.rules, model.derivation

@@ -37,7 +37,7 @@ def percent(share: float | None) -> str:
     return f"{min(share * 100, 99.9) if share < 1 else 100:.3g}%" if share >= 1e-6 else "0%"
 
 
-def span_text(length: float, unit: str = "seconds") -> str:
+def span_text(length: float, unit: str | None = "seconds") -> str:
     if unit != "seconds":
         return f"{length:g} time units"
     for name, seconds in (("days", 86400), ("h", 3600), ("min", 60)):

@@ -12,9 +12,9 @@ from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.table import Histories
+from qarma.core.reports.charts import Chart, lay_out
 from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.background import in_thread
-from qarma.stream.web.charts import Chart, lay_out
 from qarma.stream.web.fleet import add_labels
 from qarma.stream.web.insights import Insights
 

@@ -18,10 +18,10 @@ from qarma.core.events.mapped import Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
 from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
+from qarma.core.reports.charts import format_time, format_value
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendered import RenderedCondition
 from qarma.core.rules.wording import span_text
-from qarma.stream.web.charts import format_time, format_value
 from qarma.stream.web.latest import PATIENCE, Latest
 from qarma.stream.web.site import Site
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from aiohttp import web
 
 from qarma.core.base.errors import InputError
+from qarma.core.reports.html import SHARED
 from qarma.stream.settings import Address, ServiceOptions
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
 from qarma.stream.web.bodies import read_body
 from qarma.stream.web.guard import add_headers, guard
-from qarma.stream.web.html import SHARED
 from qarma.stream.web.openapi import description
 from qarma.stream.web.pages import add_pages
 from qarma.stream.web.parameters import read_query

@@ -2,12 +2,9 @@
 
 import re
 
-import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from qarma.core.alerts.messages import Cause, make_firing
-from qarma.core.alerts.scoring.examples import choose_examples
 from tests.support.commands import qarma, write_events
 
 
@@ -41,13 +38,3 @@ def test_a_caught_failure_a_missed_one_and_a_false_alert(browser_page, tmp_path,
         assert false.locator(".alert title", has_text="opened at 85, resolved at 86").count()
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         assert requested == [report.as_uri()]
-
-
-def test_an_alert_is_not_false_until_its_horizon_has_passed():
-    alerts = [make_firing("failure", "a", (10, 0), 0, 1, Cause([], {}))]
-    assert choose_examples(alerts, {}, {"a": 14}, 5) == {}
-    assert list(choose_examples(alerts, {}, {"a": 15}, 5)) == ["false alert"]
-    assert list(choose_examples(alerts, {"a": np.array([9.0, 30])}, {"a": 30}, 5)) == [
-        "caught",
-        "missed",
-    ]

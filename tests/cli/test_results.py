@@ -11,8 +11,16 @@ from click.testing import CliRunner
 from qarma.cli.main import qarma
 from qarma.cli.next_steps import Invocation
 from qarma.cli.settings import Settings
-from qarma.cli.verdicts import state_result
+from qarma.core.alerts.scoring.results import (
+    Baselines,
+    FiringScores,
+    Interval,
+    TargetResult,
+    ThresholdScores,
+)
+from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.options import Options
+from qarma.core.reports.verdicts import state_result
 from qarma.stream.governance.deployment import load_deployment
 from tests.support import plant
 from tests.support.commands import write_events
@@ -78,7 +86,10 @@ def test_noise_leads_to_derived_items(run):
 
 
 def score(caught, visits, failures=20):
-    return {
+    unread = dict.fromkeys(
+        ["fn", "tn", "precision", "recall", "f1", "false_alarm_rate", "unknown"], 0
+    )
+    return unread | {
         "failures": failures,
         "failures_caught": caught,
         "false_visits": visits,
@@ -87,19 +98,22 @@ def score(caught, visits, failures=20):
         "tp": 3 * caught,
         "warning_time_median": 3 * 86400,
         "time_unit": "seconds",
+        "interval": None,
     }
 
 
 def judge(own, single, interval=None, warnings=()):
-    return state_result(
-        own
-        | {
-            "rules": ["a rule"],
-            "baselines": {"always_fire": score(20, 900), "single_threshold": single},
-            "interval": {"failure_f1": interval},
-            "warnings": [{"kind": kind, "field": field} for kind, field in warnings],
-        }
+    single = single and ThresholdScores(**single, condition=None, text=None)
+    result = TargetResult(
+        **own | {"interval": Interval(40, None, interval)},
+        **dict.fromkeys(
+            ["target", "message", "derived", "rules_learned_on", "rule_tests", "curve"]
+        ),
+        rules=["a rule"],
+        baselines=Baselines(FiringScores(**score(20, 900)), single),
+        warnings=[ScoreWarning(kind, field, "") for kind, field in warnings],
     )
+    return state_result(result)
 
 
 def test_a_result_with_a_horizon():

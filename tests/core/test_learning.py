@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pytest
+from msgspec import to_builtins
 
 from qarma.core import mine
 from qarma.core.backtesting import backtest
@@ -102,7 +103,7 @@ def noisy(count, seed):
 
 def scored(**options):
     train, options = prepared(noisy(4000, 0), target="y>=1", levels=12, **options)
-    return backtest(train, prepared(noisy(20_000, 1))[0], options).targets[0]
+    return to_builtins(backtest(train, prepared(noisy(20_000, 1))[0], options).targets[0])
 
 
 @pytest.mark.timeout(600)
@@ -152,6 +153,6 @@ def test_a_clearly_worse_set_does_not_replace_the_current_one():
 
 def test_the_papers_rare_events():
     train, options = prepared(readings(0), target=TARGET)
-    (result,) = backtest(train, prepared(readings(1))[0], options).targets
+    (result,) = to_builtins(backtest(train, prepared(readings(1))[0], options).targets)
     assert (len(train), result["tp"] + result["fn"]) == (35_100, 100)
     assert result["recall"] >= 0.97 and result["false_alarm_rate"] <= 0.0002

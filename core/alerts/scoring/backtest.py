@@ -1,30 +1,31 @@
 """Holds histories back for a test, and scores what a model fired on them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import to_builtins
+from msgspec.structs import asdict
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scoring.curves import trace_curve
-from qarma.core.alerts.scoring.episodes import score_episodes
-from qarma.core.alerts.scoring.firings import Firings
+from qarma.core.alerts.scoring.episodes import add_episodes, judge_alerts, measure_watch
+from qarma.core.alerts.scoring.firings import Firings, select_mined
+from qarma.core.alerts.scoring.fleet_scores import find_warning_times
+from qarma.core.alerts.scoring.results import RuleTest, TargetResult
 from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
-from qarma.core.histories.outcomes import Labelled, find_outcomes
+from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
-from qarma.core.rules.consequents import make_consequent
 
 
 class Backtest(NamedTuple):
     model: Model
-    targets: list[dict[str, Any]]
+    targets: list[TargetResult]
     trained_on: int
     firings: Firings
     read_entity: Callable[[str], Histories]  # a tested one's histories, with their derived items
@@ -59,43 +60,68 @@ def choose_test(keys: Keys, by: str | None, test_share: float, at: float | None)
 
 def score_targets(
     model: Model, firings: Firings, labels: Mapping[str, str] | None
-) -> list[dict[str, Any]]:
-    return [_score_target(model, alert_set, firings, labels) for alert_set in model.alert_sets]
+) -> list[TargetResult]:
+    test, options, results = firings.histories, model.options, []
+    for alert_set in model.alert_sets:
+        # The level to alert on is the one that training settled, whatever values the test has.
+        outcomes = find_outcomes(test, parse_target(alert_set.target), options)
+        fired, mined = (
+            firings.targets[alert_set.number],
+            select_mined(model, alert_set, Labelled(test, options)),
+        )
+        alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
+        by_threshold = fired.by_threshold if alert_set.threshold else None
+        result = score_target(
+            alert_set,
+            test.keys,
+            outcomes,
+            options.horizon,
+            fired.by_rules,
+            by_threshold,
+            alerts,
+            labels,
+        )
+        is_healthy = outcomes.known & ~outcomes.positive
+        result.rule_tests = [
+            RuleTest(int(outcomes.positive[rows].sum()), int(is_healthy[rows].sum()))
+            for rows in fired.rows
+        ]
+        result.derived, result.rules_learned_on = list_items(options, model.derivation), "training"
+        result.curve = trace_curve(mined, fired.confidence, outcomes)
+        results.append(result)
+    return results
 
 
-def _score_target(
-    model: Model, alert_set: AlertSet, firings: Firings, labels: Mapping[str, str] | None
-) -> dict[str, Any]:
-    # The level to alert on is the one that training settled, whatever values the test has.
-    test, options, target = firings.histories, model.options, parse_target(alert_set.target)
-    outcomes, horizon = find_outcomes(test, target, options), options.horizon
-    consequent = make_consequent(target, Labelled(test, options))
-    mined = model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
-    fired = firings.targets[alert_set.number]
-    by_threshold = fired.by_threshold if alert_set.threshold else None
-    threshold = alert_set.threshold
-    own_alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
-    is_healthy = outcomes.known & ~outcomes.positive
-    scored: dict[str, Any] = to_builtins(
-        {
-            "target": alert_set.target,
-            **to_builtins(
-                make_scorecard(
-                    test.keys, outcomes, horizon, fired.by_rules, by_threshold, threshold, labels
-                )
-            ),
-            # Its warning times take over, since they follow --open-after and --clear-after.
-            **score_episodes(test, outcomes, fired.by_rules, own_alerts, horizon or 0.0),
-            "warnings": list_warnings(alert_set.warnings, test.keys, outcomes, horizon),
-            "message": alert_set.message,
-            "rules": alert_set.list_rules(labels),
-            "derived": list_items(options, model.derivation),
-            "rules_learned_on": "training",
-            "rule_tests": [
-                {"tp": int(outcomes.positive[rows].sum()), "fp": int(is_healthy[rows].sum())}
-                for rows in fired.rows
-            ],
-            "curve": list(trace_curve(mined, fired.confidence, outcomes)),
-        }
+def score_target(
+    alert_set: AlertSet,
+    keys: Keys,
+    outcomes: Outcomes,
+    horizon: float | None,
+    by_rules: Flags,
+    by_threshold: Flags | None,
+    alerts: Sequence[Alert],
+    labels: Mapping[str, str] | None,
+) -> TargetResult:
+    """What a single test and pooled folds have in common. `alert_set` is the one to show."""
+    scores = make_scorecard(
+        keys, outcomes, horizon, by_rules, by_threshold, alert_set.threshold, labels
     )
-    return scored
+    result = TargetResult(
+        **asdict(scores),
+        target=alert_set.target,
+        warnings=list_warnings(alert_set.warnings, keys, outcomes, horizon),
+        message=alert_set.message,
+        rules=alert_set.list_rules(labels),
+        derived=[],
+        rules_learned_on=None,
+        rule_tests=[],
+        curve=[],
+    )
+    if measure_watch(keys):
+        add_episodes(
+            result, judge_alerts(keys, outcomes, by_rules, alerts, horizon or 0), keys, outcomes
+        )
+    elif horizon:
+        times = find_warning_times(keys.entity, keys.time, outcomes, by_rules, horizon)
+        result.warning_times = np.sort(times[~np.isnan(times)]).tolist()
+    return result

@@ -1,10 +1,10 @@
 """Detection against false alarms, as ever less confident rules are fired."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from qarma.core.alerts.scoring.results import CurvePoint, TargetResult
 from qarma.core.base.arrays import Ints
 from qarma.core.base.bits import unpack
 from qarma.core.histories.outcomes import Outcomes
@@ -24,41 +24,35 @@ def find_best_confidence(rules: RuleArrays, test: Histories, generalize: bool) -
     return best
 
 
-def trace_curve(rules: RuleArrays, best: Ints, outcomes: Outcomes) -> Iterator[dict[str, float]]:
+def trace_curve(rules: RuleArrays, best: Ints, outcomes: Outcomes) -> list[CurvePoint]:
     """The paper's figure 1: fire every mined rule, down to a falling confidence."""
     right, wrong = (
         np.cumsum(np.bincount(_PERCENTS - 1 - best[chosen], minlength=_PERCENTS + 1))[::-1].tolist()
         for chosen in (outcomes.positive, outcomes.known & ~outcomes.positive)
     )
-    for level in np.unique(_round_confidence(rules))[::-1].tolist():
-        yield {
-            "confidence": level / 100,
-            "recall": right[level + 1] / max(right[0], 1),
-            "false_alarm_rate": wrong[level + 1] / max(wrong[0], 1),
-        }
+    return [
+        CurvePoint(
+            level / 100, right[level + 1] / max(right[0], 1), wrong[level + 1] / max(wrong[0], 1)
+        )
+        for level in np.unique(_round_confidence(rules))[::-1].tolist()
+    ]
 
 
 def _round_confidence(rules: RuleArrays) -> Ints:
     return (rules.count.astype(np.int64) * 100) // rules.antecedent_count
 
 
-def pool_curves(folds: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
+def pool_curves(folds: Sequence[TargetResult]) -> list[CurvePoint]:
     """One curve for all folds, from each one's `curve` and its confusion counts."""
-    positives, negatives = (
-        np.array([fold[right] + fold[wrong] for fold in folds])
-        for right, wrong in (("tp", "fn"), ("tn", "fp"))
-    )
-    points = [{point["confidence"]: point for point in fold["curve"]} for fold in folds]
+    positives, negatives = np.array([(fold.tp + fold.fn, fold.tn + fold.fp) for fold in folds]).T
+    points = [{point.confidence: point for point in fold.curve} for fold in folds]
     recalls, rates, pooled = np.zeros(len(folds)), np.zeros(len(folds)), []
     for confidence in sorted(set().union(*points), reverse=True):
         for fold, by_confidence in enumerate(points):
             if point := by_confidence.get(confidence):
-                recalls[fold], rates[fold] = point["recall"], point["false_alarm_rate"]
+                recalls[fold], rates[fold] = point.recall, point.false_alarm_rate
+        recall = float(recalls @ positives / max(positives.sum(), 1))
         pooled.append(
-            {
-                "confidence": confidence,
-                "recall": float(recalls @ positives / max(positives.sum(), 1)),
-                "false_alarm_rate": float(rates @ negatives / max(negatives.sum(), 1)),
-            }
+            CurvePoint(confidence, recall, float(rates @ negatives / max(negatives.sum(), 1)))
         )
     return pooled

@@ -1,79 +1,96 @@
 """Scores whole alerts, from their opening to their end, as the lifecycle sends them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.messages import Alert
-from qarma.core.alerts.scoring.fleet_scores import find_median, find_time_unit, find_warning_times
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.alerts.scoring.catches import find_catches, search_moments
+from qarma.core.alerts.scoring.fleet_scores import find_median, find_time_unit
+from qarma.core.alerts.scoring.results import TargetResult
+from qarma.core.alerts.timelines import Span
+from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes
 from qarma.core.events.times import as_time
 from qarma.core.histories.outcomes import Outcomes
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Keys
 
+NO_ALERT = -1
 _MONTH, _CYCLES = 30 * 86400, 100
+_TIME_STEP = 1e-6  # an alert's time is written to the microsecond
 
 
-def score_episodes(
-    test: Histories, outcomes: Outcomes, fired: Flags, alerts: list[Alert], horizon: float
-) -> dict[str, Any]:
-    """Judge whole alerts. There is nothing to say unless some entity was watched for a time.
+class Episodes(NamedTuple):
+    # For each alert that has a time:
+    spans: list[Span]
+    began: Floats  # the exact time of its first firing
+    is_false: Flags  # it caught no failure, and a whole horizon has passed since it opened
+    # For each failure:
+    is_caught: Flags  # by any firing, which may have been too brief to open an alert
+    caught_by: Ints  # the first alert that caught it, or `NO_ALERT`
 
-    An alert is false if it caught no failure, and a whole horizon has passed since it opened.
-    """
-    keys = test.keys
-    timed = ~np.isnan(keys.time)
-    first, last, last_known = (np.full(len(keys.entities), sign * np.inf) for sign in (1, -1, -1))
-    np.minimum.at(first, keys.entity[timed], keys.time[timed])
-    np.maximum.at(last, keys.entity[timed], keys.time[timed])
-    known = timed & outcomes.known
-    np.maximum.at(last_known, keys.entity[known], keys.time[known])
-    watched = float((last - first)[last > first].sum())
-    if not watched:
-        times = find_warning_times(keys.entity, keys.time, outcomes, fired, horizon)
-        return {"warning_times": np.sort(times[~np.isnan(times)]).tolist()} if horizon else {}
-    failures = _group_by_entity(*outcomes.occurrences)
-    firings = _group_by_entity(keys.entity[fired & timed], keys.time[fired & timed])
-    resolved = {a.id: as_time(a.time) for a in alerts if a.status == "resolved"}
+
+def judge_alerts(
+    keys: Keys, outcomes: Outcomes, fired: Flags, alerts: Sequence[Alert], horizon: float
+) -> Episodes:
+    """An alert catches the failures that its firings catch. `alerts` are one target's."""
+    rows = np.flatnonzero(fired & ~np.isnan(keys.time))
+    rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
+    firings, spans = (keys.entity[rows], keys.time[rows]), _list_spans(alerts)
     codes = {name: code for code, name in enumerate(keys.entities)}
-    warnings: dict[tuple[int, float], float] = {}
-    opened_alerts = [a for a in alerts if a.status == "firing" and a.time is not None]
-    false_alerts = 0
-    for alert in opened_alerts:
-        entity, opened = codes[alert.entity], as_time(alert.time)
-        # An alert's time is written to the microsecond.
-        fired_at = _slice_between(firings[entity], opened - 1e-6, resolved.get(alert.id, np.inf))
-        near = _slice_between(
-            failures.get(entity, np.zeros(0)), fired_at[0], fired_at[-1] + horizon
-        )
-        latest = fired_at[np.searchsorted(fired_at, near, side="right") - 1]
-        caught = near[near <= latest + horizon].tolist()
-        for failure in caught:
-            warnings.setdefault((entity, failure), failure - fired_at[0])
-        false_alerts += not caught and fired_at[0] <= last_known[entity]
-    is_caught = ~np.isnan(find_warning_times(keys.entity, keys.time, outcomes, fired, horizon))
-    times, unit = np.sort(list(warnings.values())), find_time_unit(keys.time)
-    is_timestamp = unit == "seconds"
-    return {
-        "failures": len(is_caught),
-        "failures_caught": int(is_caught.sum()),
-        "warning_time_median": find_median(times),
-        "warning_times": times.tolist(),
-        "time_unit": unit,
-        "alerts": len(opened_alerts),
-        "false_alerts": int(false_alerts),
-        "false_alerts_per_entity_and_period": (
-            float(false_alerts * (_MONTH if is_timestamp else _CYCLES) / watched)
-        ),
-        "period": "30 days" if is_timestamp else f"{_CYCLES} time units",
-    }
+    entity = np.array([codes[span.alert.entity] for span in spans], np.int64)
+    opened, resolved = np.nan_to_num(np.array([span[:2] for span in spans]).reshape(-1, 2)).T
+    first = search_moments(firings, (entity, opened - _TIME_STEP), "left")
+    end = search_moments(firings, (entity, resolved), "right")
+
+    catches = find_catches(outcomes.occurrences, firings, horizon)
+    caught = np.flatnonzero(catches.is_caught)
+    # Both ends of the catches ascend, so those that overlap an alert's firings lie side by side.
+    low = np.searchsorted(catches.end[caught], first, "right")
+    high = np.searchsorted(catches.first[caught], end, "left")
+    caught_by = np.full(len(catches.first), NO_ALERT)
+    for alert in np.flatnonzero(low < high)[::-1].tolist():
+        caught_by[caught[low[alert] : high[alert]]] = alert
+
+    known, began = outcomes.known, firings[1][first]
+    last_known = find_extremes(np.fmax, keys.entity[known], keys.time[known], len(codes))
+    is_false = (low >= high) & (began <= last_known[entity])
+    return Episodes(spans, began, is_false, catches.is_caught, caught_by)
 
 
-def _group_by_entity(entity: Ints, times: Floats) -> dict[int, Floats]:
-    order = np.lexsort((times, entity))
-    codes, starts = np.unique(entity[order], return_index=True)
-    return dict(zip(codes.tolist(), np.split(times[order], starts[1:]), strict=False))
+def measure_watch(keys: Keys) -> float:
+    """For how long the entities were watched, all together."""
+    first, last = (
+        find_extremes(pick, keys.entity, keys.time, len(keys.entities))
+        for pick in (np.fmin, np.fmax)
+    )
+    return float((last - first)[last > first].sum())
 
 
-def _slice_between(times: Floats, first: float, last: float) -> Floats:
-    return times[np.searchsorted(times, first) : np.searchsorted(times, last, side="right")]
+def add_episodes(result: TargetResult, episodes: Episodes, keys: Keys, outcomes: Outcomes) -> None:
+    """The alerts' warning times take over, since they follow --open-after and --clear-after."""
+    failed, failed_at = outcomes.occurrences
+    warned = np.flatnonzero(episodes.caught_by != NO_ALERT)
+    # A failure that was recorded twice had one warning.
+    warned = warned[np.unique(failed[warned] + 1j * failed_at[warned], return_index=True)[1]]
+    times = np.sort(failed_at[warned] - episodes.began[episodes.caught_by[warned]])
+    result.failures, result.failures_caught = len(failed), int(episodes.is_caught.sum())
+    result.warning_time_median, result.warning_times = find_median(times), times.tolist()
+    result.time_unit = find_time_unit(keys.time)
+    is_timestamp = result.time_unit == "seconds"
+    result.alerts, result.false_alerts = len(episodes.spans), int(episodes.is_false.sum())
+    result.period = "30 days" if is_timestamp else f"{_CYCLES} time units"
+    result.false_alerts_per_entity_and_period = (
+        result.false_alerts * (_MONTH if is_timestamp else _CYCLES) / measure_watch(keys)
+    )
+
+
+def _list_spans(alerts: Sequence[Alert]) -> list[Span]:
+    """An alert that a history without a time resolves counts as still open."""
+    timed = [alert for alert in alerts if alert.time is not None]
+    resolved = {alert.id: as_time(alert.time) for alert in timed if alert.status == "resolved"}
+    return [
+        Span(as_time(alert.time), resolved.get(alert.id, np.inf), alert)
+        for alert in timed
+        if alert.status == "firing"
+    ]

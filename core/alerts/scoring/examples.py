@@ -1,16 +1,18 @@
 """Picks a caught failure, a missed one and a false alert from a test, for a reader to look at."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.messages import Alert
-from qarma.core.alerts.timelines import Span, Timeline, list_spans, make_timeline
-from qarma.core.base.arrays import Floats
+from qarma.core.alerts.scoring.episodes import NO_ALERT, Episodes
+from qarma.core.alerts.timelines import Span, Timeline, make_timeline
 from qarma.core.base.bits import unpack
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.table import Histories
+from qarma.core.histories.outcomes import Outcomes
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.rules.firing import Matcher
 from qarma.core.rules.rendered import RenderedRule
 
@@ -25,37 +27,17 @@ class Example(NamedTuple):
     span: Span | None  # a missed failure has no alert
 
 
-def choose_examples(
-    alerts: Iterable[Alert],
-    failures: Mapping[str, Floats],
-    last_times: Mapping[str, float],
-    horizon: float,
-) -> dict[str, Example]:
-    """One of each kind that the test has, from one target's alerts and each entity's failures.
-
-    Each is the middle one of its kind, by its warning time or else by its time.
-    """
-    spans: dict[str, list[Span]] = {}
-    for span in list_spans(alerts):
-        spans.setdefault(span.alert.entity, []).append(span)
+def choose_examples(episodes: Episodes, keys: Keys, outcomes: Outcomes) -> dict[str, Example]:
+    """One of each kind that the test has: the middle one, by its warning time or else its time."""
     found: dict[str, list[tuple[float, Example]]] = {CAUGHT: [], MISSED: [], FALSE_ALERT: []}
-    for entity in sorted(failures.keys() | spans.keys()):
-        own, failed_at = spans.get(entity, []), failures.get(entity, np.zeros(0))
-        opened, resolved = np.array([span[:2] for span in own]).reshape(-1, 2).T
-        is_right = np.zeros(len(own), np.bool_)
-        for time in failed_at.tolist():
-            is_open = (opened <= time) & (resolved > time - horizon)
-            is_right |= is_open
-            if is_open.any():
-                first = own[is_open.argmax()]
-                found[CAUGHT].append((time - first.opened, Example(entity, time, first)))
-            else:
-                found[MISSED].append((time, Example(entity, time, None)))
-        for number in np.flatnonzero(~is_right & (opened + horizon <= last_times[entity])):
-            span = own[number]
-            found[FALSE_ALERT].append((span.opened, Example(entity, span.opened, span)))
+    for code, time, alert in zip(*outcomes.occurrences, episodes.caught_by, strict=True):
+        span = None if alert == NO_ALERT else episodes.spans[alert]
+        kind, rank = (CAUGHT, time - span.opened) if span else (MISSED, time)
+        found[kind].append((rank, Example(keys.entities[code], float(time), span)))
+    for span in compress(episodes.spans, episodes.is_false):
+        found[FALSE_ALERT].append((span.opened, Example(span.alert.entity, span.opened, span)))
     return {
-        kind: sorted(ranked, key=lambda pair: pair[0])[len(ranked) // 2][1]
+        kind: sorted(ranked, key=lambda pair: (pair[0], pair[1].entity))[len(ranked) // 2][1]
         for kind, ranked in found.items()
         if ranked
     }

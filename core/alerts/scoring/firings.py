@@ -20,6 +20,7 @@ from qarma.core.histories.outcomes import Labelled, has_evidence
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
+from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.consequents import make_consequent
 from qarma.core.rules.firing import Firer, list_columns
 from qarma.core.rules.recounts import slim_for_labelling
@@ -32,6 +33,14 @@ class Fired(NamedTuple):
     by_threshold: Flags
     confidence: Ints  # see `find_best_confidence`
     rows: list[Ints]  # for each alert rule
+
+    @classmethod
+    def join(cls, parts: Sequence["Fired"]) -> "Fired":
+        """Without `rows`, since the parts may have different rules."""
+        by_rules, by_threshold, confidence, _ = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(by_rules), np.concatenate(by_threshold), np.concatenate(confidence), []
+        )
 
 
 class Firings(NamedTuple):
@@ -47,11 +56,9 @@ class Firings(NamedTuple):
         firsts = np.cumsum([0, *(len(part.histories) for part in parts[:-1])])
         targets = []
         for own in zip(*(part.targets for part in parts), strict=True):
-            *flags, rows = zip(*own, strict=True)
-            by_rule = (map(np.add, of_rule, firsts) for of_rule in zip(*rows, strict=True))
-            by_rules, by_threshold, confidence = map(np.concatenate, flags)
-            joined = [np.concatenate(list(each)) for each in by_rule]
-            targets.append(Fired(by_rules, by_threshold, confidence, joined))
+            by_rule = zip(*(part.rows for part in own), strict=True)
+            rows = [np.concatenate(list(map(np.add, each, firsts))) for each in by_rule]
+            targets.append(Fired.join(own)._replace(rows=rows))
         alerts = sorted((alert for part in parts for alert in part.alerts), key=_place_in_time)
         return cls(stack([part.histories for part in parts]), alerts, targets)
 
@@ -67,9 +74,14 @@ def fire_model(model: Model, test: Derived, options: LifecycleOptions) -> Firing
     return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)
 
 
+def select_mined(model: Model, alert_set: AlertSet, labelled: Labelled) -> RuleArrays:
+    """The mined rules that promise what an alert set alerts on."""
+    consequent = make_consequent(parse_target(alert_set.target), labelled)
+    return model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
+
+
 def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generalize: bool) -> Fired:
-    test, consequent = labelled.histories, make_consequent(parse_target(alert_set.target), labelled)
-    mined = model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
+    test, mined = labelled.histories, select_mined(model, alert_set, labelled)
     by_rule = Firer(alert_set.rules, generalize).fired(test)
     return Fired(
         np.logical_or.reduce(by_rule, axis=0),

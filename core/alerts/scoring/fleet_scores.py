@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from qarma.core.alerts.scoring.catches import find_catches
 from qarma.core.alerts.scoring.intervals import resample_entities
 from qarma.core.alerts.scoring.results import FiringScores, TimeUnit
-from qarma.core.alerts.scoring.scores import Scores
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
 from qarma.core.events.times import FIRST_TIMESTAMP
-from qarma.core.histories.outcomes import Outcomes, next_occurrence
+from qarma.core.histories.outcomes import Outcomes
 
 
 def score_firings(
@@ -28,13 +28,16 @@ def score_firings(
         is_caught = ~np.isnan(warning_times)
         visited = find_false_visits(entity[is_false], time[is_false], horizon)
         tallies.append((failed[is_caught], np.append(failed[~is_caught], visited)))
-    rows = Scores.of(fired[known], positive[known])
+    tn, fn, fp, tp = np.bincount(2 * fired[known] + positive[known], minlength=4).tolist()
     scores = FiringScores(
-        **rows._asdict(),
-        precision=rows.precision,
-        recall=rows.recall,
-        f1=rows.f1,
-        false_alarm_rate=rows.false_alarm_rate,
+        tp=tp,
+        fp=fp,
+        fn=fn,
+        tn=tn,
+        precision=tp / max(tp + fp, 1),
+        recall=tp / max(tp + fn, 1),
+        f1=2 * tp / max(2 * tp + fp + fn, 1),
+        false_alarm_rate=fp / max(fp + tn, 1),
         unknown=int((~known).sum()),
         interval=resample_entities(entity[known], tallies),
     )
@@ -63,10 +66,9 @@ def find_warning_times(
     goes_on = np.zeros(len(rows), np.bool_)
     goes_on[1:] = fired[:-1] & (entity[1:] == entity[:-1])
     began = time[np.maximum.accumulate(np.where(goes_on, 0, np.arange(len(rows))))]
-    # The first firing whose horizon reaches the failure, unless it came too late.
-    first = next_occurrence((entity[fired], time[fired] + horizon), failed, failed_at)
-    in_time = np.append(time[fired], np.inf)[first] <= failed_at
-    return np.where(in_time, failed_at - np.append(began[fired], np.nan)[first], np.nan)
+    catches = find_catches(outcomes.occurrences, (entity[fired], time[fired]), horizon)
+    warned_at = np.append(began[fired], np.nan)[catches.first]
+    return np.where(catches.is_caught, failed_at - warned_at, np.nan)
 
 
 def find_median(warning_times: Floats) -> float | None:

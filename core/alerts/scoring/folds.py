@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
-from msgspec import to_builtins
+from msgspec.structs import asdict
 
-from qarma.core.alerts.model import Model
-from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.scoring.backtest import Backtest, score_target
 from qarma.core.alerts.scoring.curves import pool_curves
-from qarma.core.alerts.scoring.episodes import score_episodes
-from qarma.core.alerts.scoring.firings import Firings
-from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
+from qarma.core.alerts.scoring.firings import Fired, Firings
+from qarma.core.alerts.scoring.results import FoldResult, TargetResult
 from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
@@ -22,6 +21,7 @@ from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Keys
+from qarma.core.rules.arrays import RuleArrays
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 
@@ -52,11 +52,14 @@ def pool_folds(
     """Score every history by its own fold's alert set. `final` was learned on all of them."""
     histories = stack([result.firings.histories for result in results])
     labelled = Labelled(histories, options)
-    targets = [
-        _pool_target(labelled, number, results, final, labels)
-        for number in range(len(labelled.outcomes))
+    fired = [
+        Fired.join(own) for own in zip(*(result.firings.targets for result in results), strict=True)
     ]
-    firings = Firings(histories, [alert for result in results for alert in result.alerts], [])
+    targets = [
+        _pool_target(labelled, number, own, results, final, labels)
+        for number, own in enumerate(fired)
+    ]
+    firings = Firings(histories, [alert for result in results for alert in result.alerts], fired)
     trained_on, read_entity = len(histories) if final else 0, results[0].read_entity
     return Backtest(final or Model.blank(), targets, trained_on, firings, read_entity, len(results))
 
@@ -64,13 +67,12 @@ def pool_folds(
 def _pool_target(
     labelled: Labelled,
     number: int,
+    fired: Fired,
     results: Sequence[Backtest],
     final: Model | None,
     labels: Mapping[str, str] | None,
-) -> dict[str, Any]:
-    histories, outcomes = labelled.histories, labelled.outcomes[number]
-    keys, horizon = histories.keys, labelled.options.horizon
-    shown = final.alert_sets[number] if final else None
+) -> TargetResult:
+    keys, outcomes, options = labelled.histories.keys, labelled.outcomes[number], labelled.options
     fold_sets = [result.model.alert_sets[number] for result in results]
     alerts = [
         alert
@@ -78,32 +80,25 @@ def _pool_target(
         for alert in result.alerts
         if alert.target == alert_set.target
     ]
-    fired = [result.firings.targets[number] for result in results]
-    by_rules, by_threshold = np.concatenate([own.by_rules for own in fired]), None
-    if any(alert_set.threshold for alert_set in fold_sets):
-        by_threshold = np.concatenate([own.by_threshold for own in fired])
-    threshold = shown.threshold if shown else None
-    warnings = drop_repeats(w for s in filter(None, [shown, *fold_sets]) for w in s.warnings)
-    folds = [
-        {"fold": fold, "trained_on": result.trained_on, "tested_on": result.tested_on}
-        | result.targets[number]
-        for fold, result in enumerate(results)
-    ]
-    scored: dict[str, Any] = to_builtins(
-        {
-            "target": str(outcomes.target),
-            **to_builtins(
-                make_scorecard(keys, outcomes, horizon, by_rules, by_threshold, threshold, labels)
-            ),
-            **score_episodes(histories, outcomes, by_rules, alerts, horizon or 0.0),
-            "warnings": list_warnings(warnings, keys, outcomes, horizon),
-            "message": shown.message if shown else None,
-            "rules": shown.list_rules(labels) if shown else [],
-            "derived": list_items(labelled.options, final.derivation) if final else [],
-            "rules_learned_on": "all" if shown else None,
-            "rule_tests": [],  # no history is left on which to test them
-            "curve": pool_curves(folds),
-            "folds": folds,
-        }
+    shown = (
+        final.alert_sets[number] if final else AlertSet("", number, RuleArrays.concat([]), [], 0, 0)
     )
-    return scored
+    warnings = drop_repeats(warning for own in (shown, *fold_sets) for warning in own.warnings)
+    shown = replace(shown, target=str(outcomes.target), warnings=warnings)
+    by_threshold = fired.by_threshold if any(own.threshold for own in fold_sets) else None
+    pooled = score_target(
+        shown, keys, outcomes, options.horizon, fired.by_rules, by_threshold, alerts, labels
+    )
+    if final:
+        pooled.derived, pooled.rules_learned_on = list_items(options, final.derivation), "all"
+    pooled.folds = [
+        FoldResult(
+            **asdict(own.targets[number]),
+            fold=fold,
+            trained_on=own.trained_on,
+            tested_on=own.tested_on,
+        )
+        for fold, own in enumerate(results)
+    ]
+    pooled.curve = pool_curves(pooled.folds)
+    return pooled

@@ -4,6 +4,9 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType
 
+from qarma.core.alerts.model import AlertRule
+from qarma.core.alerts.warnings.messages import ScoreWarning
+from qarma.core.histories.derived.listing import DerivedItem
 from qarma.core.rules.rendered import RenderedCondition
 
 TimeUnit = Literal["seconds", "units"]
@@ -38,6 +41,16 @@ class FiringScores(Struct, kw_only=True, omit_defaults=True):
     time_unit: TimeUnit | None = None
     interval: Interval
 
+    @property
+    def has_horizon(self) -> bool:
+        return self.false_visits is not None
+
+    def count_failures(self) -> tuple[int, int]:
+        """Those caught, and all. Without a horizon, each positive history is a failure."""
+        if self.has_horizon:
+            return self.failures_caught or 0, self.failures or 0
+        return self.tp, self.tp + self.fn
+
 
 class ThresholdScores(FiringScores, kw_only=True):
     """Folds each choose their own threshold, so they may have none to show."""
@@ -53,3 +66,40 @@ class Baselines(Struct):
 
 class Scorecard(FiringScores, kw_only=True):
     baselines: Baselines
+
+
+class RuleTest(Struct):
+    tp: int
+    fp: int
+
+
+class CurvePoint(Struct):
+    confidence: float
+    recall: float
+    false_alarm_rate: float
+
+
+class TargetResult(Scorecard, kw_only=True):
+    """One target of a backtest."""
+
+    target: str
+    warning_times: list[float] | None = None
+    # If some entity was watched for a time. Its failures then count even without a horizon.
+    alerts: int | None = None
+    false_alerts: int | None = None
+    false_alerts_per_entity_and_period: float | None = None
+    period: str | None = None
+    warnings: list[ScoreWarning]
+    message: str | None
+    rules: list[AlertRule]
+    derived: list[DerivedItem]
+    rules_learned_on: Literal["training", "all"] | None
+    rule_tests: list[RuleTest]  # for each rule, unless it was learned on all histories
+    curve: list[CurvePoint]
+    folds: list["FoldResult"] = []
+
+
+class FoldResult(TargetResult, kw_only=True):
+    fold: int
+    trained_on: int
+    tested_on: int

@@ -37,7 +37,7 @@ def test_failures_caught_warning_times_and_false_alerts():
     test = life("early", 50, range(42, 51), True) + life("missed", 50, [], True)
     test += life("false", 100, [10, 11], False) + life("open", 50, [49, 50], False)
     train, options = prepared(train, target="failure>=1", horizon=5)
-    (result,) = backtest(train, prepared(test)[0], options).targets
+    (result,) = to_builtins(backtest(train, prepared(test)[0], options).targets)
     assert (result["failures"], result["failures_caught"], result["warning_times"]) == (2, 1, [8])
     assert (result["alerts"], result["false_alerts"]) == (3, 1)
     assert result["false_alerts_per_entity_and_period"] == 100 / 250
@@ -69,7 +69,7 @@ def run_fleet():
 def test_an_alert_that_never_resolves_is_false_and_costs_a_visit_each_horizon():
     train, options = prepared(run_fleet(), **WORN)
     test, _ = prepared(run_machine("stuck", 41, range(10, 41)))
-    (result,) = backtest(train, test, options).targets
+    (result,) = to_builtins(backtest(train, test, options).targets)
     assert (result["alerts"], result["false_alerts"], result["fp"]) == (1, 1, 26)
     assert result["false_visits"] == len([10, 16, 22, 28, 34])
     assert result["baselines"]["always_fire"]["false_visits"] == len([0, 6, 12, 18, 24, 30])
@@ -82,7 +82,7 @@ def test_the_single_threshold_is_chosen_in_training():
         return [{"a": 0, "b": 0, telling: n, "failure": n >= 80} for n in range(100)]
 
     train, options = prepared(read_sensors("a"), target="failure>=1")
-    (result,) = backtest(train, prepared(read_sensors("b"))[0], options).targets
+    (result,) = to_builtins(backtest(train, prepared(read_sensors("b"))[0], options).targets)
     always, single = result["baselines"].values()
     assert (single["text"], single["f1"], single["interval"]["f1"]) == ("a >= 80", 0, [0, 0])
     assert always["interval"]["f1"][0] < always["f1"] == 1 / 3 < always["interval"]["f1"][1]
@@ -111,14 +111,14 @@ def test_folds_add_up_to_their_own_backtests():
     events = run_fleet() + run_machine(6, 60, range(10, 30)) + run_machine(7, 30, [], [29])
     histories, options = prepared(events, **WORN)
     result = backtest_folds(histories, options, 3, fit_all=False)
-    (pooled,), alone = result.targets, []
+    (pooled,), alone = to_builtins(result.targets), []
     for fold in range(3):
         train = prepared([event for event in events if event["entity"] % 3 != fold])[0]
         test = prepared([event for event in events if event["entity"] % 3 == fold])[0]
         alone.append(backtest(train, test, options))
-        assert pooled["folds"][fold].items() >= alone[-1].targets[0].items()
+        assert pooled["folds"][fold].items() >= to_builtins(alone[-1].targets[0]).items()
     for name in ("tp", "fp", "fn", "tn", "failures_caught", "false_visits", "false_alerts"):
-        assert pooled[name] == sum(fold.targets[0][name] for fold in alone) > 0
+        assert pooled[name] == sum(getattr(fold.targets[0], name) for fold in alone) > 0
     assert pooled["failure_f1"] == 2 * 12 / (12 + 13 + 4)
     assert pooled["curve"][-1]["recall"] == pytest.approx(pooled["recall"])
     assert result.alerts == [alert for fold in alone for alert in fold.alerts]
@@ -138,7 +138,7 @@ def test_the_service_scores_only_what_came_since_the_set_took_effect():
     blocks = [take_in(run_fleet(), options, 100), take_in(later, options, 300)]
     (alert_set,) = learn(blocks[0], options, now=200).alert_sets
     scores = to_builtins(score_since_in_force(blocks, alert_set, options, False).scores)
-    (expected,) = backtest(*blocks, options).targets
+    (expected,) = to_builtins(backtest(*blocks, options).targets)
     assert scores == {name: expected[name] for name in scores}
     assert [scores[name] for name in ("failures", "failures_caught", "false_visits")] == [2, 1, 2]
     assert scores["warning_time_median"] == 7

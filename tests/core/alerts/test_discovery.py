@@ -44,9 +44,9 @@ def fire(events):
 
 def test_it_finds_the_drift_that_no_level_shows():
     (scores,) = tried().targets
-    assert scores["f1"] > 0.85 and 1 <= len(scores["rules"]) <= 15
-    assert 1 <= len(scores["derived"]) <= 4
-    assert all(item["found"] and "heat" in item["meaning"] for item in scores["derived"])
+    assert scores.f1 > 0.85 and 1 <= len(scores.rules) <= 15
+    assert 1 <= len(scores.derived) <= 4
+    assert all(item.found and "heat" in item.meaning for item in scores.derived)
 
 
 def test_an_alert_shows_the_derived_values_and_the_readings_behind_them():

@@ -48,7 +48,7 @@ def test_folds_in_pieces(piled):
     options = Options.of(**plant.OPTIONS, sample=1000)
     histories = make_histories(plant.readings(3000), options, None, print)
     in_pieces, whole = (backtest_folds(data, options, 2) for data in (piled(histories), histories))
-    assert in_pieces.targets == whole.targets and in_pieces.targets[0]["f1"] == 1
+    assert in_pieces.targets == whole.targets and in_pieces.targets[0].f1 == 1
 
 
 def rare_failures(count, seed):

@@ -7,9 +7,9 @@ import pytest
 from qarma.core.alerts.timelines import make_timeline
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.options import DataOptions
+from qarma.core.reports.charts import lay_out
+from qarma.core.reports.html import environment
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
-from qarma.stream.web.charts import lay_out
-from qarma.stream.web.html import SHARED, environment
 from tests.support.plant import START
 
 CONDITIONS = [RenderedCondition("heat", "value", min=70), RenderedCondition("mode=<b>")]
@@ -20,7 +20,7 @@ def draw(events):
     options = DataOptions(target="failure")
     histories = make_histories([{"entity": 1} | e for e in events], options, None, print)
     chart = lay_out(make_timeline(histories, options, ["failure"], [[RULE]], []), 6)
-    html = environment(SHARED).get_template("timeline.html").module.timeline(chart, {})
+    html = environment().get_template("timeline.html").module.timeline(chart, {})
     assert not re.search(r"\b(nan|inf)\b|mode=<b>", html)
     return chart
 

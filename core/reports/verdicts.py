@@ -1,17 +1,16 @@
 """A target's scores in two plain sentences: what the rules did, and whether that is any good."""
 
-from typing import Any
+from msgspec.structs import asdict
 
+from qarma.core.alerts.scoring.results import FiringScores, TargetResult
 from qarma.core.rules.wording import span_text
-
-Scores = dict[str, Any]
 
 _LEAKS = ("repeats_target", "only_at_failure")
 _FIELDS_NAMED = 3
 
 
-def state_result(target: Scores) -> tuple[str, str]:
-    caught, failures = count_failures(target)
+def state_result(target: TargetResult) -> tuple[str, str]:
+    caught, failures = target.count_failures()
     if not has_tested_rules(target):
         return (
             f"No alert rule was learned, so the test caught 0 of {_count(failures, 'failure')}.",
@@ -29,75 +28,68 @@ def state_result(target: Scores) -> tuple[str, str]:
     )
 
 
-def has_tested_rules(target: Scores) -> bool:
-    return any(tested["rules"] for tested in target.get("folds", [target]))
+def has_tested_rules(target: TargetResult) -> bool:
+    return any(fold.rules for fold in target.folds) if target.folds else bool(target.rules)
 
 
-def find_reason(target: Scores) -> str:
+def find_reason(target: TargetResult) -> str:
     """Why there are no alert rules."""
-    messages = (each["message"] for each in [target, *target.get("folds", ())])
-    return str(next(filter(None, messages), "no rule did well enough"))
+    messages = (each.message for each in [target, *target.folds])
+    return next(filter(None, messages), "no rule did well enough")
 
 
-def count_failures(scores: Scores) -> tuple[int, int]:
-    """Those caught, and all. Without a horizon, each positive history is a failure."""
-    if _has_horizon(scores):
-        return scores["failures_caught"], scores["failures"]
-    return scores["tp"], scores["tp"] + scores["fn"]
-
-
-def list_suspects(target: Scores, *kinds: str) -> list[str]:
+def list_suspects(target: TargetResult, *kinds: str) -> list[str]:
     """The fields that warnings of these kinds name; without kinds, those that any warning does."""
-    named = [warning for warning in target["warnings"] if warning["field"] is not None]
-    return [warning["field"] for warning in named if not kinds or warning["kind"] in kinds]
+    return [
+        w.field for w in target.warnings if w.field is not None and (not kinds or w.kind in kinds)
+    ]
 
 
-def has_few_failures(target: Scores) -> bool:
-    return any(warning["kind"] == "few_failures" for warning in target["warnings"])
+def has_few_failures(target: TargetResult) -> bool:
+    return any(warning.kind == "few_failures" for warning in target.warnings)
 
 
-def find_unbeaten(target: Scores) -> list[str]:
+def find_unbeaten(target: TargetResult) -> list[str]:
     """The baselines that score at least as well as the alert set."""
-    measure, baselines = _choose_measure(target), target["baselines"]
-    return [name for name, own in baselines.items() if own and own[measure] >= target[measure]]
+    return [name for name, own in _list_baselines(target).items() if _score(own) >= _score(target)]
 
 
-def _has_horizon(scores: Scores) -> bool:
-    return "false_visits" in scores
+def _list_baselines(target: TargetResult) -> dict[str, FiringScores]:
+    return {name: own for name, own in asdict(target.baselines).items() if own}
 
 
-def _choose_measure(target: Scores) -> str:
+def _score(scores: FiringScores) -> float:
     """The F1 of the very counts that the sentences give."""
-    return "failure_f1" if _has_horizon(target) else "f1"
+    return scores.f1 if scores.failure_f1 is None else scores.failure_f1
 
 
-def _tell_warning(target: Scores) -> str:
-    median = target["warning_time_median"] if _has_horizon(target) else None
+def _tell_warning(target: TargetResult) -> str:
+    median = target.warning_time_median if target.has_horizon else None
     if not median:
         return ", with no advance warning"
-    return f", typically {span_text(median, target['time_unit'])} ahead"
+    return f", typically {span_text(median, target.time_unit)} ahead"
 
 
-def _tell_cost(target: Scores) -> str:
-    if not target["fp"]:
+def _tell_cost(target: TargetResult) -> str:
+    if not target.fp:
         return "raised no false alarm"
-    if _has_horizon(target):
+    if target.has_horizon:
         return f"raised false alarms that would have cost {_count_cost(target)}"
-    return f"raised {_count_cost(target)} in {target['fp'] + target['tn']:,} healthy rows"
+    return f"raised {_count_cost(target)} in {target.fp + target.tn:,} healthy rows"
 
 
-def _count_cost(scores: Scores) -> str:
-    if _has_horizon(scores):
-        return _count(scores["false_visits"], "needless visit")
-    return _count(scores["fp"], "false alarm")
+def _count_cost(scores: FiringScores) -> str:
+    if scores.false_visits is not None:
+        return _count(scores.false_visits, "needless visit")
+    return _count(scores.fp, "false alarm")
 
 
-def _compare(target: Scores) -> str:
+def _compare(target: TargetResult) -> str:
     titles = {"single_threshold": "the best single threshold", "always_fire": "always firing"}
     described = {
-        name: f"{title} ({count_failures(own)[0]:,} caught, {_count_cost(own)})"
+        name: f"{title} ({own.count_failures()[0]:,} caught, {_count_cost(own)})"
         for name, title in titles.items()
-        if (own := target["baselines"][name])
+        if (own := _list_baselines(target).get(name))
     }
     unbeaten = [described.pop(name) for name in titles if name in find_unbeaten(target)]
     if unbeaten:
@@ -105,7 +97,7 @@ def _compare(target: Scores) -> str:
     return f"On balance that beats {' and '.join(described.values())}"
 
 
-def _tell_doubt(target: Scores) -> str:
+def _tell_doubt(target: TargetResult) -> str:
     """The gravest one."""
     link = ", and" if find_unbeaten(target) else ", but"
     if leaks := list_suspects(target, *_LEAKS):
@@ -114,9 +106,8 @@ def _tell_doubt(target: Scores) -> str:
         return f"{link} it may not hold: the rules use {_name(counters)} as an id or a clock"
     if has_few_failures(target):
         return f"{link} the test has too few failures to be sure"
-    measure = _choose_measure(target)
-    rival = max(own[measure] for own in target["baselines"].values() if own)
-    interval = target["interval"][measure]
+    rival = max(map(_score, _list_baselines(target).values()))
+    interval = target.interval.failure_f1 if target.has_horizon else target.interval.f1
     if not find_unbeaten(target) and interval and rival >= interval[0]:
         return ", but by so little that it may be luck"
     return ""

@@ -5,18 +5,17 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from msgspec import convert
 
+from qarma.core.reports.charts import format_time, format_value, ticks
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.rendered import RenderedCondition
 from qarma.core.rules.wording import in_words, percent, span_text
-from qarma.stream.web.charts import format_time, format_value, ticks
 
 SHARED = Path(__file__).with_name("templates")
 
 
-def environment(folder: Path) -> Environment:
-    loader = FileSystemLoader([folder, SHARED])
+def environment(*folders: Path) -> Environment:
     templates = Environment(
-        loader=loader,
+        loader=FileSystemLoader([*folders, SHARED]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

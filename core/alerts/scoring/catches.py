@@ -1,0 +1,38 @@
+"""The one routine that decides whether a failure was caught.
+
+A firing catches each failure of its entity that comes with it, or up to a horizon later. The scores
+of failures, the scores of alerts and the report's examples all follow from that.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from qarma.core.base.arrays import Flags, Floats, Ints
+
+Moments = tuple[Ints, Floats]  # entities and times, sorted by entity and then by time
+
+
+class Catches(NamedTuple):
+    """Failure `n` is caught by the firings from `first[n]` to just before `end[n]`."""
+
+    first: Ints
+    end: Ints
+
+    @property
+    def is_caught(self) -> Flags:
+        return self.first < self.end
+
+
+def find_catches(failures: Moments, firings: Moments, horizon: float) -> Catches:
+    entity, time = firings
+    return Catches(
+        first=search_moments((entity, time + horizon), failures, "left"),
+        end=search_moments(firings, failures, "right"),
+    )
+
+
+def search_moments(moments: Moments, wanted: Moments, side: Literal["left", "right"]) -> Ints:
+    """As `np.searchsorted`. The wanted ones may be in any order, and their times must be finite."""
+    # Complex numbers sort by their real part, then by their imaginary part.
+    return np.searchsorted(moments[0] + 1j * moments[1], wanted[0] + 1j * wanted[1], side)

@@ -1,0 +1,126 @@
+"""A backtest's scores as sentences, and as tables of text that have their header first."""
+
+from msgspec import UnsetType
+
+from qarma.core.alerts.scoring.backtest import Backtest
+from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
+from qarma.core.alerts.scoring.results import FiringScores, TargetResult
+from qarma.core.histories.derived.listing import DerivedItem
+from qarma.core.rules.wording import percent, span_text
+
+
+def list_notices(target: TargetResult) -> list[str]:
+    """What a reader must know before trusting a target's scores."""
+    folds = [f"fold {f.fold}: {f.message}" for f in target.folds if f.message]
+    warnings = [f"warning: {warning.message}" for warning in target.warnings]
+    return [*filter(None, [target.message]), *folds, *warnings]
+
+
+def compare_with_baselines(target: TargetResult) -> list[list[str]]:
+    baselines = target.baselines
+    models: dict[str, FiringScores | None] = {
+        "alert set": target,
+        "best single threshold": baselines.single_threshold,
+        "always fire": baselines.always_fire,
+    }
+    columns = {name: _list_figures(scores, True) for name, scores in models.items() if scores}
+    rows = [[name, *(column[name] for column in columns.values())] for name in columns["alert set"]]
+    return [["", *columns], *rows]
+
+
+def explain_comparison(target: TargetResult) -> list[str]:
+    lines, single = [], target.baselines.single_threshold
+    if not single:
+        lines.append("The training histories gave no single threshold.")
+    elif target.folds:
+        lines.append(f"Each fold chose its own threshold. All the data gives {single.text}.")
+    else:
+        lines.append(f"The best single threshold in training is {single.text}.")
+    entities = target.interval.entities
+    if entities >= LEAST_ENTITIES:
+        lines.append(f"In brackets: 95% intervals, from resampling {entities:,} whole entities.")
+    else:
+        lines.append(
+            f"There is no interval: it needs {LEAST_ENTITIES} entities, and the test has "
+            f"{entities}. The scores may not hold for others."
+        )
+    return lines
+
+
+def explain_terms(target: TargetResult) -> str:
+    visits = "A false visit is a call-out that finds no failure coming. "
+    return visits * target.has_horizon + (
+        "Precision is the share of the alarms that were right, and recall the share of the rows "
+        "that needed an alarm and got one. F1 weighs catches against false alarms: 1 is perfect."
+    )
+
+
+def list_details(target: TargetResult) -> list[list[str]]:
+    """The alert set's other figures. This table has no header."""
+    healthy, rate = target.fp + target.tn, percent(target.false_alarm_rate)
+    listed = [
+        ["rows that needed an alarm and got one", f"{target.tp:,} of {target.tp + target.fn:,}"],
+        ["healthy rows with a false alarm", f"{target.fp:,} of {healthy:,} ({rate})"],
+    ]
+    if target.unknown:
+        listed.append(["rows whose outcome is not known", f"{target.unknown:,}"])
+    if target.alerts is not None:
+        often = target.false_alerts_per_entity_and_period
+        listed += [
+            ["alerts that caught no failure", f"{target.false_alerts:,} of {target.alerts:,}"],
+            [f"such alerts per entity and {target.period}", f"{often:.3g}"],
+        ]
+    return listed
+
+
+def describe_item(item: DerivedItem) -> str:
+    return item.meaning + " (found by --derive auto)" * item.found
+
+
+def describe_test(result: Backtest) -> str:
+    if result.folds:
+        return (
+            f"Tested on all {result.tested_on:,} histories, in {result.folds} folds of whole "
+            "entities. Each fold's rules were learned on the other folds."
+        )
+    return f"Trained on {result.trained_on:,} histories, tested on {result.tested_on:,}."
+
+
+def list_folds(target: TargetResult) -> list[list[str]]:
+    rows = [
+        {"fold": str(fold.fold), "rules": str(len(fold.rules)), **_list_figures(fold, False)}
+        for fold in target.folds
+    ]
+    return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def list_rule_counts(target: TargetResult) -> list[list[str]]:
+    """A row for each alert rule. Those learned on all the data have had no test."""
+    rows = [["failures", "entities", "right in training"]]
+    for rule in target.rules:
+        right = f"{rule.count} of {rule.antecedent_count}"
+        rows.append([str(rule.failures), str(rule.entities), right])
+    if target.folds:
+        return rows
+    tests = [f"{test.tp} of {test.tp + test.fp}" for test in target.rule_tests]
+    return [[*row, test] for row, test in zip(rows, ["in the test", *tests], strict=True)]
+
+
+def _list_figures(scores: FiringScores, with_intervals: bool) -> dict[str, str]:
+    def format_f1(f1: float | None, ends: list[float] | UnsetType | None) -> str:
+        bracket = f" ({ends[0]:.2f} to {ends[1]:.2f})" if with_intervals and ends else ""
+        return f"{f1:.3f}{bracket}"
+
+    figures = {"failures caught": "{:,} of {:,}".format(*scores.count_failures())}
+    if scores.has_horizon:
+        median = scores.warning_time_median
+        warning = span_text(median, scores.time_unit) if isinstance(median, float) else "n/a"
+        figures["false visits"], figures["median warning"] = f"{scores.false_visits:,}", warning
+        figures["failure F1"] = format_f1(scores.failure_f1, scores.interval.failure_f1)
+    else:
+        figures["false alarms"] = f"{scores.fp:,}"
+    return figures | {
+        "row F1": format_f1(scores.f1, scores.interval.f1),
+        "precision": f"{scores.precision:.3f}",
+        "recall": f"{scores.recall:.3f}",
+    }
