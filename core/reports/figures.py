@@ -1,12 +1,18 @@
 """A backtest's scores as sentences, and as tables of text that have their header first."""
 
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+
 from msgspec import UnsetType
 
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
-from qarma.core.alerts.scoring.results import FiringScores, TargetResult
+from qarma.core.alerts.scoring.results import FiringScores, TargetResult, ThresholdScores
+from qarma.core.events.values import number_text
 from qarma.core.histories.derived.listing import DerivedItem
 from qarma.core.rules.wording import percent, span_text
+
+_SHOWN_DIGITS = 6  # as the pages show the bounds of rules
+_TRUE_DIGITS = 14  # the rest is the noise of arithmetic, as in 0.1 + 0.2
 
 
 def list_notices(target: TargetResult) -> list[str]:
@@ -33,12 +39,17 @@ def explain_comparison(target: TargetResult) -> list[str]:
     if not single:
         lines.append("The training histories gave no single threshold.")
     elif target.folds:
-        lines.append(f"Each fold chose its own threshold. All the data gives {single.text}.")
+        lines.append(
+            f"Each fold chose its own threshold. All the data gives {_round_threshold(single)}."
+        )
     else:
-        lines.append(f"The best single threshold in training is {single.text}.")
+        lines.append(f"The best single threshold in training is {_round_threshold(single)}.")
     entities = target.interval.entities
     if entities >= LEAST_ENTITIES:
-        lines.append(f"In brackets: 95% intervals, from resampling {entities:,} whole entities.")
+        lines.append(
+            f"In brackets: where the score would likely lie for another {entities:,} entities like "
+            "the tested ones (a 95% interval)."
+        )
     else:
         lines.append(
             f"There is no interval: it needs {LEAST_ENTITIES} entities, and the test has "
@@ -47,11 +58,30 @@ def explain_comparison(target: TargetResult) -> list[str]:
     return lines
 
 
+def _round_threshold(single: ThresholdScores) -> str:
+    """A measured or derived value may have 17 digits. The JSON keeps them all."""
+    text, bounds = str(single.text), single.condition
+    if not bounds or (bound := bounds.max if bounds.min is None else bounds.min) is None:
+        return text
+    value = Decimal(f"{bound:.{_TRUE_DIGITS}g}")
+    step = Decimal(10) ** min(value.adjusted() + 1 - _SHOWN_DIGITS, 0)
+    # Outwards, so that the reading on which the threshold lies still meets it.
+    steps = (value / step).to_integral(ROUND_CEILING if bounds.min is None else ROUND_FLOOR)
+    if float(bound).is_integer() or (rounded := float(steps * step)) == bound:
+        return text
+    return f"{text.removesuffix(number_text(bound))}{number_text(rounded)} (rounded)"
+
+
 def explain_terms(target: TargetResult) -> str:
+    """Each word of the comparison that its reader may not know."""
     visits = "A false visit is a call-out that finds no failure coming. "
-    return visits * target.has_horizon + (
-        "Precision is the share of the alarms that were right, and recall the share of the rows "
-        "that needed an alarm and got one. F1 weighs catches against false alarms: 1 is perfect."
+    counts = " One counts failures and false visits, and the other counts every row."
+    return (
+        "An entity is a machine, and a row or history is what it reported at one time. "
+        f"{visits * target.has_horizon}A score weighs catches against false alarms, from 0 to a "
+        f"perfect 1.{counts * target.has_horizon} Precision is the share of the alarms that were "
+        "right, and recall the share of the rows that needed an alarm and got one. For comparison, "
+        "a single threshold is one limit on one sensor, and always firing is an alarm on every row."
     )
 
 
@@ -80,8 +110,8 @@ def describe_item(item: DerivedItem) -> str:
 def describe_test(result: Backtest) -> str:
     if result.folds:
         return (
-            f"Tested on all {result.tested_on:,} histories, in {result.folds} folds of whole "
-            "entities. Each fold's rules were learned on the other folds."
+            f"Tested on all {result.tested_on:,} histories, in {result.folds} groups of whole "
+            "entities, called folds. Each fold's rules were learned on the others."
         )
     return f"Trained on {result.trained_on:,} histories, tested on {result.tested_on:,}."
 
@@ -116,11 +146,11 @@ def _list_figures(scores: FiringScores, with_intervals: bool) -> dict[str, str]:
         median = scores.warning_time_median
         warning = span_text(median, scores.time_unit) if isinstance(median, float) else "n/a"
         figures["false visits"], figures["median warning"] = f"{scores.false_visits:,}", warning
-        figures["failure F1"] = format_f1(scores.failure_f1, scores.interval.failure_f1)
+        figures["score by failures"] = format_f1(scores.failure_f1, scores.interval.failure_f1)
     else:
         figures["false alarms"] = f"{scores.fp:,}"
     return figures | {
-        "row F1": format_f1(scores.f1, scores.interval.f1),
+        "score by rows": format_f1(scores.f1, scores.interval.f1),
         "precision": f"{scores.precision:.3f}",
         "recall": f"{scores.recall:.3f}",
     }
