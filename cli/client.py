@@ -4,18 +4,33 @@ import json
 import time
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlencode
+
+import msgspec
 
 from qarma.cli.terminal import Meter
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.stream.answers.status import Error, Request, Status
 from qarma.stream.settings import HttpOptions
 
 _SECONDS_TO_LISTEN, _SECONDS_TO_BE_READY = 15, 60
 
+Answer = TypeVar("Answer")
+
 
 class NoAnswer(InputError):
     """Nothing that speaks our API is listening."""
+
+
+def read_answer(body: bytes | msgspec.Raw, kind: type[Answer]) -> Answer:
+    """Fields that an older service lacks get their defaults, and a newer one's are passed over."""
+    try:
+        return msgspec.json.decode(body, type=kind)
+    except msgspec.DecodeError as error:
+        raise QarmaError(
+            f"cannot read the service's answer ({error}); use the release of qarma that it runs"
+        ) from None
 
 
 class Client:
@@ -35,8 +50,10 @@ class Client:
             connection.request(method, f"{path}?{asked}", sent, headers)
             response = connection.getresponse()
             body = response.read()
-            problem = json.loads(body)["error"] if response.status >= 400 else None
-        except (OSError, HTTPException, ValueError, KeyError, TypeError):
+            problem = (
+                msgspec.json.decode(body, type=Error).error if response.status >= 400 else None
+            )
+        except (OSError, HTTPException, ValueError, msgspec.DecodeError):
             raise NoAnswer(
                 f"no qarma service answers at {self._address}; start `qarma serve`, or check --http"
             ) from None
@@ -48,18 +65,18 @@ class Client:
             raise (InputError if response.status < 500 else QarmaError)(problem)
         return body
 
-    def get(self, path: str, **query: Any) -> Any:
-        return json.loads(self.fetch(path, **query))
+    def get(self, path: str, kind: type[Answer], **query: Any) -> Answer:
+        return read_answer(self.fetch(path, **query), kind)
 
-    def post(self, path: str, **body: Any) -> Any:
-        return json.loads(self.fetch(path, "POST", json.dumps(body).encode()))
+    def post(self, path: str, **body: Any) -> bytes:
+        return self.fetch(path, "POST", json.dumps(body).encode())
 
     def wait_for_start(self) -> None:
         """Give a service that was started just now the time to connect."""
         started = time.monotonic()
         while (waited := time.monotonic() - started) < _SECONDS_TO_BE_READY:
             try:
-                if self.get("/status")["ready"]:
+                if self.get("/status", Status).ready:
                     return
             except NoAnswer:
                 if waited > _SECONDS_TO_LISTEN:
@@ -67,34 +84,34 @@ class Client:
             time.sleep(0.2)
 
     def remine(self) -> int:
-        return int(json.loads(self.fetch("/remine", "POST"))["request"])
+        return read_answer(self.fetch("/remine", "POST"), Request).request
 
-    def wait_for_remine(self, request: int, meter: Meter) -> dict[str, Any]:
+    def wait_for_remine(self, request: int, meter: Meter) -> Status:
         """Returns the status once the request is answered."""
-        while (status := self._wait_for_status(meter))["remine"]["answered"] < request:
-            remine, meter.note = status["remine"], ""
-            if remine["state"] == "idle" and status["ready"]:
+        while (status := self._wait_for_status(meter)).remine.answered < request:
+            remine, meter.note = status.remine, ""
+            if remine.state == "idle" and status.ready:
                 with suppress(NoAnswer):
                     self.remine()  # Kafka has lost the request, and a later one answers it too
-            elif remine["state"] == "publishing":
+            elif remine.state == "publishing":
                 meter(1)
-            elif remine["progress"]:
-                meter(remine["progress"])
-            elif remine["state"] == "waiting":
+            elif remine.progress:
+                meter(remine.progress)
+            elif remine.state == "waiting":
                 meter.note = "the service is still reading events"
-            elif remine["state"] == "mining" and not status["rules_version"]:
+            elif remine.state == "mining" and not status.rules_version:
                 meter.note = "a first remine may have to compile"
             time.sleep(0.2)
-        if status["remine"]["error"]:
-            raise QarmaError(f"the remine failed: {status['remine']['error']}")
-        return dict(status)
+        if status.remine.error:
+            raise QarmaError(f"the remine failed: {status.remine.error}")
+        return status
 
-    def _wait_for_status(self, meter: Meter) -> Any:
+    def _wait_for_status(self, meter: Meter) -> Status:
         """A worker that has died is often started again at once."""
         deadline = time.monotonic() + _SECONDS_TO_BE_READY
         while time.monotonic() < deadline:
             with suppress(NoAnswer):
-                return self.get("/status")
+                return self.get("/status", Status)
             meter.note = "the service does not answer, and may be restarting"
             time.sleep(0.2)
         raise QarmaError(

@@ -18,9 +18,12 @@ import orjson
 from qarma.cli.client import Client, NoAnswer
 from qarma.cli.commands.alerts import alert_line
 from qarma.cli.terminal import progress_bar
+from qarma.core.alerts.messages import Alert, decode_alert
 from qarma.core.base.errors import QarmaError
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.targets import parse_target
+from qarma.stream.answers.rules import Rules
+from qarma.stream.answers.status import Status
 from qarma.stream.kafka import user_clients
 from qarma.stream.kafka.embedded import embedded_broker, free_port
 from qarma.stream.settings import HttpOptions, ServiceOptions
@@ -55,8 +58,8 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
             with progress_bar("waiting for the service to take them in"):
                 while service.poll() is None and time.monotonic() < deadline:
                     with suppress(NoAnswer):
-                        status = client.get("/status")
-                        if status["events"] >= events and not status["unsent_alerts"]:
+                        status = client.get("/status", Status)
+                        if status.events >= events and not status.unsent_alerts:
                             return
                     time.sleep(0.1)
             raise QarmaError(f"the service failed: {(folder / 'serve.log').read_text()[-500:]}")
@@ -75,7 +78,7 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         _send_events(settings, unseen, "unseen readings, without their class")
         wait_for_intake(len(past) + len(unseen))
         _judge_alerts(
-            list(map(orjson.loads, user_clients.consume_alerts(settings, False, False))),
+            list(map(decode_alert, user_clients.consume_alerts(settings, False, False))),
             failing,
             len(unseen),
         )
@@ -110,21 +113,21 @@ def _send_events(settings: ServiceOptions, events: list[dict[str, Any]], what: s
 def _learn_rules(client: Client) -> None:
     with progress_bar("learning") as progress:
         status = client.wait_for_remine(client.remine(), progress)
-    alerting = client.get("/rules", alerting="true", sort="support")["rules"]
+    alerting = client.get("/rules", Rules, alerting="true", sort="support").rules
     _say(
-        f"\nLearned {status['rules']:,} rules from {status['events']:,} events, and chose "
+        f"\nLearned {status.rules:,} rules from {status.events:,} events, and chose "
         f"{len(alerting)} to alert on:"
     )
     for rule in alerting:
-        _say(f"  {rule['text']}  (right {rule['count']} of {rule['antecedent_count']} times)")
+        _say(f"  {rule.text}  (right {rule.count} of {rule.antecedent_count} times)")
 
 
-def _judge_alerts(alerts: list[dict[str, Any]], failing: set[tuple[str, str]], sent: int) -> None:
-    raised = [alert for alert in alerts if alert["status"] == "firing"]
+def _judge_alerts(alerts: list[Alert], failing: set[tuple[str, str]], sent: int) -> None:
+    raised = [alert for alert in alerts if alert.status == "firing"]
     _say(f"\n{len(raised)} alerts came back, such as")
     for alert in raised[:_SHOWN]:
         _say(f"  {alert_line(alert)}")
-    right = sum((alert["entity"], alert["time"]) in failing for alert in raised)
+    right = sum((alert.entity, alert.time) in failing for alert in raised)
     _say(
         f"\n{right} of the {len(raised)} alerts were right; {len(failing)} of the {sent:,} "
         "readings needed maintenance."

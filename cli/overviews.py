@@ -1,77 +1,81 @@
 """What the service says of its health, its alert sets and its decisions, as text for a person."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
 from qarma.cli.terminal import describe_values, table
+from qarma.core.alerts.scoring.results import FiringScores
+from qarma.core.governance.results import Comparison, DecisionEntry
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import percent, span_text
-
-Json = Mapping[str, Any]
+from qarma.stream.answers.alerts import Alerts, ListedAlert
+from qarma.stream.answers.decisions import AlertSets, Candidate, Snooze, Trial
+from qarma.stream.answers.status import Status
 
 _SETS_SHOWN = 10
 
 
-def show_status(status: Json, sets: Json | None, alerts: Json | None, snoozes: list[Json]) -> str:
+def show_status(
+    status: Status, sets: AlertSets | None, alerts: Alerts | None, snoozes: list[Snooze]
+) -> str:
     """`sets` and `alerts` are None if the service cannot give them just now."""
-    remine, age = status["remine"], status["rules_age"]
-    mined = "none yet" if age is None else f"number {status['rules_version']}, {span_text(age)} ago"
+    remine, age = status.remine, status.rules_age
+    mined = "none yet" if age is None else f"number {status.rules_version}, {span_text(age)} ago"
     facts = [
-        ("Health", "ready" if status["ready"] else f"NOT READY: {status['problem']}"),
-        ("Workers", ", ".join(worker["address"] for worker in status["workers"])),
+        ("Health", "ready" if status.ready else f"NOT READY: {status.problem}"),
+        ("Workers", ", ".join(worker.address for worker in status.workers)),
         (
             "Events",
-            f"{status['events']:,} taken in, {status['rejected']:,} rejected; "
-            f"{status['events_per_second']:,.0f} a second",
+            f"{status.events:,} taken in, {status.rejected:,} rejected; "
+            f"{status.events_per_second:,.0f} a second",
         ),
-        ("Lag", f"{status['lag']:,} messages to read, {status['shard_lag']:,} batches to merge"),
-        ("Last remine", mined + ("" if remine["state"] == "idle" else f"; now {remine['state']}")),
-        ("Remine error", remine["error"]),
-        ("Waiting for", status["waiting_for"]),
-        *(("Alert set", own["message"]) for own in status["targets"] if own["alert_rules"]),
-        *(("Notice", notice) for notice in status["notices"]),
+        ("Lag", f"{status.lag:,} messages to read, {status.shard_lag:,} batches to merge"),
+        ("Last remine", mined + ("" if remine.state == "idle" else f"; now {remine.state}")),
+        ("Remine error", remine.error),
+        ("Waiting for", status.waiting_for),
+        *(("Alert set", own.message) for own in status.targets if own.alert_rules),
+        *(("Notice", notice) for notice in status.notices),
     ]
     parts = [_join_lines(f"{name:13}{value}" for name, value in facts if value)]
     parts.append(_show_in_force(sets) if sets else "The alert set cannot be read just now.\n")
     parts.append(_show_open(alerts) if alerts else "The open alerts cannot be read just now.\n")
     if snoozes:
-        rows = [(each["entity"], each["until"], each["note"]) for each in snoozes]
+        rows = [(each.entity, each.until, each.note) for each in snoozes]
         parts.append(table(("snoozed", "until", "note"), rows, left=3))
     return "\n".join(parts)
 
 
-def _show_in_force(sets: Json) -> str:
-    name = f"Alert set {sets['in_force']}" if sets["in_force"] else "Alert set"
-    mode = "need approval" if sets["awaits_approval"] else "take effect at once"
-    text = f"{name}: {_count(len(sets['rules']), 'rule')}; new sets {mode}\n"
-    if sets["rules"]:
+def _show_in_force(sets: AlertSets) -> str:
+    name = f"Alert set {sets.in_force}" if sets.in_force else "Alert set"
+    mode = "need approval" if sets.awaits_approval else "take effect at once"
+    text = f"{name}: {_count(len(sets.rules), 'rule')}; new sets {mode}\n"
+    if sets.rules:
         rows = [
             (
-                rule["id"],
-                rule["text"],
-                "typed" if rule["typed"] else "pinned" if rule["pinned"] else "",
-                rule["feedback"]["real_faults"],
-                rule["feedback"]["false_alarms"],
+                rule.id,
+                rule.text,
+                "typed" if rule.typed else "pinned" if rule.pinned else "",
+                rule.feedback.real_faults,
+                rule.feedback.false_alarms,
             )
-            for rule in sets["rules"]
+            for rule in sets.rules
         ]
         text += table(("id", "rule", "", "real faults", "false alarms"), rows, left=3)
-    if sets["candidate"]:
-        text += f"The candidate {sets['candidate']} waits: see `qarma candidate`.\n"
+    if sets.candidate:
+        text += f"The candidate {sets.candidate} waits: see `qarma candidate`.\n"
     return text
 
 
-def _show_open(alerts: Json) -> str:
-    total, shown = alerts["open_total"], alerts["open"]
+def _show_open(alerts: Alerts) -> str:
+    total, shown = alerts.open_total, alerts.open
     head = _count(total, "open alert") + (f"; the latest {len(shown)}" * (total > len(shown)))
     rows = [
         (
-            alert["id"],
-            alert["entity"],
-            alert.get("arrived", "" if alert["time"] is None else alert["time"]),
+            alert.id,
+            alert.entity,
+            alert.arrived or ("" if alert.time is None else alert.time),
             _describe_state(alert),
-            alert.get("taken_over", alert)["rules"][0]["text"],
-            describe_values(alert.get("taken_over", alert)["values"]),
+            (alert.taken_over or alert).rules[0].text,
+            describe_values((alert.taken_over or alert).values),
         )
         for alert in shown
     ]
@@ -79,85 +83,90 @@ def _show_open(alerts: Json) -> str:
     return f"{head}\n" + (table(header, rows, left=6) if rows else "")
 
 
-def _describe_state(alert: Json) -> str:
-    seen = alert.get("acknowledgement")
-    state = (seen["outcome"] or "acknowledged").replace("_", " ") if seen else "new"
-    state += ", taken over by another rule" * ("taken_over" in alert or "replaces" in alert)
-    return state + ", snoozed" * ("snoozed_until" in alert)
+def _describe_state(alert: ListedAlert) -> str:
+    seen = alert.acknowledgement
+    state = (seen.outcome or "acknowledged").replace("_", " ") if seen else "new"
+    state += ", taken over by another rule" * bool(alert.taken_over or alert.replaces)
+    return state + ", snoozed" * bool(alert.snoozed_until)
 
 
-def show_sets(sets: Json, with_all: bool) -> str:
+def show_sets(sets: AlertSets, with_all: bool) -> str:
     parts = [_show_in_force(sets)]
-    if sets["disabled"]:
-        rows = [(rule["id"], rule["text"], rule["time"]) for rule in sets["disabled"]]
+    if sets.disabled:
+        rows = [(rule.id, rule.text, rule.time) for rule in sets.disabled]
         parts.append(table(("disabled", "rule", "since"), rows, left=3))
-    if sets["suppressed"]:
-        rows = [(rule["id"], rule["text"], rule["resembles"]) for rule in sets["suppressed"]]
+    if sets.suppressed:
+        rows = [(rule.id, rule.text, rule.resembles) for rule in sets.suppressed]
         parts.append(table(("left out", "rule", "resembles"), rows, left=3))
-    shown = sets["sets"][: None if with_all else _SETS_SHOWN]
+    shown = sets.sets[: None if with_all else _SETS_SHOWN]
     for each in shown:
-        head = f"Set {each['number']}, {each['source']} {each['time']}"
-        rules = [f"  {rule['id']}  {rule['text']}" for rule in each["rules"]]
-        parts.append(_join_lines([head + " (in force)" * each["in_force"], *rules]))
-    if hidden := len(sets["sets"]) - len(shown):
+        head = f"Set {each.number}, {each.source} {each.time}"
+        rules = [f"  {rule.id}  {rule.text}" for rule in each.rules]
+        parts.append(_join_lines([head + " (in force)" * each.in_force, *rules]))
+    if hidden := len(sets.sets) - len(shown):
         parts.append(f"--all shows {_count(hidden, 'earlier set')} too.\n")
     return "\n".join(parts)
 
 
-def show_candidate(candidate: Json) -> str:
-    parts = [f"Candidate {candidate['id']}, from remine {candidate['rules_version']}\n"]
-    for target in candidate["targets"]:
+def show_candidate(candidate: Candidate) -> str:
+    parts = [f"Candidate {candidate.id}, from remine {candidate.rules_version}\n"]
+    for target in candidate.targets:
         changes = [
-            f"  {sign} {rule['id']}  {rule['text']}"
-            for sign, part in (("+", "added"), ("-", "removed"))
-            for rule in target[part]
+            f"  {sign} {rule.id}  {rule.text}"
+            for sign, part in (("+", target.added), ("-", target.removed))
+            for rule in part
         ]
-        kept = _count(len(target["rules"]) - len(target["added"]), "rule")
-        warnings = [f"Warning: {warning['message']}" for warning in target["warnings"]]
-        parts.append(_join_lines([f"{target['target']}: keeps {kept}", *changes, *warnings]))
-        for span, title in (
-            ("shadow", f"In shadow, on the histories that have come since {target['since']}"),
-            ("stored", "On all stored histories, most of which the candidate learned from"),
-        ):
-            columns = {"candidate": target[span]["candidate"], "in force": target[span]["in_force"]}
-            if span == "stored" or target["since"]:
-                parts.append(f"{title}\n{_compare_scores(columns)}")
-    return "\n".join([*parts, f"`qarma approve {candidate['id']}` puts it in force.\n"])
+        kept = _count(len(target.rules) - len(target.added), "rule")
+        warnings = [f"Warning: {warning.message}" for warning in target.warnings]
+        parts.append(_join_lines([f"{target.target}: keeps {kept}", *changes, *warnings]))
+        if target.since:
+            title = f"In shadow, on the histories that have come since {target.since}"
+            parts.append(_show_comparison(title, target.shadow))
+        title = "On all stored histories, most of which the candidate learned from"
+        parts.append(_show_comparison(title, target.stored))
+    return "\n".join([*parts, f"`qarma approve {candidate.id}` puts it in force.\n"])
 
 
-def show_trial(trial: Json) -> str:
-    rule = trial["rule"]
-    names = {"record": "this rule", "in_force": "in force", "with_rule": "together"}
+def _show_comparison(title: str, scores: Comparison) -> str:
+    columns = {"candidate": scores.candidate, "in force": scores.in_force}
+    return f"{title}\n{_compare_scores(columns)}"
+
+
+def show_trial(trial: Trial) -> str:
+    rule = trial.rule
+    columns = {"this rule": trial.record, "in force": trial.in_force, "together": trial.with_rule}
     return (
-        _join_lines([f"{rule['id']}  {rule['text']}", "", "On the stored histories"])
-        + _compare_scores({name: trial[part] for part, name in names.items()})
-        + _join_lines(f"Warning: {warning}" for warning in trial["warnings"])
+        _join_lines([f"{rule.id}  {rule.text}", "", "On the stored histories"])
+        + _compare_scores(columns)
+        + _join_lines(f"Warning: {warning}" for warning in trial.warnings)
     )
 
 
-def _compare_scores(columns: Mapping[str, Json]) -> str:
+def _compare_scores(columns: Mapping[str, FiringScores]) -> str:
     figures = [dict(_list_figures(scores)) for scores in columns.values()]
     return table(("", *columns), [(name, *(f[name] for f in figures)) for name in figures[0]])
 
 
-def _list_figures(scores: Json) -> Iterator[tuple[str, str]]:
-    right, wrong = scores["tp"], scores["fp"]
-    if "failures" in scores:
-        warning = scores["warning_time_median"]
-        yield "failures caught", f"{scores['failures_caught']:,} of {scores['failures']:,}"
-        yield "false visits", f"{scores['false_visits']:,}"
+def _list_figures(scores: FiringScores) -> Iterator[tuple[str, str]]:
+    right, wrong = scores.tp, scores.fp
+    if scores.failures is not None:
+        warning = scores.warning_time_median
+        yield "failures caught", f"{scores.failures_caught:,} of {scores.failures:,}"
+        yield "false visits", f"{scores.false_visits:,}"
         yield (
             "median warning",
-            "n/a" if warning is None else span_text(warning, scores["time_unit"]),
+            span_text(warning, scores.time_unit or "units")
+            if isinstance(warning, float)
+            else "n/a",
         )
     else:
-        yield "failures caught", f"{right:,} of {right + scores['fn']:,}"
-    yield "false alarms", f"{wrong:,} of {wrong + scores['tn']:,}"
+        yield "failures caught", f"{right:,} of {right + scores.fn:,}"
+    yield "false alarms", f"{wrong:,} of {wrong + scores.tn:,}"
     yield "precision", percent(right / (right + wrong) if right + wrong else None)
 
 
-def show_decisions(decisions: Iterable[Json]) -> str:
-    rows = [(d["number"], d["time"], d["by"], d["summary"], d["note"]) for d in decisions]
+def show_decisions(decisions: Iterable[DecisionEntry]) -> str:
+    rows = [(d.number, d.time, d.by, d.summary, d.note) for d in decisions]
     return table(("", "time", "by", "decision", "note"), rows, left=5)
 
 

@@ -1,10 +1,13 @@
 """Prometheus metrics. Counts and ages are the whole service's; timings are this worker's."""
 
-from typing import Any
+from collections.abc import Iterator, Mapping
+from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+
+from qarma.stream.answers.status import Remine, Status
 
 _COUNTERS = {
     "events": ("events", "Events merged into histories."),
@@ -40,57 +43,50 @@ _OF_THE_REMINE = {
 
 class Metrics(Collector):
     def __init__(self) -> None:
-        self._status: dict[str, Any] = {}
+        self._collected: list[Metric] = []
         self._registry = CollectorRegistry()
         self._registry.register(self)
-        shared: dict[str, Any] = {"namespace": "qarma", "registry": self._registry}
-        self.alerts = Counter("alerts", "Alerts sent, firing or resolved.", **shared)
-        self.alert_latency = Histogram(
-            "alert_latency_seconds",
-            "From intake of an event to its alert's acknowledgement.",
-            **shared,
+        counter = partial(Counter, namespace="qarma", registry=self._registry)
+        histogram = partial(Histogram, namespace="qarma", registry=self._registry)
+        self.alerts = counter("alerts", "Alerts sent, firing or resolved.")
+        self.alert_latency = histogram(
+            "alert_latency_seconds", "From intake of an event to its alert's acknowledgement."
         )
-        self.remine_time = Histogram(
-            "remine_seconds",
-            "Time that remines took.",
-            buckets=[1, 3, 10, 30, 100, 300, 1000],
-            **shared,
+        self.remine_time = histogram(
+            "remine_seconds", "Time that remines took.", buckets=[1, 3, 10, 30, 100, 300, 1000]
         )
-        self.remines_skipped = Counter(
-            "remines_skipped", "Remines that found nothing new, and published nothing.", **shared
+        self.remines_skipped = counter(
+            "remines_skipped", "Remines that found nothing new, and published nothing."
         )
-        self.remine_failures = Counter("remine_failures", "Remines that failed.", **shared)
-        self.alertmanager_failures = Counter(
-            "alertmanager_failures", "Deliveries to Alertmanager that failed.", **shared
+        self.remine_failures = counter("remine_failures", "Remines that failed.")
+        self.alertmanager_failures = counter(
+            "alertmanager_failures", "Deliveries to Alertmanager that failed."
         )
 
-    def exposition(self, status: dict[str, Any]) -> bytes:
-        self._status = status
+    def exposition(self, status: Status, totals: Mapping[str, int | None]) -> bytes:
+        self._collected = [*_collect_counts(status, totals), *_collect_usage(status.remine)]
         return generate_latest(self._registry)
 
     def collect(self) -> list[Metric]:
-        return [*self._collect_counts(), *self._collect_usage()]
+        return self._collected
 
-    def _collect_usage(self) -> list[Metric]:
-        remine = self._status.get("remine", {})
-        if not remine.get("budgets"):
-            return []
-        meaning = "Share of each of its budgets that the last remine used."
-        budgets = GaugeMetricFamily("qarma_remine_budget_ratio", meaning, labels=["budget"])
-        for name, share in remine["budgets"].items():
-            budgets.add_metric([name], share)
-        return [
-            budgets,
-            *(
-                GaugeMetricFamily(f"qarma_remine_{name}", meaning, value=remine[key])
-                for name, (key, meaning) in _OF_THE_REMINE.items()
-            ),
-        ]
 
-    def _collect_counts(self) -> list[Metric]:
-        return [
-            family(f"qarma_{name}", meaning, value=float(self._status[key]))
-            for family, table in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES))
-            for name, (key, meaning) in table.items()
-            if self._status.get(key) is not None
-        ]
+def _collect_counts(status: Status, totals: Mapping[str, int | None]) -> Iterator[Metric]:
+    for name, (field, meaning) in _COUNTERS.items():
+        if (total := totals[field]) is not None:
+            yield CounterMetricFamily(f"qarma_{name}", meaning, value=total)
+    for name, (field, meaning) in _GAUGES.items():
+        if (value := getattr(status, field)) is not None:
+            yield GaugeMetricFamily(f"qarma_{name}", meaning, value=float(value))
+
+
+def _collect_usage(remine: Remine) -> Iterator[Metric]:
+    if not remine.budgets:
+        return
+    meaning = "Share of each of its budgets that the last remine used."
+    budgets = GaugeMetricFamily("qarma_remine_budget_ratio", meaning, labels=["budget"])
+    for name, share in remine.budgets.items():
+        budgets.add_metric([name], share)
+    yield budgets
+    for name, (field, meaning) in _OF_THE_REMINE.items():
+        yield GaugeMetricFamily(f"qarma_remine_{name}", meaning, value=getattr(remine, field))

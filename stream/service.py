@@ -14,7 +14,6 @@ from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
-from qarma.stream.governance.counting import Counter
 from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.governance.deployment import Deployment, decide_at_start
 from qarma.stream.governance.desk import Governance
@@ -37,10 +36,11 @@ from qarma.stream.membership.monitor import Monitor, watch_login
 from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
-from qarma.stream.membership.status import Status
+from qarma.stream.membership.status import StatusReporter
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
+from qarma.stream.queries.service import Queries
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.remine.scheduler import Reminer, Schedule
@@ -57,7 +57,6 @@ from qarma.stream.shards.restore import Restorer
 from qarma.stream.shards.retention import Retention
 from qarma.stream.shards.silence_watch import SilenceWatch
 from qarma.stream.shards.wrong_clocks import WrongClocks
-from qarma.stream.web.insights import Insights
 from qarma.stream.web.server import open_listener, serve_site
 from qarma.stream.web.site import Site
 
@@ -181,7 +180,8 @@ class _Worker:
         self._decisions = DecisionLog(clients, roster, rules, database)
         self._promote = settings.promote
         sent_alerts = SentAlerts(clients, access)
-        records = Records(options, labels, rules, Counter(access, roster), sent_alerts)
+        queries = Queries(options.alerts, labels, rules, roster, access, clients)
+        records = Records(options, labels, rules, queries.scanner, sent_alerts)
         self._governance = Governance(
             options.data, rules, self._decisions, records, sent_alerts, clients.waits
         )
@@ -195,7 +195,7 @@ class _Worker:
             held.why_waiting,
             lambda: progress.problem,
         )
-        status = Status(
+        status = StatusReporter(
             settings,
             bool(options.target),
             self._readiness,
@@ -206,11 +206,10 @@ class _Worker:
             database.size,
             Totals(roster),
         )
-        insights = Insights(options.alerts, labels, rules, roster, access, clients)
         self.site = Site(
             name,
             options.data,
-            insights,
+            queries,
             status,
             access,
             metrics,

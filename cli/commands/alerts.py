@@ -1,13 +1,13 @@
 import sys
 from itertools import islice
-from typing import Any
 
 import click
-import orjson
 
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import describe_values, notify
+from qarma.core.alerts.messages import Alert
 from qarma.core.rules.conditions import printable
+from qarma.stream.answers.alerts import read_sent_alert
 from qarma.stream.settings import KafkaOptions
 
 
@@ -41,24 +41,20 @@ def alerts(
 
     as_table = form == "table" if form else sys.stdout.isatty()
     for message in islice(consume_alerts(settings.get(KafkaOptions), new, follow), limit):
-        try:
-            line = alert_line(orjson.loads(message)).encode() if as_table else message
-        except (ValueError, KeyError, TypeError):
+        if not as_table:
+            line = message
+        elif alert := read_sent_alert(message):
+            line = alert_line(alert).encode()
+        else:
             notify("passed over a message that is no alert")
             continue
         sys.stdout.buffer.write(line + b"\n")
         sys.stdout.buffer.flush()
 
 
-def alert_line(alert: dict[str, Any]) -> str:
-    values = describe_values(alert["values"])
-    why = (
-        f"{alert['rules'][0]['text']}  ({values})"
-        if alert["status"] == "firing"
-        else alert["target"]
-    )
-    why += "  (late)" * alert.get("late", False) + f"  ({alert.get('reason')})" * (
-        "reason" in alert
-    )
-    when = "" if alert["time"] is None else f"{alert['time']}  "
-    return printable(f"{when}{alert['status']:8}  {alert['entity']}  {why}  [{alert['id']}]")
+def alert_line(alert: Alert) -> str:
+    values = describe_values(alert.values)
+    why = f"{alert.rules[0].text}  ({values})" if alert.status == "firing" else alert.target
+    why += "  (late)" * alert.late + f"  ({alert.reason})" * bool(alert.reason)
+    when = "" if alert.time is None else f"{alert.time}  "
+    return printable(f"{when}{alert.status:8}  {alert.entity}  {why}  [{alert.id}]")

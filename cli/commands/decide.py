@@ -10,12 +10,14 @@ from urllib.parse import quote
 import click
 
 from qarma.cli import overviews
-from qarma.cli.client import Client
+from qarma.cli.client import Client, read_answer
 from qarma.cli.commands.status import format_option, print_answer
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.governance.results import DecisionEntry
 from qarma.core.rules.conditions import printable
+from qarma.stream.answers.decisions import Trial
 from qarma.stream.settings import HttpOptions
 
 
@@ -35,12 +37,12 @@ def _signed(command: Callable[..., None]) -> Callable[..., None]:
     return with_settings(HttpOptions)(note(by(command)))
 
 
-def _decide(settings: Settings, *path: str, **body: Any) -> Any:
+def _decide(settings: Settings, *path: str, **body: Any) -> DecisionEntry:
     if not all(part.strip() for part in path):
         raise InputError("an id or a name must not be empty")
     url = "".join("/" + quote(part.strip(), safe="", errors="replace") for part in path)
-    decision = Client(settings.get(HttpOptions)).post(url, **body)
-    click.echo(printable(decision["summary"]))
+    decision = read_answer(Client(settings.get(HttpOptions)).post(url, **body), DecisionEntry)
+    click.echo(printable(decision.summary))
     return decision
 
 
@@ -115,13 +117,14 @@ def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
       qarma add-rule 'x18 >= 80 and x19 >= 80'
     """
     client = Client(settings.get(HttpOptions))
-    trial = client.post("/rules", accept=yes, **body)
-    print_answer(trial, form, overviews.show_trial)
+    answer = client.post("/rules", accept=yes, **body)
+    print_answer(answer, form, Trial, overviews.show_trial)
     if not yes and sys.stdin.isatty():
         with suppress(click.Abort):
             if click.confirm("Add this rule?", err=True):
-                trial = client.post("/rules", accept=True, **body)
-    notify(trial["decision"]["summary"] if trial["decision"] else "not added; --yes adds it")
+                answer = client.post("/rules", accept=True, **body)
+    decision = read_answer(answer, Trial).decision
+    notify(decision.summary if decision else "not added; --yes adds it")
 
 
 @click.command()
@@ -173,9 +176,9 @@ def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
     Example:
       qarma snooze pump-7 --for 8h --note 'new bearing'
     """
-    name = _decide(settings, "entities", entity, "snooze", **body, **{"for": length})["entity"]
+    name = str(_decide(settings, "entities", entity, "snooze", **body, **{"for": length}).entity)
     try:
-        Client(settings.get(HttpOptions)).get(f"/entities/{quote(name, safe='')}", limit=1)
+        Client(settings.get(HttpOptions)).fetch(f"/entities/{quote(name, safe='')}", limit=1)
     except InputError:
         notify(f"no history of {name} is stored; check the spelling")
     except QarmaError:  # its shard is between workers, and the snooze holds all the same

@@ -1,13 +1,12 @@
 from typing import Any
 
 import click
-import msgspec
 import orjson
 
 from qarma.cli.client import Client
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
-from qarma.core.rules.rendered import RenderedRule
+from qarma.stream.answers.rules import Rules
 from qarma.stream.settings import HttpOptions
 
 _IN_A_TABLE = 30
@@ -50,15 +49,14 @@ def rules(
     with destination(output) as out:
         if form == "table":
             query["sort"] = query["sort"] or "confidence"
-            page = client.get("/rules", limit=_IN_A_TABLE if limit is None else limit, **query)
-            text = rule_lines(msgspec.convert(page["rules"], list[RenderedRule]))
-            out.write((RULES_HEADER + text).encode())
-            shown = (
-                f"rule set {page['version']}: showing {len(page['rules']):,} of {page['total']:,}"
+            page = client.get(
+                "/rules", Rules, limit=_IN_A_TABLE if limit is None else limit, **query
             )
+            out.write((RULES_HEADER + rule_lines(page.rules)).encode())
+            shown = f"rule set {page.version}: showing {len(page.rules):,} of {page.total:,}"
             notify(
                 shown
-                if page["version"] or page["total"]
+                if page.version or page.total
                 else "there are no rules yet; try `qarma remine --wait`"
             )
         elif form == "csv":
@@ -91,8 +89,8 @@ def remine(settings: Settings, wait: bool) -> None:
         return
     with progress_bar("remining") as progress:
         status = client.wait_for_remine(request, progress)
-    for message in filter(None, (target["message"] for target in status["targets"])):
+    for message in filter(None, (target.message for target in status.targets)):
         notify(message)
-    if status["candidate"]:
+    if status.candidate:
         notify("a new alert set waits for approval; see `qarma candidate`")
-    click.echo(f"rule set {status['rules_version']}: {status['rules']:,} rules")
+    click.echo(f"rule set {status.rules_version}: {status.rules:,} rules")

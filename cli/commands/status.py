@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import click
-import orjson
+import msgspec
+from msgspec.structs import astuple
 
 from qarma.cli import overviews
-from qarma.cli.client import Client
+from qarma.cli.client import Answer, Client, read_answer
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import QarmaError
+from qarma.stream.answers.alerts import Alerts
+from qarma.stream.answers.decisions import AlertSets, Candidate, Decisions, Snooze
+from qarma.stream.answers.status import Status
 from qarma.stream.settings import HttpOptions
 
 format_option = click.option(
@@ -23,8 +26,20 @@ format_option = click.option(
 )
 
 
-def print_answer(answer: Any, form: str, show: Callable[[Any], str]) -> None:
-    click.echo(orjson.dumps(answer).decode() + "\n" if form == "json" else show(answer), nl=False)
+def print_answer(body: bytes, form: str, kind: type[Answer], show: Callable[[Answer], str]) -> None:
+    """JSON is printed as the service gave it, with just the fields that its release has."""
+    click.echo(body.decode() + "\n" if form == "json" else show(read_answer(body, kind)), nl=False)
+
+
+class _Overview(msgspec.Struct):
+    status: Status
+    sets: AlertSets | None
+    alerts: Alerts | None
+    snoozes: list[Snooze]
+
+
+def _unwrap(body: bytes, field: str) -> bytes:
+    return bytes(read_answer(body, dict[str, msgspec.Raw])[field])
 
 
 @click.command()
@@ -49,19 +64,20 @@ def status(settings: Settings, wait: bool, limit: int, form: str) -> None:
     if wait:
         with progress_bar("waiting for the service"):
             client.wait_for_start()
-    found: dict[str, Any] = {
-        "status": client.get("/status"),
-        "sets": None,
-        "alerts": None,
-        "snoozes": [],
+    found = {
+        "status": client.fetch("/status"),
+        "sets": b"null",
+        "alerts": b"null",
+        "snoozes": b"[]",
     }
     # A service in trouble cannot give the rest, and then its health matters most.
-    if any(worker["shards"] for worker in found["status"]["workers"]):
+    if any(worker.shards for worker in read_answer(found["status"], Status).workers):
         with suppress(QarmaError):
-            found["sets"] = client.get("/alert-sets")
-            found |= client.get("/snoozes")
-            found["alerts"] = client.get("/alerts", limit=limit)
-    print_answer(found, form, lambda parts: overviews.show_status(**parts))
+            found["sets"] = client.fetch("/alert-sets")
+            found["snoozes"] = _unwrap(client.fetch("/snoozes"), "snoozes")
+            found["alerts"] = client.fetch("/alerts", limit=limit)
+    body = msgspec.json.encode({name: msgspec.Raw(part) for name, part in found.items()})
+    print_answer(body, form, _Overview, lambda parts: overviews.show_status(*astuple(parts)))
 
 
 @click.command()
@@ -77,8 +93,8 @@ def sets(settings: Settings, with_all: bool, form: str) -> None:
     Example:
       qarma sets --all
     """
-    answer = Client(settings.get(HttpOptions)).get("/alert-sets")
-    print_answer(answer, form, lambda found: overviews.show_sets(found, with_all))
+    answer = Client(settings.get(HttpOptions)).fetch("/alert-sets")
+    print_answer(answer, form, AlertSets, lambda found: overviews.show_sets(found, with_all))
 
 
 @click.command()
@@ -93,11 +109,11 @@ def candidate(settings: Settings, form: str) -> None:
     Example:
       qarma candidate
     """
-    waiting = Client(settings.get(HttpOptions)).get("/candidate")["candidate"]
-    if waiting is None and form == "table":
+    waiting = _unwrap(Client(settings.get(HttpOptions)).fetch("/candidate"), "candidate")
+    if waiting == b"null" and form == "table":
         notify("no candidate waits for approval")
     else:
-        print_answer(waiting, form, overviews.show_candidate)
+        print_answer(waiting, form, Candidate, overviews.show_candidate)
 
 
 @click.command()
@@ -117,7 +133,7 @@ def decisions(settings: Settings, limit: int, form: str) -> None:
     Example:
       qarma decisions --limit 10
     """
-    answer = Client(settings.get(HttpOptions)).get("/decisions", limit=limit)
-    print_answer(answer, form, lambda page: overviews.show_decisions(page["decisions"]))
-    if answer["total"] > limit:
-        notify(f"showing {limit:,} of {answer['total']:,}; raise --limit for more")
+    answer = Client(settings.get(HttpOptions)).fetch("/decisions", limit=limit)
+    print_answer(answer, form, Decisions, lambda page: overviews.show_decisions(page.decisions))
+    if (total := read_answer(answer, Decisions).total) > limit:
+        notify(f"showing {limit:,} of {total:,}; raise --limit for more")

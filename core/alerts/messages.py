@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from qarma.core.events.times import time_json
-from qarma.core.histories.derived.readings import Explanation
+from qarma.core.histories.derived.explanations import Explanation
 from qarma.core.rules.rendered import RenderedRule
 
 Key = tuple[float | None, int]  # a history's time and position

@@ -18,7 +18,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.rules.arrays import PackedRules, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import list_columns
-from qarma.core.rules.rendered import RenderedRule, RuleName
+from qarma.core.rules.rendered import AlertRule, RenderedRule, RuleName
 from qarma.core.rules.rendering import Renderer
 
 _LISTED_CHANGES = 100
@@ -38,13 +38,6 @@ class AlertChange(msgspec.Struct):
             return [RuleName(rule.id, rule.text) for rule in Renderer(missing).objects()]
 
         return cls(list_missing(before, after), list_missing(after, before), reason)
-
-
-class AlertRule(RenderedRule):
-    """With its `Evidence`, which format version 1 did not count."""
-
-    failures: int | None
-    entities: int | None
 
 
 class Proof(NamedTuple):

@@ -1,16 +1,12 @@
 """The decisions that can be made, and their stored form."""
 
 import math
-from typing import Literal
 
 import msgspec
 
 from qarma.core.base.packing import Format
 from qarma.core.governance.kept_sets import KeptRule, KeptSet
-
-Promotion = Literal["auto", "manual"]
-Source = Literal["learned", "deployed", "approved"]
-Finding = Literal["real_fault", "false_alarm"]
+from qarma.core.governance.results import Finding, Promotion, Source
 
 
 class Adopt(msgspec.Struct, tag="adopt"):

@@ -5,15 +5,15 @@ people may decide at once, so a decision that no longer applies changes nothing,
 """
 
 from collections import Counter, defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qarma.core.events.times import time_json
 from qarma.core.governance import decisions as acts
-from qarma.core.governance.decisions import Decision, Finding, Promotion, Source
+from qarma.core.governance.decisions import Decision
 from qarma.core.governance.kept_sets import KeptRule, KeptSet, spell_target
+from qarma.core.governance.results import DecisionEntry, Finding, Promotion, Source
 
 _ADOPTIONS = {"learned": "learn", "deployed": "deploy", "approved": "approve"}
-_Entry = dict[str, Any]
 
 
 class AdoptedSet(NamedTuple):
@@ -67,7 +67,7 @@ class Ledger:
         self.closed: dict[str, str] = {}  # by the alert's id: its entity
         self.snoozed_until: dict[str, float] = {}
         self.snoozes: dict[str, Decision] = {}
-        self.entries: dict[str, _Entry] = {}  # by the decision's id, as they are listed
+        self.entries: dict[str, DecisionEntry] = {}  # by the decision's id, as they are listed
 
     @property
     def awaits_approval(self) -> bool:
@@ -76,8 +76,9 @@ class Ledger:
 
     def apply(self, decision: Decision) -> None:
         if entry := self._carry_out(decision):
-            head = {"number": len(self.entries) + 1, "time": show_time(decision.time)}
-            self.entries[decision.id] = head | entry | {"note": decision.note, "by": decision.by}
+            entry.number, entry.time = len(self.entries) + 1, show_time(decision.time)
+            entry.note, entry.by = decision.note, decision.by
+            self.entries[decision.id] = entry
 
     def is_news(self, learned: KeptSet, rules_version: int) -> bool:
         """Whether a set that a remine has put in force is yet to be listed."""
@@ -89,7 +90,7 @@ class Ledger:
         own = self.current.kept if self.current else None
         return own is not None and (own.id, own.options) == (kept.id, kept.options)
 
-    def _carry_out(self, decision: Decision) -> _Entry | None:
+    def _carry_out(self, decision: Decision) -> DecisionEntry | None:
         match act := decision.act:
             case acts.Adopt():
                 return self._adopt(act, decision.time)
@@ -110,20 +111,20 @@ class Ledger:
             case acts.Close() if act.alert not in self.closed:
                 self.closed[act.alert] = act.entity
                 summary = f"closed alert {act.alert} of {act.entity}"
-                return _make_entry("close", summary, alert=act.alert, entity=act.entity)
+                return DecisionEntry("close", summary, alert=act.alert, entity=act.entity)
             case acts.Snooze():
                 self.snoozed_until[act.entity], self.snoozes[act.entity] = act.until, decision
                 until = show_time(act.until)
                 summary = f"snoozed {act.entity} until {until}"
-                return _make_entry("snooze", summary, entity=act.entity, until=until)
+                return DecisionEntry("snooze", summary, entity=act.entity, until=until)
             case acts.Unsnooze() if self.snoozes.pop(act.entity, None):
                 # Events from before now may still be on their way, and stay snoozed.
                 self.snoozed_until[act.entity] = decision.time
                 summary = f"ended the snooze of {act.entity}"
-                return _make_entry("unsnooze", summary, entity=act.entity)
+                return DecisionEntry("unsnooze", summary, entity=act.entity)
         return None
 
-    def _adopt(self, act: acts.Adopt, time: float) -> _Entry | None:
+    def _adopt(self, act: acts.Adopt, time: float) -> DecisionEntry | None:
         for target, rule in act.kept.list_rules():
             self.known_rules[rule.id] = act.kept.narrow_to(target, rule)
         if act.source == "learned" and not self.is_news(act.kept, act.rules_version):
@@ -139,28 +140,28 @@ class Ledger:
         self.deployed_file, self.is_rolled_back = act.file or self.deployed_file, False
         size = len(self.rule_since)
         summary = f"{act.source} alert set {adopted.number}, of {size} rule{'s' * (size != 1)}"
-        return _make_entry(_ADOPTIONS[act.source], summary, set=adopted.number)
+        return DecisionEntry(_ADOPTIONS[act.source], summary, set=adopted.number)
 
-    def _roll_back(self, act: acts.RollBack, time: float) -> _Entry | None:
+    def _roll_back(self, act: acts.RollBack, time: float) -> DecisionEntry | None:
         if not 1 <= act.number <= len(self.sets):
             return None
         self._put_in_force(self.sets[act.number - 1], act.rules_version, time)
         self.is_rolled_back = True
-        return _make_entry("rollback", f"rolled back to alert set {act.number}", set=act.number)
+        return DecisionEntry("rollback", f"rolled back to alert set {act.number}", set=act.number)
 
     def _put_in_force(self, adopted: AdoptedSet, rules_version: int, time: float) -> None:
         ids = [rule.id for _, rule in adopted.kept.list_rules()]
         self.rule_since = {rule_id: self.rule_since.get(rule_id, time) for rule_id in ids}
         self.current, self.current_since, self.rules_version = adopted, time, rules_version
 
-    def _promote(self, mode: Promotion) -> _Entry | None:
+    def _promote(self, mode: Promotion) -> DecisionEntry | None:
         if mode == self.promote:
             return None
         self.promote, self.is_rolled_back = mode, False
         what = "wait for approval" if mode == "manual" else "take effect at once"
-        return _make_entry("promote", f"new alert sets {what}", promote=mode)
+        return DecisionEntry("promote", f"new alert sets {what}", promote=mode)
 
-    def _pin(self, act: acts.Pin, time: float) -> _Entry | None:
+    def _pin(self, act: acts.Pin, time: float) -> DecisionEntry | None:
         rule_id = act.kept.only_rule.id
         if rule_id in self.pinned:
             return None
@@ -169,7 +170,7 @@ class Ledger:
         action, verb = ("add", "added") if act.is_typed else ("pin", "pinned")
         return self._amend(action, verb, act.kept, time)
 
-    def _disable(self, act: acts.Disable, time: float) -> _Entry | None:
+    def _disable(self, act: acts.Disable, time: float) -> DecisionEntry | None:
         rule_id = act.kept.only_rule.id
         if rule_id in self.disabled:
             return None
@@ -177,12 +178,12 @@ class Ledger:
         self.disabled[rule_id] = Disabled(act.kept, time, act.spared)
         return self._amend("disable", "disabled", act.kept, time)
 
-    def _amend(self, action: str, verb: str, kept: KeptSet, time: float) -> _Entry:
+    def _amend(self, action: str, verb: str, kept: KeptSet, time: float) -> DecisionEntry:
         rule = kept.only_rule
         self.known_rules[rule.id], self.amended[spell_target(kept.targets[0].asked)] = kept, time
-        return _make_entry(action, f"{verb} {rule.text}", rule=rule.id)
+        return DecisionEntry(action, f"{verb} {rule.text}", rule=rule.id)
 
-    def _acknowledge(self, act: acts.Acknowledge, decision: Decision) -> _Entry:
+    def _acknowledge(self, act: acts.Acknowledge, decision: Decision) -> DecisionEntry:
         """The outcome is often known only later, so a second one adds to the first."""
         outcome, note, by = act.outcome, decision.note, decision.by
         if first := self.acknowledgements.get(act.alert):
@@ -196,13 +197,10 @@ class Ledger:
         )
         found = f" as a {outcome.replace('_', ' ')}" if outcome else ""
         summary = f"acknowledged alert {act.alert} of {act.entity}{found}"
-        details = {"alert": act.alert, "entity": act.entity, "outcome": outcome}
-        return _make_entry("acknowledge", summary, **details)
+        return DecisionEntry(
+            "acknowledge", summary, alert=act.alert, entity=act.entity, outcome=outcome
+        )
 
 
 def show_time(time: float) -> str:
     return str(time_json(float(int(time))))
-
-
-def _make_entry(action: str, summary: str, **details: Any) -> _Entry:
-    return {"action": action, "summary": summary, **details}

@@ -5,19 +5,21 @@ Histories are read a block at a time. Only their keys, their targets and a few f
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import to_builtins
+from msgspec.structs import asdict
 
 from qarma.core.alerts.evidence import Evidence, number_failures
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.alerts.scoring.live_scores import score_since_in_force
+from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.governance.kept_sets import KeptRule, KeptTarget
+from qarma.core.governance.results import Comparison
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
@@ -33,9 +35,11 @@ Blocks = Callable[[], Iterable[Histories]]
 _BEFORE_ALL = -1.0  # no history arrived earlier
 
 
-class Trial(NamedTuple):
+class CountedRule(NamedTuple):
     target: KeptTarget  # with the one rule, and its counts
-    scores: dict[str, dict[str, Any]]  # of the rule, of the set in force, and of both together
+    record: FiringScores
+    in_force: FiringScores
+    with_rule: FiringScores  # the set in force and the rule together
 
 
 def list_stored_columns(blocks: Blocks, model: Model) -> list[Column] | None:
@@ -47,7 +51,7 @@ def list_stored_columns(blocks: Blocks, model: Model) -> list[Column] | None:
 
 def try_conditions(
     blocks: Blocks, conditions: list[Condition], model: Model, number: int, generalize: bool
-) -> Trial:
+) -> CountedRule:
     """Count a rule for target `number`, and score it beside the alert set that `model` has."""
     options, matcher = model.options, Matcher(conditions)
     in_force = [alert_set.rules for alert_set in model.alert_sets if alert_set.number == number]
@@ -61,11 +65,8 @@ def try_conditions(
     by_rule, by_set = np.hstack([np.zeros((2, 0), np.bool_), *flags])
     keys, outcomes = labelled.histories.keys, labelled.outcomes[number]
 
-    def score(fired: Flags) -> dict[str, Any]:
-        scores: dict[str, Any] = to_builtins(
-            score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
-        )
-        return scores
+    def score(fired: Flags) -> FiringScores:
+        return score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
 
     positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
     is_right = by_rule[outcomes.positive]
@@ -78,10 +79,9 @@ def try_conditions(
         int((by_rule & outcomes.known).sum()),
         evidence=Evidence(len(np.unique(failures)), len(np.unique(entities))),
     )
-    fired = {"record": by_rule, "in_force": by_set, "with_rule": by_rule | by_set}
-    return Trial(
+    return CountedRule(
         KeptTarget(str(outcomes.target), str(options.target[number]), [rule], positives, known),
-        {name: score(flags) for name, flags in fired.items()},
+        *map(score, (by_rule, by_set, by_rule | by_set)),
     )
 
 
@@ -91,16 +91,16 @@ def score_in_shadow(
     in_force: RuleArrays,
     options: DataOptions,
     generalize: bool,
-) -> dict[str, dict[str, Any]]:
+) -> tuple[Comparison, Comparison]:
     """Both on the same histories: those that came after the candidate, and then all."""
 
-    def score(rules: RuleArrays, since: float) -> Any:
+    def score(rules: RuleArrays, since: float) -> FiringScores:
         scored = replace(candidate, rules=rules, in_force_since=since, threshold=None)
-        scores = to_builtins(score_since_in_force(blocks(), scored, options, generalize).scores)
+        scores = asdict(score_since_in_force(blocks(), scored, options, generalize).scores)
         del scores["baselines"]
-        return scores
+        return FiringScores(**scores)
 
-    return {
-        span: {"candidate": score(candidate.rules, since), "in_force": score(in_force, since)}
-        for span, since in (("shadow", candidate.in_force_since), ("stored", _BEFORE_ALL))
-    }
+    def compare(since: float) -> Comparison:
+        return Comparison(score(candidate.rules, since), score(in_force, since))
+
+    return compare(candidate.in_force_since), compare(_BEFORE_ALL)

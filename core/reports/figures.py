@@ -8,7 +8,7 @@ from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
 from qarma.core.alerts.scoring.results import FiringScores, TargetResult, ThresholdScores
 from qarma.core.events.values import number_text
-from qarma.core.histories.derived.listing import DerivedItem
+from qarma.core.histories.derived.explanations import DerivedItem
 from qarma.core.rules.wording import percent, span_text
 
 _SHOWN_DIGITS = 6  # as the pages show the bounds of rules

@@ -3,11 +3,9 @@
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from msgspec import convert
 
 from qarma.core.reports.charts import format_time, format_value, ticks
 from qarma.core.rules.conditions import printable
-from qarma.core.rules.rendered import RenderedCondition
 from qarma.core.rules.wording import in_words, percent, span_text
 
 SHARED = Path(__file__).with_name("templates")
@@ -22,7 +20,7 @@ def environment(*folders: Path) -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "words": lambda condition: in_words(convert(condition, RenderedCondition)),
+        "words": in_words,
         "percent": percent,
         "span": span_text,
         "printable": printable,

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Ints
@@ -16,34 +15,10 @@ from qarma.core.histories.table import Cells, Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer
-from qarma.core.rules.rendered import RenderedCondition
+from qarma.core.rules.rendered import CurrentCounts, Distribution, LiveRecord, RenderedCondition
 
 _BINS = 30
 _EVIDENCE = Column("\0evidence")
-
-
-class CurrentCounts(msgspec.Struct):
-    count: int
-    antecedent_count: int
-    support: float | None
-    confidence: float | None
-    lift: float | None
-
-
-class LiveRecord(msgspec.Struct):
-    right: int
-    fired: int  # on histories whose outcome is known
-    pending: int  # on the others
-    precision: float | None
-
-
-class Distribution(msgspec.Struct):
-    """A histogram of the values that a condition bounds."""
-
-    condition: RenderedCondition
-    edges: list[float]
-    failing: list[int]
-    healthy: list[int]
 
 
 @dataclass(frozen=True, eq=False)

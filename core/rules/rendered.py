@@ -1,4 +1,7 @@
-"""A rule as it is sent and shown. Published rule sets and alerts also store it in this form."""
+"""A rule as it is sent and shown. Published rule sets and alerts also store it in this form.
+
+The commands that ask a service read these types, so this module must not load numba.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -51,3 +54,34 @@ class RenderedRule(RuleName):
     lift: float | None
     conviction: float | None
     leverage: float | None
+
+
+class AlertRule(RenderedRule):
+    """With its `Evidence`, which format version 1 did not count."""
+
+    failures: int | None
+    entities: int | None
+
+
+class CurrentCounts(msgspec.Struct):
+    count: int
+    antecedent_count: int
+    support: float | None
+    confidence: float | None
+    lift: float | None
+
+
+class LiveRecord(msgspec.Struct):
+    right: int
+    fired: int  # on histories whose outcome is known
+    pending: int  # on the others
+    precision: float | None
+
+
+class Distribution(msgspec.Struct):
+    """A histogram of the values that a condition bounds."""
+
+    condition: RenderedCondition
+    edges: list[float]
+    failing: list[int]
+    healthy: list[int]

@@ -5,14 +5,16 @@ import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import aiohttp
+import msgspec
 import orjson
 from yarl import URL
 
 from qarma.core.alerts.alert_states import AlertState
+from qarma.core.alerts.messages import Alert, decode_alert
 from qarma.state.shard import Shard
 from qarma.stream.background import woken
 from qarma.stream.kafka.failures import Backoff
@@ -29,8 +31,16 @@ _MALFORMED = (400, 422)  # Alertmanager has taken the valid ones, and would refu
 
 
 class _Waiting(NamedTuple):
-    alert: dict[str, Any]
+    alert: Alert
     start: float
+
+
+class _Posted(msgspec.Struct, rename="camel"):
+    labels: dict[str, str]
+    annotations: dict[str, str]
+    starts_at: str
+    ends_at: str
+    generator_url: str = msgspec.field(name="generatorURL")
 
 
 class _NotDelivered(Exception):
@@ -57,27 +67,27 @@ class Alertmanager:
         self._news = asyncio.Event()
 
     def add(self, shard: Shard, alerts: list[bytes]) -> None:
-        for alert in map(orjson.loads, alerts):
-            self._queue(alert, shard.states.get(alert["target"], {}).get(alert["entity"]))
+        for alert in map(decode_alert, alerts):
+            self._queue(alert, shard.states.get(alert.target, {}).get(alert.entity))
             self._news.set()
         excess = len(self._waiting) - len(self._starts) - _MOST_WAITING
         for oldest in list(islice(self._waiting, max(excess, 0))):
             del self._waiting[oldest]
 
-    def _queue(self, alert: dict[str, Any], state: AlertState | None) -> None:
+    def _queue(self, alert: Alert, state: AlertState | None) -> None:
         now = time.time()
-        start = self._starts.pop(alert["id"], None) or min((state and state.opened_at) or now, now)
-        if alert["status"] == "firing":
-            self._starts[alert["id"]] = start
-        self._waiting[alert["id"]] = _Waiting(alert, start)
+        start = self._starts.pop(alert.id, None) or min((state and state.opened_at) or now, now)
+        if alert.status == "firing":
+            self._starts[alert.id] = start
+        self._waiting[alert.id] = _Waiting(alert, start)
 
     def _queue_open_alerts(self, shards: list[Shard]) -> None:
         states = [
-            (orjson.loads(s.alert or b""), s) for shard in shards for s in shard.open_states()
+            (decode_alert(s.alert or b""), s) for shard in shards for s in shard.open_states()
         ]
         for alert, state in states:
             self._queue(alert, state)
-        self._starts = {alert["id"]: self._starts[alert["id"]] for alert, _ in states}
+        self._starts = {alert.id: self._starts[alert.id] for alert, _ in states}
 
     async def run(self) -> None:
         backoff, resend_at = Backoff(1, 8), 0.0
@@ -116,9 +126,9 @@ class Alertmanager:
             if self._waiting.get(name) is waiting:  # or there is news of it
                 del self._waiting[name]
 
-    async def _post(self, session: aiohttp.ClientSession, body: list[dict[str, Any]]) -> None:
+    async def _post(self, session: aiohttp.ClientSession, body: list[_Posted]) -> None:
         try:
-            async with session.post(self._url, json=body) as answer:
+            async with session.post(self._url, json=msgspec.to_builtins(body)) as answer:
                 status, is_page = answer.status, answer.content_type == "text/html"
                 if answer.method != "POST" or not answer.url.path.endswith(_PATH):
                     raise _NotDelivered(
@@ -132,23 +142,23 @@ class Alertmanager:
         except (aiohttp.ClientError, TimeoutError) as error:
             raise _NotDelivered(type(error).__name__) from None
 
-    def _convert(self, alert: dict[str, Any], start: float) -> dict[str, Any]:
-        end = time.time() + (4 * RESEND_SECONDS if alert["status"] == "firing" else 0)
-        page = f"http://{self._address}/view/entities/{quote(alert['entity'], '')}"
-        return {
-            "labels": {
+    def _convert(self, alert: Alert, start: float) -> _Posted:
+        end = time.time() + (4 * RESEND_SECONDS if alert.status == "firing" else 0)
+        page = f"http://{self._address}/view/entities/{quote(alert.entity, '')}"
+        return _Posted(
+            labels={
                 "alertname": "QarmaMaintenance",
-                "entity": alert["entity"],
-                "target": alert["target"],
-                "alert_id": alert["id"],
+                "entity": alert.entity,
+                "target": alert.target,
+                "alert_id": alert.id,
             },
-            "annotations": {
-                "summary": f"{alert['entity']}: expect {alert['target']}",
-                "description": "\n".join(rule["text"] for rule in alert["rules"]),
-                "values": orjson.dumps(alert["values"]).decode(),
-                "time": str(alert["time"]),
+            annotations={
+                "summary": f"{alert.entity}: expect {alert.target}",
+                "description": "\n".join(rule.text for rule in alert.rules),
+                "values": orjson.dumps(alert.values).decode(),
+                "time": str(alert.time),
             },
-            "startsAt": datetime.fromtimestamp(start, UTC).isoformat(),
-            "endsAt": datetime.fromtimestamp(max(end, start), UTC).isoformat(),
-            "generatorURL": page,
-        }
+            starts_at=datetime.fromtimestamp(start, UTC).isoformat(),
+            ends_at=datetime.fromtimestamp(max(end, start), UTC).isoformat(),
+            generator_url=page,
+        )

@@ -14,6 +14,7 @@ from typing import Any
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import NewerFormatError
 from qarma.core.governance.decisions import Act, Adopt, Decision
+from qarma.core.governance.results import DecisionEntry
 from qarma.core.rules.conditions import printable
 from qarma.state.database import Database
 from qarma.state.decision_copies import read_copies, write_copies
@@ -103,7 +104,7 @@ class DecisionLog:
         write_copies(self._database, [decision], len(self._decisions) - 1)
         await self._rules.apply([decision])
         if entry := self._rules.ledger.entries.get(decision.id):
-            log.info("decision %d: %s", entry["number"], printable(entry["summary"]))
+            log.info("decision %d: %s", entry.number, printable(entry.summary))
 
     async def _send(self, whole: bytes) -> int:
         """Returns the offset after it."""
@@ -117,7 +118,7 @@ class DecisionLog:
         _, end = await self._clients.offsets.bounds("settings", 0)
         await until(lambda: self.offset >= end)
 
-    async def write(self, act: Act, note: str = "", by: str = "") -> dict[str, Any] | None:
+    async def write(self, act: Act, note: str = "", by: str = "") -> DecisionEntry | None:
         """Returns it as it is listed, once it is in force here; or None if it changed nothing."""
         decision = Decision(uuid.uuid4().hex, time.time(), act, note, by)
         packed = decision.pack()

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from qarma.core.alerts.saved_sets import SavedSet
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import flag_name
-from qarma.core.governance.decisions import Adopt, Promote, Promotion
+from qarma.core.governance.decisions import Adopt, Promote
 from qarma.core.governance.fit import list_differences
 from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.governance.results import Promotion
 from qarma.core.options import Options
 from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.shards.published_rules import PublishedRules

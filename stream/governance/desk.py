@@ -9,29 +9,32 @@ import math
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from typing import Any, cast, get_args
+from typing import cast, get_args
 
+from qarma.core.alerts.model import Model
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.base.option_sets import duration
 from qarma.core.events.values import as_name, brief
 from qarma.core.governance import decisions as acts
 from qarma.core.governance.fit import list_differences
 from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.governance.results import DecisionEntry, Finding
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import parse_target
+from qarma.core.rules.arrays import RuleArrays
+from qarma.stream.answers.decisions import Candidate, Trial
 from qarma.stream.background import until
 from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.governance.records import ID, Records
-from qarma.stream.governance.refusals import Malformed, Refusal, Unknown
 from qarma.stream.governance.sent_alerts import MOST_SEARCHED, SentAlerts
 from qarma.stream.governance.views import Views
 from qarma.stream.kafka.waits import Waits
+from qarma.stream.queries.cache import Query
+from qarma.stream.refusals import Malformed, Refusal, Unknown
 from qarma.stream.shards.published_rules import PublishedRules
 
-Json = dict[str, Any]
-
 MOST_IN_NOTE, MOST_IN_NAME, MOST_IN_RULE = 2000, 200, 4000  # characters
-OUTCOMES: tuple[str, ...] = get_args(acts.Finding)
+OUTCOMES: tuple[str, ...] = get_args(Finding)
 _LONGEST_SNOOZE_DAYS = 366
 _KAFKA_SECONDS, _LISTING_SECONDS = 15, 2
 
@@ -64,14 +67,14 @@ class Governance(Views):
             async with asyncio.timeout(_LISTING_SECONDS):
                 await until(lambda: not self._rules.standing.unlisted)
 
-    async def candidate(self) -> Json | None:
-        return await self._records.describe_candidate()
+    def query_candidate(self) -> Query[Candidate] | None:
+        return self._records.query_candidate()
 
-    async def rule(self, rule_id: str) -> Json:
-        """A rule that is neither mined nor in force now."""
-        return await self._records.describe_rule(await self._find_rule(rule_id))
+    async def find_retired_rule(self, rule_id: str) -> tuple[Model, RuleArrays]:
+        """A rule that is neither mined nor in force now, and the model under which to count it."""
+        return self._records.prepare_count(await self._find_rule(rule_id))
 
-    async def approve(self, candidate: str | None = None, *, note: str = "", by: str = "") -> Json:
+    async def approve(self, candidate: str | None = None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             waiting = self._rules.standing.candidate
             if waiting is None:
@@ -84,7 +87,7 @@ class Governance(Views):
             act = acts.Adopt("approved", waiting.kept, waiting.model.summary.version)
             return await self._write(act, note, by)
 
-    async def roll_back(self, number: int | None = None, *, note: str = "", by: str = "") -> Json:
+    async def roll_back(self, number: int | None = None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             sets, current = self._ledger.sets, self._ledger.current
             if number is None and (number := current.before if current else None) is None:
@@ -97,7 +100,7 @@ class Governance(Views):
             version = self._rules.learned.summary.version
             return await self._write(acts.RollBack(number, version), note, by)
 
-    async def pin(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+    async def pin(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         kept = await self._find_rule(rule_id)
         self._require_fit(kept, "this rule")
         target, promised = parse_target(kept.targets[0].name), kept.only_rule.consequent.condition
@@ -105,7 +108,7 @@ class Governance(Views):
             raise Refusal(f"this rule predicts only {promised.text}, and alerts are for {target}")
         return await self._pin(acts.Pin(await self._records.add_evidence(kept)), note, by)
 
-    async def unpin(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+    async def unpin(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         """A typed rule then stops alerting. A learned one stays for as long as its set has it."""
         await self._find_rule(rule_id)
         async with self._take_turn(note, by):
@@ -113,7 +116,7 @@ class Governance(Views):
                 raise Refusal("this rule is not pinned")
             return await self._write(acts.Unpin(rule_id), note, by)
 
-    async def disable(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+    async def disable(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         kept = await self._find_rule(rule_id)
         async with self._take_turn(note, by):
             if rule_id in self._ledger.disabled:
@@ -122,7 +125,7 @@ class Governance(Views):
             spared = [rule for rule in target.rules if rule.id != rule_id] if target else []
             return await self._write(acts.Disable(kept, spared), note, by)
 
-    async def enable(self, rule_id: str, *, note: str = "", by: str = "") -> Json:
+    async def enable(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         await self._find_rule(rule_id)
         async with self._take_turn(note, by):
             for _, rule, disabled in self._rules.standing.suppressed:
@@ -135,27 +138,26 @@ class Governance(Views):
                 raise Refusal("this rule is not disabled")
             return await self._write(acts.Enable(rule_id), note, by)
 
-    async def try_rule(self, text: str, target: str | None = None) -> Json:
+    async def try_rule(self, text: str, target: str | None = None) -> Trial:
         """A typed rule's record on the stored histories. It decides nothing."""
         return (await self._try_rule(text, target))[1]
 
-    async def add_rule(
-        self, text: str, target: str | None = None, *, note: str = "", by: str = ""
-    ) -> Json:
-        kept, record = await self._try_rule(text, target)
-        return record | {"decision": await self._pin(acts.Pin(kept, is_typed=True), note, by)}
+    async def add_rule(self, text: str, target: str | None = None, *, note: str, by: str) -> Trial:
+        kept, trial = await self._try_rule(text, target)
+        trial.decision = await self._pin(acts.Pin(kept, is_typed=True), note, by)
+        return trial
 
     async def acknowledge(
-        self, alert_id: str, outcome: str | None = None, *, note: str = "", by: str = ""
-    ) -> Json:
+        self, alert_id: str, outcome: str | None = None, *, note: str, by: str
+    ) -> DecisionEntry:
         if outcome not in (None, *OUTCOMES):
             raise Malformed(f"the outcome must be {' or '.join(OUTCOMES)}, not {brief(outcome)}")
         entity, rule_ids = await self._find_alert(alert_id)
-        act = acts.Acknowledge(alert_id, entity, rule_ids, cast(acts.Finding | None, outcome))
+        act = acts.Acknowledge(alert_id, entity, rule_ids, cast(Finding | None, outcome))
         async with self._take_turn(note, by):
             return await self._write(act, note, by)
 
-    async def close(self, alert_id: str, *, note: str = "", by: str = "") -> Json:
+    async def close(self, alert_id: str, *, note: str, by: str) -> DecisionEntry:
         """If a rule still fires on the entity, its next reading opens another alert."""
         entity, _ = await self._find_alert(alert_id)
         async with self._take_turn(note, by):
@@ -169,25 +171,25 @@ class Governance(Views):
                     await asyncio.sleep(0.05)
         return entry
 
-    async def snooze(self, entity: str, length: str, *, note: str = "", by: str = "") -> Json:
+    async def snooze(self, entity: str, length: str, *, note: str, by: str) -> DecisionEntry:
         """It may be one that has sent nothing yet, such as a machine that is being installed."""
         name, seconds = _read_entity(entity), _read_length(length)
         async with self._take_turn(note, by):
             return await self._write(acts.Snooze(name, math.ceil(time.time() + seconds)), note, by)
 
-    async def unsnooze(self, entity: str, *, note: str = "", by: str = "") -> Json:
+    async def unsnooze(self, entity: str, *, note: str, by: str) -> DecisionEntry:
         name = _read_entity(entity)
         async with self._take_turn(note, by):
             if not self.find_snooze(name):
                 raise Refusal(f"{brief(name)} is not snoozed")
             return await self._write(acts.Unsnooze(name), note, by)
 
-    async def _try_rule(self, text: str, target: str | None) -> tuple[KeptSet, Json]:
+    async def _try_rule(self, text: str, target: str | None) -> tuple[KeptSet, Trial]:
         _check_text("rule", text, MOST_IN_RULE)
         await self.wait_until_current()
         return await self._records.try_text(text, target)
 
-    async def _pin(self, act: acts.Pin, note: str, by: str) -> Json:
+    async def _pin(self, act: acts.Pin, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             if act.kept.only_rule.id in self._ledger.pinned:
                 raise Refusal("this rule is pinned already")
@@ -205,7 +207,7 @@ class Governance(Views):
             if known := self._ledger.acknowledgements.get(alert_id):
                 return known.entity, known.rules
             if ID.fullmatch(alert_id) and (alert := await self._alerts.find_alert(alert_id)):
-                return alert["entity"], [rule["id"] for rule in alert["rules"]]
+                return alert.entity, [rule.id for rule in alert.rules]
         raise Unknown(
             f"no alert that is open, or among the last {MOST_SEARCHED:,} sent, has the id "
             f"{brief(alert_id)}"
@@ -229,7 +231,7 @@ class Governance(Views):
             yield
         await self._decisions.wait_for_peers()
 
-    async def _write(self, act: acts.Act, note: str, by: str) -> Json:
+    async def _write(self, act: acts.Act, note: str, by: str) -> DecisionEntry:
         async with self._limit_wait("; it may yet be stored, so look at `qarma decisions`"):
             entry = await self._decisions.write(act, note, by)
         if entry is None:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import msgspec
 import numpy as np
 
-from qarma.core.alerts.model import AlertChange, Model
+from qarma.core.alerts.messages import Alert
+from qarma.core.alerts.model import AlertChange, AlertSet, Model
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import brief
@@ -22,8 +22,7 @@ from qarma.core.governance.kept_sets import (
 from qarma.core.governance.ledger import show_time
 from qarma.core.governance.likeness import resembles
 from qarma.core.governance.trials import (
-    Blocks,
-    Trial,
+    CountedRule,
     list_stored_columns,
     score_in_shadow,
     try_conditions,
@@ -33,13 +32,12 @@ from qarma.core.histories.outcomes import is_evidence
 from qarma.core.histories.targets import parse_target
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
-from qarma.core.rules.conditions import Condition
-from qarma.core.rules.recounts import Recounter
-from qarma.core.rules.rendering import Renderer
+from qarma.stream.answers.decisions import Candidate, CandidateTarget, Trial
 from qarma.stream.background import in_thread
-from qarma.stream.governance.counting import Counter
-from qarma.stream.governance.refusals import Malformed, Refusal, Unknown
-from qarma.stream.governance.sent_alerts import Alert, SentAlerts
+from qarma.stream.governance.sent_alerts import SentAlerts
+from qarma.stream.queries.cache import Query
+from qarma.stream.queries.scanning import Scan, Scanner
+from qarma.stream.refusals import Malformed, Refusal, Unknown
 from qarma.stream.shards.published_rules import PublishedRules
 
 ID = re.compile(r"[0-9a-f]{16}")  # of a rule or an alert
@@ -51,11 +49,11 @@ class Records:
         options: Options,
         labels: Mapping[str, str],
         rules: PublishedRules,
-        counter: Counter,
+        scanner: Scanner,
         alerts: SentAlerts,
     ) -> None:
         self._options, self._labels, self._rules = options, labels, rules
-        self._counter, self._alerts = counter, alerts
+        self._scanner, self._alerts = scanner, alerts
 
     async def find_rule(self, rule_id: str) -> KeptSet:
         """Any rule for a target that is mined, proposed or in force, or that ever was in force."""
@@ -74,66 +72,49 @@ class Records:
         raise Unknown(f"no rule has the id {brief(rule_id)}; `qarma sets` lists the alert rules")
 
     def _recover_rule(self, alert: Alert, rule_id: str) -> KeptSet:
-        written = next(rule for rule in alert["rules"] if rule["id"] == rule_id)
-        *conditions, then = (
-            Condition(*map(each.get, Condition._fields))
-            for each in (*written["if"], written["then"])
-        )
-        count, fired = written["count"], written["antecedent_count"]
-        total = round(count / written["support"]) if count else fired
-        positives = round(written["confidence"] / written["lift"] * total) if count else 0
+        written = next(rule for rule in alert.rules if rule.id == rule_id)
+        conditions, then = [each.condition for each in written.antecedent], written.then.condition
+        count, fired = written.count, written.antecedent_count
+        total = round(count / written.support) if written.support else fired
+        positives = round((written.confidence or 0) / written.lift * total) if written.lift else 0
         rule = KeptRule(conditions, Consequent(then, positives, total, 0), count, fired)
-        number = self._match_target(alert["target"])
-        asked = alert["target"] if number is None else str(self._options.target[number])
-        target, model = KeptTarget(alert["target"], asked, [rule]), self._rules.model
+        number = self._match_target(alert.target)
+        asked = alert.target if number is None else str(self._options.target[number])
+        target, model = KeptTarget(alert.target, asked, [rule]), self._rules.model
         return KeptSet(self._options.as_text(), model.derivation, [target])
 
-    async def describe_rule(self, kept: KeptSet) -> dict[str, Any]:
-        model = self._make_model(kept)
+    def prepare_count(self, kept: KeptSet) -> tuple[Model, RuleArrays]:
+        """A rule, and the model under which to count it."""
         number = find_target(kept.targets[0].asked, self._options.target)
-        rule = kept.only_rule.to_arrays(-1 if number is None else number)
+        return self._make_model(kept), kept.only_rule.to_arrays(-1 if number is None else number)
 
-        def count(blocks: Blocks) -> dict[str, Any]:
-            counter = Recounter.of(blocks, model.options)
-            return {
-                "current": counter.current(rule)[0],
-                "distributions": msgspec.to_builtins(counter.distributions(rule)),
-            }
-
-        counted = await self._counter.recall(kept.only_rule.id, model, count)
-        shown: dict[str, Any] = msgspec.to_builtins(Renderer(rule, self._labels).objects()[0])
-        return shown | {"alerting": False} | counted
-
-    async def describe_candidate(self) -> dict[str, Any] | None:
-        standing = self._rules.standing
+    def query_candidate(self) -> Query[Candidate] | None:
+        standing, generalize = self._rules.standing, self._options.generalize
         if standing.candidate is None:
             return None
         model, name = standing.candidate.model, standing.candidate.kept.id
         in_force = {alert_set.number: alert_set.rules for alert_set in standing.model.alert_sets}
-        pairs = [(s, in_force.get(s.number, RuleArrays.concat([]))) for s in model.alert_sets]
 
-        def score(blocks: Blocks) -> list[dict[str, Any]]:
-            options, generalize = model.options, self._options.generalize
-            return [score_in_shadow(blocks, *pair, options, generalize) for pair in pairs]
+        def describe(scan: Scan, proposed: AlertSet) -> CandidateTarget:
+            before = in_force.get(proposed.number, RuleArrays.concat([]))
+            change = AlertChange.between(before, proposed.rules, "")
+            return CandidateTarget(
+                proposed.target,
+                show_time(proposed.in_force_since) if len(proposed.rules) else None,
+                proposed.list_rules(self._labels),
+                change.added,
+                change.removed,
+                proposed.warnings,
+                *score_in_shadow(scan.blocks, proposed, before, model.options, generalize),
+            )
 
-        key = tuple((s.in_force_since, s.rules.ids.tobytes(), r.ids.tobytes()) for s, r in pairs)
-        scores = await self._counter.recall(key, standing.model, score)
-        changes = [AlertChange.between(before, after.rules, "") for after, before in pairs]
-        targets = [
-            {
-                "target": alert_set.target,
-                "since": show_time(alert_set.in_force_since) if len(alert_set.rules) else None,
-                "rules": alert_set.list_rules(self._labels),
-                "added": change.added,
-                "removed": change.removed,
-                "warnings": [warning.to_json() for warning in alert_set.warnings],
-                **scored,
-            }
-            for alert_set, change, scored in zip(model.alert_sets, changes, scores, strict=True)
-        ]
-        return {"id": name, "rules_version": model.summary.version, "targets": targets}
+        def score(scan: Scan) -> Candidate:
+            targets = [describe(scan, proposed) for proposed in model.alert_sets]
+            return Candidate(name, model.summary.version, targets)
 
-    async def try_text(self, text: str, target: str | None) -> tuple[KeptSet, dict[str, Any]]:
+        return self._scanner.query(("candidate", name), standing.model, score)
+
+    async def try_text(self, text: str, target: str | None) -> tuple[KeptSet, Trial]:
         """A typed rule as it would be kept, and its record."""
         try:
             typed = parse_rule(text)
@@ -141,21 +122,21 @@ class Records:
             raise Malformed(str(error)) from None
         number, model = self._choose_target(target, typed.target), self._make_model()
 
-        def count(blocks: Blocks) -> Trial:
+        def count(scan: Scan) -> CountedRule:
             try:
-                conditions = resolve_names(typed.clauses, list_stored_columns(blocks, model))
+                conditions = resolve_names(typed.clauses, list_stored_columns(scan.blocks, model))
             except InputError as error:
                 raise Malformed(str(error)) from None
             for item, attr, *_ in conditions:
                 if not is_evidence(Column(item, attr), self._options):
                     raise Malformed(f"{item} is a target, so a rule cannot ask about it")
-            return try_conditions(blocks, conditions, model, number, self._options.generalize)
+            return try_conditions(scan.blocks, conditions, model, number, self._options.generalize)
 
-        trial = await self._counter.count(model, count)
+        trial = await self._scanner.count_now(model, count)
         kept = KeptSet(model.summary.options, model.derivation, [trial.target])
         (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
-        record = {"rule": msgspec.to_builtins(rule), "target": trial.target.name, **trial.scores}
-        return kept, record | {"warnings": self._list_doubts(trial)}
+        scores = trial.record, trial.in_force, trial.with_rule
+        return kept, Trial(rule, trial.target.name, *scores, self._list_doubts(trial))
 
     async def add_evidence(self, kept: KeptSet) -> KeptSet:
         """Count the distinct failures behind a rule that has not been an alert rule."""
@@ -163,19 +144,19 @@ class Records:
         if rule.evidence or number is None:
             return kept
         model = self._make_model(kept)
-        trial = await self._counter.count(
-            model, lambda blocks: try_conditions(blocks, rule.conditions, model, number, False)
+        trial = await self._scanner.count_now(
+            model, lambda scan: try_conditions(scan.blocks, rule.conditions, model, number, False)
         )
         counted = msgspec.structs.replace(rule, evidence=trial.target.rules[0].evidence)
         return kept.narrow_to(trial.target, counted)
 
-    def _list_doubts(self, trial: Trial) -> list[str]:
-        rule, record, doubts = trial.target.rules[0], trial.scores["record"], []
+    def _list_doubts(self, trial: CountedRule) -> list[str]:
+        rule, record, doubts = trial.target.rules[0], trial.record, []
         if not trial.target.histories:
             doubts.append("no stored history has a known outcome yet, so check its names yourself")
         elif not rule.antecedent_count:
             doubts.append("it has never fired on a stored history whose outcome is known")
-        elif record["fp"] > record["tp"]:
+        elif record.fp > record.tp:
             doubts.append("it has been wrong more often than right")
         for item, _, least, most, _ in rule.conditions:
             if least is not None and most is not None and least > most:

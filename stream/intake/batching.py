@@ -4,8 +4,10 @@ import base64
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
+import msgspec
 import numpy as np
 import orjson
 
@@ -20,6 +22,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.tally import EVENTS_PER_MESSAGE, find_last_positions, position_of
+from qarma.stream.answers.dead_letters import DeadLetter
 from qarma.stream.intake.advice import Adviser
 from qarma.stream.intake.reading import MessageReader
 from qarma.stream.intake.vocabulary import Vocabulary
@@ -152,34 +155,31 @@ class Batcher:
     def _dead_letter(
         self, message: Any, cause: str, part: tuple[int, Any] | None = None
     ) -> Outgoing:
-        letter = {
-            "version": 1,
-            "error": cause.encode(errors="backslashreplace").decode(),
-            "topic": message.topic,
-            "partition": message.partition,
-            "offset": message.offset,
-            "key": None if message.key is None else message.key[:1000].decode(errors="replace"),
-        }
+        error = cause.encode(errors="backslashreplace").decode()
+        letter = DeadLetter(1, error, message.topic, message.partition, message.offset)
+        letter.key = None if message.key is None else message.key[:1000].decode(errors="replace")
         # A compacted topic needs a key. This one is the same for a repeat, and for no other letter.
         value, key = message.value, f"{message.topic}/{message.partition}/{message.offset}"
         if part:
-            letter["index"], key = part[0], f"{key}/{part[0]}"
+            letter.index, key = part[0], f"{key}/{part[0]}"
             try:
                 value = orjson.dumps(part[1])
             except TypeError:  # too deep, or too large a number: its position must do
                 value = b""
-        room = max(self._limit("dead-letter") - len(orjson.dumps(letter)) - 100, 0)
-        return Outgoing("dead-letter", orjson.dumps(letter | _quote(value, room)), key=key.encode())
+        room = max(self._limit("dead-letter") - len(msgspec.json.encode(letter)) - 100, 0)
+        _add_value(letter, value, room)
+        return Outgoing("dead-letter", msgspec.json.encode(letter), key=key.encode())
 
 
-def _quote(value: bytes | None, room: int) -> dict[str, Any]:
+def _add_value(letter: DeadLetter, value: bytes | None, room: int) -> None:
     if value is None:
-        return {"value": None}
+        letter.value = None
+        return
     kept = value[: min(_MOST_QUOTED, room * 3 // 4)]  # which fits as base64
-    cut = {"truncated": True} if len(kept) < len(value) else {}
-    try:
+    if len(kept) < len(value):
+        letter.truncated = True
+    with suppress(UnicodeDecodeError):
         if len(orjson.dumps(kept.decode())) <= room:
-            return {"value": kept.decode()} | cut
-    except UnicodeDecodeError:
-        pass
-    return {"value_base64": base64.b64encode(kept).decode()} | cut
+            letter.value = kept.decode()
+            return
+    letter.value_base64 = base64.b64encode(kept).decode()

@@ -1,7 +1,6 @@
 """The formats of the service's own topics."""
 
 import uuid
-from typing import Any
 
 import msgspec
 
@@ -13,13 +12,15 @@ from qarma.stream.kafka.topics import MAX_MESSAGE
 
 _MOST_UNFINISHED = 8
 
+Shape = dict[str, str | bool | int | float | list[str] | None]  # see `DataOptions.shape`
+
 
 class Founding(msgspec.Struct):
     """The first record of the settings topic: what every worker of a service must agree on."""
 
     service: str
     shards: int
-    shape: dict[str, Any]
+    shape: Shape
     # Where each partition of the events topic began at the time. Version 1 did not record it.
     first_events: dict[int, int] | None = None
 

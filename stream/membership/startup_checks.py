@@ -2,7 +2,6 @@
 
 import logging
 import uuid
-from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.state.check import list_stored_shards
@@ -13,7 +12,7 @@ from qarma.stream.kafka import admin
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable
-from qarma.stream.kafka.messages import CHUNK, FOUNDING, Founding
+from qarma.stream.kafka.messages import CHUNK, FOUNDING, Founding, Shape
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.membership.roster import JoinedService
@@ -51,7 +50,7 @@ async def create_topics(clients: Clients) -> int:
 
 
 async def join_service(
-    clients: Clients, database: Database, notices: Notices, shards: int, shape: dict[str, Any]
+    clients: Clients, database: Database, notices: Notices, shards: int, shape: Shape
 ) -> JoinedService:
     """The first worker to write its settings founds the service; all others must match them."""
     shape = shape | {"events topic": clients.options.topic("events")}
@@ -92,7 +91,7 @@ async def _read_founding(clients: Clients) -> Founding | None:
 
 
 async def _write_founding(
-    clients: Clients, database: Database, shards: int, shape: dict[str, Any]
+    clients: Clients, database: Database, shards: int, shape: Shape
 ) -> Founding | None:
     """Write the settings record, if this worker may. Returns the one that came first."""
     service, topic = database.identity.service, clients.options.topic("settings")
@@ -123,7 +122,7 @@ def _fits_journals(database: Database, ends: dict[int, int]) -> bool:
     )
 
 
-def _require_same_shape(stored: dict[str, Any], given: dict[str, Any]) -> None:
+def _require_same_shape(stored: Shape, given: Shape) -> None:
     changes = [
         f"{name} was {_show_value(stored.get(name))} and is now {_show_value(value)}"
         for name, value in given.items()
@@ -136,7 +135,7 @@ def _require_same_shape(stored: dict[str, Any], given: dict[str, Any]) -> None:
         )
 
 
-def _show_value(value: Any) -> str:
+def _show_value(value: object) -> str:
     if not value:
         return "not set"
     return ", ".join(map(repr, value)) if isinstance(value, list) else repr(value)

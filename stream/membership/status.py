@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 from msgspec.structs import replace
 
 from qarma.core.alerts.silence import Silences
 from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.standing import Standing
+from qarma.stream.answers.status import Remine, Status, TargetStatus, Worker
 from qarma.stream.kafka.messages import Heartbeat, RemineReport
 from qarma.stream.membership.monitor import Monitor
 from qarma.stream.membership.readiness import Readiness
@@ -20,7 +20,7 @@ from qarma.stream.settings import ServiceOptions
 
 
 @dataclass(frozen=True)
-class Status:
+class StatusReporter:
     settings: ServiceOptions
     has_target: bool
     readiness: Readiness
@@ -31,7 +31,7 @@ class Status:
     measure_store: Callable[[], int]
     totals: Totals
 
-    def to_json(self) -> dict[str, Any]:
+    def report(self) -> Status:
         roster, monitor, standing = self.roster, self.monitor, self.get_standing()
         model, current = standing.model, self.ledger.current
         summary, reports, workers = model.summary, roster.gather_reports(), roster.list_workers()
@@ -43,71 +43,73 @@ class Status:
         notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
         notices += [notice for beat in workers for notice in beat.notices]
         blind = standing.hindered | standing.find_needing(silences.never_seen)
-        answer = {
-            "events": sum(report.events for report in reports.values()),
-            "histories": sum(report.histories for report in reports.values()),
-            "rejected": sum(report.rejected for report in reports.values()),
-            "rules_version": summary.version,
-            "rules": len(model.rules),
-            "rules_age": round(time.time() - summary.published, 1) if summary.version else None,
-            "open_alerts": sum(report.open_alerts for report in reports.values()),
-            "unsent_alerts": sum(report.unsent_alerts for report in reports.values()),
-            "too_old": sum(report.too_old for report in reports.values()),
-            "taken_over_alerts": sum(report.takeovers for report in reports.values()),
-            "silent_entities": silences.entities.count,
-            "silent_sensors": sum(silent.count for silent in silences.sensors.values()),
-            "blind_rules": len(blind),
-            "wrong_clocks": sum(beat.wrong_clocks for beat in workers),
-            "intake_blocked": bool(self.readiness.waits.problem or self._why_intake_waits(workers)),
-            "ready": problem is None,
-            "problem": problem,
-            "events_per_second": monitor.events_per_second,
-            "lag": sum(max(end - intake.get(n, 0), 0) for n, end in monitor.event_ends.items()),
-            "shard_lag": sum(
+        status = Status(
+            events=sum(report.events for report in reports.values()),
+            histories=sum(report.histories for report in reports.values()),
+            rejected=sum(report.rejected for report in reports.values()),
+            rules_version=summary.version,
+            rules=len(model.rules),
+            rules_age=round(time.time() - summary.published, 1) if summary.version else None,
+            open_alerts=sum(report.open_alerts for report in reports.values()),
+            unsent_alerts=sum(report.unsent_alerts for report in reports.values()),
+            too_old=sum(report.too_old for report in reports.values()),
+            taken_over_alerts=sum(report.takeovers for report in reports.values()),
+            silent_entities=silences.entities.count,
+            silent_sensors=sum(silent.count for silent in silences.sensors.values()),
+            blind_rules=len(blind),
+            wrong_clocks=sum(beat.wrong_clocks for beat in workers),
+            intake_blocked=bool(self.readiness.waits.problem or self._why_intake_waits(workers)),
+            ready=problem is None,
+            problem=problem,
+            events_per_second=monitor.events_per_second,
+            lag=sum(max(end - intake.get(n, 0), 0) for n, end in monitor.event_ends.items()),
+            shard_lag=sum(
                 max(monitor.shard_ends.get(n, 0) - r.offset, 0) for n, r in reports.items()
             ),
-            "lost": lost,
-            "store_bytes": self.measure_store(),
-            "remine": {
-                "state": "waiting"
+            lost=lost,
+            store_bytes=self.measure_store(),
+            remine=Remine(
+                state="waiting"
                 if remine.state == "idle" and roster.describe_self().requested > answered
                 else remine.state,
-                "progress": remine.progress,
-                "error": remine.error,
-                "seconds": remine.seconds,
-                "answered": answered,
-                "waiting_for": remine.waiting_for,
-                "reused": round(summary.usage.reused, 4),
-                "memory_bytes": summary.usage.memory,
-                "budgets": summary.usage.budgets,
-            },
-            "targets": [
-                {
-                    "target": alert_set.target,
-                    "alert_rules": len(alert_set.rules),
-                    "positives": alert_set.positives,
-                    "histories": alert_set.histories,
-                    "message": alert_set.message,
-                }
+                progress=remine.progress,
+                error=remine.error,
+                seconds=remine.seconds,
+                answered=answered,
+                waiting_for=remine.waiting_for,
+                reused=round(summary.usage.reused, 4),
+                memory_bytes=summary.usage.memory,
+                budgets=summary.usage.budgets,
+            ),
+            targets=[
+                TargetStatus(
+                    target=alert_set.target,
+                    alert_rules=len(alert_set.rules),
+                    positives=alert_set.positives,
+                    histories=alert_set.histories,
+                    message=alert_set.message,
+                )
                 for alert_set in model.alert_sets
             ],
-            "promote": self.ledger.promote,
-            "alert_set": current.number if current else None,
-            "candidate": standing.candidate.kept.id if standing.candidate else None,
-            "notices": list(dict.fromkeys(notices)),
-            "workers": [
-                {
-                    "address": beat.address,
-                    "shards": sorted(beat.shards),
-                    "leader": leader is not None and beat.worker == leader.worker,
-                    "rules_version": beat.rules_version,
-                }
+            promote=self.ledger.promote,
+            alert_set=current.number if current else None,
+            candidate=standing.candidate.kept.id if standing.candidate else None,
+            notices=list(dict.fromkeys(notices)),
+            workers=[
+                Worker(
+                    address=beat.address,
+                    shards=sorted(beat.shards),
+                    leader=leader is not None and beat.worker == leader.worker,
+                    rules_version=beat.rules_version,
+                )
                 for beat in workers
             ],
-            "broker": self.settings.broker,
-            "events_topic": self.settings.topic("events"),
-        }
-        return answer | {"waiting_for": self._why_no_alerts(answer)}
+            broker=str(self.settings.broker),
+            events_topic=self.settings.topic("events"),
+            waiting_for=None,
+        )
+        status.waiting_for = self._why_no_alerts(status)
+        return status
 
     def list_warnings(self) -> list[str]:
         """The notices that may mean a missing alert, so that the page shows them too."""
@@ -137,13 +139,13 @@ class Status:
         # The search may be older than the latest events.
         return replace(found, usual_gap=None) if self.monitor.events_per_second else found
 
-    def _why_no_alerts(self, answer: dict[str, Any]) -> str | None:
+    def _why_no_alerts(self, status: Status) -> str | None:
         """What is missing before alerts can fire."""
-        if not answer["events"]:
-            return f"events: none has come on the topic {answer['events_topic']} yet"
-        if not answer["rules_version"] and not answer["targets"]:
+        if not status.events:
+            return f"events: none has come on the topic {status.events_topic} yet"
+        if not status.rules_version and not status.targets:
             return f"the first remine: one runs every {self.settings.remine_every}, or on request"
         if not self.has_target:
             return "a target: alerts need the service to be started with --target"
-        idle = [target["message"] for target in answer["targets"] if not target["alert_rules"]]
+        idle = [target.message for target in status.targets if not target.alert_rules]
         return "; ".join(filter(None, idle)) or None

@@ -3,11 +3,10 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 import msgspec
-import orjson
 
 from qarma.core.alerts.silence import Silences
 from qarma.core.base.errors import QarmaError
@@ -15,6 +14,7 @@ from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks
+from qarma.stream.answers.alerts import ListedAlert, read_alert
 from qarma.stream.background import Pacer
 from qarma.stream.intake.batching import shard_of
 from qarma.stream.kafka.waits import Waits
@@ -137,39 +137,32 @@ class ShardAccess:
         async with self._ask_owner(number, "histories", entity=entity, limit=limit) as response:
             return unpack_segment(await response.read())
 
-    async def fetch_open_alerts(self, entity: str | None = None) -> list[dict[str, Any]]:
+    async def fetch_open_alerts(self, entity: str | None = None) -> list[ListedAlert]:
+        return list(map(read_alert, await self.fetch_packed_alerts(entity)))
+
+    async def fetch_packed_alerts(self, entity: str | None = None) -> list[bytes]:
+        """The open alerts, each as its JSON, for a reader that needs only a few of them whole."""
         numbers = self._list_shards()
-        alerts: list[dict[str, Any]] = []
+        alerts: list[bytes] = []
         for number in numbers if entity is None else [shard_of(entity, len(numbers))]:
             if self.is_local(number):
-                alerts += map(orjson.loads, self.get_local(number).open_alerts(entity))
+                alerts += self.get_local(number).open_alerts(entity)
             else:
                 wanted = {} if entity is None else {"entity": entity}
                 async with self._ask_owner(number, "alerts", **wanted) as response:
-                    alerts += orjson.loads(await response.read())
-        return alerts
-
-    async def fetch_packed_alerts(self) -> list[bytes]:
-        """All open alerts, each as its JSON, for a reader that needs only a few of them whole."""
-        alerts: list[bytes] = []
-        for number in self._list_shards():
-            if self.is_local(number):
-                alerts += self.get_local(number).open_alerts()
-            else:
-                async with self._ask_owner(number, "alerts") as response:
                     body = await response.read()
                 alerts += map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw]))
         return alerts
 
-    async def fetch_silences(self) -> list[Silences]:
-        """Each shard's, with all names."""
-        found = []
+    async def fetch_silences(self) -> Silences:
+        """Of all shards, with all names."""
+        found = Silences()
         for number in self._list_shards():
             if self.is_local(number):
-                found.append(self.get_local_silences(number))
+                found = found.join(self.get_local_silences(number))
             else:
                 async with self._ask_owner(number, "silences") as response:
-                    found.append(msgspec.msgpack.decode(await response.read(), type=Silences))
+                    found = found.join(msgspec.msgpack.decode(await response.read(), type=Silences))
         return found
 
     def get_local_silences(self, number: int) -> Silences:
@@ -188,7 +181,7 @@ class ShardAccess:
 
     @asynccontextmanager
     async def _ask_owner(
-        self, number: int, what: str, **query: Any
+        self, number: int, what: str, **query: str | int
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         owner = self._find_owner(number)
         url = f"{owner.url}/{number}/{what}"

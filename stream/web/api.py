@@ -1,22 +1,41 @@
 """The JSON routes."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import msgspec
 from aiohttp import web
+from msgspec.structs import asdict
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from qarma.core.alerts.model import AlertSet
+from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
-from qarma.core.rules.estimates import RenderedEstimate, rank, render_estimates, reranked
+from qarma.core.histories.derived.listing import list_items
+from qarma.core.rules.estimates import rank, render_estimates, reranked
+from qarma.core.rules.rendered import RenderedRule
 from qarma.core.rules.rendering import CSV_HEADER
+from qarma.stream.answers.alerts import Alerts, Entity
+from qarma.stream.answers.dead_letters import Rejected
+from qarma.stream.answers.rules import Rule, RuleDetail, Rules
+from qarma.stream.answers.status import Health, Request, Status
+from qarma.stream.answers.targets import (
+    Changes,
+    Estimates,
+    Target,
+    TargetChange,
+    TargetRule,
+    Targets,
+)
 from qarma.stream.background import in_thread, until
+from qarma.stream.queries.catalog import RuleFilter
 from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_api import DECISION_ROUTES
 from qarma.stream.web.guard import IS_TRUSTED
 from qarma.stream.web.responses import Problem, json_response
 from qarma.stream.web.routes import Routes
+from qarma.stream.web.rule_lookup import look_up_rule
 from qarma.stream.web.site import Site
 
 _HISTORIES_FOR_ESTIMATES = 10_000
@@ -27,43 +46,39 @@ _route = ROUTES.add
 
 @_route(
     "/rules",
-    "Rules",
     given.limit(100, 10_000),
     given.OFFSET,
     *given.FILTERS,
     given.switch("current", "Add each rule's counts as they stand now."),
 )
-async def rules(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
+async def rules(
+    site: Site, _: web.Request, limit: int, offset: int, current: bool, **filters: Any
+) -> Rules:
     """A page of the current rules."""
-    catalog = await site.insights.catalog()
-    chosen = await in_thread(catalog.select, query)
-    page = chosen[query["offset"] :][: query["limit"]]
-    listed = await in_thread(lambda: msgspec.to_builtins(catalog.renderer(page).objects()))
-    if query["current"]:
-        for rule, current in zip(listed, await site.insights.current(catalog, page), strict=True):
-            rule["current"] = current
-    version = catalog.model.summary.version
-    return {
-        "version": version,
-        "total": len(chosen),
-        "rules": listed,
-        "alerting": catalog.alerting_ids,
-    }
+    catalog = await site.queries.catalog()
+    chosen = await in_thread(catalog.select, RuleFilter(**filters))
+    page = chosen[offset:][:limit]
+    listed = await in_thread(lambda: [Rule(**asdict(r)) for r in catalog.renderer(page).objects()])
+    if current:
+        query = site.queries.current(catalog.model, catalog.rules.take(page))
+        for rule, counts in zip(listed, await site.queries.answer(query), strict=True):
+            rule.current = counts
+    return Rules(catalog.model.summary.version, len(chosen), listed, catalog.alerting_ids)
 
 
-@_route("/rules.csv", "text/csv", *given.FILTERS)
-async def rules_csv(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
+@_route("/rules.csv", *given.FILTERS, answer="text/csv")
+async def rules_csv(site: Site, request: web.Request, **filters: Any) -> web.StreamResponse:
     """All the rules that pass the filters, as a CSV file."""
-    catalog = await site.insights.catalog()
-    renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
+    catalog = await site.queries.catalog()
+    renderer = await in_thread(lambda: catalog.renderer(catalog.select(RuleFilter(**filters))))
     return await _send_download(request, "text/csv", CSV_HEADER, renderer.csv_lines())
 
 
-@_route("/rules.json", "RuleList", *given.FILTERS)
-async def rules_json(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
+@_route("/rules.json", *given.FILTERS, answer=list[RenderedRule])
+async def rules_json(site: Site, request: web.Request, **filters: Any) -> web.StreamResponse:
     """All the rules that pass the filters, as a JSON file."""
-    catalog = await site.insights.catalog()
-    renderer = await in_thread(lambda: catalog.renderer(catalog.select(query)))
+    catalog = await site.queries.catalog()
+    renderer = await in_thread(lambda: catalog.renderer(catalog.select(RuleFilter(**filters))))
 
     def elements() -> Iterator[bytes]:
         for number, lines in enumerate(renderer.json_lines()):
@@ -75,7 +90,7 @@ async def rules_json(site: Site, request: web.Request, query: dict[str, Any]) ->
 
 async def _send_download(
     request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]
-) -> Any:
+) -> web.StreamResponse:
     name = request.path.lstrip("/")
     headers = {"Content-Type": f"{kind}; charset=utf-8"}
     response = web.StreamResponse(
@@ -88,102 +103,112 @@ async def _send_download(
     return response
 
 
-@_route("/rules/{id}", "RuleDetail")
-async def rule(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/rules/{id}")
+async def rule(site: Site, request: web.Request) -> RuleDetail:
     """A rule of now or of a past alert, how it stands, and where its bounds lie among histories."""
-    rule_id = request.match_info["id"]
-    try:
-        detail = await site.insights.rule(rule_id)
-    except Problem:
-        detail = await site.governance.rule(rule_id)
-    return detail | site.governance.describe_rule(rule_id)
-
-
-@_route("/changes", "Changes")
-async def changes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
-    """What changed since the previous rule set: up to 100 mined rules, and alert rules with why."""
-    model = site.insights.rules.model
-    return {
-        "version": model.summary.version,
-        **msgspec.structs.asdict(model.summary.changes),
-        "alert_changes": [
-            {"target": alert_set.target, **msgspec.structs.asdict(change)}
-            for alert_set in model.alert_sets
-            for change in alert_set.changes
-        ],
-    }
-
-
-@_route("/targets", "Targets")
-async def targets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
-    """Each target's alert set: its rules' evidence, its scores while in force, and warnings."""
-    describe = site.governance.describe_rule
-    return {
-        "targets": [
-            target | {"rules": [rule | describe(rule["id"]) for rule in target["rules"]]}
-            for target in await site.insights.targets()
-        ]
-    }
-
-
-@_route("/alerts", "Alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
-async def alerts(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
-    """The open alerts, and the latest messages of the alerts topic."""
-    found, annotate = (
-        await site.insights.alerts(query["entity"], query["limit"]),
-        site.governance.annotate,
+    found = await look_up_rule(site, request.match_info["id"])
+    current, spread = await site.queries.answer(found.counts)
+    return RuleDetail(
+        **asdict(found.rule), alerting=found.is_alerting, current=current, distributions=spread
     )
-    return found | {part: list(map(annotate, found[part])) for part in ("open", "recent")}
 
 
-@_route("/rejected", "Rejected", given.limit(20, 200))
-async def rejected(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
-    """The latest dead letters, with their causes."""
-    letters = await site.insights.tail("dead-letter", query["limit"])
-    return {"total": site.status.to_json()["rejected"], "rejected": letters}
+@_route("/changes")
+async def changes(site: Site, _: web.Request) -> Changes:
+    """What changed since the previous rule set: up to 100 mined rules, and alert rules with why."""
+    summary, sets = site.queries.rules.model.summary, site.queries.rules.model.alert_sets
+    of_sets = [TargetChange(**asdict(each), target=s.target) for s in sets for each in s.changes]
+    return Changes(summary.version, **asdict(summary.changes), alert_changes=of_sets)
 
 
-@_route("/entities/{id}", "Entity", given.limit(20, 1000))
-async def entity(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
-    """An entity's latest histories, and its open alerts."""
-    found = await site.insights.entity(request.match_info["id"], query["limit"])
-    return found | {
-        "alerts": list(map(site.governance.annotate, found["alerts"])),
-        "snoozed_until": site.governance.find_snooze(found["entity"]),
-    }
+@_route("/targets")
+async def targets(site: Site, _: web.Request) -> Targets:
+    """Each target's alert set: its rules' evidence, its scores while in force, and warnings."""
+    queries, model = site.queries, site.queries.rules.model
+    records, scores = await asyncio.gather(
+        queries.answer(queries.live_records()), queries.answer(queries.live_scores())
+    )
 
-
-@_route("/entities/{id}/estimates", "Estimates", given.items("Items to estimate.", required=True))
-async def estimates(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
-    """The largest value that a firing rule gives each item. Items come back re-ranked."""
-    items = [(as_name(item) if len(item) <= 1000 else None) or item for item in query["item"]]
-    return await _answer_estimates(site, request, reranked, items)
-
-
-@_route("/entities/{id}/recommendations", "Estimates", given.limit(10, 1000, "top"))
-async def recommendations(site: Site, request: web.Request, query: dict[str, Any]) -> Any:
-    """The best items that the entity does not have yet."""
-    return await _answer_estimates(site, request, rank, query["top"])
-
-
-async def _answer_estimates(site: Site, request: web.Request, choose: Any, argument: Any) -> Any:
-    name, catalog = request.match_info["id"], await site.insights.catalog()
-    histories = await site.insights.histories(name, _HISTORIES_FOR_ESTIMATES)
-
-    def estimated() -> list[RenderedEstimate]:
-        return render_estimates(
-            catalog.estimator, choose(catalog.estimator, histories, argument), catalog.labels
+    def describe(own: AlertSet) -> Target:
+        rules = [
+            TargetRule(
+                **asdict(rule),
+                **asdict(site.governance.describe_rule(rule.id)),
+                published=str(time_json(since)),
+                since_published=records[own.target, rule.id],
+            )
+            for rule, since in zip(own.list_rules(queries.labels), own.since, strict=True)
+        ]
+        live = scores.get(own.target)
+        return Target(
+            own.target,
+            own.message,
+            rules,
+            list_items(model.options, model.derivation),
+            in_force_since=str(time_json(own.in_force_since)) if live else None,
+            scores=live.scores if live else None,
+            warnings=live.warnings if live else own.warnings,
         )
 
-    return {
-        "entity": name,
-        "version": catalog.model.summary.version,
-        "estimates": await in_thread(estimated),
-    }
+    return Targets(list(map(describe, model.alert_sets)))
 
 
-@_route("/remine", "Request", method="POST", status=202)
-async def remine(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
+async def alerts(site: Site, _: web.Request, limit: int, entity: str | None) -> Alerts:
+    """The open alerts, and the latest messages of the alerts topic."""
+    still_open = await site.access.fetch_open_alerts(entity)
+    still_open.sort(key=lambda alert: str(alert.time).rjust(32), reverse=True)
+    sent = await site.queries.read_sent_alerts(limit if entity is None else 1000)
+    recent = [alert for alert in sent if entity in (None, alert.entity)]
+    shown = (list(map(site.governance.annotate, part[:limit])) for part in (still_open, recent))
+    return Alerts(len(still_open), *shown)
+
+
+@_route("/rejected", given.limit(20, 200))
+async def rejected(site: Site, _: web.Request, limit: int) -> Rejected:
+    """The latest dead letters, with their causes."""
+    letters = await site.queries.read_dead_letters(limit)
+    return Rejected(site.status.report().rejected, letters)
+
+
+@_route("/entities/{id}", given.limit(20, 1000))
+async def entity(site: Site, request: web.Request, limit: int) -> Entity:
+    """An entity's latest histories, and its open alerts."""
+    name = request.match_info["id"]
+    histories = await site.queries.list_histories(name, limit)
+    still_open = list(map(site.governance.annotate, await site.access.fetch_open_alerts(name)))
+    return Entity(name, histories, still_open, site.governance.find_snooze(name))
+
+
+@_route("/entities/{id}/estimates", given.items("Items to estimate.", required=True))
+async def estimates(site: Site, request: web.Request, item: list[str]) -> Estimates:
+    """The largest value that a firing rule gives each item. Items come back re-ranked."""
+    items = [(as_name(each) if len(each) <= 1000 else None) or each for each in item]
+    return await _answer_estimates(site, request, partial(reranked, items=items))
+
+
+@_route("/entities/{id}/recommendations", given.limit(10, 1000, "top"))
+async def recommendations(site: Site, request: web.Request, top: int) -> Estimates:
+    """The best items that the entity does not have yet."""
+    return await _answer_estimates(site, request, partial(rank, top=top))
+
+
+async def _answer_estimates(
+    site: Site, request: web.Request, choose: Callable[..., list[tuple[str, int]]]
+) -> Estimates:
+    name, catalog = request.match_info["id"], await site.queries.catalog()
+    histories = await site.queries.fetch_histories(name, _HISTORIES_FOR_ESTIMATES)
+
+    def estimate() -> Estimates:
+        chosen = choose(catalog.estimator, histories)
+        listed = render_estimates(catalog.estimator, chosen, catalog.labels)
+        return Estimates(name, catalog.model.summary.version, listed)
+
+    return await in_thread(estimate)
+
+
+@_route("/remine", method="POST", status=202)
+async def remine(site: Site, _: web.Request) -> Request:
     """Ask for a remine of all events sent so far. It is done when the status has answered it."""
     waits = site.status.readiness.waits
     # A worker that has only just started gets a moment to connect.
@@ -193,35 +218,35 @@ async def remine(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
             number = await site.request_remine()
     except TimeoutError:
         raise Problem(503, waits.problem or "Kafka did not answer in time") from None
-    return {"request": number, "rules_version": site.insights.rules.model.summary.version}
+    return Request(number, site.queries.rules.model.summary.version)
 
 
-@_route("/status", "Status")
-async def service_status(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/status")
+async def service_status(site: Site, _: web.Request) -> Status:
     """Counts and state of the whole service."""
-    return site.status.to_json()
+    return site.status.report()
 
 
-@_route("/healthz", "Health")
-async def health(_site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/healthz")
+async def health(_site: Site, _: web.Request) -> Health:
     """The process is alive. Needs no token."""
-    return {"ok": True}
+    return Health(ok=True)
 
 
-@_route("/readyz", "Health")
-async def readiness(site: Site, request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/readyz", answer=Health)
+async def readiness(site: Site, request: web.Request) -> Health | web.Response:
     """The worker is connected and caught up on its state; or 503, and why. Needs no token."""
     if problem := site.status.readiness.why_not_ready():
         if site.status.readiness.names_kafka and not request[IS_TRUSTED]:
             problem = "waiting for Kafka; /status says why"
-        return json_response({"ok": False, "error": f"not ready: {problem}"}, 503)
-    return {"ok": True}
+        return json_response(Health(ok=False, error=f"not ready: {problem}"), 503)
+    return Health(ok=True)
 
 
-@_route("/metrics", "text/plain")
-async def metrics(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/metrics", answer="text/plain")
+async def metrics(site: Site, _: web.Request) -> web.Response:
     """Prometheus metrics."""
-    body = site.metrics.exposition(site.status.to_json() | site.status.totals.count())
+    body = site.metrics.exposition(site.status.report(), site.status.totals.count())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

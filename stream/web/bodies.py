@@ -46,8 +46,8 @@ def _check_value(field: Parameter, value: Any) -> Any:
     if value is None:
         if field.required:
             raise Problem(400, f"the field {field.name} is missing")
-        return field.schema.get("default")
-    kind, words = _KINDS[field.schema["type"]]
+        return field.schema.default
+    kind, words = _KINDS[field.schema.type]
     if kind is int and isinstance(value, float) and value.is_integer():
         return int(value)
     if type(value) is not kind:

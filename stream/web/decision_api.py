@@ -1,9 +1,9 @@
 """The JSON routes that make and list decisions."""
 
-from typing import Any
-
 from aiohttp import web
 
+from qarma.core.governance.results import DecisionEntry
+from qarma.stream.answers.decisions import AlertSets, Decisions, Snoozes, Trial, WaitingCandidate
 from qarma.stream.governance.desk import MOST_IN_NAME, MOST_IN_NOTE, MOST_IN_RULE, OUTCOMES
 from qarma.stream.web import parameters as given
 from qarma.stream.web.routes import Routes
@@ -13,116 +13,117 @@ DECISION_ROUTES = Routes()
 _route = DECISION_ROUTES.add
 
 _SIGNED = (
-    given.text("note", "Why, as plain text.", maxLength=MOST_IN_NOTE, default=""),
-    given.text("by", "Who decides. It is not checked.", maxLength=MOST_IN_NAME, default=""),
+    given.text("note", "Why, as plain text.", max_length=MOST_IN_NOTE, default=""),
+    given.text("by", "Who decides. It is not checked.", max_length=MOST_IN_NAME, default=""),
 )
 _CANDIDATE = given.text("candidate", "Its id, so as not to approve one that has come since.")
-_SET = given.Parameter("set", "Its number; by default, the one before.", {"type": "integer"})
+_SET = given.Parameter("set", "Its number; by default, the one before.", given.Schema("integer"))
 _TYPED = (
     given.Parameter(
         "text",
         "Such as: vibration >= 7 and heat >= 80",
-        {"type": "string", "maxLength": MOST_IN_RULE},
+        given.Schema("string", max_length=MOST_IN_RULE),
         required=True,
     ),
     given.text("target", "Needed if the service has several."),
     given.switch("accept", "Put it in force. Otherwise only its record is shown."),
 )
 _OUTCOME = given.text("outcome", "What was found, if that is known.", enum=[*OUTCOMES])
-_LENGTH = given.Parameter("for", "Such as 8h or 3d.", {"type": "string"}, required=True)
+_LENGTH = given.Parameter("for", "Such as 8h or 3d.", given.Schema("string"), required=True)
 
 
-@_route("/alert-sets", "AlertSets")
-async def alert_sets(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/alert-sets")
+async def alert_sets(site: Site, _: web.Request) -> AlertSets:
     """The alert rules in force, the disabled ones, and every alert set that has been in force."""
     await site.governance.wait_until_current()
     return site.governance.describe_sets()
 
 
-@_route("/alert-sets/rollback", "Decision", method="POST", body=(_SET, *_SIGNED))
-async def roll_back(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+@_route("/alert-sets/rollback", method="POST", body=(_SET, *_SIGNED))
+async def roll_back(site: Site, _: web.Request, set: int | None, **body: str) -> DecisionEntry:
     """Put an earlier alert set in force. The next new one then waits for approval."""
-    return await site.governance.roll_back(body.pop("set"), **body)
+    return await site.governance.roll_back(set, **body)
 
 
-@_route("/candidate", "WaitingCandidate")
-async def candidate(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/candidate")
+async def candidate(site: Site, _: web.Request) -> WaitingCandidate:
     """The alert set that waits for approval, scored beside the one in force."""
     await site.governance.wait_until_current()
-    return {"candidate": await site.governance.candidate()}
+    query = site.governance.query_candidate()
+    return WaitingCandidate(await site.queries.answer(query) if query else None)
 
 
-@_route("/candidate/approve", "Decision", method="POST", body=(_CANDIDATE, *_SIGNED))
-async def approve(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+@_route("/candidate/approve", method="POST", body=(_CANDIDATE, *_SIGNED))
+async def approve(site: Site, _: web.Request, **body: str) -> DecisionEntry:
     """Put the candidate in force."""
     return await site.governance.approve(**body)
 
 
-@_route("/rules", "Trial", method="POST", body=(*_TYPED, *_SIGNED))
-async def add_rule(site: Site, _: web.Request, body: dict[str, Any]) -> Any:
+@_route("/rules", method="POST", body=(*_TYPED, *_SIGNED))
+async def add_rule(site: Site, _: web.Request, accept: bool, **body: str) -> Trial:
     """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
-    if body.pop("accept"):
+    if accept:
         return await site.governance.add_rule(**body)
-    return await site.governance.try_rule(body["text"], body["target"]) | {"decision": None}
+    return await site.governance.try_rule(body["text"], body["target"])
 
 
-@_route("/rules/{id}/pin", "Decision", method="POST", body=_SIGNED)
-async def pin(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/rules/{id}/pin", method="POST", body=_SIGNED)
+async def pin(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Keep a rule alerting, whichever alert set is in force."""
     return await site.governance.pin(request.match_info["id"], **body)
 
 
-@_route("/rules/{id}/unpin", "Decision", method="POST", body=_SIGNED)
-async def unpin(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/rules/{id}/unpin", method="POST", body=_SIGNED)
+async def unpin(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Undo a pin, or remove a typed rule."""
     return await site.governance.unpin(request.match_info["id"], **body)
 
 
-@_route("/rules/{id}/disable", "Decision", method="POST", body=_SIGNED)
-async def disable(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/rules/{id}/disable", method="POST", body=_SIGNED)
+async def disable(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Keep a rule from alerting, and also later ones that differ only in their thresholds."""
     return await site.governance.disable(request.match_info["id"], **body)
 
 
-@_route("/rules/{id}/enable", "Decision", method="POST", body=_SIGNED)
-async def enable(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/rules/{id}/enable", method="POST", body=_SIGNED)
+async def enable(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Let a disabled rule alert again."""
     return await site.governance.enable(request.match_info["id"], **body)
 
 
-@_route("/alerts/{id}/acknowledge", "Decision", method="POST", body=(_OUTCOME, *_SIGNED))
-async def acknowledge(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/alerts/{id}/acknowledge", method="POST", body=(_OUTCOME, *_SIGNED))
+async def acknowledge(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Say that an alert was seen, and what was found. Send it again to add or correct that."""
     return await site.governance.acknowledge(request.match_info["id"], **body)
 
 
-@_route("/alerts/{id}/close", "Decision", method="POST", body=_SIGNED)
-async def close(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/alerts/{id}/close", method="POST", body=_SIGNED)
+async def close(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """End an open alert that no reading will resolve, as when its entity is gone."""
     return await site.governance.close(request.match_info["id"], **body)
 
 
-@_route("/entities/{id}/snooze", "Decision", method="POST", body=(_LENGTH, *_SIGNED))
-async def snooze(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/entities/{id}/snooze", method="POST", body=(_LENGTH, *_SIGNED))
+async def snooze(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """Open no alert for an entity for a while."""
     return await site.governance.snooze(request.match_info["id"], body.pop("for"), **body)
 
 
-@_route("/entities/{id}/unsnooze", "Decision", method="POST", body=_SIGNED)
-async def unsnooze(site: Site, request: web.Request, body: dict[str, Any]) -> Any:
+@_route("/entities/{id}/unsnooze", method="POST", body=_SIGNED)
+async def unsnooze(site: Site, request: web.Request, **body: str) -> DecisionEntry:
     """End a snooze early."""
     return await site.governance.unsnooze(request.match_info["id"], **body)
 
 
-@_route("/snoozes", "Snoozes")
-async def snoozes(site: Site, _request: web.Request, _: dict[str, Any]) -> Any:
+@_route("/snoozes")
+async def snoozes(site: Site, _: web.Request) -> Snoozes:
     """The entities that are snoozed now."""
     await site.governance.wait_until_current()
-    return {"snoozes": site.governance.list_snoozes()}
+    return Snoozes(site.governance.list_snoozes())
 
 
-@_route("/decisions", "Decisions", given.limit(100, 10_000), given.OFFSET)
-async def decisions(site: Site, _: web.Request, query: dict[str, Any]) -> Any:
+@_route("/decisions", given.limit(100, 10_000), given.OFFSET)
+async def decisions(site: Site, _: web.Request, limit: int, offset: int) -> Decisions:
     """All that was decided, with its time, the newest first."""
     await site.governance.wait_until_current()
-    return site.governance.list_decisions(**query)
+    return site.governance.list_decisions(limit, offset)

@@ -4,10 +4,9 @@ import asyncio
 
 from aiohttp import web
 
-from qarma.stream.governance.refusals import Refusal
+from qarma.stream.refusals import Refusal
 from qarma.stream.web import parameters as given
 from qarma.stream.web.frame import Frame
-from qarma.stream.web.latest import Latest
 from qarma.stream.web.rule_health import RuleHealth
 from qarma.stream.web.site import Site
 
@@ -17,19 +16,19 @@ _TYPED = (given.text("text", "", default=""), given.text("target", ""))
 
 
 class DecisionPages:
-    def __init__(self, site: Site, frame: Frame, latest: Latest, health: RuleHealth) -> None:
-        self._insights, self._governance = site.insights, site.governance
-        self._frame, self._latest, self._health = frame, latest, health
+    def __init__(self, site: Site, frame: Frame) -> None:
+        self._queries, self._governance = site.queries, site.governance
+        self._frame, self._health = frame, RuleHealth(site)
 
     async def alert_set(self, request: web.Request) -> web.Response:
         query = given.read_query(request, [given.OFFSET], from_form=True)
-        sets = self._governance.describe_sets()
-        waiting, in_force = sets["candidate"], [rule["id"] for rule in sets["rules"]]
-        rules, silences, candidate, targets = await asyncio.gather(
+        sets, waiting = self._governance.describe_sets(), self._governance.query_candidate()
+        alert_sets = self._queries.rules.model.alert_sets
+        rules, silences, scores, candidate = await asyncio.gather(
             self._health.list_rules(),
             self._health.find_silences(),
-            self._latest.get(("candidate", waiting), self._governance.candidate),
-            self._latest.get(("targets", *in_force), self._insights.targets),
+            self._queries.latest(self._queries.live_scores()),
+            self._queries.latest(waiting) if waiting else asyncio.sleep(0),
         )
         return self._frame.render(
             "alert_set.html",
@@ -37,7 +36,8 @@ class DecisionPages:
             rules=rules,
             silences=silences,
             candidate=candidate,
-            targets=targets or [],
+            alert_sets=alert_sets,
+            scores=scores or {},
             offset=query["offset"],
             page_size=_SETS_AT_ONCE,
         )
@@ -56,4 +56,6 @@ class DecisionPages:
     async def decisions(self, request: web.Request) -> web.Response:
         offset = given.read_query(request, [given.OFFSET], from_form=True)["offset"]
         listed = self._governance.list_decisions(_PAGE_SIZE, offset)
-        return self._frame.render("decisions.html", **listed, offset=offset, page_size=_PAGE_SIZE)
+        return self._frame.render(
+            "decisions.html", listed=listed, offset=offset, page_size=_PAGE_SIZE
+        )

@@ -1,10 +1,9 @@
 """The chart on an entity's page."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import convert
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.timelines import make_timeline
@@ -15,8 +14,8 @@ from qarma.core.histories.table import Histories
 from qarma.core.reports.charts import Chart, lay_out
 from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.background import in_thread
+from qarma.stream.queries.service import Queries
 from qarma.stream.web.fleet import add_labels
-from qarma.stream.web.insights import Insights
 
 _MOST_PANELS = 16
 _MOST_READ = 100_000  # histories; workers give each other no more at once
@@ -28,38 +27,36 @@ class EntityChart(NamedTuple):
 
 
 async def chart_entity(
-    insights: Insights, entity: str, count: int, alerts: Sequence[dict[str, Any]]
+    queries: Queries, entity: str, count: int, alerts: Sequence[Alert]
 ) -> EntityChart:
     """Of the latest `count` histories. Open alerts' items come first, then resolved ones'."""
-    catalog = await insights.catalog()
-    model, labels = catalog.model, catalog.labels
+    model, labels = queries.rules.model, queries.labels
     groups: list[Sequence[RenderedRule]] = []
     for status in ("firing", "resolved"):
-        fired = {r["id"]: r for a in alerts if a["status"] == status for r in a["rules"]}
-        groups.append([convert(add_labels(r, labels), RenderedRule) for r in fired.values()])
+        fired = {r.id: r for a in alerts if a.status == status for r in a.rules}
+        groups.append([add_labels(rule, labels) for rule in fired.values()])
     groups.append([rule for alert_set in model.alert_sets for rule in alert_set.list_rules(labels)])
     columns = [Column(c.item, c.attr) for rules in groups for r in rules for c in r.antecedent]
     plan = Plan.of(model.options, model.derivation, columns)
-    histories, is_whole = await _read_past(insights, entity, count, plan.lookback if plan else 0)
+    histories, is_whole = await _read_past(queries, entity, count, plan.lookback if plan else 0)
 
     def draw() -> Chart:
         derived = Derived.of(histories, plan).histories if is_whole else histories
         derived = derived if len(derived) else histories  # it has sent only fixed facts
         shown = derived.take(np.arange(len(derived)) < count)
         targets = [alert_set.target for alert_set in model.alert_sets]
-        sent = convert(alerts, list[Alert])
-        return lay_out(make_timeline(shown, model.options, targets, groups, sent), _MOST_PANELS)
+        return lay_out(make_timeline(shown, model.options, targets, groups, alerts), _MOST_PANELS)
 
     return EntityChart(await in_thread(draw), not is_whole)
 
 
 async def _read_past(
-    insights: Insights, entity: str, count: int, lookback: float
+    queries: Queries, entity: str, count: int, lookback: float
 ) -> tuple[Histories, bool]:
     """Also says whether they reach as far back as the derived items of the latest `count` do."""
     limit = count
     while True:
-        histories = await insights.histories(entity, limit)
+        histories = await queries.fetch_histories(entity, limit)
         times = histories.keys.time
         if len(times) < limit or not lookback or times[-1] < times[count - 1] - lookback:
             return histories, True

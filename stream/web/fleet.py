@@ -6,26 +6,26 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
-import orjson
+from msgspec.structs import replace
 
-from qarma.core.alerts.messages import Alert
-from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.alerts.messages import Alert, Cause, Value
+from qarma.core.base.errors import QarmaError
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
 from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
 from qarma.core.reports.charts import format_time, format_value
 from qarma.core.rules.conditions import Condition
-from qarma.core.rules.rendered import RenderedCondition
+from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.wording import span_text
-from qarma.stream.web.latest import PATIENCE, Latest
+from qarma.stream.answers.alerts import ListedAlert, read_alert
+from qarma.stream.queries.cache import PATIENCE, Query
 from qarma.stream.web.site import Site
-
-Json = dict[str, Any]
 
 _MESSAGES_READ = 1000  # from the end of the alerts topic
 _MOST_REASONS = 5
@@ -47,17 +47,17 @@ _HEAD_DECODER = msgspec.json.Decoder(_Head)
 class Reading(NamedTuple):
     """A condition of a rule that fired, with the value that met it and the latest one."""
 
-    condition: Json
+    condition: RenderedCondition
     value: str
     latest: str | None
 
 
 @dataclass(frozen=True)
 class OpenAlert:
-    alert: Json
+    alert: ListedAlert
     age: str
     since: str
-    reasons: list[tuple[Json, list[Reading]]]  # the most confident of the rules that fired
+    reasons: list[tuple[RenderedRule, list[Reading]]]  # the most confident of the rules that fired
 
 
 @dataclass(frozen=True)
@@ -68,54 +68,49 @@ class Listing:
 
 
 class Fleet:
-    def __init__(self, site: Site, latest: Latest) -> None:
-        self._site, self._latest = site, latest
+    def __init__(self, site: Site) -> None:
+        self._site, self._queries = site, site.queries
 
     async def list_page(self, search: str, offset: int, limit: int) -> Listing | None:
         """Those that nobody has seen to come first, and then those that have waited longest."""
-        still_open = await self._latest.get("open", self._fetch_open, is_vital=True)
+        still_open = await self._queries.latest(Query("open", self._fetch_open), is_vital=True)
         if still_open is None:
             return None
-        annotate, wanted = self._site.governance.annotate, search.strip().casefold()
+        wanted = search.strip().casefold()
         packed: dict[str, list[bytes]] = {}
         unseen = set()
         for head, whole in still_open:
             if wanted in head.entity.casefold():
                 packed.setdefault(head.entity, []).append(whole)
-                bare = {"id": head.id, "entity": head.entity}
-                if annotate(bare) == bare:
+                if not self._site.governance.is_seen_to(head.id, head.entity):
                     unseen.add(head.entity)
         shown = sorted(packed, key=lambda entity: entity not in unseen)[offset:][:limit]
         explained = await asyncio.gather(
-            *(self.explain(entity, list(map(orjson.loads, packed[entity]))) for entity in shown)
+            *(self.explain(entity, list(map(read_alert, packed[entity]))) for entity in shown)
         )
         return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
 
-    async def explain(self, entity: str, alerts: list[Json]) -> list[OpenAlert]:
+    async def explain(self, entity: str, alerts: list[ListedAlert]) -> list[OpenAlert]:
         """One entity's open alerts."""
         histories = Histories.empty()
         with suppress(TimeoutError, QarmaError):
             async with asyncio.timeout(PATIENCE):
                 histories = await self._site.access.fetch_histories(entity, _LATEST_HISTORIES)
-        is_untimed = any(alert["time"] is None for alert in alerts)
+        is_untimed = any(alert.time is None for alert in alerts)
         sent = await self.list_sent() if is_untimed else None
-        labels = (await self._site.insights.catalog()).labels
         return [
             OpenAlert(
                 self._site.governance.annotate(alert),
                 *_describe_age(alert, histories, sent or []),
-                _list_reasons(alert.get("taken_over", alert), histories, labels),
+                _list_reasons(alert.taken_over or alert, histories, self._queries.labels),
             )
             for alert in alerts
         ]
 
-    async def list_sent(self, count: int = _MESSAGES_READ) -> list[Json] | None:
+    async def list_sent(self, count: int = _MESSAGES_READ) -> list[ListedAlert] | None:
         """The latest messages of the alerts topic, the newest first."""
-
-        async def read() -> list[Json]:
-            return list(filter(_is_alert, await self._site.insights.tail("alerts", count)))
-
-        return await self._latest.get(("sent", count), read)
+        read = partial(self._queries.read_sent_alerts, count)
+        return await self._queries.latest(Query(("sent", count), read))
 
     async def _fetch_open(self) -> list[tuple[_Head, bytes]]:
         packed = await self._site.access.fetch_packed_alerts()
@@ -123,15 +118,12 @@ class Fleet:
         return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
 
 
-def add_labels(rule: Json, labels: Mapping[str, str]) -> Json:
+def add_labels(rule: RenderedRule, labels: Mapping[str, str]) -> RenderedRule:
     """An alert's rules lack the names that `--labels` gives their items."""
-
-    def add_label(condition: Json) -> Json:
-        return condition | (
-            {"label": labels[condition["item"]]} if condition["item"] in labels else {}
-        )
-
-    return rule | {"if": list(map(add_label, rule["if"])), "then": add_label(rule["then"])}
+    *antecedent, then = (
+        replace(each, label=labels.get(each.item)) for each in (*rule.antecedent, rule.then)
+    )
+    return replace(rule, antecedent=antecedent, then=then)
 
 
 def _read_head(packed: bytes) -> _Head:
@@ -144,23 +136,16 @@ def _make_sort_key(opened: str | float | None) -> tuple[str, float]:
     return (opened, 0) if isinstance(opened, str) else ("", opened or 0)
 
 
-def _is_alert(message: Json) -> bool:
-    try:
-        alert = msgspec.convert(message, Alert)
-        as_time(alert.time), as_time(alert.opened or None)
-    except (msgspec.ValidationError, InputError):
-        return False
-    return bool(alert.rules) and all(rule.antecedent for rule in alert.rules)
-
-
-def _describe_age(alert: Json, histories: Histories, sent: list[Json]) -> tuple[str, str]:
+def _describe_age(
+    alert: ListedAlert, histories: Histories, sent: list[ListedAlert]
+) -> tuple[str, str]:
     """For how long an alert has been open, and since when."""
-    opened = as_time(alert.get("arrived", alert["time"]))
+    opened = as_time(alert.arrived or alert.time)
     if math.isnan(opened):
-        messages = [message for message in sent if message["id"] == alert["id"]]
+        messages = [message for message in sent if message.id == alert.id]
         if not messages:
             return "open", "since a history without a time"
-        opened = as_time(messages[-1]["sent"])
+        opened = as_time(messages[-1].sent)
     if opened >= FIRST_TIMESTAMP:
         length = _format_length(max(time.time() - opened, 0))
     else:
@@ -176,20 +161,20 @@ def _format_length(seconds: float) -> str:
 
 
 def _list_reasons(
-    alert: Json, histories: Histories, labels: Mapping[str, str]
-) -> list[tuple[Json, list[Reading]]]:
-    def read(written: Json) -> Reading:
-        condition = msgspec.convert(written, RenderedCondition).condition
-        met = alert["values"].get(condition.name, "")
+    alert: Alert | Cause, histories: Histories, labels: Mapping[str, str]
+) -> list[tuple[RenderedRule, list[Reading]]]:
+    def read(written: RenderedCondition) -> Reading:
+        condition = written.condition
+        met = alert.values.get(condition.name, "")
         shown = " and ".join(map(_format_met, met if isinstance(met, list) else [met]))
         return Reading(written, shown, _find_latest(condition, histories))
 
-    ranked = sorted(alert["rules"], key=lambda rule: -(rule["confidence"] or 0))
+    ranked = sorted(alert.rules, key=lambda rule: -(rule.confidence or 0))
     rules = [add_labels(rule, labels) for rule in ranked[:_MOST_REASONS]]
-    return [(rule, [read(each) for each in rule["if"] if "attr" in each]) for rule in rules]
+    return [(rule, [read(each) for each in rule.antecedent if each.attr]) for rule in rules]
 
 
-def _format_met(value: Any) -> str:
+def _format_met(value: Value) -> str:
     return format_value(value) if isinstance(value, int | float) else str(value)
 
 

@@ -37,8 +37,8 @@ class Frame:
 
     def render(self, name: str, code: int = 200, **context: Any) -> web.Response:
         site = self._site
-        horizon = site.insights.rules.model.summary.options.get("horizon")
-        shared = {"status": site.status.to_json(), "options": site.options, "horizon": horizon}
+        horizon = site.queries.rules.model.summary.options.get("horizon")
+        shared = {"status": site.status.report(), "options": site.options, "horizon": horizon}
         shared["service_warnings"] = site.status.list_warnings()
         html = self._templates.get_template(name).render(shared | context)
         return web.Response(text=html, status=code, content_type="text/html")

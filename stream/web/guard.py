@@ -3,15 +3,16 @@
 import base64
 import hmac
 import logging
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from yarl import URL
 
 from qarma.core.base.errors import InputError, QarmaError
-from qarma.stream.governance.refusals import Refusal
+from qarma.stream.answers.status import Error
+from qarma.stream.refusals import Refusal
 from qarma.stream.settings import Address
 from qarma.stream.web.responses import Problem, json_response
 
@@ -60,8 +61,10 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
     return guarded
 
 
-def _make_error(status: int, message: str, headers: Any = None) -> web.Response:
-    return json_response({"error": message}, status, headers)
+def _make_error(
+    status: int, message: str, headers: Mapping[str, str] | None = None
+) -> web.Response:
+    return json_response(Error(message), status, headers)
 
 
 def _check_site(request: web.Request, only_local_names: bool) -> None:

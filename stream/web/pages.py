@@ -2,24 +2,26 @@
 
 import asyncio
 import json
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 import numpy as np
 from aiohttp import web
-from msgspec import to_builtins
 
 from qarma.core.base.arrays import Ints
 from qarma.core.events.options import EventOptions
+from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.background import in_thread
+from qarma.stream.queries.cache import Query
+from qarma.stream.queries.catalog import Catalog, RuleFilter
 from qarma.stream.web import parameters as given
-from qarma.stream.web.catalog import Catalog
 from qarma.stream.web.decision_pages import DecisionPages
 from qarma.stream.web.entity_charts import chart_entity
 from qarma.stream.web.fleet import Fleet
 from qarma.stream.web.frame import Frame
-from qarma.stream.web.latest import Latest
 from qarma.stream.web.rule_health import RuleHealth
+from qarma.stream.web.rule_lookup import look_up_rule
 from qarma.stream.web.site import Site
 
 PAGE_SIZE = 25
@@ -31,9 +33,8 @@ _CHARTED = given.text("histories", "", enum=["50", "200", "1000", "5000"], defau
 
 
 def add_pages(router: web.UrlDispatcher, site: Site) -> None:
-    frame, latest = Frame(site), Latest()
-    health = RuleHealth(site, latest)
-    pages, deciding = Pages(site, frame, latest, health), DecisionPages(site, frame, latest, health)
+    frame = Frame(site)
+    pages, deciding = Pages(site, frame), DecisionPages(site, frame)
     for path, handler in {
         "/": pages.overview,
         "/view/fleet": pages.fleet,
@@ -47,27 +48,25 @@ def add_pages(router: web.UrlDispatcher, site: Site) -> None:
 
 
 class Pages:
-    def __init__(self, site: Site, frame: Frame, latest: Latest, health: RuleHealth) -> None:
-        self._insights, self._governance = site.insights, site.governance
-        self._options, self._fleet = site.options, Fleet(site, latest)
-        self._frame, self._latest, self._health = frame, latest, health
+    def __init__(self, site: Site, frame: Frame) -> None:
+        self._site, self._queries, self._governance = site, site.queries, site.governance
+        self._frame, self._fleet, self._health = frame, Fleet(site), RuleHealth(site)
 
     async def overview(self, request: web.Request) -> web.Response:
-        insights, catalog = self._insights, await self._insights.catalog()
+        queries, catalog = self._queries, await self._queries.catalog()
         query = given.read_query(request, (*given.FILTERS, given.OFFSET), from_form=True)
         query["sort"] = query["sort"] or "confidence"
-        chosen = await in_thread(catalog.select, query)
+        wanted = RuleFilter(*(query[name] for name in RuleFilter._fields))
+        chosen = await in_thread(catalog.select, wanted)
         page = chosen[query["offset"] :][:PAGE_SIZE]
-        rules = to_builtins(catalog.renderer(page).objects())
-        plot = await in_thread(_make_plot, catalog, chosen)
-        shown = tuple(rule["id"] for rule in rules)
+        rules, plot = catalog.renderer(page).objects(), await in_thread(_make_plot, catalog, chosen)
         listing, alert_rules, silences, recent, current, rejected = await asyncio.gather(
             self._fleet.list_page("", 0, _ALERTS_SHOWN),
             self._health.list_rules(),
             self._health.find_silences(),
             self._fleet.list_sent(_ALERTS_SHOWN),
-            self._latest.get(("current", shown), lambda: insights.current(catalog, page)),
-            self._latest.get("rejected", lambda: insights.tail("dead-letter", 3)),
+            queries.latest(queries.current(catalog.model, catalog.rules.take(page))),
+            queries.latest(Query("rejected", lambda: queries.read_dead_letters(3))),
         )
         asked = {name: request.query[name] for name in query if request.query.get(name)}
 
@@ -90,7 +89,7 @@ class Pages:
             alerting=catalog.alerting_ids,
             plot=plot,
             rejected=rejected,
-            example=_make_example_event(self._options),
+            example=_make_example_event(self._site.options),
         )
 
     async def fleet(self, request: web.Request) -> web.Response:
@@ -110,43 +109,34 @@ class Pages:
         )
 
     async def rule(self, request: web.Request) -> web.Response:
-        rule_id, catalog = request.match_info["id"], await self._insights.catalog()
-        alert_rules: list[dict[str, Any]] = []
-        if (number := catalog.find(rule_id)) is None:
-            rule = counted = await self._governance.rule(rule_id)
-        else:
-            (rule,) = to_builtins(catalog.renderer(np.array([number])).objects())
-            counted, alert_rules = await asyncio.gather(
-                self._latest.get(("rule", rule_id), lambda: self._insights.rule(rule_id)),
-                self._health.list_rules(),
-            )
-        items = {condition["item"] for condition in rule["if"]}
+        found = await look_up_rule(self._site, request.match_info["id"])
+        ask = self._queries.answer if found.is_retired else self._queries.latest
+        counted, alert_rules = await asyncio.gather(ask(found.counts), self._health.list_rules())
+        items = {condition.item for condition in found.rule.antecedent}
         return self._frame.render(
             "rule.html",
-            rule=rule | self._governance.describe_rule(rule_id),
+            rule=found.rule,
             counted=counted,
-            record=next((each for each in alert_rules if each["id"] == rule_id), None),
-            derived=[item for item in catalog.derived if item.name in items],
+            record=next((each for each in alert_rules if each.id == found.rule.id), None),
+            derived=[
+                item for item in (await self._queries.catalog()).derived if item.name in items
+            ],
         )
 
     async def entity(self, request: web.Request) -> web.Response:
-        name, insights = request.match_info["id"], self._insights
+        name, queries = request.match_info["id"], self._queries
         count = int(given.read_query(request, [_CHARTED], from_form=True)["histories"])
-        entity = await insights.entity(name, _TABULATED_HISTORIES)
+        histories = await queries.list_histories(name, _TABULATED_HISTORIES)
+        firing = await self._site.access.fetch_open_alerts(name)
         still_open, sent, silences = await asyncio.gather(
-            self._fleet.explain(name, entity["alerts"]),
-            self._fleet.list_sent(),
-            self._health.find_silences(),
+            self._fleet.explain(name, firing), self._fleet.list_sent(), self._health.find_silences()
         )
-        own = [alert for alert in sent or () if alert["entity"] == name]
-        resolved = {alert["id"]: alert for alert in own if alert["status"] == "resolved"}
-        alerts = [*entity["alerts"], *resolved.values()]
-        chart = await self._latest.get(
-            ("chart", name, count, *(alert["id"] + alert["status"] for alert in alerts[:3])),
-            lambda: chart_entity(insights, name, count, alerts),
-            is_vital=True,
-        )
-        snoozes = [each for each in self._governance.list_snoozes() if each["entity"] == name]
+        resolved = {a.id: a for a in sent or () if a.entity == name and a.status == "resolved"}
+        alerts = [*firing, *resolved.values()]
+        key = ("chart", name, count, *(alert.id + alert.status for alert in alerts[:3]))
+        draw = partial(chart_entity, queries, name, count, alerts)
+        chart = await queries.latest(Query(key, draw), is_vital=True)
+        snoozes = [each for each in self._governance.list_snoozes() if each.entity == name]
         return self._frame.render(
             "entity.html",
             entity=name,
@@ -156,30 +146,37 @@ class Pages:
             silences=silences,
             drawn=chart,
             charted=count,
-            counts=list(map(int, _CHARTED.schema["enum"])),
-            meanings={d.name: d.meaning for d in (await insights.catalog()).derived},
-            histories=entity["histories"],
-            names=sorted({n for history in entity["histories"] for n in history["values"]}),
+            counts=list(map(int, _CHARTED.schema.enum)),
+            meanings={item.name: item.meaning for item in (await queries.catalog()).derived},
+            histories=histories,
+            names=sorted({item for history in histories for item in history.values}),
         )
 
 
-def _make_plot(catalog: Catalog, chosen: Ints) -> dict[str, Any]:
+class _Plot(NamedTuple):
+    points: list[tuple[float, float]]
+    alerting: list[RenderedRule]
+    most_support: float
+    least_confidence: float
+
+
+def _make_plot(catalog: Catalog, chosen: Ints) -> _Plot:
     """An even sample of the chosen rules, and all of them that alert."""
     alerting = chosen[catalog.alerting[chosen]]
     sample = np.sort(chosen)[:: -(-len(chosen) // _PLOTTED) or 1]
     support, confidence = catalog.measure("support"), catalog.measure("confidence")
-    return {
-        "points": list(zip(support[sample].tolist(), confidence[sample].tolist(), strict=True)),
-        "alerting": catalog.renderer(alerting).objects(),
-        "most_support": float(support[chosen].max(initial=0)),
-        "least_confidence": float(confidence[chosen].min(initial=1)),
-    }
+    return _Plot(
+        list(zip(support[sample].tolist(), confidence[sample].tolist(), strict=True)),
+        catalog.renderer(alerting).objects(),
+        float(support[chosen].max(initial=0)),
+        float(confidence[chosen].min(initial=1)),
+    )
 
 
 def _make_example_event(options: EventOptions) -> str | None:
     """Only of flat events: whoever names another shape has a producer of it already."""
     if options.envelope or options.events_in or options.tag or options.baskets:
         return None
-    event: dict[str, Any] = {(*options.entity, "entity")[0]: "pump-7"}
+    event = {(*options.entity, "entity")[0]: "pump-7"}
     event[(*options.time, "time")[0]] = "2026-01-05T10:00:00Z"
-    return json.dumps(event | {"vibration": 4.2})
+    return json.dumps({**event, "vibration": 4.2})

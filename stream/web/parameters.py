@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 from aiohttp import web
 
 from qarma.core.base.errors import suggestion
@@ -14,15 +15,28 @@ from qarma.core.rules.arrays import MEASURES
 from qarma.stream.web.responses import Problem
 
 
+class Schema(msgspec.Struct, omit_defaults=True, rename="camel"):
+    """As much of JSON Schema as our parameters need."""
+
+    type: str
+    default: str | int | None = None
+    enum: Sequence[str] = ()
+    minimum: int | None = None
+    maximum: int | None = None
+    max_length: int | None = None
+    items: "Schema | None" = None
+    min_items: int | None = None
+
+
 @dataclass(frozen=True)
 class Parameter:
     name: str
     description: str
-    schema: dict[str, Any]
+    schema: Schema
     required: bool = False
 
     def parse(self, given: list[str]) -> Any:
-        kind = self.schema["type"]
+        kind = self.schema.type
         if not given and self.required:
             raise Problem(400, f"the parameter {self.name} is missing")
         if kind == "array":
@@ -30,8 +44,8 @@ class Parameter:
         if len(given) > 1:
             raise Problem(400, f"the parameter {self.name} is given more than once")
         if not given:
-            return self.schema.get("default")
-        words = ["true", "false"] if kind == "boolean" else self.schema.get("enum")
+            return self.schema.default
+        words = ["true", "false"] if kind == "boolean" else self.schema.enum
         if words and given[0] not in words:
             raise self._refusal(given[0], f"one of {', '.join(words)}")
         if kind == "boolean":
@@ -39,7 +53,7 @@ class Parameter:
         return given[0] if kind == "string" else self._number(given[0])
 
     def _number(self, given: str) -> float:
-        is_whole, most = self.schema["type"] == "integer", self.schema.get("maximum", math.inf)
+        is_whole, most = self.schema.type == "integer", self.schema.maximum or math.inf
         pattern = (
             r"-?[0-9]{1,30}" if is_whole else r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
         )
@@ -70,31 +84,31 @@ def read_query(
 
 
 def limit(default: int, most: int, name: str = "limit") -> Parameter:
-    schema = {"type": "integer", "minimum": 0, "maximum": most, "default": default}
+    schema = Schema("integer", default, minimum=0, maximum=most)
     return Parameter(name, "The most to return.", schema)
 
 
-def _least(measure: str, **schema: Any) -> Parameter:
+def _least(measure: str, maximum: int | None = None) -> Parameter:
     return Parameter(
-        f"min_{measure}", f"The least {measure}.", {"type": "number", "minimum": 0, **schema}
+        f"min_{measure}", f"The least {measure}.", Schema("number", minimum=0, maximum=maximum)
     )
 
 
 def text(name: str, description: str, **schema: Any) -> Parameter:
-    return Parameter(name, description, {"type": "string", **schema})
+    return Parameter(name, description, Schema("string", **schema))
 
 
 def switch(name: str, description: str) -> Parameter:
-    return Parameter(name, description, {"type": "boolean", "default": False})
+    return Parameter(name, description, Schema("boolean", default=False))
 
 
 def items(description: str, required: bool) -> Parameter:
-    schema = {"type": "array", "items": {"type": "string"}, "minItems": int(required)}
+    schema = Schema("array", items=Schema("string"), min_items=int(required))
     return Parameter("item", description, schema, required)
 
 
 OFFSET = Parameter(
-    "offset", "How many to skip.", {"type": "integer", "minimum": 0, "maximum": 2**53, "default": 0}
+    "offset", "How many to skip.", Schema("integer", default=0, minimum=0, maximum=2**53)
 )
 FILTERS = (
     text("q", "Words that must all occur in the rule's text, in any case."),

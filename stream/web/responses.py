@@ -1,7 +1,6 @@
 """Answers in JSON, and refusals."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import msgspec
 from aiohttp import web
@@ -14,7 +13,7 @@ class Problem(Exception):
 
 
 def json_response(
-    body: Any, status: int = 200, headers: Mapping[str, str] | None = None
+    body: object, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> web.Response:
     return web.Response(
         body=msgspec.json.encode(body),

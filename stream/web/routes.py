@@ -2,14 +2,15 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import get_type_hints
 
+import msgspec
 from aiohttp import web
 
 from qarma.stream.web.parameters import Parameter
-from qarma.stream.web.site import Site
 
-Handler = Callable[[Site, web.Request, dict[str, Any]], Awaitable[Any]]
+# It gets the site and the request, and then its parameters and the body's fields as keywords.
+Handler = Callable[..., Awaitable[msgspec.Struct | web.StreamResponse]]
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Route:
     method: str
     path: str
     handler: Handler
-    answer: str  # the name of a schema, or a media type
+    answer: object  # the type of its JSON, or a media type
     parameters: tuple[Parameter, ...]
     status: int
     body: tuple[Parameter, ...]  # the fields of the JSON object that it takes, if it takes one
@@ -27,14 +28,17 @@ class Routes(list[Route]):
     def add(
         self,
         path: str,
-        answer: str,
         *parameters: Parameter,
         method: str = "GET",
         status: int = 200,
         body: tuple[Parameter, ...] = (),
+        answer: object = None,
     ) -> Callable[[Handler], Handler]:
+        """Only a handler that writes its own response needs `answer`. Others' type says it."""
+
         def register(handler: Handler) -> Handler:
-            self.append(Route(method, path, handler, answer, parameters, status, body))
+            described = answer or get_type_hints(handler)["return"]
+            self.append(Route(method, path, handler, described, parameters, status, body))
             return handler
 
         return register

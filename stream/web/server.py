@@ -17,7 +17,7 @@ from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
 from qarma.stream.web.bodies import read_body
 from qarma.stream.web.guard import add_headers, guard
-from qarma.stream.web.openapi import description
+from qarma.stream.web.openapi import describe_api
 from qarma.stream.web.pages import add_pages
 from qarma.stream.web.parameters import read_query
 from qarma.stream.web.responses import json_response
@@ -63,13 +63,13 @@ async def serve_site(
             await web.SockSite(runner, bound).start()
         yield
     finally:
-        await site.insights.close()
+        await site.queries.close()
         await asyncio.wait([asyncio.create_task(runner.cleanup())], timeout=1)
 
 
 def _add_routes(router: web.UrlDispatcher, site: Site, has_token: bool) -> None:
     async def described(_: web.Request) -> web.Response:
-        return json_response(description(has_token))
+        return web.Response(body=describe_api(has_token), content_type="application/json")
 
     async def style(_: web.Request) -> web.Response:
         return web.Response(body=(SHARED / "style.css").read_bytes(), content_type="text/css")
@@ -91,5 +91,5 @@ async def _answer(site: Site, route: Route, request: web.Request) -> web.StreamR
     given = read_query(request, route.parameters)
     if route.body:
         given |= await read_body(request, route.body)
-    answer = await route.handler(site, request, given)
+    answer = await route.handler(site, request, **given)
     return answer if isinstance(answer, web.StreamResponse) else json_response(answer, route.status)

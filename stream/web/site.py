@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from qarma.core.histories.options import DataOptions
 from qarma.stream.governance.desk import Governance
-from qarma.stream.membership.status import Status
+from qarma.stream.membership.status import StatusReporter
 from qarma.stream.metrics import Metrics
+from qarma.stream.queries.service import Queries
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess
-from qarma.stream.web.insights import Insights
 
 
 class Site(NamedTuple):
     worker_name: str
     options: DataOptions
-    insights: Insights
-    status: Status
+    queries: Queries
+    status: StatusReporter
     access: ShardAccess
     metrics: Metrics
     request_remine: Callable[[], Awaitable[int]]

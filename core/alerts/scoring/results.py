@@ -4,10 +4,9 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType
 
-from qarma.core.alerts.model import AlertRule
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.histories.derived.listing import DerivedItem
-from qarma.core.rules.rendered import RenderedCondition
+from qarma.core.histories.derived.explanations import DerivedItem
+from qarma.core.rules.rendered import AlertRule, RenderedCondition
 
 TimeUnit = Literal["seconds", "units"]
 

@@ -9,9 +9,10 @@ from qarma.core.base.arrays import Flags, Ints, find_extremes, offsets
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.evaluation import Evaluator, is_fixed
+from qarma.core.histories.derived.explanations import Explanation
 from qarma.core.histories.derived.expressions import Call, Field, Node, list_inputs, walk
 from qarma.core.histories.derived.plan import Plan, define_items, derives_anything
-from qarma.core.histories.derived.readings import Explanation, list_readings
+from qarma.core.histories.derived.readings import list_readings
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import SlotReader, name_field
 from qarma.core.histories.derived.wording import in_words

@@ -1,17 +1,9 @@
 """The derived items of a rule set, as the commands and the API list them."""
 
-import msgspec
-
 from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.explanations import DerivedItem
 from qarma.core.histories.derived.wording import in_words
 from qarma.core.histories.options import HistoryOptions
-
-
-class DerivedItem(msgspec.Struct):
-    name: str
-    expression: str
-    meaning: str
-    found: bool  # by `--derive auto`
 
 
 def list_items(options: HistoryOptions, derivation: Derivation) -> list[DerivedItem]:

@@ -1,12 +1,12 @@
 """The readings behind a derived value, as an alert shows them."""
 
-import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.times import time_json
 from qarma.core.events.values import plain
 from qarma.core.histories.derived.evaluation import Evaluator, find_hold
+from qarma.core.histories.derived.explanations import Readings
 from qarma.core.histories.derived.expressions import Call, Event, Field, Node, list_inputs, walk
 from qarma.core.histories.derived.plan import Plan, measure_span
 from qarma.core.histories.derived.slots import Occurrence, Reading
@@ -14,15 +14,6 @@ from qarma.core.histories.derived.windows import find_slack
 
 _MOST_READINGS = 10  # of each field, spread evenly over the window
 _FROM_BEFORE = ("change", "since", "last")  # these also use a reading from before their window
-
-# For each field that an item reads, pairs of a time and a value, the earliest first.
-Readings = dict[str, list[list[str | bool | int | float | None]]]
-
-
-class Explanation(msgspec.Struct):
-    expression: str
-    meaning: str
-    readings: Readings
 
 
 def list_readings(node: Node, plan: Plan, evaluator: Evaluator, row: int) -> Readings:

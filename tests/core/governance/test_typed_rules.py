@@ -99,8 +99,8 @@ def test_a_record_is_counted_across_blocks_as_by_hand():
     ]
     caught = {coming[0] for _, coming in ahead if coming}
     wrong = sum(not coming and e["time"] + 6 * 3600 <= events[-1]["time"] for e, coming in ahead)
-    record, (rule,) = trial.scores["record"], trial.target.rules
+    record, (rule,) = trial.record, trial.target.rules
     assert 0 < len(caught) < len(failures) and wrong
-    assert (record["failures_caught"], record["failures"]) == (len(caught), len(failures))
-    assert (record["fp"], rule.count) == (wrong, sum(bool(coming) for _, coming in ahead))
+    assert (record.failures_caught, record.failures) == (len(caught), len(failures))
+    assert (record.fp, rule.count) == (wrong, sum(bool(coming) for _, coming in ahead))
     assert rule.evidence == (len(caught), len({entity for entity, _ in caught}))

@@ -1,4 +1,4 @@
-"""Why a decision is not taken, each with its HTTP status."""
+"""Why a query is not answered or a decision not taken, each with its HTTP status."""
 
 from qarma.core.base.errors import InputError
 
@@ -14,6 +14,6 @@ class Malformed(Refusal):
 
 
 class Unknown(Refusal):
-    """There is no such rule, alert or alert set."""
+    """There is no such rule, alert, alert set or entity."""
 
     status = 404

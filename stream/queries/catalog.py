@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
 from qarma.core.rules.rendering import Renderer, labelled
+
+
+class RuleFilter(NamedTuple):
+    q: str | None
+    target: str | None
+    alerting: bool
+    min_support: float | None
+    min_confidence: float | None
+    min_lift: float | None
+    sort: str | None
+    order: str
 
 
 class Catalog:
@@ -40,27 +51,27 @@ class Catalog:
         self.measure = cache(self.rules.measure)
         self._sorted = cache(self._sort)
 
-    def select(self, query: Mapping[str, Any]) -> Ints:
+    def select(self, query: RuleFilter) -> Ints:
         rules = self.rules
         kept = (
             self.alerting.copy()
-            if query["alerting"]
+            if query.alerting
             else np.arange(len(rules)) < len(self.model.rules)
         )
-        for word in dict.fromkeys((query["q"] or "").casefold().split()):
+        for word in dict.fromkeys((query.q or "").casefold().split()):
             if kept.any():
                 in_consequent = rules.ending([word in text for text in self._thens])
                 kept &= in_consequent | rules.having([word in text for text in self._ifs])
-        if query["target"]:
-            kept &= rules.ending(self._match_target(query["target"]))
+        if query.target:
+            kept &= rules.ending(self._match_target(query.target))
         for name in ("support", "confidence", "lift"):
-            if query[f"min_{name}"]:
-                kept &= self.measure(name) >= query[f"min_{name}"]
-        if not query["sort"]:
+            if least := getattr(query, f"min_{name}"):
+                kept &= self.measure(name) >= least
+        if not query.sort:
             return np.flatnonzero(kept)
-        order = self._sorted(query["sort"])
+        order = self._sorted(query.sort)
         chosen: Ints = order[kept[order]]
-        return chosen if query["order"] == "desc" else chosen[::-1]
+        return chosen if query.order == "desc" else chosen[::-1]
 
     def _match_target(self, target: str) -> list[bool]:
         def squeezed(name: str) -> str:

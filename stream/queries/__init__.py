@@ -1,0 +1,1 @@
+"""Asking the store and the topics, with one scan and one cache for every route and page."""

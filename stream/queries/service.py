@@ -1,0 +1,157 @@
+"""All that the routes and pages ask of the rule set, the shards and the topics."""
+
+import asyncio
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from qarma.core.alerts.model import Model
+from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.scoring.live_scores import LiveScores, score_since_in_force
+from qarma.core.events.times import time_json
+from qarma.core.events.values import plain
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition
+from qarma.core.rules.rendered import CurrentCounts, Distribution, LiveRecord
+from qarma.stream.answers.alerts import History, ListedAlert, read_sent_alert
+from qarma.stream.answers.dead_letters import DeadLetter, read_dead_letter
+from qarma.stream.background import in_thread
+from qarma.stream.kafka.clients import Clients
+from qarma.stream.membership.roster import Roster
+from qarma.stream.queries.cache import Query, QueryCache, Result
+from qarma.stream.queries.catalog import Catalog
+from qarma.stream.queries.scanning import Scan, Scanner
+from qarma.stream.refusals import Unknown
+from qarma.stream.shards.access import ShardAccess, ShardUnavailable
+from qarma.stream.shards.published_rules import PublishedRules
+
+_Message = TypeVar("_Message", ListedAlert, DeadLetter)
+
+_KAFKA_SECONDS = 5
+
+
+class RuleCounts(NamedTuple):
+    current: CurrentCounts
+    distributions: list[Distribution]
+
+
+class Queries(QueryCache):
+    """A method that returns a `Query` starts nothing: give it to `answer`, or to `latest`."""
+
+    def __init__(
+        self,
+        options: AlertOptions,
+        labels: Mapping[str, str],
+        rules: PublishedRules,
+        roster: Roster,
+        access: ShardAccess,
+        clients: Clients,
+    ) -> None:
+        super().__init__()
+        self.rules, self.labels, self.scanner = rules, labels, Scanner(access, roster, rules)
+        self._generalize, self._roster, self._access = options.generalize, roster, access
+        self._waits, self._reader = clients.waits, clients.make_reader()
+        self._reading = asyncio.Lock()
+
+    async def close(self) -> None:
+        await self._reader.close()
+
+    async def catalog(self) -> Catalog:
+        model = self.rules.model
+        return await self.answer(
+            Query("catalog", partial(in_thread, Catalog, model, self.labels), model)
+        )
+
+    def current(self, model: Model, rules: RuleArrays) -> Query[list[CurrentCounts]]:
+        key = ("current", rules.ids.tobytes())
+        if not len(rules):
+            return _known(key, [])
+        return self.scanner.query(key, model, lambda scan: scan.recounter.current(rules))
+
+    def rule_counts(self, model: Model, rule: RuleArrays) -> Query[RuleCounts]:
+        def count(scan: Scan) -> RuleCounts:
+            return RuleCounts(scan.recounter.current(rule)[0], scan.recounter.distributions(rule))
+
+        return self.scanner.query(("rule", rule.ids.tobytes()), model, count)
+
+    def live_records(self) -> Query[dict[tuple[str, str], LiveRecord]]:
+        """By target and id: each alert rule's record since it began to alert."""
+        model = self.rules.model
+        if not (alerting := [own for own in model.alert_sets if len(own.rules)]):
+            return _known("records", {})
+
+        def count(scan: Scan) -> dict[tuple[str, str], LiveRecord]:
+            return {
+                (own.target, f"{rule_id:016x}"): record
+                for own in alerting
+                for rule_id, record in zip(
+                    own.rules.ids.tolist(),
+                    scan.recounter.since_published(
+                        own.rules, own.since, own.number, self._generalize
+                    ),
+                    strict=True,
+                )
+            }
+
+        return self.scanner.query("records", model, count)
+
+    def live_scores(self) -> Query[dict[str, LiveScores]]:
+        """By target, for those that have alert rules: the scores since their set took effect."""
+        model = self.rules.model
+        if not (alerting := [own for own in model.alert_sets if len(own.rules)]):
+            return _known("scores", {})
+
+        def score(scan: Scan) -> dict[str, LiveScores]:
+            how = model.options, self._generalize, self.labels
+            return {own.target: score_since_in_force(scan.blocks(), own, *how) for own in alerting}
+
+        key = ("scores", *(own.rules.ids.tobytes() for own in alerting))
+        return self.scanner.query(key, model, score)
+
+    async def read_sent_alerts(self, count: int) -> list[ListedAlert]:
+        return await self._read_last("alerts", count, read_sent_alert)
+
+    async def read_dead_letters(self, count: int) -> list[DeadLetter]:
+        return await self._read_last("dead-letter", count, read_dead_letter)
+
+    async def _read_last(
+        self, topic: str, count: int, read: Callable[[bytes], _Message | None]
+    ) -> list[_Message]:
+        """The newest first, each with the time it was sent."""
+        if self._waits.is_unanswered or not self._roster.shard_count:
+            raise ShardUnavailable(self._waits.problem)
+        try:
+            async with asyncio.timeout(_KAFKA_SECONDS), self._reading:
+                records = await self._reader.tail(topic, count)
+        except TimeoutError:
+            raise ShardUnavailable("Kafka did not answer in time") from None
+        found = []
+        for record in records:
+            if message := read(record.value or b""):
+                message.sent = str(time_json(record.timestamp / 1000))
+                found.append(message)
+        return found
+
+    async def fetch_histories(self, entity: str, limit: int) -> Histories:
+        if len(entity) <= 1000 and (own := await self._access.fetch_histories(entity, limit or 1)):
+            return own
+        raise Unknown("no history of this entity is stored")
+
+    async def list_histories(self, entity: str, limit: int) -> list[History]:
+        histories = await self.fetch_histories(entity, limit)
+        shown = [History(time_json(moment), {}) for moment in histories.keys.time.tolist()]
+        for item, columns in histories.items.items():
+            for column in columns:
+                name = Condition(self.labels.get(item, item), column.attr).name
+                for row, low, high in zip(
+                    *(a.tolist() for a in histories.column(column)), strict=True
+                ):
+                    value = plain(high) if low == high else [plain(low), plain(high)]
+                    shown[row].values[name] = value if column.attr else True
+        return shown[:limit]
+
+
+def _known(key: Hashable, answer: Result) -> Query[Result]:
+    """Where there is nothing to count, the shards need not be there."""
+    return Query(key, lambda: asyncio.sleep(0, answer))
