@@ -1,10 +1,11 @@
 """The distinct failures and entities behind each alert rule."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Ints
+from qarma.core.base.arrays import Flags, Ints
 from qarma.core.histories.outcomes import Outcomes, next_occurrence
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.rules.arrays import RuleArrays
@@ -29,9 +30,13 @@ def count_evidence(
 ) -> list[Evidence]:
     if not len(rules):
         return []
-    failure = number_failures(histories.keys, outcomes, horizon)
-    positives = histories.take(outcomes.positive)
-    return [
-        Evidence(len(np.unique(failure[fired])), len(np.unique(positives.keys.entity[fired])))
-        for fired in Firer(rules).fired(positives)
-    ]
+    fired = Firer(rules).fired(histories.take(outcomes.positive))
+    return count_failures_behind(fired, histories.keys, outcomes, horizon)
+
+
+def count_failures_behind(
+    fired: Iterable[Flags], keys: Keys, outcomes: Outcomes, horizon: float | None
+) -> list[Evidence]:
+    """`fired` flags the positive histories, for each rule."""
+    failure, entity = number_failures(keys, outcomes, horizon), keys.entity[outcomes.positive]
+    return [Evidence(len(np.unique(failure[own])), len(np.unique(entity[own]))) for own in fired]

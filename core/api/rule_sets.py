@@ -29,6 +29,7 @@ from qarma.core.rules.arrays import MEASURES, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.estimates import Estimator, rank, reranked
 from qarma.core.rules.firing import Firer
+from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.rendering import NUMBERS, Renderer, rule_text
 from qarma.core.rules.wording import percent
 
@@ -59,14 +60,13 @@ class Rule:
 
     def to_json(self) -> dict[str, Any]:
         """The rule as the command line and the HTTP API give it."""
-        numbers = {name: getattr(self, name) for name in NUMBERS}
-        return {
-            "id": self.id,
-            "text": self.text,
-            "if": [condition.to_json() for condition in self.antecedent],
-            "then": self.consequent.to_json(),
-            **{name: None if math.isinf(value) else value for name, value in numbers.items()},
-        }
+        numbers = [getattr(self, name) for name in NUMBERS]
+        *antecedent, then = map(RenderedCondition.of, (*self.antecedent, self.consequent))
+        finite: list[Any] = [None if math.isinf(number) else number for number in numbers]
+        written: dict[str, Any] = to_builtins(
+            RenderedRule(self.id, self.text, antecedent, then, *finite)
+        )
+        return written
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import asdict
 
-from qarma.core.alerts.evidence import Evidence, number_failures
+from qarma.core.alerts.evidence import count_failures_behind
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.alerts.scoring.live_scores import score_since_in_force
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.base.arrays import Flags
-from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.governance.kept_sets import KeptRule, KeptTarget
 from qarma.core.governance.results import Comparison
@@ -28,7 +27,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.consequents import make_consequent
-from qarma.core.rules.firing import Firer, Matcher
+from qarma.core.rules.firing import Firer, fire_antecedent
 from qarma.core.rules.recounts import slim_for_labelling
 
 Blocks = Callable[[], Iterable[Histories]]
@@ -53,12 +52,11 @@ def try_conditions(
     blocks: Blocks, conditions: list[Condition], model: Model, number: int, generalize: bool
 ) -> CountedRule:
     """Count a rule for target `number`, and score it beside the alert set that `model` has."""
-    options, matcher = model.options, Matcher(conditions)
+    options = model.options
     in_force = [alert_set.rules for alert_set in model.alert_sets if alert_set.number == number]
     firer, slim, flags = Firer(RuleArrays.concat(in_force), generalize), [], []
     for block in blocks():
-        met = np.bitwise_and.reduce(matcher.bits(block))
-        flags.append(np.array([unpack(met, len(block)), firer.any_fired(block)]))
+        flags.append(np.array([fire_antecedent(conditions, block), firer.any_fired(block)]))
         slim.append(slim_for_labelling(block, options))
     labelled = Labelled(stack(slim), options)
     del slim
@@ -70,14 +68,12 @@ def try_conditions(
 
     positives, known = int(outcomes.positive.sum()), int(outcomes.known.sum())
     is_right = by_rule[outcomes.positive]
-    failures = number_failures(keys, outcomes, options.horizon)[is_right]
-    entities = keys.entity[outcomes.positive][is_right]
     rule = KeptRule(
         conditions,
         Consequent(make_consequent(outcomes.target, labelled), positives, known, number),
         int(is_right.sum()),
         int((by_rule & outcomes.known).sum()),
-        evidence=Evidence(len(np.unique(failures)), len(np.unique(entities))),
+        evidence=count_failures_behind([is_right], keys, outcomes, options.horizon)[0],
     )
     return CountedRule(
         KeptTarget(str(outcomes.target), str(options.target[number]), [rule], positives, known),

@@ -13,9 +13,6 @@ class ScoreWarning(msgspec.Struct, frozen=True):
     field: str | None
     message: str
 
-    def to_json(self) -> dict[str, str | None]:
-        return msgspec.structs.asdict(self)
-
 
 def warn_of_few_failures(target: str, failures: int) -> list[ScoreWarning]:
     if failures >= _ENOUGH_FAILURES:
