@@ -137,13 +137,15 @@ def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: fl
 
     if positive.all():
         return lambda rows: np.ones(len(rows))
+    # Given weights, scikit-learn takes six times as long to find the same bins.
+    uneven = None if (weight == 1).all() else weight
     model = HistGradientBoostingClassifier(
         max_iter=60,
         max_depth=3,
         min_samples_leaf=int(5 * run_length),
         l2_regularization=run_length,
         early_stopping=False,
-    ).fit(table, positive, weight)
+    ).fit(table, positive, uneven)
     return lambda rows: model.predict_proba(rows)[:, 1]
 
 
