@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from functools import partial
@@ -13,16 +14,29 @@ from tests.support.requirements import missing, why_no_java
 from tests.support.service import Service, Topics
 
 # A test that uses none of these fixtures, even through another, is run by `make quick`.
-_NOT_QUICK = {"java", "embedded", "any_topics", "services", "browser_page", "data"}
+_SERVERS = {"java", "embedded", "any_topics", "services", "cluster"}
+_NOT_QUICK = _SERVERS | {"browser_page", "data"}
+
+
+def _is_quick(item):
+    needs = _NOT_QUICK.intersection(item.fixturenames)
+    if "data" in getattr(getattr(item, "callspec", None), "params", ()):
+        needs.discard("data")  # a parameter of that name, which pytest counts as a fixture
+    return not needs and not item.get_closest_marker("slow")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if _NOT_QUICK.isdisjoint(item.fixturenames) and not item.get_closest_marker("slow"):
+        if _is_quick(item):
             item.add_marker("quick")
     # Start the longest tests first, or the other processes would end up waiting for them.
     items.sort(key=lambda item: item.path.name not in ("test_installing.py", "test_soak.py"))
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk the libraries' million objects again and again."""
+    gc.freeze()
 
 
 def pytest_unconfigure(config):

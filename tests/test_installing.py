@@ -89,6 +89,7 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_when_the_install_folder_takes_no_files(tmp_path):
     package = tmp_path / "site/qarma/core"
     shutil.copytree(ROOT / "core", package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -1,5 +1,6 @@
 """On a machine that lacks a part, the tests say so, and how to get it."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -52,3 +53,32 @@ def test_a_run_ends_with_what_it_skipped_and_ci_may_skip_only_the_data(tmp_path)
     assert "1 skipped: needs the public data sets; set QARMA_TEST_DATA" in last[1]
     done = run(of_data, of_java, QARMA_TEST_REQUIRE_ALL="1")
     assert done.returncode == 1 and "1 skipped, 1 error" in done.stdout
+
+
+def test_new_tests_sort_themselves_into_make_quick(tmp_path):
+    (tmp_path / "test_new.py").write_text("""
+import pytest
+
+def test_plain(tmp_path): ...
+@pytest.mark.parametrize("data", [1])
+def test_with_a_parameter(data): ...
+def test_through_other_fixtures(topics): ...
+def test_on_both_brokers(any_topics): ...
+def test_in_a_browser(browser_page): ...
+def test_on_a_data_set(data): ...
+@pytest.mark.slow
+def test_marked(): ...
+""")
+    root = Path(__file__).parents[1]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-c",
+        root / "pyproject.toml",
+        "-p",
+        "tests.conftest",
+    ]
+    command += ["-p", "no:cacheprovider", "--collect-only", "-q", "-m", "quick", tmp_path]
+    listed = subprocess.run(command, cwd=root, capture_output=True, text=True).stdout
+    assert re.findall(r"::(\w+)", listed) == ["test_plain", "test_with_a_parameter"], listed

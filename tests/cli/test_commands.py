@@ -13,8 +13,9 @@ import pytest
 
 from qarma.core import mine
 from tests.support import plant
-from tests.support.commands import QARMA, mined, qarma, write_events
+from tests.support.commands import QARMA, qarma, write_events
 from tests.support.examples import PAPER
+from tests.support.intake import run, run_mine
 
 
 @pytest.fixture
@@ -28,10 +29,11 @@ def test_help_imports_neither_numba_nor_faust():
     assert "click" in imported and not re.search(r"\b(numba|faust|polars)\b", imported)
 
 
-def test_flags_beat_variables_which_beat_the_file(paper, tmp_path):
+def test_flags_beat_variables_which_beat_the_file(paper, tmp_path, monkeypatch):
     def least_support(*flags, **env):
-        return min(rule["support"] for rule in mined(paper, *flags, env=env, cwd=tmp_path))
+        return min(rule["support"] for rule in run_mine(paper, *flags, env=env))
 
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "qarma.toml").write_text('support = 0.9\nconfidence = 0.7\nremine-every = "1m"\n')
     assert least_support() == 1
     assert least_support(QARMA_SUPPORT="0.6", QARMA_PORT="tcp://10.0.0.1:80") == 4 / 6
@@ -68,9 +70,9 @@ def test_a_mistake_is_one_line_and_status_2(paper, tmp_path, arguments, env, tom
 def test_names_stay_text(tmp_path):
     names = ['say "hi", twice', "two\nlines", "\x1b[31mred", "=1+1", "a -> b"]
     events = write_events(tmp_path / "names.jsonl", [{"entity": 1, "item": name} for name in names])
-    rules = mined(events)
+    rules = run_mine(events)
     assert {rule["then"]["item"] for rule in rules} == set(names)
-    rows = list(csv.DictReader(io.StringIO(qarma("mine", events, "--format", "csv").stdout)))
+    rows = list(csv.DictReader(io.StringIO(run("mine", events, "--format", "csv").stdout)))
     assert [row["text"] for row in rows] == [rule["text"] for rule in rules]
     assert '"=1+1" -> "two\\nlines"' in [row["text"] for row in rows]
     table = qarma("mine", events).stdout
@@ -79,7 +81,7 @@ def test_names_stay_text(tmp_path):
 
 def test_a_negative_bound_does_not_start_a_formula():
     events = "x,y\n" + "".join(f"{x},{int(-6 <= x <= -3)}\n" for x in range(-9, 0))
-    written = qarma(
+    written = run(
         "mine", "-", "--target", "y>=1", "--confidence", 1, "--format", "csv", input=events
     )
     assert next(csv.DictReader(io.StringIO(written.stdout)))["text"] == "(-6 <= x <= -3) -> y >= 1"
@@ -123,17 +125,19 @@ def test_generate_market():
 def test_estimates_with_saved_rules_and_labels(paper, tmp_path):
     saved, labels = tmp_path / "saved", tmp_path / "labels.dat"
     labels.write_bytes("a::Amélie (2001)::Comedy\nb::Brazil, the film::Drama\n".encode("latin-1"))
-    rules = mined(paper, "--support", 0.4, "--confidence", 0.7, "--save", saved, "--labels", labels)
+    rules = run_mine(
+        paper, "--support", 0.4, "--confidence", 0.7, "--save", saved, "--labels", labels
+    )
     assert "Amélie (2001).p >= 1 -> Brazil, the film.p >= 1" in [rule["text"] for rule in rules]
     assert [r["id"] for r in rules] == [r.id for r in mine(PAPER, support=0.4, confidence=0.7)]
 
     shopper = json.dumps({"entity": "new", "item": "a", "p": 1})
     common = ("-", "--for", "new", "--rules", saved, "--labels", labels)
-    table = qarma("estimate", *common, "--of", "z", "--of", "b", input=shopper).stdout
+    table = run("estimate", *common, "--of", "z", "--of", "b", input=shopper).stdout
     assert re.search(r"Brazil, the film +1 +Amélie", table) and re.search(
         "z +no rule applies", table
     )
-    listed = qarma("recommend", *common, "--format", "jsonl", input=shopper).stdout.splitlines()
+    listed = run("recommend", *common, "--format", "jsonl", input=shopper).stdout.splitlines()
     assert [json.loads(line)["item"] for line in listed] == ["b", "c"]
 
 

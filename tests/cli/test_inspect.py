@@ -256,6 +256,7 @@ def test_what_the_user_gives_stays():
     assert {"c", "n"} <= set(given["ignore"]) and "split" not in given
 
 
+@pytest.mark.slow
 def test_the_written_settings_are_the_proposal_and_replace_no_file(tmp_path):
     fleet = make_fleet(machines=8)
     awkward = 'cost "#1"\n\\ é'

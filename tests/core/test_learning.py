@@ -107,6 +107,7 @@ def scored(**options):
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.slow
 def test_asked_limits_hold_on_unseen_histories():
     default, precise, quiet = scored(), scored(precision=0.8), scored(false_alarm_rate=0.005)
     assert default["precision"] < 0.8 <= precise["precision"] and precise["recall"] > 0.2
@@ -115,6 +116,7 @@ def test_asked_limits_hold_on_unseen_histories():
     assert 3 < len(default["rules"]) <= 30 and len(scored(alert_rules=3)["rules"]) == 3
 
 
+@pytest.mark.slow
 def test_the_order_of_events_does_not_change_the_alert_set():
     events = noisy(1500, 0)
     ids = [
@@ -124,6 +126,7 @@ def test_the_order_of_events_does_not_change_the_alert_set():
     assert ids[0] == ids[1] != []
 
 
+@pytest.mark.slow
 def test_the_processor_does_not_change_the_alert_set(tmp_path):
     files = write_events(tmp_path / "past.jsonl", noisy(1500, 0))
     backtest = ("backtest", files, "--target", "y>=1", "--levels", 8)

@@ -134,7 +134,7 @@ class ClockMachine(RuleBasedStateMachine):
         return self.calm.now - as_time(last) >= SETTLED * MINUTE
 
 
-TestClocks = ClockMachine.TestCase
+TestClocks = pytest.mark.slow(ClockMachine.TestCase)
 TestClocks.settings = settings(
     max_examples=60, stateful_step_count=20, deadline=None, derandomize=True
 )

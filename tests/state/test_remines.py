@@ -214,7 +214,7 @@ class RemineMachine(RuleBasedStateMachine):
         self.fleet.remine()
 
 
-TestRemines = RemineMachine.TestCase
+TestRemines = pytest.mark.slow(RemineMachine.TestCase)
 TestRemines.settings = settings(
     max_examples=30, stateful_step_count=10, deadline=None, suppress_health_check=list(HealthCheck)
 )

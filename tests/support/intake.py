@@ -18,8 +18,13 @@ from qarma.stream.kafka.messages import BATCH
 from tests.support.tables import as_dictionaries
 
 
-def run(*arguments):
-    return CliRunner().invoke(qarma, list(map(str, arguments)), catch_exceptions=False)
+def run(*arguments, **more):
+    return CliRunner().invoke(qarma, list(map(str, arguments)), catch_exceptions=False, **more)
+
+
+def run_mine(*arguments, **more):
+    lines = run("mine", *arguments, "--format", "jsonl", **more).stdout.splitlines()
+    return [json.loads(line) for line in lines]
 
 
 def propose(*arguments):

@@ -5,6 +5,7 @@ is a frozenset of (item,) for presence and (item, attribute, ">=" or "<=", value
 """
 
 from fractions import Fraction
+from functools import cache, partial
 from itertools import combinations, product
 
 
@@ -102,9 +103,10 @@ def mine(
     ]
     goal_rows = {goal: rows(histories, goal) for goal in goals}
     usable = [item for item in items if item not in {target[0] for target in targets}]
+    rows_of = cache(partial(rows, histories))
     choices = {
         item: [
-            (choice, frozenset.intersection(*(rows(histories, c) for c in choice)))
+            (choice, frozenset.intersection(*map(rows_of, choice)))
             for choice in item_choices(histories, item, bounds)
         ]
         for item in usable

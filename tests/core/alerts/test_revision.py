@@ -38,6 +38,7 @@ def list_changes(model):
     ]
 
 
+@pytest.mark.slow
 def test_a_little_more_data_changes_no_rule_on_a_noisy_slanted_border():
     rng = np.random.default_rng(0)
     frame = pandas.DataFrame(rng.normal(size=(1530, 3)), columns=list("abc"))
@@ -115,6 +116,7 @@ def test_a_first_remine_under_retention_has_nothing_to_restore():
     assert learn(histories, options, is_whole=False).summary.version == 1
 
 
+@pytest.mark.slow
 def test_a_rule_outlasts_its_failures_one_by_one_and_goes_for_false_alarms():
     frame = readings([HOT])
     is_hot = frame.heat >= 80
@@ -130,6 +132,7 @@ def test_a_rule_outlasts_its_failures_one_by_one_and_goes_for_false_alarms():
 
 @pytest.mark.parametrize("sample", [None, 1000], ids=["in memory", "in pieces"])
 @pytest.mark.parametrize("aim", [{"precision": 0.95}, {"false_alarm_rate": 0.002}], ids=str)
+@pytest.mark.slow
 def test_the_aim_decides_though_the_new_set_has_the_lower_f1(aim, sample):
     past = readings([HOT])
     first = remine(past, sample=sample, **aim)

@@ -140,6 +140,7 @@ def test_two_sensors_that_tell_only_together():
     ],
     ids=lambda given: next(iter(given)) if isinstance(given, dict) else "",
 )
+@pytest.mark.slow
 def test_limits_that_were_given_hold_for_alert_rules(option, holds):
     rules = select(planted.readings(3000, noise=0), levels=4, **option).list_rules()
     assert rules and all(map(holds, rules))

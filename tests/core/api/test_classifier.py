@@ -26,12 +26,14 @@ def fleet():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.slow
 def test_the_estimator_checks():
     results = check_estimator(AlertClassifier())
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
 @pytest.mark.parametrize("options", [{}, {"derive": "mean(heat, 3)", "horizon": 1}])
+@pytest.mark.slow
 def test_it_predicts_what_the_backtest_fires(fleet, options):
     train, test = fleet[fleet.time < 70], fleet[fleet.time >= 70].sample(frac=1, random_state=0)
     result = backtest(train, test=test, target="broken>=1", **options)
@@ -52,6 +54,7 @@ def test_it_predicts_what_the_backtest_fires(fleet, options):
         assert (predicted & ~test.broken).sum() == scores["fp"] > 0
 
 
+@pytest.mark.slow
 def test_entities_as_a_column_or_as_groups(fleet):
     X, y, folds = fleet[["heat", "shake"]], fleet.broken, GroupKFold(2)
     model = AlertClassifier(entity="pump")

@@ -31,6 +31,7 @@ def count_both_ways(monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_equals_the_definitions(counted, monkeypatch):
     compared = 0
     for seed in range(260):

@@ -101,7 +101,11 @@ def as_definitions(rules):
     return found
 
 
-@pytest.mark.parametrize("seeds", [range(n, n + 40) for n in range(0, 400, 40)], ids=str)
+# Nearly all the time is the slow miner's, which has to stay naive.
+_MORE_SEEDS = [pytest.param(range(n, n + 40), marks=pytest.mark.slow) for n in range(40, 400, 40)]
+
+
+@pytest.mark.parametrize("seeds", [range(40), *_MORE_SEEDS], ids=str)
 def test_equals_the_definitions(seeds, treat_as_sparse):
     compared = 0
     for seed in seeds:

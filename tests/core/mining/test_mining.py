@@ -222,6 +222,7 @@ def wait_until_ready(is_ready):
 
 
 @pytest.mark.parametrize("blow", ["Ctrl-C", "a worker dies", "kill -9"])
+@pytest.mark.slow
 def test_a_long_search_ends_cleanly(compiled, tmp_path, blow):
     events = write_events(tmp_path / "events.jsonl", endless_search())
     flags = [
