@@ -1,5 +1,5 @@
 # Build from the project's root: docker build --file docker/Dockerfile --tag qarma .
-FROM python:3.12-slim AS build
+FROM python:3.14-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY requirements/pins.txt ./
@@ -12,7 +12,7 @@ RUN python -m venv /opt/qarma \
     && /opt/qarma/bin/pip install --no-cache-dir --constraint pins.txt ".[avro,cluster,protobuf]" \
     && /opt/qarma/bin/qarma compile
 
-FROM python:3.12-slim
+FROM python:3.14-slim
 RUN useradd --uid 10001 --create-home qarma && install --directory --owner qarma /data
 # The kernels are compiled for the builder's processor. On another they are compiled once more,
 # into this folder, which is why the service's user owns it.
