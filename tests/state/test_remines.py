@@ -260,6 +260,7 @@ def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
         assert np.array_equal(third.rules.ids, second.rules.ids)
 
 
+@pytest.mark.slow
 def test_a_new_cause_of_failures_is_looked_into_long_before_a_tenth_is_new():
     with closing(Fleet(sample=2000)) as fleet:
         fleet.run(0, 1400)
