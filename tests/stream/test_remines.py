@@ -59,3 +59,19 @@ def test_each_worker_codes_its_own_and_keeps_what_it_can(topics, services):
 
     refused = other.request("/internal/x/remine?shards=1", headers={})
     assert refused[0] == 401
+
+
+def test_a_fleet_gets_alerts_though_mining_passes_its_budget(topics, services):
+    service = services(topics, *plant.FLAGS, "--max-rules", 1).start()
+    topics.send(plant.readings(1500))
+    status = service.remine(fails=True)
+    assert "--max-rules" in status["remine"]["error"]
+    assert status["rules"] == 0 and status["targets"][0]["alert_rules"]
+    assert any("without mined rules" in notice for notice in status["notices"])
+    topics.send([plant.reading("pump-0", 10_000, failing=True)])
+    assert service.wait_for(lambda status: status["open_alerts"])
+
+    # With room to mine, the same histories are worth another remine.
+    service.stop()
+    status = service.start(*plant.FLAGS).remine()
+    assert status["rules"] and not any("without mined" in told for told in status["notices"])
