@@ -85,6 +85,23 @@ def fold_rows() -> Rows:
         yield "", "Always fire", *format_scores(ours["baselines"]["always_fire"])
 
 
+def ai4i_and_fleets() -> Iterator[tuple[str, pandas.DataFrame, Options]]:
+    plant = ai4i().rename(columns={"UDI": "entity", "Machine failure": "failure"})
+    yield "AI4I", plant, Options.of(target=TARGET)
+    yield from fleets()
+
+
+def mined_rows() -> Rows:
+    """A budget of one rule makes the choice of alert rules do without the mined ones."""
+    for name, frame, options in ai4i_and_fleets():
+        histories, without = (
+            make_histories(frame, options, None, print),
+            replace(options, max_rules=1),
+        )
+        results = (backtest_folds(histories, own, 3, fit_all=False) for own in (options, without))
+        yield name, *(f"{to_builtins(result.targets[0])['f1']:.3f}" for result in results)
+
+
 def planted_rows() -> Rows:
     options = Options.of(target=TARGET)
     for count, seeds in ((50_000, range(9)), (500_000, range(3)), (3_000_000, [2])):
@@ -101,8 +118,7 @@ def planted_rows() -> Rows:
 
 
 def stability_rows(*derive: str) -> Rows:
-    plant = ai4i().rename(columns={"UDI": "entity", "Machine failure": "failure"})
-    for name, frame, options in (("AI4I", plant, Options.of(target=TARGET)), *fleets()):
+    for name, frame, options in ai4i_and_fleets():
         entities, entity = np.unique(frame.entity, return_inverse=True)
         rank = np.random.default_rng(0).permutation(len(entities))[entity] / len(entities)
         model, kept, total, items = None, 0, 0, set()
@@ -124,6 +140,7 @@ if __name__ == "__main__":
     run(
         {
             "folds": lambda: show("Three folds of whole entities", scores, fold_rows()),
+            "mined": lambda: show("Mined rules", ["Data", "Row F1", "Without"], mined_rows()),
             "planted": lambda: show("Planted rules", found, planted_rows()),
             "stability": lambda: show("Five remines", ["Data", "Rules kept"], stability_rows()),
         }

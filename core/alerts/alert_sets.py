@@ -26,7 +26,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
 
-LEAST_POSITIVES = 5
+LEAST_POSITIVES = 5  # one for each fold
 _LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives
 _TOO_COMMON = 0.9  # a target that holds for this share of the histories gets no alerts
 _RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the one in force

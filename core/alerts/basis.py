@@ -13,8 +13,8 @@ from qarma.core.base.arrays import Words
 from qarma.core.base.packing import Format
 from qarma.core.mining.tallies.grid import Grid
 
-SKETCH = 512
-_MOST_CHANGE = 0.1
+SKETCH = 512  # digests, which tell a change of a tenth to within about 0.013
+_MOST_CHANGE = 0.1  # of the histories: less seldom changes a rule by more than noise
 _MOST_MORE_ERRORS = 0.003  # of the positives: the least gain for which alert rules change
 _BY_CHANCE = 2  # errors
 

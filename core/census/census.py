@@ -16,6 +16,7 @@ from qarma.core.histories.table import Histories
 Result = TypeVar("Result")
 Asker = Callable[[Question[Any]], Iterator[Any]]  # one site, here or elsewhere
 
+# A remine then stays under about a gigabyte, and still has more than the search's own sample.
 _SAMPLE, _SAMPLE_CELLS, _LEAST_SAMPLE = 250_000, 6_000_000, 50_000
 
 

@@ -18,13 +18,13 @@ _ANTECEDENTS_WITH_TARGET = 1e7
 _ANTECEDENTS_WITHOUT = 2e8
 _ANTECEDENTS_OF_AN_ITEMSET = 2e6
 _AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
-_NEVER_THINNED = 10
+_NEVER_THINNED = 10  # levels: a rating or a code keeps all of its own
 _FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
 _MOST_DEPTH = 5  # antecedent items that a reader still takes in at a glance
 _CHANCE = 12.0  # about the most evidence that a column of noise shows
 _CERTAIN = 100.0  # columns that show this much share the levels evenly
-_LEAST_WEIGHT = 0.01
-_STEP = 0.9
+_LEAST_WEIGHT = 0.01  # a column of noise keeps its levels while there is room
+_STEP = 0.9  # levels are taken a tenth at a time, so that little of the budget is left over
 
 
 class Item(NamedTuple):

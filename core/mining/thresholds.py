@@ -15,6 +15,11 @@ from qarma.core.mining.search import Goal
 _NO_LEAST = -(2**62)
 # Confidences are compared as floats, which tell all fractions apart up to this denominator.
 MOST_HISTORIES = 2**26
+_SUPPORT, _CONFIDENCE = Fraction(1, 10), Fraction(8, 10)  # as is usual for baskets
+# With a target: a cause of one failure in 50 still shows, and three hits are more than a pair.
+_SHARE_OF_POSITIVES, _LEAST_HITS = Fraction(1, 50), 3
+# Rare failures seldom allow the usual confidence, but a rule must do twice as well as chance.
+_LEAST_CONFIDENCE, _LEAST_LIFT = Fraction(3, 10), 2
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,11 @@ class Criteria:
         """Fill in the defaults, which differ with a target: see docs/reference/rules.md."""
         if total > MOST_HISTORIES:
             raise InputError(f"at most {MOST_HISTORIES:,} histories can be mined; use --retain")
-        min_count, confidence = math.ceil(total / 10), Fraction(8, 10)
+        min_count, confidence = math.ceil(total * _SUPPORT), _CONFIDENCE
         if positives is not None:
-            min_count = max(3, math.ceil(positives / 50))
-            confidence = min(confidence, max(Fraction(3, 10), Fraction(2 * positives, total)))
+            min_count = max(_LEAST_HITS, math.ceil(positives * _SHARE_OF_POSITIVES))
+            lifted = Fraction(_LEAST_LIFT * positives, total)
+            confidence = min(confidence, max(_LEAST_CONFIDENCE, lifted))
         if options.support is not None:
             min_count = math.ceil(options.support * total)
         return cls(

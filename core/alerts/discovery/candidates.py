@@ -19,7 +19,7 @@ from qarma.core.histories.derived.workbench import Workbench
 from qarma.core.histories.targets import Target
 
 _PAIRED = 8  # the sensors that tell most are tried in pairs
-_MOST_TEXTS, _MOST_EVENTS = 200, 32
+_MOST_TEXTS, _MOST_EVENTS = 200, 32  # so that a log of free text does not cost minutes
 _RARE = 0.2  # of the histories: a flag or a text that is rarer marks an event
 _MOSTLY = 0.9  # of a counter's steps are nothing, or of its moves are upward
 _UNEXPLAINED = 0.5  # of a sensor's variation: at most this is left within its modes

@@ -33,7 +33,7 @@ _CLEAR_FOR_COUNTERS: _Bar = ((0.01, 1.0),)
 _MORE_TO_CHANGE = 1.0  # deviations: once items are in force, every remine is another try
 _IDLE = 0.01  # of the loss: an item that later ones leave no more to save is dropped
 _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise shows
-_WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6
+_WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other items
 
 
 def fit_derivation(

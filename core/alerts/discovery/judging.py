@@ -15,7 +15,7 @@ from qarma.core.mining.dimensions import measure_evidence
 Codes = NDArray[np.uint8]
 
 _MARKS = 60  # among all rows, and as many among the positives
-_FOLDS = 3
+_FOLDS = 3  # each offer costs a fit for each
 _SUREST = 0.002  # no single row may decide a comparison
 
 

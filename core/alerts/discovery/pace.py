@@ -29,7 +29,7 @@ OF_A_COUNT = [
 _SHARES, _LEAST_READINGS = (1 / 3, 1, 3), (3, 7, 21)
 _MOST_READINGS = 1000  # firing keeps two windows of each entity in memory
 _OF_THE_AGE = 0.6  # of the median history: a longer window would leave too many without a value
-_LEAST_STEPS = 30
+_LEAST_STEPS = 30  # fewer give no reliable median
 
 
 class Pace(NamedTuple):

@@ -9,7 +9,6 @@ from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, fire_draft
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.refinement import (
-    drop_harmful,
     drop_idle,
     drop_needless_bounds,
     refine_bounds,
@@ -24,6 +23,7 @@ from qarma.core.rules.arrays import RuleArrays
 _SEPARATED, _FAIR = 0.98, 0.8
 _FEW_SIDES = 20  # so few are all worth smoothing
 _NOISE = 10.0  # a column of noise seldom shows more evidence
+_NEEDED_USES = 3  # by the sharp rules of all folds: fewer may be one fold's luck
 
 
 class Choice(NamedTuple):
@@ -66,7 +66,7 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
     """Columns of noise blur the models. Keep those that tell alone, or that sharp rules need."""
     sides, shown = list(evidence), np.array(list(evidence.values()))
     used = [sides[side][:2] for rule in sharp.found for side, _ in rule]
-    is_needed = np.array([used.count(side[:2]) > 2 for side in sides])
+    is_needed = np.array([used.count(side[:2]) >= _NEEDED_USES for side in sides])
     telling: Flags = (
         is_needed | (shown >= min(_NOISE, shown.max() / 2)) | (len(sides) <= _FEW_SIDES)
     )
@@ -80,13 +80,12 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
         return Choice([], None)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     cases = draw(fitted)
-    drafts = refine_bounds(fitted, cases, cost, trial.is_sharp)
     if trial.is_sharp:
+        drafts = refine_bounds(fitted, cases, cost)
         drafts = drop_idle(drafts, cases, cost, penalty * limits.positives / sample.positive.sum())
-    else:
-        drafts = [drop_needless_bounds(draft, cases) for draft in drafts]
+    else:  # a bound from the smoothed copies knows more than the few labels near it
+        drafts = [drop_needless_bounds(draft, cases) for draft in fitted]
         drafts = [draft for number, draft in enumerate(drafts) if draft not in drafts[:number]]
-        drafts = drop_harmful(drafts, cases)
     drafts = [draft for draft in drafts if why_unfit(draft, cases, limits) is None]
     drafts.sort(key=lambda draft: rank_draft(draft, cases))
     while drafts and not limits.meets_goal(*count_alarms(drafts, cases)):

@@ -14,10 +14,11 @@ from qarma.core.base.round_numbers import find_shortest
 Codes = NDArray[np.uint8]
 Coded = tuple[tuple[int, int], ...]  # a rule: the side and the level, from 1, of each bound
 
-_MOST_LEVELS = 255
+_MOST_LEVELS = 255  # a code is one byte
+# Quantiles that share those levels. Most lie among the positives, where bounds end up.
 _AMONG_POSITIVES, _AMONG_ALL = 160, 50
 _DIGIT_PRICE = 0.3  # of a bound, for each digit finer than the spread of the values
-_MOST_PRICED_DIGITS = 4
+_MOST_PRICED_DIGITS = 4  # so that a bound which must be fine stays affordable
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.selection.climbing import MOST_TERMS
 from qarma.core.mining.options import MiningOptions
 
-_TERMS = 4  # what a technician still takes in at a glance
+_TERMS, _TERMS_OF_FLAGS = 4, 6  # what a technician still takes in at a glance
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Limits:
 
     def count_terms(self, has_only_flags: bool) -> int:
         """The most terms in a rule. Flags are quick to read, and say little each."""
-        usual = _TERMS + 2 * has_only_flags
+        usual = _TERMS_OF_FLAGS if has_only_flags else _TERMS
         return max(usual, self.most_items) if self.mining.max_items else usual
 
     @property

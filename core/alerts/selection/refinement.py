@@ -11,25 +11,21 @@ from qarma.core.base.round_numbers import find_shortest
 
 _LEAST_NEAR, _MOST_NEAR = 20, 5_000  # histories on each side of a bound that have a say in it
 _ALIKE = 1.5  # deviations within which two thresholds are as good
-_REFUTED = 3.0  # deviations beyond which the labels overrule the smoothed copies
+_PASSES = 2  # a bound that has moved changes which histories the others decide
+_SURPRISE = 0.9  # a cut may be almost as unlikely as one stray history on a clean side
 
 
-def refine_bounds(drafts: list[Draft], cases: Cases, cost: float, is_sharp: bool) -> list[Draft]:
-    """Move each bound to the shortest number that the histories cannot tell from the best.
-
-    A bound that came from the smoothed copies knows more than the few labels near it, and stays
-    unless they refute it.
-    """
+def refine_bounds(drafts: list[Draft], cases: Cases, cost: float) -> list[Draft]:
+    """Move each bound to the shortest number that the histories cannot tell from the best."""
     drafts = [dict(draft) for draft in drafts]
     covers = _count_covers(drafts, cases)
-    for draft in drafts * (2 if is_sharp else 1):
+    for draft in drafts * _PASSES:
         covers -= fire_draft(draft, cases.histories)
         for side in [side for side in draft if side.attr]:
             rows, values = side.read(cases.histories)
             decided = (fire_draft(_drop_side(draft, side), cases.histories) & (covers == 0))[rows]
             border = _Border(values[decided], rows[decided], cases, draft[side], cost)
-            if is_sharp or border.is_refuted():
-                draft[side] = border.choose_threshold()
+            draft[side] = border.choose_threshold()
         covers += fire_draft(draft, cases.histories)
     return drafts
 
@@ -69,23 +65,6 @@ def drop_needless_bounds(draft: Draft, cases: Cases) -> Draft:
     return draft
 
 
-def drop_harmful(drafts: list[Draft], cases: Cases) -> list[Draft]:
-    """Drop each narrow rule that adds false alarms and no hit.
-
-    A wide one stays: it catches the new failures that fall just outside the others.
-    """
-    kept, covers = [], _count_covers(drafts, cases)
-    for draft in reversed(drafts):
-        fired = fire_draft(draft, cases.histories)
-        alone = fired & (covers == 1)
-        is_narrow = 2 * np.count_nonzero(fired & cases.positive) < cases.positive.sum()
-        if is_narrow and alone.any() and not (alone & cases.positive).any():
-            covers -= fired
-        else:
-            kept.append(draft)
-    return kept[::-1]
-
-
 def _drop_side(draft: Draft, side: Side) -> Draft:
     return {other: least for other, least in draft.items() if other != side}
 
@@ -111,8 +90,7 @@ class _Border:
         cut = int(np.searchsorted(values, least))
         near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
         self._values = np.unique(values[max(cut - near, 0) : cut + near])
-        self._cut = int(np.searchsorted(self._values, least))
-        self._is_open = 0 < self._cut < len(self._values)
+        self._is_open = 0 < np.searchsorted(self._values, least) < len(self._values)
         if not self._is_open:
             return
         starts = np.searchsorted(values, self._values)
@@ -131,11 +109,8 @@ class _Border:
             (1 - inside) / (1 - outside)
         )
         rarest = math.log(2 * min(fired[best], fired[0] - fired[best]) + 1)
-        self._is_likely = surprise <= 0.9 * rarest / run_length
+        self._is_likely = surprise <= _SURPRISE * rarest / run_length
         self._best = best
-
-    def is_refuted(self) -> bool:
-        return self._is_open and bool(self._deviations[self._cut] > _REFUTED)
 
     def choose_threshold(self) -> float:
         if not self._is_open:

@@ -10,8 +10,9 @@ from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.base.arrays import Flags, Floats, Ints
 
+# Together 30,000, beyond which the time of a search stops growing with the data.
 _MOST_POSITIVES, _MOST_SUSPECTS, _MOST_OTHERS = 6_000, 8_000, 16_000
-_SUSPECTING_SEEDS = 20
+_SUSPECTING_SEEDS = 20  # weaker mined rules would make every history a suspect
 # Few positives need more folds, so that each fold leaves enough of them to learn from.
 _FOLDS, _FOLDS_IF_PLENTY, _PLENTY = 5, 3, 1_000
 

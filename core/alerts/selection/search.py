@@ -22,14 +22,19 @@ from qarma.core.alerts.selection.grid import Coded, Codes, Grid, fire_coded
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags, Floats, Ints
 
-_FRESH_STARTS, _BORROWED_STARTS, _POOLED_STARTS = 6, 3, 2
-_MOVES = 12
+# Each start of a new rule costs a climb. Pooled ones are mined rules, and rules found before.
+_FRESH_STARTS, _POOLED_STARTS = 6, 2
+_MOVES = 12  # of one climb: enough to replace each bound of a usual rule three times
 # Precise rules that widen together follow a slanted border better than one wide rule that came
 # first. So a search starts strict. These multiply the odds of the cost.
-_FIRST_STRICTNESS, _LATER_STRICTNESS = (5.0, 2.9, 1.7, 1.0), (3.0, 1.5, 1.0)
+_STRICTNESS = (5.0, 2.9, 1.7, 1.0)
 _GROWTH = 0.15  # a growing rule aims this far from its present precision toward the cost
-_TIGHTENINGS = 6
+_GROWING_MOVES, _GROWING_PENALTY = 2, 0.25  # a step's first bounds gain little, so are cheap
+# A rule short of the user's confidence is fitted again, each time with such odds of the cost.
+_TIGHTENINGS, _TIGHTER_ODDS = 6, 2.5
+_FIRST_PRICES = (0.3, 0.12, 0.04, 0.01)  # above the base rate; weak rules show only at low ones
 _SKETCH_ROWS = 6_000  # about this many are enough to grow a rule, which all rows then improve
+_ROUNDING = 1e-5  # of sums of 32-bit floats
 
 
 class Rows(NamedTuple):
@@ -69,43 +74,32 @@ class Search:
         self._pool = {rule for rule in seeds if 0 < len(rule) <= self._most_terms}
         self._fire = lru_cache(1000)(partial(_fire_rule, codes))
 
-    def trace(self, path: Sequence[Terms], rounds: int = 0) -> list[list[Coded]]:
-        """A set for each step of the path, made from the one before. `rounds` buys a better fit."""
-        first = path[0]
-        rules = self._polish(self._anneal([], first, _FIRST_STRICTNESS), first, rounds)
-        sets = []
+    def trace(self, path: Sequence[Terms]) -> list[list[Coded]]:
+        """A set for each step of the path, made from the one before."""
+        first, rules, sets = path[0], list[Coded](), []
+        for strict in map(first.tighten, _STRICTNESS):
+            rules = self._fill(self._refit(rules, strict), strict)
+        rules = self._refit(rules, first)
         for terms in path:
-            rules = self._refit(self._refit(rules, terms), terms)
+            rules = self._refit(rules, terms)
             if terms.penalty == first.penalty:  # a higher one leaves no room for new rules
                 rules = self._fill(rules, terms)
             sets.append(rules)
         return sets
 
-    def perfect(self, rules: list[Coded], terms: Terms, rounds: int) -> list[Coded]:
-        """The better of a set that is polished and one that is found afresh."""
-        rivals = self._polish(rules, terms, rounds), self.trace([terms], rounds)[0]
-        return max(rivals, key=lambda found: self._measure_set(found, terms))
+    def fit_afresh(self, rules: list[Coded], terms: Terms) -> list[Coded]:
+        """The better of this set and one that is found for these terms alone."""
+        return max(rules, self.trace([terms])[0], key=lambda own: self._measure_set(own, terms))
 
     def estimate_cost(self, penalty: float) -> float:
-        """The price at a quick set. Where rules are weak, only a low cost finds any."""
+        """The objective's price at a quick set."""
         base_rate = float(self._hits.sum() / self._weight.sum())
-        for share in (0.3, 0.12, 0.04, 0.01):
+        for share in _FIRST_PRICES:
             if rules := self._fill([], Terms(base_rate + share * (1 - base_rate), penalty)):
                 hits, fired = self._weigh(~self._find_uncovered(rules))
                 price = self._limits.objective.price(hits, fired, float(self._hits.sum()))
                 return max(price, base_rate)
         return base_rate
-
-    def _polish(self, rules: list[Coded], terms: Terms, rounds: int) -> list[Coded]:
-        for _ in range(rounds):
-            tried = self._anneal(rules, terms, _LATER_STRICTNESS)
-            rules = max(rules, tried, key=lambda found: self._measure_set(found, terms))
-        return rules
-
-    def _anneal(self, rules: list[Coded], terms: Terms, odds: Sequence[float]) -> list[Coded]:
-        for strict in map(terms.tighten, odds):
-            rules = self._fill(self._refit(rules, strict), strict)
-        return self._refit(rules, terms)
 
     def _fill(self, rules: list[Coded], terms: Terms) -> list[Coded]:
         while len(rules) < self._limits.alerts.most_rules and (new := self._find(rules, terms)):
@@ -124,28 +118,21 @@ class Search:
         """The new rule that adds most; an empty one if none adds anything."""
         left = self._find_uncovered(rules)
         worth = self._value_rows(left, terms.cost)
-        starts = [self._grow(start, left, terms) for start in self._list_starts(rules, left)]
+        starts = [self._grow(start, left, terms) for start in self._list_starts(left)]
         pooled = sorted(self._pool - {*rules}, key=lambda r: (-sum_chosen(worth, self._fire(r)), r))
         starts = list(dict.fromkeys(starts + pooled[:_POOLED_STARTS]))
         found = [self._improve(start, left, terms) for start in starts if start]
         self._pool.update(rule for _, rule in found)
         return max([(0.0, ()), *(pair for pair in found if pair[0] > 0)])[1]
 
-    def _list_starts(self, rules: list[Coded], left: Flags) -> list[Coded]:
-        """The best single bounds, and chosen rules less one bound, which keep a mode or a range."""
+    def _list_starts(self, left: Flags) -> list[Coded]:
+        """The best single bounds."""
         hits, weight = self._weigh(left)
         sums = sum_by_code(self._terrain.by_row, self._value_rows(left, hits / weight))
         gains = np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1]
         best = gains.max(axis=1) * ((self._limits.most_bounds > 0) | ~self._terrain.is_bound)
         sides = np.argsort(-best, kind="stable")[:_FRESH_STARTS].tolist()
-        fresh = [((side, int(gains[side].argmax()) + 1),) for side in sides if best[side] > 0]
-
-        def rank(rule: Coded) -> tuple[float, Coded]:
-            hits, weight = self._weigh(self._fire(rule) & left)
-            return -(hits**2) / weight, rule
-
-        shorter = {rule[:n] + rule[n + 1 :] for rule in rules for n in range(len(rule))} - {()}
-        return [*fresh, *sorted(shorter, key=rank)[:_BORROWED_STARTS]]
+        return [((side, int(gains[side].argmax()) + 1),) for side in sides if best[side] > 0]
 
     def _grow(self, rule: Coded, left: Flags, terms: Terms) -> Coded:
         """Narrow a rule in steps: at the full cost, a wide one would shrink to nothing at once."""
@@ -154,9 +141,8 @@ class Search:
             if (precision := hits / weight) >= terms.cost:
                 break
             worth = self._value_rows(left, precision + (terms.cost - precision) * _GROWTH)
-            rule = self._climb(
-                rule, worth * self._sketch, terms.penalty / 4, len(rule) + 1, moves=2
-            )
+            penalty = terms.penalty * _GROWING_PENALTY
+            rule = self._climb(rule, worth * self._sketch, penalty, len(rule) + 1, _GROWING_MOVES)
         return rule
 
     def _improve(self, rule: Coded, left: Flags, terms: Terms) -> tuple[float, Coded]:
@@ -166,11 +152,11 @@ class Search:
             worth = self._value_rows(left, strict.cost)
             rule = self._climb(rule, worth, terms.penalty, self._most_terms, _MOVES)
             hits, weight = self._weigh(self._fire(rule))
-            if hits < self._least_hits * (1 - 1e-5):
+            if hits < self._least_hits * (1 - _ROUNDING):
                 break
-            if hits >= float(self._limits.confidence) * weight * (1 - 1e-5):
+            if hits >= float(self._limits.confidence) * weight * (1 - _ROUNDING):
                 return self._measure_rule(rule, left, terms), rule
-            strict = strict.tighten(2.5)
+            strict = strict.tighten(_TIGHTER_ODDS)
         return 0.0, rule
 
     def _measure_rule(self, rule: Coded, left: Flags, terms: Terms) -> float:

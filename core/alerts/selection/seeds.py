@@ -9,8 +9,8 @@ from qarma.core.alerts.selection.cases import Cases
 from qarma.core.mining.dimensions import measure_evidence
 from qarma.core.rules.arrays import RuleArrays
 
-_MOST_SEEDS = 60
-_MOST_COLUMNS = 64
+_MOST_SEEDS = 60  # each is rated again whenever a rule is sought
+_MOST_COLUMNS = 64  # every climb reads them all
 _ENOUGH_HEALTHY = 100_000  # to rank the columns
 _LEADING_SEEDS = 5  # their columns are searched even if each alone tells nothing
 

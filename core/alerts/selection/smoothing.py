@@ -23,11 +23,17 @@ _Rater = Callable[[Floats], Floats]
 _Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
 
 _TREES = 50  # in each fold's forest
+# Enough that a bound is not fitted to the luck of the copies, and few enough to take seconds.
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
-_NEIGHBOURS, _MOST_AT_RISK = 30, 1500
+# Copies move as nearby histories at risk differ, since the border runs among those.
+_NEIGHBOURS, _MOST_AT_RISK, _AT_RISK = 30, 1500, 0.03
+_ODDS_OF_POSITIVE, _ODDS_OF_HEALTHY = 0.5, 0.05  # the least: even a sure history gets some copies
 _STEPS_PER_DEVIATION = 256  # fine enough to tell neighbours apart, and coarse enough to sum exactly
 _SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
 _DISCRETE = 50  # on a side with at most this many values, copies take only those values
+_OUTLYING = 0.0005  # of the values at each end, which would squeeze the scale of the rest
+_SUREST = 0.002  # no single row may decide a comparison of models
+_LEAST_RISK = 0.01  # trees give exactly 0 and 1, which have no odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,9 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)
         is_exact = rng.random(len(source)) < exact_share
-        at_risk = rng.permutation(np.flatnonzero((risk > 0.03) | sample.positive))[:_MOST_AT_RISK]
+        at_risk = rng.permutation(np.flatnonzero((risk > _AT_RISK) | sample.positive))[
+            :_MOST_AT_RISK
+        ]
         values = sample.values[:, source]
         values[:, ~is_exact] = _jitter(sample.values, table, source[~is_exact], at_risk, rng)
         copy_risks = (risks[:, source] + sample.positive[source]) / 2
@@ -70,7 +78,7 @@ def _calibrate(risk: Floats, sample: Sample) -> Floats:
     """Trees shy away from high risks. Stretch their odds to fit the labels."""
     from sklearn.linear_model import LogisticRegression
 
-    risk = np.clip(risk, 0.01, 0.99)
+    risk = np.clip(risk, _LEAST_RISK, 1 - _LEAST_RISK)
     log_odds = np.log(risk / (1 - risk))[:, None]
     model = LogisticRegression(C=100).fit(log_odds, sample.positive, sample.weight)
     calibrated: Floats = model.predict_proba(log_odds)[:, 1]
@@ -117,7 +125,7 @@ def _fit_best_models(sample: Sample, table: Floats, threads: int) -> tuple[list[
 def _measure_fit(folds: list[tuple[_Rater, Floats]], sample: Sample) -> _Fit:
     raters, risks = [rate for rate, _ in folds], np.array([risk for _, risk in folds])
     misses = np.abs(risks[sample.fold, np.arange(len(sample.rows))] - sample.positive)
-    surprise = -np.log(np.clip(1 - misses, 0.002, 0.998))
+    surprise = -np.log(np.clip(1 - misses, _SUREST, 1 - _SUREST))
     return _Fit(raters, risks, float(sample.weight @ misses**2), float(sample.weight @ surprise))
 
 
@@ -125,6 +133,7 @@ def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: floa
     """Randomized trees follow curved borders, but can learn single machines by heart."""
     from sklearn.ensemble import ExtraTreesRegressor
 
+    # A leaf must outgrow a part of one failure, and may grow with the evidence.
     leaf = max(3, round(math.sqrt(positive.sum()) / 8), int(run_length / 4))
     forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, random_state=len(table))
     rater: _Rater = forest.fit(table, positive, weight).predict
@@ -139,7 +148,7 @@ def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: fl
         return lambda rows: np.ones(len(rows))
     # Given weights, scikit-learn takes six times as long to find the same bins.
     uneven = None if (weight == 1).all() else weight
-    model = HistGradientBoostingClassifier(
+    model = HistGradientBoostingClassifier(  # small, with leaves of five failures' length
         max_iter=60,
         max_depth=3,
         min_samples_leaf=int(5 * run_length),
@@ -172,7 +181,9 @@ class _Features:
         self._used = telling & ~np.array(mirrors)
         halves = values[self._used] / 2  # so that no difference overflows
         with warnings.catch_warnings(action="ignore"):
-            least, most = np.nanquantile(halves, [0.0005, 0.9995], axis=1, method="nearest")
+            least, most = np.nanquantile(
+                halves, [_OUTLYING, 1 - _OUTLYING], axis=1, method="nearest"
+            )
             is_flat = most == least
             least[is_flat] = np.nanmin(halves[is_flat], axis=1)
             most[is_flat] = np.nanmax(halves[is_flat], axis=1)
@@ -187,7 +198,8 @@ class _Features:
 def _draw_sources(sample: Sample, risk: Floats, rng: np.random.Generator) -> Ints:
     """Most copies are of the histories whose outcome is least certain."""
     doubt = 2 * np.sqrt(np.clip(risk * (1 - risk), 0, None))
-    odds = sample.weight * np.maximum(doubt, np.where(sample.positive, 0.5, 0.05))
+    least = np.where(sample.positive, _ODDS_OF_POSITIVE, _ODDS_OF_HEALTHY)
+    odds = sample.weight * np.maximum(doubt, least)
     count = np.clip(_COPIES_PER_POSITIVE * sample.positive.sum(), _LEAST_COPIES, _MOST_COPIES)
     source: Ints = rng.choice(len(risk), int(count), p=odds / odds.sum())
     return source

@@ -16,20 +16,20 @@ from qarma.core.alerts.selection.smoothing import make_copies
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.threads import map_ahead
 
-_STEPS = 7
+_STEPS = 7  # penalties to try: each about twice the last, since nearer ones give the same sets
 # Penalties on the labels are shares of the noise in a count of the positives.
 _SHARP_PENALTIES = np.geomspace(0.025, 0.5, _STEPS)
 # On the copies they are in histories; the upper end grows with the length of a failure.
 _SMOOTH_PENALTIES = (0.04, 1.6)
 # In the tail, each hit gains little more than it costs, so a rule must be cheap to be worth it.
-_GOAL_PENALTY_SHARE = 0.5
+_GOAL_PENALTY_SHARE, _GOAL_LEAST_PENALTY = 0.5, 0.01
+# Nobody knows which price meets a limit. They lie close where a small step changes much.
 _GOAL_COSTS = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
 # The share of exact copies. A goal lies far out in the tail, where single labels mislead.
 _EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
 # A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
 _BEYOND_LUCK = 20
 _FOLD_SHARE = 0.5  # half of the copies are enough to compare penalties
-_FINAL_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Trials:
         rows = weigh(copies.risks.mean(axis=0), np.ones(len(group), bool), sample.positive.sum())
         least, most = _SMOOTH_PENALTIES
         penalties = np.geomspace(
-            least / 4 if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
+            _GOAL_LEAST_PENALTY if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
         )
         penalties *= _GOAL_PENALTY_SHARE if for_goal else 1
         path = self._make_path(copies.cost, penalties, for_goal)
@@ -99,7 +99,7 @@ class Trials:
 
         def fit_all(trial: Trial, rules: list[Coded]) -> list[Coded]:
             search = Search(grid, rows, self._limits, self._seeds + trial.found + rules)
-            return search.perfect(rules, trial.terms, _FINAL_ROUNDS)
+            return search.fit_afresh(rules, trial.terms)
 
         return [
             replace(
@@ -139,7 +139,7 @@ class Trials:
         def make_trial(step: int) -> Trial:
             def fit_all() -> list[Coded]:
                 search = Search(grid, rows, self._limits, self._seeds + found[step])
-                return search.trace(path[: step + 1], _FINAL_ROUNDS)[-1]
+                return search.trace(path[: step + 1])[-1]
 
             return Trial(is_sharp, path[step], held_out[step], found[step], fit_all)
 

@@ -11,12 +11,13 @@ from qarma.core.alerts.selection.trials import Trial
 from qarma.core.base.arrays import Flags, Floats
 
 _SLACK = 0.002  # of the score: a simpler set may lose this much
-_ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0  # deviations of a difference in the score
+# Deviations of a difference in the score: too few to tell, enough to act on, and the most asked.
+_ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0
 _TRUSTED_NOISE = 0.005  # of the score: about what neighbouring penalties truly differ by
 _USUAL_PENALTY = 0.14  # in histories, where each failure has one
-_HANDFUL = 6  # rules
-_GOAL_MARGIN = 1.5  # deviations of a count of false alarms
-_RANKED = 3.0  # deviations
+_HANDFUL = 6  # rules: more sharp ones are likely to follow the labels' luck
+_GOAL_MARGIN = 1.5  # deviations of a count of false alarms, so that most sets keep the limit
+_RANKED = 3.0  # deviations; chance reaches it in about one trial of 700
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
 
 

@@ -18,7 +18,7 @@ from qarma.core.mining.tallies.cubes import NONE, Cubes
 from qarma.core.mining.tallies.histograms import CLOSED, Bar, find_corners
 from qarma.core.mining.tallies.shelf import HEALTHY, POSITIVE, Shelf
 
-_ROUNDS = 6
+_ROUNDS = 6  # more would rule cells out sooner, but each keeps a corner for every cube
 _FIRST_ROUND = 1.5  # times the healthy histories that rule out an antecedent which all meet
 
 

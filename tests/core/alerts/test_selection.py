@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from qarma.core import mine
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.alerts.selection.refinement import drop_harmful, drop_needless_bounds
+from qarma.core.alerts.selection.refinement import drop_needless_bounds
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.histories.loading import make_histories
@@ -144,13 +144,6 @@ def test_two_sensors_that_tell_only_together():
 def test_limits_that_were_given_hold_for_alert_rules(option, holds):
     rules = select(planted.readings(3000, noise=0), levels=4, **option).list_rules()
     assert rules and all(map(holds, rules))
-
-
-def test_a_narrow_rule_that_only_adds_false_alarms_is_dropped():
-    events = [{"x": n, "w": n == 0 or (n % 7 == 0 and n > 78)} for n in range(100)]
-    histories = make_histories(events, Options(), None, print)
-    wide, narrow = {Side("x", "value"): 80.0}, {Side("w", "value"): 1.0}
-    assert drop_harmful([wide, narrow], Cases.of(histories, np.arange(100) >= 80, set())) == [wide]
 
 
 def test_a_bound_that_turns_away_no_healthy_history_is_dropped():
