@@ -78,8 +78,8 @@ def backtest(
     """Learn an alert set on some histories and score it on others, as `qarma backtest` does.
 
     `data`, and any `test` data, are of the kinds that `mine` takes. The options are the command's,
-    with underscores. Raises `InputError` for bad data or options, and `BudgetError` for a search
-    that is too large.
+    with underscores. Raises `InputError` for bad data or options. If mining reaches a budget, the
+    alert rules are chosen without mined ones, and a notice says so.
     """
     parsed, for_files = parse_options(options)
     notices: list[str] = []
