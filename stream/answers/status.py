@@ -19,14 +19,18 @@ class Request(Struct):
     rules_version: int
 
 
-class Remine(Struct):
-    state: str
-    progress: float
-    error: str | None
-    seconds: float | None
-    answered: int
-    # The first release did not give these:
+class RemineReport(Struct):
+    """Heartbeats carry this too, so a new field needs a new version of their format."""
+
+    state: str = "idle"  # or waiting, mining, publishing
+    progress: float = 0.0
+    error: str | None = None
+    answered: int = -1  # the last request that a remine has answered, well or not
+    seconds: float | None = None  # that the last one took
     waiting_for: str | None = None
+
+
+class Remine(RemineReport):
     reused: float = 0.0
     memory_bytes: int = 0
     budgets: dict[str, float] = {}

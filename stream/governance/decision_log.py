@@ -20,7 +20,7 @@ from qarma.state.database import Database
 from qarma.state.decision_copies import read_copies, write_copies
 from qarma.stream.background import until
 from qarma.stream.kafka.clients import Clients
-from qarma.stream.kafka.messages import CHUNK, FOUNDING, RESTORED, Assembler, chunks
+from qarma.stream.kafka.messages import CHUNK, RESTORED, SETTINGS_RECORD, Assembler, chunks
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.membership.roster import Roster
 from qarma.stream.shards.published_rules import PublishedRules
@@ -63,7 +63,7 @@ class DecisionLog:
         """Returns a new decision; or restored ones, which go before all others."""
         message = record.value or b""
         try:
-            if FOUNDING.matches(message) or not (
+            if SETTINGS_RECORD.matches(message) or not (
                 whole := self._assembler.add(CHUNK.unpack(message))
             ):
                 return None

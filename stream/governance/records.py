@@ -136,7 +136,7 @@ class Records:
         kept = KeptSet(model.summary.options, model.derivation, [trial.target])
         (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
         scores = trial.record, trial.in_force, trial.with_rule
-        return kept, Trial(rule, trial.target.name, *scores, self._list_doubts(trial))
+        return kept, Trial(rule, trial.target.name, *scores, self._list_warnings(trial))
 
     async def add_evidence(self, kept: KeptSet) -> KeptSet:
         """Count the distinct failures behind a rule that has not been an alert rule."""
@@ -150,21 +150,23 @@ class Records:
         counted = msgspec.structs.replace(rule, evidence=trial.target.rules[0].evidence)
         return kept.narrow_to(trial.target, counted)
 
-    def _list_doubts(self, trial: CountedRule) -> list[str]:
-        rule, record, doubts = trial.target.rules[0], trial.record, []
+    def _list_warnings(self, trial: CountedRule) -> list[str]:
+        rule, record, warnings = trial.target.rules[0], trial.record, []
         if not trial.target.histories:
-            doubts.append("no stored history has a known outcome yet, so check its names yourself")
+            warnings.append(
+                "no stored history has a known outcome yet, so check its names yourself"
+            )
         elif not rule.antecedent_count:
-            doubts.append("it has never fired on a stored history whose outcome is known")
+            warnings.append("it has never fired on a stored history whose outcome is known")
         elif record.fp > record.tp:
-            doubts.append("it has been wrong more often than right")
+            warnings.append("it has been wrong more often than right")
         for item, _, least, most, _ in rule.conditions:
             if least is not None and most is not None and least > most:
-                doubts.append(f"no single reading of {item} can meet both of its bounds")
+                warnings.append(f"no single reading of {item} can meet both of its bounds")
         for disabled in self._rules.ledger.disabled.values():
             if resembles(rule, disabled.kept.only_rule, disabled.spared):
-                doubts.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
-        return doubts
+                warnings.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
+        return warnings
 
     def _choose_target(self, *named: str | None) -> int:
         targets = list(map(str, self._options.target))

@@ -8,6 +8,7 @@ from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.silence import Silences
 from qarma.core.base.packing import Format
 from qarma.state.shard import Progress
+from qarma.stream.answers.status import RemineReport
 from qarma.stream.kafka.topics import MAX_MESSAGE
 
 _MOST_UNFINISHED = 8
@@ -15,7 +16,7 @@ _MOST_UNFINISHED = 8
 Shape = dict[str, str | bool | int | float | list[str] | None]  # see `DataOptions.shape`
 
 
-class Founding(msgspec.Struct):
+class SettingsRecord(msgspec.Struct):
     """The first record of the settings topic: what every worker of a service must agree on."""
 
     service: str
@@ -69,15 +70,6 @@ class ShardReport(msgspec.Struct):
     takeovers: int = 0
 
 
-class RemineReport(msgspec.Struct):
-    state: str = "idle"  # or waiting, mining, publishing
-    progress: float = 0.0
-    error: str | None = None
-    answered: int = -1  # the last request that a remine has answered, well or not
-    seconds: float | None = None  # that the last one took
-    waiting_for: str | None = None
-
-
 class Heartbeat(msgspec.Struct):
     """On the control topic: what a worker holds, and where to reach it."""
 
@@ -108,7 +100,7 @@ class Claim(msgspec.Struct):
     objects_to: str | None = None  # the other's run
 
 
-FOUNDING = Format("settings record", b"F", 2, Founding)
+SETTINGS_RECORD = Format("settings record", b"F", 2, SettingsRecord)
 BATCH = Format("packed batch", b"T", 2, Batch)
 ENTRY = Format("journal entry", b"J", 3, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)

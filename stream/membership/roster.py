@@ -12,7 +12,7 @@ _PEER_SECONDS = 12  # a worker that has been silent for this long is gone
 class JoinedService(NamedTuple):
     shard_count: int
     is_embedded: bool  # whether it runs on the embedded broker
-    first_events: dict[int, int] | None  # see `Founding`
+    first_events: dict[int, int] | None  # see `SettingsRecord`
 
 
 class Roster:

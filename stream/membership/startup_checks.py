@@ -12,7 +12,7 @@ from qarma.stream.kafka import admin
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable
-from qarma.stream.kafka.messages import CHUNK, FOUNDING, Founding, Shape
+from qarma.stream.kafka.messages import CHUNK, SETTINGS_RECORD, SettingsRecord, Shape
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.membership.roster import JoinedService
@@ -54,31 +54,31 @@ async def join_service(
 ) -> JoinedService:
     """The first worker to write its settings founds the service; all others must match them."""
     shape = shape | {"events topic": clients.options.topic("events")}
-    founding = await _read_founding(clients)
+    stored = await _read_settings_record(clients)
     cluster = await clients.offsets.describe_cluster()
     settings = await clients.offsets.describe_settings()
     # The first release did not check its topics, and its services must go on starting.
-    is_strict = founding is None or founding.first_events is not None
+    is_strict = stored is None or stored.first_events is not None
     if is_strict and (unsafe := why_unsafe(clients.options, settings)):
         raise InputError(unsafe)
     note_settings(clients, notices, cluster, settings)
 
-    founding = founding or await _write_founding(clients, database, shards, shape)
-    if founding is None or database.identity.service not in (None, founding.service):
+    stored = stored or await _write_settings_record(clients, database, shards, shape)
+    if stored is None or database.identity.service not in (None, stored.service):
         raise InputError(
             f"the data folder {database.folder} belongs to another Kafka cluster or other "
             "topics; use the --broker and --topic-prefix that it was made with. Keep the folder: "
             "if those topics are gone, it is the only copy of its histories"
         )
-    if founding.shards != shards or clients.options.shards not in (None, shards):
-        raise InputError(f"this service has {founding.shards} shards; keep to that, or {_BESIDE}")
-    _require_same_shape(founding.shape, shape)
-    database.identity.service = founding.service
+    if stored.shards != shards or clients.options.shards not in (None, shards):
+        raise InputError(f"this service has {stored.shards} shards; keep to that, or {_BESIDE}")
+    _require_same_shape(stored.shape, shape)
+    database.identity.service = stored.service
     database.save_identity()
-    return JoinedService(shards, cluster.id == EMBEDDED_CLUSTER_ID, founding.first_events)
+    return JoinedService(shards, cluster.id == EMBEDDED_CLUSTER_ID, stored.first_events)
 
 
-async def _read_founding(clients: Clients) -> Founding | None:
+async def _read_settings_record(clients: Clients) -> SettingsRecord | None:
     first, end = await clients.offsets.bounds("settings", 0)
     if first == end:
         return None
@@ -86,13 +86,13 @@ async def _read_founding(clients: Clients) -> Founding | None:
         async for record in reader.read("settings", 0, first, end):
             # Decisions come first only if the record has aged out from before them.
             if not CHUNK.matches(record.value or b""):
-                return FOUNDING.unpack(record.value or b"")
+                return SETTINGS_RECORD.unpack(record.value or b"")
     return None
 
 
-async def _write_founding(
+async def _write_settings_record(
     clients: Clients, database: Database, shards: int, shape: Shape
-) -> Founding | None:
+) -> SettingsRecord | None:
     """Write the settings record, if this worker may. Returns the one that came first."""
     service, topic = database.identity.service, clients.options.topic("settings")
     offsets = clients.offsets
@@ -104,14 +104,14 @@ async def _write_founding(
         )
     first_events = await offsets.starts("events", await offsets.partitions("events"))
     if service is None:
-        ours = Founding(uuid.uuid4().hex, shards, shape, first_events)
+        ours = SettingsRecord(uuid.uuid4().hex, shards, shape, first_events)
     elif has_aged_out and _fits_journals(database, await offsets.ends("state", range(shards))):
         log.warning("the record in %s has aged out; writing it again from these settings", topic)
-        ours = Founding(service, shards, shape, first_events)
+        ours = SettingsRecord(service, shards, shape, first_events)
     else:
         return None
-    await clients.sender.deliver([Outgoing("settings", FOUNDING.pack(ours), 0)])
-    return await _read_founding(clients)
+    await clients.sender.deliver([Outgoing("settings", SETTINGS_RECORD.pack(ours), 0)])
+    return await _read_settings_record(clients)
 
 
 def _fits_journals(database: Database, ends: dict[int, int]) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from qarma.core.alerts.silence import Silences
 from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.standing import Standing
-from qarma.stream.answers.status import Remine, Status, TargetStatus, Worker
-from qarma.stream.kafka.messages import Heartbeat, RemineReport
+from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStatus, Worker
+from qarma.stream.kafka.messages import Heartbeat
 from qarma.stream.membership.monitor import Monitor
 from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import Roster
@@ -38,6 +38,8 @@ class StatusReporter:
         intake, leader = roster.gather_intake_offsets(), roster.find_owners().get(0)
         remine = leader.remine if leader else RemineReport()
         answered = max(summary.request, remine.answered)
+        is_due = remine.state == "idle" and roster.describe_self().requested > answered
+        state = "waiting" if is_due else remine.state
         lost, problem = sum(beat.lost for beat in workers), self.readiness.why_not_ready()
         silences = self._gather_silences(workers)
         notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
@@ -69,14 +71,7 @@ class StatusReporter:
             lost=lost,
             store_bytes=self.measure_store(),
             remine=Remine(
-                state="waiting"
-                if remine.state == "idle" and roster.describe_self().requested > answered
-                else remine.state,
-                progress=remine.progress,
-                error=remine.error,
-                seconds=remine.seconds,
-                answered=answered,
-                waiting_for=remine.waiting_for,
+                **asdict(replace(remine, state=state, answered=answered)),
                 reused=round(summary.usage.reused, 4),
                 memory_bytes=summary.usage.memory,
                 budgets=summary.usage.budgets,

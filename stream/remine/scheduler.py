@@ -9,10 +9,10 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
 from qarma.core.learning import digest_settings
 from qarma.core.options import Options
+from qarma.stream.answers.status import RemineReport
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import Backoff, Refused
-from qarma.stream.kafka.messages import RemineReport
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.roster import Roster

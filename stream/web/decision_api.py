@@ -54,17 +54,19 @@ async def candidate(site: Site, _: web.Request) -> WaitingCandidate:
 
 
 @_route("/candidate/approve", method="POST", body=(_CANDIDATE, *_SIGNED))
-async def approve(site: Site, _: web.Request, **body: str) -> DecisionEntry:
+async def approve(site: Site, _: web.Request, candidate: str | None, **body: str) -> DecisionEntry:
     """Put the candidate in force."""
-    return await site.governance.approve(**body)
+    return await site.governance.approve(candidate, **body)
 
 
 @_route("/rules", method="POST", body=(*_TYPED, *_SIGNED))
-async def add_rule(site: Site, _: web.Request, accept: bool, **body: str) -> Trial:
+async def add_rule(
+    site: Site, _: web.Request, text: str, target: str | None, accept: bool, **body: str
+) -> Trial:
     """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
     if accept:
-        return await site.governance.add_rule(**body)
-    return await site.governance.try_rule(body["text"], body["target"])
+        return await site.governance.add_rule(text, target, **body)
+    return await site.governance.try_rule(text, target)
 
 
 @_route("/rules/{id}/pin", method="POST", body=_SIGNED)
@@ -92,9 +94,11 @@ async def enable(site: Site, request: web.Request, **body: str) -> DecisionEntry
 
 
 @_route("/alerts/{id}/acknowledge", method="POST", body=(_OUTCOME, *_SIGNED))
-async def acknowledge(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def acknowledge(
+    site: Site, request: web.Request, outcome: str | None, **body: str
+) -> DecisionEntry:
     """Say that an alert was seen, and what was found. Send it again to add or correct that."""
-    return await site.governance.acknowledge(request.match_info["id"], **body)
+    return await site.governance.acknowledge(request.match_info["id"], outcome, **body)
 
 
 @_route("/alerts/{id}/close", method="POST", body=_SIGNED)

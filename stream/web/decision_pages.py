@@ -6,7 +6,7 @@ from aiohttp import web
 
 from qarma.stream.refusals import Refusal
 from qarma.stream.web import parameters as given
-from qarma.stream.web.frame import Frame
+from qarma.stream.web.layout import Layout
 from qarma.stream.web.rule_health import RuleHealth
 from qarma.stream.web.site import Site
 
@@ -16,9 +16,9 @@ _TYPED = (given.text("text", "", default=""), given.text("target", ""))
 
 
 class DecisionPages:
-    def __init__(self, site: Site, frame: Frame) -> None:
+    def __init__(self, site: Site, layout: Layout) -> None:
         self._queries, self._governance = site.queries, site.governance
-        self._frame, self._health = frame, RuleHealth(site)
+        self._layout, self._health = layout, RuleHealth(site)
 
     async def alert_set(self, request: web.Request) -> web.Response:
         query = given.read_query(request, [given.OFFSET], from_form=True)
@@ -30,7 +30,7 @@ class DecisionPages:
             self._queries.latest(self._queries.live_scores()),
             self._queries.latest(waiting) if waiting else asyncio.sleep(0),
         )
-        return self._frame.render(
+        return self._layout.render(
             "alert_set.html",
             sets=sets,
             rules=rules,
@@ -51,11 +51,11 @@ class DecisionPages:
         except Refusal as error:
             refusal = error
         code = refusal.status if refusal else 200
-        return self._frame.render("trial.html", code, typed=typed, trial=trial, refusal=refusal)
+        return self._layout.render("trial.html", code, typed=typed, trial=trial, refusal=refusal)
 
     async def decisions(self, request: web.Request) -> web.Response:
         offset = given.read_query(request, [given.OFFSET], from_form=True)["offset"]
         listed = self._governance.list_decisions(_PAGE_SIZE, offset)
-        return self._frame.render(
+        return self._layout.render(
             "decisions.html", listed=listed, offset=offset, page_size=_PAGE_SIZE
         )

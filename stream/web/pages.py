@@ -19,7 +19,7 @@ from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_pages import DecisionPages
 from qarma.stream.web.entity_charts import chart_entity
 from qarma.stream.web.fleet import Fleet
-from qarma.stream.web.frame import Frame
+from qarma.stream.web.layout import Layout
 from qarma.stream.web.rule_health import RuleHealth
 from qarma.stream.web.rule_lookup import look_up_rule
 from qarma.stream.web.site import Site
@@ -33,8 +33,8 @@ _CHARTED = given.text("histories", "", enum=["50", "200", "1000", "5000"], defau
 
 
 def add_pages(router: web.UrlDispatcher, site: Site) -> None:
-    frame = Frame(site)
-    pages, deciding = Pages(site, frame), DecisionPages(site, frame)
+    layout = Layout(site)
+    pages, deciding = Pages(site, layout), DecisionPages(site, layout)
     for path, handler in {
         "/": pages.overview,
         "/view/fleet": pages.fleet,
@@ -44,13 +44,13 @@ def add_pages(router: web.UrlDispatcher, site: Site) -> None:
         "/view/new-rule": deciding.trial,
         "/view/decisions": deciding.decisions,
     }.items():
-        router.add_get(path, frame.explaining_refusals(handler))
+        router.add_get(path, layout.explaining_refusals(handler))
 
 
 class Pages:
-    def __init__(self, site: Site, frame: Frame) -> None:
+    def __init__(self, site: Site, layout: Layout) -> None:
         self._site, self._queries, self._governance = site, site.queries, site.governance
-        self._frame, self._fleet, self._health = frame, Fleet(site), RuleHealth(site)
+        self._layout, self._fleet, self._health = layout, Fleet(site), RuleHealth(site)
 
     async def overview(self, request: web.Request) -> web.Response:
         queries, catalog = self._queries, await self._queries.catalog()
@@ -74,7 +74,7 @@ class Pages:
             merged = asked | {"offset": None} | changes
             return f"{path}?{urlencode({name: value for name, value in merged.items() if value})}"
 
-        return self._frame.render(
+        return self._layout.render(
             "rules.html",
             listing=listing,
             alert_rules=alert_rules,
@@ -98,7 +98,7 @@ class Pages:
             self._fleet.list_page(query["q"], query["offset"], PAGE_SIZE),
             self._health.find_silences(),
         )
-        return self._frame.render(
+        return self._layout.render(
             "fleet.html",
             listing=listing,
             silences=silences,
@@ -113,7 +113,7 @@ class Pages:
         ask = self._queries.answer if found.is_retired else self._queries.latest
         counted, alert_rules = await asyncio.gather(ask(found.counts), self._health.list_rules())
         items = {condition.item for condition in found.rule.antecedent}
-        return self._frame.render(
+        return self._layout.render(
             "rule.html",
             rule=found.rule,
             counted=counted,
@@ -137,7 +137,7 @@ class Pages:
         draw = partial(chart_entity, queries, name, count, alerts)
         chart = await queries.latest(Query(key, draw), is_vital=True)
         snoozes = [each for each in self._governance.list_snoozes() if each.entity == name]
-        return self._frame.render(
+        return self._layout.render(
             "entity.html",
             entity=name,
             still_open=still_open,

@@ -19,7 +19,7 @@ from qarma.stream.web.site import Site
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
-class Frame:
+class Layout:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._templates = environment(Path(__file__).with_name("templates"))
