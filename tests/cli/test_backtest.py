@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import plant
 from tests.support.commands import qarma, write_events
+from tests.support.intake import run
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,7 @@ def test_folds_with_a_leak(tmp_path):
 def test_folds_with_a_target_that_is_any_text(tmp_path):
     rows = [f"{n % 6},{n % 20},{'burn' * (n % 20 > 17)}\n" for n in range(300)]
     (events := tmp_path / "events.csv").write_text("entity,heat,fault\n" + "".join(rows))
-    done = qarma("backtest", events, "--target", "fault", "--folds", 3, "--format", "json")
+    done = run("backtest", events, "--target", "fault", "--folds", 3, "--format", "json")
     (result,) = json.loads(done.stdout)["targets"]
     assert (result["target"], result["tp"] + result["fn"]) == ("fault", 30)
 
@@ -56,7 +57,7 @@ def test_a_fold_that_has_no_failure_to_learn_from(tmp_path):
     events = [{"entity": n, "time": t, "heat": t % 20} for n in range(3) for t in range(60)]
     events += [{"entity": 0, "time": t, "failure": 1} for t in (19, 39, 59)]
     flags = ("--target", "failure", "--horizon", 3, "--folds", 3)
-    done = qarma("backtest", write_events(tmp_path / "e.jsonl", events), *flags)
+    done = run("backtest", write_events(tmp_path / "e.jsonl", events), *flags)
     assert "fold 0: the target 'failure' has never been seen" in done.stderr
     assert "rest on only 3 failures" in done.stderr
     lines = [" ".join(line.split()) for line in done.stdout.splitlines()]

@@ -46,7 +46,7 @@ def test_a_backtest_takes_the_options(form, path):
         FLEET.to_csv(data := path, index=False, header=False)
     options = inspect(data).options
     assert options.pop("derive") == ["auto"]  # which only takes time here
-    (scores,) = backtest(data, **options).targets
+    (scores,) = backtest(data, **options, max_items=2, alert_rules=1).targets
     assert scores["failure_f1"] > 0.8 and not [w for w in scores["warnings"] if w["field"]]
 
 
