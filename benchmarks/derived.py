@@ -16,7 +16,7 @@ from benchmarks.alerts import OTHER_SETS, ours
 from benchmarks.common import ai4i, command, data_folder, run, show
 from benchmarks.feeding import sensor_readings
 from benchmarks.fleets import fleets, score_boosting, stability_rows
-from benchmarks.service import TARGET, drain, trained, workbench
+from benchmarks.service import TARGET, drain, start_broker, trained
 from qarma.core.backtesting import backtest_folds
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import derive_everything
@@ -118,7 +118,7 @@ def rising_readings(count: int, first: int, machines: int) -> Iterator[dict[str,
 
 def intake_rows() -> Rows:
     derive = ("--derive", "change(sensor_0, 5s)", "--derive", "mean(sensor_1, 10s)")
-    with workbench() as (broker, service):
+    with start_broker() as (broker, service):
         for machines, count in ((1000, 300_000), (100_000, 2_500_000)):
             rates = []
             for flags in ((), derive):

@@ -94,10 +94,8 @@ def ai4i_and_fleets() -> Iterator[tuple[str, pandas.DataFrame, Options]]:
 def mined_rows() -> Rows:
     """A budget of one rule makes the choice of alert rules do without the mined ones."""
     for name, frame, options in ai4i_and_fleets():
-        histories, without = (
-            make_histories(frame, options, None, print),
-            replace(options, max_rules=1),
-        )
+        histories = make_histories(frame, options, None, print)
+        without = replace(options, max_rules=1)
         results = (backtest_folds(histories, own, 3, fit_all=False) for own in (options, without))
         yield name, *(f"{to_builtins(result.targets[0])['f1']:.3f}" for result in results)
 

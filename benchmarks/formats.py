@@ -17,7 +17,7 @@ from google.protobuf import message_factory
 
 from benchmarks.common import run, scratch, show
 from benchmarks.feeding import SENSORS, sensor_readings
-from benchmarks.service import workbench
+from benchmarks.service import start_broker
 from qarma.stream.intake.registry.proto_files import describe_file
 from tests.support.registries import real_registry
 from tests.support.service import Service, Topics
@@ -75,7 +75,7 @@ def measure_cpu(service: Service, values: list[bytes]) -> float:
 
 def intake_rows() -> Iterator[tuple[str, str, str]]:
     """The formats take turns, so that all meet the same host."""
-    with scratch() as folder, real_registry(folder) as url, workbench() as (broker, make):
+    with scratch() as folder, real_registry(folder) as url, start_broker() as (broker, make):
         client = SchemaRegistryClient({"url": url})
         flags = {
             "plain": (),

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import run, show, timed
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.service import TARGET, workbench
+from benchmarks.service import TARGET, start_broker
 from tests.support.browser import browser_page
 from tests.support.service import Service, Topics
 
@@ -39,7 +39,7 @@ def measure_in_browser(service: Service, paths: list[str]) -> list[str]:
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
-    with workbench() as (broker, make):
+    with start_broker() as (broker, make):
         service, sent = make(Topics(broker), *TARGET).start(), ENTITIES * READINGS_EACH
         fill(service.topics, sensor_readings(sent, machines=ENTITIES))
         assert service.remine()["targets"][0]["alert_rules"]

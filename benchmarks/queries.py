@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import ratings, run, show, timed
 from benchmarks.feeding import fill
-from benchmarks.service import workbench
+from benchmarks.service import start_broker
 from qarma.core import mine
 from tests.support.service import Topics
 
@@ -27,7 +27,7 @@ def rows() -> Iterator[tuple[Any, ...]]:
         f"{1000 * np.median(seconds):.0f} ms",
     )
 
-    with workbench() as (broker, make):
+    with start_broker() as (broker, make):
         service = make(Topics(broker), "--support", 0.098).start()
         fill(service.topics, frame.to_dict("records"))
         assert service.remine()["rules"] == len(rules)

@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.common import command, memory, run, scratch, show, timed
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.service import FIRST_RELEASE, TARGET, delays, drain, first_release, workbench
+from benchmarks.service import FIRST_RELEASE, TARGET, delays, drain, first_release, start_broker
 from tests.support.service import Service, Topics
 
 Rows = Iterator[tuple[Any, ...]]
@@ -82,7 +82,7 @@ def measure_store(service: Service) -> Rows:
 
 def remine_rows() -> Rows:
     for count in (HISTORIES // 10, HISTORIES):
-        with workbench() as (broker, make):
+        with start_broker() as (broker, make):
             service = make(Topics(broker), *TARGET).start()
             grow(service, count)
             yield from measure_store(service)

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import run, show
 from benchmarks.feeding import SENSORS, START, fill, sensor_readings
-from benchmarks.service import TARGET, delays, trained, workbench
+from benchmarks.service import TARGET, delays, start_broker, trained
 from tests.support.service import Service, Topics
 
 DAY = 86400
@@ -51,7 +51,7 @@ def measure(service: Service, entities: int) -> tuple[Any, ...]:
 
 
 def rows() -> Iterator[tuple[Any, ...]]:
-    with workbench() as (broker, make):
+    with start_broker() as (broker, make):
         for entities in (0, 25_000, 100_000):
             service = make(Topics(broker), *TARGET, "--retain", "5d")
             yield measure(trained(service, sensor_readings(TRAINING)), entities)

@@ -40,7 +40,7 @@ def service_maker() -> Iterator[Any]:
 
 
 @contextmanager
-def workbench() -> Iterator[tuple[str, Any]]:
+def start_broker() -> Iterator[tuple[str, Any]]:
     """Yields a broker's address, and a maker of services."""
     with (
         scratch() as folder,
@@ -88,7 +88,7 @@ def throughput_rows() -> Rows:
     # Other users, so that there are rules to fire while all the real ones are new.
     past = frame[frame.entity <= 600].assign(entity=lambda own: -own.entity).to_dict("records")
     flags = ("--target", "1036>=5", "--support", 0.02, "--max-items", 2, "--remine-every", "1d")
-    with workbench() as (broker, service):
+    with start_broker() as (broker, service):
         topics = Topics(broker)
         rate, _ = drain(trained(service(topics, *flags), past), frame.to_dict("records"))
         yield "qarma, ml-1m", f"{rate:,.0f}", ""
@@ -139,7 +139,7 @@ def latency_rows() -> Rows:
             *(f"{1000 * each:,.0f} ms" for each in np.quantile(found, [0.5, 0.99, 1])),
         )
 
-    with workbench() as (broker, make):
+    with start_broker() as (broker, make):
         service = trained(make(topics := Topics(broker), *TARGET), sensor_readings(100_000))
         yield row("steady", delays(topics, 10**6, 30, lambda: None))
 
@@ -187,7 +187,7 @@ def first_release() -> Iterator[dict[str, str]]:
 
 def intake_rows() -> Rows:
     """The two take turns, so that both meet the same host."""
-    with first_release() as env, workbench() as (broker, make):
+    with first_release() as env, start_broker() as (broker, make):
         pair = [make(Topics(broker), *TARGET, env=own) for own in (env, None)]
         rates: list[list[float]] = [[], []]
         for turn in range(5):
@@ -200,7 +200,7 @@ def intake_rows() -> Rows:
 
 
 def takeover_rows() -> Rows:
-    with first_release() as env, workbench() as (broker, make):
+    with first_release() as env, start_broker() as (broker, make):
         pauses = []
         for own_env in (env, None):
             service = trained(make(Topics(broker), *TARGET, env=own_env), sensor_readings(100_000))

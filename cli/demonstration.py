@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import orjson
 
@@ -20,6 +19,7 @@ from qarma.cli.commands.alerts import alert_line
 from qarma.cli.terminal import progress_bar
 from qarma.core.alerts.messages import Alert, decode_alert
 from qarma.core.base.errors import QarmaError
+from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.targets import parse_target
 from qarma.stream.answers.rules import Rules
@@ -103,7 +103,7 @@ def _name_program() -> str:
     return shlex.quote(sys.argv[0])
 
 
-def _send_events(settings: ServiceOptions, events: list[dict[str, Any]], what: str) -> None:
+def _send_events(settings: ServiceOptions, events: list[Record], what: str) -> None:
     _say(f"\nSending {len(events):,} {what}, such as\n  {orjson.dumps(events[0]).decode()}")
     with progress_bar("sending") as progress:
         keyed = ((event["entity"], event) for event in events)

@@ -12,7 +12,7 @@ from qarma.core.files.reader import read_labels
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.loading import read_histories
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.reading import read_sources
 from qarma.core.histories.table import Histories
 from qarma.core.learning import Mined, mine
@@ -28,7 +28,7 @@ def load_histories(settings: Settings, *groups: Sequence[str]) -> list[Histories
 
 def load_sources(
     settings: Settings, cache: Cache, *groups: Sequence[str]
-) -> Sequence[Histories | Pile]:
+) -> Sequence[Histories | ChunkedHistories]:
     """The same for learning, which can leave large files in pieces in the cache."""
     files, options = settings.get(FileOptions), settings.get(DataOptions)
     with reading_bar(chain(*groups)) as progress:
@@ -39,7 +39,7 @@ def load_labels(settings: Settings) -> dict[str, str]:
     return read_labels(settings.get(LabelOptions).labels, notify)
 
 
-def mine_aloud(data: Histories | Pile, options: Options) -> Mined:
+def mine_aloud(data: Histories | ChunkedHistories, options: Options) -> Mined:
     """Mine with a progress bar, and print the notices as well as returning them."""
     require_learnable(data, options)
     with progress_bar("mining") as progress:

@@ -55,7 +55,7 @@ class Invocation:
         given = self.settings.given.get(name, ())
         return [*(given if isinstance(given, list | tuple) else [given]), *values]
 
-    def _keep_flags(self, *groups: type[OptionSet]) -> dict[str, Any]:
+    def _keep_flags(self, *groups: type[OptionSet]) -> dict[str, object]:
         names = {"config", *(spec.name for group in groups for spec in fields(group))}
         return {name: value for name, value in self.settings.typed.items() if name in names}
 
@@ -145,7 +145,7 @@ def _find_usual_gap(keys: Keys) -> float:
     return float(np.median(gaps[gaps > 0]))
 
 
-def _join(command: str, files: Sequence[str], flags: dict[str, Any]) -> str:
+def _join(command: str, files: Sequence[str], flags: dict[str, object]) -> str:
     words = []
     for name, given in flags.items():
         is_switch = name in FIELDS and FIELDS[name].metadata["parse"] is switch

@@ -10,13 +10,13 @@ from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.derived.deriving import Derived, derive_everything
 from qarma.core.histories.derived.plan import derives_anything
-from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
 
-Data = Histories | Pile
+Data = Histories | ChunkedHistories
 
 
 def split(data: Data, by: str | None, test_share: float, at: float | None) -> tuple[Data, Data]:
@@ -78,9 +78,9 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
     if isinstance(test, Histories):
         yield derive(test, earlier=train if isinstance(train, Histories) else train.load())
         return
-    assert isinstance(train, Pile)
-    past = train if derives_anything(options) else Pile(train.cache, [])
-    count = Pile(test.cache, test.pieces + past.pieces).count_groups()
+    assert isinstance(train, ChunkedHistories)
+    past = train if derives_anything(options) else ChunkedHistories(train.cache, [])
+    count = ChunkedHistories(test.cache, test.pieces + past.pieces).count_groups()
     for own, earlier in zip(test.group_by_entity(count), past.group_by_entity(count), strict=True):
         if len(own):
             yield derive(own.load(), earlier=earlier.load())

@@ -8,18 +8,18 @@ from qarma.core.alerts.discovery.choosing import fit_derivation
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import Population, WholePopulation
 from qarma.core.base.cache import scratch_cache
-from qarma.core.census.census import Census, Measures, open_census, size_sample
-from qarma.core.census.dataset import DatasetInPieces
+from qarma.core.distributed.coordinator import Coordinator, Measures, open_coordinator, size_sample
+from qarma.core.distributed.dataset import DatasetInPieces
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.plan import derives_anything
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.outline import outline
-from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 
-Source = Histories | Pile | Census
+Source = Histories | ChunkedHistories | Coordinator
 
 
 class Dataset(Protocol):
@@ -60,14 +60,16 @@ def open_dataset(source: Source, options: Options) -> Iterator[Dataset]:
             if not (options.target and needs_sampling(_measure(source), options)):
                 yield DatasetInMemory(source, options.data)
                 return
-            source = Pile.of(opened.enter_context(scratch_cache()), [source])
-        if isinstance(source, Pile):
-            census = opened.enter_context(open_census(source, options.data, options.threads))
+            source = ChunkedHistories.of(opened.enter_context(scratch_cache()), [source])
+        if isinstance(source, ChunkedHistories):
+            coordinator = opened.enter_context(
+                open_coordinator(source, options.data, options.threads)
+            )
             load = source.load
         else:
-            census, load = source, source.fetch_all
-        if needs_sampling(census.measure(), options):
-            yield DatasetInPieces(census, options)
+            coordinator, load = source, source.fetch_all
+        if needs_sampling(coordinator.measure(), options):
+            yield DatasetInPieces(coordinator, options)
         else:
             yield DatasetInMemory(load(), options.data)
 

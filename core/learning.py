@@ -55,7 +55,7 @@ def learn(
     may_restore = may_keep or (not is_whole and _labels_alike(previous.options, options.data))
     objective, targets = choose_objective(options.alerts), len(options.target)
     summary = Summary(previous.summary.version + 1, now, settings=digest, options=options.as_text())
-    alert_sets, bases = [], []
+    alert_sets, fingerprints = [], []
 
     with open_dataset(source, options) as data:
         notices = list(list_problems(data.raw_outline, options.data))
@@ -66,9 +66,9 @@ def learn(
             report = follow(number, targets, budget, progress, _MINING_SHARE)
             learner: Learner = FailureLearner(options.mining, options.alerts, budget, report, now)
             before = _find_previous(previous, population, may_keep, may_restore)
-            alert_set, mined, basis, stopped = learner.learn(population, objective, before)
+            alert_set, mined, fingerprint, stopped = learner.learn(population, objective, before)
             alert_sets.append(alert_set)
-            bases += [basis] if basis else []
+            fingerprints += [fingerprint] if fingerprint else []
             notices += mined.notices
             summary.usage.reused += mined.reused / max(population.consequent.total, 1) / targets
             if stopped:
@@ -80,7 +80,7 @@ def learn(
                 rules.append(mined.rules)
         notices += advise_levels(data.outline, options)
 
-    model = Model(summary, RuleArrays.concat(rules), alert_sets, derivation, bases)
+    model = Model(summary, RuleArrays.concat(rules), alert_sets, derivation, fingerprints)
     summary.histories, summary.notices = data.histories, list(dict.fromkeys(notices))
     summary.changes = find_changes(previous.rules, model.rules)
     return model
@@ -130,8 +130,8 @@ def _find_previous(
     alert_set = model.find_alert_set(name)
     if may_restore and not positives:  # then a bare target has no level to be named by
         alert_set = next((own for own in model.alert_sets if own.number == number), None)
-    basis = next((own for own in model.bases if may_keep and own.target == name), None)
-    return Previous(alert_set, may_keep, may_restore, basis)
+    fingerprint = next((own for own in model.fingerprints if may_keep and own.target == name), None)
+    return Previous(alert_set, may_keep, may_restore, fingerprint)
 
 
 def _find_mined(model: Model, number: int) -> RuleArrays:

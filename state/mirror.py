@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from qarma.core.base.cache import Cache, make_key
 from qarma.core.base.threads import map_ahead
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.piece import Piece
-from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.pieces.stacking import stack
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, pack_block, read_snapshot
@@ -52,7 +52,9 @@ def list_pieces(shard: Shard, cache: Cache, snapshot: Snapshot) -> Iterator[List
             yield Listed(_PREFIX + make_key(stamps), (start, snapshot.file.tell()))
 
 
-def open_pile(cache: Cache, listing: Sequence[Listed], snapshot: int, threads: int) -> Pile:
+def open_chunked(
+    cache: Cache, listing: Sequence[Listed], snapshot: int, threads: int
+) -> ChunkedHistories:
     """`snapshot` is a file descriptor."""
     keys = {listed.key for listed in listing}
     # A remine that was killed could not sweep.
@@ -65,4 +67,4 @@ def open_pile(cache: Cache, listing: Sequence[Listed], snapshot: int, threads: i
             return Piece(cache, listed.key)
         return Piece.store(cache, stack(list(read_snapshot(snapshot, *listed.span))), listed.key)
 
-    return Pile(cache, list(map_ahead(open_piece, listing, threads)))
+    return ChunkedHistories(cache, list(map_ahead(open_piece, listing, threads)))

@@ -18,7 +18,7 @@ import numpy as np
 
 from qarma.core.base.cache import scratch_cache
 from qarma.core.base.packing import Format
-from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
 from qarma.state.bitmaps import merge_segments
@@ -89,9 +89,11 @@ class Snapshot:
             yield Histories.concat(blocks)
             return
         with scratch_cache() as cache:
-            pile = Pile.of(cache, blocks)
+            chunked = ChunkedHistories.of(cache, blocks)
             yield from (
-                group.load() for group in pile.group_by_entity(pile.count_groups()) if len(group)
+                group.load()
+                for group in chunked.group_by_entity(chunked.count_groups())
+                if len(group)
             )
 
     def close(self) -> None:

@@ -15,8 +15,8 @@ from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
 from qarma.stream.governance.decision_log import DecisionLog
+from qarma.stream.governance.decision_service import DecisionService
 from qarma.stream.governance.deployment import Deployment, decide_at_start
-from qarma.stream.governance.desk import Governance
 from qarma.stream.governance.records import Records
 from qarma.stream.governance.sent_alerts import SentAlerts
 from qarma.stream.intake.batching import Batcher
@@ -182,7 +182,7 @@ class _Worker:
         sent_alerts = SentAlerts(clients, access)
         queries = Queries(options.alerts, labels, rules, roster, access, clients)
         records = Records(options, labels, rules, queries.scanner, sent_alerts)
-        self._governance = Governance(
+        self._governance = DecisionService(
             options.data, rules, self._decisions, records, sent_alerts, clients.waits
         )
 
@@ -201,8 +201,8 @@ class _Worker:
             self._readiness,
             roster,
             self._monitor,
-            rules.ledger,
-            lambda: rules.standing,
+            rules.decided,
+            lambda: rules.effective,
             database.size,
             Totals(roster),
         )
@@ -263,7 +263,7 @@ class _Worker:
             self._governance.list_learned_sets(self._reminer.is_leader),
             self._retention.run(),
             self._silence.run(),
-            end_closed_alerts(self._held, self._rules.ledger),
+            end_closed_alerts(self._held, self._rules.decided),
             self.app.raise_on_failure(),
         ):
             tasks.start(work)

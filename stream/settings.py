@@ -191,10 +191,10 @@ class KafkaOptions(OptionSet):
         given = getattr(self, f"{name.replace('-', '_')}_topic", None)
         return given or f"{self.topic_prefix}.{name}"
 
-    def client_arguments(self) -> dict[str, Any]:
+    def client_arguments(self) -> dict[str, object]:
         """How to reach Kafka, in the words that kafka-python and aiokafka share."""
         context = self._make_tls_context()
-        arguments = {
+        arguments: dict[str, object] = {
             "bootstrap_servers": self.brokers,
             "client_id": "qarma",
             "ssl_context": context,

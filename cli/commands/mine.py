@@ -56,7 +56,7 @@ def mine(
     from qarma.cli import loading
     from qarma.core.api.rule_sets import RuleSet
     from qarma.core.base.cache import scratch_cache
-    from qarma.core.histories.pieces.pile import Pile
+    from qarma.core.histories.pieces.chunked import ChunkedHistories
     from qarma.core.rules.rendering import CSV_HEADER, Renderer
 
     options, labels = settings.get(Options), loading.load_labels(settings)
@@ -69,7 +69,7 @@ def mine(
         rule_set = RuleSet(rules, options.data, notices, derivation)
         covered = ""
         if coverage:
-            whole = histories.load() if isinstance(histories, Pile) else histories
+            whole = histories.load() if isinstance(histories, ChunkedHistories) else histories
             covered = f", which cover {rule_set.coverage(whole):.2%}"
         advice = "" if len(rules) else "; try a lower --support or --confidence"
         notify(f"{len(rules):,} rules from {len(histories):,} histories{covered}{advice}")

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.basis import Basis
+from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.model import AlertChange, AlertSet
 from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.population import Population, meets_goal
 from qarma.core.alerts.proven_rules import count_again, list_proofs, restore_proven
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
-from qarma.core.alerts.selection.bounds import list_drafts
+from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
@@ -40,7 +40,7 @@ class Previous(NamedTuple):
     alert_set: AlertSet | None = None
     may_keep: bool = False  # the settings are the same, so the set is revised and not replaced
     may_restore: bool = False  # its rules mean the same, so those whose failures have expired stay
-    basis: Basis | None = None
+    fingerprint: TrainingFingerprint | None = None
 
 
 def settle_alert_set(
@@ -70,7 +70,7 @@ def _add_findings(
     new: AlertSet, old: AlertSet | None, population: Population, objective: Objective, now: float
 ) -> AlertSet:
     """Add what the histories say of the settled rules: evidence, a baseline and warnings."""
-    histories, outcomes = population.draw(list_drafts(new.rules))
+    histories, outcomes = population.draw(list_antecedents(new.rules))
     options, derived = population.outline.options, population.outline.derived
     threshold, in_force_since = None, now
     # Rules that stay keep their baseline, so both are scored on histories that neither has seen.
@@ -142,7 +142,7 @@ def _keep_if_better(
     """
     if not (population.consequent.histories and meets_goal(old.rules, population, limits)):
         return new
-    histories, outcomes = population.draw(list_drafts(new.rules) + list_drafts(old.rules))
+    histories, outcomes = population.draw(list_antecedents(new.rules) + list_antecedents(old.rules))
     weight = np.ones(len(histories)) if outcomes.weight is None else outcomes.weight
     recent = _find_recent(histories, outcomes.known, weight)
     sample, positive, weight = histories.take(recent), outcomes.positive[recent], weight[recent]

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from qarma.core.alerts.alert_sets import Previous, settle_alert_set
-from qarma.core.alerts.basis import Basis
+from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.population import MinedRules, Population, meets_goal
 from qarma.core.alerts.proven_rules import list_proofs
-from qarma.core.alerts.selection.bounds import list_drafts
+from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.errors import BudgetError
 from qarma.core.mining.budget import Budget
@@ -22,7 +22,7 @@ from qarma.core.mining.workers import count_workers
 class Learned(NamedTuple):
     alert_set: AlertSet
     mined: MinedRules
-    basis: Basis | None = None
+    fingerprint: TrainingFingerprint | None = None
     stopped: BudgetError | None = None  # why there are no mined rules
 
 
@@ -46,46 +46,52 @@ class FailureLearner:
         _, positives, known, _ = population.consequent
         threads = count_workers(self.budget.options)
         limits = Limits(self.mining, self.alerts, objective, positives, known, threads)
-        basis, stopped = _check_basis(previous, population, limits), None
+        fingerprint, stopped = _check_fingerprint(previous, population, limits), None
         try:
-            mined = population.mine(self.mining, self.budget, self.report, basis)
+            mined = population.mine(self.mining, self.budget, self.report, fingerprint)
         except BudgetError as error:  # the choice can start from single bounds alone
             mined, stopped = MinedRules.none(), error.with_traceback(None)
         with self.budget.paused():
-            if basis and previous.alert_set:
+            if fingerprint and previous.alert_set:
                 alert_set = _count_alert_set(previous.alert_set, population)
             else:
                 alert_set = settle_alert_set(population, mined.rules, limits, previous, self.now)
-                basis = None if stopped else _make_basis(alert_set, mined, population)
-        return Learned(alert_set, mined, basis, stopped)
+                fingerprint = None if stopped else _make_fingerprint(alert_set, mined, population)
+        return Learned(alert_set, mined, fingerprint, stopped)
 
 
 def _count_alert_set(old: AlertSet, population: Population) -> AlertSet:
-    rules, (_, positives, known, _) = (
-        population.count(list_drafts(old.rules)),
-        population.consequent,
-    )
+    rules = population.count(list_antecedents(old.rules))
+    _, positives, known, _ = population.consequent
     evidence = population.count_evidence(rules)
     counted = replace(old, rules=rules, evidence=evidence, positives=positives, histories=known)
     return replace(counted, changes=[], proofs=list_proofs(old))
 
 
-def _make_basis(alert_set: AlertSet, mined: MinedRules, population: Population) -> Basis | None:
-    if population.stock is None:
+def _make_fingerprint(
+    alert_set: AlertSet, mined: MinedRules, population: Population
+) -> TrainingFingerprint | None:
+    if population.sketches is None:
         return None
     ids, errors = alert_set.rules.ids.tolist(), population.count_errors(alert_set.rules)
-    return Basis(alert_set.target, population.stock, mined.grid, mined.notices, ids, *errors)
+    return TrainingFingerprint(
+        alert_set.target, population.sketches, mined.grid, mined.notices, ids, *errors
+    )
 
 
-def _check_basis(previous: Previous, population: Population, limits: Limits) -> Basis | None:
-    """The previous basis, if its rules are those in force, and it still holds."""
-    basis, old, stock = previous.basis, previous.alert_set, population.stock
-    if not (basis and old and stock) or basis.rules != old.rules.ids.tolist():
+def _check_fingerprint(
+    previous: Previous, population: Population, limits: Limits
+) -> TrainingFingerprint | None:
+    """The previous fingerprint, if its rules are those in force, and it still holds."""
+    fingerprint, old, sketches = previous.fingerprint, previous.alert_set, population.sketches
+    if not (fingerprint and old and sketches) or fingerprint.rules != old.rules.ids.tolist():
         return None
-    if not basis.holds_for(stock, *population.count_errors(old.rules)):
+    if not fingerprint.holds_for(sketches, *population.count_errors(old.rules)):
         return None
     if not meets_goal(old.rules, population, limits):
         return None
-    rules = population.count(list_drafts(old.rules))
+    rules = population.count(list_antecedents(old.rules))
     counts = zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True)
-    return basis if all(hits > 1 and limits.admits_rule(hits, n) for hits, n in counts) else None
+    return (
+        fingerprint if all(hits > 1 and limits.admits_rule(hits, n) for hits, n in counts) else None
+    )

@@ -10,11 +10,11 @@ import numpy as np
 
 from qarma.core.alerts import takeovers
 from qarma.core.alerts.alert_states import AlertState, Outcome, States
+from qarma.core.alerts.evaluator import AlertEvaluator, View
 from qarma.core.alerts.messages import Key, decode_alert, encode_alert, make_firing, make_resolved
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.pasts import Pasts, ReadPast
-from qarma.core.alerts.witness import View, Witness
 from qarma.core.histories.clocks import Place
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.table import NO_POSITION, Keys
@@ -37,8 +37,10 @@ class Lifecycle:
     def __init__(
         self, alert_sets: Sequence[AlertSet], version: int, options: LifecycleOptions
     ) -> None:
-        self._witnesses = {s.target: Witness(s.rules, options.generalize) for s in alert_sets}
-        self._no_witness = Witness(RuleArrays.concat([]), generalize=False)
+        self._evaluators = {
+            s.target: AlertEvaluator(s.rules, options.generalize) for s in alert_sets
+        }
+        self._no_evaluator = AlertEvaluator(RuleArrays.concat([]), generalize=False)
         self._version = version
         self._options = options
 
@@ -59,8 +61,8 @@ class Lifecycle:
         window = float(self._options.window or 0)
         pasts = Pasts(derived.histories, now, window, service.read_past if service else None)
         # A target that is no longer asked for has no rules, so its open alerts resolve.
-        for target in dict.fromkeys([*self._witnesses, *states]):
-            view = self._witnesses.get(target, self._no_witness).view(derived)
+        for target in dict.fromkeys([*self._evaluators, *states]):
+            view = self._evaluators.get(target, self._no_evaluator).view(derived)
             _Judgement(
                 target=target,
                 view=view,

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import msgspec
 import numpy as np
 
-from qarma.core.alerts.basis import Basis
 from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.derived.constants import Derivation
@@ -131,7 +131,8 @@ class _Packed(msgspec.Struct):
     rules: PackedRules
     alert_sets: list[_PackedSet]
     derivation: Derivation = msgspec.field(default_factory=Derivation)  # since version 3
-    bases: list[Basis] = []  # since version 4
+    # Since version 4, which gave them this name.
+    fingerprints: list[TrainingFingerprint] = msgspec.field(default_factory=list, name="bases")
 
 
 _FORMAT = Format("published rule set", b"M", 5, _Packed)
@@ -143,7 +144,7 @@ class Model:
     rules: RuleArrays
     alert_sets: list[AlertSet]
     derivation: Derivation = field(default_factory=Derivation)
-    bases: list[Basis] = field(default_factory=list)  # for targets that were learned by sample
+    fingerprints: list[TrainingFingerprint] = field(default_factory=list)  # if learned by sample
 
     @classmethod
     def blank(cls) -> Self:
@@ -165,7 +166,7 @@ class Model:
 
     def pack(self) -> bytes:
         sets = [_pack_set(alert_set) for alert_set in self.alert_sets]
-        body = _Packed(self.summary, self.rules.packed(), sets, self.derivation, self.bases)
+        body = _Packed(self.summary, self.rules.packed(), sets, self.derivation, self.fingerprints)
         return _FORMAT.pack(body)
 
     @classmethod
@@ -174,10 +175,10 @@ class Model:
         targets = len(DataOptions.of(**body.summary.options).target)
         sets = [_unpack_set(stored, targets, body.summary.published) for stored in body.alert_sets]
         body.derivation.check(_FORMAT)
-        for basis in body.bases:
-            basis.check(_FORMAT)
+        for fingerprint in body.fingerprints:
+            fingerprint.check(_FORMAT)
         rules = RuleArrays.unpacked(body.rules, _FORMAT, targets)
-        return cls(body.summary, rules, sets, body.derivation, body.bases)
+        return cls(body.summary, rules, sets, body.derivation, body.fingerprints)
 
 
 def _pack_set(alert_set: AlertSet) -> _PackedSet:
@@ -211,8 +212,6 @@ def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:
         ]
         return len(missing), Renderer(rules.take(best)).objects()
 
-    (added, added_rules), (removed, removed_rules) = (
-        list_missing(after, before),
-        list_missing(before, after),
-    )
+    added, added_rules = list_missing(after, before)
+    removed, removed_rules = list_missing(before, after)
     return Changes(added, removed, added_rules, removed_rules)

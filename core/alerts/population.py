@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from qarma.core.alerts.basis import Basis, Stock
 from qarma.core.alerts.evidence import Evidence, count_evidence
-from qarma.core.alerts.selection.bounds import Draft, count_rules, fire_any, list_drafts
+from qarma.core.alerts.fingerprints import Sketches, TrainingFingerprint
+from qarma.core.alerts.selection.bounds import Antecedent, count_rules, fire_any, list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.histories.outcomes import Labelled, Outcomes, why_unseen
 from qarma.core.histories.table import Histories
@@ -41,17 +41,21 @@ class Population(Protocol):
     target: Target
     consequent: Consequent  # with the number of positives, and of known outcomes
     failures: int  # with a horizon: the occurrences of the target
-    stock: Stock | None  # only where histories are so many that earlier choices are worth keeping
+    sketches: Sketches | None  # only among so many histories that earlier choices are worth keeping
 
     def mine(
-        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+        self,
+        options: MiningOptions,
+        budget: Budget,
+        report: Progress,
+        fingerprint: TrainingFingerprint | None,
     ) -> MinedRules:
-        """Every rule for the target, at the levels of the basis if there is one."""
+        """Every rule for the target, at the levels of the fingerprint if there is one."""
 
-    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+    def draw(self, around: Sequence[Antecedent] = ()) -> Drawn:
         """A sample that is dense where these rules fire or nearly do; without any, an even one."""
 
-    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
+    def count(self, antecedents: Sequence[Antecedent]) -> RuleArrays:
         """Make rules with exact counts, in the order given."""
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]: ...
@@ -73,7 +77,7 @@ def meets_goal(
 class WholePopulation:
     """Histories that are all in memory, and so are their own sample."""
 
-    stock: Stock | None = None
+    sketches: Sketches | None = None
 
     def __init__(self, labelled: Labelled, number: int) -> None:
         outcomes = labelled.outcomes[number]
@@ -84,7 +88,11 @@ class WholePopulation:
         self._all = Drawn(labelled.histories, outcomes)
 
     def mine(
-        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+        self,
+        options: MiningOptions,
+        budget: Budget,
+        report: Progress,
+        fingerprint: TrainingFingerprint | None,
     ) -> MinedRules:
         labelled, (_, _, known, number), notices = self.outline, self.consequent, list[str]()
         given = labelled.options.target[number]
@@ -93,22 +101,22 @@ class WholePopulation:
         levels = choose_levels(labelled, number, options, notices.append)
         return MinedRules(find_rules(levels, budget, report), notices)
 
-    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+    def draw(self, around: Sequence[Antecedent] = ()) -> Drawn:
         return self._all
 
-    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
+    def count(self, antecedents: Sequence[Antecedent]) -> RuleArrays:
         outcomes = self._all.outcomes
-        return count_rules(drafts, self._known, outcomes.positive[outcomes.known], self.consequent)
+        return count_rules(
+            antecedents, self._known, outcomes.positive[outcomes.known], self.consequent
+        )
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
         return count_evidence(rules, *self._all, self.outline.options.horizon)
 
     def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
         outcomes = self._all.outcomes
-        fired, positive = (
-            fire_any(list_drafts(rules), self._known),
-            outcomes.positive[outcomes.known],
-        )
+        fired = fire_any(list_antecedents(rules), self._known)
+        positive = outcomes.positive[outcomes.known]
         return int((positive & ~fired).sum()), int((fired & ~positive).sum())
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.model import AlertChange, AlertSet, Proof
 from qarma.core.alerts.population import Population, meets_goal
-from qarma.core.alerts.selection.bounds import list_drafts
+from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.rules.arrays import RuleArrays
 
@@ -29,7 +29,7 @@ def list_proofs(alert_set: AlertSet) -> dict[int, Proof]:
 
 def count_again(rules: RuleArrays, population: Population) -> RuleArrays:
     """With current counts. A rule that no stored failure bears out keeps those that it had."""
-    counted = population.count(list_drafts(rules))
+    counted = population.count(list_antecedents(rules))
     if counted.count.all():
         return counted
     sources = [counted if hits else rules for hits in counted.count]
@@ -44,16 +44,17 @@ def restore_proven(
     lacking = old.rules.take(np.flatnonzero(~np.isin(old.rules.ids, new.rules.ids)))
     if not len(lacking):
         return new
-    counted, evidence = population.count(list_drafts(lacking)), population.count_evidence(lacking)
-    successors = [draft.keys() for draft in list_drafts(new.rules)]
+    counted = population.count(list_antecedents(lacking))
+    evidence = population.count_evidence(lacking)
+    successors = [antecedent.keys() for antecedent in list_antecedents(new.rules)]
     rules, lost_hits = new.rules, 0.0
-    for number, draft in enumerate(list_drafts(lacking)):
+    for number, antecedent in enumerate(list_antecedents(lacking)):
         proof, hits = proofs[int(lacking.ids[number])], int(counted.count[number])
         scale = (known - positives) / max(proof.healthy, 1)
         is_thin = 2 * hits <= proof.hits or min(evidence[number]) < _LEAST_EVIDENCE
         allowed = _MORE_FALSE * proof.false_alarms * scale + _FORGIVEN * proof.hits * max(scale, 1)
         is_refuted = counted.antecedent_count[number] - hits > allowed
-        has_room = draft.keys() not in successors and len(rules) < limits.alerts.most_rules
+        has_room = antecedent.keys() not in successors and len(rules) < limits.alerts.most_rules
         if hits >= proof.hits or not is_thin or is_refuted or not has_room:
             continue
         more = RuleArrays.concat([rules, count_again(lacking.take(np.array([number])), population)])

@@ -19,7 +19,7 @@ from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import as_time
-from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
@@ -138,7 +138,7 @@ def check_backtest(options: Options, holdout: Holdout) -> None:
 
 
 def run_backtest(
-    sources: Sequence[Histories | Pile],
+    sources: Sequence[Histories | ChunkedHistories],
     options: Options,
     holdout: Holdout,
     progress: Progress | None = None,

@@ -5,12 +5,12 @@ from typing import Any
 
 from qarma.core.base.cache import Cache
 from qarma.core.base.errors import InputError
-from qarma.core.census.census import open_census
+from qarma.core.distributed.coordinator import open_coordinator
 from qarma.core.files.options import FileOptions
 from qarma.core.histories.derived.checks import require_derivable
 from qarma.core.histories.loading import Notify, find_paths, make_histories
 from qarma.core.histories.outcomes import why_unseen
-from qarma.core.histories.pieces.pile import Pile
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 
@@ -22,7 +22,7 @@ def load_data(
     notify: Notify,
     files: FileOptions,
     cache: Cache,
-) -> Sequence[Histories | Pile]:
+) -> Sequence[Histories | ChunkedHistories]:
     if all(groups := list(map(find_paths, given))):
         from qarma.core.histories.pieces.reading import read_sources  # polars is slow to import
 
@@ -37,17 +37,19 @@ def refuse_file_options(files: FileOptions) -> None:
         raise InputError(f"the option {name!r} is for files, and this data is not the path of one")
 
 
-def require_learnable(data: Histories | Pile, options: Options, where: str = "") -> None:
+def require_learnable(
+    data: Histories | ChunkedHistories, options: Options, where: str = ""
+) -> None:
     """In a stream a target or a field may yet come; in a file, its absence is a mistake."""
-    histories = outline_piles(data, options)
+    histories = outline_chunked(data, options)
     for target in options.target:
         if unseen := why_unseen(histories, target, options):
             raise InputError(where + unseen)
     require_derivable(histories, options)
 
 
-def outline_piles(data: Histories | Pile, options: Options) -> Histories:
+def outline_chunked(data: Histories | ChunkedHistories, options: Options) -> Histories:
     if isinstance(data, Histories):
         return data
-    with open_census(data, options.data, options.threads) as census:
-        return census.measure().outline
+    with open_coordinator(data, options.data, options.threads) as coordinator:
+        return coordinator.measure().outline

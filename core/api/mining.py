@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from qarma.core import learning
-from qarma.core.api.loading import load_data, outline_piles
+from qarma.core.api.loading import load_data, outline_chunked
 from qarma.core.api.options import MineOptions, parse_options
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
@@ -34,6 +34,6 @@ def mine(
     notices: list[str] = []
     with scratch_cache() as cache:
         (histories,) = load_data([data], parsed, columns, notices.append, for_files, cache)
-        require_derivable(outline_piles(histories, parsed), parsed.data)
+        require_derivable(outline_chunked(histories, parsed), parsed.data)
         mined = learning.mine(histories, parsed, progress)
     return RuleSet(mined.rules, parsed.data, notices + mined.notices, mined.derivation)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from qarma.core.alerts.selection.bounds import Draft, make_draft
+from qarma.core.alerts.selection.bounds import Antecedent, make_antecedent
 from qarma.core.governance.kept_sets import KeptRule
 
 # With a bound more or less, a rule is still the same if the other bounds are this near...
@@ -21,11 +21,11 @@ def resembles(rule: KeptRule, disabled: KeptRule, spared: Sequence[KeptRule] = (
     """
     if rule.id == disabled.id:
         return True
-    bounds, banned = make_draft(rule.conditions), make_draft(disabled.conditions)
+    bounds, banned = make_antecedent(rule.conditions), make_antecedent(disabled.conditions)
     if any(rule.id == other.id for other in spared):
         return False
     if bounds.keys() == banned.keys():
-        others = [make_draft(other.conditions) for other in spared]
+        others = [make_antecedent(other.conditions) for other in spared]
         gaps = [sum(_list_gaps(bounds, o)) for o in others if o.keys() == bounds.keys()]
         return sum(_list_gaps(bounds, banned)) <= min(gaps, default=math.inf)
     is_nested = bounds.keys() < banned.keys() or bounds.keys() > banned.keys()
@@ -35,7 +35,7 @@ def resembles(rule: KeptRule, disabled: KeptRule, spared: Sequence[KeptRule] = (
     return rarer >= _SAME_REACH * commoner
 
 
-def _list_gaps(one: Draft, other: Draft) -> list[float]:
+def _list_gaps(one: Antecedent, other: Antecedent) -> list[float]:
     """For each side that both bound: the distance, as a share of the larger threshold."""
     pairs = [(one[side], other[side]) for side in sorted(one.keys() & other.keys())]
     return [abs(a - b) / (max(abs(a), abs(b)) or 1) for a, b in pairs]

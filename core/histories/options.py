@@ -25,6 +25,8 @@ from qarma.core.histories.derived.declarations import (
 from qarma.core.histories.derived.expressions import Definition
 from qarma.core.histories.targets import Target, parse_target
 
+Shape = dict[str, str | bool | int | float | list[str] | None]
+
 
 def _parse_history(given: Any) -> str | Duration:
     if given in ("entity", "event"):
@@ -168,7 +170,7 @@ class DataOptions(HistoryOptions, EventOptions):
             if value
         }
 
-    def shape(self) -> dict[str, Any]:
+    def shape(self) -> Shape:
         """The options that decide what histories hold. A store is tied to these."""
         timed_targets = self.target if self.window and self.horizon else ()
         return {

@@ -18,7 +18,7 @@ _PAIRS_PER_WORD = 8
 _PAIRS_PER_WORD_WITH_VALUES = 1 / 8
 
 
-class Stock(NamedTuple):
+class FrequentItems(NamedTuple):
     """The frequent items, by name, where each is only ever present or absent."""
 
     names: list[str]
@@ -29,7 +29,7 @@ class Stock(NamedTuple):
         return histories.cells.rows[spans(self.starts, self.counts)]
 
 
-def take_stock(histories: Histories, min_count: int) -> Stock | None:
+def find_frequent_items(histories: Histories, min_count: int) -> FrequentItems | None:
     """List the frequent items without an object for each; or `None`, if some item has values."""
     columns, counts = histories.columns, np.diff(histories.starts)
     if any(column.attr and column.item for column in compress(columns, counts.tolist())):
@@ -39,7 +39,7 @@ def take_stock(histories: Histories, min_count: int) -> Stock | None:
     numbers.pop("", None)  # our own notes on a history
     names = sorted(numbers)
     chosen = np.array([numbers[name] for name in names], np.int64)
-    return Stock(names, histories.starts[chosen], counts[chosen])
+    return FrequentItems(names, histories.starts[chosen], counts[chosen])
 
 
 def is_sparse(total: int, counts: Ints, list_rows: Callable[[], Ints], has_values: bool) -> bool:

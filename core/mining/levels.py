@@ -16,7 +16,7 @@ from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Labelled, find_hidden_items
 from qarma.core.histories.table import Histories
-from qarma.core.mining.baskets import Stock, is_sparse, take_stock
+from qarma.core.mining.baskets import FrequentItems, find_frequent_items, is_sparse
 from qarma.core.mining.dimensions import Dimension, round_levels
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.scope import Item, settle_scope
@@ -58,7 +58,7 @@ class PlainBaskets(NamedTuple):
 
     histories: Histories
     criteria: Criteria
-    stock: Stock
+    frequent: FrequentItems
     to_levels: Callable[[], Levels]  # the same search, for bit vectors
     target: int = NO_TARGET
 
@@ -112,11 +112,16 @@ def choose_levels_for_all(labelled: Labelled, options: MiningOptions, notify: No
     histories, labelling = labelled.histories, labelled.options
     to_levels = partial(_choose_for, None, histories, labelling, options, notify)
     criteria = Criteria.settle(options, len(histories), None)
-    stock = take_stock(histories, criteria.min_count) if labelling.attr is None else None
-    if stock and is_sparse(
-        len(histories), stock.counts, partial(stock.list_rows, histories), has_values=False
+    frequent = (
+        find_frequent_items(histories, criteria.min_count) if labelling.attr is None else None
+    )
+    if frequent and is_sparse(
+        len(histories),
+        frequent.counts,
+        partial(frequent.list_rows, histories),
+        has_values=False,
     ):
-        return PlainBaskets(histories, criteria, stock, to_levels)
+        return PlainBaskets(histories, criteria, frequent, to_levels)
     return to_levels()
 
 
@@ -248,14 +253,13 @@ def _find_exact_columns(histories: Histories) -> dict[Column, list[Column]]:
 
 def _describe_thinning(thinned: dict[str, int]) -> str:
     def name_some(names: list[str]) -> str:
-        return ", ".join(sorted(names)[:5]) + (", ..." if len(names) > 5 else "")
+        return ", ".join(sorted(names)[:5]) + (f" and {len(names) - 5:,} more" if names[5:] else "")
 
     parts = []
     if kept := {name: levels for name, levels in thinned.items() if levels}:
         least, most = min(kept.values()), max(kept.values())
         span = most if least == most else f"between {least} and {most}"
-        parts.append(f"thinned {len(kept):,} column(s) to {span} levels ({name_some(list(kept))})")
+        parts.append(f"to save time, tried only {span} bounds on {name_some(list(kept))}")
     if dropped := [name for name in thinned if name not in kept]:
-        names = name_some(dropped)
-        parts.append(f"left out {len(dropped):,} column(s) that tell least of the target ({names})")
-    return "; ".join([*parts, "counts are exact, and --levels all searches every level"])
+        parts.append(f"left out what tells least of the target: {name_some(dropped)}")
+    return "; ".join([*parts, "counts are exact, and --levels all tries every value"])

@@ -98,8 +98,8 @@ def search_in_rounds(
     search: PlainBaskets, budget: Budget, report: Callable[[float], None]
 ) -> RuleArrays | None:
     """Find the rules; or `None`, if what the rounds hold does not fit the memory budget."""
-    criteria, number = search.criteria, np.argsort(search.stock.counts, kind="stable")
-    counts = search.stock.counts[number]
+    criteria, number = search.criteria, np.argsort(search.frequent.counts, kind="stable")
+    counts = search.frequent.counts[number]
     if not budget.try_to_reserve(int(counts.sum()) * _BYTES_PER_OCCURRENCE):
         return None
     baskets, demands = _list_baskets(search, number), criteria.demands(counts)
@@ -129,12 +129,15 @@ def search_in_rounds(
 
 def _list_baskets(search: PlainBaskets, number: Ints) -> Baskets:
     """`number` gives the item of each rank."""
-    item_tails, cells = offsets(search.stock.counts[number]), search.histories.cells
+    item_tails, cells = offsets(search.frequent.counts[number]), search.histories.cells
     size = item_tails[-1]
     baskets = Baskets(np.empty(size, np.uint32), np.empty((size, 2), np.uint32), item_tails)
     free = np.zeros((len(search.histories), 2), np.uint32)
     fill_baskets(
-        baskets, np.require(cells.rows, np.int32, ["C", "W"]), search.stock.starts[number], free
+        baskets,
+        np.require(cells.rows, np.int32, ["C", "W"]),
+        search.frequent.starts[number],
+        free,
     )
     return baskets
 
@@ -208,11 +211,11 @@ def _arrange_rules(search: PlainBaskets, number: Ints, by_size: list[Ints]) -> R
     head = np.concatenate(heads)
     consequent, hits, fired = number[head[:, CONSEQUENT]], head[:, HITS], head[:, FIRED]
     starts = offsets(np.concatenate([np.full(len(items), items.shape[1]) for items in antecedents]))
-    presences = list(map(Condition, search.stock.names))
+    presences = list(map(Condition, search.frequent.names))
     conditions, terms = compact(presences, np.concatenate([a.ravel() for a in antecedents]))
     consequents = [
         Consequent(presence, count, search.criteria.total, search.target)
-        for presence, count in zip(presences, search.stock.counts.tolist(), strict=True)
+        for presence, count in zip(presences, search.frequent.counts.tolist(), strict=True)
     ]
     beyond = np.full((len(conditions), 2), np.nan)
     found = RuleArrays(conditions, beyond, consequents, starts, terms, consequent, hits, fired)

@@ -103,7 +103,7 @@ class DecisionLog:
     async def _apply_latest(self, decision: Decision) -> None:
         write_copies(self._database, [decision], len(self._decisions) - 1)
         await self._rules.apply([decision])
-        if entry := self._rules.ledger.entries.get(decision.id):
+        if entry := self._rules.decided.entries.get(decision.id):
             log.info("decision %d: %s", entry.number, printable(entry.summary))
 
     async def _send(self, whole: bytes) -> int:
@@ -125,7 +125,7 @@ class DecisionLog:
         Decision.unpack(packed)  # what no worker could read must not be stored
         end = await self._send(packed)
         await until(lambda: self.offset >= end)
-        return self._rules.ledger.entries.get(decision.id)
+        return self._rules.decided.entries.get(decision.id)
 
     async def wait_for_peers(self) -> None:
         """So that an event sent after the answer meets the decision on whichever worker."""
@@ -136,6 +136,6 @@ class DecisionLog:
 
     async def list_learned_set(self) -> None:
         """Keep the set that a remine has put in force, since the rules topic will not."""
-        standing = self._rules.standing
-        if standing.unlisted:
-            await self.write(Adopt("learned", standing.unlisted, standing.model.summary.version))
+        effective = self._rules.effective
+        if effective.unlisted:
+            await self.write(Adopt("learned", effective.unlisted, effective.model.summary.version))

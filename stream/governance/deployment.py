@@ -67,21 +67,21 @@ async def decide_at_start(
     promote: Promotion | None,
 ) -> None:
     """A restart with the same flags decides nothing, so it undoes no approval or rollback."""
-    ledger = rules.ledger
+    decided = rules.decided
     await decisions.list_learned_set()
-    mode = promote or ("manual" if saved else ledger.promote)
-    if mode == "manual" != ledger.promote:
+    mode = promote or ("manual" if saved else decided.promote)
+    if mode == "manual" != decided.promote:
         await decisions.write(Promote(mode))
     if saved:
         kept, digest = saved
-        if digest != ledger.deployed_file:
+        if digest != decided.deployed_file:
             await decisions.write(Adopt("deployed", kept, rules.learned.summary.version, digest))
-        elif ledger.current and ledger.current.kept.id != kept.id:
+        elif decided.current and decided.current.kept.id != kept.id:
             log.warning(
                 "the set of --rules was deployed before, and alert set %d has replaced it since; "
                 "`qarma rollback` goes back to an earlier one",
-                ledger.current.number,
+                decided.current.number,
             )
     # Only now, or the candidate would be in force for a moment before the file is.
-    if mode == "auto" != ledger.promote:
+    if mode == "auto" != decided.promote:
         await decisions.write(Promote(mode))

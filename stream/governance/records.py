@@ -12,6 +12,7 @@ from qarma.core.alerts.model import AlertChange, AlertSet, Model
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import brief
+from qarma.core.governance.decision_state import show_time
 from qarma.core.governance.kept_sets import (
     KeptRule,
     KeptSet,
@@ -19,7 +20,6 @@ from qarma.core.governance.kept_sets import (
     find_target,
     join_derivations,
 )
-from qarma.core.governance.ledger import show_time
 from qarma.core.governance.likeness import resembles
 from qarma.core.governance.trials import (
     CountedRule,
@@ -58,13 +58,13 @@ class Records:
     async def find_rule(self, rule_id: str) -> KeptSet:
         """Any rule for a target that is mined, proposed or in force, or that ever was in force."""
         if ID.fullmatch(rule_id):
-            standing = self._rules.standing
-            for kept in (standing.kept, KeptSet.of(self._rules.learned)):
+            effective = self._rules.effective
+            for kept in (effective.kept, KeptSet.of(self._rules.learned)):
                 for target, rule in kept.list_rules():
                     if rule.id == rule_id:
                         return kept.narrow_to(target, rule)
             found = await in_thread(_find_mined, self._rules.learned, rule_id)
-            if found := found or self._rules.ledger.known_rules.get(rule_id):
+            if found := found or self._rules.decided.known_rules.get(rule_id):
                 return found
             # The alerts of an earlier release may name rules that no decision holds.
             if alert := await self._alerts.find_raised_by(rule_id):
@@ -89,11 +89,11 @@ class Records:
         return self._make_model(kept), kept.only_rule.to_arrays(-1 if number is None else number)
 
     def query_candidate(self) -> Query[Candidate] | None:
-        standing, generalize = self._rules.standing, self._options.generalize
-        if standing.candidate is None:
+        effective, generalize = self._rules.effective, self._options.generalize
+        if effective.candidate is None:
             return None
-        model, name = standing.candidate.model, standing.candidate.kept.id
-        in_force = {alert_set.number: alert_set.rules for alert_set in standing.model.alert_sets}
+        model, name = effective.candidate.model, effective.candidate.kept.id
+        in_force = {alert_set.number: alert_set.rules for alert_set in effective.model.alert_sets}
 
         def describe(scan: Scan, proposed: AlertSet) -> CandidateTarget:
             before = in_force.get(proposed.number, RuleArrays.concat([]))
@@ -112,7 +112,7 @@ class Records:
             targets = [describe(scan, proposed) for proposed in model.alert_sets]
             return Candidate(name, model.summary.version, targets)
 
-        return self._scanner.query(("candidate", name), standing.model, score)
+        return self._scanner.query(("candidate", name), effective.model, score)
 
     async def try_text(self, text: str, target: str | None) -> tuple[KeptSet, Trial]:
         """A typed rule as it would be kept, and its record."""
@@ -163,7 +163,7 @@ class Records:
         for item, _, least, most, _ in rule.conditions:
             if least is not None and most is not None and least > most:
                 warnings.append(f"no single reading of {item} can meet both of its bounds")
-        for disabled in self._rules.ledger.disabled.values():
+        for disabled in self._rules.decided.disabled.values():
             if resembles(rule, disabled.kept.only_rule, disabled.spared):
                 warnings.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
         return warnings

@@ -1,12 +1,12 @@
-"""What the ledger says. Nothing here waits for Kafka or counts histories."""
+"""What has been decided. Nothing here waits for Kafka or counts histories."""
 
 import time
 from collections import Counter
 
 from msgspec.structs import asdict, replace
 
+from qarma.core.governance.decision_state import show_time
 from qarma.core.governance.kept_sets import KeptSet
-from qarma.core.governance.ledger import show_time
 from qarma.stream.answers.alerts import Acknowledgement, ListedAlert
 from qarma.stream.answers.decisions import (
     AlertSet,
@@ -23,69 +23,69 @@ from qarma.stream.shards.published_rules import PublishedRules
 
 class Views:
     def __init__(self, rules: PublishedRules) -> None:
-        self._rules, self._ledger = rules, rules.ledger
+        self._rules, self._decided = rules, rules.decided
 
     def describe_sets(self) -> AlertSets:
-        ledger, standing = self._ledger, self._rules.standing
+        decided, effective = self._decided, self._rules.effective
         return AlertSets(
-            promote=ledger.promote,
-            awaits_approval=ledger.awaits_approval,
-            in_force=ledger.current.number if ledger.current else None,
-            candidate=standing.candidate.kept.id if standing.candidate else None,
+            promote=decided.promote,
+            awaits_approval=decided.awaits_approval,
+            in_force=decided.current.number if decided.current else None,
+            candidate=effective.candidate.kept.id if effective.candidate else None,
             rules=[
                 RuleInForce(**asdict(self.describe_rule(r.id)), id=r.id, text=r.text, target=t.name)
-                for t, r in standing.kept.list_rules()
+                for t, r in effective.kept.list_rules()
             ],
             sets=[
                 AlertSet(
-                    s.number, show_time(s.time), s.source, s is ledger.current, _name_rules(s.kept)
+                    s.number, show_time(s.time), s.source, s is decided.current, _name_rules(s.kept)
                 )
-                for s in reversed(ledger.sets)
+                for s in reversed(decided.sets)
             ],
             disabled=[
                 replace(_name_rules(disabled.kept)[0], time=show_time(disabled.time))
-                for disabled in ledger.disabled.values()
+                for disabled in decided.disabled.values()
             ],
             suppressed=[
                 NamedRule(rule.id, rule.text, target, resembles=disabled)
-                for target, rule, disabled in standing.suppressed
+                for target, rule, disabled in effective.suppressed
             ],
         )
 
     def describe_rule(self, rule_id: str) -> Decided:
-        pinned = self._ledger.pinned.get(rule_id)
-        found = self._ledger.outcomes.get(rule_id, Counter())
+        pinned = self._decided.pinned.get(rule_id)
+        found = self._decided.outcomes.get(rule_id, Counter())
         return Decided(
             pinned=pinned is not None,
             typed=pinned is not None and pinned.is_typed,
-            disabled=rule_id in self._ledger.disabled,
+            disabled=rule_id in self._decided.disabled,
             feedback=Feedback(found.total(), found["real_fault"], found["false_alarm"]),
         )
 
     def annotate(self, alert: ListedAlert) -> ListedAlert:
         """The alert, with its acknowledgement and its entity's snooze if it has them."""
-        seen = self._ledger.acknowledgements.get(alert.id)
+        seen = self._decided.acknowledgements.get(alert.id)
         said = seen and Acknowledgement(show_time(seen.time), seen.outcome, seen.note, seen.by)
         return replace(alert, acknowledgement=said, snoozed_until=self.find_snooze(alert.entity))
 
     def is_seen_to(self, alert_id: str, entity: str) -> bool:
-        return alert_id in self._ledger.acknowledgements or bool(self.find_snooze(entity))
+        return alert_id in self._decided.acknowledgements or bool(self.find_snooze(entity))
 
     def find_snooze(self, entity: str) -> str | None:
         """When the entity's snooze ends, if it is snoozed."""
-        until = self._ledger.snoozed_until.get(entity, 0.0)
-        return show_time(until) if entity in self._ledger.snoozes and until > time.time() else None
+        until = self._decided.snoozed_until.get(entity, 0.0)
+        return show_time(until) if entity in self._decided.snoozes and until > time.time() else None
 
     def list_snoozes(self) -> list[Snooze]:
         return [
             Snooze(entity, until, show_time(decision.time), decision.note, decision.by)
-            for entity, decision in self._ledger.snoozes.items()
+            for entity, decision in self._decided.snoozes.items()
             if (until := self.find_snooze(entity))
         ]
 
     def list_decisions(self, limit: int, offset: int = 0) -> Decisions:
         """The newest first."""
-        entries = list(reversed(self._ledger.entries.values()))
+        entries = list(reversed(self._decided.entries.values()))
         return Decisions(len(entries), entries[offset:][:limit])
 
 

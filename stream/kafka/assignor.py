@@ -50,7 +50,9 @@ class StickyAssignor:
         holding = msgspec.json.encode(self._get_holding())
         return ConsumerProtocolMemberMetadata(0, list(topics), holding)
 
-    def assign(self, _cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
+    def assign(
+        self, _cluster: Any, members: Mapping[str, Any]
+    ) -> dict[str, ConsumerProtocolMemberAssignment]:
         holdings = {member: _decode_holding(told.user_data) for member, told in members.items()}
         return {
             member: ConsumerProtocolMemberAssignment(0, [(self._topic, sorted(numbers))], b"")

@@ -19,7 +19,7 @@ tokens_for = cache(Tokens)
 _stopping: set[asyncio.Task[None]] = set()
 
 
-def make_blocking_arguments(options: KafkaOptions) -> dict[str, Any]:
+def make_blocking_arguments(options: KafkaOptions) -> dict[str, object]:
     """For kafka-python. A token is fetched here, where a failure can still be explained."""
     arguments = options.client_arguments() | {"bootstrap_timeout_ms": 4000}
     if options.uses_oauth:
@@ -28,7 +28,7 @@ def make_blocking_arguments(options: KafkaOptions) -> dict[str, Any]:
     return arguments
 
 
-def make_async_arguments(options: KafkaOptions) -> dict[str, Any]:
+def make_async_arguments(options: KafkaOptions) -> dict[str, object]:
     """For aiokafka."""
     arguments = options.client_arguments() | {"request_timeout_ms": REQUEST_MS}
     if options.uses_oauth:

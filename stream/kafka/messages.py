@@ -7,13 +7,12 @@ import msgspec
 from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.silence import Silences
 from qarma.core.base.packing import Format
+from qarma.core.histories.options import Shape
 from qarma.state.shard import Progress
 from qarma.stream.answers.status import RemineReport
 from qarma.stream.kafka.topics import MAX_MESSAGE
 
 _MOST_UNFINISHED = 8
-
-Shape = dict[str, str | bool | int | float | list[str] | None]  # see `DataOptions.shape`
 
 
 class SettingsRecord(msgspec.Struct):

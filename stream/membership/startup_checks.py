@@ -4,6 +4,7 @@ import logging
 import uuid
 
 from qarma.core.base.errors import InputError
+from qarma.core.histories.options import Shape
 from qarma.state.check import list_stored_shards
 from qarma.state.database import Database
 from qarma.state.shard import read_progress
@@ -12,7 +13,7 @@ from qarma.stream.kafka import admin
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.embedded import EMBEDDED_CLUSTER_ID
 from qarma.stream.kafka.failures import Backoff, Unreachable
-from qarma.stream.kafka.messages import CHUNK, SETTINGS_RECORD, SettingsRecord, Shape
+from qarma.stream.kafka.messages import CHUNK, SETTINGS_RECORD, SettingsRecord
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.membership.roster import JoinedService

@@ -8,8 +8,8 @@ from functools import reduce
 from msgspec.structs import asdict, replace
 
 from qarma.core.alerts.silence import Silences
-from qarma.core.governance.ledger import Ledger
-from qarma.core.governance.standing import Standing
+from qarma.core.governance.decision_state import DecisionState
+from qarma.core.governance.effective_rules import EffectiveRules
 from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStatus, Worker
 from qarma.stream.kafka.messages import Heartbeat
 from qarma.stream.membership.monitor import Monitor
@@ -26,14 +26,14 @@ class StatusReporter:
     readiness: Readiness
     roster: Roster
     monitor: Monitor
-    ledger: Ledger
-    get_standing: Callable[[], Standing]
+    decided: DecisionState
+    get_effective: Callable[[], EffectiveRules]
     measure_store: Callable[[], int]
     totals: Totals
 
     def report(self) -> Status:
-        roster, monitor, standing = self.roster, self.monitor, self.get_standing()
-        model, current = standing.model, self.ledger.current
+        roster, monitor, effective = self.roster, self.monitor, self.get_effective()
+        model, current = effective.model, self.decided.current
         summary, reports, workers = model.summary, roster.gather_reports(), roster.list_workers()
         intake, leader = roster.gather_intake_offsets(), roster.find_owners().get(0)
         remine = leader.remine if leader else RemineReport()
@@ -44,7 +44,7 @@ class StatusReporter:
         silences = self._gather_silences(workers)
         notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
         notices += [notice for beat in workers for notice in beat.notices]
-        blind = standing.hindered | standing.find_needing(silences.never_seen)
+        blind = effective.hindered | effective.find_needing(silences.never_seen)
         status = Status(
             events=sum(report.events for report in reports.values()),
             histories=sum(report.histories for report in reports.values()),
@@ -86,9 +86,9 @@ class StatusReporter:
                 )
                 for alert_set in model.alert_sets
             ],
-            promote=self.ledger.promote,
+            promote=self.decided.promote,
             alert_set=current.number if current else None,
-            candidate=standing.candidate.kept.id if standing.candidate else None,
+            candidate=effective.candidate.kept.id if effective.candidate else None,
             notices=list(dict.fromkeys(notices)),
             workers=[
                 Worker(
@@ -115,7 +115,7 @@ class StatusReporter:
             warnings += [blockage] if blockage else []
         if too_old := sum(report.too_old for report in self.roster.gather_reports().values()):
             warnings.append(f"{too_old:,} histories were too old for --retain when they came")
-        warnings += self.get_standing().notices
+        warnings += self.get_effective().notices
         return list(dict.fromkeys(warnings + [each for beat in workers for each in beat.warnings]))
 
     def _why_intake_waits(self, workers: list[Heartbeat]) -> str | None:

@@ -45,13 +45,13 @@ class Scanner:
         self._turn = asyncio.Lock()
         self._scan: Scan | None = None
         self._wanted = 0  # the number of the scan that is recent enough, which may be yet to take
-        self._standing, self._size = rules.standing, (0, 0)  # as they were when it was wanted
+        self._effective, self._size = rules.effective, (0, 0)  # as they were when it was wanted
         self._rest_until = 0.0
 
     def query(self, key: Hashable, model: Model, count: Callable[[Scan], Result]) -> Query[Result]:
         """Its answer may lag behind the events, but never behind a remine or a decision."""
         has_rested = not self._turn.locked() and time.monotonic() > self._rest_until
-        if self._rules.standing is not self._standing or (
+        if self._rules.effective is not self._effective or (
             has_rested and self._measure_store() != self._size
         ):
             self._want_new_scan()
@@ -65,7 +65,7 @@ class Scanner:
 
     def _want_new_scan(self) -> None:
         self._wanted += 1
-        self._standing, self._size = self._rules.standing, self._measure_store()
+        self._effective, self._size = self._rules.effective, self._measure_store()
 
     def _measure_store(self) -> tuple[int, int]:
         reports = self._roster.gather_reports().values()

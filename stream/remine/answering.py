@@ -13,11 +13,17 @@ from aiohttp import WSMsgType, web
 
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
-from qarma.core.census import wire
-from qarma.core.census.catalogue import read_question
+from qarma.core.distributed import wire
+from qarma.core.distributed.catalogue import read_question
 from qarma.core.options import Options
 from qarma.stream.background import in_thread
-from qarma.stream.remine.handover import Failure, Handover, explain_failure, hand_over, open_site
+from qarma.stream.remine.handover import (
+    Failure,
+    Handover,
+    explain_failure,
+    hand_over,
+    open_partition,
+)
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
 GOES_ON, ANSWERED = ".", ""
@@ -72,9 +78,9 @@ def run_site(parent: Connection) -> None:
     handover: Handover = parent.recv()
     question = parent.recv()
     try:
-        with open_site(handover) as site:
+        with open_partition(handover) as partition:
             while True:
-                for answer in read_question(question).answer(site):
+                for answer in read_question(question).answer(partition):
                     parent.send(wire.pack(answer))
                 parent.send(None)
                 question = parent.recv()

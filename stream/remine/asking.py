@@ -8,9 +8,9 @@ from typing import Any
 import aiohttp
 import msgspec
 
-from qarma.core.census import wire
-from qarma.core.census.census import Asker
-from qarma.core.census.questions import Question
+from qarma.core.distributed import wire
+from qarma.core.distributed.coordinator import Asker
+from qarma.core.distributed.questions import Question
 from qarma.stream.remine.answering import ANSWERED, GOES_ON
 from qarma.stream.remine.handover import Failure
 from qarma.stream.shards.access import Owner

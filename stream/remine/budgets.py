@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from qarma.core.alerts.model import Model
-from qarma.core.census.census import Measures
 from qarma.core.datasets import is_too_large, needs_sampling
+from qarma.core.distributed.coordinator import Measures
 from qarma.core.mining.budget import refuse_too_much_memory
 from qarma.core.mining.thresholds import MOST_HISTORIES
 from qarma.core.options import Options

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from qarma.core.base.cache import Cache, CacheError, CacheUnwritable, remove_cache
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError
-from qarma.core.census.site import Site
+from qarma.core.distributed.partition import Partition
 from qarma.core.options import Options
-from qarma.state.mirror import Listed, list_pieces, locate_cache, open_pile
+from qarma.state.mirror import Listed, list_pieces, locate_cache, open_chunked
 from qarma.state.snapshot import Snapshot
 from qarma.stream.background import Pacer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
@@ -55,16 +55,18 @@ async def hand_over(
 
 
 @contextmanager
-def open_site(handover: Handover) -> Iterator[Site]:
+def open_partition(handover: Handover) -> Iterator[Partition]:
     """In the process that was handed the shards. Intake and alerts are to go first."""
     os.nice(_NICENESS)
     # The models are fitted on one thread each. Unless told so, scikit-learn starts `lscpu` to ask.
     os.environ["OMP_NUM_THREADS"] = "1"
     options = handover.options
-    pile = open_pile(Cache(handover.cache), handover.listing, handover.snapshot, options.threads)
+    chunked = open_chunked(
+        Cache(handover.cache), handover.listing, handover.snapshot, options.threads
+    )
     os.close(handover.snapshot)
-    with Site(pile, options.data, options.threads) as site:
-        yield site
+    with Partition(chunked, options.data, options.threads) as partition:
+        yield partition
 
 
 def explain_failure(error: QarmaError | OSError | MemoryError, handover: Handover) -> Failure:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from qarma.core.alerts.model import Model
 from qarma.core.base.errors import InputError, QarmaError
-from qarma.core.census.census import Census, ask_here
-from qarma.core.census.questions import Sweep
+from qarma.core.distributed.coordinator import Coordinator, ask_here
+from qarma.core.distributed.questions import Sweep
 from qarma.core.learning import learn
 from qarma.stream.remine.asking import connect
 from qarma.stream.remine.budgets import record_usage, require_room
-from qarma.stream.remine.handover import Handover, explain_failure, open_site
+from qarma.stream.remine.handover import Handover, explain_failure, open_partition
 from qarma.stream.shards.access import Owner
 
 
@@ -34,15 +34,15 @@ def run_job(parent: Connection) -> None:
     try:
         with ExitStack() as opened:
             others = [opened.enter_context(connect(owner)) for owner in job.others]
-            site = opened.enter_context(open_site(job.handover))
-            census = Census([ask_here(site), *others], site.raw.cache)
+            partition = opened.enter_context(open_partition(job.handover))
+            coordinator = Coordinator([ask_here(partition), *others], partition.raw.cache)
             try:
-                model = _learn(census, job, parent)
+                model = _learn(coordinator, job, parent)
             except InputError:
                 with suppress(QarmaError):
-                    census.ask(Sweep())
+                    coordinator.ask(Sweep())
                 raise
-            census.ask(Sweep())
+            coordinator.ask(Sweep())
         if model.summary.usage.exceeded:
             parent.send(model.summary.usage.exceeded)
         parent.send(model.pack())
@@ -50,7 +50,7 @@ def run_job(parent: Connection) -> None:
         parent.send(explain_failure(error, job.handover))
 
 
-def _learn(census: Census, job: Job, parent: Connection) -> Model:
+def _learn(coordinator: Coordinator, job: Job, parent: Connection) -> Model:
     options, started, told = job.handover.options, time.monotonic(), 0.0
 
     def progress(share: float) -> None:
@@ -58,9 +58,9 @@ def _learn(census: Census, job: Job, parent: Connection) -> Model:
         if share - told >= 0.01:
             parent.send(told := round(share, 2))
 
-    require_room(census.measure(), options)
+    require_room(coordinator.measure(), options)
     previous = Model.unpack(job.previous) if job.previous else Model.blank()
-    model = learn(census, options, previous, progress, time.time(), is_whole=job.is_whole)
+    model = learn(coordinator, options, previous, progress, time.time(), is_whole=job.is_whole)
     model.summary.events, model.summary.request = job.events, job.request
-    record_usage(model, census.measure(), options, time.monotonic() - started)
+    record_usage(model, coordinator.measure(), options, time.monotonic() - started)
     return model

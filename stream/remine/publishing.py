@@ -9,7 +9,7 @@ import logging
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import NewerFormatError
-from qarma.core.governance.standing import follows_remines
+from qarma.core.governance.effective_rules import follows_remines
 from qarma.stream.background import until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
@@ -54,11 +54,11 @@ class RuleFeed:
         log.info("rule set %d: %s%s", summary.version, counts, sizes)
         for message in list_warnings(summary.usage.budgets):
             log.warning("%s", message)
-        if candidate := self.rules.standing.candidate:
+        if candidate := self.rules.effective.candidate:
             log.info("its alert set waits for approval, as the candidate %s", candidate.kept.id)
         if found := model.derivation.found:
             log.info("derived items that were found: %s", "; ".join(found))
-        if not (candidate or follows_remines(model, self.rules.ledger)):
+        if not (candidate or follows_remines(model, self.rules.decided)):
             log.info("the alert set that is in force stays")
             return
         for alert_set in model.alert_sets:

@@ -152,10 +152,10 @@ class Agent:
                 "from disk; if intake falls behind, raise --derive-cache"
             )
         is_due = merged.is_due[~find_facts(merged.histories, self._rules.plan.options)]
-        lifecycle, ledger = self._rules.lifecycle, self._rules.ledger
-        service = Service(shard.read_past, ledger.acknowledgements, shard.progress.forgotten)
+        lifecycle, decided = self._rules.lifecycle, self._rules.decided
+        service = Service(shard.read_past, decided.acknowledgements, shard.progress.forgotten)
         return lifecycle.judge(
-            derived.take(is_due), shard.states, now, ledger.snoozed_until, service
+            derived.take(is_due), shard.states, now, decided.snoozed_until, service
         )
 
     def _check_times(self, shard: Shard, news: Histories, now: float, outcome: Outcome) -> None:

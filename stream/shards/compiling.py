@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from qarma.core.alerts.evaluator import AlertEvaluator
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
 from qarma.core.alerts.silence import Pulses
-from qarma.core.alerts.witness import Witness
 from qarma.core.backtesting import backtest
 from qarma.core.base.arrays import offsets
 from qarma.core.datasets import DatasetInMemory
@@ -38,7 +38,7 @@ def compile_agent_kernels() -> None:
     rule = RuleArrays(
         [Condition("x")], np.zeros((1, 2)), consequents, offsets(one), one - 1, one - 1, one, one
     )
-    Witness(rule, generalize=False).view(Derived(toy))
+    AlertEvaluator(rule, generalize=False).view(Derived(toy))
 
 
 def compile_silence_kernels() -> None:

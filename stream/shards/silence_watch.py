@@ -48,7 +48,7 @@ class SilenceWatch:
         now, pacer, found = time.time(), Pacer(), {}
         present = find_present(self._roster.gather_latest_times(), now)
         # A machine under repair sends nothing.
-        snoozed = [e for e, until in self._rules.ledger.snoozed_until.items() if until > now]
+        snoozed = [e for e, until in self._rules.decided.snoozed_until.items() if until > now]
         sensors = sorted(list_sensors(self._rules.model))
         for shard in self._held.list_all():
             if shard not in self._pulses or self._pulses[shard][0].sensors != sensors:

@@ -4,7 +4,12 @@ from aiohttp import web
 
 from qarma.core.governance.results import DecisionEntry
 from qarma.stream.answers.decisions import AlertSets, Decisions, Snoozes, Trial, WaitingCandidate
-from qarma.stream.governance.desk import MOST_IN_NAME, MOST_IN_NOTE, MOST_IN_RULE, OUTCOMES
+from qarma.stream.governance.decision_service import (
+    MOST_IN_NAME,
+    MOST_IN_NOTE,
+    MOST_IN_RULE,
+    OUTCOMES,
+)
 from qarma.stream.web import parameters as given
 from qarma.stream.web.routes import Routes
 from qarma.stream.web.site import Site

@@ -12,7 +12,7 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import as_time
 from qarma.core.reports.charts import format_time
 from qarma.core.reports.html import environment
-from qarma.stream.governance.desk import MOST_IN_NAME, MOST_IN_NOTE
+from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.responses import Problem
 from qarma.stream.web.site import Site
 

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from qarma.core.histories.options import DataOptions
-from qarma.stream.governance.desk import Governance
+from qarma.stream.governance.decision_service import DecisionService
 from qarma.stream.membership.status import StatusReporter
 from qarma.stream.metrics import Metrics
 from qarma.stream.queries.service import Queries
@@ -20,5 +20,5 @@ class Site(NamedTuple):
     access: ShardAccess
     metrics: Metrics
     request_remine: Callable[[], Awaitable[int]]
-    governance: Governance
+    governance: DecisionService
     answerer: Answerer

@@ -12,20 +12,20 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from qarma.core.alerts import basis
+from qarma.core.alerts import fingerprint
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import WholePopulation
-from qarma.core.alerts.selection.bounds import list_drafts
+from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.base.cache import Cache
 from qarma.core.base.option_sets import duration
-from qarma.core.census import wire
-from qarma.core.census.catalogue import read_question
-from qarma.core.census.census import Census, ask_here
-from qarma.core.census.questions import Sweep
-from qarma.core.census.site import Site
+from qarma.core.distributed import wire
+from qarma.core.distributed.catalogue import read_question
+from qarma.core.distributed.coordinator import Coordinator, ask_here
+from qarma.core.distributed.partition import Partition
+from qarma.core.distributed.questions import Sweep
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.loading import make_histories
-from qarma.core.histories.pieces import pile
+from qarma.core.histories.pieces import chunked
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
 from qarma.core.options import Options
@@ -50,11 +50,11 @@ SETTINGS = [
 SEEDS = st.integers(0, 10**6)
 
 
-def ask_by_wire(site):
+def ask_by_wire(partition):
     """As another worker would be asked."""
 
     def ask(question):
-        answers = read_question(wire.pack(question)).answer(site)
+        answers = read_question(wire.pack(question)).answer(partition)
         return (wire.unpack(wire.pack(answer), question.schema) for answer in answers)
 
     return ask
@@ -71,13 +71,13 @@ class Worker:
         self.database = Database(self.folder)
         self.shard = Shard(self.database, 0, lambda _: True)
 
-    def open_site(self, options):
+    def open_partition(self, options):
         cache = Cache(mirror.locate_cache(self.folder))
         with closing(Snapshot(self.folder)) as snapshot:
             listing = list(filter(None, mirror.list_pieces(self.shard, cache, snapshot)))
             snapshot.file.flush()
-            return Site(
-                mirror.open_pile(cache, listing, snapshot.file.fileno(), 1), options.data, 1
+            return Partition(
+                mirror.open_chunked(cache, listing, snapshot.file.fileno(), 1), options.data, 1
             )
 
 
@@ -86,8 +86,8 @@ class Fleet:
         self.patches = pytest.MonkeyPatch()
         self.patches.setattr(bitmaps, "BLOCK_HISTORIES", 12)
         self.patches.setattr(mirror, "BLOCKS_IN_A_PIECE", 2)
-        self.patches.setattr(pile, "PIECE_HISTORIES", 16)
-        self.patches.setattr(pile, "CELLS_AT_ONCE", 300)
+        self.patches.setattr(chunked, "PIECE_HISTORIES", 16)
+        self.patches.setattr(chunked, "CELLS_AT_ONCE", 300)
         self.options = Options.of(**{"target": "failure>=1", "sample": 40, "workers": 1} | options)
         self.folder, self.events, self.model = Path(tempfile.mkdtemp()), [], None
         self.workers = [Worker(self.folder / str(number)) for number in range(SHARDS)]
@@ -121,10 +121,12 @@ class Fleet:
 
     def remine(self):
         with ExitStack() as opened:
-            leader, other = (opened.enter_context(w.open_site(self.options)) for w in self.workers)
-            census = Census([ask_here(leader), ask_by_wire(other)], leader.raw.cache)
-            self.model = Model.unpack(learn(census, self.options, self.model).pack())
-            census.ask(Sweep())
+            leader, other = (
+                opened.enter_context(w.open_partition(self.options)) for w in self.workers
+            )
+            coordinator = Coordinator([ask_here(leader), ask_by_wire(other)], leader.raw.cache)
+            self.model = Model.unpack(learn(coordinator, self.options, self.model).pack())
+            coordinator.ask(Sweep())
         self.check()
         return self.model
 
@@ -134,8 +136,8 @@ class Fleet:
         histories = Histories.concat(map(unpack_block, blocks))
         assert model.summary.histories == len(histories)
         labelled, expected = from_scratch.label(histories, options, model.derivation), {}
-        if model.bases and options.levels == "auto":
-            for number, own in enumerate(model.bases):
+        if model.fingerprints and options.levels == "auto":
+            for number, own in enumerate(model.fingerprints):
                 if own.grid:
                     rules = from_scratch.mine_at_levels(labelled, options, number, own.grid)
                     expected |= from_scratch.describe(rules)
@@ -148,7 +150,7 @@ class Fleet:
             assert (alert_set.positives, alert_set.histories) == whole.consequent[1:3]
             assert alert_set.evidence == whole.count_evidence(alert_set.rules)
             # A rule that no stored failure bears out keeps the counts that it had.
-            counted = whole.count(list_drafts(alert_set.rules))
+            counted = whole.count(list_antecedents(alert_set.rules))
             is_borne_out = np.flatnonzero(counted.count)
             assert len(is_borne_out) == len(counted) or alert_set.message
             assert from_scratch.describe(alert_set.rules.take(is_borne_out)) == (
@@ -163,7 +165,9 @@ class RemineMachine(RuleBasedStateMachine):
     def start(self, options, seed, keeps_levels):
         self.fleet = Fleet(**options)
         if keeps_levels:  # so that old counts meet changes of any size
-            self.fleet.patches.setattr(basis.Basis, "holds_for", lambda *_: True)
+            self.fleet.patches.setattr(
+                fingerprint.TrainingFingerprint, "holds_for", lambda *_: True
+            )
         self.fleet.run(seed, 30)
         self.fleet.remine()
 
@@ -248,7 +252,10 @@ def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
         fleet.run(1, 4)
         second = fleet.remine()
         assert first.summary.usage.reused == 0 and second.summary.usage.reused > 0.95
-        assert second.bases == first.bases and second.summary.histories > first.summary.histories
+        assert (
+            second.fingerprints == first.fingerprints
+            and second.summary.histories > first.summary.histories
+        )
         assert list(second.alert_sets[0].rules.ids) == list(first.alert_sets[0].rules.ids) != []
 
         # Without the cache, the same remine is only slower.

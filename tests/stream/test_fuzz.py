@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from qarma.core import InputError
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.model import Model
+from qarma.core.governance.decision_state import DecisionState
 from qarma.core.governance.decisions import Adopt, Decision
+from qarma.core.governance.effective_rules import find_effective_rules
 from qarma.core.governance.kept_sets import KeptSet
-from qarma.core.governance.ledger import Ledger
-from qarma.core.governance.standing import work_out_standing
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.segments import pack_segment, unpack_segment
@@ -85,13 +85,13 @@ def test_rule_sets():
 def test_decisions():
     model, accepted = learn(HISTORIES, OPTIONS), 0
     for mutant in mutants(Decision("a", 1.0, Adopt("deployed", KeptSet.of(model), 0)).pack(), 1500):
-        ledger = Ledger()
+        decided = DecisionState()
         try:
-            ledger.apply(Decision.unpack(mutant))
+            decided.apply(Decision.unpack(mutant))
         except InputError:
             continue
         accepted += 1
-        in_force = work_out_standing(Model.blank(), ledger, OPTIONS.data).model
+        in_force = find_effective_rules(Model.blank(), decided, OPTIONS.data).model
         Lifecycle(in_force.alert_sets, 1, OPTIONS).judge(Derived(HISTORIES), {}, 0.0)
     assert 50 < accepted < 1400
 

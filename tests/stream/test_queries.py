@@ -73,7 +73,7 @@ class Store:
     """Stands in for the shards, the roster and the rules, and has a clock of its own."""
 
     def __init__(self, folder):
-        self.folder, self.snapshots, self.events, self.standing = folder, [], 0, object()
+        self.folder, self.snapshots, self.events, self.effective = folder, [], 0, object()
         self.now = 0.0
 
     async def take_snapshot(self):
@@ -110,7 +110,7 @@ def test_all_counts_read_one_scan_until_the_store_has_changed_and_it_has_rested(
         assert await ask("a") == 1
 
         # A remine, a decision, a trial and other settings wait for no rest.
-        store.standing = object()
+        store.effective = object()
         assert await ask("a") == 2
         assert [await scanner.count_now(MODEL, count), await ask("a")] == [3, 3]
         assert await ask("a", Model(Summary(options={"target": ["x"]}), MODEL.rules, [])) == 4

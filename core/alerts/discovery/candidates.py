@@ -12,10 +12,10 @@ from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.derived.constants import Normal
 from qarma.core.histories.derived.evaluation import find_hold
 from qarma.core.histories.derived.expressions import Argument, Call, Event, Field, Node
+from qarma.core.histories.derived.fitting import Fitter
 from qarma.core.histories.derived.modes import MOST_MODES, find_clusters, list_texts
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Occurrence
-from qarma.core.histories.derived.workbench import Workbench
 from qarma.core.histories.targets import Target
 
 _PAIRED = 8  # the sensors that tell most are tried in pairs
@@ -39,19 +39,19 @@ class Offer(NamedTuple):
 
 
 def propose_items(
-    bench: Workbench, sensors: Sequence[str], texts: Sequence[str], rows: Ints, is_whole: bool
+    fitter: Fitter, sensors: Sequence[str], texts: Sequence[str], rows: Ints, is_whole: bool
 ) -> Iterator[Offer]:
     """`sensors` and `texts` are ranked, and `rows` are a sample of the series.
 
     Unless the histories are whole, the start of a run may have been dropped, and is not used.
     """
-    series, horizon = bench.series, bench.options.horizon
-    sampled = {name: bench.evaluate(Field(name))[rows] for name in sensors}
-    modes = _choose_modes(bench, sampled, texts[:_MOST_TEXTS], rows)
+    series, horizon = fitter.series, fitter.options.horizon
+    sampled = {name: fitter.evaluate(Field(name))[rows] for name in sensors}
+    modes = _choose_modes(fitter, sampled, texts[:_MOST_TEXTS], rows)
     flags, paired = [], {}
     for name in sensors:
         node: Node = Field(name)
-        values = bench.evaluate(node)
+        values = fitter.evaluate(node)
         if _is_flag(values):
             flags.append(name)
             continue
@@ -70,19 +70,19 @@ def propose_items(
             yield from map(Offer, _of_sensor(node, pace, is_whole))
     yield from map(Offer, _pair_sensors(paired))
     if pace := measure_pace(series, series.has_evidence, horizon):
-        yield from map(Offer, _of_events(bench, [*flags, *texts[:_MOST_TEXTS]], pace, is_whole))
+        yield from map(Offer, _of_events(fitter, [*flags, *texts[:_MOST_TEXTS]], pace, is_whole))
 
 
 def _call(function: str, *arguments: Argument) -> Call:
     return Call(function, arguments)
 
 
-def _of_events(bench: Workbench, items: list[str], pace: Pace, is_whole: bool) -> Iterator[Node]:
-    unit = _choose_unit(pace) if is_clock(bench.series, bench.options.horizon) else ()
-    if is_whole and not _is_age_the_date(bench.series):
+def _of_events(fitter: Fitter, items: list[str], pace: Pace, is_whole: bool) -> Iterator[Node]:
+    unit = _choose_unit(pace) if is_clock(fitter.series, fitter.options.horizon) else ()
+    if is_whole and not _is_age_the_date(fitter.series):
         yield _call("age", *unit)
     events = (Event(Target(item)) for item in items)
-    for event in islice((event for event in events if _is_rare(bench, event)), _MOST_EVENTS):
+    for event in islice((event for event in events if _is_rare(fitter, event)), _MOST_EVENTS):
         yield from (_call("count", event, window) for window in pace.windows)
         if is_whole:
             yield _call("since", event, *unit)
@@ -127,11 +127,11 @@ def _is_flag(values: Floats) -> bool:
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
-def _is_rare(bench: Workbench, event: Event) -> bool:
-    if find_hold(event.name, bench.options):
+def _is_rare(fitter: Fitter, event: Event) -> bool:
+    if find_hold(event.name, fitter.options):
         return False
-    occurs = bench.series.read(Occurrence(event.condition)) == 1
-    return bool(occurs.sum() < _RARE * bench.series.has_evidence.sum())
+    occurs = fitter.series.read(Occurrence(event.condition)) == 1
+    return bool(occurs.sum() < _RARE * fitter.series.has_evidence.sum())
 
 
 def _list_steps(values: Floats, series: Series) -> Floats:
@@ -147,17 +147,17 @@ def _choose_unit(pace: Pace) -> tuple[str]:
 
 
 def _choose_modes(
-    bench: Workbench, sampled: dict[str, Floats], texts: Sequence[str], rows: Ints
+    fitter: Fitter, sampled: dict[str, Floats], texts: Sequence[str], rows: Ints
 ) -> dict[str, str]:
     """For each sensor that follows a mode, the field that names the mode."""
     normals = {name: Normal(ranges=find_clusters(values)) for name, values in sampled.items()}
     for field in dict.fromkeys(item.partition("=")[0] for item in texts):
-        normals[field] = Normal(texts=list_texts(field, bench.reader))
-    healthy, left = bench.healthy[rows], {}
+        normals[field] = Normal(texts=list_texts(field, fitter.reader))
+    healthy, left = fitter.healthy[rows], {}
     for field in sorted(normals):
         normal = normals[field]
         if 2 <= len(normal.texts or normal.ranges) <= MOST_MODES:
-            mode = bench.evaluator.find_modes(Field(field), normal)[rows]
+            mode = fitter.evaluator.find_modes(Field(field), normal)[rows]
             left[field] = {
                 name: _measure_left(values[healthy], mode[healthy])
                 for name, values in sampled.items()

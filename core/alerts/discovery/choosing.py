@@ -14,9 +14,9 @@ from qarma.core.base.arrays import Flags
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.derived.fitting import Fitter
 from qarma.core.histories.derived.parsing import MOST_CHARACTERS
 from qarma.core.histories.derived.slots import name_field
-from qarma.core.histories.derived.workbench import Workbench
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_hidden_items
 from qarma.core.histories.table import Histories
@@ -41,62 +41,62 @@ def fit_derivation(
 ) -> tuple[Derived, Derivation]:
     """Find the items of `--derive auto`, fit the constants of all, and derive them."""
     before = in_force.derivation if in_force else Derivation()
-    bench, found = Workbench(histories, options, before), []
+    fitter, found = Fitter(histories, options, before), []
     if options.derives_auto:
         used = in_force.plan_firing().items if in_force else ()
-        found = _find_items(bench, before.found, used, is_whole)
-    return bench.derive(found)
+        found = _find_items(fitter, before.found, used, is_whole)
+    return fitter.derive(found)
 
 
 def _find_items(
-    bench: Workbench, in_force: Sequence[str], used: Collection[str], is_whole: bool
+    fitter: Fitter, in_force: Sequence[str], used: Collection[str], is_whole: bool
 ) -> list[str]:
     """The items in force stay, unless room is short and no alert rule has `used` them."""
     found = list(in_force)
-    if len(found) >= _MOST_ITEMS * len(bench.options.target):
+    if len(found) >= _MOST_ITEMS * len(fitter.options.target):
         found = [name for name in found if name in used]
-    derived, _ = bench.derive([])
-    labelled = Labelled(derived.histories, bench.options, derived.items)
+    derived, _ = fitter.derive([])
+    labelled = Labelled(derived.histories, fitter.options, derived.items)
     for number, outcomes in enumerate(labelled.outcomes, 1):
         room = min(_MOST_ITEMS, _MOST_ITEMS * number - len(found))
-        contest = _Contest.open(bench, derived, outcomes, found) if room > 0 else None
-        if contest:
-            found += contest.run(is_whole, room, _MORE_TO_CHANGE if in_force else 0.0)
+        search = _ItemSearch.open(fitter, derived, outcomes, found) if room > 0 else None
+        if search:
+            found += search.run(is_whole, room, _MORE_TO_CHANGE if in_force else 0.0)
     # One that made way for nothing may as well stay.
     return found if set(found) - set(in_force) else list(in_force)
 
 
-class _Contest:
+class _ItemSearch:
     def __init__(
-        self, bench: Workbench, derived: Derived, known: Flags, sample: Sample, found: list[str]
+        self, fitter: Fitter, derived: Derived, known: Flags, sample: Sample, found: list[str]
     ) -> None:
-        self._bench, self._sample, self._judge = bench, sample, Judge(sample)
+        self._fitter, self._sample, self._judge = fitter, sample, Judge(sample)
         self._rows = derived.list_rows()[known][sample.rows]
         self._asked, self._taken = derived.items, {*derived.histories.items, *found}
         self._columns = list(map(self._judge.code, sample.values))
         for definition in Derivation(found).read_found():
             self._columns.append(
-                self._judge.code(bench.evaluate(definition.expression)[self._rows])
+                self._judge.code(fitter.evaluate(definition.expression)[self._rows])
             )
         # The model always knows a run's age, or any item could tell it that just by being missing.
-        self._age = self._judge.code(bench.series.age[self._rows])
+        self._age = self._judge.code(fitter.series.age[self._rows])
         self._chosen: dict[Offer, Codes] = {}
         self._fit = self._judge.fit([*self._columns, self._age])
 
     @classmethod
     def open(
-        cls, bench: Workbench, derived: Derived, outcomes: Outcomes, found: list[str]
-    ) -> "_Contest | None":
+        cls, fitter: Fitter, derived: Derived, outcomes: Outcomes, found: list[str]
+    ) -> "_ItemSearch | None":
         histories, positive = derived.histories, outcomes.positive[outcomes.known]
         if not _LEAST_POSITIVES <= positive.sum() <= len(positive) - _LEAST_POSITIVES:
             return None
-        hidden = find_hidden_items(histories, bench.options)
+        hidden = find_hidden_items(histories, fitter.options)
         cases = Cases.of(histories.take(outcomes.known), positive, hidden, derived.items)
         if len(np.unique(cases.group[positive])) < _LEAST_GROUPS:
             return None
         evidence = rank_sides(cases, [], hidden)
         sides = sorted((side for side in evidence if not side.upper), key=lambda s: -evidence[s])
-        return cls(bench, derived, outcomes.known, Sample.of(cases, sides, []), found)
+        return cls(fitter, derived, outcomes.known, Sample.of(cases, sides, []), found)
 
     def run(self, is_whole: bool, room: int, caution: float) -> list[str]:
         """`caution` is added to the deviations that a gain must reach."""
@@ -122,11 +122,11 @@ class _Contest:
     def _gather_offers(self, is_whole: bool) -> dict[Offer, Codes]:
         sides = [side for side in self._sample.sides if side.item not in self._asked]
         sensors = [name_field(Column(side.item, side.attr)) for side in sides if side.attr]
-        texts = self._bench.reader.list_texts()
+        texts = self._fitter.reader.list_texts()
         asked = set(self._asked.values())
         return {
-            offer: self._judge.code(self._bench.evaluate(offer.node)[self._rows])
-            for offer in propose_items(self._bench, sensors, texts, self._rows, is_whole)
+            offer: self._judge.code(self._fitter.evaluate(offer.node)[self._rows])
+            for offer in propose_items(self._fitter, sensors, texts, self._rows, is_whole)
             if str(offer.node) not in self._taken
             and offer.node not in asked
             and len(str(offer.node)) <= MOST_CHARACTERS

@@ -30,70 +30,70 @@ class Side(NamedTuple):
         return rows, 0.0 - low if self.upper else high
 
 
-Draft = dict[Side, float]  # a rule's antecedent: the least value on each side
+Antecedent = dict[Side, float]  # the least value on each side
 
 
-def fire_draft(draft: Draft, histories: Histories) -> Flags:
-    return fire_antecedent(_make_conditions(draft), histories)
+def fire_bounds(antecedent: Antecedent, histories: Histories) -> Flags:
+    return fire_antecedent(_make_conditions(antecedent), histories)
 
 
-def fire_any(drafts: Iterable[Draft], histories: Histories) -> Flags:
+def fire_any(antecedents: Iterable[Antecedent], histories: Histories) -> Flags:
     fired = np.zeros(len(histories), np.bool_)
-    for draft in drafts:
-        fired |= fire_draft(draft, histories)
+    for antecedent in antecedents:
+        fired |= fire_bounds(antecedent, histories)
     return fired
 
 
-def make_draft(antecedent: Iterable[Condition]) -> Draft:
-    draft = {}
-    for item, attr, least, most, _ in antecedent:
+def make_antecedent(conditions: Iterable[Condition]) -> Antecedent:
+    antecedent = {}
+    for item, attr, least, most, _ in conditions:
         if least is not None:
-            draft[Side(item, attr or "")] = least
+            antecedent[Side(item, attr or "")] = least
         if most is not None:
-            draft[Side(item, attr or "", upper=True)] = 0.0 - most
+            antecedent[Side(item, attr or "", upper=True)] = 0.0 - most
         if least is None and most is None:
-            draft[Side(item, "")] = 1.0
-    return draft
+            antecedent[Side(item, "")] = 1.0
+    return antecedent
 
 
-def list_drafts(rules: RuleArrays) -> list[Draft]:
-    return [make_draft(rules.antecedent(rule)) for rule in range(len(rules))]
+def list_antecedents(rules: RuleArrays) -> list[Antecedent]:
+    return [make_antecedent(rules.antecedent(rule)) for rule in range(len(rules))]
 
 
 def count_rules(
-    drafts: Sequence[Draft], histories: Histories, positive: Flags, consequent: Consequent
+    antecedents: Sequence[Antecedent], histories: Histories, positive: Flags, consequent: Consequent
 ) -> RuleArrays:
     """Make rules with exact counts, in the order given."""
-    counts = np.zeros((2, len(drafts)), np.int32)
-    for number, draft in enumerate(drafts):
-        fired = fire_draft(draft, histories)
+    counts = np.zeros((2, len(antecedents)), np.int32)
+    for number, antecedent in enumerate(antecedents):
+        fired = fire_bounds(antecedent, histories)
         counts[:, number] = np.count_nonzero(fired & positive), np.count_nonzero(fired)
-    beyond = find_beyond(drafts, histories, np.ones(len(histories), np.bool_))
-    return spell_rules(drafts, beyond, counts, consequent)
+    beyond = find_beyond(antecedents, histories, np.ones(len(histories), np.bool_))
+    return spell_rules(antecedents, beyond, counts, consequent)
 
 
 def spell_rules(
-    drafts: Sequence[Draft], beyond: Floats, counts: Ints, consequent: Consequent
+    antecedents: Sequence[Antecedent], beyond: Floats, counts: Ints, consequent: Consequent
 ) -> RuleArrays:
     """`counts` has a row of hits, and one of firings."""
-    antecedents = [_make_conditions(draft) for draft in drafts]
-    conditions = [condition for antecedent in antecedents for condition in antecedent]
+    spelled = list(map(_make_conditions, antecedents))
+    conditions = [condition for own in spelled for condition in own]
     return RuleArrays(
         conditions,
         beyond,
-        [consequent] if drafts else [],
-        offsets(np.array(list(map(len, antecedents)), np.int64)),
+        [consequent] if antecedents else [],
+        offsets(np.array(list(map(len, spelled)), np.int64)),
         np.arange(len(conditions), dtype=np.int32),
-        np.zeros(len(drafts), np.int32),
+        np.zeros(len(antecedents), np.int32),
         *counts.astype(np.int32),
     )
 
 
-def _make_conditions(draft: Draft) -> list[Condition]:
-    """Spell a draft as the miner would, so that the same rule has the same id."""
+def _make_conditions(antecedent: Antecedent) -> list[Condition]:
+    """Spell an antecedent as the miner would, so that the same rule has the same id."""
     conditions: dict[tuple[str, str], Condition] = {}
-    bounded = {side.item for side in draft if side.attr}
-    for (item, attr, upper), least in sorted(draft.items()):
+    bounded = {side.item for side in antecedent if side.attr}
+    for (item, attr, upper), least in sorted(antecedent.items()):
         if attr:
             condition = conditions.get((item, attr), Condition(item, attr))
             bound = condition._replace(max=0.0 - least) if upper else condition._replace(min=least)
@@ -103,10 +103,12 @@ def _make_conditions(draft: Draft) -> list[Condition]:
     return list(conditions.values())
 
 
-def find_beyond(drafts: Sequence[Draft], histories: Histories, known: Flags) -> Floats:
-    """For each condition of the drafts, the known values just outside its bounds, or NaN."""
+def find_beyond(antecedents: Sequence[Antecedent], histories: Histories, known: Flags) -> Floats:
+    """For each condition of the antecedents, the known values just outside its bounds, or NaN."""
     beyond = []
-    for item, attr, least, most, _ in (c for draft in drafts for c in _make_conditions(draft)):
+    for item, attr, least, most, _ in (
+        c for antecedent in antecedents for c in _make_conditions(antecedent)
+    ):
         rows, low, high = histories.column(Column(item, attr))
         is_known = known[rows] if len(rows) < len(known) else known
         below = -np.inf if least is None else _find_below(1.0 * high, is_known, least)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Draft
+from qarma.core.alerts.selection.bounds import Antecedent
 from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted, rank_names
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
@@ -81,7 +81,7 @@ class Cases:
 
 
 # Gives cases that are dense around some rules: see `Population.draw`.
-DrawCases = Callable[[Sequence[Draft]], Cases]
+DrawCases = Callable[[Sequence[Antecedent]], Cases]
 
 
 def _find_gaps(entity: Ints, time: Floats, weight: Floats) -> Flags:

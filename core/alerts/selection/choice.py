@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.selection import verdicts
-from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, fire_draft
+from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_any, fire_bounds
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.refinement import (
@@ -27,7 +27,7 @@ _NEEDED_USES = 3  # by the sharp rules of all folds: fewer may be one fold's luc
 
 
 class Choice(NamedTuple):
-    drafts: list[Draft]
+    antecedents: list[Antecedent]
     cost: float | None  # of an alert, as a share of a hit; None if nothing was learned
 
 
@@ -42,7 +42,7 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
     sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False), objective)
     if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
         choice = _settle_trial(sharp, trials, draw, limits)
-        hits, false_alarms = count_alarms(choice.drafts, draw(choice.drafts))
+        hits, false_alarms = count_alarms(choice.antecedents, draw(choice.antecedents))
         is_flawless = (hits, false_alarms) == (limits.positives, 0)
         if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
             return choice
@@ -56,9 +56,9 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
     return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
 
 
-def count_alarms(drafts: list[Draft], cases: Cases) -> tuple[int, int]:
+def count_alarms(antecedents: list[Antecedent], cases: Cases) -> tuple[int, int]:
     """A set's hits and false alarms."""
-    fired = fire_any(drafts, cases.histories)
+    fired = fire_any(antecedents, cases.histories)
     return cases.count(fired & cases.positive), cases.count(fired & ~cases.positive)
 
 
@@ -81,16 +81,24 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     cases = draw(fitted)
     if trial.is_sharp:
-        drafts = refine_bounds(fitted, cases, cost)
-        drafts = drop_idle(drafts, cases, cost, penalty * limits.positives / sample.positive.sum())
+        antecedents = refine_bounds(fitted, cases, cost)
+        antecedents = drop_idle(
+            antecedents, cases, cost, penalty * limits.positives / sample.positive.sum()
+        )
     else:  # a bound from the smoothed copies knows more than the few labels near it
-        drafts = [drop_needless_bounds(draft, cases) for draft in fitted]
-        drafts = [draft for number, draft in enumerate(drafts) if draft not in drafts[:number]]
-    drafts = [draft for draft in drafts if why_unfit(draft, cases, limits) is None]
-    drafts.sort(key=lambda draft: rank_draft(draft, cases))
-    while drafts and not limits.meets_goal(*count_alarms(drafts, cases)):
-        drafts.pop()
-    return Choice(drafts, cost)
+        antecedents = [drop_needless_bounds(antecedent, cases) for antecedent in fitted]
+        antecedents = [
+            antecedent
+            for number, antecedent in enumerate(antecedents)
+            if antecedent not in antecedents[:number]
+        ]
+    antecedents = [
+        antecedent for antecedent in antecedents if why_unfit(antecedent, cases, limits) is None
+    ]
+    antecedents.sort(key=lambda antecedent: rank_antecedent(antecedent, cases))
+    while antecedents and not limits.meets_goal(*count_alarms(antecedents, cases)):
+        antecedents.pop()
+    return Choice(antecedents, cost)
 
 
 def _is_beyond_chance(trial: Trial, trials: Trials) -> bool:
@@ -100,8 +108,8 @@ def _is_beyond_chance(trial: Trial, trials: Trials) -> bool:
     return trials.risk is not None and verdicts.ranks_beyond_chance(sample, trials.risk, among)
 
 
-def why_unfit(draft: Draft, cases: Cases, limits: Limits) -> str | None:
-    fired = fire_draft(draft, cases.histories)
+def why_unfit(antecedent: Antecedent, cases: Cases, limits: Limits) -> str | None:
+    fired = fire_bounds(antecedent, cases.histories)
     if not cases.is_supported(fired):
         return "fewer than two failures, or fewer than two entities of the fleet, bear it out"
     if not limits.admits_rule(cases.count(fired & cases.positive), cases.count(fired)):
@@ -109,7 +117,7 @@ def why_unfit(draft: Draft, cases: Cases, limits: Limits) -> str | None:
     return None
 
 
-def rank_draft(draft: Draft, cases: Cases) -> tuple[float, int]:
+def rank_antecedent(antecedent: Antecedent, cases: Cases) -> tuple[float, int]:
     """The most confident first, as among mined rules."""
-    hits, false_alarms = count_alarms([draft], cases)
+    hits, false_alarms = count_alarms([antecedent], cases)
     return -hits / (hits + false_alarms), -hits

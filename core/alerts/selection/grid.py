@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qarma.core.alerts.selection.bounds import Draft, Side
+from qarma.core.alerts.selection.bounds import Antecedent, Side
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Flags, Floats, Ints, renumber
 from qarma.core.base.round_numbers import find_shortest
@@ -55,13 +55,13 @@ class Grid:
         codes[np.isnan(values)] = 0
         return codes
 
-    def encode(self, draft: Draft) -> Coded:
+    def encode(self, antecedent: Antecedent) -> Coded:
         """The nearest rule that is no narrower. It leaves out bounds that the grid lacks."""
-        numbers = {self.sides.index(s): least for s, least in draft.items() if s in self.sides}
+        numbers = {self.sides.index(s): least for s, least in antecedent.items() if s in self.sides}
         found = {n: int(np.searchsorted(self.levels[n], v, "right")) for n, v in numbers.items()}
         return tuple(sorted(bound for bound in found.items() if bound[1]))
 
-    def decode(self, rule: Coded) -> Draft:
+    def decode(self, rule: Coded) -> Antecedent:
         return {self.sides[side]: float(self.levels[side][level - 1]) for side, level in rule}
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Draft, Side, fire_draft
+from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_bounds
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.base.round_numbers import find_shortest
@@ -15,64 +15,68 @@ _PASSES = 2  # a bound that has moved changes which histories the others decide
 _SURPRISE = 0.9  # a cut may be almost as unlikely as one stray history on a clean side
 
 
-def refine_bounds(drafts: list[Draft], cases: Cases, cost: float) -> list[Draft]:
+def refine_bounds(antecedents: list[Antecedent], cases: Cases, cost: float) -> list[Antecedent]:
     """Move each bound to the shortest number that the histories cannot tell from the best."""
-    drafts = [dict(draft) for draft in drafts]
-    covers = _count_covers(drafts, cases)
-    for draft in drafts * _PASSES:
-        covers -= fire_draft(draft, cases.histories)
-        for side in [side for side in draft if side.attr]:
+    antecedents = [dict(antecedent) for antecedent in antecedents]
+    covers = _count_covers(antecedents, cases)
+    for antecedent in antecedents * _PASSES:
+        covers -= fire_bounds(antecedent, cases.histories)
+        for side in [side for side in antecedent if side.attr]:
             rows, values = side.read(cases.histories)
-            decided = (fire_draft(_drop_side(draft, side), cases.histories) & (covers == 0))[rows]
-            border = _Border(values[decided], rows[decided], cases, draft[side], cost)
-            draft[side] = border.choose_threshold()
-        covers += fire_draft(draft, cases.histories)
-    return drafts
+            decided = (fire_bounds(_drop_side(antecedent, side), cases.histories) & (covers == 0))[
+                rows
+            ]
+            border = _Border(values[decided], rows[decided], cases, antecedent[side], cost)
+            antecedent[side] = border.choose_threshold()
+        covers += fire_bounds(antecedent, cases.histories)
+    return antecedents
 
 
-def drop_idle(drafts: list[Draft], cases: Cases, cost: float, least_gain: float) -> list[Draft]:
+def drop_idle(
+    antecedents: list[Antecedent], cases: Cases, cost: float, least_gain: float
+) -> list[Antecedent]:
     """Drop each bound, and then each rule, that gains no more than `least_gain`."""
-    drafts, covers = list(drafts), _count_covers(drafts, cases)
+    antecedents, covers = list(antecedents), _count_covers(antecedents, cases)
 
-    def measure_gain(draft: Draft) -> float:
-        alone = fire_draft(draft, cases.histories) & (covers == 0)
+    def measure_gain(antecedent: Antecedent) -> float:
+        alone = fire_bounds(antecedent, cases.histories) & (covers == 0)
         return cases.count(alone & cases.positive) - cost * cases.count(alone)
 
-    for number in reversed(range(len(drafts))):
-        draft = drafts.pop(number)
-        covers -= fire_draft(draft, cases.histories)
-        for side in list(draft):
-            shorter = _drop_side(draft, side)
-            if shorter and measure_gain(draft) - measure_gain(shorter) <= least_gain:
-                draft = shorter
-        if measure_gain(draft) > least_gain:
-            drafts.insert(number, draft)
-            covers += fire_draft(draft, cases.histories)
-    return drafts
+    for number in reversed(range(len(antecedents))):
+        antecedent = antecedents.pop(number)
+        covers -= fire_bounds(antecedent, cases.histories)
+        for side in list(antecedent):
+            shorter = _drop_side(antecedent, side)
+            if shorter and measure_gain(antecedent) - measure_gain(shorter) <= least_gain:
+                antecedent = shorter
+        if measure_gain(antecedent) > least_gain:
+            antecedents.insert(number, antecedent)
+            covers += fire_bounds(antecedent, cases.histories)
+    return antecedents
 
 
-def drop_needless_bounds(draft: Draft, cases: Cases) -> Draft:
+def drop_needless_bounds(antecedent: Antecedent, cases: Cases) -> Antecedent:
     """Drop each bound that turns away no healthy history: only the smoothed copies asked for it."""
 
-    def count_false_alarms(draft: Draft) -> int:
-        return cases.count(fire_draft(draft, cases.histories) & ~cases.positive)
+    def count_false_alarms(antecedent: Antecedent) -> int:
+        return cases.count(fire_bounds(antecedent, cases.histories) & ~cases.positive)
 
-    false_alarms = count_false_alarms(draft)
-    for side in list(draft):
-        shorter = _drop_side(draft, side)
+    false_alarms = count_false_alarms(antecedent)
+    for side in list(antecedent):
+        shorter = _drop_side(antecedent, side)
         if shorter and count_false_alarms(shorter) == false_alarms:
-            draft = shorter
-    return draft
+            antecedent = shorter
+    return antecedent
 
 
-def _drop_side(draft: Draft, side: Side) -> Draft:
-    return {other: least for other, least in draft.items() if other != side}
+def _drop_side(antecedent: Antecedent, side: Side) -> Antecedent:
+    return {other: least for other, least in antecedent.items() if other != side}
 
 
-def _count_covers(drafts: list[Draft], cases: Cases) -> np.ndarray:
+def _count_covers(antecedents: list[Antecedent], cases: Cases) -> np.ndarray:
     covers = np.zeros(len(cases.positive), np.int32)
-    for draft in drafts:
-        covers += fire_draft(draft, cases.histories)
+    for antecedent in antecedents:
+        covers += fire_bounds(antecedent, cases.histories)
     return covers
 
 
@@ -82,11 +86,9 @@ class _Border:
     def __init__(self, values: Floats, rows: Ints, cases: Cases, least: float, cost: float) -> None:
         self._least, run_length = least, cases.run_length
         order = np.argsort(values)
-        values, positive, weight = (
-            values[order],
-            cases.positive[rows[order]],
-            cases.weigh(rows[order]),
-        )
+        values = values[order]
+        positive = cases.positive[rows[order]]
+        weight = cases.weigh(rows[order])
         cut = int(np.searchsorted(values, least))
         near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
         self._values = np.unique(values[max(cut - near, 0) : cut + near])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Draft, fire_draft
+from qarma.core.alerts.selection.bounds import Antecedent, fire_bounds
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.alerts.selection.choice import Choice, count_alarms, rank_draft, why_unfit
+from qarma.core.alerts.selection.choice import Choice, count_alarms, rank_antecedent, why_unfit
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags, count_weighted
 
@@ -21,35 +21,40 @@ MISSES_THE_AIM = "the rules in force no longer had the precision or false-alarm 
 
 
 class Edit(NamedTuple):
-    removed: list[Draft]
-    added: list[Draft]
+    removed: list[Antecedent]
+    added: list[Antecedent]
     reason: str
 
 
 def revise_rules(
-    in_force: list[Draft], fresh: Choice, cases: Cases, limits: Limits
-) -> tuple[list[Draft], list[Edit]]:
+    in_force: list[Antecedent], fresh: Choice, cases: Cases, limits: Limits
+) -> tuple[list[Antecedent], list[Edit]]:
     """Returns the rules, and the edits that led to them."""
-    reasons = [(draft, why_unfit(draft, cases, limits)) for draft in in_force]
-    edits = [Edit([draft], [], reason) for draft, reason in reasons if reason]
-    kept = [draft for draft, reason in reasons if not reason]
+    reasons = [(antecedent, why_unfit(antecedent, cases, limits)) for antecedent in in_force]
+    edits = [Edit([antecedent], [], reason) for antecedent, reason in reasons if reason]
+    kept = [antecedent for antecedent, reason in reasons if not reason]
     if not kept:
         reason = "no rule in force was left, and these do best on held-out histories"
-        return fresh.drafts, edits + [Edit([], fresh.drafts, reason)] * bool(fresh.drafts)
+        return fresh.antecedents, edits + [Edit([], fresh.antecedents, reason)] * bool(
+            fresh.antecedents
+        )
 
-    drafts = kept + [draft for draft in fresh.drafts if draft not in kept]
-    ledger = _Ledger(drafts, cases, fresh.cost or _find_cost(kept, cases, limits))
-    start, offered = frozenset(range(len(kept))), frozenset(map(drafts.index, fresh.drafts))
-    steps = ledger.improve(start, offered, limits.alerts.most_rules)
-    if not limits.meets_goal(*count_alarms([drafts[n] for n in steps[-1]], cases)):
-        replaced = ledger.describe(start, offered)._replace(reason=MISSES_THE_AIM)
-        return fresh.drafts, [*edits, replaced]
-    edits += [ledger.describe(*pair) for pair in pairwise(steps)]
-    return sorted((drafts[n] for n in sorted(steps[-1])), key=lambda d: rank_draft(d, cases)), edits
+    antecedents = kept + [antecedent for antecedent in fresh.antecedents if antecedent not in kept]
+    comparer = _SetComparer(antecedents, cases, fresh.cost or _find_cost(kept, cases, limits))
+    start = frozenset(range(len(kept)))
+    offered = frozenset(map(antecedents.index, fresh.antecedents))
+    steps = comparer.improve(start, offered, limits.alerts.most_rules)
+    if not limits.meets_goal(*count_alarms([antecedents[n] for n in steps[-1]], cases)):
+        replaced = comparer.describe(start, offered)._replace(reason=MISSES_THE_AIM)
+        return fresh.antecedents, [*edits, replaced]
+    edits += [comparer.describe(*pair) for pair in pairwise(steps)]
+    return sorted(
+        (antecedents[n] for n in sorted(steps[-1])), key=lambda d: rank_antecedent(d, cases)
+    ), edits
 
 
-def _find_cost(drafts: list[Draft], cases: Cases, limits: Limits) -> float:
-    hits, false_alarms = count_alarms(drafts, cases)
+def _find_cost(antecedents: list[Antecedent], cases: Cases, limits: Limits) -> float:
+    hits, false_alarms = count_alarms(antecedents, cases)
     positives, healthy = cases.count(cases.positive), cases.count(~cases.positive)
     price = limits.objective.price(hits, hits + false_alarms, positives)
     return max(price, positives / (positives + healthy))
@@ -58,13 +63,16 @@ def _find_cost(drafts: list[Draft], cases: Cases, limits: Limits) -> float:
 _Set = frozenset[int]
 
 
-class _Ledger:
-    """Compares sets of the same drafts, on the histories where any of them fires."""
+class _SetComparer:
+    """Compares sets of the same antecedents, on the histories where any of them fires."""
 
-    def __init__(self, drafts: list[Draft], cases: Cases, cost: float) -> None:
-        fired = [np.flatnonzero(fire_draft(draft, cases.histories)) for draft in drafts]
+    def __init__(self, antecedents: list[Antecedent], cases: Cases, cost: float) -> None:
+        fired = [
+            np.flatnonzero(fire_bounds(antecedent, cases.histories)) for antecedent in antecedents
+        ]
         rows = np.unique(np.concatenate(fired))
-        self._drafts, self._fired = drafts, np.array([np.isin(rows, own) for own in fired])
+        self._antecedents = antecedents
+        self._fired = np.array([np.isin(rows, own) for own in fired])
         self._positive, self._weight, self._cost = cases.positive[rows], cases.weigh(rows), cost
         self._group = np.unique(cases.group[rows], return_inverse=True)[1]
         self._least_gain = _LEAST_GAIN * cases.count(cases.positive)
@@ -93,8 +101,8 @@ class _Ledger:
             for fired in map(self._fire, (before, after))
         )
         return Edit(
-            [self._drafts[number] for number in sorted(before - after)],
-            [self._drafts[number] for number in sorted(after - before)],
+            [self._antecedents[number] for number in sorted(before - after)],
+            [self._antecedents[number] for number in sorted(after - before)],
             f"on the stored histories, right alarms go from {old_hits:,} to {hits:,} and false "
             f"ones from {old_false:,} to {false:,}, which is more than noise",
         )
@@ -124,7 +132,7 @@ class _Ledger:
         return gain - 1e-6 * more_bounds if is_clear else 0.0
 
     def _count_bounds(self, chosen: _Set) -> int:
-        return sum(len(self._drafts[number]) for number in chosen)
+        return sum(len(self._antecedents[number]) for number in chosen)
 
     def _fire(self, chosen: _Set) -> Flags:
         fired: Flags = np.logical_or.reduce(self._fired[sorted(chosen)])

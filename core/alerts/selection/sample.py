@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Draft, Side, fire_any
+from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_any
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.base.arrays import Flags, Floats, Ints
@@ -56,8 +56,8 @@ class Sample:
         return float(self.positive.sum() / self.weight.sum())
 
 
-def list_suspects(seeds: list[Seed]) -> list[Draft]:
-    return [seed.draft for seed in seeds[:_SUSPECTING_SEEDS]]
+def list_suspects(seeds: list[Seed]) -> list[Antecedent]:
+    return [seed.antecedent for seed in seeds[:_SUSPECTING_SEEDS]]
 
 
 def _draw_rows(cases: Cases, seeds: list[Seed]) -> tuple[Ints, Floats]:

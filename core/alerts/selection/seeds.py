@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Draft, Side, make_draft
+from qarma.core.alerts.selection.bounds import Antecedent, Side, make_antecedent
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.mining.dimensions import measure_evidence
 from qarma.core.rules.arrays import RuleArrays
@@ -16,7 +16,7 @@ _LEADING_SEEDS = 5  # their columns are searched even if each alone tells nothin
 
 
 class Seed(NamedTuple):
-    draft: Draft
+    antecedent: Antecedent
     hits: int
 
 
@@ -28,7 +28,7 @@ def choose_seeds(mined: RuleArrays) -> list[Seed]:
     itemset = np.add.reduceat(marks[mined.terms], mined.starts[:-1])
     order = np.argsort(-mined.count * mined.measure("confidence"), kind="stable")
     best = order[np.sort(np.unique(itemset[order], return_index=True)[1])][:_MOST_SEEDS]
-    return [Seed(make_draft(mined.antecedent(n)), int(mined.count[n])) for n in best.tolist()]
+    return [Seed(make_antecedent(mined.antecedent(n)), int(mined.count[n])) for n in best.tolist()]
 
 
 def rank_sides(cases: Cases, seeds: list[Seed], hidden: set[str]) -> dict[Side, float]:
@@ -47,7 +47,7 @@ def rank_sides(cases: Cases, seeds: list[Seed], hidden: set[str]) -> dict[Side, 
                 measure_evidence(*side.read(histories), positive)
                 for side in _list_sides(item, attr)
             )
-    leading = {side[:2] for seed in seeds[:_LEADING_SEEDS] for side in seed.draft}
+    leading = {side[:2] for seed in seeds[:_LEADING_SEEDS] for side in seed.antecedent}
     ranked = sorted(evidence, key=lambda column: (column not in leading, -evidence[column]))
     return {
         side: evidence[column]

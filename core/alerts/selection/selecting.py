@@ -6,7 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.model import AlertChange
 from qarma.core.alerts.population import Drawn, Population, meets_goal
-from qarma.core.alerts.selection.bounds import Draft, count_rules, list_drafts
+from qarma.core.alerts.selection.bounds import Antecedent, count_rules, list_antecedents
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
 from qarma.core.alerts.selection.limits import Limits
@@ -23,7 +23,7 @@ def select_rules(
     hidden = find_hidden_items(outline.histories, outline.options)
     last: tuple[Drawn, Cases] | None = None
 
-    def draw_cases(around: Sequence[Draft]) -> Cases:
+    def draw_cases(around: Sequence[Antecedent]) -> Cases:
         nonlocal last
         histories, outcomes = drawn = population.draw(around)
         if last is None or last[0] is not drawn:
@@ -36,21 +36,21 @@ def select_rules(
 
     for_target = mined.take(np.flatnonzero(mined.implying(consequent.target, consequent.condition)))
     fresh = choose_rules(draw_cases, for_target, hidden, limits)
-    drafts, edits, before = fresh.drafts, list[Edit](), list_drafts(in_force)
+    antecedents, edits, before = fresh.antecedents, list[Edit](), list_antecedents(in_force)
     if before:
-        drafts, edits = revise_rules(before, fresh, draw_cases(before + drafts), limits)
-    rules = population.count(drafts)
+        antecedents, edits = revise_rules(before, fresh, draw_cases(before + antecedents), limits)
+    rules = population.count(antecedents)
     # A sample may have flattered a rule, or ranked it wrongly.
     counts = list(zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True))
     fit = [number for number, own in enumerate(counts) if limits.admits_rule(*own)]
     fit.sort(key=lambda number: (-counts[number][0] / counts[number][1], -counts[number][0]))
     while not meets_goal(rules.take(np.array(fit, np.int64)), population, limits):
-        if (weakest := drafts[fit.pop()]) in before:
+        if (weakest := antecedents[fit.pop()]) in before:
             edits.append(Edit([weakest], [], MISSES_THE_AIM))
 
-    def spell(drafts: list[Draft]) -> RuleArrays:
-        cases = draw_cases(before + fresh.drafts)
-        return count_rules(drafts, cases.histories, cases.positive, consequent)
+    def spell(antecedents: list[Antecedent]) -> RuleArrays:
+        cases = draw_cases(before + fresh.antecedents)
+        return count_rules(antecedents, cases.histories, cases.positive, consequent)
 
     return rules.take(np.array(fit, np.int64)), [
         AlertChange.between(spell(edit.removed), spell(edit.added), edit.reason) for edit in edits

@@ -50,9 +50,11 @@ class Trials:
         self.grid = Grid.of(sample, limits.mining.bounds == "lower")
         self._codes = self.grid.code(sample.values)
         self.risk: Floats | None = None  # held out, by the models, once those have been fitted
-        self._seeds = [self.grid.encode(seed.draft) for seed in seeds]
+        self._seeds = [self.grid.encode(seed.antecedent) for seed in seeds]
         least = _BEYOND_LUCK * sample.run_length
-        self._sure_seeds = [self.grid.encode(seed.draft) for seed in seeds if seed.hits >= least]
+        self._sure_seeds = [
+            self.grid.encode(seed.antecedent) for seed in seeds if seed.hits >= least
+        ]
 
     def try_sharp(self, for_goal: bool) -> list[Trial]:
         sample = self.sample

@@ -26,7 +26,7 @@ from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Label, Occurrence, Reading, Side, Slot
 from qarma.core.histories.options import HistoryOptions
 
-_ARITHMETIC: dict[str, Any] = {
+_ARITHMETIC: dict[str, np.ufunc] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,

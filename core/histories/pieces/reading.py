@@ -1,4 +1,4 @@
-"""From large files to piles, without holding more than a few parts of them."""
+"""From large files to pieces, without holding more than a few parts of them."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +19,8 @@ from qarma.core.files.spelling import unify_spelling
 from qarma.core.histories.grouping import group
 from qarma.core.histories.loading import Notify, check_columns, read_histories
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.chunked import ChunkedHistories, merge_repeats
 from qarma.core.histories.pieces.piece import Piece
-from qarma.core.histories.pieces.pile import Pile, merge_repeats
 from qarma.core.histories.run_to_failure import find_last_events, mark_failures, refuse_own_failures
 from qarma.core.histories.table import Histories
 
@@ -35,13 +35,13 @@ def read_sources(
     notify: Notify,
     cache: Cache,
     progress: Callable[[float], None] | None = None,
-) -> Sequence[Histories | Pile]:
-    """`read_histories`; but with a target, large files become piles in the cache."""
+) -> Sequence[Histories | ChunkedHistories]:
+    """`read_histories`; but with a target, large files become pieces in the cache."""
     sizes = [estimate_size(path) for paths in groups for path in paths]
     if options.target and all(sizes) and sum(sizes) > _LARGE * PART_BYTES:
-        reader = _PileReader(files, options, cache, sum(sizes), progress)
+        reader = _ChunkedReader(files, options, cache, sum(sizes), progress)
         try:
-            piles = reader.read(groups)
+            by_group = reader.read(groups)
         except InputError as error:
             # The whole file may settle what a part cannot, or else tells better what is wrong.
             if isinstance(error, Uneven) or "--date-order" in str(error):
@@ -49,11 +49,11 @@ def read_sources(
         else:
             for notice in reader.list_notices():
                 notify(notice)
-            return piles
+            return by_group
     return read_histories(groups, files, options, notify)
 
 
-class _PileReader:
+class _ChunkedReader:
     def __init__(
         self,
         files: FileOptions,
@@ -70,26 +70,28 @@ class _PileReader:
         self._kinds: dict[tuple[str, str], bool] = {}  # whether a file's field has texts
         self._group_of: list[int] = []
 
-    def read(self, groups: Sequence[Sequence[str]]) -> list[Pile]:
-        options, piles = self._options, [Pile(self._cache, []) for _ in groups]
+    def read(self, groups: Sequence[Sequence[str]]) -> list[ChunkedHistories]:
+        options, by_group = self._options, [ChunkedHistories(self._cache, []) for _ in groups]
         last_events: list[list[Events]] = [[] for _ in groups]
         tables = unify_spelling(map_ahead(self._parse, self._list_parts(groups), _THREADS))
         mapped = map_ahead(self._store, self._number_rows(tables), _THREADS)
         for number, (piece, last) in enumerate(mapped):
-            piles[self._group_of[number]].pieces.extend(piece)
+            by_group[self._group_of[number]].pieces.extend(piece)
             last_events[self._group_of[number]] += last
         check_fields(self._fields, Roles(options))
         check_columns(list(self._columns), options, self._note)
-        if not all(map(len, piles)):
+        if not all(map(len, by_group)):
             raise InputError("there are no events")
         if options.fails_at_end:
             if any(options.target[0].reveals(column.item) for column in self._columns):
                 raise refuse_own_failures()
-            for pile, last in zip(piles, last_events, strict=True):
+            for chunked, last in zip(by_group, last_events, strict=True):
                 failures = mark_failures(Events.concat(last), options.target[0], strict=True)
                 failures = failures.take(np.isin(np.arange(len(failures)), failures.cell_event))
-                pile.pieces.extend(Pile.of(self._cache, [group(failures, options)]).pieces)
-        return list(map(merge_repeats, piles))
+                chunked.pieces.extend(
+                    ChunkedHistories.of(self._cache, [group(failures, options)]).pieces
+                )
+        return list(map(merge_repeats, by_group))
 
     def list_notices(self) -> list[str]:
         return [

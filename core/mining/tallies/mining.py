@@ -13,12 +13,12 @@ from qarma.core.mining.miner import Progress, make_rules, search_problem
 from qarma.core.mining.problem import Legend, Problem
 from qarma.core.mining.search import Lattice
 from qarma.core.mining.tallies.adding import open_adder
+from qarma.core.mining.tallies.code_cache import HEALTHY, POSITIVE, CodeCache, Totals
 from qarma.core.mining.tallies.coding import make_batch
+from qarma.core.mining.tallies.counts import HistogramCounts
 from qarma.core.mining.tallies.cubes import NONE, Cubes, lay_out_cubes
 from qarma.core.mining.tallies.grid import Grid
 from qarma.core.mining.tallies.histograms import Bar, read_rules
-from qarma.core.mining.tallies.ledger import Ledger
-from qarma.core.mining.tallies.shelf import HEALTHY, POSITIVE, Shelf, Totals
 from qarma.core.mining.tasks import Harvest
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.rules.arrays import Consequent, RuleArrays
@@ -34,28 +34,28 @@ class Mined(NamedTuple):
 
 
 def mine_coded(
-    shelf: Shelf,
+    code_cache: CodeCache,
     keys: Sequence[str],
     criteria: Criteria,
     consequent: Consequent,
     budget: Budget,
     report: Progress,
 ) -> Mined:
-    grid, totals = shelf.grid, {key: shelf.read_totals(key) for key in keys}
+    grid, totals = code_cache.grid, {key: code_cache.read_totals(key) for key in keys}
     everywhere = np.sum([own.present for own in totals.values()], axis=0) == criteria.total
     beyond = _find_beyond(grid, np.max([own.below for own in totals.values()], axis=0))
     legend = Legend(grid.list_terms(), beyond, [consequent.condition])
     most_cells = min(_MOST_CELLS, budget.options.max_memory // 2 // _BYTES_PER_CELL)
     if (cubes := lay_out_cubes(grid, everywhere, most_cells)) is None:
-        problem = _build_problem(shelf, totals, everywhere, criteria, budget)
+        problem = _build_problem(code_cache, totals, everywhere, criteria, budget)
         return Mined(search_problem(problem, legend, consequent.target, budget, report), 0)
 
     budget.reserve(int(cubes.cells[-1]) * _BYTES_PER_CELL + len(legend.terms) * _BYTES_PER_TERM)
-    ledger, bar = Ledger(shelf, cubes), _set_bar(criteria, consequent.histories)
-    reused = sum(own.positives + own.healthy for key, own in totals.items() if ledger.has(key))
+    counts, bar = HistogramCounts(code_cache, cubes), _set_bar(criteria, consequent.histories)
+    reused = sum(own.positives + own.healthy for key, own in totals.items() if counts.has(key))
     with open_adder(budget.options) as add:
-        ledger.update({key: own.healthy for key, own in totals.items()}, bar, add, report)
-    found = read_rules(cubes, ledger.hits, ledger.healthy, bar, budget.room_for_rules)
+        counts.update({key: own.healthy for key, own in totals.items()}, bar, add, report)
+    found = read_rules(cubes, counts.hits, counts.healthy, bar, budget.room_for_rules)
     budget.add_rules(len(found))
     return Mined(make_rules(legend, _harvest(cubes, found).best_first(), [consequent]), reused)
 
@@ -97,16 +97,20 @@ def _harvest(cubes: Cubes, found: Ints) -> Harvest:
 
 
 def _build_problem(
-    shelf: Shelf, totals: dict[str, Totals], everywhere: Flags, criteria: Criteria, budget: Budget
+    code_cache: CodeCache,
+    totals: dict[str, Totals],
+    everywhere: Flags,
+    criteria: Criteria,
+    budget: Budget,
 ) -> Problem:
     """The bit vectors of all histories, the positives first. This takes a bit for each level."""
-    grid, lengths = shelf.grid, shelf.grid.count_levels()
+    grid, lengths = code_cache.grid, code_cache.grid.count_levels()
     counts = [own.positives for own in totals.values()] + [own.healthy for own in totals.values()]
     firsts = offsets(-(-np.array(counts) // 64))
     terms, words = int(lengths.sum()), word_count(64 * int(firsts[-1]))
     budget.reserve((terms + 1) * words * 8)
     bits, goal = empty_rows(terms, words), empty_rows(1, words)
-    planes = chain(*(shelf.read_planes(totals, kind) for kind in (POSITIVE, HEALTHY)))
+    planes = chain(*(code_cache.read_planes(totals, kind) for kind in (POSITIVE, HEALTHY)))
     for own, first in zip(planes if terms else (), firsts, strict=False):
         bits[:, first : first + own.shape[1]] = make_batch(own, lengths, has_codes=False).reaching
     for count, first, end in zip(counts[: len(totals)], firsts, firsts[1:], strict=False):

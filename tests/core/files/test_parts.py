@@ -13,7 +13,7 @@ from qarma.core.base.cache import Cache
 from qarma.core.files import parts
 from qarma.core.files.options import FileOptions
 from qarma.core.histories.loading import read_histories
-from qarma.core.histories.pieces import pile, reading
+from qarma.core.histories.pieces import chunked, reading
 from qarma.core.options import Options
 from tests.support import plant
 from tests.support.tables import as_dictionaries
@@ -32,7 +32,7 @@ def read(monkeypatch, tmp_path):
     """Returns whether the files came in pieces, and the notices."""
     for module in (parts, reading):
         monkeypatch.setattr(module, "PART_BYTES", 4000)
-    monkeypatch.setattr(pile, "CELLS_AT_ONCE", 2000)
+    monkeypatch.setattr(chunked, "CELLS_AT_ONCE", 2000)
 
     def read_both_ways(*contents, **given):
         paths = [str(tmp_path / f"file-{number}") for number in range(len(contents))]
@@ -45,10 +45,10 @@ def read(monkeypatch, tmp_path):
             [paths], FileOptions(), options, notices.append, cache, shares.append
         )
         (whole,) = read_histories([paths], FileOptions(), options, print)
-        is_pile = isinstance(found, pile.Pile)
-        assert as_dictionaries(found.load() if is_pile else found) == as_dictionaries(whole)
-        assert not is_pile or (len(shares) > 2 and shares == sorted(shares) and shares[-1] == 1)
-        return is_pile, notices
+        is_chunked = isinstance(found, chunked.ChunkedHistories)
+        assert as_dictionaries(found.load() if is_chunked else found) == as_dictionaries(whole)
+        assert not is_chunked or (len(shares) > 2 and shares == sorted(shares) and shares[-1] == 1)
+        return is_chunked, notices
 
     return read_both_ways
 
@@ -97,8 +97,8 @@ def spoil(rows, column, value, frame=PLAIN):
 
 
 def test_a_stray_word_is_named_once_with_its_line(read):
-    is_pile, (notice,) = read(spoil([700, 1000, 1400], "heat", "ERR"))
-    assert is_pile and "line 702: 'ERR'" in notice and "2 more parts" in notice
+    is_chunked, (notice,) = read(spoil([700, 1000, 1400], "heat", "ERR"))
+    assert is_chunked and "line 702: 'ERR'" in notice and "2 more parts" in notice
 
 
 UNEVEN = {
@@ -114,8 +114,8 @@ UNEVEN = {
 
 @pytest.mark.parametrize("case", UNEVEN)
 def test_what_only_the_whole_file_can_settle_is_read_whole(read, case):
-    is_pile, notices = read(UNEVEN[case])
-    assert not is_pile and "reading all at once" in notices[0]
+    is_chunked, notices = read(UNEVEN[case])
+    assert not is_chunked and "reading all at once" in notices[0]
 
 
 def test_errors_are_those_of_the_whole_file(read):

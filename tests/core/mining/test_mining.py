@@ -173,7 +173,7 @@ def test_irrelevant_sensors_do_not_cost_the_telling_ones_their_levels():
     table = np.column_stack([values, fails])
     rules = mine(table, target="x120>=1")
     assert rules[0].text == "x40 <= 24 and x7 >= 70 and x90 >= 60 -> x120 >= 1"
-    assert "column(s) that tell least of the target" in rules.notices[0]
+    assert "left out what tells least of the target: " in rules.notices[0]
     assert list(mine(table[::-1], target="x120>=1")) == list(rules)
 
 
@@ -182,7 +182,7 @@ def test_hundreds_of_telling_sensors_stay_within_the_default_budgets():
     wear = rng.normal(size=(1500, 1))
     table = np.hstack([wear + rng.normal(size=(1500, 300)), wear > 1.3])
     rules = mine(table, target="x300>=1")
-    assert rules[0].confidence == 1 and "to 4 levels" in rules.notices[0]
+    assert rules[0].confidence == 1 and "tried only 4 bounds" in rules.notices[0]
     assert 20 < len({c.item for rule in rules[:20_000] for c in rule.antecedent}) < 100
 
 
@@ -198,7 +198,7 @@ def test_thinning_keeps_resolution_where_the_positives_are():
     events = [{"x": n, "y": 9990 <= n <= 9996} for n in range(10_000)]
     rules = mine(events, target="y>=1", levels=8, confidence=1)
     assert texts(rules) == ["9990 <= x <= 9996 -> y >= 1"]
-    assert "thinned 1 column(s) to 8 levels" in rules.notices[0]
+    assert "tried only 8 bounds on x;" in rules.notices[0]
     shuffled = random.Random(0).sample(events, len(events))
     assert list(mine(shuffled, levels=8, confidence=0.5)) == list(
         mine(events, levels=8, confidence=0.5)

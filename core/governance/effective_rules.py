@@ -1,7 +1,7 @@
 """Works out the rules in force and the candidate, from the last remine and the decisions.
 
 A remine knows nothing of decisions. Its result is published as it is, and each worker lays the
-ledger over it: first the choice of a set, then the disabled rules, then the pinned ones.
+decisions over it: first the choice of a set, then the disabled rules, then the pinned ones.
 """
 
 from collections.abc import Collection
@@ -14,6 +14,7 @@ from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.sensors import list_fields
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import fold
+from qarma.core.governance.decision_state import DecisionState
 from qarma.core.governance.fit import is_hindered, list_differences
 from qarma.core.governance.kept_sets import (
     KeptRule,
@@ -23,7 +24,6 @@ from qarma.core.governance.kept_sets import (
     join_derivations,
     spell_target,
 )
-from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.likeness import resembles
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.plan import define_items
@@ -45,10 +45,10 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class EffectiveRules:
     model: Model  # the last remine's mined rules, with the alert sets that are in force
     kept: KeptSet  # those alert sets
-    unlisted: KeptSet | None = None  # a learned set that is in force, and not yet in the ledger
+    unlisted: KeptSet | None = None  # a learned set that is in force, and not yet a decision
     candidate: Candidate | None = None
     suppressed: list[Suppressed] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -58,10 +58,8 @@ class Standing:
         """The ids of the rules in force that read any of these."""
         if not sensors:
             return set()
-        derived, lacking = (
-            define_items(self.model.options, self.model.derivation),
-            set(map(fold, sensors)),
-        )
+        derived = define_items(self.model.options, self.model.derivation)
+        lacking = set(map(fold, sensors))
         return {
             rule.id
             for _, rule in self.kept.list_rules()
@@ -70,70 +68,74 @@ class Standing:
         }
 
 
-def work_out_standing(learned: Model, ledger: Ledger, options: DataOptions) -> Standing:
+def find_effective_rules(
+    learned: Model, decided: DecisionState, options: DataOptions
+) -> EffectiveRules:
     """`options` are the service's. After a restart, the last remine may still have had others."""
     offered, version = KeptSet.of(learned), learned.summary.version
     candidate, unlisted, notices = None, None, []
-    decided = [pinned.kept for pinned in ledger.pinned.values()]
-    if follows_remines(learned, ledger):
+    by_hand = [pinned.kept for pinned in decided.pinned.values()]
+    if follows_remines(learned, decided):
         chosen = learned
-        unlisted = offered if ledger.is_news(offered, version) else None
+        unlisted = offered if decided.is_news(offered, version) else None
     else:
-        held = ledger.current.kept if ledger.current else None
-        chosen = _restore(held, learned, ledger, options)
-        decided += [held.narrow_to(*each) for each in held.list_rules()] if held else []
-        if ledger.current and (differences := list_differences(ledger.current.kept, options)):
+        held = decided.current.kept if decided.current else None
+        chosen = _restore(held, learned, decided, options)
+        by_hand += [held.narrow_to(*each) for each in held.list_rules()] if held else []
+        if decided.current and (differences := list_differences(decided.current.kept, options)):
             notices.append(
-                f"alert set {ledger.current.number} was made with other settings, so approve a "
+                f"alert set {decided.current.number} was made with other settings, so approve a "
                 f"new one: {'; '.join(differences)}"
             )
-        if ledger.awaits_approval and offered.targets and not list_differences(offered, options):
-            candidate = _make_candidate(offered, chosen, learned, ledger)
-    model, suppressed = _amend(chosen, ledger)
+        if decided.awaits_approval and offered.targets and not list_differences(offered, options):
+            candidate = _make_candidate(offered, chosen, learned, decided)
+    model, suppressed = _amend(chosen, decided)
     kept = KeptSet.of(model)
     if candidate and KeptSet.of(candidate.model).id == kept.id and not notices:
         candidate = None
-    for pinned in ledger.pinned.values():
+    for pinned in decided.pinned.values():
         if differences := list_differences(pinned.kept, options, in_force=True):
             notices.append(
                 f"the pinned rule {pinned.kept.only_rule.text} was made with other settings, and "
                 f"may not fire as it did: {'; '.join(differences)}"
             )
-    hindered = {each.only_rule.id for each in decided if is_hindered(each, options)}
-    return Standing(
-        model, kept, unlisted, candidate, suppressed, notices, hindered - ledger.disabled.keys()
+    hindered = {each.only_rule.id for each in by_hand if is_hindered(each, options)}
+    return EffectiveRules(
+        model, kept, unlisted, candidate, suppressed, notices, hindered - decided.disabled.keys()
     )
 
 
-def follows_remines(learned: Model, ledger: Ledger) -> bool:
-    if ledger.awaits_approval or not learned.summary.version:
+def follows_remines(learned: Model, decided: DecisionState) -> bool:
+    if decided.awaits_approval or not learned.summary.version:
         return False
-    current = ledger.current
+    current = decided.current
     if current is None or current.source == "learned":
         return True
-    if current.source == "deployed" and learned.summary.version <= ledger.rules_version:
+    if current.source == "deployed" and learned.summary.version <= decided.rules_version:
         return False
     # A young service has too few failures to learn from, and that must not end a chosen set.
     offered = KeptSet.of(learned)
     return all(offered.find_target(target.asked) for target in current.kept.targets)
 
 
-def choose_start(learned: Model, ledger: Ledger, options: DataOptions, digest: str) -> Model:
+def choose_start(
+    learned: Model, decided: DecisionState, options: DataOptions, digest: str
+) -> Model:
     """The model that the next remine is to revise. `digest` stands for the service's settings.
 
     A candidate goes on from itself, so that it stays put and builds up a record. Without one,
     the remine starts from the set that was chosen, and so proposes only what gains on that.
     """
-    current, summary = ledger.current, learned.summary
-    if current is None or follows_remines(learned, ledger):
+    current, summary = decided.current, learned.summary
+    if current is None or follows_remines(learned, decided):
         return learned
     if list_differences(current.kept, options):
         return learned
-    is_later = summary.version > ledger.rules_version
+    is_later = summary.version > decided.rules_version
     if is_later and summary.settings != digest:
         return learned  # changed settings start afresh
     own = {s.number: s for s in learned.alert_sets if is_later and len(s.rules)}
-    held = _restore(current.kept, learned, ledger, options)
+    held = _restore(current.kept, learned, decided, options)
     sets = [own.get(alert_set.number, alert_set) for alert_set in held.alert_sets]
     if all(s.number in own or not len(s.rules) for s in sets) and is_later:
         return learned
@@ -142,13 +144,15 @@ def choose_start(learned: Model, ledger: Ledger, options: DataOptions, digest: s
     return Model(summary, learned.rules, sets, join_derivations(derivations))
 
 
-def _restore(held: KeptSet | None, learned: Model, ledger: Ledger, options: DataOptions) -> Model:
+def _restore(
+    held: KeptSet | None, learned: Model, decided: DecisionState, options: DataOptions
+) -> Model:
     """The last remine's model, with a kept set in the place of its own."""
     sets, asked_before = [], learned.options.target
     by_target = {spell_target(asked_before[s.number]): s for s in learned.alert_sets}
     for number, asked in enumerate(options.target):
         if target := held and held.find_target(asked):
-            sets.append(target.to_alert_set(number, ledger.rule_since, ledger.current_since))
+            sets.append(target.to_alert_set(number, decided.rule_since, decided.current_since))
         elif own := by_target.get(spell_target(asked)):
             empty = KeptTarget(own.target, str(asked), [], own.positives, own.histories)
             message = _NO_APPROVED_SET.format(own.target) if len(own.rules) else own.message
@@ -160,7 +164,9 @@ def _restore(held: KeptSet | None, learned: Model, ledger: Ledger, options: Data
     return Model(summary, learned.rules, sets, derivation)
 
 
-def _make_candidate(offered: KeptSet, chosen: Model, learned: Model, ledger: Ledger) -> Candidate:
+def _make_candidate(
+    offered: KeptSet, chosen: Model, learned: Model, decided: DecisionState
+) -> Candidate:
     """A target for which the remine has found nothing keeps the rules that it has."""
     options, sets, derivations = chosen.options, [], [learned.derivation]
     times = {s.target: s.in_force_since for s in learned.alert_sets}
@@ -171,34 +177,34 @@ def _make_candidate(offered: KeptSet, chosen: Model, learned: Model, ledger: Led
             sets.append(alert_set)
             derivations.append(chosen.derivation)
     model = Model(chosen.summary, learned.rules, sets, join_derivations(derivations))
-    return Candidate(KeptSet.of(model), _amend(model, ledger)[0])
+    return Candidate(KeptSet.of(model), _amend(model, decided)[0])
 
 
-def _amend(model: Model, ledger: Ledger) -> tuple[Model, list[Suppressed]]:
+def _amend(model: Model, decided: DecisionState) -> tuple[Model, list[Suppressed]]:
     """Take out what is disabled, and put in what is pinned."""
-    if not ledger.amended:
+    if not decided.amended:
         return model, []
     options, suppressed = model.options, list[Suppressed]()
     sets = {alert_set.number: alert_set for alert_set in model.alert_sets}
-    for pinned in ledger.pinned.values():
+    for pinned in decided.pinned.values():
         target = pinned.kept.targets[0]
         number = find_target(target.asked, options.target)
         if number is not None and number not in sets:
             sets[number] = KeptTarget(target.name, target.asked, []).to_alert_set(number, {}, 0.0)
-    amended = [_amend_set(sets[number], options, ledger, suppressed) for number in sorted(sets)]
+    amended = [_amend_set(sets[number], options, decided, suppressed) for number in sorted(sets)]
     derivations = [
         model.derivation,
-        *(each.kept.bring_items(options) for each in ledger.pinned.values()),
+        *(each.kept.bring_items(options) for each in decided.pinned.values()),
     ]
     return replace(model, alert_sets=amended, derivation=join_derivations(derivations)), suppressed
 
 
 def _amend_set(
-    alert_set: AlertSet, options: DataOptions, ledger: Ledger, suppressed: list[Suppressed]
+    alert_set: AlertSet, options: DataOptions, decided: DecisionState, suppressed: list[Suppressed]
 ) -> AlertSet:
     target = KeptTarget.of(alert_set, options)
-    pins = {i: p for i, p in ledger.pinned.items() if p.kept.find_target(target.asked)}
-    bans = {i: d for i, d in ledger.disabled.items() if d.kept.find_target(target.asked)}
+    pins = {i: p for i, p in decided.pinned.items() if p.kept.find_target(target.asked)}
+    bans = {i: d for i, d in decided.disabled.items() if d.kept.find_target(target.asked)}
     since = dict(zip((rule.id for rule in target.rules), alert_set.since, strict=True))
     rules = {}
     for rule in target.rules:
@@ -212,7 +218,7 @@ def _amend_set(
         since[rule_id] = min(since.get(rule_id, pinned.time), pinned.time)
     if rules.keys() == {rule.id for rule in target.rules}:
         return alert_set
-    changed = max(alert_set.in_force_since, ledger.amended[spell_target(target.asked)])
+    changed = max(alert_set.in_force_since, decided.amended[spell_target(target.asked)])
     target.rules = list(rules.values())
     return replace(
         target.to_alert_set(alert_set.number, since, changed),

@@ -5,11 +5,11 @@ import pytest
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import Model, Summary
 from qarma.core.governance import decisions as acts
+from qarma.core.governance.decision_state import DecisionState
+from qarma.core.governance.effective_rules import choose_start, find_effective_rules
 from qarma.core.governance.fit import list_differences
 from qarma.core.governance.kept_sets import KeptRule, KeptSet, KeptTarget
-from qarma.core.governance.ledger import Ledger
 from qarma.core.governance.likeness import resembles
-from qarma.core.governance.standing import choose_start, work_out_standing
 from qarma.core.governance.typed_rules import parse_rule, resolve_names
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.options import DataOptions
@@ -40,53 +40,58 @@ class Plant:
     """A service's remines and decisions, without the service."""
 
     def __init__(self):
-        self.learned, self.ledger, self.options, self.count = Model.blank(), Ledger(), OPTIONS, 0
+        self.learned, self.decided, self.options, self.count = (
+            Model.blank(),
+            DecisionState(),
+            OPTIONS,
+            0,
+        )
 
     @property
-    def standing(self):
-        return work_out_standing(self.learned, self.ledger, self.options)
+    def effective(self):
+        return find_effective_rules(self.learned, self.decided, self.options)
 
     @property
     def in_force(self):
-        return texts(self.standing.model)
+        return texts(self.effective.model)
 
     def decide(self, *decided):
         for act in decided:
             self.count += 1
             decision = acts.Decision(str(self.count), 1.8e9 + self.count, act)
-            self.ledger.apply(acts.Decision.unpack(decision.pack()))
+            self.decided.apply(acts.Decision.unpack(decision.pack()))
 
     def remine(self, *texts):
         alert_set = KeptTarget(TARGET, TARGET, list(map(rule, texts))).to_alert_set(0, {}, 1.0)
         version = self.learned.summary.version + 1
         summary = Summary(version, settings="digest", options=self.options.as_text())
         self.learned = Model(summary, RuleArrays.concat([]), [alert_set])
-        if unlisted := self.standing.unlisted:
+        if unlisted := self.effective.unlisted:
             self.decide(acts.Adopt("learned", unlisted, version))
 
     def approve(self):
-        self.decide(acts.Adopt("approved", self.standing.candidate.kept, 0))
+        self.decide(acts.Adopt("approved", self.effective.candidate.kept, 0))
 
 
 def test_without_decisions_the_remine_is_in_force_and_only_changes_are_listed():
     plant = Plant()
     for learned in ([], ["a >= 1"], ["a >= 1"], ["b >= 1"], []):
         plant.remine(*learned)
-        assert plant.standing.model is plant.learned
-    assert [len(list(each.kept.list_rules())) for each in plant.ledger.sets] == [1, 1, 0]
+        assert plant.effective.model is plant.learned
+    assert [len(list(each.kept.list_rules())) for each in plant.decided.sets] == [1, 1, 0]
 
 
 def test_manual_promotion_holds_even_the_first_set():
     plant = Plant()
     plant.decide(acts.Promote("manual"))
     plant.remine("a >= 1")
-    assert plant.in_force == [] and "approved" in plant.standing.model.alert_sets[0].message
+    assert plant.in_force == [] and "approved" in plant.effective.model.alert_sets[0].message
     plant.approve()
-    assert (plant.in_force, plant.standing.candidate) == (["a >= 1"], None)
+    assert (plant.in_force, plant.effective.candidate) == (["a >= 1"], None)
     plant.remine()
-    assert (plant.in_force, plant.standing.candidate) == (["a >= 1"], None)
+    assert (plant.in_force, plant.effective.candidate) == (["a >= 1"], None)
     plant.remine("b >= 1")
-    assert (plant.in_force, texts(plant.standing.candidate.model)) == (["a >= 1"], ["b >= 1"])
+    assert (plant.in_force, texts(plant.effective.candidate.model)) == (["a >= 1"], ["b >= 1"])
     plant.decide(acts.Promote("auto"))
     assert plant.in_force == ["b >= 1"]
 
@@ -98,7 +103,7 @@ def test_a_deployed_set_yields_only_to_a_later_remine_that_has_rules():
     assert plant.in_force == ["a >= 1"]
     plant.remine()
     assert plant.in_force == ["a >= 1"]
-    assert texts(choose_start(plant.learned, plant.ledger, OPTIONS, "digest")) == ["a >= 1"]
+    assert texts(choose_start(plant.learned, plant.decided, OPTIONS, "digest")) == ["a >= 1"]
     plant.remine("b >= 1")
     assert plant.in_force == ["b >= 1"]
 
@@ -109,10 +114,10 @@ def test_a_rollback_holds_until_an_approval():
     plant.remine("b >= 1")
     late = acts.Adopt("learned", kept("c >= 1"), 3)
     plant.decide(acts.RollBack(1, 2), late)
-    assert texts(choose_start(plant.learned, plant.ledger, OPTIONS, "digest")) == ["a >= 1"]
+    assert texts(choose_start(plant.learned, plant.decided, OPTIONS, "digest")) == ["a >= 1"]
     plant.remine("c >= 1")
     assert plant.in_force == ["a >= 1"]
-    assert choose_start(plant.learned, plant.ledger, OPTIONS, "digest") is plant.learned
+    assert choose_start(plant.learned, plant.decided, OPTIONS, "digest") is plant.learned
     plant.approve()
     plant.remine("d >= 1")
     assert plant.in_force == ["d >= 1"]
@@ -126,7 +131,9 @@ def test_pins_and_disabled_rules_outlast_remines():
     )
     plant.remine("a >= 68 and b >= 5.5", "d >= 1")
     assert plant.in_force == ["d >= 1", "c >= 1"]
-    assert [each.rule.id for each in plant.standing.suppressed] == [rule("a >= 68 and b >= 5.5").id]
+    assert [each.rule.id for each in plant.effective.suppressed] == [
+        rule("a >= 68 and b >= 5.5").id
+    ]
     plant.decide(acts.Enable(rule("a >= 70 and b >= 5").id), acts.Unpin(rule("c >= 1").id))
     assert plant.in_force == ["a >= 68 and b >= 5.5", "d >= 1"]
 
@@ -135,7 +142,7 @@ def test_a_pin_keeps_its_derived_item_and_follows_its_target():
     plant = Plant()
     plant.options = DataOptions.of(target=["leak", TARGET], derive="auto")
     plant.decide(acts.Pin(kept("a * b >= 5", found=["a * b"], derive="auto")))
-    model = plant.standing.model
+    model = plant.effective.model
     assert [(s.number, s.rules.consequents[0].target) for s in model.alert_sets] == [(1, 1)]
     assert list(model.plan_firing().items) == ["a * b"]
 
@@ -145,17 +152,17 @@ def test_changed_settings_leave_a_held_set_in_force_with_a_notice():
     plant.decide(acts.Promote("manual"), acts.Adopt("deployed", kept("a >= 1"), 0, "file"))
     plant.options = DataOptions.of(target=TARGET, horizon="1d")
     plant.remine("a >= 1")
-    assert plant.in_force == ["a >= 1"] and "--horizon" in plant.standing.notices[0]
+    assert plant.in_force == ["a >= 1"] and "--horizon" in plant.effective.notices[0]
     plant.approve()
-    assert (plant.standing.notices, plant.standing.candidate) == ([], None)
+    assert (plant.effective.notices, plant.effective.candidate) == ([], None)
 
 
 def test_decisions_that_no_longer_apply_are_not_listed():
     plant, deploy = Plant(), acts.Adopt("deployed", kept("a >= 1"), 0, "file")
     plant.decide(deploy, deploy, acts.Unpin("x"), acts.RollBack(9, 0), acts.Unsnooze("pump"))
     plant.decide(acts.Snooze("pump", 1.9e9), acts.Unsnooze("pump"), acts.Unsnooze("pump"))
-    assert [e["action"] for e in plant.ledger.entries.values()] == ["deploy", "snooze", "unsnooze"]
-    assert plant.ledger.snoozes == {}
+    assert [e["action"] for e in plant.decided.entries.values()] == ["deploy", "snooze", "unsnooze"]
+    assert plant.decided.snoozes == {}
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import numpy as np
 
 from qarma.core.base.arrays import Floats
 from qarma.core.base.cache import make_key
-from qarma.core.census.questions import Question
-from qarma.core.census.site import Labels, Site
+from qarma.core.distributed.partition import Labels, Partition
+from qarma.core.distributed.questions import Question
 from qarma.core.events.mapped import Column
 from qarma.core.mining.tallies.coding import Coded, code_histories
 from qarma.core.mining.tallies.grid import Grid
@@ -49,12 +49,12 @@ class SendExtents(Question[Extents]):
     levels: int  # for each side
     schema = Extents
 
-    def answer(self, site: Site) -> Iterator[Extents]:
+    def answer(self, partition: Partition) -> Iterator[Extents]:
         def measure(labels: Labels) -> Extents:
             key = ("extents", labels.key, self.levels)
-            return site.remember(key, Extents, partial(self._measure, labels))
+            return partition.remember(key, Extents, partial(self._measure, labels))
 
-        yield Extents.join(site.map(measure, site.labels[self.target]), self.levels)
+        yield Extents.join(partition.map(measure, partition.labels[self.target]), self.levels)
 
     def _measure(self, labels: Labels) -> Extents:
         histories, (_, known) = labels.piece.read(), labels.unpack()
@@ -88,7 +88,7 @@ class SendCodes(Question[CodedPiece]):
     at_hand: frozenset[str]
     schema = CodedPiece
 
-    def answer(self, site: Site) -> Iterator[CodedPiece]:
+    def answer(self, partition: Partition) -> Iterator[CodedPiece]:
         of_grid, items = make_key(self.grid), set(self.grid.items)
 
         def code(labels: Labels) -> CodedPiece:
@@ -97,4 +97,4 @@ class SendCodes(Question[CodedPiece]):
             histories = labels.piece.read(lambda column: column.item in items)
             return CodedPiece(key, code_histories(histories, *labels.unpack(), self.grid))
 
-        return site.map(code, site.labels[self.target])
+        return partition.map(code, partition.labels[self.target])

@@ -1,4 +1,4 @@
-"""One target's histories at all sites: weighted samples of them, and exact counts."""
+"""One target's histories in all partitions: weighted samples of them, and exact counts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,15 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from qarma.core.alerts.basis import Basis, Stock
 from qarma.core.alerts.evidence import Evidence
+from qarma.core.alerts.fingerprints import Sketches, TrainingFingerprint
 from qarma.core.alerts.population import Drawn, MinedRules
-from qarma.core.alerts.selection.bounds import Draft, Side, fire_any, list_drafts, spell_rules
+from qarma.core.alerts.selection.bounds import (
+    Antecedent,
+    Side,
+    fire_any,
+    list_antecedents,
+    spell_rules,
+)
 from qarma.core.base.arrays import Floats
-from qarma.core.census.census import Census
-from qarma.core.census.label_questions import Label, Tally, Vote
-from qarma.core.census.mining import mine_grid, settle_grid
-from qarma.core.census.rule_questions import (
+from qarma.core.distributed.coordinator import Coordinator
+from qarma.core.distributed.label_questions import Label, Tally, Vote
+from qarma.core.distributed.mining import mine_grid, settle_grid
+from qarma.core.distributed.rule_questions import (
     Count,
     Draw,
     Drawing,
@@ -23,7 +29,7 @@ from qarma.core.census.rule_questions import (
     find_rates,
     list_bounds,
 )
-from qarma.core.census.wire import Parcel
+from qarma.core.distributed.wire import Parcel
 from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.mining.budget import Budget
@@ -42,15 +48,15 @@ _DENSE_ENOUGH = 0.25  # of the rate that a new sample would have
 class SampledPopulation:
     """A `Population`. Its samples have all positives, or a share if those too are very many."""
 
-    def __init__(self, census: Census, outline: Labelled, number: int, size: int) -> None:
-        self._census, self._number, self._size = census, number, size
+    def __init__(self, coordinator: Coordinator, outline: Labelled, number: int, size: int) -> None:
+        self._coordinator, self._number, self._size = coordinator, number, size
         self.outline, self.target = outline, outline.options.target[number]
         revealing = [c for c in outline.histories.columns if self.target.reveals(c.item)]
-        votes = sum(census.ask(Vote(number, revealing)))
-        tally = Tally.join(census.ask(Label(number, votes)))
+        votes = sum(coordinator.ask(Vote(number, revealing)))
+        tally = Tally.join(coordinator.ask(Label(number, votes)))
         positives, healthy, self.failures = tally.positives, tally.healthy, tally.failures
         sketches = tally.positive_sketch.tolist(), tally.healthy_sketch.tolist()
-        self.stock: Stock | None = Stock(positives, healthy, *sketches)
+        self.sketches: Sketches | None = Sketches(positives, healthy, *sketches)
         condition = make_consequent(self.target, outline)
         self.consequent = Consequent(condition, positives, positives + healthy, number)
         self._failure_rate = min(_POSITIVES * size / max(positives, 1), 1.0)
@@ -59,26 +65,32 @@ class SampledPopulation:
         self._counted: tuple[Count, Record] | None = None
 
     def mine(
-        self, options: MiningOptions, budget: Budget, report: Progress, basis: Basis | None
+        self,
+        options: MiningOptions,
+        budget: Budget,
+        report: Progress,
+        fingerprint: TrainingFingerprint | None,
     ) -> MinedRules:
-        census, consequent, is_auto = self._census, self.consequent, options.levels == "auto"
+        coordinator = self._coordinator
+        consequent = self.consequent
+        is_auto = options.levels == "auto"
         if not consequent.histories:
             return MinedRules.none()
         criteria = Criteria.settle(options, consequent.total, consequent.histories)
-        if basis and basis.grid:
-            grid, notices = basis.grid, basis.notices
+        if fingerprint and fingerprint.grid:
+            grid, notices = fingerprint.grid, fingerprint.notices
         else:
             drawn, notices = self.draw() if is_auto else self._draw_all_positives(), []
             labelling = self.outline.options
             grid = settle_grid(
-                census, drawn, consequent, labelling, criteria, budget, notices.append
+                coordinator, drawn, consequent, labelling, criteria, budget, notices.append
             )
             del drawn
         criteria = replace(criteria, max_items=grid.max_items, max_bounds=grid.max_bounds)
-        rules, reused = mine_grid(census, consequent, grid, criteria, budget, report)
+        rules, reused = mine_grid(coordinator, consequent, grid, criteria, budget, report)
         return MinedRules(rules, notices, grid if is_auto else None, reused)
 
-    def draw(self, around: Sequence[Draft] = ()) -> Drawn:
+    def draw(self, around: Sequence[Antecedent] = ()) -> Drawn:
         if not around:
             return self._even[1]
         fired = self._make_tier(around)
@@ -87,41 +99,41 @@ class SampledPopulation:
         if self._last is None or not _covers(self._last[0], fired):
             tiers = [self._even_tier, fired, self._make_tier(self._widen(around))]
             self._last = None
-            more = self._census.ask(Draw(self._number, 0.0, tiers[1:], self._even_tier.rate))
+            more = self._coordinator.ask(Draw(self._number, 0.0, tiers[1:], self._even_tier.rate))
             self._last = tiers, self._weigh(_join([self._even[0], *more]), tiers)
         return self._last[1]
 
     def _draw_all_positives(self) -> Drawn:
         if self._failure_rate == 1:
             return self.draw()
-        drawing = _join(self._census.ask(Draw(self._number, 1.0, [self._even_tier], 0.0)))
+        drawing = _join(self._coordinator.ask(Draw(self._number, 1.0, [self._even_tier], 0.0)))
         return Drawn(drawing.histories.histories, self._label(drawing, None))
 
-    def count(self, drafts: Sequence[Draft]) -> RuleArrays:
-        ordered, places = _sort_drafts(drafts)
+    def count(self, antecedents: Sequence[Antecedent]) -> RuleArrays:
+        ordered, places = _sort_antecedents(antecedents)
         record = self._fetch_record(ordered)
         counts = np.array([record.hits, np.add(record.hits, record.false_alarms)])[:, :-1]
         return spell_rules(ordered, record.beyond, counts, self.consequent).take(places)
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
-        ordered, places = _sort_drafts(list_drafts(rules))
+        ordered, places = _sort_antecedents(list_antecedents(rules))
         evidence = self._fetch_record(ordered).evidence
         return [evidence[place] for place in places]
 
     def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
-        record = self._fetch_record(_sort_drafts(list_drafts(rules))[0])
+        record = self._fetch_record(_sort_antecedents(list_antecedents(rules))[0])
         return self.consequent.histories - record.hits[-1], record.false_alarms[-1]
 
-    def _fetch_record(self, drafts: list[Draft]) -> Record:
-        question = Count(self._number, list_bounds(drafts))
+    def _fetch_record(self, antecedents: list[Antecedent]) -> Record:
+        question = Count(self._number, list_bounds(antecedents))
         if self._counted is None or self._counted[0] != question:
-            self._counted = question, Record.join(self._census.ask(question))
+            self._counted = question, Record.join(self._coordinator.ask(question))
         return self._counted[1]
 
     @cached_property
     def _even(self) -> tuple[Drawing, Drawn]:
         tiers = [self._even_tier]
-        drawing = _join(self._census.ask(Draw(self._number, self._failure_rate, tiers, 0.0)))
+        drawing = _join(self._coordinator.ask(Draw(self._number, self._failure_rate, tiers, 0.0)))
         return drawing, self._weigh(drawing, tiers)
 
     def _weigh(self, drawing: Drawing, tiers: list[Tier]) -> Drawn:
@@ -135,16 +147,18 @@ class SampledPopulation:
         no_times = np.zeros(0, np.int32), np.zeros(0)
         return Outcomes(self.target, drawing.positive, drawing.known, no_times, weight)
 
-    def _make_tier(self, drafts: Sequence[Draft]) -> Tier:
+    def _make_tier(self, antecedents: Sequence[Antecedent]) -> Tier:
         histories, outcomes = self._even[1]
-        healthy = outcomes.count(fire_any(drafts, histories) & outcomes.known & ~outcomes.positive)
-        return Tier(list_bounds(drafts), min(_TIER * self._size / max(healthy, 1), 1.0))
+        healthy = outcomes.count(
+            fire_any(antecedents, histories) & outcomes.known & ~outcomes.positive
+        )
+        return Tier(list_bounds(antecedents), min(_TIER * self._size / max(healthy, 1), 1.0))
 
-    def _widen(self, drafts: Sequence[Draft]) -> list[Draft]:
+    def _widen(self, antecedents: Sequence[Antecedent]) -> list[Antecedent]:
         """Take in the histories on the far side of each bound, which have a say in it too."""
         histories, outcomes = self._even[1]
         ordered: dict[Side, Floats] = {}
-        for side in {side for draft in drafts for side in draft if side.attr}:
+        for side in {side for antecedent in antecedents for side in antecedent if side.attr}:
             rows, values = side.read(histories)
             ordered[side] = np.sort(values[~outcomes.positive[rows]])
 
@@ -155,23 +169,29 @@ class SampledPopulation:
             wanted = max(int(_WIDER * meeting), meeting + _LEAST_WIDER)
             return min(float(values[max(len(values) - wanted, 0)]), least)
 
-        return [{side: lower(side, least) for side, least in draft.items()} for draft in drafts]
+        return [
+            {side: lower(side, least) for side, least in antecedent.items()}
+            for antecedent in antecedents
+        ]
 
 
 def _covers(tiers: list[Tier], wanted: Tier) -> bool:
     """Whether each of the wanted rules lies within a rule that was drawn densely enough."""
-    dense = [own for t in tiers if t.rate >= _DENSE_ENOUGH * wanted.rate for own in t.drafts]
+    dense = [own for t in tiers if t.rate >= _DENSE_ENOUGH * wanted.rate for own in t.antecedents]
     return all(
-        any(all(draft.get(side, -np.inf) >= least for side, least in own.items()) for own in dense)
-        for draft in wanted.drafts
+        any(
+            all(antecedent.get(side, -np.inf) >= least for side, least in own.items())
+            for own in dense
+        )
+        for antecedent in wanted.antecedents
     )
 
 
-def _sort_drafts(drafts: Sequence[Draft]) -> tuple[list[Draft], np.ndarray]:
+def _sort_antecedents(antecedents: Sequence[Antecedent]) -> tuple[list[Antecedent], np.ndarray]:
     """Sites remember the counts of a list of rules, so always ask in one order."""
-    bounds = list_bounds(drafts)
-    order = sorted(range(len(drafts)), key=bounds.__getitem__)
-    return [drafts[number] for number in order], np.argsort(np.array(order, np.int64))
+    bounds = list_bounds(antecedents)
+    order = sorted(range(len(antecedents)), key=bounds.__getitem__)
+    return [antecedents[number] for number in order], np.argsort(np.array(order, np.int64))
 
 
 def _join(parts: list[Drawing]) -> Drawing:

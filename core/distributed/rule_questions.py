@@ -7,20 +7,20 @@ import msgspec
 import numpy as np
 
 from qarma.core.alerts.evidence import Evidence
-from qarma.core.alerts.selection.bounds import Draft, Side, find_beyond, fire_any, fire_draft
+from qarma.core.alerts.selection.bounds import Antecedent, Side, find_beyond, fire_any, fire_bounds
 from qarma.core.base.arrays import Floats
-from qarma.core.census.questions import Question
-from qarma.core.census.site import Labels, Site
-from qarma.core.census.wire import Parcel
+from qarma.core.distributed.partition import Labels, Partition
+from qarma.core.distributed.questions import Question
+from qarma.core.distributed.wire import Parcel
 from qarma.core.histories.outcomes import find_holding
 from qarma.core.histories.pieces.stacking import pick
 from qarma.core.histories.table import Histories
 
-Bounds = list[tuple[Side, float]]  # a draft, as a message holds it
+Bounds = list[tuple[Side, float]]  # an antecedent, as a message holds it
 
 
-def list_bounds(drafts: Sequence[Draft]) -> list[Bounds]:
-    return [sorted(draft.items()) for draft in drafts]
+def list_bounds(antecedents: Sequence[Antecedent]) -> list[Bounds]:
+    return [sorted(antecedent.items()) for antecedent in antecedents]
 
 
 class Tier(msgspec.Struct):
@@ -30,14 +30,14 @@ class Tier(msgspec.Struct):
     rate: float
 
     @property
-    def drafts(self) -> list[Draft]:
+    def antecedents(self) -> list[Antecedent]:
         return list(map(dict, self.rules))
 
 
 def find_rates(histories: Histories, tiers: Sequence[Tier]) -> Floats:
     rates = np.zeros(len(histories))
     for tier in tiers:
-        rates = np.maximum(rates, tier.rate * fire_any(tier.drafts, histories))
+        rates = np.maximum(rates, tier.rate * fire_any(tier.antecedents, histories))
     return rates
 
 
@@ -57,13 +57,13 @@ class Draw(Question[Drawing]):
     taken: float  # the leader has the healthy histories whose lot is under this
     schema = Drawing
 
-    def answer(self, site: Site) -> Iterator[Drawing]:
-        return site.map(partial(self._draw, site), site.labels[self.target])
+    def answer(self, partition: Partition) -> Iterator[Drawing]:
+        return partition.map(partial(self._draw, partition), partition.labels[self.target])
 
-    def _draw(self, site: Site, labels: Labels) -> Drawing:
+    def _draw(self, partition: Partition, labels: Labels) -> Drawing:
         histories, (positive, known) = labels.piece.read(), labels.unpack()
-        lot, target = labels.piece.digest_keys() / 2.0**64, site.options.target[self.target]
-        is_failure = positive | find_holding(histories, target, site.options)
+        lot, target = labels.piece.digest_keys() / 2.0**64, partition.options.target[self.target]
+        is_failure = positive | find_holding(histories, target, partition.options)
         is_drawn = known & (self.taken <= lot) & (lot < find_rates(histories, self.tiers))
         chosen = np.where(is_failure, lot < self.failure_rate, is_drawn)
         flags = (own[chosen] for own in (positive, known, is_failure))
@@ -103,20 +103,20 @@ class Count(Question[Record]):
     rules: list[Bounds]
     schema = Record
 
-    def answer(self, site: Site) -> Iterator[Record]:
+    def answer(self, partition: Partition) -> Iterator[Record]:
         def fire(labels: Labels) -> _Firings:
             key = ("firings", labels.key, self.rules)
-            return site.remember(key, _Firings, partial(self._fire, labels))
+            return partition.remember(key, _Firings, partial(self._fire, labels))
 
-        if not (labels := site.labels[self.target]):
+        if not (labels := partition.labels[self.target]):
             return
-        firings = list(site.map(fire, labels))
+        firings = list(partition.map(fire, labels))
         hits = np.hstack([own.hits for own in firings])
         entity = np.unique(np.concatenate([own.entities for own in firings]), return_inverse=True)[
             1
         ]
         failure = np.arange(len(entity))
-        if site.options.horizon:
+        if partition.options.horizon:
             failed_at = np.concatenate([own.failed_at for own in labels])
             failure = np.unique(entity + 1j * failed_at, return_inverse=True)[1]
         hits = np.vstack([hits, hits.any(axis=0)])
@@ -131,15 +131,17 @@ class Count(Question[Record]):
         )
 
     def _fire(self, labels: Labels) -> _Firings:
-        drafts, (positive, known) = list(map(dict, self.rules)), labels.unpack()
-        items = {side.item for draft in drafts for side in draft}
+        antecedents, (positive, known) = list(map(dict, self.rules)), labels.unpack()
+        items = {side.item for antecedent in antecedents for side in antecedent}
         histories = labels.piece.read(lambda column: column.item in items)
-        fired = np.array([fire_draft(draft, histories) for draft in drafts], np.bool_)
-        fired = fired.reshape(len(drafts), len(histories))
+        fired = np.array(
+            [fire_bounds(antecedent, histories) for antecedent in antecedents], np.bool_
+        )
+        fired = fired.reshape(len(antecedents), len(histories))
         wrong = fired & (known & ~positive)
         return _Firings(
             [*np.count_nonzero(wrong, axis=1).tolist(), int(wrong.any(axis=0).sum())],
-            find_beyond(drafts, histories, known),
+            find_beyond(antecedents, histories, known),
             fired[:, positive],
             labels.piece.digest_entities()[histories.keys.entity[positive]],
         )

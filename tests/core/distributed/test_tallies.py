@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 from qarma.core import BudgetError, mine
-from qarma.core.histories.pieces import pile
+from qarma.core.histories.pieces import chunked
 from qarma.core.mining.tallies import cubes, mining
 from tests.core.mining.test_exactness import as_definitions, fast, random_case, records
 from tests.support import slow_miner
@@ -17,7 +17,7 @@ from tests.support import slow_miner
 def counted(monkeypatch):
     """Notes each search that runs on coded pieces."""
     searches, lay_out = [], cubes.lay_out_cubes
-    monkeypatch.setattr(pile, "PIECE_HISTORIES", 20)
+    monkeypatch.setattr(chunked, "PIECE_HISTORIES", 20)
     monkeypatch.setattr(
         mining, "lay_out_cubes", lambda *given: searches.append(1) or lay_out(*given)
     )
@@ -62,7 +62,7 @@ def sensors(count, seed=0):
 
 @pytest.mark.parametrize("options", [{"levels": 12}, {"levels": "all", "max_items": 2}], ids=str)
 def test_given_levels_yield_the_same_rules_whatever_the_sample(counted, monkeypatch, options):
-    monkeypatch.setattr(pile, "PIECE_HISTORIES", 1500)
+    monkeypatch.setattr(chunked, "PIECE_HISTORIES", 1500)
     frame, options = sensors(30_000), {"target": "failure>=1", "workers": 2, **options}
     whole = mine(frame, **options)
     for _ in count_both_ways(monkeypatch):

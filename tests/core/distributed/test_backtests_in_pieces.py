@@ -12,17 +12,17 @@ from qarma.core.backtesting import backtest_folds, split
 from qarma.core.base.cache import Cache
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
-from qarma.core.histories.pieces import pile
+from qarma.core.histories.pieces import chunked
 from qarma.core.options import Options
 from tests.support import plant
 from tests.support.tables import as_dictionaries
 
 
 @pytest.fixture
-def piled(monkeypatch, tmp_path):
-    monkeypatch.setattr(pile, "PIECE_HISTORIES", 300)
-    monkeypatch.setattr(pile, "CELLS_AT_ONCE", 3000)
-    return lambda histories: pile.Pile.of(Cache(tmp_path), [histories])
+def to_pieces(monkeypatch, tmp_path):
+    monkeypatch.setattr(chunked, "PIECE_HISTORIES", 300)
+    monkeypatch.setattr(chunked, "CELLS_AT_ONCE", 3000)
+    return lambda histories: chunked.ChunkedHistories.of(Cache(tmp_path), [histories])
 
 
 def by_id(alerts):
@@ -30,24 +30,26 @@ def by_id(alerts):
 
 
 @pytest.mark.parametrize("by", ["time", "entity"])
-def test_a_test_in_pieces_scores_as_a_whole_one(piled, by):
+def test_a_test_in_pieces_scores_as_a_whole_one(to_pieces, by):
     options = Options.of(**plant.OPTIONS, horizon="1m", derive="mean(heat, 2m)", sample=1000)
     histories = make_histories(plant.readings(4000), options, None, print)
-    result = run_backtest(*split(piled(histories), by, 0.3, None), options)
+    result = run_backtest(*split(to_pieces(histories), by, 0.3, None), options)
     train, test = split(histories, by, 0.3, None)
     derived = derive_everything(test, options.data, result.model.derivation, earlier=train)
     whole = fire_model(result.model, derived, options)
-    assert result.model.bases and result.targets == score_targets(result.model, whole, None)
+    assert result.model.fingerprints and result.targets == score_targets(result.model, whole, None)
     assert by_id(result.alerts) == by_id(whole.alerts) != []
     name = test.keys.entities[0]
     expected = as_dictionaries(derived.histories.of_entity(name))
     assert as_dictionaries(result.read_entity(name)) == expected
 
 
-def test_folds_in_pieces(piled):
+def test_folds_in_pieces(to_pieces):
     options = Options.of(**plant.OPTIONS, sample=1000)
     histories = make_histories(plant.readings(3000), options, None, print)
-    in_pieces, whole = (backtest_folds(data, options, 2) for data in (piled(histories), histories))
+    in_pieces, whole = (
+        backtest_folds(data, options, 2) for data in (to_pieces(histories), histories)
+    )
     assert in_pieces.targets == whole.targets and in_pieces.targets[0].f1 == 1
 
 

@@ -39,7 +39,7 @@ _LONGEST_SNOOZE_DAYS = 366
 _KAFKA_SECONDS, _LISTING_SECONDS = 15, 2
 
 
-class Governance(Views):
+class DecisionService(Views):
     def __init__(
         self,
         options: DataOptions,
@@ -56,7 +56,7 @@ class Governance(Views):
 
     async def list_learned_sets(self, is_leader: Callable[[], bool]) -> None:
         while True:
-            await until(lambda: self._rules.standing.unlisted and is_leader())
+            await until(lambda: self._rules.effective.unlisted and is_leader())
             await self._decisions.list_learned_set()
 
     async def wait_until_current(self) -> None:
@@ -65,7 +65,7 @@ class Governance(Views):
             await self.is_open.wait()
         with suppress(TimeoutError):
             async with asyncio.timeout(_LISTING_SECONDS):
-                await until(lambda: not self._rules.standing.unlisted)
+                await until(lambda: not self._rules.effective.unlisted)
 
     def query_candidate(self) -> Query[Candidate] | None:
         return self._records.query_candidate()
@@ -76,7 +76,7 @@ class Governance(Views):
 
     async def approve(self, candidate: str | None = None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
-            waiting = self._rules.standing.candidate
+            waiting = self._rules.effective.candidate
             if waiting is None:
                 raise Refusal("no candidate waits for approval")
             if candidate not in (None, waiting.kept.id):
@@ -89,7 +89,7 @@ class Governance(Views):
 
     async def roll_back(self, number: int | None = None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
-            sets, current = self._ledger.sets, self._ledger.current
+            sets, current = self._decided.sets, self._decided.current
             if number is None and (number := current.before if current else None) is None:
                 raise Refusal("there is no earlier alert set to roll back to")
             if not 1 <= number <= len(sets):
@@ -112,29 +112,29 @@ class Governance(Views):
         """A typed rule then stops alerting. A learned one stays for as long as its set has it."""
         await self._find_rule(rule_id)
         async with self._take_turn(note, by):
-            if rule_id not in self._ledger.pinned:
+            if rule_id not in self._decided.pinned:
                 raise Refusal("this rule is not pinned")
             return await self._write(acts.Unpin(rule_id), note, by)
 
     async def disable(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         kept = await self._find_rule(rule_id)
         async with self._take_turn(note, by):
-            if rule_id in self._ledger.disabled:
+            if rule_id in self._decided.disabled:
                 raise Refusal("this rule is disabled already")
-            target = self._rules.standing.kept.find_target(kept.targets[0].asked)
+            target = self._rules.effective.kept.find_target(kept.targets[0].asked)
             spared = [rule for rule in target.rules if rule.id != rule_id] if target else []
             return await self._write(acts.Disable(kept, spared), note, by)
 
     async def enable(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         await self._find_rule(rule_id)
         async with self._take_turn(note, by):
-            for _, rule, disabled in self._rules.standing.suppressed:
+            for _, rule, disabled in self._rules.effective.suppressed:
                 if rule.id == rule_id:
                     raise Refusal(
                         f"this rule is left out because it resembles the disabled rule {disabled}; "
                         "enable that one, or pin this one"
                     )
-            if rule_id not in self._ledger.disabled:
+            if rule_id not in self._decided.disabled:
                 raise Refusal("this rule is not disabled")
             return await self._write(acts.Enable(rule_id), note, by)
 
@@ -191,7 +191,7 @@ class Governance(Views):
 
     async def _pin(self, act: acts.Pin, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
-            if act.kept.only_rule.id in self._ledger.pinned:
+            if act.kept.only_rule.id in self._decided.pinned:
                 raise Refusal("this rule is pinned already")
             return await self._write(act, note, by)
 
@@ -204,7 +204,7 @@ class Governance(Views):
         """Its entity, and the ids of its rules."""
         async with self._limit_wait():
             await self.is_open.wait()
-            if known := self._ledger.acknowledgements.get(alert_id):
+            if known := self._decided.acknowledgements.get(alert_id):
                 return known.entity, known.rules
             if ID.fullmatch(alert_id) and (alert := await self._alerts.find_alert(alert_id)):
                 return alert.entity, [rule.id for rule in alert.rules]

@@ -1,4 +1,4 @@
-"""The questions that label a site's histories for a target, and take stock of them."""
+"""The questions that label a partition's histories for a target, and count and sketch them."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,9 +6,9 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from qarma.core.alerts.basis import sketch
-from qarma.core.census.questions import Question
-from qarma.core.census.site import Labels, Site
+from qarma.core.alerts.fingerprints import sketch
+from qarma.core.distributed.partition import Labels, Partition
+from qarma.core.distributed.questions import Question
 from qarma.core.events.mapped import Column
 from qarma.core.histories.outcomes import next_occurrence
 from qarma.core.histories.pieces.labelling import Labeller
@@ -19,14 +19,14 @@ class Vote(Question[int]):
     """Look through the histories once. Answers with their votes: see `count_votes`."""
 
     target: int
-    columns: list[Column]  # of all sites
+    columns: list[Column]  # of all partitions
     schema = int
 
-    def answer(self, site: Site) -> Iterator[int]:
-        labeller = Labeller(site.options.target[self.target], site.options, self.columns)
-        for part in site.map(labeller.read, site.pile.pieces):
+    def answer(self, partition: Partition) -> Iterator[int]:
+        labeller = Labeller(partition.options.target[self.target], partition.options, self.columns)
+        for part in partition.map(labeller.read, partition.chunked.pieces):
             labeller.note(part)
-        site.labellers[self.target] = labeller
+        partition.labellers[self.target] = labeller
         yield labeller.votes
 
 
@@ -51,25 +51,25 @@ class Tally(msgspec.Struct):
 
 class Label(Question[Tally]):
     target: int
-    votes: int  # of all sites
+    votes: int  # of all partitions
     schema = Tally
 
-    def answer(self, site: Site) -> Iterator[Tally]:
-        labeller = site.labellers.pop(self.target)
+    def answer(self, partition: Partition) -> Iterator[Tally]:
+        labeller = partition.labellers.pop(self.target)
         labeller.votes = self.votes
-        labels = list(site.map(partial(_label, labeller, site), site.pile.pieces))
-        site.labels[self.target] = labels
+        labels = list(partition.map(partial(_label, labeller, partition), partition.chunked.pieces))
+        partition.labels[self.target] = labels
         tally = Tally.join(
-            [site.remember(("tally", own.key), Tally, partial(_tally, own)) for own in labels]
+            [partition.remember(("tally", own.key), Tally, partial(_tally, own)) for own in labels]
         )
         tally.failures = labeller.failures
         yield tally
 
 
-def _label(labeller: Labeller, site: Site, piece: Piece) -> Labels:
+def _label(labeller: Labeller, partition: Partition, piece: Piece) -> Labels:
     part = labeller.read(piece)
     outcomes, failed_at = labeller.label(part), np.zeros(0)
-    if site.options.horizon:
+    if partition.options.horizon:
         entity, time = part.keys.entity[outcomes.positive], part.keys.time[outcomes.positive]
         failed_at = outcomes.occurrences[1][next_occurrence(outcomes.occurrences, entity, time)]
     return Labels.of(piece, outcomes.positive, outcomes.known, failed_at)

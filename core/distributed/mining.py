@@ -1,18 +1,18 @@
-"""Mines one target at all sites: it settles the levels, has the sites code, and counts."""
+"""Mines one target in all partitions: it settles the levels, has the values coded, and counts."""
 
 import numpy as np
 
 from qarma.core.alerts.population import Drawn
 from qarma.core.base.packing import FormatError
-from qarma.core.census.census import Census
-from qarma.core.census.level_questions import CodedPiece, Extents, SendCodes, SendExtents
+from qarma.core.distributed.coordinator import Coordinator
+from qarma.core.distributed.level_questions import CodedPiece, Extents, SendCodes, SendExtents
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.mining.budget import Budget, refuse_too_much_memory
 from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
 from qarma.core.mining.miner import Progress
+from qarma.core.mining.tallies.code_cache import CodeCache
 from qarma.core.mining.tallies.grid import MOST_LEVELS, Grid
 from qarma.core.mining.tallies.mining import Mined, mine_coded
-from qarma.core.mining.tallies.shelf import Shelf
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.rules.arrays import Consequent
 
@@ -21,7 +21,7 @@ _CODING_SHARE = 0.4  # of the time
 
 
 def settle_grid(
-    census: Census,
+    coordinator: Coordinator,
     drawn: Drawn,
     consequent: Consequent,
     options: HistoryOptions,
@@ -32,7 +32,7 @@ def settle_grid(
     asked, (histories, outcomes) = criteria.options.levels, drawn
     # One more may be the same as the item's presence, and the next shows that there are too many.
     most = 2 + (asked if isinstance(asked, int) else MOST_LEVELS if asked == "all" else _SHORT)
-    extents = Extents.join(census.ask(SendExtents(consequent.target, most)), most)
+    extents = Extents.join(coordinator.ask(SendExtents(consequent.target, most)), most)
     survey = Survey(
         criteria,
         consequent.histories,
@@ -50,29 +50,29 @@ def settle_grid(
 
 
 def mine_grid(
-    census: Census,
+    coordinator: Coordinator,
     consequent: Consequent,
     grid: Grid,
     criteria: Criteria,
     budget: Budget,
     report: Progress,
 ) -> Mined:
-    shelf, coded = Shelf(census.cache, grid), 0
+    code_cache, coded = CodeCache(coordinator.cache, grid), 0
 
     def shelve(piece: CodedPiece) -> str:
         nonlocal coded
         if piece.coded is not None:
             if not piece.coded.fits(grid):
                 raise FormatError("a worker sent codes that do not fit the levels")
-            shelf.put(piece.key, piece.coded)
+            code_cache.put(piece.key, piece.coded)
             coded += piece.coded.positives + piece.coded.healthy
             report(_CODING_SHARE * coded / criteria.total)
         return piece.key
 
-    keys = census.hear(SendCodes(consequent.target, grid, shelf.list_keys()), shelve)
-    shelf.remember_keys(keys)
+    keys = coordinator.hear(SendCodes(consequent.target, grid, code_cache.list_keys()), shelve)
+    code_cache.remember_keys(keys)
 
     def report_counting(share: float) -> None:
         report(_CODING_SHARE + (1 - _CODING_SHARE) * share)
 
-    return mine_coded(shelf, keys, criteria, consequent, budget, report_counting)
+    return mine_coded(code_cache, keys, criteria, consequent, budget, report_counting)

@@ -11,11 +11,11 @@ import numpy as np
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.cache import Cache, make_key
 from qarma.core.base.threads import map_ahead
-from qarma.core.census import wire
+from qarma.core.distributed import wire
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.labelling import Labeller
 from qarma.core.histories.pieces.piece import Piece
-from qarma.core.histories.pieces.pile import Pile
 
 Answer = TypeVar("Answer")
 
@@ -39,22 +39,22 @@ class Labels(NamedTuple):
         return positive, known
 
 
-class Site(ExitStack):
+class Partition(ExitStack):
     """It has all histories of each of its entities. Close it to delete its scratch files."""
 
-    def __init__(self, pile: Pile, options: DataOptions, threads: int) -> None:
+    def __init__(self, chunked: ChunkedHistories, options: DataOptions, threads: int) -> None:
         super().__init__()
-        self.raw, self.options, self._threads = pile, options, threads
-        self.pile = pile  # with its derived items, once they are settled
+        self.raw, self.options, self._threads = chunked, options, threads
+        self.chunked = chunked  # with its derived items, once they are settled
         self.labellers: dict[int, Labeller] = {}  # by the number of the target
         self.labels: dict[int, list[Labels]] = {}
 
     @cached_property
-    def by_entity(self) -> list[Pile]:
+    def by_entity(self) -> list[ChunkedHistories]:
         """The raw histories, in groups of whole entities that each fit in memory."""
         scratch = Cache(self.raw.cache.folder / uuid.uuid4().hex)
         self.callback(scratch.remove)
-        return Pile(scratch, self.raw.pieces).group_by_entity(self.raw.count_groups())
+        return ChunkedHistories(scratch, self.raw.pieces).group_by_entity(self.raw.count_groups())
 
     def map(self, work: Callable[[Any], Answer], given: list[Any]) -> Iterator[Answer]:
         return map_ahead(work, given, self._threads)

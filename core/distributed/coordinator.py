@@ -1,4 +1,4 @@
-"""The leader's side: it puts each question to all sites at once."""
+"""The leader's side: it puts each question to all partitions at once."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -6,15 +6,15 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from qarma.core.base.cache import Cache
-from qarma.core.census.questions import Answer, Measure, Question, SendAll
-from qarma.core.census.site import Site
+from qarma.core.distributed.partition import Partition
+from qarma.core.distributed.questions import Answer, Measure, Question, SendAll
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.outline import join_outlines
-from qarma.core.histories.pieces.pile import Pile
 from qarma.core.histories.table import Histories
 
 Result = TypeVar("Result")
-Asker = Callable[[Question[Any]], Iterator[Any]]  # one site, here or elsewhere
+Asker = Callable[[Question[Any]], Iterator[Any]]  # one partition, here or elsewhere
 
 # A remine then stays under about a gigabyte, and still has more than the search's own sample.
 _SAMPLE, _SAMPLE_CELLS, _LEAST_SAMPLE = 250_000, 6_000_000, 50_000
@@ -26,21 +26,21 @@ class Measures(NamedTuple):
     outline: Histories
 
 
-class Census:
-    def __init__(self, sites: Sequence[Asker], cache: Cache) -> None:
-        self._sites, self.cache = sites, cache
+class Coordinator:
+    def __init__(self, partitions: Sequence[Asker], cache: Cache) -> None:
+        self._partitions, self.cache = partitions, cache
         self._raw: Measures | None = None
 
     def ask(self, question: Question[Answer]) -> list[Answer]:
         return self.hear(question, lambda answer: answer)
 
     def hear(self, question: Question[Answer], handle: Callable[[Answer], Result]) -> list[Result]:
-        """Handle each answer as it comes. The results are in the order of the sites."""
-        if len(self._sites) == 1:
-            return list(map(handle, self._sites[0](question)))
-        with ThreadPoolExecutor(len(self._sites)) as pool:
-            by_site = pool.map(lambda ask: list(map(handle, ask(question))), self._sites)
-            return [result for results in by_site for result in results]
+        """Handle each answer as it comes. The results are in the order of the partitions."""
+        if len(self._partitions) == 1:
+            return list(map(handle, self._partitions[0](question)))
+        with ThreadPoolExecutor(len(self._partitions)) as pool:
+            by_partition = pool.map(lambda ask: list(map(handle, ask(question))), self._partitions)
+            return [result for results in by_partition for result in results]
 
     def measure(self) -> Measures:
         """The raw histories, if asked before anything is derived."""
@@ -59,15 +59,17 @@ class Census:
         return Histories.concat(parcel.histories for parcel in self.ask(SendAll()))
 
 
-def ask_here(site: Site) -> Asker:
-    return lambda question: question.answer(site)
+def ask_here(partition: Partition) -> Asker:
+    return lambda question: question.answer(partition)
 
 
 @contextmanager
-def open_census(pile: Pile, options: DataOptions, threads: int) -> Iterator[Census]:
-    """Of one pile on this machine."""
-    with Site(pile, options, threads) as site:
-        yield Census([ask_here(site)], pile.cache)
+def open_coordinator(
+    chunked: ChunkedHistories, options: DataOptions, threads: int
+) -> Iterator[Coordinator]:
+    """Of one partition, on this machine."""
+    with Partition(chunked, options, threads) as partition:
+        yield Coordinator([ask_here(partition)], chunked.cache)
 
 
 def size_sample(asked: int | None, histories: int, cells: int) -> int:

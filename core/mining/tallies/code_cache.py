@@ -21,7 +21,7 @@ class Totals(NamedTuple):
     below: Floats
 
 
-class Shelf:
+class CodeCache:
     def __init__(self, cache: Cache, grid: Grid) -> None:
         self.cache, self.grid = cache, grid
         self._planes, self._index = int(grid.count_planes().sum()), make_key("shelf", grid)

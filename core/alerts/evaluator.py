@@ -18,7 +18,7 @@ from qarma.core.rules.firing import Firer, Matcher
 from qarma.core.rules.rendering import Renderer
 
 
-class Witness:
+class AlertEvaluator:
     def __init__(self, rules: RuleArrays, generalize: bool) -> None:
         self.firer = Firer(rules, generalize)
         self.rules = self.firer.rules
@@ -34,27 +34,27 @@ class Witness:
 
 
 class View:
-    def __init__(self, witness: Witness, derived: Derived) -> None:
-        self._witness, self._derived, self._histories = witness, derived, derived.histories
-        self._fired = witness.firer.fired(derived.histories)
+    def __init__(self, evaluator: AlertEvaluator, derived: Derived) -> None:
+        self._evaluator, self._derived, self._histories = evaluator, derived, derived.histories
+        self._fired = evaluator.firer.fired(derived.histories)
         self.firing: Flags = np.logical_or.reduce(self._fired, axis=0)
 
     def rule_ids(self, row: int) -> list[str]:
-        return [self._witness.objects[rule].id for rule in np.flatnonzero(self._fired[:, row])]
+        return [self._evaluator.objects[rule].id for rule in np.flatnonzero(self._fired[:, row])]
 
     def list_kinds(self, row: int) -> list[Kind]:
-        return [self._witness.kinds[rule] for rule in np.flatnonzero(self._fired[:, row])]
+        return [self._evaluator.kinds[rule] for rule in np.flatnonzero(self._fired[:, row])]
 
     def list_sensors(self, rule_ids: list[str]) -> list[str]:
         """The fields whose values these rules bound."""
-        rules = self._witness.rules
+        rules = self._evaluator.rules
         conditions = (c for rule in self._find_rules(rule_ids) for c in rules.antecedent(rule))
         return list_fields((Column(*c[:2]) for c in conditions if c.attr), self._derived.items)
 
     def find_cause(self, row: int) -> Cause:
         fired = np.flatnonzero(self._fired[:, row]).tolist()
         conditions = dict.fromkeys(
-            c for rule in fired for c in self._witness.rules.antecedent(rule)
+            c for rule in fired for c in self._evaluator.rules.antecedent(rule)
         )
         values: dict[str, set[Value]] = {}
         for condition in conditions:
@@ -63,7 +63,7 @@ class View:
         items = [c.item for c in conditions if c.item in self._derived.items]
         derived = {item: self._derived.explain(item, row) for item in items}
         return Cause(
-            [self._witness.objects[rule] for rule in fired],
+            [self._evaluator.objects[rule] for rule in fired],
             {n: met.pop() if len(met) == 1 else sorted(met) for n, met in values.items()},
             derived,
         )
@@ -75,19 +75,19 @@ class View:
 
     def _find_rules(self, rule_ids: list[str]) -> list[int]:
         """If a remine has dropped them all, the present rules stand in for them."""
-        numbers = self._witness.numbers
+        numbers = self._evaluator.numbers
         return [numbers[each] for each in rule_ids if each in numbers] or list(numbers.values())
 
     @cached_property
     def _refuted(self) -> Flags:
-        rules, histories = self._witness.rules, self._histories
-        can_tell = self._witness.has_attribute.bits(histories)
+        rules, histories = self._evaluator.rules, self._histories
+        can_tell = self._evaluator.has_attribute.bits(histories)
         can_tell[[condition.attr is None for condition in rules.conditions]] = ~np.uint64(0)
         # After a repair a window is empty for a while, and that must not keep an alert open.
         for item in self._derived.items:
             if own := [n for n, condition in enumerate(rules.conditions) if condition.item == item]:
                 can_tell[own] |= pack(self._derived.has_inputs(item))
-        against = can_tell & ~self._witness.firer.matcher.bits(histories)
+        against = can_tell & ~self._evaluator.firer.matcher.bits(histories)
         return unpack(
             np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1]), len(histories)
         )

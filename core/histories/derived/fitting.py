@@ -1,4 +1,4 @@
-"""Where derived items are learned: it fits their constants, and tries expressions out."""
+"""Fits the constants of derived items, and tries expressions out."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -19,7 +19,7 @@ from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.table import Histories
 
 
-class Workbench:
+class Fitter:
     """Constants that are in force stay, while the histories still bear them out."""
 
     def __init__(self, histories: Histories, options: HistoryOptions, in_force: Derivation) -> None:

@@ -18,7 +18,7 @@ CELLS_AT_ONCE = 3_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Pile:
+class ChunkedHistories:
     cache: Cache
     pieces: list[Piece]
 
@@ -46,39 +46,39 @@ class Pile:
         own = (piece for piece in self.pieces if name in piece.read_keys().entities)
         return stack([piece.read().of_entity(name) for piece in own])
 
-    def take(self, chosen: Flags) -> "Pile":
+    def take(self, chosen: Flags) -> "ChunkedHistories":
         ends = np.cumsum(list(map(len, self.pieces)))
         return self.filter(dict(zip(self.pieces, np.split(chosen, ends), strict=False)).__getitem__)
 
-    def filter(self, choose: Callable[[Piece], Flags]) -> "Pile":
+    def filter(self, choose: Callable[[Piece], Flags]) -> "ChunkedHistories":
         pieces = []
         for piece in self.pieces:
             if (chosen := choose(piece)).all():
                 pieces.append(piece)
             elif chosen.any():
                 pieces.append(Piece.store(self.cache, pick(piece.read(), chosen)))
-        return Pile(self.cache, pieces)
+        return ChunkedHistories(self.cache, pieces)
 
     def count_groups(self) -> int:
         """How many parts of it fit in memory. A power of two, so that it seldom changes."""
         return 1 << (self.cells // CELLS_AT_ONCE).bit_length()
 
-    def group_by_entity(self, count: int) -> list["Pile"]:
-        """Each pile has all histories of its entities."""
+    def group_by_entity(self, count: int) -> list["ChunkedHistories"]:
+        """Each group has all histories of its entities."""
         return self.deal(lambda piece: piece.digest_entities()[piece.read_keys().entity], count)
 
-    def deal(self, digest: Callable[[Piece], Words], count: int) -> list["Pile"]:
-        """Histories with the same digest go to the same pile."""
+    def deal(self, digest: Callable[[Piece], Words], count: int) -> list["ChunkedHistories"]:
+        """Histories with the same digest go to the same group."""
         if count == 1:
             return [self]
-        piles = [Pile(self.cache, []) for _ in range(count)]
+        groups = [ChunkedHistories(self.cache, []) for _ in range(count)]
         for batch in self._list_batches():
             part = (np.concatenate(list(map(digest, batch))) % np.uint64(count)).astype(np.int32)
             tables = split(stack([piece.read() for piece in batch]), part, count)
-            for pile, table in zip(piles, tables, strict=True):
+            for chunked, table in zip(groups, tables, strict=True):
                 if len(table):
-                    pile.pieces.append(Piece.store(self.cache, table))
-        return piles
+                    chunked.pieces.append(Piece.store(self.cache, table))
+        return groups
 
     def _list_batches(self) -> Iterator[list[Piece]]:
         batch, cells = [], 0
@@ -91,13 +91,13 @@ class Pile:
             yield batch
 
 
-def merge_repeats(pile: Pile) -> Pile:
-    """Make a true pile of pieces that may have histories in common."""
-    digests = np.concatenate([np.zeros(0, np.uint64), *(p.digest_keys() for p in pile.pieces)])
+def merge_repeats(chunked: ChunkedHistories) -> ChunkedHistories:
+    """Merge the histories that these pieces have in common."""
+    digests = np.concatenate([np.zeros(0, np.uint64), *(p.digest_keys() for p in chunked.pieces)])
     digests.sort()
     repeated = np.unique(digests[1:][digests[1:] == digests[:-1]])
     if not len(repeated):
-        return pile
+        return chunked
     del digests
 
     def find_repeated(piece: Piece) -> Flags:
@@ -105,12 +105,15 @@ def merge_repeats(pile: Pile) -> Pile:
         found: Flags = repeated[np.searchsorted(repeated[:-1], own)] == own
         return found
 
-    single, shared = pile.filter(lambda piece: ~find_repeated(piece)), pile.filter(find_repeated)
+    single = chunked.filter(lambda piece: ~find_repeated(piece))
+    shared = chunked.filter(find_repeated)
     merged = (
         Histories.concat((piece.read() for piece in part.pieces), merge=True)
         for part in shared.deal(Piece.digest_keys, shared.count_groups())
     )
-    return Pile(pile.cache, single.pieces + Pile.of(pile.cache, merged).pieces)
+    return ChunkedHistories(
+        chunked.cache, single.pieces + ChunkedHistories.of(chunked.cache, merged).pieces
+    )
 
 
 def _cut(histories: Histories) -> list[Histories]:
@@ -118,7 +121,7 @@ def _cut(histories: Histories) -> list[Histories]:
     if len(histories) <= PIECE_HISTORIES:
         return [histories] if len(histories) else []
     digests = digest_keys(histories.keys, digest_names(histories.keys.entities))
-    # The low bits may all be alike, since they dealt these histories to one pile.
+    # The low bits may all be alike, since they dealt these histories to one group.
     is_cut = (digests >> np.uint64(32)) % np.uint64(PIECE_HISTORIES) == 0
     part: Ints = np.cumsum(is_cut)
     return [table for table in split(histories, part, int(part[-1]) + 1) if len(table)]

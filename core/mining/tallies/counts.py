@@ -14,22 +14,22 @@ import numpy as np
 from qarma.core.base.arrays import Ints, Words
 from qarma.core.base.cache import make_key
 from qarma.core.mining.tallies.adding import Adder, Pass
+from qarma.core.mining.tallies.code_cache import HEALTHY, POSITIVE, CodeCache
 from qarma.core.mining.tallies.cubes import NONE, Cubes
 from qarma.core.mining.tallies.histograms import CLOSED, Bar, find_corners
-from qarma.core.mining.tallies.shelf import HEALTHY, POSITIVE, Shelf
 
 _ROUNDS = 6  # more would rule cells out sooner, but each keeps a corner for every cube
 _FIRST_ROUND = 1.5  # times the healthy histories that rule out an antecedent which all meet
 
 
-class Ledger:
-    def __init__(self, shelf: Shelf, cubes: Cubes) -> None:
-        self._shelf, self._cubes = shelf, cubes
-        self._key = make_key("ledger", shelf.grid, make_key(cubes.axes.tobytes()))
+class HistogramCounts:
+    def __init__(self, code_cache: CodeCache, cubes: Cubes) -> None:
+        self._code_cache, self._cubes = code_cache, cubes
+        self._key = make_key("ledger", code_cache.grid, make_key(cubes.axes.tobytes()))
         self._all, self._open = np.arange(len(cubes.axes)), np.zeros(cubes.axes.shape, np.int32)
         self._rounds: dict[str, int] = {}  # of each piece that is counted
-        if shelf.cache.has(self._key):
-            rounds, *arrays = shelf.cache.read(self._key)
+        if code_cache.cache.has(self._key):
+            rounds, *arrays = code_cache.cache.read(self._key)
             self._rounds = msgspec.msgpack.decode(rounds.data)
             self.hits, self.healthy, corners = (array.view(np.int32) for array in arrays)
             self._corners = corners.reshape(_ROUNDS, *cubes.axes.shape)
@@ -53,7 +53,7 @@ class Ledger:
 
         def read(keys: Sequence[str], kind: int) -> Iterator[Words]:
             nonlocal done
-            for planes in self._shelf.read_planes(keys, kind):
+            for planes in self._code_cache.read_planes(keys, kind):
                 report((done := done + 1) / expected)
                 yield planes
 
@@ -79,7 +79,9 @@ class Ledger:
 
         if gone or new or len(doubtful):
             rounds = msgspec.msgpack.encode(self._rounds)
-            self._shelf.cache.write(self._key, [rounds, self.hits, self.healthy, self._corners])
+            self._code_cache.cache.write(
+                self._key, [rounds, self.hits, self.healthy, self._corners]
+            )
 
     def _assign_rounds(self, pieces: Mapping[str, int], bar: Bar) -> dict[str, int]:
         """Each new piece goes to the first round that is short of healthy histories."""

@@ -19,7 +19,7 @@ _MOST_MORE_ERRORS = 0.003  # of the positives: the least gain for which alert ru
 _BY_CHANCE = 2  # errors
 
 
-class Stock(msgspec.Struct):
+class Sketches(msgspec.Struct):
     """A sketch is the lowest digests of some histories: the same few, while those stay."""
 
     positives: int
@@ -28,26 +28,26 @@ class Stock(msgspec.Struct):
     healthy_sketch: list[int]
 
 
-class Basis(msgspec.Struct):
+class TrainingFingerprint(msgspec.Struct, rename={"sketches": "stock"}):
     target: str
-    stock: Stock
+    sketches: Sketches
     grid: Grid | None  # None unless the levels are `auto`
     notices: list[str]  # of the thinning
     rules: list[int]  # the ids of the alert rules
     missed: int  # by all of them together
     false_alarms: int
 
-    def holds_for(self, stock: Stock, missed: int, false_alarms: int) -> bool:
-        then = self.stock
+    def holds_for(self, sketches: Sketches, missed: int, false_alarms: int) -> bool:
+        then = self.sketches
         change = max(
-            _measure_change(then.positive_sketch, stock.positive_sketch),
-            _measure_change(then.healthy_sketch, stock.healthy_sketch),
+            _measure_change(then.positive_sketch, sketches.positive_sketch),
+            _measure_change(then.healthy_sketch, sketches.healthy_sketch),
         )
         more_errors = max(
-            missed - self.missed * stock.positives / max(then.positives, 1),
-            false_alarms - self.false_alarms * stock.healthy / max(then.healthy, 1),
+            missed - self.missed * sketches.positives / max(then.positives, 1),
+            false_alarms - self.false_alarms * sketches.healthy / max(then.healthy, 1),
         )
-        allowed = max(_MOST_MORE_ERRORS * stock.positives, _BY_CHANCE)
+        allowed = max(_MOST_MORE_ERRORS * sketches.positives, _BY_CHANCE)
         return change < _MOST_CHANGE and more_errors <= allowed
 
     def check(self, source: Format[Any]) -> None:

@@ -1,6 +1,6 @@
 """What all decisions so far add up to.
 
-Every worker applies the same decisions in the same order, and so comes to the same ledger. Two
+Every worker applies the same decisions in the same order, and so comes to the same state. Two
 people may decide at once, so a decision that no longer applies changes nothing, and is not listed.
 """
 
@@ -45,7 +45,7 @@ class Acknowledgement(NamedTuple):
     by: str
 
 
-class Ledger:
+class DecisionState:
     def __init__(self) -> None:
         self.clear()
 

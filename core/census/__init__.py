@@ -1,1 +1,0 @@
-"""Learning from histories that stay where they lie: sites answer questions, and the leader asks."""

@@ -1,0 +1,1 @@
+"""Learning from histories that stay where they lie: the leader asks, and partitions answer."""

@@ -1,0 +1,96 @@
+"""What the leader asks of a partition about all its histories, whatever the target."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Generic, TypeVar
+
+import msgspec
+
+from qarma.core.distributed.partition import Partition
+from qarma.core.distributed.wire import Parcel
+from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.deriving import derive_everything
+from qarma.core.histories.pieces.chunked import ChunkedHistories
+from qarma.core.histories.pieces.outline import join_outlines, outline
+from qarma.core.histories.pieces.piece import Piece
+from qarma.core.histories.pieces.stacking import pick
+from qarma.core.histories.pieces.stretches import choose_stretches
+
+Answer = TypeVar("Answer")
+
+
+class Question(msgspec.Struct, Generic[Answer], tag=True):
+    """It yields any number of answers of its `schema`, each of a bounded size."""
+
+    schema: ClassVar[Any]
+
+    def answer(self, partition: Partition) -> Iterator[Answer]:
+        raise NotImplementedError
+
+
+class Size(msgspec.Struct):
+    histories: int
+    cells: int
+    outline: Parcel
+
+
+class Measure(Question[Size]):
+    schema = Size
+
+    def answer(self, partition: Partition) -> Iterator[Size]:
+        def outline_piece(piece: Piece) -> Parcel:
+            key = ("outline", piece.key)
+            return partition.remember(key, Parcel, lambda: Parcel(outline(piece.read())))
+
+        outlines = (
+            parcel.histories for parcel in partition.map(outline_piece, partition.chunked.pieces)
+        )
+        yield Size(len(partition.chunked), partition.chunked.cells, Parcel(join_outlines(outlines)))
+
+
+class SendAll(Question[Parcel]):
+    schema = Parcel
+
+    def answer(self, partition: Partition) -> Iterator[Parcel]:
+        return (Parcel(piece.read()) for piece in partition.raw.pieces)
+
+
+class Stretches(msgspec.Struct):
+    histories: Parcel
+    is_whole: bool  # each entity has all of its histories
+
+
+class SendStretches(Question[Stretches]):
+    share: float
+    schema = Stretches
+
+    def answer(self, partition: Partition) -> Iterator[Stretches]:
+        for histories in (group.load() for group in partition.by_entity if len(group)):
+            most = round(self.share * len(histories))
+            chosen, is_whole = choose_stretches(histories, partition.options, most)
+            yield Stretches(Parcel(pick(histories, chosen)), is_whole)
+
+
+class Derive(Question[None]):
+    """All later questions are about the histories with their derived items."""
+
+    derivation: Derivation
+    schema = type(None)
+
+    def answer(self, partition: Partition) -> Iterator[None]:
+        groups = (group.load() for group in partition.by_entity if len(group))
+        derived = (derive_everything(group, partition.options, self.derivation) for group in groups)
+        partition.chunked = ChunkedHistories.of(
+            partition.raw.cache, (each.histories for each in derived)
+        )
+        yield None
+
+
+class Sweep(Question[None]):
+    """The last question: the partition may forget what this remine did not use."""
+
+    schema = type(None)
+
+    def answer(self, partition: Partition) -> Iterator[None]:
+        partition.close()
+        partition.raw.cache.sweep()
+        yield None
