@@ -13,6 +13,8 @@ from qarma.core.base.option_sets import (
     whole,
 )
 
+_MOST_RULES = 30  # a person can still review so many
+
 
 @dataclass(frozen=True, kw_only=True)
 class AlertOptions(OptionSet):
@@ -51,7 +53,7 @@ class AlertOptions(OptionSet):
 
     @property
     def most_rules(self) -> int:
-        return self.alert_rules or 30
+        return self.alert_rules or _MOST_RULES
 
 
 class LifecycleOptions(Protocol):

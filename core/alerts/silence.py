@@ -21,7 +21,7 @@ from qarma.core.histories.outcomes import has_evidence
 from qarma.core.histories.table import Histories
 from qarma.core.rules.wording import name_some, span_text
 
-MISSED_READINGS = 5
+MISSED_READINGS = 5  # a few may be lost or late without any fault
 # A field that most histories lack may be a code that comes by chance, so it takes more to tell.
 _MISSED_IF_RARE, _LEAST_IF_RARE = 10, 10
 _LEAST_PAUSE = 300  # seconds without any event, before that is worth a warning

@@ -11,7 +11,7 @@ from qarma.core.mining.options import BudgetOptions
 BYTES_PER_RULE = 120
 # A search is given up once it has run this long and is on course for many times its budget.
 _SECONDS_TO_JUDGE = 30
-_HOPELESS = 20
+_HOPELESS = 20  # times the budget: tasks are uneven, so a forecast may be far off
 
 
 def refuse_too_many_rules(options: BudgetOptions) -> BudgetError:

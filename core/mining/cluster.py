@@ -24,7 +24,7 @@ except ImportError:
 
 _CONNECT_SECONDS = 10
 _NO_WORKER_SECONDS = 60
-_BATCHES_PER_THREAD = 20
+_BATCHES_PER_THREAD = 20  # so that no thread waits long for the last one
 
 
 class _Snapshot(distributed.WorkerPlugin):  # type: ignore[misc]

@@ -23,6 +23,8 @@ _MOST_TEXTS, _MOST_EVENTS = 200, 32  # so that a log of free text does not cost 
 _RARE = 0.2  # of the histories: a flag or a text that is rarer marks an event
 _MOSTLY = 0.9  # of a counter's steps are nothing, or of its moves are upward
 _UNEXPLAINED = 0.5  # of a sensor's variation: at most this is left within its modes
+_EXPLAINED = 0.01  # of a sensor's variation: leaving still less makes a field no better a mode
+_AS_GOOD = 0.1  # modes that leave within about a tenth as much are equally good
 _AT_THE_START = 0.05  # of the time that the records span
 _LEAST_LEVELS = 8  # a number with fewer is a code or a flag, and makes no pair
 _STEADY = 0.2  # of a sensor's size: the range of one that hardly moves
@@ -166,9 +168,10 @@ def _choose_modes(
         return {}
     # Many fields may follow the mode in step. One of them stands for it: the first of the best.
     scores = {
-        field: sum(np.log(share + 0.01) for share in own.values()) for field, own in left.items()
+        field: sum(np.log(share + _EXPLAINED) for share in own.values())
+        for field, own in left.items()
     }
-    best = next(field for field in scores if scores[field] <= min(scores.values()) + 0.1)
+    best = next(field for field in scores if scores[field] <= min(scores.values()) + _AS_GOOD)
     return {
         name: best for name, share in left[best].items() if share <= _UNEXPLAINED and name != best
     }

@@ -49,7 +49,7 @@ class Judge:
 
         sample = self._sample
         table = np.array([np.zeros(len(sample.rows)), *columns], np.float64).T
-        model = HistGradientBoostingClassifier(
+        model = HistGradientBoostingClassifier(  # quick, with leaves of five failures' length
             max_iter=40,
             learning_rate=0.2,
             max_depth=3,

@@ -9,6 +9,7 @@ from qarma.core.base.option_sets import Duration, duration
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.derived.series import Series
 
+# Round lengths, so that windows read well and stay put between remines.
 OF_A_CLOCK = [
     duration(f"{count}{unit}")
     for unit, counts in {
@@ -29,6 +30,7 @@ OF_A_COUNT = [
 _SHARES, _LEAST_READINGS = (1 / 3, 1, 3), (3, 7, 21)
 _MOST_READINGS = 1000  # firing keeps two windows of each entity in memory
 _OF_THE_AGE = 0.6  # of the median history: a longer window would leave too many without a value
+_JITTER = 0.1  # of a step: a clock that is this unsteady still has its round step
 _LEAST_STEPS = 30  # fewer give no reliable median
 
 
@@ -52,7 +54,7 @@ def measure_pace(series: Series, present: Flags, horizon: Duration | None) -> Pa
         for share, readings in zip(_SHARES, _LEAST_READINGS, strict=True)
     ]
     windows = {round_length(length, rounds) for length in lengths if length >= 2 * step}
-    fitting = [length for length in rounds if length >= 0.9 * step]
+    fitting = [length for length in rounds if length >= (1 - _JITTER) * step]
     return Pace(min(fitting, default=rounds[-1]), sorted(windows))
 
 

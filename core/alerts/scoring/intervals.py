@@ -9,8 +9,8 @@ from qarma.core.base.arrays import Floats, Ints
 
 # Resamples of fewer are so alike that their spread would promise too much.
 LEAST_ENTITIES = 5
-_RESAMPLES, _AT_ONCE = 1000, 50
-_ENDS = (0.025, 0.975)
+_RESAMPLES, _AT_ONCE = 1000, 50  # enough for two steady digits; few, to bound the memory
+_ENDS = (0.025, 0.975)  # of a 95% interval
 
 Tally = tuple[Ints, Ints]  # the entity of each right answer, and that of each wrong one
 

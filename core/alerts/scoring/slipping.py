@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-_LEAST_OUTCOMES = 5
+_LEAST_OUTCOMES = 5  # among fewer, the test of two shares does not hold
 _WELL_BELOW = 0.75  # of the record
-_DEVIATIONS = 2.0
+_DEVIATIONS = 2.0  # chance gets so far in about one check of forty
 
 
 class Tally(NamedTuple):

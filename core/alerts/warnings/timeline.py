@@ -16,8 +16,8 @@ _NEAR = 3  # readings: so many come "just before" an event
 _USUAL = 0.3  # of the histories that have the commonest field: a sensor is in as many
 _LEAST_READINGS = 5  # of a typical entity; with fewer there is no course to follow
 _LEAST_LEVELS = 8  # a number with fewer is a code or a flag
-_TAILS = (0.02, 0.1)
-_MOST_FIELDS, _MOST_TEXTS = 300, 30
+_TAILS = (0.02, 0.1)  # of a number's values: a rare extreme, and a more common one
+_MOST_FIELDS, _MOST_TEXTS = 300, 30  # so that a very wide table does not cost minutes
 _CLEAR = 5  # standard deviations, which hundreds of idle sensors do not reach by chance
 
 

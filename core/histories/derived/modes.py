@@ -13,7 +13,7 @@ from qarma.core.histories.derived.evaluation import Evaluator
 from qarma.core.histories.derived.expressions import Call, Field, Node, walk
 from qarma.core.histories.derived.slots import SlotReader
 
-MOST_MODES = 24
+MOST_MODES = 24  # a field with more is a measurement or an id, and not a mode
 _MOST_TEXTS = 1000
 _LEAST_HEALTHY = 5  # histories in a mode, for its mean to count
 _GAP = 0.02  # of a number's range: a wider gap parts two modes

@@ -12,7 +12,7 @@ import numpy as np
 from qarma.core.base.arrays import Flags, Ints, offsets
 from qarma.core.mining.tallies.grid import Grid
 
-MOST_CUBES = 400_000
+MOST_CUBES = 400_000  # they are listed in Python, and each keeps corners in the cache
 NONE = -1
 
 _Axes = tuple[int, ...]

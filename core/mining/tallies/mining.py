@@ -23,7 +23,7 @@ from qarma.core.mining.tasks import Harvest
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.rules.arrays import Consequent, RuleArrays
 
-_MOST_CELLS = 50_000_000
+_MOST_CELLS = 50_000_000  # their counts are read and written again by every remine
 _BYTES_PER_CELL = 10  # its two counts, and its share of the scratch space
 _BYTES_PER_TERM = 32_768  # in the batches that are on their way
 
