@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from qarma.core.alerts import fingerprint
+from qarma.core.alerts import fingerprints
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import WholePopulation
 from qarma.core.alerts.selection.bounds import list_antecedents
@@ -166,7 +166,7 @@ class RemineMachine(RuleBasedStateMachine):
         self.fleet = Fleet(**options)
         if keeps_levels:  # so that old counts meet changes of any size
             self.fleet.patches.setattr(
-                fingerprint.TrainingFingerprint, "holds_for", lambda *_: True
+                fingerprints.TrainingFingerprint, "holds_for", lambda *_: True
             )
         self.fleet.run(seed, 30)
         self.fleet.remine()
