@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.common import run, show, timed
 from benchmarks.feeding import fill, sensor_readings
 from benchmarks.service import TARGET, start_broker
-from tests.support.browser import browser_page
+from tests.support.browser import find_chromium, open_page
 from tests.support.service import Service, Topics
 
 ENTITIES, READINGS_EACH = 10_000, 20
@@ -34,7 +34,7 @@ def measure_in_browser(service: Service, paths: list[str]) -> list[str]:
         page.goto(service.url + path)
         return page.evaluate("performance.getEntriesByType('navigation')[0].domComplete")
 
-    with browser_page() as page:
+    with open_page(find_chromium()) as page:
         return [f"{np.median([load(path) for _ in range(7)]):.0f} ms" for path in paths]
 
 

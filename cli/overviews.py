@@ -7,7 +7,7 @@ from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import percent, span_text
-from qarma.stream.answers.alerts import Alerts, ListedAlert
+from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
 from qarma.stream.answers.decisions import AlertSets, Candidate, Snooze, Trial
 from qarma.stream.answers.status import Status
 
@@ -15,7 +15,7 @@ _SETS_SHOWN = 10
 
 
 def show_status(
-    status: Status, sets: AlertSets | None, alerts: Alerts | None, snoozes: list[Snooze]
+    status: Status, sets: AlertSets | None, alerts: OpenAlerts | None, snoozes: list[Snooze]
 ) -> str:
     """`sets` and `alerts` are None if the service cannot give them just now."""
     remine, age = status.remine, status.rules_age
@@ -65,7 +65,7 @@ def _show_in_force(sets: AlertSets) -> str:
     return text
 
 
-def _show_open(alerts: Alerts) -> str:
+def _show_open(alerts: OpenAlerts) -> str:
     total, shown = alerts.open_total, alerts.open
     head = _count(total, "open alert") + (f"; the latest {len(shown)}" * (total > len(shown)))
     rows = [

@@ -74,8 +74,8 @@ def learn(
             if stopped:
                 is_alike = may_keep and derivation.found == previous.derivation.found
                 rules.append(_find_mined(previous, number) if is_alike else mined.rules)
-                summary.usage.exceeded = str(stopped)
-                notices.append(_explain_stop(population, len(rules[-1]), str(stopped)))
+                summary.usage.exceeded = _explain_stop(population, len(rules[-1]), str(stopped))
+                notices.append(summary.usage.exceeded)
             else:
                 rules.append(mined.rules)
         notices += advise_levels(data.outline, options)

@@ -12,7 +12,7 @@ from qarma.cli.client import Answer, Client, read_answer
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import QarmaError
-from qarma.stream.answers.alerts import Alerts
+from qarma.stream.answers.alerts import OpenAlerts
 from qarma.stream.answers.decisions import AlertSets, Candidate, Decisions, Snooze
 from qarma.stream.answers.status import Status
 from qarma.stream.settings import HttpOptions
@@ -34,7 +34,7 @@ def print_answer(body: bytes, form: str, kind: type[Answer], show: Callable[[Ans
 class _Overview(msgspec.Struct):
     status: Status
     sets: AlertSets | None
-    alerts: Alerts | None
+    alerts: OpenAlerts | None
     snoozes: list[Snooze]
 
 

@@ -48,7 +48,8 @@ class FailureLearner:
         limits = Limits(self.mining, self.alerts, objective, positives, known, threads)
         fingerprint, stopped = _check_fingerprint(previous, population, limits), None
         try:
-            mined = population.mine(self.mining, self.budget, self.report, fingerprint)
+            with self.budget.attempt():
+                mined = population.mine(self.mining, self.budget, self.report, fingerprint)
         except BudgetError as error:  # the choice can start from single bounds alone
             mined, stopped = MinedRules.none(), error.with_traceback(None)
         with self.budget.paused():

@@ -1,8 +1,11 @@
 """Mines one target in all partitions: it settles the levels, has the values coded, and counts."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from qarma.core.alerts.population import Drawn
+from qarma.core.base.errors import BudgetError
 from qarma.core.base.packing import FormatError
 from qarma.core.distributed.coordinator import Coordinator
 from qarma.core.distributed.level_questions import CodedPiece, Extents, SendCodes, SendExtents
@@ -59,18 +62,21 @@ def mine_grid(
 ) -> Mined:
     code_cache, coded = CodeCache(coordinator.cache, grid), 0
 
-    def shelve(piece: CodedPiece) -> str:
+    def store(piece: CodedPiece) -> str:
         nonlocal coded
         if piece.coded is not None:
             if not piece.coded.fits(grid):
                 raise FormatError("a worker sent codes that do not fit the levels")
             code_cache.put(piece.key, piece.coded)
             coded += piece.coded.positives + piece.coded.healthy
-            report(_CODING_SHARE * coded / criteria.total)
+            # Unread answers would be taken for those to the next question, so this goes to its end.
+            with suppress(BudgetError):
+                report(_CODING_SHARE * coded / criteria.total)
         return piece.key
 
-    keys = coordinator.hear(SendCodes(consequent.target, grid, code_cache.list_keys()), shelve)
+    keys = coordinator.hear(SendCodes(consequent.target, grid, code_cache.list_keys()), store)
     code_cache.remember_keys(keys)
+    report(_CODING_SHARE)
 
     def report_counting(share: float) -> None:
         report(_CODING_SHARE + (1 - _CODING_SHARE) * share)

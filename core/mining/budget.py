@@ -49,6 +49,16 @@ class Budget:
         yield
         self._started += time.monotonic() - started
 
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """The rules of a search that was given up are gone, and leave their room to the next."""
+        rules = self._rules
+        try:
+            yield
+        except BudgetError:
+            self._rules, self._reserved = rules, 0
+            raise
+
     def reserve(self, size: int) -> None:
         """Account for the bit vectors of the next problem."""
         self._reserved = size

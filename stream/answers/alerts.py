@@ -22,9 +22,14 @@ class ListedAlert(Alert, kw_only=True):
     snoozed_until: str | None = None
 
 
-class Alerts(Struct):
+class OpenAlerts(Struct):
+    """All that commands read: an older service may list other programs' messages as recent."""
+
     open_total: int
     open: list[ListedAlert]
+
+
+class Alerts(OpenAlerts):
     recent: list[ListedAlert]
 
 

@@ -38,6 +38,8 @@ class StatusReporter:
         intake, leader = roster.gather_intake_offsets(), roster.find_owners().get(0)
         remine = leader.remine if leader else RemineReport()
         answered = max(summary.request, remine.answered)
+        # The rule set may get here before the leader's word that mining was given up.
+        error = remine.error or summary.usage.exceeded
         is_due = remine.state == "idle" and roster.describe_self().requested > answered
         state = "waiting" if is_due else remine.state
         lost, problem = sum(beat.lost for beat in workers), self.readiness.why_not_ready()
@@ -71,7 +73,7 @@ class StatusReporter:
             lost=lost,
             store_bytes=self.measure_store(),
             remine=Remine(
-                **asdict(replace(remine, state=state, answered=answered)),
+                **asdict(replace(remine, state=state, answered=answered, error=error)),
                 reused=round(summary.usage.reused, 4),
                 memory_bytes=summary.usage.memory,
                 budgets=summary.usage.budgets,

@@ -166,7 +166,7 @@ class Reminer:
         else:
             self._metrics.remine_time.observe(seconds)
         if exceeded:
-            log.error("the alert rules are up to date, but mining %s", exceeded)
+            log.error("%s", exceeded)
             self._metrics.remine_failures.inc()
         self.report = RemineReport(error=exceeded, answered=request, seconds=round(seconds, 2))
 

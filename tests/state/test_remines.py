@@ -3,6 +3,7 @@
 import random
 import shutil
 import tempfile
+from collections import deque
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from qarma.core.distributed.partition import Partition
 from qarma.core.distributed.questions import Sweep
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.loading import make_histories
+from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.pieces import chunked
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
@@ -53,9 +55,11 @@ SEEDS = st.integers(0, 10**6)
 def ask_by_wire(partition):
     """As another worker would be asked."""
 
+    line = deque()  # as on a socket, what was not read comes before the next answers
+
     def ask(question):
-        answers = read_question(wire.pack(question)).answer(partition)
-        return (wire.unpack(wire.pack(answer), question.schema) for answer in answers)
+        line.extend([*map(wire.pack, read_question(wire.pack(question)).answer(partition)), None])
+        return (wire.unpack(answer, question.schema) for answer in iter(line.popleft, None))
 
     return ask
 
@@ -119,7 +123,7 @@ class Fleet:
         self.events += events
         self.send(events)
 
-    def remine(self):
+    def learn(self):
         with ExitStack() as opened:
             leader, other = (
                 opened.enter_context(w.open_partition(self.options)) for w in self.workers
@@ -127,6 +131,10 @@ class Fleet:
             coordinator = Coordinator([ask_here(leader), ask_by_wire(other)], leader.raw.cache)
             self.model = Model.unpack(learn(coordinator, self.options, self.model).pack())
             coordinator.ask(Sweep())
+        return self.model
+
+    def remine(self):
+        self.learn()
         self.check()
         return self.model
 
@@ -214,7 +222,7 @@ class RemineMachine(RuleBasedStateMachine):
         self.fleet.workers.reverse()
 
     @rule()
-    def remine(self):
+    def learn(self):
         self.fleet.remine()
 
 
@@ -280,3 +288,16 @@ def test_a_new_cause_of_failures_is_looked_into_long_before_a_tenth_is_new():
         (alert_set,) = fleet.remine().alert_sets
         assert len(late) < 0.05 * first.alert_sets[0].positives
         assert any(rule.text.startswith("heat <= -") for rule in alert_set.list_rules())
+
+
+def test_a_time_budget_that_runs_out_amid_another_workers_answers():
+    with closing(Fleet(max_time=0.0001)) as hurried:
+        hurried.run(0, 100)
+        model = hurried.learn()
+        assert "--max-time" in model.summary.usage.exceeded
+        (alert_set,), options = model.alert_sets, hurried.options
+        whole = WholePopulation(
+            Labelled(make_histories(hurried.events, options, None, print), options), 0
+        )
+        exact = whole.count(list_antecedents(alert_set.rules))
+        assert alert_set.rules.count.tolist() == exact.count.tolist() != []

@@ -61,7 +61,11 @@ def pool_folds(
     ]
     firings = Firings(histories, [alert for result in results for alert in result.alerts], fired)
     trained_on, read_entity = len(histories) if final else 0, results[0].read_entity
-    return Backtest(final or Model.blank(), targets, trained_on, firings, read_entity, len(results))
+    model = final or Model.blank()
+    if not model.summary.usage.exceeded:
+        stops = enumerate(result.model.summary.usage.exceeded for result in results)
+        model.summary.notices += [f"in fold {fold}, {stop}" for fold, stop in stops if stop]
+    return Backtest(model, targets, trained_on, firings, read_entity, len(results))
 
 
 def _pool_target(

@@ -10,6 +10,7 @@ from qarma.core import BudgetError, backtest, mine
 from qarma.core.alerts.alert_sets import Previous
 from qarma.core.alerts.learners import FailureLearner
 from qarma.core.alerts.objectives import Objective
+from qarma.core.backtesting import backtest_folds
 from qarma.core.datasets import open_dataset
 from qarma.core.histories.loading import make_histories
 from qarma.core.learning import learn
@@ -86,4 +87,19 @@ def test_the_last_mined_rules_stay_while_the_alert_rules_follow_new_failures():
 
 def test_a_backtest_says_that_mining_was_given_up():
     result = backtest(plant.readings(1500), **plant.OPTIONS, max_rules=1)
-    assert len(result.rules) and any("--max-rules" in told for told in result.notices)
+    assert len(result.alert_set) and any("--max-rules" in told for told in result.notices)
+
+
+def test_a_target_that_passes_the_budget_leaves_it_to_the_next():
+    events = [{"x": x, "many": y < x, "few": x == 49} for x in range(50) for y in range(50)]
+    options = Options.of(target=["many>=1", "few>=1"], levels="all", confidence=0.5, max_rules=20)
+    model = learn(make_histories(events, options, None, print), options)
+    assert "for many>=1 were chosen without" in model.summary.usage.exceeded
+    assert len(model.rules) and all(len(alert_set.rules) for alert_set in model.alert_sets)
+
+
+def test_a_backtest_says_that_a_fold_gave_mining_up():
+    options = Options.of(**plant.OPTIONS, max_rules=1)
+    histories = make_histories(plant.readings(1500), options, None, print)
+    notices = backtest_folds(histories, options, 2, fit_all=False).model.summary.notices
+    assert [told[:9] for told in notices if "--max-rules" in told] == ["in fold 0", "in fold 1"]
