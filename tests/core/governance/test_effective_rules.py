@@ -161,7 +161,7 @@ def test_decisions_that_no_longer_apply_are_not_listed():
     plant, deploy = Plant(), acts.Adopt("deployed", kept("a >= 1"), 0, "file")
     plant.decide(deploy, deploy, acts.Unpin("x"), acts.RollBack(9, 0), acts.Unsnooze("pump"))
     plant.decide(acts.Snooze("pump", 1.9e9), acts.Unsnooze("pump"), acts.Unsnooze("pump"))
-    assert [e["action"] for e in plant.decided.entries.values()] == ["deploy", "snooze", "unsnooze"]
+    assert [e.action for e in plant.decided.entries.values()] == ["deploy", "snooze", "unsnooze"]
     assert plant.decided.snoozes == {}
 
 
