@@ -9,8 +9,6 @@ from dataclasses import fields
 from hashlib import blake2b
 from typing import NamedTuple
 
-import numpy as np
-
 from qarma.core.alerts.alert_sets import Previous
 from qarma.core.alerts.learners import FailureLearner, Learner
 from qarma.core.alerts.model import Model, Summary, find_changes
@@ -73,8 +71,9 @@ def learn(
             summary.usage.reused += mined.reused / max(population.consequent.total, 1) / targets
             if stopped:
                 is_alike = may_keep and derivation.found == previous.derivation.found
-                rules.append(_find_mined(previous, number) if is_alike else mined.rules)
-                summary.usage.exceeded = _explain_stop(population, len(rules[-1]), str(stopped))
+                kept = previous.rules.for_target(number).compacted() if is_alike else mined.rules
+                rules.append(kept)
+                summary.usage.exceeded = _explain_stop(population, len(kept), str(stopped))
                 notices.append(summary.usage.exceeded)
             else:
                 rules.append(mined.rules)
@@ -132,11 +131,6 @@ def _find_previous(
         alert_set = next((own for own in model.alert_sets if own.number == number), None)
     fingerprint = next((own for own in model.fingerprints if may_keep and own.target == name), None)
     return Previous(alert_set, may_keep, may_restore, fingerprint)
-
-
-def _find_mined(model: Model, number: int) -> RuleArrays:
-    is_own = model.rules.ending([own.target == number for own in model.rules.consequents])
-    return model.rules.take(np.flatnonzero(is_own)).compacted()
 
 
 def _explain_stop(population: Population, kept: int, reason: str) -> str:

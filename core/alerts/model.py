@@ -33,11 +33,10 @@ class AlertChange(msgspec.Struct):
 
     @classmethod
     def between(cls, before: RuleArrays, after: RuleArrays, reason: str) -> Self:
-        def list_missing(rules: RuleArrays, others: RuleArrays) -> list[RuleName]:
-            missing = rules.take(np.flatnonzero(~np.isin(rules.ids, others.ids)))
-            return [RuleName(rule.id, rule.text) for rule in Renderer(missing).objects()]
+        def name(rules: RuleArrays) -> list[RuleName]:
+            return [RuleName(rule.id, rule.text) for rule in Renderer(rules).objects()]
 
-        return cls(list_missing(before, after), list_missing(after, before), reason)
+        return cls(name(before.without(after)), name(after.without(before)), reason)
 
 
 class Proof(NamedTuple):

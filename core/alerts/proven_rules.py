@@ -41,7 +41,7 @@ def restore_proven(
 ) -> AlertSet:
     """Put back the rules that the new set lacks only because their failures are gone."""
     proofs, (_, positives, known, _) = list_proofs(old), population.consequent
-    lacking = old.rules.take(np.flatnonzero(~np.isin(old.rules.ids, new.rules.ids)))
+    lacking = old.rules.without(new.rules)
     if not len(lacking):
         return new
     counted = population.count(list_antecedents(lacking))
@@ -68,7 +68,7 @@ def restore_proven(
         f"{restored} alert rule(s) for {old.target} stay on their earlier record, since the "
         "failures that bore them out are no longer stored"
     )
-    changes = _drop_mentions(new.changes, {f"{rule_id:016x}" for rule_id in rules.ids.tolist()})
+    changes = _drop_mentions(new.changes, set(rules.hex_ids))
     return replace(new, target=old.target, rules=rules, message=message, changes=changes)
 
 

@@ -43,7 +43,7 @@ class TestedTarget(msgspec.Struct):
 
     @classmethod
     def of(cls, alert_set: AlertSet, scores: TargetResult | None = None) -> Self:
-        ids = _list_ids(alert_set.rules)
+        ids = alert_set.rules.hex_ids
         tests = [(test.tp, test.fp) for test in scores.rule_tests] if scores else []
         record = {name: getattr(scores, name) for name in _RECORD} if scores else {}
         return cls(
@@ -115,15 +115,14 @@ class SavedSet:
         return Model(summary, RuleArrays.concat([]), alert_sets, self.derivation)
 
     def _make_alert_set(self, number: int, now: float) -> AlertSet:
-        is_for_target = self.rules.ending([c.target == number for c in self.rules.consequents])
-        rules = self.rules.take(np.flatnonzero(is_for_target)).compacted()
+        rules = self.rules.for_target(number).compacted()
         if self.tested is None:
             target, rules = _fix_level(self.options.target[number], rules)
             sizes = max((consequent[1:3] for consequent in rules.consequents), default=(0, 0))
             since = [now] * len(rules)
             return AlertSet(str(target), number, rules, since, *sizes, in_force_since=now)
         tested = self.tested.targets[number]
-        evidence = [tested.evidence[id_] for id_ in _list_ids(rules) if id_ in tested.evidence]
+        evidence = [tested.evidence[id_] for id_ in rules.hex_ids if id_ in tested.evidence]
         return AlertSet(
             tested.target,
             number,
@@ -136,10 +135,6 @@ class SavedSet:
             warnings=tested.warnings,
             in_force_since=now,
         )
-
-
-def _list_ids(rules: RuleArrays) -> list[str]:
-    return [f"{rule_id:016x}" for rule_id in rules.ids.tolist()]
 
 
 def _fix_level(target: Target, rules: RuleArrays) -> tuple[Target, RuleArrays]:

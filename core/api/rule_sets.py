@@ -279,12 +279,12 @@ def rule_objects(arrays: RuleArrays) -> list[Rule]:
     measures = zip(*(arrays.measure(name).tolist() for name in MEASURES), strict=True)
     return [
         Rule(
-            f"{int(arrays.ids[rule]):016x}",
+            rule_id,
             arrays.antecedent(rule),
             arrays.consequents[arrays.consequent[rule]].condition,
             int(arrays.count[rule]),
             int(arrays.antecedent_count[rule]),
             *values,
         )
-        for rule, values in enumerate(measures)
+        for rule, (rule_id, values) in enumerate(zip(arrays.hex_ids, measures, strict=True))
     ]

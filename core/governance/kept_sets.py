@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.base.arrays import Floats, offsets
+from qarma.core.base.arrays import Floats
 from qarma.core.base.packing import Format
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.constants import Derivation
@@ -67,15 +67,10 @@ class KeptRule(msgspec.Struct):
         return rule_text(self.conditions, self.consequent.condition)
 
     def to_arrays(self, target: int) -> AlertRuleArrays:
-        length = len(self.conditions)
-        return AlertRuleArrays(
-            self.conditions,
-            np.array(self.beyond or [(math.nan, math.nan)] * length, np.float64),
-            [self.consequent._replace(target=target)],
-            offsets(np.array([length], np.int64)),
-            np.arange(length, dtype=np.int32),
-            *(np.array([n], np.int32) for n in (0, self.count, self.antecedent_count)),
-        )
+        beyond = np.array(self.beyond or [(math.nan, math.nan)] * len(self.conditions), np.float64)
+        consequent = self.consequent._replace(target=target)
+        counts = np.array([[self.count], [self.antecedent_count]])
+        return AlertRuleArrays.of([self.conditions], beyond, consequent, counts)
 
     def check(self, source: Format[Any]) -> None:
         conditions = [*self.conditions, self.consequent.condition]

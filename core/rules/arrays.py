@@ -51,6 +51,22 @@ class RuleArrays:
         return len(self.count)
 
     @classmethod
+    def of(
+        cls, antecedents: list[list[Condition]], beyond: Floats, then: Consequent, counts: Ints
+    ) -> Self:
+        """Rules with one consequent. `counts` has a row of hits, and one of firings."""
+        conditions = [condition for own in antecedents for condition in own]
+        return cls(
+            conditions,
+            beyond,
+            [then] if antecedents else [],
+            offsets(np.array(list(map(len, antecedents)), np.int64)),
+            np.arange(len(conditions), dtype=np.int32),
+            np.zeros(len(antecedents), np.int32),
+            *counts.astype(np.int32),
+        )
+
+    @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
@@ -107,12 +123,14 @@ class RuleArrays:
         """The rules with one of the consequents that are flagged."""
         return np.array(wanted, np.bool_)[self.consequent]
 
-    def implying(self, target: int, consequent: Condition) -> Flags:
-        """A target's rules; where it has levels, those from the level of `consequent` up."""
-        least = -math.inf if consequent.min is None else consequent.min
-        return self.ending(
-            [c.target == target and (c.condition.value or 0) >= least for c in self.consequents]
-        )
+    def without(self, others: "RuleArrays") -> Self:
+        return self.take(np.flatnonzero(~np.isin(self.ids, others.ids)))
+
+    def for_target(self, target: int, implying: Condition | None = None) -> Self:
+        """A target's rules; where it has levels, those from the level of `implying` up."""
+        least = -math.inf if implying is None or implying.min is None else implying.min
+        own = [c.target == target and (c.condition.value or 0) >= least for c in self.consequents]
+        return self.take(np.flatnonzero(self.ending(own)))
 
     def measure(self, name: str) -> Floats:
         """One of `MEASURES`, or a count, for every rule."""
@@ -148,6 +166,10 @@ class RuleArrays:
         )
         sums: Words = np.add.reduceat(ifs[rules.terms], rules.starts[:-1]) + thens[rules.consequent]
         return sums
+
+    @property
+    def hex_ids(self) -> list[str]:
+        return [f"{rule_id:016x}" for rule_id in self.ids.tolist()]
 
     def packed(self) -> PackedRules:
         rules = self.compacted()

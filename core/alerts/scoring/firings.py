@@ -77,7 +77,7 @@ def fire_model(model: Model, test: Derived, options: LifecycleOptions) -> Firing
 def select_mined(model: Model, alert_set: AlertSet, labelled: Labelled) -> RuleArrays:
     """The mined rules that promise what an alert set alerts on."""
     consequent = make_consequent(parse_target(alert_set.target), labelled)
-    return model.rules.take(np.flatnonzero(model.rules.implying(alert_set.number, consequent)))
+    return model.rules.for_target(alert_set.number, consequent)
 
 
 def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generalize: bool) -> Fired:

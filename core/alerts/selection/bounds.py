@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, offsets
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Histories
@@ -76,17 +76,7 @@ def spell_rules(
     antecedents: Sequence[Antecedent], beyond: Floats, counts: Ints, consequent: Consequent
 ) -> RuleArrays:
     """`counts` has a row of hits, and one of firings."""
-    spelled = list(map(_make_conditions, antecedents))
-    conditions = [condition for own in spelled for condition in own]
-    return RuleArrays(
-        conditions,
-        beyond,
-        [consequent] if antecedents else [],
-        offsets(np.array(list(map(len, spelled)), np.int64)),
-        np.arange(len(conditions), dtype=np.int32),
-        np.zeros(len(antecedents), np.int32),
-        *counts.astype(np.int32),
-    )
+    return RuleArrays.of(list(map(_make_conditions, antecedents)), beyond, consequent, counts)
 
 
 def _make_conditions(antecedent: Antecedent) -> list[Condition]:

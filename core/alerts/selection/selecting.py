@@ -34,7 +34,7 @@ def select_rules(
             last = drawn, cases
         return last[1]
 
-    for_target = mined.take(np.flatnonzero(mined.implying(consequent.target, consequent.condition)))
+    for_target = mined.for_target(consequent.target, consequent.condition)
     fresh = choose_rules(draw_cases, for_target, hidden, limits)
     antecedents, edits, before = fresh.antecedents, list[Edit](), list_antecedents(in_force)
     if before:
