@@ -1,6 +1,7 @@
-"""One target's histories in all partitions: weighted samples of them, and exact counts."""
+"""One target's histories in all partitions: mined rules, weighted samples and exact counts."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,9 +18,11 @@ from qarma.core.alerts.selection.bounds import (
     spell_rules,
 )
 from qarma.core.base.arrays import Floats
+from qarma.core.base.errors import BudgetError
+from qarma.core.base.packing import FormatError
 from qarma.core.distributed.coordinator import Coordinator
 from qarma.core.distributed.label_questions import Label, Tally, Vote
-from qarma.core.distributed.mining import mine_grid, settle_grid
+from qarma.core.distributed.level_questions import CodedPiece, Extents, SendCodes, SendExtents
 from qarma.core.distributed.rule_questions import (
     Count,
     Draw,
@@ -32,9 +35,13 @@ from qarma.core.distributed.rule_questions import (
 from qarma.core.distributed.wire import Parcel
 from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.pieces.stacking import stack
-from qarma.core.mining.budget import Budget
+from qarma.core.mining.budget import Budget, refuse_too_much_memory
+from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
 from qarma.core.mining.miner import Progress
 from qarma.core.mining.options import MiningOptions
+from qarma.core.mining.tallies.code_cache import CodeCache
+from qarma.core.mining.tallies.grid import MOST_LEVELS, Grid
+from qarma.core.mining.tallies.mining import Mined, mine_coded
 from qarma.core.mining.thresholds import Criteria
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.consequents import make_consequent
@@ -43,6 +50,8 @@ from qarma.core.rules.consequents import make_consequent
 _POSITIVES, _EVEN, _TIER = 0.2, 0.4, 0.2
 _WIDER, _LEAST_WIDER = 1.5, 20  # a bound is widened until so many more histories meet it
 _DENSE_ENOUGH = 0.25  # of the rate that a new sample would have
+_SHORT = 64  # `auto` finds every level of a side that has no more
+_CODING_SHARE = 0.4  # of the time
 
 
 class SampledPopulation:
@@ -71,24 +80,65 @@ class SampledPopulation:
         report: Progress,
         fingerprint: TrainingFingerprint | None,
     ) -> MinedRules:
-        coordinator = self._coordinator
-        consequent = self.consequent
-        is_auto = options.levels == "auto"
-        if not consequent.histories:
+        _, positives, known, _ = self.consequent
+        if not positives:
             return MinedRules.none()
-        criteria = Criteria.settle(options, consequent.total, consequent.histories)
+        criteria, notices = Criteria.settle(options, known, positives), list[str]()
         if fingerprint and fingerprint.grid:
             grid, notices = fingerprint.grid, fingerprint.notices
         else:
-            drawn, notices = self.draw() if is_auto else self._draw_all_positives(), []
-            labelling = self.outline.options
-            grid = settle_grid(
-                coordinator, drawn, consequent, labelling, criteria, budget, notices.append
-            )
-            del drawn
+            grid = self._settle_grid(criteria, notices.append)
+            if np.any(grid.count_levels() > MOST_LEVELS):
+                raise refuse_too_much_memory(budget.options, "lower --levels")
         criteria = replace(criteria, max_items=grid.max_items, max_bounds=grid.max_bounds)
-        rules, reused = mine_grid(coordinator, consequent, grid, criteria, budget, report)
-        return MinedRules(rules, notices, grid if is_auto else None, reused)
+        rules, reused = self._mine_grid(grid, criteria, budget, report)
+        return MinedRules(rules, notices, grid if options.levels == "auto" else None, reused)
+
+    def _settle_grid(self, criteria: Criteria, notify: Notify) -> Grid:
+        asked, consequent = criteria.options.levels, self.consequent
+        histories, outcomes = self.draw() if asked == "auto" else self._draw_all_positives()
+        # One more may be the same as the item's presence, and the next shows that there are
+        # too many.
+        most = 2 + (asked if isinstance(asked, int) else MOST_LEVELS if asked == "all" else _SHORT)
+        extents = Extents.join(self._coordinator.ask(SendExtents(self._number, most)), most)
+        survey = Survey(
+            criteria,
+            consequent.histories,
+            extents.items,
+            {own.column: own.count for own in extents.columns},
+            {(own.column, False): own.lower for own in extents.columns}
+            | {(own.column, True): own.upper for own in extents.columns},
+        )
+        sample = histories if outcomes.known.all() else histories.take(outcomes.known)
+        positive, options = outcomes.positive[outcomes.known], self.outline.options
+        return Grid.of(
+            choose_levels_by_sample(sample, positive, survey, consequent, options, notify)
+        )
+
+    def _mine_grid(self, grid: Grid, criteria: Criteria, budget: Budget, report: Progress) -> Mined:
+        """Has the partitions code their values, and counts the codes."""
+        code_cache, coded = CodeCache(self._coordinator.cache, grid), 0
+
+        def store(piece: CodedPiece) -> str:
+            nonlocal coded
+            if piece.coded is not None:
+                if not piece.coded.fits(grid):
+                    raise FormatError("a worker sent codes that do not fit the levels")
+                code_cache.put(piece.key, piece.coded)
+                coded += piece.coded.positives + piece.coded.healthy
+                # Unread answers would be taken for the next question's, so this goes to its end.
+                with suppress(BudgetError):
+                    report(_CODING_SHARE * coded / criteria.total)
+            return piece.key
+
+        keys = self._coordinator.hear(SendCodes(self._number, grid, code_cache.list_keys()), store)
+        code_cache.remember_keys(keys)
+        report(_CODING_SHARE)
+
+        def report_counting(share: float) -> None:
+            report(_CODING_SHARE + (1 - _CODING_SHARE) * share)
+
+        return mine_coded(code_cache, keys, criteria, self.consequent, budget, report_counting)
 
     def draw(self, around: Sequence[Antecedent] = ()) -> Drawn:
         if not around:
@@ -188,7 +238,7 @@ def _covers(tiers: list[Tier], wanted: Tier) -> bool:
 
 
 def _sort_antecedents(antecedents: Sequence[Antecedent]) -> tuple[list[Antecedent], np.ndarray]:
-    """Sites remember the counts of a list of rules, so always ask in one order."""
+    """Partitions remember the counts of a list of rules, so always ask in one order."""
     bounds = list_bounds(antecedents)
     order = sorted(range(len(antecedents)), key=bounds.__getitem__)
     return [antecedents[number] for number in order], np.argsort(np.array(order, np.int64))

@@ -89,7 +89,7 @@ class Record(msgspec.Struct):
 
     @classmethod
     def join(cls, parts: list["Record"]) -> "Record":
-        """Sites have no entity in common, so their evidence adds up too."""
+        """Partitions have no entity in common, so their evidence adds up too."""
         return cls(
             np.sum([part.hits for part in parts], axis=0).tolist(),
             np.sum([part.false_alarms for part in parts], axis=0).tolist(),
