@@ -1,19 +1,34 @@
 """The charts of a backtest's report: a caught failure, a missed one and a false alert."""
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.scoring.backtest import Backtest
-from qarma.core.alerts.scoring.episodes import judge_alerts
-from qarma.core.alerts.scoring.examples import Example, choose_examples, trace_example
+from qarma.core.alerts.scoring.episodes import NO_ALERT, Episodes, judge_alerts
 from qarma.core.alerts.scoring.results import TargetResult
+from qarma.core.alerts.timelines import Span, make_timeline
+from qarma.core.base.bits import unpack
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import find_outcomes
+from qarma.core.histories.outcomes import Outcomes, find_outcomes
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
 from qarma.core.reports.charts import Chart, lay_out
+from qarma.core.rules.firing import Matcher
+from qarma.core.rules.rendered import RenderedRule
 
+CAUGHT, MISSED, FALSE_ALERT = "caught", "missed", "false alert"
+_HISTORIES_BEFORE, _HISTORIES_AFTER = 60, 20
+_NEAREST_RULES = 2
 _MOST_PANELS = 6
+
+
+class Example(NamedTuple):
+    entity: str
+    time: float  # of the failure, or at which the false alert opened
+    span: Span | None  # a missed failure has no alert
 
 
 class ExampleChart(NamedTuple):
@@ -31,10 +46,55 @@ def chart_examples(result: Backtest, number: int, options: DataOptions) -> dict[
     episodes = judge_alerts(test.keys, outcomes, fired, alerts, options.horizon or 0)
     for kind, example in choose_examples(episodes, test.keys, outcomes).items():
         histories, tested = result.read_entity(example.entity), _find_test(result, target, example)
-        timeline = trace_example(example, histories, options, target.target, tested.rules, alerts)
+        around, rules = _find_surroundings(example, histories, tested.rules, options.horizon or 0)
+        own = [alert for alert in alerts if alert.entity == example.entity]
+        timeline = make_timeline(around, options, [target.target], [rules], own)
         meanings = {item.name: item.meaning for item in tested.derived}
         charts[kind] = ExampleChart(example, lay_out(timeline, _MOST_PANELS), meanings)
     return charts
+
+
+def choose_examples(episodes: Episodes, keys: Keys, outcomes: Outcomes) -> dict[str, Example]:
+    """One of each kind that the test has: the middle one, by its warning time or else its time."""
+    found: dict[str, list[tuple[float, Example]]] = {CAUGHT: [], MISSED: [], FALSE_ALERT: []}
+    for code, time, alert in zip(*outcomes.occurrences, episodes.caught_by, strict=True):
+        span = None if alert == NO_ALERT else episodes.spans[alert]
+        kind, rank = (CAUGHT, time - span.opened) if span else (MISSED, time)
+        found[kind].append((rank, Example(keys.entities[code], float(time), span)))
+    for span in compress(episodes.spans, episodes.is_false):
+        found[FALSE_ALERT].append((span.opened, Example(span.alert.entity, span.opened, span)))
+    return {
+        kind: sorted(ranked, key=lambda pair: (pair[0], pair[1].entity))[len(ranked) // 2][1]
+        for kind, ranked in found.items()
+        if ranked
+    }
+
+
+def _find_surroundings(
+    example: Example, histories: Histories, rules: Sequence[RenderedRule], horizon: float
+) -> tuple[Histories, list[RenderedRule]]:
+    """The histories around an example, out of all of its entity's, and the rules to show."""
+    time = histories.keys.time
+    ordered = np.sort(time[~np.isnan(time)])
+    began = example.span.opened if example.span else example.time - horizon
+    first, last = np.searchsorted(ordered, [began, example.time]).tolist()
+    start = ordered[max(first - _HISTORIES_BEFORE, 0)]
+    end = ordered[min(last + _HISTORIES_AFTER, len(ordered) - 1)]
+    around = histories.take((time >= start) & (time <= end))
+    if example.span:
+        fired = {rule.id for rule in example.span.alert.rules}
+        return around, [rule for rule in rules if rule.id in fired]
+    return around, _find_nearest(rules, histories.take((time >= began) & (time <= example.time)))
+
+
+def _find_nearest(rules: Sequence[RenderedRule], histories: Histories) -> list[RenderedRule]:
+    """The rules of which some history met the greatest share of the conditions."""
+
+    def measure_nearness(rule: RenderedRule) -> float:
+        met = Matcher([c.condition for c in rule.antecedent]).bits(histories)
+        return float(unpack(met, len(histories)).mean(axis=0).max(initial=0))
+
+    return sorted(rules, key=measure_nearness, reverse=True)[:_NEAREST_RULES]
 
 
 def _find_test(result: Backtest, target: TargetResult, example: Example) -> TargetResult:

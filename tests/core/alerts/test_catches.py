@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 from qarma.core.alerts.messages import Cause, make_firing, make_resolved
 from qarma.core.alerts.scoring.episodes import NO_ALERT, judge_alerts
-from qarma.core.alerts.scoring.examples import choose_examples
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.options import Options
+from qarma.core.reports.example_charts import choose_examples
 
 # For each machine and time: whether a rule fires, and whether the machine fails.
 FLEETS = st.lists(
