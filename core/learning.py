@@ -126,7 +126,7 @@ def _find_previous(
     model: Model, population: Population, may_keep: bool, may_restore: bool
 ) -> Previous:
     name, (_, positives, _, number) = str(population.target), population.consequent
-    alert_set = model.find_alert_set(name)
+    alert_set = next((own for own in model.alert_sets if own.target == name), None)
     if may_restore and not positives:  # then a bare target has no level to be named by
         alert_set = next((own for own in model.alert_sets if own.number == number), None)
     fingerprint = next((own for own in model.fingerprints if may_keep and own.target == name), None)

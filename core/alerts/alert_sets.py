@@ -16,7 +16,7 @@ from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
-from qarma.core.alerts.warnings.leaks import find_leaks
+from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Flags, Floats, count_weighted
 from qarma.core.base.option_sets import Duration
@@ -77,12 +77,12 @@ def _add_findings(
     if old and len(old.rules) and set(old.rules.ids.tolist()) == set(new.rules.ids.tolist()):
         threshold, in_force_since = old.threshold, old.in_force_since
     raw = histories.select(lambda column: column.item not in derived) if derived else histories
-    warnings = [*find_leaks(raw, outcomes, options), *find_identifiers(new.rules, raw, derived)]
+    leaks = [leak.warn() for leak in detect_leaks(raw, [outcomes], options)]
     return replace(
         new,
         evidence=population.count_evidence(new.rules),
         threshold=threshold or choose_threshold(histories, outcomes, options, objective),
-        warnings=drop_repeats(warnings),
+        warnings=drop_repeats(leaks + find_identifiers(new.rules, raw, derived)),
         in_force_since=in_force_since,
     )
 

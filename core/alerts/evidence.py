@@ -7,9 +7,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.histories.outcomes import Outcomes, next_occurrence
-from qarma.core.histories.table import Histories, Keys
-from qarma.core.rules.arrays import RuleArrays
-from qarma.core.rules.firing import Firer
+from qarma.core.histories.table import Keys
 
 
 class Evidence(NamedTuple):
@@ -23,15 +21,6 @@ def number_failures(keys: Keys, outcomes: Outcomes, horizon: float | None) -> In
     if not horizon:
         return np.arange(len(rows))
     return next_occurrence(outcomes.occurrences, keys.entity[rows], keys.time[rows])
-
-
-def count_evidence(
-    rules: RuleArrays, histories: Histories, outcomes: Outcomes, horizon: float | None
-) -> list[Evidence]:
-    if not len(rules):
-        return []
-    fired = Firer(rules).fired(histories.take(outcomes.positive))
-    return count_failures_behind(fired, histories.keys, outcomes, horizon)
 
 
 def count_failures_behind(

@@ -4,13 +4,10 @@ Choosing them takes far longer than counting. Among very many histories it is do
 a tenth of them are new, or when the rules in force begin to err.
 """
 
-from typing import Any
-
 import msgspec
 import numpy as np
 
 from qarma.core.base.arrays import Words
-from qarma.core.base.packing import Format
 from qarma.core.mining.tallies.grid import Grid
 
 SKETCH = 512  # digests, which tell a change of a tenth to within about 0.013
@@ -49,10 +46,6 @@ class TrainingFingerprint(msgspec.Struct, rename={"sketches": "stock"}):
         )
         allowed = max(_MOST_MORE_ERRORS * sketches.positives, _BY_CHANCE)
         return change < _MOST_CHANGE and more_errors <= allowed
-
-    def check(self, source: Format[Any]) -> None:
-        if self.grid:
-            self.grid.check(source)
 
 
 def sketch(digests: Words) -> Words:

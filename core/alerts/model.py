@@ -155,9 +155,6 @@ class Model:
         """The options with which to label histories for these rules."""
         return DataOptions.of(**self.summary.options)
 
-    def find_alert_set(self, target: str) -> AlertSet | None:
-        return next((own for own in self.alert_sets if own.target == target), None)
-
     def plan_firing(self) -> Plan:
         """Derive no more than the alert sets use."""
         rules = RuleArrays.concat([alert_set.rules for alert_set in self.alert_sets])
@@ -175,7 +172,8 @@ class Model:
         sets = [_unpack_set(stored, targets, body.summary.published) for stored in body.alert_sets]
         body.derivation.check(_FORMAT)
         for fingerprint in body.fingerprints:
-            fingerprint.check(_FORMAT)
+            if fingerprint.grid:
+                fingerprint.grid.check(_FORMAT)
         rules = RuleArrays.unpacked(body.rules, _FORMAT, targets)
         return cls(body.summary, rules, sets, body.derivation, body.fingerprints)
 

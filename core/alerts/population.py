@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from qarma.core.alerts.evidence import Evidence, count_evidence
+from qarma.core.alerts.evidence import Evidence, count_failures_behind
 from qarma.core.alerts.fingerprints import Sketches, TrainingFingerprint
 from qarma.core.alerts.selection.bounds import Antecedent, count_rules, fire_any, list_antecedents
 from qarma.core.alerts.selection.limits import Limits
+from qarma.core.base.arrays import Flags
 from qarma.core.histories.outcomes import Labelled, Outcomes, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
@@ -18,11 +19,18 @@ from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.tallies.grid import Grid
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.consequents import make_consequent
+from qarma.core.rules.firing import Firer
 
 
 class Drawn(NamedTuple):
     histories: Histories
     outcomes: Outcomes  # with weights, unless these are all the histories
+
+    def take_known(self) -> tuple[Histories, Flags]:
+        """The histories whose outcome is known, and which of those are positive."""
+        known = self.outcomes.known
+        histories = self.histories if known.all() else self.histories.take(known)
+        return histories, self.outcomes.positive[known]
 
 
 class MinedRules(NamedTuple):
@@ -105,21 +113,18 @@ class WholePopulation:
         return self._all
 
     def count(self, antecedents: Sequence[Antecedent]) -> RuleArrays:
-        outcomes = self._all.outcomes
-        return count_rules(
-            antecedents, self._known, outcomes.positive[outcomes.known], self.consequent
-        )
+        return count_rules(antecedents, *self._known, self.consequent)
 
     def count_evidence(self, rules: RuleArrays) -> list[Evidence]:
-        return count_evidence(rules, *self._all, self.outline.options.horizon)
+        histories, outcomes = self._all
+        fired = Firer(rules).fired(histories.take(outcomes.positive))
+        return count_failures_behind(fired, histories.keys, outcomes, self.outline.options.horizon)
 
     def count_errors(self, rules: RuleArrays) -> tuple[int, int]:
-        outcomes = self._all.outcomes
-        fired = fire_any(list_antecedents(rules), self._known)
-        positive = outcomes.positive[outcomes.known]
+        histories, positive = self._known
+        fired = fire_any(list_antecedents(rules), histories)
         return int((positive & ~fired).sum()), int((fired & ~positive).sum())
 
     @cached_property
-    def _known(self) -> Histories:
-        histories, outcomes = self._all
-        return histories if outcomes.known.all() else histories.take(outcomes.known)
+    def _known(self) -> tuple[Histories, Flags]:
+        return self._all.take_known()

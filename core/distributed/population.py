@@ -96,7 +96,7 @@ class SampledPopulation:
 
     def _settle_grid(self, criteria: Criteria, notify: Notify) -> Grid:
         asked, consequent = criteria.options.levels, self.consequent
-        histories, outcomes = self.draw() if asked == "auto" else self._draw_all_positives()
+        drawn = self.draw() if asked == "auto" else self._draw_all_positives()
         # One more may be the same as the item's presence, and the next shows that there are
         # too many.
         most = 2 + (asked if isinstance(asked, int) else MOST_LEVELS if asked == "all" else _SHORT)
@@ -109,11 +109,8 @@ class SampledPopulation:
             {(own.column, False): own.lower for own in extents.columns}
             | {(own.column, True): own.upper for own in extents.columns},
         )
-        sample = histories if outcomes.known.all() else histories.take(outcomes.known)
-        positive, options = outcomes.positive[outcomes.known], self.outline.options
-        return Grid.of(
-            choose_levels_by_sample(sample, positive, survey, consequent, options, notify)
-        )
+        known, options = drawn.take_known(), self.outline.options
+        return Grid.of(choose_levels_by_sample(*known, survey, consequent, options, notify))
 
     def _mine_grid(self, grid: Grid, criteria: Criteria, budget: Budget, report: Progress) -> Mined:
         """Has the partitions code their values, and counts the codes."""

@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from qarma.core.alerts.discovery.candidates import Offer, propose_items
-from qarma.core.alerts.discovery.judging import Codes, Gain, Judge, compare
+from qarma.core.alerts.discovery.judging import Gain, Judge, compare
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.selection.cases import Cases
+from qarma.core.alerts.selection.grid import Codes
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.seeds import rank_sides
 from qarma.core.base.arrays import Flags

@@ -6,13 +6,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qarma.core.alerts.selection.grid import Codes
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Floats
 from qarma.core.mining.dimensions import measure_evidence
-
-Codes = NDArray[np.uint8]
 
 _MARKS = 60  # among all rows, and as many among the positives
 _FOLDS = 3  # each offer costs a fit for each

@@ -51,10 +51,6 @@ class Sample:
     def folds(self) -> int:
         return int(self.fold.max()) + 1
 
-    @property
-    def base_rate(self) -> float:
-        return float(self.positive.sum() / self.weight.sum())
-
 
 def list_suspects(seeds: list[Seed]) -> list[Antecedent]:
     return [seed.antecedent for seed in seeds[:_SUSPECTING_SEEDS]]

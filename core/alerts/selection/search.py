@@ -5,7 +5,7 @@ Each rule, and each of its bounds, pays a `penalty`.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ class Search:
         self._sketch = sketch.astype(np.float32)
         self._least_hits = limits.least_hits / limits.positives * float(self._hits.sum())
         self._pool = {rule for rule in seeds if 0 < len(rule) <= self._most_terms}
-        self._fire = lru_cache(1000)(partial(_fire_rule, codes))
+        self._fire = lru_cache(1000)(lambda rule: fire_coded([rule], codes))
 
     def trace(self, path: Sequence[Terms]) -> list[list[Coded]]:
         """A set for each step of the path, made from the one before."""
@@ -190,7 +190,3 @@ class Search:
         for rule in rules:
             covered |= self._fire(rule)
         return ~covered
-
-
-def _fire_rule(codes: Codes, rule: Coded) -> Flags:
-    return fire_coded([rule], codes)

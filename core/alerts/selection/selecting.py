@@ -25,13 +25,11 @@ def select_rules(
 
     def draw_cases(around: Sequence[Antecedent]) -> Cases:
         nonlocal last
-        histories, outcomes = drawn = population.draw(around)
+        drawn = population.draw(around)
         if last is None or last[0] is not drawn:
-            last, known = None, outcomes.known
-            weight = None if outcomes.weight is None else outcomes.weight[known]
-            histories = histories if known.all() else histories.take(known)
-            cases = Cases.of(histories, outcomes.positive[known], hidden, outline.derived, weight)
-            last = drawn, cases
+            last, outcomes = None, drawn.outcomes
+            weight = None if outcomes.weight is None else outcomes.weight[outcomes.known]
+            last = drawn, Cases.of(*drawn.take_known(), hidden, outline.derived, weight)
         return last[1]
 
     for_target = mined.for_target(consequent.target, consequent.condition)

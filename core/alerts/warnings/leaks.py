@@ -55,12 +55,6 @@ class Leak(NamedTuple):
         return ScoreWarning("repeats_target", self.field, message)
 
 
-def find_leaks(
-    histories: Histories, outcomes: Outcomes, options: HistoryOptions
-) -> list[ScoreWarning]:
-    return [leak.warn() for leak in detect_leaks(histories, [outcomes], options)]
-
-
 def detect_leaks(
     histories: Histories, targets: Sequence[Outcomes], options: HistoryOptions
 ) -> list[Leak]:

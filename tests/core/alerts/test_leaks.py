@@ -6,7 +6,7 @@ import pytest
 
 from qarma import backtest, inspect
 from qarma.core.alerts.warnings.identifiers import find_identifiers
-from qarma.core.alerts.warnings.leaks import find_leaks
+from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.base.arrays import offsets
 from qarma.core.generators import rare_events
 from qarma.core.histories.loading import make_histories
@@ -29,8 +29,8 @@ def find_warned(data, **options):
     consequents, terms = [Consequent(Condition("y"), 1, 1, 0)], np.arange(len(used))
     beyond = np.zeros((len(used), 2))
     rules = RuleArrays(used, beyond, consequents, offsets(one), terms, one - 1, one, one)
-    leaks = find_leaks(histories, Labelled(histories, options).outcomes[0], options)
-    warnings = [*find_identifiers(rules, histories, {}), *leaks]
+    leaks = detect_leaks(histories, Labelled(histories, options).outcomes[:1], options)
+    warnings = [*find_identifiers(rules, histories, {}), *(leak.warn() for leak in leaks)]
     assert all("--ignore" in w.message and repr(w.field) in w.message for w in warnings)
     return {warning.field: warning.kind for warning in warnings}
 
