@@ -23,11 +23,10 @@ def refine_bounds(antecedents: list[Antecedent], cases: Cases, cost: float) -> l
         covers -= fire_bounds(antecedent, cases.histories)
         for side in [side for side in antecedent if side.attr]:
             rows, values = side.read(cases.histories)
-            decided = (fire_bounds(_drop_side(antecedent, side), cases.histories) & (covers == 0))[
-                rows
-            ]
-            border = _Border(values[decided], rows[decided], cases, antecedent[side], cost)
-            antecedent[side] = border.choose_threshold()
+            by_others = fire_bounds(_drop_side(antecedent, side), cases.histories)
+            decided = (by_others & (covers == 0))[rows]
+            least = antecedent[side]
+            antecedent[side] = _choose_threshold(values[decided], rows[decided], cases, least, cost)
         covers += fire_bounds(antecedent, cases.histories)
     return antecedents
 
@@ -80,44 +79,31 @@ def _count_covers(antecedents: list[Antecedent], cases: Cases) -> np.ndarray:
     return covers
 
 
-class _Border:
-    """The histories near a bound that it alone decides. Cut `c` keeps the values from `c` on."""
-
-    def __init__(self, values: Floats, rows: Ints, cases: Cases, least: float, cost: float) -> None:
-        self._least, run_length = least, cases.run_length
-        order = np.argsort(values)
-        values = values[order]
-        positive = cases.positive[rows[order]]
-        weight = cases.weigh(rows[order])
-        cut = int(np.searchsorted(values, least))
-        near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
-        self._values = np.unique(values[max(cut - near, 0) : cut + near])
-        self._is_open = 0 < np.searchsorted(self._values, least) < len(self._values)
-        if not self._is_open:
-            return
-        starts = np.searchsorted(values, self._values)
-        end = np.searchsorted(values, self._values[-1], side="right")
-        right, total = np.append(0, np.cumsum(positive * weight)), np.append(0, np.cumsum(weight))
-        hits, fired = right[end] - right[starts], total[end] - total[starts]
-        best = 1 + int(np.argmax((hits - cost * fired)[1:]))
-        inside = (hits[best] + 0.5) / (fired[best] + 1)
-        outside = (hits[0] - hits[best] + 0.5) / (fired[0] - fired[best] + 1)
-        # What each cut has more than the best one, as evidence in whole failures.
-        more_hits, more_fired = (hits - hits[best]) / run_length, (fired - fired[best]) / run_length
-        variance = cost * (1 - cost) * np.maximum(np.abs(more_fired), 1e-9)
-        self._deviations = (cost * more_fired - more_hits) / np.sqrt(variance)
-        # Where the border is clean, a single history on the wrong side of it is telling.
-        surprise = -more_hits * math.log(inside / outside) - (more_fired - more_hits) * math.log(
-            (1 - inside) / (1 - outside)
-        )
-        rarest = math.log(2 * min(fired[best], fired[0] - fired[best]) + 1)
-        self._is_likely = surprise <= _SURPRISE * rarest / run_length
-        self._best = best
-
-    def choose_threshold(self) -> float:
-        if not self._is_open:
-            return self._least
-        cuts = 1 + np.flatnonzero((self._is_likely & (self._deviations <= _ALIKE))[1:])
-        cuts = cuts[np.argsort(np.abs(cuts - self._best), kind="stable")]
-        numbers, steps = find_shortest(self._values[cuts - 1], self._values[cuts])
-        return float(numbers[np.argmax(np.where(numbers == 0, np.inf, steps))])
+def _choose_threshold(values: Floats, rows: Ints, cases: Cases, least: float, cost: float) -> float:
+    """By the histories near a bound that it alone decides. Cut `c` keeps `marks` from `c` on."""
+    order, run_length = np.argsort(values), cases.run_length
+    values, positive, weight = values[order], cases.positive[rows[order]], cases.weigh(rows[order])
+    cut = int(np.searchsorted(values, least))
+    near = int(np.clip(len(values) - cut, _LEAST_NEAR, _MOST_NEAR))
+    marks = np.unique(values[max(cut - near, 0) : cut + near])
+    if not 0 < np.searchsorted(marks, least) < len(marks):
+        return least
+    starts, end = np.searchsorted(values, marks), np.searchsorted(values, marks[-1], side="right")
+    right, total = np.append(0, np.cumsum(positive * weight)), np.append(0, np.cumsum(weight))
+    hits, fired = right[end] - right[starts], total[end] - total[starts]
+    best = 1 + int(np.argmax((hits - cost * fired)[1:]))
+    inside = (hits[best] + 0.5) / (fired[best] + 1)
+    outside = (hits[0] - hits[best] + 0.5) / (fired[0] - fired[best] + 1)
+    # What each cut has more than the best one, as evidence in whole failures.
+    more_hits, more_fired = (hits - hits[best]) / run_length, (fired - fired[best]) / run_length
+    variance = cost * (1 - cost) * np.maximum(np.abs(more_fired), 1e-9)
+    deviations = (cost * more_fired - more_hits) / np.sqrt(variance)
+    # Where the border is clean, a single history on the wrong side of it is telling.
+    per_hit, per_false = math.log(inside / outside), math.log((1 - inside) / (1 - outside))
+    surprise = -more_hits * per_hit - (more_fired - more_hits) * per_false
+    rarest = math.log(2 * min(fired[best], fired[0] - fired[best]) + 1)
+    is_likely = surprise <= _SURPRISE * rarest / run_length
+    cuts = 1 + np.flatnonzero((is_likely & (deviations <= _ALIKE))[1:])
+    cuts = cuts[np.argsort(np.abs(cuts - best), kind="stable")]
+    numbers, steps = find_shortest(marks[cuts - 1], marks[cuts])
+    return float(numbers[np.argmax(np.where(numbers == 0, np.inf, steps))])
