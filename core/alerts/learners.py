@@ -93,6 +93,5 @@ def _check_fingerprint(
         return None
     rules = population.count(list_antecedents(old.rules))
     counts = zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True)
-    return (
-        fingerprint if all(hits > 1 and limits.admits_rule(hits, n) for hits, n in counts) else None
-    )
+    are_fit = all(hits > 1 and limits.admits_rule(hits, fired) for hits, fired in counts)
+    return fingerprint if are_fit else None

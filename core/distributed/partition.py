@@ -60,6 +60,5 @@ class Partition(ExitStack):
         return map_ahead(work, given, self._threads)
 
     def remember(self, key: Any, schema: type[Answer], work: Callable[[], Answer]) -> Answer:
-        return wire.unpack(
-            self.raw.cache.remember(make_key(key), lambda: wire.pack(work())), schema
-        )
+        packed = self.raw.cache.remember(make_key(key), lambda: wire.pack(work()))
+        return wire.unpack(packed, schema)

@@ -196,9 +196,8 @@ class SampledPopulation:
 
     def _make_tier(self, antecedents: Sequence[Antecedent]) -> Tier:
         histories, outcomes = self._even[1]
-        healthy = outcomes.count(
-            fire_any(antecedents, histories) & outcomes.known & ~outcomes.positive
-        )
+        fired = fire_any(antecedents, histories)
+        healthy = outcomes.count(fired & outcomes.known & ~outcomes.positive)
         return Tier(list_bounds(antecedents), min(_TIER * self._size / max(healthy, 1), 1.0))
 
     def _widen(self, antecedents: Sequence[Antecedent]) -> list[Antecedent]:
@@ -242,9 +241,8 @@ def _sort_antecedents(antecedents: Sequence[Antecedent]) -> tuple[list[Anteceden
 
 
 def _join(parts: list[Drawing]) -> Drawing:
-    histories = stack([part.histories.histories for part in parts])
     return Drawing(
-        Parcel(histories),
+        Parcel(stack([part.histories.histories for part in parts])),
         np.concatenate([part.positive for part in parts]),
         np.concatenate([part.known for part in parts]),
         np.concatenate([part.is_failure for part in parts]),

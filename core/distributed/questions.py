@@ -41,10 +41,9 @@ class Measure(Question[Size]):
             key = ("outline", piece.key)
             return partition.remember(key, Parcel, lambda: Parcel(outline(piece.read())))
 
-        outlines = (
-            parcel.histories for parcel in partition.map(outline_piece, partition.chunked.pieces)
-        )
-        yield Size(len(partition.chunked), partition.chunked.cells, Parcel(join_outlines(outlines)))
+        chunked = partition.chunked
+        outlines = (parcel.histories for parcel in partition.map(outline_piece, chunked.pieces))
+        yield Size(len(chunked), chunked.cells, Parcel(join_outlines(outlines)))
 
 
 class SendAll(Question[Parcel]):
@@ -79,9 +78,8 @@ class Derive(Question[None]):
     def answer(self, partition: Partition) -> Iterator[None]:
         groups = (group.load() for group in partition.by_entity if len(group))
         derived = (derive_everything(group, partition.options, self.derivation) for group in groups)
-        partition.chunked = ChunkedHistories.of(
-            partition.raw.cache, (each.histories for each in derived)
-        )
+        histories = (each.histories for each in derived)
+        partition.chunked = ChunkedHistories.of(partition.raw.cache, histories)
         yield None
 
 

@@ -112,9 +112,8 @@ class Count(Question[Record]):
             return
         firings = list(partition.map(fire, labels))
         hits = np.hstack([own.hits for own in firings])
-        entity = np.unique(np.concatenate([own.entities for own in firings]), return_inverse=True)[
-            1
-        ]
+        digests = np.concatenate([own.entities for own in firings])
+        entity = np.unique(digests, return_inverse=True)[1]
         failure = np.arange(len(entity))
         if partition.options.horizon:
             failed_at = np.concatenate([own.failed_at for own in labels])
@@ -134,9 +133,7 @@ class Count(Question[Record]):
         antecedents, (positive, known) = list(map(dict, self.rules)), labels.unpack()
         items = {side.item for antecedent in antecedents for side in antecedent}
         histories = labels.piece.read(lambda column: column.item in items)
-        fired = np.array(
-            [fire_bounds(antecedent, histories) for antecedent in antecedents], np.bool_
-        )
+        fired = np.array([fire_bounds(own, histories) for own in antecedents], np.bool_)
         fired = fired.reshape(len(antecedents), len(histories))
         wrong = fired & (known & ~positive)
         return _Firings(

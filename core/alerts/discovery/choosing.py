@@ -76,9 +76,8 @@ class _ItemSearch:
         self._asked, self._taken = derived.items, {*derived.histories.items, *found}
         self._columns = list(map(self._judge.code, sample.values))
         for definition in Derivation(found).read_found():
-            self._columns.append(
-                self._judge.code(fitter.evaluate(definition.expression)[self._rows])
-            )
+            values = fitter.evaluate(definition.expression)[self._rows]
+            self._columns.append(self._judge.code(values))
         # The model always knows a run's age, or any item could tell it that just by being missing.
         self._age = self._judge.code(fitter.series.age[self._rows])
         self._chosen: dict[Offer, Codes] = {}

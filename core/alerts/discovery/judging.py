@@ -81,10 +81,8 @@ class Judge:
     def measure_alone(self, codes: Codes) -> float:
         """What the column's best lower bound shows of the target, as evidence in whole failures."""
         sample, rows = self._sample, np.flatnonzero(codes)
-        return (
-            measure_evidence(rows, codes[rows].astype(np.float64), sample.positive)
-            / sample.run_length
-        )
+        evidence = measure_evidence(rows, codes[rows].astype(np.float64), sample.positive)
+        return evidence / sample.run_length
 
 
 def compare(new: Fit, old: Fit) -> Gain:

@@ -95,10 +95,9 @@ def _make_conditions(antecedent: Antecedent) -> list[Condition]:
 
 def find_beyond(antecedents: Sequence[Antecedent], histories: Histories, known: Flags) -> Floats:
     """For each condition of the antecedents, the known values just outside its bounds, or NaN."""
+    conditions = [c for antecedent in antecedents for c in _make_conditions(antecedent)]
     beyond = []
-    for item, attr, least, most, _ in (
-        c for antecedent in antecedents for c in _make_conditions(antecedent)
-    ):
+    for item, attr, least, most, _ in conditions:
         rows, low, high = histories.column(Column(item, attr))
         is_known = known[rows] if len(rows) < len(known) else known
         below = -np.inf if least is None else _find_below(1.0 * high, is_known, least)

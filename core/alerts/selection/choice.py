@@ -8,11 +8,7 @@ from qarma.core.alerts.selection import verdicts
 from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_any, fire_bounds
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.refinement import (
-    drop_idle,
-    drop_needless_bounds,
-    refine_bounds,
-)
+from qarma.core.alerts.selection.refinement import drop_idle, drop_needless_bounds, refine_bounds
 from qarma.core.alerts.selection.sample import Sample, list_suspects
 from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
 from qarma.core.alerts.selection.trials import Trial, Trials
@@ -67,9 +63,8 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
     sides, shown = list(evidence), np.array(list(evidence.values()))
     used = [sides[side][:2] for rule in sharp.found for side, _ in rule]
     is_needed = np.array([used.count(side[:2]) >= _NEEDED_USES for side in sides])
-    telling: Flags = (
-        is_needed | (shown >= min(_NOISE, shown.max() / 2)) | (len(sides) <= _FEW_SIDES)
-    )
+    tells_alone = shown >= min(_NOISE, shown.max() / 2)
+    telling: Flags = is_needed | tells_alone | (len(sides) <= _FEW_SIDES)
     return telling
 
 
@@ -81,20 +76,12 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     cases = draw(fitted)
     if trial.is_sharp:
-        antecedents = refine_bounds(fitted, cases, cost)
-        antecedents = drop_idle(
-            antecedents, cases, cost, penalty * limits.positives / sample.positive.sum()
-        )
+        least_gain = penalty * limits.positives / sample.positive.sum()
+        settled = drop_idle(refine_bounds(fitted, cases, cost), cases, cost, least_gain)
     else:  # a bound from the smoothed copies knows more than the few labels near it
-        antecedents = [drop_needless_bounds(antecedent, cases) for antecedent in fitted]
-        antecedents = [
-            antecedent
-            for number, antecedent in enumerate(antecedents)
-            if antecedent not in antecedents[:number]
-        ]
-    antecedents = [
-        antecedent for antecedent in antecedents if why_unfit(antecedent, cases, limits) is None
-    ]
+        shorter = [drop_needless_bounds(antecedent, cases) for antecedent in fitted]
+        settled = [own for number, own in enumerate(shorter) if own not in shorter[:number]]
+    antecedents = [own for own in settled if why_unfit(own, cases, limits) is None]
     antecedents.sort(key=lambda antecedent: rank_antecedent(antecedent, cases))
     while antecedents and not limits.meets_goal(*count_alarms(antecedents, cases)):
         antecedents.pop()

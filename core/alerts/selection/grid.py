@@ -87,11 +87,8 @@ def _choose_levels(values: Floats, positive: Flags) -> tuple[Floats, Floats]:
     if len(marks) > _MOST_LEVELS:
         # The value just below the positives lets a bound lie in a gap between the classes.
         below = marks[marks < failing.min()][-1:]
-        marks = np.unique(
-            np.concatenate(
-                [below, _spread(failing, _AMONG_POSITIVES), _spread(present, _AMONG_ALL)]
-            )
-        )
+        quantiles = _spread(failing, _AMONG_POSITIVES), _spread(present, _AMONG_ALL)
+        marks = np.unique(np.concatenate([below, *quantiles]))
     numbers, steps = find_shortest(marks[:-1], marks[1:])
     with np.errstate(all="ignore"):
         digits = np.log10((np.std(failing) or np.std(present)) / steps)

@@ -35,9 +35,8 @@ def revise_rules(
     kept = [antecedent for antecedent, reason in reasons if not reason]
     if not kept:
         reason = "no rule in force was left, and these do best on held-out histories"
-        return fresh.antecedents, edits + [Edit([], fresh.antecedents, reason)] * bool(
-            fresh.antecedents
-        )
+        added = [Edit([], fresh.antecedents, reason)] if fresh.antecedents else []
+        return fresh.antecedents, edits + added
 
     antecedents = kept + [antecedent for antecedent in fresh.antecedents if antecedent not in kept]
     comparer = _SetComparer(antecedents, cases, fresh.cost or _find_cost(kept, cases, limits))
@@ -48,9 +47,8 @@ def revise_rules(
         replaced = comparer.describe(start, offered)._replace(reason=MISSES_THE_AIM)
         return fresh.antecedents, [*edits, replaced]
     edits += [comparer.describe(*pair) for pair in pairwise(steps)]
-    return sorted(
-        (antecedents[n] for n in sorted(steps[-1])), key=lambda d: rank_antecedent(d, cases)
-    ), edits
+    revised = [antecedents[number] for number in sorted(steps[-1])]
+    return sorted(revised, key=lambda antecedent: rank_antecedent(antecedent, cases)), edits
 
 
 def _find_cost(antecedents: list[Antecedent], cases: Cases, limits: Limits) -> float:
@@ -67,9 +65,7 @@ class _SetComparer:
     """Compares sets of the same antecedents, on the histories where any of them fires."""
 
     def __init__(self, antecedents: list[Antecedent], cases: Cases, cost: float) -> None:
-        fired = [
-            np.flatnonzero(fire_bounds(antecedent, cases.histories)) for antecedent in antecedents
-        ]
+        fired = [np.flatnonzero(fire_bounds(own, cases.histories)) for own in antecedents]
         rows = np.unique(np.concatenate(fired))
         self._antecedents = antecedents
         self._fired = np.array([np.isin(rows, own) for own in fired])
@@ -84,10 +80,8 @@ class _SetComparer:
         while True:
             now = steps[-1]
             tried = [s for s in self._list_edits(now, offered) if len(s) <= most and s not in steps]
-            gain, best = max(
-                ((self._measure_gain(now, after), sorted(after)) for after in tried),
-                default=(0, []),
-            )
+            gains = [(self._measure_gain(now, after), sorted(after)) for after in tried]
+            gain, best = max(gains, default=(0, []))
             if gain <= 0:
                 break
             steps.append(frozenset(best))

@@ -44,9 +44,8 @@ class Rows(NamedTuple):
     group: Ints
 
     def take(self, chosen: Flags) -> "Rows":
-        return Rows(
-            self.codes[:, chosen], self.risk[chosen], self.weight[chosen], self.group[chosen]
-        )
+        codes, risk, weight, group = self
+        return Rows(codes[:, chosen], risk[chosen], weight[chosen], group[chosen])
 
 
 class Terms(NamedTuple):

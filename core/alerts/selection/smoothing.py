@@ -61,9 +61,8 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)
         is_exact = rng.random(len(source)) < exact_share
-        at_risk = rng.permutation(np.flatnonzero((risk > _AT_RISK) | sample.positive))[
-            :_MOST_AT_RISK
-        ]
+        is_at_risk = (risk > _AT_RISK) | sample.positive
+        at_risk = rng.permutation(np.flatnonzero(is_at_risk))[:_MOST_AT_RISK]
         values = sample.values[:, source]
         values[:, ~is_exact] = _jitter(sample.values, table, source[~is_exact], at_risk, rng)
         copy_risks = (risks[:, source] + sample.positive[source]) / 2
@@ -181,9 +180,8 @@ class _Features:
         self._used = telling & ~np.array(mirrors)
         halves = values[self._used] / 2  # so that no difference overflows
         with warnings.catch_warnings(action="ignore"):
-            least, most = np.nanquantile(
-                halves, [_OUTLYING, 1 - _OUTLYING], axis=1, method="nearest"
-            )
+            ends = [_OUTLYING, 1 - _OUTLYING]
+            least, most = np.nanquantile(halves, ends, axis=1, method="nearest")
             is_flat = most == least
             least[is_flat] = np.nanmin(halves[is_flat], axis=1)
             most[is_flat] = np.nanmax(halves[is_flat], axis=1)

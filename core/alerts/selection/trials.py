@@ -52,9 +52,7 @@ class Trials:
         self.risk: Floats | None = None  # held out, by the models, once those have been fitted
         self._seeds = [self.grid.encode(seed.antecedent) for seed in seeds]
         least = _BEYOND_LUCK * sample.run_length
-        self._sure_seeds = [
-            self.grid.encode(seed.antecedent) for seed in seeds if seed.hits >= least
-        ]
+        self._sure_seeds = [self.grid.encode(own) for own, hits in seeds if hits >= least]
 
     def try_sharp(self, for_goal: bool) -> list[Trial]:
         sample = self.sample
@@ -79,14 +77,10 @@ class Trials:
             return Rows(codes, risk, weight, group).take(chosen)
 
         is_early = np.arange(len(group)) < _FOLD_SHARE * len(group)
-        folds = [
-            weigh(
-                risk,
-                is_early & (sample.fold[copies.source] != fold),
-                sample.positive[sample.fold != fold].sum(),
-            )
-            for fold, risk in enumerate(copies.risks)
-        ]
+        folds = []
+        for fold, risk in enumerate(copies.risks):
+            rest = sample.fold != fold
+            folds.append(weigh(risk, is_early & rest[copies.source], sample.positive[rest].sum()))
         rows = weigh(copies.risks.mean(axis=0), np.ones(len(group), bool), sample.positive.sum())
         least, most = _SMOOTH_PENALTIES
         penalties = np.geomspace(
@@ -138,11 +132,11 @@ class Trials:
                 held_out[step, is_held] = fire_coded(rules, self._codes[:, is_held])
                 found[step] += rules
 
-        def make_trial(step: int) -> Trial:
-            def fit_all() -> list[Coded]:
-                search = Search(grid, rows, self._limits, self._seeds + found[step])
-                return search.trace(path[: step + 1])[-1]
+        def fit_all(step: int) -> list[Coded]:
+            search = Search(grid, rows, self._limits, self._seeds + found[step])
+            return search.trace(path[: step + 1])[-1]
 
-            return Trial(is_sharp, path[step], held_out[step], found[step], fit_all)
-
-        return list(map(make_trial, range(len(path))))
+        return [
+            Trial(is_sharp, terms, held_out[step], found[step], partial(fit_all, step))
+            for step, terms in enumerate(path)
+        ]

@@ -73,11 +73,9 @@ def _turns_at(timeline: Timeline, values: Floats, failures: Flags, waits: Floats
     steps = values[after] - values[before]
     if np.isnan(steps).all():
         return False
-    usual = np.nanmedian(steps)
+    usual, least = np.nanmedian(steps), max(LEAST_FAILURES, timeline.count_onsets(failures) / 5)
     for is_jump in (steps > usual + 1e-9, steps < min(usual, 0) - 1e-9):
         hits = int((waits[after[is_jump]] == 0).sum())
-        if hits >= max(
-            _ALL_BUT * is_jump.sum(), LEAST_FAILURES, timeline.count_onsets(failures) / 5
-        ):
+        if hits >= max(_ALL_BUT * is_jump.sum(), least):
             return True
     return False
