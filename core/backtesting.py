@@ -89,6 +89,5 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
 def _derive_entity(train: Data, test: Data, options: Options, model: Model, name: str) -> Histories:
     has_past = derives_anything(options) and name in train.keys.entities
     earlier = train.of_entity(name) if has_past else None
-    return derive_everything(
-        test.of_entity(name), options.data, model.derivation, earlier
-    ).histories
+    derived = derive_everything(test.of_entity(name), options.data, model.derivation, earlier)
+    return derived.histories

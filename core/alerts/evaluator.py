@@ -25,9 +25,7 @@ class AlertEvaluator:
         self.objects = Renderer(self.rules).objects()
         self.numbers = {rule.id: number for number, rule in enumerate(self.objects)}
         self.kinds = list_kinds(self.objects)
-        self.has_attribute = Matcher(
-            [Condition(*condition[:2]) for condition in self.rules.conditions]
-        )
+        self.has_attribute = Matcher([Condition(c.item, c.attr) for c in self.rules.conditions])
 
     def view(self, derived: Derived) -> "View":
         return View(self, derived)
@@ -53,9 +51,8 @@ class View:
 
     def find_cause(self, row: int) -> Cause:
         fired = np.flatnonzero(self._fired[:, row]).tolist()
-        conditions = dict.fromkeys(
-            c for rule in fired for c in self._evaluator.rules.antecedent(rule)
-        )
+        rules = self._evaluator.rules
+        conditions = dict.fromkeys(c for rule in fired for c in rules.antecedent(rule))
         values: dict[str, set[Value]] = {}
         for condition in conditions:
             name, found = self._find_values(condition, row)
@@ -88,9 +85,8 @@ class View:
             if own := [n for n, condition in enumerate(rules.conditions) if condition.item == item]:
                 can_tell[own] |= pack(self._derived.has_inputs(item))
         against = can_tell & ~self._evaluator.firer.matcher.bits(histories)
-        return unpack(
-            np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1]), len(histories)
-        )
+        refuted = np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1])
+        return unpack(refuted, len(histories))
 
     def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Value]]:
         """The values that met a condition: two where different events met its two bounds."""

@@ -201,9 +201,8 @@ class _Judgement:
             return
         state.late_firing, state.last_late = state.late_firing + 1, key[0]
         if state.late_firing == self.options.open_after:
-            alert = make_firing(
-                self.target, entity, key, "late", self.version, self.view.find_cause(row)
-            )
+            cause = self.view.find_cause(row)
+            alert = make_firing(self.target, entity, key, "late", self.version, cause)
             alert.late = True
             self.outcome.alerts += [alert, make_resolved(alert, state.clock.time + self.window)]
             self.outcome.clocks[entity] = "late"
@@ -238,9 +237,8 @@ class _Judgement:
         state.reopened = state.reopened + 1 if key == state.opener else 0
         is_reborn = key == _LIFELONG and self.forgotten > 0
         repeat = f"{state.reopened}/{self.forgotten}" if is_reborn else state.reopened
-        alert = make_firing(
-            self.target, entity, key, repeat, self.version, self.view.find_cause(row)
-        )
+        cause = self.view.find_cause(row)
+        alert = make_firing(self.target, entity, key, repeat, self.version, cause)
         alert.replaces = replaces
         state.alert, state.opener, state.opened_at = encode_alert(alert), key, self.now
         state.is_misdated = state.clock is not None and state.clock.is_wrong

@@ -64,14 +64,11 @@ class AlertSet:
     proofs: dict[int, Proof] = field(default_factory=dict)  # by id: its best in earlier remines
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[AlertRule]:
-        counted: Sequence[tuple[int | None, int | None]] = self.evidence or [(None, None)] * len(
-            self.rules
-        )
+        rules = Renderer(self.rules, labels).objects()
+        counted: Sequence[tuple[int | None, ...]] = self.evidence or [(None, None)] * len(rules)
         return [
             AlertRule(**msgspec.structs.asdict(rule), failures=failures, entities=entities)
-            for rule, (failures, entities) in zip(
-                Renderer(self.rules, labels).objects(), counted, strict=True
-            )
+            for rule, (failures, entities) in zip(rules, counted, strict=True)
         ]
 
 
@@ -204,10 +201,8 @@ def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
 def find_changes(before: RuleArrays, after: RuleArrays) -> Changes:
     def list_missing(rules: RuleArrays, others: RuleArrays) -> tuple[int, list[RenderedRule]]:
         missing = np.flatnonzero(~np.isin(rules.ids, others.ids))
-        best = missing[
-            np.argsort(-rules.measure("confidence")[missing], kind="stable")[:_LISTED_CHANGES]
-        ]
-        return len(missing), Renderer(rules.take(best)).objects()
+        order = np.argsort(-rules.measure("confidence")[missing], kind="stable")
+        return len(missing), Renderer(rules.take(missing[order[:_LISTED_CHANGES]])).objects()
 
     added, added_rules = list_missing(after, before)
     removed, removed_rules = list_missing(before, after)

@@ -88,10 +88,9 @@ class SavedSet:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         options, rules = self.options.as_text(), self.rules.packed()
+        body = _Packed(options, self.notices, rules, self.derivation, self.tested)
         with whole_file(path) as file:
-            file.write(
-                _FORMAT.pack(_Packed(options, self.notices, rules, self.derivation, self.tested))
-            )
+            file.write(_FORMAT.pack(body))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:

@@ -110,10 +110,8 @@ class Pulses:
     def add(self, histories: Histories) -> None:
         """They must be raw: a held value would hide that its sensor has stopped."""
         keys, stamps = histories.keys, Stamps.of(histories)
-        having, is_reading = (
-            find_having(histories, self.sensors),
-            has_evidence(histories, self._options),
-        )
+        having = find_having(histories, self.sensors)
+        is_reading = has_evidence(histories, self._options)
         self._is_seen |= having.any(axis=1)
         has_arrival = is_reading & np.isfinite(stamps.arrived)
         self._last_arrival = float(stamps.arrived[has_arrival].max(initial=self._last_arrival))
@@ -232,11 +230,8 @@ class _LastTimes:
         if not chosen.all():
             codes, names = np.flatnonzero(chosen), list(self.codes)
             self.codes = {names[code]: new for new, code in enumerate(codes.tolist())}
-            self._times, self._gap, self._count = (
-                self._times[codes],
-                self._gap[codes],
-                self._count[codes],
-            )
+            self._times = self._times[codes]
+            self._gap, self._count = self._gap[codes], self._count[codes]
 
 
 @kernel
@@ -262,10 +257,7 @@ def _measure(times: Floats, codes: Ints, gaps: Floats, counts: Ints) -> None:
             for at in range(len(own)):
                 if own[at] > -np.inf:
                     gap = own[at] - own[at - 1] if count else 0.0
-                    longest, second, count = (
-                        max(longest, gap),
-                        max(second, min(longest, gap)),
-                        count + 1,
-                    )
+                    longest, second = max(longest, gap), max(second, min(longest, gap))
+                    count += 1
             gaps[code, row] = second if count > 2 else longest if count == 2 else np.nan
             counts[code, row] = count

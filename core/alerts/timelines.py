@@ -64,11 +64,8 @@ def _list_spans(alerts: Iterable[Alert]) -> list[Span]:
     spans: dict[str, Span] = {}
     for alert in alerts:
         if alert.status == "resolved":
-            opened, resolved = (
-                as_time(None if alert.opened is UNSET else alert.opened),
-                as_time(alert.time),
-            )
-            spans[alert.id] = Span(opened, resolved, alert)
+            opened = as_time(None if alert.opened is UNSET else alert.opened)
+            spans[alert.id] = Span(opened, as_time(alert.time), alert)
         else:
             spans.setdefault(alert.id, Span(as_time(alert.time), math.inf, alert))
     timed = [span for span in spans.values() if not math.isnan(span.opened + span.resolved)]
@@ -93,9 +90,8 @@ def make_timeline(
     start, end = float(np.nanmin(times)), float(np.nanmax(times))
     tracks: dict[Column, Track] = {}
     for rules in rule_groups:
-        tracks |= {
-            c: t for c, t in _make_tracks(histories, times, rules).items() if c not in tracks
-        }
+        for column, track in _make_tracks(histories, times, rules).items():
+            tracks.setdefault(column, track)
     failures: list[Floats] = [np.zeros(0)]
     for target in map(parse_target, targets):
         holds = find_holding(histories, target, options)

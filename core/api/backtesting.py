@@ -54,9 +54,8 @@ class BacktestResult:
             header, *rows = figures.compare_with_baselines(target)
             caption = f"{target.target}, tested on {self.tested_on:,} histories"
             parts.append(html_table(caption, header, rows))
-            parts.append(
-                html_notes([figures.explain_terms(target), *figures.explain_comparison(target)])
-            )
+            notes = [figures.explain_terms(target), *figures.explain_comparison(target)]
+            parts.append(html_notes(notes))
             header, *rows = figures.list_rule_counts(target)
             rules = [[r.text, *row] for r, row in zip(target.rules, rows, strict=True)]
             parts.append(html_table("The alert set", ["rule", *header], rules))

@@ -63,9 +63,8 @@ class Rule:
         numbers = [getattr(self, name) for name in NUMBERS]
         *antecedent, then = map(RenderedCondition.of, (*self.antecedent, self.consequent))
         finite: list[Any] = [None if math.isinf(number) else number for number in numbers]
-        written: dict[str, Any] = to_builtins(
-            RenderedRule(self.id, self.text, antecedent, then, *finite)
-        )
+        rendered = RenderedRule(self.id, self.text, antecedent, then, *finite)
+        written: dict[str, Any] = to_builtins(rendered)
         return written
 
 
@@ -128,9 +127,8 @@ class RuleSet(Sequence[Rule]):
 
     def __iter__(self) -> Iterator[Rule]:
         for first in range(0, len(self), 4096):
-            yield from rule_objects(
-                self._arrays.take(np.arange(first, min(first + 4096, len(self))))
-            )
+            chosen = np.arange(first, min(first + 4096, len(self)))
+            yield from rule_objects(self._arrays.take(chosen))
 
     def __repr__(self) -> str:
         return f"<RuleSet of {len(self):,} rules>"
@@ -222,9 +220,8 @@ class RuleSet(Sequence[Rule]):
     def rerank(self, data: Any, entity: str | int, items: Iterable[str | int]) -> list[Estimate]:
         """Reorder another recommender's items. Those that no rule speaks of keep their order."""
         histories = self._load_histories(data, None).of_entity(entity)
-        return self._make_estimates(
-            reranked(self._estimator, histories, [as_name(i) or "" for i in items])
-        )
+        names = [as_name(item) or "" for item in items]
+        return self._make_estimates(reranked(self._estimator, histories, names))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         notices = list(self.notices)

@@ -157,9 +157,8 @@ def _restore(
             empty = KeptTarget(own.target, str(asked), [], own.positives, own.histories)
             message = _NO_APPROVED_SET.format(own.target) if len(own.rules) else own.message
             sets.append(replace(empty.to_alert_set(number, {}, 0.0), message=message))
-    derivation = join_derivations(
-        [held.bring_items(options) if held else Derivation(), learned.derivation]
-    )
+    brought = held.bring_items(options) if held else Derivation()
+    derivation = join_derivations([brought, learned.derivation])
     summary = msgspec.structs.replace(learned.summary, options=options.as_text())
     return Model(summary, learned.rules, sets, derivation)
 
@@ -192,11 +191,9 @@ def _amend(model: Model, decided: DecisionState) -> tuple[Model, list[Suppressed
         if number is not None and number not in sets:
             sets[number] = KeptTarget(target.name, target.asked, []).to_alert_set(number, {}, 0.0)
     amended = [_amend_set(sets[number], options, decided, suppressed) for number in sorted(sets)]
-    derivations = [
-        model.derivation,
-        *(each.kept.bring_items(options) for each in decided.pinned.values()),
-    ]
-    return replace(model, alert_sets=amended, derivation=join_derivations(derivations)), suppressed
+    brought = [pinned.kept.bring_items(options) for pinned in decided.pinned.values()]
+    derivation = join_derivations([model.derivation, *brought])
+    return replace(model, alert_sets=amended, derivation=derivation), suppressed
 
 
 def _amend_set(

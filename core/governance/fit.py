@@ -28,16 +28,13 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
             differing.append(role)
     if any(find_target(target.asked, service.target) is None for target in kept.targets):
         differing.insert(0, "target")
-    return [
-        *(
-            f"{flag_name(name)} is {_show(getattr(made, name))} in the set and "
-            f"{_show(getattr(service, name))} in the service"
-            for name in differing
-        ),
-        *_compare_items(
-            kept, made, service, kept.bring_items(service) if in_force else Derivation()
-        ),
+    differences = [
+        f"{flag_name(name)} is {_show(getattr(made, name))} in the set and "
+        f"{_show(getattr(service, name))} in the service"
+        for name in differing
     ]
+    brought = kept.bring_items(service) if in_force else Derivation()
+    return [*differences, *_compare_items(kept, made, service, brought)]
 
 
 def is_hindered(kept: KeptSet, service: DataOptions) -> bool:

@@ -137,10 +137,8 @@ class RuleArrays:
         if name in ("count", "antecedent_count"):
             return np.asarray(getattr(self, name), np.float64)
         count, fired = self.count.astype(np.float64), self.antecedent_count.astype(np.float64)
-        sizes = np.array([consequent[1:3] for consequent in self.consequents], np.float64).reshape(
-            -1, 2
-        )
-        positives, total = sizes[:, 0][self.consequent], sizes[:, 1][self.consequent]
+        positives = np.array([c.histories for c in self.consequents], np.float64)[self.consequent]
+        total = np.array([c.total for c in self.consequents], np.float64)[self.consequent]
         # Each is one division of whole numbers, so it is the nearest float to the exact value.
         with np.errstate(divide="ignore", invalid="ignore"):
             if name == "support":
@@ -161,9 +159,7 @@ class RuleArrays:
             return np.zeros(0, np.uint64)
         rules = self if len(self.terms) > len(self.conditions) else self.compacted()
         ifs = np.array([condition.digest(b"if") for condition in rules.conditions], np.uint64)
-        thens = np.array(
-            [consequent.condition.digest(b"then") for consequent in rules.consequents], np.uint64
-        )
+        thens = np.array([c.condition.digest(b"then") for c in rules.consequents], np.uint64)
         sums: Words = np.add.reduceat(ifs[rules.terms], rules.starts[:-1]) + thens[rules.consequent]
         return sums
 
@@ -173,19 +169,10 @@ class RuleArrays:
 
     def packed(self) -> PackedRules:
         rules = self.compacted()
-        arrays = (
-            np.diff(rules.starts),
-            rules.terms,
-            rules.consequent,
-            rules.count,
-            rules.antecedent_count,
-        )
-        return PackedRules(
-            rules.conditions,
-            raw(rules.beyond, "<f8"),
-            rules.consequents,
-            *(raw(a, "<i4") for a in arrays),
-        )
+        lengths = np.diff(rules.starts)
+        arrays = lengths, rules.terms, rules.consequent, rules.count, rules.antecedent_count
+        packed = (raw(array, "<i4") for array in arrays)
+        return PackedRules(rules.conditions, raw(rules.beyond, "<f8"), rules.consequents, *packed)
 
     @classmethod
     def unpacked(cls, body: PackedRules, source: Format[Any], targets: int) -> Self:

@@ -30,9 +30,7 @@ class Estimator:
         self.items: dict[str, int] = {}
         conditions = [consequent.condition for consequent in rules.consequents]
         item = renumber((condition.item for condition in conditions), self.items)[rules.consequent]
-        value = np.array([condition.value for condition in conditions], np.float64)[
-            rules.consequent
-        ]
+        value = np.array([c.value for c in conditions], np.float64)[rules.consequent]
         confidence = rules.measure("confidence")
         order = np.lexsort((-rules.count, -confidence, -value, item))
         self._firer = Firer(rules.take(order))

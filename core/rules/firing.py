@@ -28,9 +28,8 @@ class Matcher:
         # The conditions that look at a column; without an attribute, at all of an item's columns.
         self._readers: dict[tuple[str, str | None, float | None], list[int]] = {}
         for number, condition in enumerate(conditions):
-            self._readers.setdefault((condition.item, condition.attr, condition.equals), []).append(
-                number
-            )
+            key = condition.item, condition.attr, condition.equals
+            self._readers.setdefault(key, []).append(number)
 
     def readers(self, column: Column) -> list[int]:
         """The conditions that look at a column."""
@@ -83,10 +82,8 @@ class Firer:
         met, known = self._match_consequents(histories, labels)
         counts, consequent = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
         for chunk, bits in self.chunks(histories):
-            counts[:2, chunk] = (
-                _count_bits(bits & met[consequent[chunk]]),
-                _count_bits(bits & known[consequent[chunk]]),
-            )
+            counts[0, chunk] = _count_bits(bits & met[consequent[chunk]])
+            counts[1, chunk] = _count_bits(bits & known[consequent[chunk]])
         counts[2:] = _count_bits(met)[consequent], _count_bits(known)[consequent]
         return counts
 
@@ -113,9 +110,7 @@ class Firer:
         met = Matcher([consequent.condition for consequent in consequents]).bits(histories)
         known = np.tile(pack(np.ones(len(histories), np.bool_)), (len(met), 1))
         for number, (positive, is_known, by_level) in enumerate(labels):
-            is_for_target = np.array(
-                [consequent.target == number for consequent in consequents], np.bool_
-            )
+            is_for_target = np.array([c.target == number for c in consequents], np.bool_)
             known[is_for_target] = pack(is_known)
             if not by_level:
                 met[is_for_target] = pack(positive)
@@ -169,10 +164,8 @@ def _conjoin(met: Words, starts: Ints, terms: Ints) -> Words:
 
 @kernel
 def _unite(met: Words, starts: Ints, terms: Ints, group: Ints, groups: int) -> Words:
-    unions, fired = (
-        np.zeros((groups, met.shape[1]), np.uint64),
-        np.empty(_WORDS_IN_CACHE, np.uint64),
-    )
+    unions = np.zeros((groups, met.shape[1]), np.uint64)
+    fired = np.empty(_WORDS_IN_CACHE, np.uint64)
     for first in range(0, met.shape[1], _WORDS_IN_CACHE):
         own = met[:, first : first + _WORDS_IN_CACHE].copy()
         words = np.uint64(own.shape[1])

@@ -104,9 +104,8 @@ def _make_histogram(condition: Condition, failing: np.ndarray, healthy: np.ndarr
     # A few wild values must not squeeze the rest into one bin; the outer bins take them.
     ends = [value for value in (condition.min, condition.max) if value is not None]
     for values in (failing, healthy):
-        ends += (
-            np.quantile(values, [0.002, 0.998], method="nearest").tolist() if len(values) else []
-        )
+        if len(values):
+            ends += np.quantile(values, [0.002, 0.998], method="nearest").tolist()
     least, most = min(ends), max(ends)
     if least == most:
         least, most = least - max(1, abs(least) / 2), most + max(1, abs(most) / 2)

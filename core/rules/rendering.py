@@ -59,13 +59,11 @@ class Renderer:
         for first in range(0, len(ids), _RULES_AT_ONCE):
             chunk = self._rules.take(np.arange(first, min(first + _RULES_AT_ONCE, len(ids))))
             numbers = _format_numbers([chunk.measure(name) for name in NUMBERS], infinity)
-            hex_ids = _make_array(
-                ids[first : first + len(chunk)].astype(">u8").tobytes().hex().encode()
-            )
+            hex_ids = ids[first : first + len(chunk)].astype(">u8").tobytes().hex().encode()
             then = (chunk.consequent + len(chunk.conditions)).astype(np.int32)
             room = len(numbers[0]) + len(chunk) * (len(glue[0]) + 16 + longest)
             out = np.empty(room + len(chunk.terms) * longest, np.uint8)
-            rules = (chunk.starts, chunk.terms, then, hex_ids)
+            rules = (chunk.starts, chunk.terms, then, _make_array(hex_ids))
             yield out[: _write(out, rules, glue, texts, objects, numbers)].tobytes()
 
 
@@ -91,9 +89,9 @@ def _format_numbers(columns: list[Floats], infinity: bytes) -> _Pieces:
     written = b",".join(
         orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] for array in (counts, measures)
     )
-    text = _make_array(
-        (written if infinity == b"null" else written.replace(b"null", infinity)) + b","
-    )
+    if infinity != b"null":
+        written = written.replace(b"null", infinity)
+    text = _make_array(written + b",")
     return text, np.append(0, np.flatnonzero(text == ord(",")) + 1)
 
 

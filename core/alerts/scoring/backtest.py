@@ -62,24 +62,16 @@ def score_targets(
     model: Model, firings: Firings, labels: Mapping[str, str] | None
 ) -> list[TargetResult]:
     test, options, results = firings.histories, model.options, []
+    horizon = options.horizon
     for alert_set in model.alert_sets:
         # The level to alert on is the one that training settled, whatever values the test has.
         outcomes = find_outcomes(test, parse_target(alert_set.target), options)
-        fired, mined = (
-            firings.targets[alert_set.number],
-            select_mined(model, alert_set, Labelled(test, options)),
-        )
+        fired = firings.targets[alert_set.number]
+        mined = select_mined(model, alert_set, Labelled(test, options))
         alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
         by_threshold = fired.by_threshold if alert_set.threshold else None
         result = score_target(
-            alert_set,
-            test.keys,
-            outcomes,
-            options.horizon,
-            fired.by_rules,
-            by_threshold,
-            alerts,
-            labels,
+            alert_set, test.keys, outcomes, horizon, fired.by_rules, by_threshold, alerts, labels
         )
         is_healthy = outcomes.known & ~outcomes.positive
         result.rule_tests = [
@@ -118,9 +110,8 @@ def score_target(
         curve=[],
     )
     if measure_watch(keys):
-        add_episodes(
-            result, judge_alerts(keys, outcomes, by_rules, alerts, horizon or 0), keys, outcomes
-        )
+        episodes = judge_alerts(keys, outcomes, by_rules, alerts, horizon or 0)
+        add_episodes(result, episodes, keys, outcomes)
     elif horizon:
         times = find_warning_times(keys.entity, keys.time, outcomes, by_rules, horizon)
         result.warning_times = np.sort(times[~np.isnan(times)]).tolist()

@@ -52,7 +52,6 @@ def pool_curves(folds: Sequence[TargetResult]) -> list[CurvePoint]:
             if point := by_confidence.get(confidence):
                 recalls[fold], rates[fold] = point.recall, point.false_alarm_rate
         recall = float(recalls @ positives / max(positives.sum(), 1))
-        pooled.append(
-            CurvePoint(confidence, recall, float(rates @ negatives / max(negatives.sum(), 1)))
-        )
+        rate = float(rates @ negatives / max(negatives.sum(), 1))
+        pooled.append(CurvePoint(confidence, recall, rate))
     return pooled

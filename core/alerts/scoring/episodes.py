@@ -60,10 +60,8 @@ def judge_alerts(
 
 def measure_watch(keys: Keys) -> float:
     """For how long the entities were watched, all together."""
-    first, last = (
-        find_extremes(pick, keys.entity, keys.time, len(keys.entities))
-        for pick in (np.fmin, np.fmax)
-    )
+    first = find_extremes(np.fmin, keys.entity, keys.time, len(keys.entities))
+    last = find_extremes(np.fmax, keys.entity, keys.time, len(keys.entities))
     return float((last - first)[last > first].sum())
 
 

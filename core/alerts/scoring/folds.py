@@ -52,9 +52,8 @@ def pool_folds(
     """Score every history by its own fold's alert set. `final` was learned on all of them."""
     histories = stack([result.firings.histories for result in results])
     labelled = Labelled(histories, options)
-    fired = [
-        Fired.join(own) for own in zip(*(result.firings.targets for result in results), strict=True)
-    ]
+    by_target = zip(*(result.firings.targets for result in results), strict=True)
+    fired = list(map(Fired.join, by_target))
     targets = [
         _pool_target(labelled, number, own, results, final, labels)
         for number, own in enumerate(fired)
@@ -84,9 +83,8 @@ def _pool_target(
         for alert in result.alerts
         if alert.target == alert_set.target
     ]
-    shown = (
-        final.alert_sets[number] if final else AlertSet("", number, RuleArrays.concat([]), [], 0, 0)
-    )
+    empty = AlertSet("", number, RuleArrays.concat([]), [], 0, 0)
+    shown = final.alert_sets[number] if final else empty
     warnings = drop_repeats(warning for own in (shown, *fold_sets) for warning in own.warnings)
     shown = replace(shown, target=str(outcomes.target), warnings=warnings)
     by_threshold = fired.by_threshold if any(own.threshold for own in fold_sets) else None

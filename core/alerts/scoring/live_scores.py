@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from qarma.core.alerts.evidence import number_failures
 from qarma.core.alerts.model import AlertSet
@@ -53,9 +54,7 @@ def score_since_in_force(
         alert_set.threshold,
         labels,
     )
-    for card in filter(
-        None, [scores, scores.baselines.always_fire, scores.baselines.single_threshold]
-    ):
+    for card in filter(None, [scores, *astuple(scores.baselines)]):
         card.unknown -= int((~is_new).sum())
     warnings = list_warnings(alert_set.warnings, histories.keys, outcomes, options.horizon)
     return LiveScores(scores, warnings)
