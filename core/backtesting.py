@@ -3,14 +3,18 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 
+import numpy as np
+
 from qarma.core.alerts.model import Model
-from qarma.core.alerts.scoring.backtest import Backtest, choose_test, score_targets
+from qarma.core.alerts.scoring.backtest import Backtest, score_targets
 from qarma.core.alerts.scoring.firings import Firings, fire_model
 from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
 from qarma.core.base.arrays import Flags
+from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.deriving import Derived, derive_everything
 from qarma.core.histories.derived.plan import derives_anything
 from qarma.core.histories.pieces.chunked import ChunkedHistories
+from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
 from qarma.core.mining.miner import Progress
@@ -21,7 +25,22 @@ Data = Histories | ChunkedHistories
 
 def split(data: Data, by: str | None, test_share: float, at: float | None) -> tuple[Data, Data]:
     """Hold back the latest histories, or whole entities. No label crosses the cut."""
-    return _part(data, choose_test(data.keys, by, test_share, at))
+    keys = data.keys
+    timed = keys.time[~np.isnan(keys.time)]
+    if by is None:
+        by = "time" if at is not None or len(np.unique(timed)) > 1 else "entity"
+    if by == "time":
+        if not len(timed):
+            raise InputError("a split by time needs times: name their field with --time")
+        cut = np.quantile(timed, 1 - test_share, method="higher") if at is None else at
+        is_test: Flags = keys.time >= cut
+    else:
+        ranks = np.argsort(np.argsort(digest_names(keys.entities).view(">u8")))
+        is_test = (ranks < round(test_share * len(ranks)))[keys.entity]
+    if is_test.all() or not is_test.any():
+        side = "train" if is_test.all() else "test"
+        raise InputError(f"the split by {by} leaves nothing to {side} on; change it, or use --test")
+    return _part(data, is_test)
 
 
 def backtest(

@@ -1,4 +1,4 @@
-"""Holds histories back for a test, and scores what a model fired on them."""
+"""Scores what a model fired on the histories that were held back for a test."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -15,10 +15,8 @@ from qarma.core.alerts.scoring.fleet_scores import find_warning_times
 from qarma.core.alerts.scoring.results import RuleTest, TargetResult
 from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
 from qarma.core.base.arrays import Flags
-from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
-from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
 
@@ -38,24 +36,6 @@ class Backtest(NamedTuple):
     @property
     def tested_on(self) -> int:
         return len(self.firings.histories)
-
-
-def choose_test(keys: Keys, by: str | None, test_share: float, at: float | None) -> Flags:
-    timed = keys.time[~np.isnan(keys.time)]
-    if by is None:
-        by = "time" if at is not None or len(np.unique(timed)) > 1 else "entity"
-    if by == "time":
-        if not len(timed):
-            raise InputError("a split by time needs times: name their field with --time")
-        cut = np.quantile(timed, 1 - test_share, method="higher") if at is None else at
-        is_test: Flags = keys.time >= cut
-    else:
-        ranks = np.argsort(np.argsort(digest_names(keys.entities).view(">u8")))
-        is_test = (ranks < round(test_share * len(ranks)))[keys.entity]
-    if is_test.all() or not is_test.any():
-        side = "train" if is_test.all() else "test"
-        raise InputError(f"the split by {by} leaves nothing to {side} on; change it, or use --test")
-    return is_test
 
 
 def score_targets(
