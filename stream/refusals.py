@@ -17,3 +17,7 @@ class Unknown(Refusal):
     """There is no such rule, alert, alert set or entity."""
 
     status = 404
+
+
+class NotJson(Refusal):
+    status = 415

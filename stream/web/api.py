@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from qarma.core.alerts.model import AlertSet
+from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
 from qarma.core.histories.derived.listing import list_items
@@ -33,8 +34,7 @@ from qarma.stream.queries.catalog import RuleFilter
 from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_api import DECISION_ROUTES
 from qarma.stream.web.guard import IS_TRUSTED
-from qarma.stream.web.responses import Problem, json_response
-from qarma.stream.web.routes import Routes
+from qarma.stream.web.routes import Routes, json_response
 from qarma.stream.web.rule_lookup import look_up_rule
 from qarma.stream.web.site import Site
 
@@ -217,7 +217,7 @@ async def remine(site: Site, _: web.Request) -> Request:
             await until(lambda: not waits.problem)
             number = await site.request_remine()
     except TimeoutError:
-        raise Problem(503, waits.problem or "Kafka did not answer in time") from None
+        raise QarmaError(waits.problem or "Kafka did not answer in time") from None
     return Request(number, site.queries.rules.model.summary.version)
 
 

@@ -9,8 +9,8 @@ from aiohttp import web
 
 from qarma.core.base.errors import suggestion
 from qarma.core.events.values import brief
+from qarma.stream.refusals import Malformed, NotJson
 from qarma.stream.web.parameters import Parameter
-from qarma.stream.web.responses import Problem
 
 _KINDS = {
     "string": (str, "text"),
@@ -24,7 +24,7 @@ async def read_body(request: web.Request, fields: Sequence[Parameter]) -> dict[s
     given, names = await _read_object(request), [field.name for field in fields]
     for name in given:
         if name not in names:
-            raise Problem(400, f"there is no field {brief(name)}{suggestion(name[:100], names)}")
+            raise Malformed(f"there is no field {brief(name)}{suggestion(name[:100], names)}")
     return {field.name: _check_value(field, given.get(field.name)) for field in fields}
 
 
@@ -32,24 +32,24 @@ async def _read_object(request: web.Request) -> dict[str, Any]:
     body = await request.read()
     # No form can send this type, and no script on another site may without our consent.
     if (body or "Content-Type" in request.headers) and request.content_type != "application/json":
-        raise Problem(415, "send a JSON object, with 'Content-Type: application/json'")
+        raise NotJson("send a JSON object, with 'Content-Type: application/json'")
     try:
         given = orjson.loads(body.decode(json.detect_encoding(body)).strip() or "{}")
     except ValueError as error:
-        raise Problem(400, f"the body is not valid JSON in UTF-8: {error}") from None
+        raise Malformed(f"the body is not valid JSON in UTF-8: {error}") from None
     if not isinstance(given, dict):
-        raise Problem(400, "the body must be a JSON object")
+        raise Malformed("the body must be a JSON object")
     return given
 
 
 def _check_value(field: Parameter, value: Any) -> Any:
     if value is None:
         if field.required:
-            raise Problem(400, f"the field {field.name} is missing")
+            raise Malformed(f"the field {field.name} is missing")
         return field.schema.default
     kind, words = _KINDS[field.schema.type]
     if kind is int and isinstance(value, float) and value.is_integer():
         return int(value)
     if type(value) is not kind:
-        raise Problem(400, f"the field {field.name} must be {words}, not {brief(value)}")
+        raise Malformed(f"the field {field.name} must be {words}, not {brief(value)}")
     return value

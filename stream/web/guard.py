@@ -14,12 +14,13 @@ from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.answers.status import Error
 from qarma.stream.refusals import Refusal
 from qarma.stream.settings import Address
-from qarma.stream.web.responses import Problem, json_response
+from qarma.stream.web.routes import json_response
 
 log = logging.getLogger("qarma")
 
 OPEN_PATHS = ("/healthz", "/readyz")
 IS_TRUSTED = "is_trusted"  # the key, in a request, of whether it may see what any route shows
+_HINTS = ("Allow", "WWW-Authenticate")  # the headers that say how to ask instead
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -38,16 +39,14 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
             request[IS_TRUSTED] = False
-            with suppress(Problem) if request.path in OPEN_PATHS else nullcontext():
+            with suppress(web.HTTPException) if request.path in OPEN_PATHS else nullcontext():
                 _check_site(request, only_local_names and not token)
                 _check_token(request, token)
                 request[IS_TRUSTED] = True
             return await handler(request)
-        except Problem as problem:
-            return _make_error(problem.status, str(problem), problem.headers)
         except web.HTTPException as error:
-            allowed = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else {}
-            return _make_error(error.status, error.reason, allowed)
+            hints = {name: value for name, value in error.headers.items() if name in _HINTS}
+            return _make_error(error.status, error.reason, hints)
         except Refusal as refusal:
             return _make_error(refusal.status, str(refusal))
         except QarmaError as error:
@@ -64,17 +63,19 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
 def _make_error(
     status: int, message: str, headers: Mapping[str, str] | None = None
 ) -> web.Response:
-    return json_response(Error(message), status, headers)
+    return json_response(Error(message.encode(errors="backslashreplace").decode()), status, headers)
 
 
 def _check_site(request: web.Request, only_local_names: bool) -> None:
     try:
         host, origin = URL(f"http://{request.host}"), URL(request.headers.get("Origin", ""))
     except ValueError:
-        raise Problem(403, "the Host or Origin header is malformed") from None
+        raise web.HTTPForbidden(reason="the Host or Origin header is malformed") from None
     # Another site can point its own name at 127.0.0.1, and so become our origin.
     if only_local_names and not Address(host.host or "", 0).is_loopback:
-        raise Problem(403, "without a token, only localhost may be the Host of a request")
+        raise web.HTTPForbidden(
+            reason="without a token, only localhost may be the Host of a request"
+        )
     site = request.headers.get("Sec-Fetch-Site")
     is_link = request.method == "GET" and request.headers.get("Sec-Fetch-Mode") == "navigate"
     other_origin = "Origin" in request.headers and origin.raw_authority != request.host.lower()
@@ -82,7 +83,7 @@ def _check_site(request: web.Request, only_local_names: bool) -> None:
     if (other_origin and site != "same-origin") or (
         site in ("cross-site", "same-site") and not is_link
     ):
-        raise Problem(403, "requests from other sites are refused")
+        raise web.HTTPForbidden(reason="requests from other sites are refused")
 
 
 def _check_token(request: web.Request, token: str | None) -> None:
@@ -95,4 +96,5 @@ def _check_token(request: web.Request, token: str | None) -> None:
             offered = base64.b64decode(given).partition(b":")[2]
     if not hmac.compare_digest(offered, token.encode()):
         challenge = {"WWW-Authenticate": 'Basic realm="qarma: the token is the password"'}
-        raise Problem(401, "send the token as 'Authorization: Bearer TOKEN'", challenge)
+        advice = "send the token as 'Authorization: Bearer TOKEN'"
+        raise web.HTTPUnauthorized(reason=advice, headers=challenge)

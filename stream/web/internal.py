@@ -6,10 +6,10 @@ import msgspec
 from aiohttp import web
 
 from qarma.core.histories.segments import pack_segment
+from qarma.stream.refusals import Malformed, Unknown
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
-from qarma.stream.web.responses import Problem
 
 PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|silences}"
 REMINE_PATH = "/internal/{worker}/remine"
@@ -48,7 +48,7 @@ async def join_remine(answerer: Answerer, name: str, request: web.Request) -> we
     _require_worker(request, name)
     shards = request.query.get("shards", "")
     if not re.fullmatch(r"[0-9]{1,4}(,[0-9]{1,4})*", shards):
-        raise Problem(400, "shards must list numbers, as in 1,3")
+        raise Malformed("shards must list numbers, as in 1,3")
     socket = web.WebSocketResponse(max_msg_size=_LONGEST_QUESTION, compress=False)
     await socket.prepare(request)
     await answerer.serve(socket, sorted(set(map(int, shards.split(",")))))
@@ -57,4 +57,4 @@ async def join_remine(answerer: Answerer, name: str, request: web.Request) -> we
 
 def _require_worker(request: web.Request, name: str) -> None:
     if request.match_info["worker"] != name:
-        raise Problem(404, "another worker has this address now")
+        raise Unknown("another worker has this address now")

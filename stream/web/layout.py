@@ -13,7 +13,6 @@ from qarma.core.events.times import as_time
 from qarma.core.reports.charts import format_time
 from qarma.core.reports.html import environment
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
-from qarma.stream.web.responses import Problem
 from qarma.stream.web.site import Site
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
@@ -47,7 +46,7 @@ class Layout:
         async def answer(request: web.Request) -> web.Response:
             try:
                 return await handler(request)
-            except (Problem, QarmaError) as problem:
+            except QarmaError as problem:
                 code = getattr(problem, "status", 503)
                 return self.render("message.html", code, message=str(problem))
 

@@ -12,7 +12,7 @@ from aiohttp import web
 from qarma.core.base.errors import suggestion
 from qarma.core.events.values import brief
 from qarma.core.rules.arrays import MEASURES
-from qarma.stream.web.responses import Problem
+from qarma.stream.refusals import Malformed
 
 
 class Schema(msgspec.Struct, omit_defaults=True, rename="camel"):
@@ -38,11 +38,11 @@ class Parameter:
     def parse(self, given: list[str]) -> Any:
         kind = self.schema.type
         if not given and self.required:
-            raise Problem(400, f"the parameter {self.name} is missing")
+            raise Malformed(f"the parameter {self.name} is missing")
         if kind == "array":
             return given
         if len(given) > 1:
-            raise Problem(400, f"the parameter {self.name} is given more than once")
+            raise Malformed(f"the parameter {self.name} is given more than once")
         if not given:
             return self.schema.default
         words = ["true", "false"] if kind == "boolean" else self.schema.enum
@@ -63,8 +63,8 @@ class Parameter:
             raise self._refusal(given, f"a {'whole ' * is_whole}number {span}")
         return value
 
-    def _refusal(self, given: str, allowed: str) -> Problem:
-        return Problem(400, f"the parameter {self.name} must be {allowed}, not {brief(given)}")
+    def _refusal(self, given: str, allowed: str) -> Malformed:
+        return Malformed(f"the parameter {self.name} must be {allowed}, not {brief(given)}")
 
 
 def read_query(
@@ -74,7 +74,7 @@ def read_query(
     names = [parameter.name for parameter in parameters]
     for name in request.query:
         if name not in names and not from_form:
-            raise Problem(400, f"there is no parameter {brief(name)}{suggestion(name, names)}")
+            raise Malformed(f"there is no parameter {brief(name)}{suggestion(name, names)}")
     return {
         parameter.name: parameter.parse(
             [v for v in request.query.getall(parameter.name, []) if v or not from_form]

@@ -1,6 +1,6 @@
 """Declares the JSON routes, both to serve them and to describe them."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import get_type_hints
 
@@ -42,3 +42,14 @@ class Routes(list[Route]):
             return handler
 
         return register
+
+
+def json_response(
+    body: object, status: int = 200, headers: Mapping[str, str] | None = None
+) -> web.Response:
+    return web.Response(
+        body=msgspec.json.encode(body),
+        status=status,
+        headers=headers,
+        content_type="application/json",
+    )

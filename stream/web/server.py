@@ -20,8 +20,7 @@ from qarma.stream.web.guard import add_headers, guard
 from qarma.stream.web.openapi import describe_api
 from qarma.stream.web.pages import add_pages
 from qarma.stream.web.parameters import read_query
-from qarma.stream.web.responses import json_response
-from qarma.stream.web.routes import Route
+from qarma.stream.web.routes import Route, json_response
 from qarma.stream.web.site import Site
 
 
