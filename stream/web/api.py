@@ -180,7 +180,7 @@ async def entity(site: Site, request: web.Request, limit: int) -> Entity:
     return Entity(name, histories, still_open, site.governance.find_snooze(name))
 
 
-@_route("/entities/{id}/estimates", given.items("Items to estimate.", required=True))
+@_route("/entities/{id}/estimates", given.ITEMS)
 async def estimates(site: Site, request: web.Request, item: list[str]) -> Estimates:
     """The largest value that a firing rule gives each item. Items come back re-ranked."""
     items = [(as_name(each) if len(each) <= 1000 else None) or each for each in item]

@@ -24,17 +24,14 @@ _SIGNED = (
 _CANDIDATE = given.text("candidate", "Its id, so as not to approve one that has come since.")
 _SET = given.Parameter("set", "Its number; by default, the one before.", given.Schema("integer"))
 _TYPED = (
-    given.Parameter(
-        "text",
-        "Such as: vibration >= 7 and heat >= 80",
-        given.Schema("string", max_length=MOST_IN_RULE),
-        required=True,
+    given.text(
+        "text", "Such as: vibration >= 7 and heat >= 80", required=True, max_length=MOST_IN_RULE
     ),
     given.text("target", "Needed if the service has several."),
     given.switch("accept", "Put it in force. Otherwise only its record is shown."),
 )
 _OUTCOME = given.text("outcome", "What was found, if that is known.", enum=[*OUTCOMES])
-_LENGTH = given.Parameter("for", "Such as 8h or 3d.", given.Schema("string"), required=True)
+_LENGTH = given.text("for", "Such as 8h or 3d.", required=True)
 
 
 @_route("/alert-sets")

@@ -1,5 +1,6 @@
-"""Query parameters: declared once, both to check requests and to describe the API."""
+"""Query parameters and fields of bodies: declared once, to check requests and describe the API."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -7,12 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+import orjson
 from aiohttp import web
 
 from qarma.core.base.errors import suggestion
 from qarma.core.events.values import brief
 from qarma.core.rules.arrays import MEASURES
-from qarma.stream.refusals import Malformed
+from qarma.stream.refusals import Malformed, NotJson
+
+_KINDS = {
+    "string": (str, "text"),
+    "integer": (int, "a whole number"),
+    "boolean": (bool, "true or false"),
+}
 
 
 class Schema(msgspec.Struct, omit_defaults=True, rename="camel"):
@@ -36,6 +44,7 @@ class Parameter:
     required: bool = False
 
     def parse(self, given: list[str]) -> Any:
+        """As the values of a query parameter."""
         kind = self.schema.type
         if not given and self.required:
             raise Malformed(f"the parameter {self.name} is missing")
@@ -51,6 +60,19 @@ class Parameter:
         if kind == "boolean":
             return given[0] == "true"
         return given[0] if kind == "string" else self._number(given[0])
+
+    def check(self, value: Any) -> Any:
+        """As a field of a JSON body."""
+        if value is None:
+            if self.required:
+                raise Malformed(f"the field {self.name} is missing")
+            return self.schema.default
+        kind, words = _KINDS[self.schema.type]
+        if kind is int and isinstance(value, float) and value.is_integer():
+            return int(value)
+        if type(value) is not kind:
+            raise Malformed(f"the field {self.name} must be {words}, not {brief(value)}")
+        return value
 
     def _number(self, given: str) -> float:
         is_whole, most = self.schema.type == "integer", self.schema.maximum or math.inf
@@ -83,6 +105,29 @@ def read_query(
     }
 
 
+async def read_body(request: web.Request, fields: Sequence[Parameter]) -> dict[str, Any]:
+    """A field that is null counts as absent. So do all, if there is no body."""
+    given, names = await _read_object(request), [field.name for field in fields]
+    for name in given:
+        if name not in names:
+            raise Malformed(f"there is no field {brief(name)}{suggestion(name[:100], names)}")
+    return {field.name: field.check(given.get(field.name)) for field in fields}
+
+
+async def _read_object(request: web.Request) -> dict[str, Any]:
+    body = await request.read()
+    # No form can send this type, and no script on another site may without our consent.
+    if (body or "Content-Type" in request.headers) and request.content_type != "application/json":
+        raise NotJson("send a JSON object, with 'Content-Type: application/json'")
+    try:
+        given = orjson.loads(body.decode(json.detect_encoding(body)).strip() or "{}")
+    except ValueError as error:
+        raise Malformed(f"the body is not valid JSON in UTF-8: {error}") from None
+    if not isinstance(given, dict):
+        raise Malformed("the body must be a JSON object")
+    return given
+
+
 def limit(default: int, most: int, name: str = "limit") -> Parameter:
     schema = Schema("integer", default, minimum=0, maximum=most)
     return Parameter(name, "The most to return.", schema)
@@ -94,21 +139,22 @@ def _least(measure: str, maximum: int | None = None) -> Parameter:
     )
 
 
-def text(name: str, description: str, **schema: Any) -> Parameter:
-    return Parameter(name, description, Schema("string", **schema))
+def text(name: str, description: str, required: bool = False, **schema: Any) -> Parameter:
+    return Parameter(name, description, Schema("string", **schema), required)
 
 
 def switch(name: str, description: str) -> Parameter:
     return Parameter(name, description, Schema("boolean", default=False))
 
 
-def items(description: str, required: bool) -> Parameter:
-    schema = Schema("array", items=Schema("string"), min_items=int(required))
-    return Parameter("item", description, schema, required)
-
-
 OFFSET = Parameter(
     "offset", "How many to skip.", Schema("integer", default=0, minimum=0, maximum=2**53)
+)
+ITEMS = Parameter(
+    "item",
+    "Items to estimate.",
+    Schema("array", items=Schema("string"), min_items=1),
+    required=True,
 )
 FILTERS = (
     text("q", "Words that must all occur in the rule's text, in any case."),

@@ -15,11 +15,10 @@ from qarma.core.reports.html import SHARED
 from qarma.stream.settings import Address, ServiceOptions
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
-from qarma.stream.web.bodies import read_body
 from qarma.stream.web.guard import add_headers, guard
 from qarma.stream.web.openapi import describe_api
 from qarma.stream.web.pages import add_pages
-from qarma.stream.web.parameters import read_query
+from qarma.stream.web.parameters import read_body, read_query
 from qarma.stream.web.routes import Route, json_response
 from qarma.stream.web.site import Site
 
