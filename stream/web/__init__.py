@@ -1,1 +1,1 @@
-"""The page and the HTTP API, and the HTML helpers that the backtest report shares."""
+"""The page and the HTTP API."""

@@ -67,55 +67,54 @@ class Listing:
     unseen: int  # those with an alert that is neither acknowledged nor snoozed
 
 
-class Fleet:
-    def __init__(self, site: Site) -> None:
-        self._site, self._queries = site, site.queries
+async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listing | None:
+    """Those that nobody has seen to come first, and then those that have waited longest."""
+    still_open = await site.queries.latest(Query("open", partial(_fetch_open, site)), is_vital=True)
+    if still_open is None:
+        return None
+    wanted = search.strip().casefold()
+    packed: dict[str, list[bytes]] = {}
+    unseen = set()
+    for head, whole in still_open:
+        if wanted in head.entity.casefold():
+            packed.setdefault(head.entity, []).append(whole)
+            if not site.governance.is_seen_to(head.id, head.entity):
+                unseen.add(head.entity)
+    shown = sorted(packed, key=lambda entity: entity not in unseen)[offset:][:limit]
+    explained = await asyncio.gather(
+        *(explain_alerts(site, entity, list(map(read_alert, packed[entity]))) for entity in shown)
+    )
+    return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
 
-    async def list_page(self, search: str, offset: int, limit: int) -> Listing | None:
-        """Those that nobody has seen to come first, and then those that have waited longest."""
-        still_open = await self._queries.latest(Query("open", self._fetch_open), is_vital=True)
-        if still_open is None:
-            return None
-        wanted = search.strip().casefold()
-        packed: dict[str, list[bytes]] = {}
-        unseen = set()
-        for head, whole in still_open:
-            if wanted in head.entity.casefold():
-                packed.setdefault(head.entity, []).append(whole)
-                if not self._site.governance.is_seen_to(head.id, head.entity):
-                    unseen.add(head.entity)
-        shown = sorted(packed, key=lambda entity: entity not in unseen)[offset:][:limit]
-        explained = await asyncio.gather(
-            *(self.explain(entity, list(map(read_alert, packed[entity]))) for entity in shown)
+
+async def explain_alerts(site: Site, entity: str, alerts: list[ListedAlert]) -> list[OpenAlert]:
+    """One entity's open alerts."""
+    histories = Histories.empty()
+    with suppress(TimeoutError, QarmaError):
+        async with asyncio.timeout(PATIENCE):
+            histories = await site.access.fetch_histories(entity, _LATEST_HISTORIES)
+    is_untimed = any(alert.time is None for alert in alerts)
+    sent = await list_sent(site) if is_untimed else None
+    return [
+        OpenAlert(
+            site.governance.annotate(alert),
+            *_describe_age(alert, histories, sent or []),
+            _list_reasons(alert.taken_over or alert, histories, site.queries.labels),
         )
-        return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
+        for alert in alerts
+    ]
 
-    async def explain(self, entity: str, alerts: list[ListedAlert]) -> list[OpenAlert]:
-        """One entity's open alerts."""
-        histories = Histories.empty()
-        with suppress(TimeoutError, QarmaError):
-            async with asyncio.timeout(PATIENCE):
-                histories = await self._site.access.fetch_histories(entity, _LATEST_HISTORIES)
-        is_untimed = any(alert.time is None for alert in alerts)
-        sent = await self.list_sent() if is_untimed else None
-        return [
-            OpenAlert(
-                self._site.governance.annotate(alert),
-                *_describe_age(alert, histories, sent or []),
-                _list_reasons(alert.taken_over or alert, histories, self._queries.labels),
-            )
-            for alert in alerts
-        ]
 
-    async def list_sent(self, count: int = _MESSAGES_READ) -> list[ListedAlert] | None:
-        """The latest messages of the alerts topic, the newest first."""
-        read = partial(self._queries.read_sent_alerts, count)
-        return await self._queries.latest(Query(("sent", count), read))
+async def list_sent(site: Site, count: int = _MESSAGES_READ) -> list[ListedAlert] | None:
+    """The latest messages of the alerts topic, the newest first."""
+    read = partial(site.queries.read_sent_alerts, count)
+    return await site.queries.latest(Query(("sent", count), read))
 
-    async def _fetch_open(self) -> list[tuple[_Head, bytes]]:
-        packed = await self._site.access.fetch_packed_alerts()
-        alerts = list(zip(map(_read_head, packed), packed, strict=True))
-        return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
+
+async def _fetch_open(site: Site) -> list[tuple[_Head, bytes]]:
+    packed = await site.access.fetch_packed_alerts()
+    alerts = list(zip(map(_read_head, packed), packed, strict=True))
+    return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
 
 
 def add_labels(rule: RenderedRule, labels: Mapping[str, str]) -> RenderedRule:

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Awaitable, Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from aiohttp import web
+from jinja2 import Template
 
 from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import as_time
@@ -15,39 +17,34 @@ from qarma.core.reports.html import environment
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.site import Site
 
-Handler = Callable[[web.Request], Awaitable[web.Response]]
+Page = Callable[[Site, web.Request], Awaitable[web.Response]]
 
 
-class Layout:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        self._templates = environment(Path(__file__).with_name("templates"))
-        self._templates.filters |= {
-            "segment": lambda name: quote(name, safe=""),
-            "when": lambda moment: "" if moment is None else format_time(as_time(moment)),
-        }
-        self._templates.globals |= {
-            "now": time.time,
-            "most_in_note": MOST_IN_NOTE,
-            "most_in_name": MOST_IN_NAME,
-        }
-        for name in self._templates.list_templates(["html"]):  # so that no request waits for this
-            self._templates.get_template(name)
+@cache
+def load_templates() -> dict[str, Template]:
+    templates = environment(Path(__file__).with_name("templates"))
+    templates.filters |= {
+        "segment": lambda name: quote(name, safe=""),
+        "when": lambda moment: "" if moment is None else format_time(as_time(moment)),
+    }
+    templates.globals |= {
+        "now": time.time,
+        "most_in_note": MOST_IN_NOTE,
+        "most_in_name": MOST_IN_NAME,
+    }
+    return {name: templates.get_template(name) for name in templates.list_templates(["html"])}
 
-    def render(self, name: str, code: int = 200, **context: Any) -> web.Response:
-        site = self._site
-        horizon = site.queries.rules.model.summary.options.get("horizon")
-        shared = {"status": site.status.report(), "options": site.options, "horizon": horizon}
-        shared["service_warnings"] = site.status.list_warnings()
-        html = self._templates.get_template(name).render(shared | context)
-        return web.Response(text=html, status=code, content_type="text/html")
 
-    def explaining_refusals(self, handler: Handler) -> Handler:
-        async def answer(request: web.Request) -> web.Response:
-            try:
-                return await handler(request)
-            except QarmaError as problem:
-                code = getattr(problem, "status", 503)
-                return self.render("message.html", code, message=str(problem))
+def render(site: Site, name: str, code: int = 200, **context: Any) -> web.Response:
+    horizon = site.queries.rules.model.summary.options.get("horizon")
+    shared = {"status": site.status.report(), "options": site.options, "horizon": horizon}
+    shared["service_warnings"] = site.status.list_warnings()
+    html = load_templates()[name].render(shared | context)
+    return web.Response(text=html, status=code, content_type="text/html")
 
-        return answer
+
+async def answer_page(site: Site, page: Page, request: web.Request) -> web.Response:
+    try:
+        return await page(site, request)
+    except QarmaError as problem:
+        return render(site, "message.html", getattr(problem, "status", 503), message=str(problem))

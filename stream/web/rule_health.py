@@ -28,37 +28,34 @@ class RuleWithHealth(DecidedRule):
         return [tally for tally in tallies if has_slipped(Tally(*tally[:2]), record)]
 
 
-class RuleHealth:
-    def __init__(self, site: Site) -> None:
-        self._site, self._queries = site, site.queries
-
-    async def list_rules(self) -> list[RuleWithHealth]:
-        live = await self._queries.latest(self._queries.live_records()) or {}
-        return [
-            RuleWithHealth(
-                **asdict(rule),
-                **asdict(self._site.governance.describe_rule(rule.id)),
-                live=live.get((alert_set.target, rule.id)),
-            )
-            for alert_set in self._queries.rules.model.alert_sets
-            for rule in alert_set.list_rules(self._queries.labels)
-        ]
-
-    async def find_silences(self) -> Silences:
-        """Without the entities that are snoozed, since a machine under repair sends nothing."""
-        query = Query("silences", self._site.access.fetch_silences)
-        found = await self._queries.latest(query) or Silences()
-        snoozed = {snooze.entity for snooze in self._site.governance.list_snoozes()}
-
-        def drop_snoozed(silent: Silent) -> Silent:
-            awake = {name: last for name, last in silent.named.items() if name not in snoozed}
-            return Silent(len(awake), awake)
-
-        awake = {sensor: drop_snoozed(entities) for sensor, entities in found.sensors.items()}
-        return replace(
-            found,
-            sensors={sensor: entities for sensor, entities in awake.items() if entities},
-            entities=drop_snoozed(found.entities),
-            # The result may be older than the latest events.
-            usual_gap=None if self._site.status.monitor.events_per_second else found.usual_gap,
+async def list_alert_rules(site: Site) -> list[RuleWithHealth]:
+    live = await site.queries.latest(site.queries.live_records()) or {}
+    return [
+        RuleWithHealth(
+            **asdict(rule),
+            **asdict(site.governance.describe_rule(rule.id)),
+            live=live.get((alert_set.target, rule.id)),
         )
+        for alert_set in site.queries.rules.model.alert_sets
+        for rule in alert_set.list_rules(site.queries.labels)
+    ]
+
+
+async def find_silences(site: Site) -> Silences:
+    """Without the entities that are snoozed, since a machine under repair sends nothing."""
+    query = Query("silences", site.access.fetch_silences)
+    found = await site.queries.latest(query) or Silences()
+    snoozed = {snooze.entity for snooze in site.governance.list_snoozes()}
+
+    def drop_snoozed(silent: Silent) -> Silent:
+        awake = {name: last for name, last in silent.named.items() if name not in snoozed}
+        return Silent(len(awake), awake)
+
+    awake = {sensor: drop_snoozed(entities) for sensor, entities in found.sensors.items()}
+    return replace(
+        found,
+        sensors={sensor: entities for sensor, entities in awake.items() if entities},
+        entities=drop_snoozed(found.entities),
+        # The result may be older than the latest events.
+        usual_gap=None if site.status.monitor.events_per_second else found.usual_gap,
+    )
