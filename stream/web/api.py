@@ -51,9 +51,7 @@ _route = ROUTES.add
     *given.FILTERS,
     given.switch("current", "Add each rule's counts as they stand now."),
 )
-async def rules(
-    site: Site, _: web.Request, limit: int, offset: int, current: bool, **filters: Any
-) -> Rules:
+async def rules(site: Site, limit: int, offset: int, current: bool, **filters: Any) -> Rules:
     """A page of the current rules."""
     catalog = await site.queries.catalog()
     chosen = await in_thread(catalog.select, RuleFilter(**filters))
@@ -104,9 +102,9 @@ async def _send_download(
 
 
 @_route("/rules/{id}")
-async def rule(site: Site, request: web.Request) -> RuleDetail:
+async def rule(site: Site, rule_id: str) -> RuleDetail:
     """A rule of now or of a past alert, how it stands, and where its bounds lie among histories."""
-    found = await look_up_rule(site, request.match_info["id"])
+    found = await look_up_rule(site, rule_id)
     current, spread = await site.queries.answer(found.counts)
     return RuleDetail(
         **asdict(found.rule), alerting=found.is_alerting, current=current, distributions=spread
@@ -114,7 +112,7 @@ async def rule(site: Site, request: web.Request) -> RuleDetail:
 
 
 @_route("/changes")
-async def changes(site: Site, _: web.Request) -> Changes:
+async def changes(site: Site) -> Changes:
     """What changed since the previous rule set: up to 100 mined rules, and alert rules with why."""
     summary, sets = site.queries.rules.model.summary, site.queries.rules.model.alert_sets
     of_sets = [TargetChange(**asdict(each), target=s.target) for s in sets for each in s.changes]
@@ -122,7 +120,7 @@ async def changes(site: Site, _: web.Request) -> Changes:
 
 
 @_route("/targets")
-async def targets(site: Site, _: web.Request) -> Targets:
+async def targets(site: Site) -> Targets:
     """Each target's alert set: its rules' evidence, its scores while in force, and warnings."""
     queries, model = site.queries, site.queries.rules.model
     records, scores = await asyncio.gather(
@@ -154,7 +152,7 @@ async def targets(site: Site, _: web.Request) -> Targets:
 
 
 @_route("/alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
-async def alerts(site: Site, _: web.Request, limit: int, entity: str | None) -> Alerts:
+async def alerts(site: Site, limit: int, entity: str | None) -> Alerts:
     """The open alerts, and the latest messages of the alerts topic."""
     still_open = await site.access.fetch_open_alerts(entity)
     still_open.sort(key=lambda alert: str(alert.time).rjust(32), reverse=True)
@@ -165,38 +163,37 @@ async def alerts(site: Site, _: web.Request, limit: int, entity: str | None) -> 
 
 
 @_route("/rejected", given.limit(20, 200))
-async def rejected(site: Site, _: web.Request, limit: int) -> Rejected:
+async def rejected(site: Site, limit: int) -> Rejected:
     """The latest dead letters, with their causes."""
     letters = await site.queries.read_dead_letters(limit)
     return Rejected(site.status.report().rejected, letters)
 
 
 @_route("/entities/{id}", given.limit(20, 1000))
-async def entity(site: Site, request: web.Request, limit: int) -> Entity:
+async def entity(site: Site, name: str, limit: int) -> Entity:
     """An entity's latest histories, and its open alerts."""
-    name = request.match_info["id"]
     histories = await site.queries.list_histories(name, limit)
     still_open = list(map(site.governance.annotate, await site.access.fetch_open_alerts(name)))
     return Entity(name, histories, still_open, site.governance.find_snooze(name))
 
 
 @_route("/entities/{id}/estimates", given.ITEMS)
-async def estimates(site: Site, request: web.Request, item: list[str]) -> Estimates:
+async def estimates(site: Site, name: str, item: list[str]) -> Estimates:
     """The largest value that a firing rule gives each item. Items come back re-ranked."""
     items = [(as_name(each) if len(each) <= 1000 else None) or each for each in item]
-    return await _answer_estimates(site, request, partial(reranked, items=items))
+    return await _answer_estimates(site, name, partial(reranked, items=items))
 
 
 @_route("/entities/{id}/recommendations", given.limit(10, 1000, "top"))
-async def recommendations(site: Site, request: web.Request, top: int) -> Estimates:
+async def recommendations(site: Site, name: str, top: int) -> Estimates:
     """The best items that the entity does not have yet."""
-    return await _answer_estimates(site, request, partial(rank, top=top))
+    return await _answer_estimates(site, name, partial(rank, top=top))
 
 
 async def _answer_estimates(
-    site: Site, request: web.Request, choose: Callable[..., list[tuple[str, int]]]
+    site: Site, name: str, choose: Callable[..., list[tuple[str, int]]]
 ) -> Estimates:
-    name, catalog = request.match_info["id"], await site.queries.catalog()
+    catalog = await site.queries.catalog()
     histories = await site.queries.fetch_histories(name, _HISTORIES_FOR_ESTIMATES)
 
     def estimate() -> Estimates:
@@ -208,7 +205,7 @@ async def _answer_estimates(
 
 
 @_route("/remine", method="POST", status=202)
-async def remine(site: Site, _: web.Request) -> Request:
+async def remine(site: Site) -> Request:
     """Ask for a remine of all events sent so far. It is done when the status has answered it."""
     waits = site.status.readiness.waits
     # A worker that has only just started gets a moment to connect.
@@ -222,13 +219,13 @@ async def remine(site: Site, _: web.Request) -> Request:
 
 
 @_route("/status")
-async def service_status(site: Site, _: web.Request) -> Status:
+async def service_status(site: Site) -> Status:
     """Counts and state of the whole service."""
     return site.status.report()
 
 
 @_route("/healthz")
-async def health(_site: Site, _: web.Request) -> Health:
+async def health(_site: Site) -> Health:
     """The process is alive. Needs no token."""
     return Health(ok=True)
 
@@ -244,7 +241,7 @@ async def readiness(site: Site, request: web.Request) -> Health | web.Response:
 
 
 @_route("/metrics", answer="text/plain")
-async def metrics(site: Site, _: web.Request) -> web.Response:
+async def metrics(site: Site) -> web.Response:
     """Prometheus metrics."""
     body = site.metrics.exposition(site.status.report(), site.status.totals.count())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})

@@ -1,7 +1,5 @@
 """The JSON routes that make and list decisions."""
 
-from aiohttp import web
-
 from qarma.core.governance.results import DecisionEntry
 from qarma.stream.answers.decisions import AlertSets, Decisions, Snoozes, Trial, WaitingCandidate
 from qarma.stream.governance.decision_service import (
@@ -35,20 +33,20 @@ _LENGTH = given.text("for", "Such as 8h or 3d.", required=True)
 
 
 @_route("/alert-sets")
-async def alert_sets(site: Site, _: web.Request) -> AlertSets:
+async def alert_sets(site: Site) -> AlertSets:
     """The alert rules in force, the disabled ones, and every alert set that has been in force."""
     await site.governance.wait_until_current()
     return site.governance.describe_sets()
 
 
 @_route("/alert-sets/rollback", method="POST", body=(_SET, *_SIGNED))
-async def roll_back(site: Site, _: web.Request, set: int | None, **body: str) -> DecisionEntry:
+async def roll_back(site: Site, set: int | None, **body: str) -> DecisionEntry:
     """Put an earlier alert set in force. The next new one then waits for approval."""
     return await site.governance.roll_back(set, **body)
 
 
 @_route("/candidate")
-async def candidate(site: Site, _: web.Request) -> WaitingCandidate:
+async def candidate(site: Site) -> WaitingCandidate:
     """The alert set that waits for approval, scored beside the one in force."""
     await site.governance.wait_until_current()
     query = site.governance.query_candidate()
@@ -56,15 +54,13 @@ async def candidate(site: Site, _: web.Request) -> WaitingCandidate:
 
 
 @_route("/candidate/approve", method="POST", body=(_CANDIDATE, *_SIGNED))
-async def approve(site: Site, _: web.Request, candidate: str | None, **body: str) -> DecisionEntry:
+async def approve(site: Site, candidate: str | None, **body: str) -> DecisionEntry:
     """Put the candidate in force."""
     return await site.governance.approve(candidate, **body)
 
 
 @_route("/rules", method="POST", body=(*_TYPED, *_SIGNED))
-async def add_rule(
-    site: Site, _: web.Request, text: str, target: str | None, accept: bool, **body: str
-) -> Trial:
+async def add_rule(site: Site, text: str, target: str | None, accept: bool, **body: str) -> Trial:
     """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
     if accept:
         return await site.governance.add_rule(text, target, **body)
@@ -72,64 +68,62 @@ async def add_rule(
 
 
 @_route("/rules/{id}/pin", method="POST", body=_SIGNED)
-async def pin(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def pin(site: Site, rule_id: str, **body: str) -> DecisionEntry:
     """Keep a rule alerting, whichever alert set is in force."""
-    return await site.governance.pin(request.match_info["id"], **body)
+    return await site.governance.pin(rule_id, **body)
 
 
 @_route("/rules/{id}/unpin", method="POST", body=_SIGNED)
-async def unpin(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def unpin(site: Site, rule_id: str, **body: str) -> DecisionEntry:
     """Undo a pin, or remove a typed rule."""
-    return await site.governance.unpin(request.match_info["id"], **body)
+    return await site.governance.unpin(rule_id, **body)
 
 
 @_route("/rules/{id}/disable", method="POST", body=_SIGNED)
-async def disable(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def disable(site: Site, rule_id: str, **body: str) -> DecisionEntry:
     """Keep a rule from alerting, and also later ones that differ only in their thresholds."""
-    return await site.governance.disable(request.match_info["id"], **body)
+    return await site.governance.disable(rule_id, **body)
 
 
 @_route("/rules/{id}/enable", method="POST", body=_SIGNED)
-async def enable(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def enable(site: Site, rule_id: str, **body: str) -> DecisionEntry:
     """Let a disabled rule alert again."""
-    return await site.governance.enable(request.match_info["id"], **body)
+    return await site.governance.enable(rule_id, **body)
 
 
 @_route("/alerts/{id}/acknowledge", method="POST", body=(_OUTCOME, *_SIGNED))
-async def acknowledge(
-    site: Site, request: web.Request, outcome: str | None, **body: str
-) -> DecisionEntry:
+async def acknowledge(site: Site, alert_id: str, outcome: str | None, **body: str) -> DecisionEntry:
     """Say that an alert was seen, and what was found. Send it again to add or correct that."""
-    return await site.governance.acknowledge(request.match_info["id"], outcome, **body)
+    return await site.governance.acknowledge(alert_id, outcome, **body)
 
 
 @_route("/alerts/{id}/close", method="POST", body=_SIGNED)
-async def close(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def close(site: Site, alert_id: str, **body: str) -> DecisionEntry:
     """End an open alert that no reading will resolve, as when its entity is gone."""
-    return await site.governance.close(request.match_info["id"], **body)
+    return await site.governance.close(alert_id, **body)
 
 
 @_route("/entities/{id}/snooze", method="POST", body=(_LENGTH, *_SIGNED))
-async def snooze(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def snooze(site: Site, entity: str, **body: str) -> DecisionEntry:
     """Open no alert for an entity for a while."""
-    return await site.governance.snooze(request.match_info["id"], body.pop("for"), **body)
+    return await site.governance.snooze(entity, body.pop("for"), **body)
 
 
 @_route("/entities/{id}/unsnooze", method="POST", body=_SIGNED)
-async def unsnooze(site: Site, request: web.Request, **body: str) -> DecisionEntry:
+async def unsnooze(site: Site, entity: str, **body: str) -> DecisionEntry:
     """End a snooze early."""
-    return await site.governance.unsnooze(request.match_info["id"], **body)
+    return await site.governance.unsnooze(entity, **body)
 
 
 @_route("/snoozes")
-async def snoozes(site: Site, _: web.Request) -> Snoozes:
+async def snoozes(site: Site) -> Snoozes:
     """The entities that are snoozed now."""
     await site.governance.wait_until_current()
     return Snoozes(site.governance.list_snoozes())
 
 
 @_route("/decisions", given.limit(100, 10_000), given.OFFSET)
-async def decisions(site: Site, _: web.Request, limit: int, offset: int) -> Decisions:
+async def decisions(site: Site, limit: int, offset: int) -> Decisions:
     """All that was decided, with its time, the newest first."""
     await site.governance.wait_until_current()
     return site.governance.list_decisions(limit, offset)

@@ -9,7 +9,8 @@ from aiohttp import web
 
 from qarma.stream.web.parameters import Parameter
 
-# It gets the site and the request, and then its parameters and the body's fields as keywords.
+# It gets the site and the path's `{id}`, and then its parameters and the body's fields as keywords.
+# If it has an argument named `request`, it gets that too.
 Handler = Callable[..., Awaitable[msgspec.Struct | web.StreamResponse]]
 
 

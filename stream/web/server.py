@@ -89,5 +89,7 @@ async def _answer(site: Site, route: Route, request: web.Request) -> web.StreamR
     given = read_query(request, route.parameters)
     if route.body:
         given |= await read_body(request, route.body)
-    answer = await route.handler(site, request, **given)
+    if "request" in route.handler.__annotations__:
+        given["request"] = request
+    answer = await route.handler(site, *request.match_info.values(), **given)
     return answer if isinstance(answer, web.StreamResponse) else json_response(answer, route.status)
