@@ -17,8 +17,6 @@ from qarma.stream.destinations.alertmanager import Alertmanager
 from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.governance.decision_service import DecisionService
 from qarma.stream.governance.deployment import Deployment, decide_at_start
-from qarma.stream.governance.records import Records
-from qarma.stream.governance.sent_alerts import SentAlerts
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.consumer import Intake
 from qarma.stream.intake.gaps import GapFinder
@@ -179,12 +177,8 @@ class _Worker:
 
         self._decisions = DecisionLog(clients, roster, rules, database)
         self._promote = settings.promote
-        sent_alerts = SentAlerts(clients, access)
         queries = Queries(options.alerts, labels, rules, roster, access, clients)
-        records = Records(options, labels, rules, queries.scanner, sent_alerts)
-        self._governance = DecisionService(
-            options.data, rules, self._decisions, records, sent_alerts, clients.waits
-        )
+        self._governance = DecisionService(options, queries, self._decisions, clients.waits)
 
         self._readiness = Readiness(
             clients.waits,

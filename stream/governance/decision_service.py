@@ -19,19 +19,19 @@ from qarma.core.governance import decisions as acts
 from qarma.core.governance.fit import list_differences
 from qarma.core.governance.kept_sets import KeptSet
 from qarma.core.governance.results import DecisionEntry, Finding
-from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import parse_target
+from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
-from qarma.stream.answers.decisions import Candidate, Trial
+from qarma.stream.answers.decisions import Trial
 from qarma.stream.background import until
 from qarma.stream.governance.decision_log import DecisionLog
-from qarma.stream.governance.records import ID, Records
-from qarma.stream.governance.sent_alerts import MOST_SEARCHED, SentAlerts
+from qarma.stream.governance.records import Records
 from qarma.stream.governance.views import Views
 from qarma.stream.kafka.waits import Waits
-from qarma.stream.queries.cache import Query
+from qarma.stream.queries.catalog import ID
+from qarma.stream.queries.sent_alerts import MOST_SEARCHED
+from qarma.stream.queries.service import Queries
 from qarma.stream.refusals import Malformed, Refusal, Unknown
-from qarma.stream.shards.published_rules import PublishedRules
 
 MOST_IN_NOTE, MOST_IN_NAME, MOST_IN_RULE = 2000, 200, 4000  # characters
 OUTCOMES: tuple[str, ...] = get_args(Finding)
@@ -41,17 +41,12 @@ _KAFKA_SECONDS, _LISTING_SECONDS = 15, 2
 
 class DecisionService(Views):
     def __init__(
-        self,
-        options: DataOptions,
-        rules: PublishedRules,
-        decisions: DecisionLog,
-        records: Records,
-        alerts: SentAlerts,
-        waits: Waits,
+        self, options: Options, queries: Queries, decisions: DecisionLog, waits: Waits
     ) -> None:
-        super().__init__(rules)
-        self._options, self._decisions, self._records = options, decisions, records
-        self._alerts, self._waits, self._deciding = alerts, waits, asyncio.Lock()
+        super().__init__(queries.rules)
+        self._options, self._decisions, self._alerts = options.data, decisions, queries.alerts
+        self.records, self._waits = Records(options, queries), waits
+        self._deciding = asyncio.Lock()
         self.is_open = asyncio.Event()  # set once the worker has read all that is stored
 
     async def list_learned_sets(self, is_leader: Callable[[], bool]) -> None:
@@ -67,14 +62,11 @@ class DecisionService(Views):
             async with asyncio.timeout(_LISTING_SECONDS):
                 await until(lambda: not self._rules.effective.unlisted)
 
-    def query_candidate(self) -> Query[Candidate] | None:
-        return self._records.query_candidate()
-
     async def find_retired_rule(self, rule_id: str) -> tuple[Model, RuleArrays]:
         """A rule that is neither mined nor in force now, and the model under which to count it."""
-        return self._records.prepare_count(await self._find_rule(rule_id))
+        return self.records.prepare_count(await self._find_rule(rule_id))
 
-    async def approve(self, candidate: str | None = None, *, note: str, by: str) -> DecisionEntry:
+    async def approve(self, candidate: str | None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             waiting = self._rules.effective.candidate
             if waiting is None:
@@ -87,7 +79,7 @@ class DecisionService(Views):
             act = acts.Adopt("approved", waiting.kept, waiting.model.summary.version)
             return await self._write(act, note, by)
 
-    async def roll_back(self, number: int | None = None, *, note: str, by: str) -> DecisionEntry:
+    async def roll_back(self, number: int | None, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             sets, current = self._decided.sets, self._decided.current
             if number is None and (number := current.before if current else None) is None:
@@ -106,7 +98,7 @@ class DecisionService(Views):
         target, promised = parse_target(kept.targets[0].name), kept.only_rule.consequent.condition
         if target.op == ">=" and (promised.value or 0) < target.value:
             raise Refusal(f"this rule predicts only {promised.text}, and alerts are for {target}")
-        return await self._pin(acts.Pin(await self._records.add_evidence(kept)), note, by)
+        return await self._pin(acts.Pin(await self.records.add_evidence(kept)), note, by)
 
     async def unpin(self, rule_id: str, *, note: str, by: str) -> DecisionEntry:
         """A typed rule then stops alerting. A learned one stays for as long as its set has it."""
@@ -138,17 +130,19 @@ class DecisionService(Views):
                 raise Refusal("this rule is not disabled")
             return await self._write(acts.Enable(rule_id), note, by)
 
-    async def try_rule(self, text: str, target: str | None = None) -> Trial:
-        """A typed rule's record on the stored histories. It decides nothing."""
-        return (await self._try_rule(text, target))[1]
-
-    async def add_rule(self, text: str, target: str | None = None, *, note: str, by: str) -> Trial:
-        kept, trial = await self._try_rule(text, target)
-        trial.decision = await self._pin(acts.Pin(kept, is_typed=True), note, by)
+    async def try_rule(
+        self, text: str, target: str | None, accept: bool = False, *, note: str = "", by: str = ""
+    ) -> Trial:
+        """A typed rule's record on the stored histories. Without `accept`, it decides nothing."""
+        _check_text("rule", text, MOST_IN_RULE)
+        await self.wait_until_current()
+        kept, trial = await self.records.try_text(text, target)
+        if accept:
+            trial.decision = await self._pin(acts.Pin(kept, is_typed=True), note, by)
         return trial
 
     async def acknowledge(
-        self, alert_id: str, outcome: str | None = None, *, note: str, by: str
+        self, alert_id: str, outcome: str | None, *, note: str, by: str
     ) -> DecisionEntry:
         if outcome not in (None, *OUTCOMES):
             raise Malformed(f"the outcome must be {' or '.join(OUTCOMES)}, not {brief(outcome)}")
@@ -184,11 +178,6 @@ class DecisionService(Views):
                 raise Refusal(f"{brief(name)} is not snoozed")
             return await self._write(acts.Unsnooze(name), note, by)
 
-    async def _try_rule(self, text: str, target: str | None) -> tuple[KeptSet, Trial]:
-        _check_text("rule", text, MOST_IN_RULE)
-        await self.wait_until_current()
-        return await self._records.try_text(text, target)
-
     async def _pin(self, act: acts.Pin, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
             if act.kept.only_rule.id in self._decided.pinned:
@@ -198,7 +187,7 @@ class DecisionService(Views):
     async def _find_rule(self, rule_id: str) -> KeptSet:
         async with self._limit_wait():
             await self.is_open.wait()
-            return await self._records.find_rule(rule_id)
+            return await self.records.find_rule(rule_id)
 
     async def _find_alert(self, alert_id: str) -> tuple[str, list[str]]:
         """Its entity, and the ids of its rules."""

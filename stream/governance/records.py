@@ -1,11 +1,8 @@
 """The records of rules that are not in force: the candidate's, a typed one's, a retired one's."""
 
-import re
-from collections.abc import Mapping
 from dataclasses import replace
 
 import msgspec
-import numpy as np
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertChange, AlertSet, Model
@@ -34,26 +31,17 @@ from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.stream.answers.decisions import Candidate, CandidateTarget, Trial
 from qarma.stream.background import in_thread
-from qarma.stream.governance.sent_alerts import SentAlerts
 from qarma.stream.queries.cache import Query
-from qarma.stream.queries.scanning import Scan, Scanner
+from qarma.stream.queries.catalog import ID, find_number
+from qarma.stream.queries.scanning import Scan
+from qarma.stream.queries.service import Queries
 from qarma.stream.refusals import Malformed, Refusal, Unknown
-from qarma.stream.shards.published_rules import PublishedRules
-
-ID = re.compile(r"[0-9a-f]{16}")  # of a rule or an alert
 
 
 class Records:
-    def __init__(
-        self,
-        options: Options,
-        labels: Mapping[str, str],
-        rules: PublishedRules,
-        scanner: Scanner,
-        alerts: SentAlerts,
-    ) -> None:
-        self._options, self._labels, self._rules = options, labels, rules
-        self._scanner, self._alerts = scanner, alerts
+    def __init__(self, options: Options, queries: Queries) -> None:
+        self._options, self._labels, self._rules = options, queries.labels, queries.rules
+        self._scanner, self._alerts = queries.scanner, queries.alerts
 
     async def find_rule(self, rule_id: str) -> KeptSet:
         """Any rule for a target that is mined, proposed or in force, or that ever was in force."""
@@ -202,19 +190,19 @@ class Records:
         """The model in force, under the service's settings, and with a rule's derived items."""
         model = self._rules.model
         summary = msgspec.structs.replace(model.summary, options=self._options.as_text())
-        derivations = (
-            [model.derivation, kept.bring_items(self._options)] if kept else [model.derivation]
+        brought = [kept.bring_items(self._options)] if kept else []
+        return replace(
+            model, summary=summary, derivation=join_derivations([model.derivation, *brought])
         )
-        return replace(model, summary=summary, derivation=join_derivations(derivations))
 
 
 def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
-    for number in np.flatnonzero(model.rules.ids == np.uint64(int(rule_id, 16))).tolist():
-        rule = KeptRule.of(model.rules, number)
-        if rule.consequent.target < 0:
-            raise Refusal("this rule is for no target, so it cannot alert")
-        asked = str(model.options.target[rule.consequent.target])
-        names = [s.target for s in model.alert_sets if s.number == rule.consequent.target]
-        target = KeptTarget(names[0] if names else asked, asked, [rule])
-        return KeptSet(model.summary.options, model.derivation, [target])
-    return None
+    if (number := find_number(model.rules, rule_id)) is None:
+        return None
+    rule = KeptRule.of(model.rules, number)
+    if rule.consequent.target < 0:
+        raise Refusal("this rule is for no target, so it cannot alert")
+    asked = str(model.options.target[rule.consequent.target])
+    names = [s.target for s in model.alert_sets if s.number == rule.consequent.target]
+    target = KeptTarget(names[0] if names else asked, asked, [rule])
+    return KeptSet(model.summary.options, model.derivation, [target])

@@ -83,7 +83,7 @@ class Views:
             if (until := self.find_snooze(entity))
         ]
 
-    def list_decisions(self, limit: int, offset: int = 0) -> Decisions:
+    def list_decisions(self, limit: int, offset: int) -> Decisions:
         """The newest first."""
         entries = list(reversed(self._decided.entries.values()))
         return Decisions(len(entries), entries[offset:][:limit])

@@ -9,12 +9,13 @@ import numpy as np
 
 from qarma.core.alerts.model import Model
 from qarma.core.base.arrays import Ints
-from qarma.core.events.values import fold
-from qarma.core.governance.kept_sets import AlertRuleArrays
+from qarma.core.governance.kept_sets import AlertRuleArrays, spell_target
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
 from qarma.core.rules.rendering import Renderer, labelled
+
+ID = re.compile(r"[0-9a-f]{16}")  # of a rule or an alert
 
 
 class RuleFilter(NamedTuple):
@@ -74,29 +75,20 @@ class Catalog:
         return chosen if query.order == "desc" else chosen[::-1]
 
     def _match_target(self, target: str) -> list[bool]:
-        def squeezed(name: str) -> str:
-            return fold(name).replace(" ", "")
-
-        wanted = squeezed(target)
+        wanted = spell_target(target)
         numbers = {
             alert_set.number
             for alert_set in self.model.alert_sets
-            if squeezed(alert_set.target) == wanted
+            if spell_target(alert_set.target) == wanted
         }
         return [
             consequent.target in numbers
-            or wanted in map(squeezed, (consequent.condition.item, consequent.condition.text))
+            or wanted in map(spell_target, (consequent.condition.item, consequent.condition.text))
             for consequent in self.rules.consequents
         ]
 
     def _sort(self, measure: str) -> Ints:
         return np.argsort(-self.measure(measure), kind="stable").astype(np.int32)
-
-    def find(self, rule_id: str) -> int | None:
-        if not re.fullmatch(r"[0-9a-f]{16}", rule_id):
-            return None
-        found = np.flatnonzero(self.rules.ids == np.uint64(int(rule_id, 16)))
-        return int(found[0]) if len(found) else None
 
     def renderer(self, chosen: Ints) -> Renderer:
         return Renderer(self.rules.take(chosen), self.labels)
@@ -104,3 +96,10 @@ class Catalog:
     @cached_property
     def estimator(self) -> Estimator:
         return Estimator(self.model.rules)
+
+
+def find_number(rules: RuleArrays, rule_id: str) -> int | None:
+    if not ID.fullmatch(rule_id):
+        return None
+    found = np.flatnonzero(rules.ids == np.uint64(int(rule_id, 16)))
+    return int(found[0]) if len(found) else None

@@ -22,6 +22,7 @@ from qarma.stream.membership.roster import Roster
 from qarma.stream.queries.cache import Query, QueryCache, Result
 from qarma.stream.queries.catalog import Catalog
 from qarma.stream.queries.scanning import Scan, Scanner
+from qarma.stream.queries.sent_alerts import SentAlerts
 from qarma.stream.refusals import Unknown
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.shards.published_rules import PublishedRules
@@ -52,7 +53,7 @@ class Queries(QueryCache):
         self.rules, self.labels, self.scanner = rules, labels, Scanner(access, roster, rules)
         self._generalize, self._roster, self._access = options.generalize, roster, access
         self._waits, self._reader = clients.waits, clients.make_reader()
-        self._reading = asyncio.Lock()
+        self.alerts, self._reading = SentAlerts(clients, access), asyncio.Lock()
 
     async def close(self) -> None:
         await self._reader.close()

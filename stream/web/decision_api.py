@@ -49,7 +49,7 @@ async def roll_back(site: Site, set: int | None, **body: str) -> DecisionEntry:
 async def candidate(site: Site) -> WaitingCandidate:
     """The alert set that waits for approval, scored beside the one in force."""
     await site.governance.wait_until_current()
-    query = site.governance.query_candidate()
+    query = site.governance.records.query_candidate()
     return WaitingCandidate(await site.queries.answer(query) if query else None)
 
 
@@ -62,9 +62,7 @@ async def approve(site: Site, candidate: str | None, **body: str) -> DecisionEnt
 @_route("/rules", method="POST", body=(*_TYPED, *_SIGNED))
 async def add_rule(site: Site, text: str, target: str | None, accept: bool, **body: str) -> Trial:
     """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
-    if accept:
-        return await site.governance.add_rule(text, target, **body)
-    return await site.governance.try_rule(text, target)
+    return await site.governance.try_rule(text, target, accept, **body)
 
 
 @_route("/rules/{id}/pin", method="POST", body=_SIGNED)

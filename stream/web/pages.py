@@ -160,7 +160,7 @@ async def _show_entity(site: Site, request: web.Request) -> web.Response:
 
 async def _show_alert_set(site: Site, request: web.Request) -> web.Response:
     query = given.read_query(request, [given.OFFSET], from_form=True)
-    sets, waiting = site.governance.describe_sets(), site.governance.query_candidate()
+    sets, waiting = site.governance.describe_sets(), site.governance.records.query_candidate()
     alert_sets = site.queries.rules.model.alert_sets
     rules, silences, scores, candidate = await asyncio.gather(
         list_alert_rules(site),

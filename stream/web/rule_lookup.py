@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from qarma.core.rules.rendering import Renderer
 from qarma.stream.answers.rules import DecidedRule
 from qarma.stream.queries.cache import Query
+from qarma.stream.queries.catalog import find_number
 from qarma.stream.queries.service import RuleCounts
 from qarma.stream.web.site import Site
 
@@ -21,7 +22,7 @@ class FoundRule(NamedTuple):
 
 async def look_up_rule(site: Site, rule_id: str) -> FoundRule:
     catalog = await site.queries.catalog()
-    if (number := catalog.find(rule_id)) is None:
+    if (number := find_number(catalog.rules, rule_id)) is None:
         model, arrays = await site.governance.find_retired_rule(rule_id)
     else:
         model, arrays = catalog.model, catalog.rules.take(np.array([number]))
