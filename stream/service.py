@@ -31,14 +31,13 @@ from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.losses import Losses
 from qarma.stream.membership.monitor import Monitor, watch_login
-from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
-from qarma.stream.membership.status import StatusReporter
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
 from qarma.stream.queries.service import Queries
+from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.remine.scheduler import Reminer, Schedule
@@ -180,33 +179,26 @@ class _Worker:
         queries = Queries(options.alerts, labels, rules, roster, access, clients)
         self._governance = DecisionService(options, queries, self._decisions, clients.waits)
 
-        self._readiness = Readiness(
-            clients.waits,
-            self._monitor,
-            roster,
-            assignment,
-            lambda: progress.has_joined,
-            held.why_waiting,
-            lambda: progress.problem,
-        )
-        status = StatusReporter(
+        self._status = StatusReporter(
             settings,
             bool(options.target),
-            self._readiness,
+            clients.waits,
             roster,
             self._monitor,
-            rules.decided,
-            lambda: rules.effective,
+            assignment,
+            held,
+            progress,
+            rules,
             database.size,
-            Totals(roster),
         )
         self.site = Site(
             name,
             options.data,
             queries,
-            status,
+            self._status,
             access,
             metrics,
+            Totals(roster),
             self._reminer.request,
             self._governance,
             Answerer(access, options),
@@ -217,7 +209,7 @@ class _Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, tasks.end)
         tasks.start(self._start(saved))
-        tasks.start(self._readiness.log_lasting_problems())
+        tasks.start(self._status.log_lasting_problems())
         for destination in self._destinations:
             tasks.start(destination.run())
         try:

@@ -1,1 +1,1 @@
-"""A worker among the others: joining a service, heartbeats, the lease, and the status."""
+"""A worker among the others: joining a service, heartbeats, the lease, and watching the cluster."""

@@ -207,7 +207,7 @@ async def _answer_estimates(
 @_route("/remine", method="POST", status=202)
 async def remine(site: Site) -> Request:
     """Ask for a remine of all events sent so far. It is done when the status has answered it."""
-    waits = site.status.readiness.waits
+    waits = site.status.waits
     # A worker that has only just started gets a moment to connect.
     try:
         async with asyncio.timeout(10):
@@ -233,8 +233,8 @@ async def health(_site: Site) -> Health:
 @_route("/readyz", answer=Health)
 async def readiness(site: Site, request: web.Request) -> Health | web.Response:
     """The worker is connected and caught up on its state; or 503, and why. Needs no token."""
-    if problem := site.status.readiness.why_not_ready():
-        if site.status.readiness.names_kafka and not request[IS_TRUSTED]:
+    if problem := site.status.why_not_ready():
+        if site.status.names_kafka and not request[IS_TRUSTED]:
             problem = "waiting for Kafka; /status says why"
         return json_response(Health(ok=False, error=f"not ready: {problem}"), 503)
     return Health(ok=True)
@@ -243,7 +243,7 @@ async def readiness(site: Site, request: web.Request) -> Health | web.Response:
 @_route("/metrics", answer="text/plain")
 async def metrics(site: Site) -> web.Response:
     """Prometheus metrics."""
-    body = site.metrics.exposition(site.status.report(), site.status.totals.count())
+    body = site.metrics.exposition(site.status.report(), site.totals.count())
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from qarma.core.histories.options import DataOptions
 from qarma.stream.governance.decision_service import DecisionService
-from qarma.stream.membership.status import StatusReporter
+from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
 from qarma.stream.queries.service import Queries
+from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess
 
@@ -19,6 +20,7 @@ class Site(NamedTuple):
     status: StatusReporter
     access: ShardAccess
     metrics: Metrics
+    totals: Totals
     request_remine: Callable[[], Awaitable[int]]
     governance: DecisionService
     answerer: Answerer

@@ -1,5 +1,7 @@
-"""The status of the whole service, as one worker knows it."""
+"""The status of the whole service, as one worker knows it, and whether that worker is ready."""
 
+import asyncio
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,32 +10,72 @@ from functools import reduce
 from msgspec.structs import asdict, replace
 
 from qarma.core.alerts.silence import Silences
-from qarma.core.governance.decision_state import DecisionState
-from qarma.core.governance.effective_rules import EffectiveRules
 from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStatus, Worker
+from qarma.stream.intake.progress import IntakeProgress
 from qarma.stream.kafka.messages import Heartbeat
+from qarma.stream.kafka.waits import Waits
+from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.monitor import Monitor
-from qarma.stream.membership.readiness import Readiness
 from qarma.stream.membership.roster import Roster
-from qarma.stream.membership.totals import Totals
 from qarma.stream.settings import ServiceOptions
+from qarma.stream.shards.held import HeldShards
+from qarma.stream.shards.published_rules import PublishedRules
+
+log = logging.getLogger("qarma")
+
+_FIRST_REPORT_SECONDS, _REPORT_SECONDS = 10, 60
+_ONE_WORKER_ONLY = (
+    "; the embedded broker waits for ever for a worker that has stopped, so start that one again "
+    "on its data folder: replacing a worker needs Apache Kafka"
+)
 
 
 @dataclass(frozen=True)
 class StatusReporter:
     settings: ServiceOptions
     has_target: bool
-    readiness: Readiness
+    waits: Waits
     roster: Roster
     monitor: Monitor
-    decided: DecisionState
-    get_effective: Callable[[], EffectiveRules]
+    assignment: Assignment
+    held: HeldShards
+    intake: IntakeProgress
+    rules: PublishedRules
     measure_store: Callable[[], int]
-    totals: Totals
+
+    @property
+    def names_kafka(self) -> bool:
+        """Whether `why_not_ready` may now name brokers, topics and the schema registry."""
+        return bool(self.waits.problem or self.intake.problem or self.monitor.stall)
+
+    def why_not_ready(self) -> str | None:
+        roster, assignment = self.roster, self.assignment
+        hint = _ONE_WORKER_ONLY if roster.service and roster.service.is_embedded else ""
+        if problem := self.waits.problem or self.intake.problem:
+            return problem
+        if not (assignment.is_settled and assignment.lease.is_running and self.intake.has_joined):
+            return "joining the consumer group" + hint
+        if self.monitor.stall:
+            return self.monitor.stall + hint
+        if problem := self.held.why_waiting():
+            return problem
+        if missing := set(range(roster.shard_count)) - roster.find_owners().keys():
+            return f"waiting for the worker that has shard {min(missing)}" + hint
+        return None
+
+    async def log_lasting_problems(self) -> None:
+        due = time.monotonic() + _FIRST_REPORT_SECONDS
+        while True:
+            await asyncio.sleep(1)
+            if not (problem := self.why_not_ready()):
+                due = time.monotonic() + _FIRST_REPORT_SECONDS
+            elif time.monotonic() >= due:
+                due = time.monotonic() + _REPORT_SECONDS
+                log.warning("not ready: %s", problem)
 
     def report(self) -> Status:
-        roster, monitor, effective = self.roster, self.monitor, self.get_effective()
-        model, current = effective.model, self.decided.current
+        roster, monitor, effective = self.roster, self.monitor, self.rules.effective
+        model, current = effective.model, self.rules.decided.current
         summary, reports, workers = model.summary, roster.gather_reports(), roster.list_workers()
         intake, leader = roster.gather_intake_offsets(), roster.find_owners().get(0)
         remine = leader.remine if leader else RemineReport()
@@ -42,8 +84,7 @@ class StatusReporter:
         error = remine.error or summary.usage.exceeded
         is_due = remine.state == "idle" and roster.describe_self().requested > answered
         state = "waiting" if is_due else remine.state
-        lost, problem = sum(beat.lost for beat in workers), self.readiness.why_not_ready()
-        silences = self._gather_silences(workers)
+        problem, silences = self.why_not_ready(), self._gather_silences(workers)
         notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
         notices += [notice for beat in workers for notice in beat.notices]
         blind = effective.hindered | effective.find_needing(silences.never_seen)
@@ -62,7 +103,7 @@ class StatusReporter:
             silent_sensors=sum(silent.count for silent in silences.sensors.values()),
             blind_rules=len(blind),
             wrong_clocks=sum(beat.wrong_clocks for beat in workers),
-            intake_blocked=bool(self.readiness.waits.problem or self._why_intake_waits(workers)),
+            intake_blocked=bool(self.waits.problem or self._why_intake_waits(workers)),
             ready=problem is None,
             problem=problem,
             events_per_second=monitor.events_per_second,
@@ -70,7 +111,7 @@ class StatusReporter:
             shard_lag=sum(
                 max(monitor.shard_ends.get(n, 0) - r.offset, 0) for n, r in reports.items()
             ),
-            lost=lost,
+            lost=sum(beat.lost for beat in workers),
             store_bytes=self.measure_store(),
             remine=Remine(
                 **asdict(replace(remine, state=state, answered=answered, error=error)),
@@ -88,7 +129,7 @@ class StatusReporter:
                 )
                 for alert_set in model.alert_sets
             ],
-            promote=self.decided.promote,
+            promote=self.rules.decided.promote,
             alert_set=current.number if current else None,
             candidate=effective.candidate.kept.id if effective.candidate else None,
             notices=list(dict.fromkeys(notices)),
@@ -113,11 +154,11 @@ class StatusReporter:
         workers, warnings = self.roster.list_workers(), []
         if lost := sum(beat.lost for beat in workers):
             warnings.append(f"{lost:,} message(s) were lost before they were read; see the log")
-        if (blockage := self._why_intake_waits(workers)) != self.readiness.why_not_ready():
+        if (blockage := self._why_intake_waits(workers)) != self.why_not_ready():
             warnings += [blockage] if blockage else []
         if too_old := sum(report.too_old for report in self.roster.gather_reports().values()):
             warnings.append(f"{too_old:,} histories were too old for --retain when they came")
-        warnings += self.get_effective().notices
+        warnings += self.rules.effective.notices
         return list(dict.fromkeys(warnings + [each for beat in workers for each in beat.warnings]))
 
     def _why_intake_waits(self, workers: list[Heartbeat]) -> str | None:
