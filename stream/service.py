@@ -35,7 +35,6 @@ from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
-from qarma.stream.notices import Notices
 from qarma.stream.queries.service import Queries
 from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
@@ -106,14 +105,14 @@ class _Worker:
     ) -> None:
         name, metrics = database.identity.worker, Metrics()
         self._data_options, self._database = options.data, database
-        self._tasks, self._notices = Tasks(), Notices()
-        self.clients = clients = Clients(settings, self._notices)
+        self._tasks = Tasks()
+        self.clients = clients = Clients(settings)
 
         self._roster = roster = Roster(name, address, self._make_heartbeat)
         self._assignment = assignment = Assignment()
         self._losses = losses = Losses(database, settings)
         self._control = ControlTopic(clients, roster, settings.data_dir)
-        self._monitor = Monitor(clients, roster, self._notices)
+        self._monitor = Monitor(clients, roster)
         self._intake_progress = progress = IntakeProgress()
         self._vocabulary = Vocabulary(settings.max_distinct_items)
         schemas = Schemas(settings) if settings.schema_registry else None
@@ -128,7 +127,7 @@ class _Worker:
         self._retention = retention = Retention(settings, options.data, held, roster, rules, clocks)
         self._silence = SilenceWatch(options.data, held, roster, rules, retention)
         self._destinations = [
-            Alertmanager(url, address, self._list_alerting_shards, self._notices, metrics)
+            Alertmanager(url, address, self._list_alerting_shards, clients.notices, metrics)
             for url in settings.alertmanager
         ]
         self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
@@ -227,7 +226,7 @@ class _Worker:
         shards = await create_topics(clients)
         tasks.start(watch_login(clients))
         shape = self._data_options.shape()
-        service = await join_service(clients, self._database, self._notices, shards, shape)
+        service = await join_service(clients, self._database, shards, shape)
         self._roster.join(service)
         tasks.start(self._control.listen())
         tasks.start(self._monitor.run())
@@ -287,7 +286,7 @@ class _Worker:
             remine=self._reminer.report,
             rules_version=self._rules.model.summary.version,
             lost=self._losses.count,
-            notices=[*self._notices, *self._vocabulary.notices],
+            notices=[*self.clients.notices, *self._vocabulary.notices],
             decisions=self._decisions.offset,
             warnings=[*of_clocks, *self._retention.warnings],
             wrong_clocks=wrong_clocks,

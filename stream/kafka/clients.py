@@ -12,8 +12,8 @@ from qarma.stream.settings import TopicOptions
 class Clients:
     """Each client connects at its first use, and waits for as long as Kafka is down."""
 
-    def __init__(self, options: TopicOptions, notices: Notices) -> None:
-        self.options, self.notices = options, notices
+    def __init__(self, options: TopicOptions) -> None:
+        self.options, self.notices = options, Notices()
         self.waits = Waits(",".join(options.brokers))
         self.sender = Sender(options, self.waits)
         self.offsets = Reader(options, self.waits, committed=True)  # shared, so not for `read`

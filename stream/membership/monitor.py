@@ -18,7 +18,6 @@ from qarma.stream.kafka.oauth import NoToken
 from qarma.stream.kafka.reader import Cluster, Reader
 from qarma.stream.membership.roster import Roster
 from qarma.stream.membership.topic_checks import note_settings
-from qarma.stream.notices import Notices
 
 _SETTINGS_SECONDS = 60
 _CONFIRM_SECONDS = 6  # one broker's view may be stale, so a grave finding must last
@@ -27,9 +26,8 @@ _LOGIN_SECONDS = 3
 
 
 class Monitor:
-    def __init__(self, clients: Clients, roster: Roster, notices: Notices) -> None:
-        self._clients, self._roster, self._notices = clients, roster, notices
-        self._topic = clients.options.topic
+    def __init__(self, clients: Clients, roster: Roster) -> None:
+        self._clients, self._roster, self._topic = clients, roster, clients.options.topic
         self.event_ends: dict[int, int] = {}
         self.shard_ends: dict[int, int] = {}
         self.stall: str | None = None
@@ -79,10 +77,9 @@ class Monitor:
                     raise QarmaError(f"the topic {name} has been deleted: {explain(partitions)}")
                 yield f"waiting for the topic {name}: {explain(partitions)}"
             else:
-                leaderless = [
-                    partition.number for partition in partitions if not partition.has_leader
-                ]
-                yield from (f"partition {n} of {name} has no leader" for n in leaderless)
+                for partition in partitions:
+                    if not partition.has_leader:
+                        yield f"partition {partition.number} of {name} has no leader"
 
     async def _find_too_few_replicas(self, cluster: Cluster) -> str | None:
         short = [
@@ -96,7 +93,7 @@ class Monitor:
             return None
         settings = await self._clients.offsets.describe_settings()
         self._settings_read = time.monotonic()
-        note_settings(self._clients, self._notices, cluster, settings)
+        note_settings(self._clients, cluster, settings)
         for name, partition in short:
             found = settings[name]
             least = 1 if isinstance(found, Exception) else int(found.get("min.insync.replicas", 1))
@@ -119,7 +116,8 @@ class Monitor:
 
         held_up = list(self._find_open_transactions(written))
         self.open_transaction = held_up[0] if held_up else None
-        self._notices.replace("events", [*held_up, *self._find_rewinds(reports.values(), written)])
+        rewinds = self._find_rewinds(reports.values(), written)
+        self._clients.notices.replace("events", [*held_up, *rewinds])
         for number, report in held.items():
             is_cut = report.offset > self.shard_ends[number]
             if is_cut and self._has_lasted(("cut", number), _CONFIRM_SECONDS):

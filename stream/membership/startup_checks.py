@@ -18,7 +18,6 @@ from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
 from qarma.stream.membership.roster import JoinedService
 from qarma.stream.membership.topic_checks import note_settings, why_unsafe
-from qarma.stream.notices import Notices
 
 log = logging.getLogger("qarma")
 
@@ -51,7 +50,7 @@ async def create_topics(clients: Clients) -> int:
 
 
 async def join_service(
-    clients: Clients, database: Database, notices: Notices, shards: int, shape: Shape
+    clients: Clients, database: Database, shards: int, shape: Shape
 ) -> JoinedService:
     """The first worker to write its settings founds the service; all others must match them."""
     shape = shape | {"events topic": clients.options.topic("events")}
@@ -62,7 +61,7 @@ async def join_service(
     is_strict = stored is None or stored.first_events is not None
     if is_strict and (unsafe := why_unsafe(clients.options, settings)):
         raise InputError(unsafe)
-    note_settings(clients, notices, cluster, settings)
+    note_settings(clients, cluster, settings)
 
     stored = stored or await _write_settings_record(clients, database, shards, shape)
     if stored is None or database.identity.service not in (None, stored.service):

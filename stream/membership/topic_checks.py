@@ -12,15 +12,12 @@ from qarma.stream.kafka.topics import (
     list_settings_to_change,
     plan_topics,
 )
-from qarma.stream.notices import Notices
 from qarma.stream.settings import KafkaOptions
 
 TopicSettings = Mapping[str, dict[str, str] | Exception]  # by the topics' full names
 
 
-def note_settings(
-    clients: Clients, notices: Notices, cluster: Cluster, settings: TopicSettings
-) -> None:
+def note_settings(clients: Clients, cluster: Cluster, settings: TopicSettings) -> None:
     """Size messages to the topics, and give notice of each setting that weakens a guarantee."""
     names_by_risk = defaultdict(list)
     for role, topic in plan_topics(clients.options).items():
@@ -39,7 +36,8 @@ def note_settings(
         f"{', '.join(names)} {'are' if len(names) > 1 else 'is'} {risk}"
         for risk, names in names_by_risk.items()
     ]
-    notices.replace("topics", filter(None, [why_unsafe(clients.options, settings), *risks]))
+    unsafe = why_unsafe(clients.options, settings)
+    clients.notices.replace("topics", filter(None, [unsafe, *risks]))
 
 
 def why_unsafe(options: KafkaOptions, settings: TopicSettings) -> str | None:
