@@ -39,7 +39,7 @@ from qarma.stream.queries.service import Queries
 from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
 from qarma.stream.remine.publishing import RuleFeed
-from qarma.stream.remine.scheduler import Reminer, Schedule
+from qarma.stream.remine.scheduler import Reminer
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.access import ShardAccess
 from qarma.stream.shards.agent import Agent
@@ -160,10 +160,9 @@ class _Worker:
         )
 
         self._feed = RuleFeed(name, clients, rules)
-        schedule = Schedule(settings.remine_every, settings.remine_after, options, rules, roster)
         self._reminer = Reminer(
+            settings,
             options,
-            schedule,
             clients,
             self._control,
             roster,

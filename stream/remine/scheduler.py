@@ -20,6 +20,7 @@ from qarma.stream.metrics import Metrics
 from qarma.stream.remine.handover import Failure, hand_over
 from qarma.stream.remine.process import Job, run_job
 from qarma.stream.remine.publishing import RuleFeed
+from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.shards.published_rules import PublishedRules
 
@@ -33,14 +34,10 @@ class Schedule:
     """Says when a remine is due though nobody has asked for one."""
 
     def __init__(
-        self,
-        every: float,
-        after: int | None,
-        options: Options,
-        rules: PublishedRules,
-        roster: Roster,
+        self, settings: ServiceOptions, options: Options, rules: PublishedRules, roster: Roster
     ) -> None:
-        self._every, self._after, self._rules, self._roster = every, after, rules, roster
+        self._every, self._after = settings.remine_every, settings.remine_after
+        self._rules, self._roster = rules, roster
         self._digest = digest_settings(options)
         self._last_try, self._events_tried, self._has_tried = time.monotonic(), 0, False
 
@@ -73,8 +70,8 @@ class Schedule:
 class Reminer:
     def __init__(
         self,
+        settings: ServiceOptions,
         options: Options,
-        schedule: Schedule,
         clients: Clients,
         control: ControlTopic,
         roster: Roster,
@@ -83,7 +80,8 @@ class Reminer:
         feed: RuleFeed,
         metrics: Metrics,
     ) -> None:
-        self._options, self._schedule, self._clients = options, schedule, clients
+        self._options, self._keeps_all, self._clients = options, not settings.retain, clients
+        self._schedule = Schedule(settings, options, feed.rules, roster)
         self._control, self._roster, self._assignment = control, roster, assignment
         self._access, self._feed, self._metrics = access, feed, metrics
         self.report, self._has_mined = RemineReport(), False
@@ -150,7 +148,7 @@ class Reminer:
         if not (is_same and self._has_mined):
             async with hand_over(self._access, local, self._options) as handover:
                 self._schedule.note_snapshot(events)
-                job = Job(handover, others, previous, events, request, self._access.keeps_all)
+                job = Job(handover, others, previous, events, request, self._keeps_all)
                 child = Child(run_job, "the remine process", share=[handover.snapshot])
             try:
                 packed, exceeded = await in_thread(self._follow_job, child, job)

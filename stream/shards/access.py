@@ -68,10 +68,6 @@ class ShardAccess:
         self._silence = silence
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
-    @property
-    def keeps_all(self) -> bool:
-        return self._retention.keeps_all
-
     def is_local(self, number: int) -> bool:
         return self._held.get_owned(number) is not None
 

@@ -49,10 +49,6 @@ class Retention:
         self._has_met_failure = False
 
     @property
-    def keeps_all(self) -> bool:
-        return not self._retain
-
-    @property
     def warnings(self) -> list[str]:
         if self._longer or not self._has_met_failure:
             return []
