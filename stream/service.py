@@ -18,12 +18,10 @@ from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.governance.decision_service import DecisionService
 from qarma.stream.governance.deployment import Deployment, decide_at_start
 from qarma.stream.intake.batching import Batcher
-from qarma.stream.intake.consumer import Intake
+from qarma.stream.intake.consumer import Intake, IntakeProgress
 from qarma.stream.intake.gaps import GapFinder
-from qarma.stream.intake.progress import IntakeProgress
 from qarma.stream.intake.reading import MessageReader
 from qarma.stream.intake.registry.schemas import Schemas
-from qarma.stream.intake.registry.waiting import SchemaGate
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import Heartbeat
@@ -117,9 +115,6 @@ class _Worker:
         self._vocabulary = Vocabulary(settings.max_distinct_items)
         schemas = Schemas(settings) if settings.schema_registry else None
         self._reader = MessageReader(options.data, schemas)
-        self._schema_gate = (
-            SchemaGate(schemas, self._reader.framed_parts, progress) if schemas else None
-        )
 
         self._held = held = HeldShards(assignment)
         self._rules = rules = PublishedRules(options)
@@ -270,7 +265,6 @@ class _Worker:
             gaps,
             self._intake_progress,
             self._monitor.has_unassigned_partition,
-            self._schema_gate,
         )
 
     def _make_heartbeat(self) -> Heartbeat:

@@ -52,8 +52,8 @@ class Batcher:
     ) -> None:
         """`limit` gives the most bytes in one message of a topic."""
         self._options, self._shards = options, shards
-        self._limit, self._reader = limit, reader or MessageReader(options)
-        self.adviser = Adviser(options, self._reader)
+        self._limit, self.reader = limit, reader or MessageReader(options)
+        self.adviser = Adviser(options, self.reader)
         self._mapper = Mapper(
             options,
             vocabulary.admit,
@@ -65,7 +65,7 @@ class Batcher:
 
     def pack(self, messages: list[Any], now: float) -> list[Outgoing]:
         rejected: dict[int, Outgoing] = {}
-        add, reader = self._mapper.add, self._reader
+        add, reader = self._mapper.add, self.reader
         read, key_is_entity = reader.read, reader.key_is_entity
         for message in messages:
             position = position_of(message.partition, message.offset)
@@ -130,11 +130,8 @@ class Batcher:
         self, shard: int, histories: Histories, positions: Ints, now: float
     ) -> bytes | None:
         """Returns nothing if the batch is too large."""
-        sent, last, listed = (
-            self._sent[shard],
-            find_last_positions(positions),
-            raw(positions, "<i8"),
-        )
+        sent, last = self._sent[shard], find_last_positions(positions)
+        listed = raw(positions, "<i8")
         after = {partition: sent[partition] for partition in last.keys() & sent.keys()}
         taken, rejected = (b"", listed) if shard == _REJECTED else (listed, b"")
         packed = BATCH.pack(Batch(pack_segment(histories), taken, rejected, now, after))

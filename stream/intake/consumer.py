@@ -15,10 +15,11 @@ from typing import Any
 
 from aiokafka import TopicPartition, errors
 
+from qarma.stream.background import in_thread
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.gaps import GapFinder
-from qarma.stream.intake.progress import IntakeProgress
-from qarma.stream.intake.registry.waiting import SchemaGate
+from qarma.stream.intake.registry.client import RegistryDown, SchemaId
+from qarma.stream.intake.registry.schemas import Schemas
 from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.connection import stop_client
@@ -36,6 +37,18 @@ _SLOW_COMMIT_SECONDS = 12  # longer than a rebalance, which holds commits up
 _UNASSIGNED_SECONDS = 5  # by then, every worker has told of its partitions
 
 
+class IntakeProgress:
+    """How far this worker's intake has come."""
+
+    def __init__(self) -> None:
+        self.offsets: dict[int, int] = {}  # by partition: the next, after all that is delivered
+        self.has_joined = False  # whether it has ever been a member of its group
+        self.problem: str | None = None  # what it waits for, other than Kafka
+
+    def advance(self, offsets: dict[int, int], is_member: bool) -> None:
+        self.offsets, self.has_joined = offsets, self.has_joined or is_member
+
+
 class Intake:
     def __init__(
         self,
@@ -45,15 +58,11 @@ class Intake:
         gaps: GapFinder,
         progress: IntakeProgress,
         has_unassigned_partition: Callable[[], bool],
-        schemas: SchemaGate | None,
     ) -> None:
-        self._schemas = schemas
         self._name, self._clients, self._batcher, self._gaps = name, clients, batcher, gaps
         self._progress, self._has_unassigned_partition = progress, has_unassigned_partition
-        self._topic, self._group = (
-            clients.options.topic("events"),
-            clients.options.group_id("intake"),
-        )
+        self._topic = clients.options.topic("events")
+        self._group = clients.options.group_id("intake")
         self._done: dict[TopicPartition, int] = {}  # the next offset, after all that is delivered
         self._committed: dict[TopicPartition, int] = {}
         self._committing: asyncio.Task[None] | None = None
@@ -116,13 +125,32 @@ class Intake:
             runs[0] if len(runs) == 1 else list(heapq.merge(*runs, key=attrgetter("timestamp")))
         )
         if messages:
-            if self._schemas:
-                await self._schemas.wait_for_schemas(messages)
+            reader = self._batcher.reader
+            if schemas := reader.schemas:
+                for schema_id in schemas.find_missing(messages, reader.framed_parts):
+                    await self._fetch_schema(schemas, schema_id)
             await self._clients.sender.deliver(self._batcher.pack(messages, time.time()))
             self._clients.notices.replace("shape", self._batcher.adviser.notices)
         self._done = reached
         offsets = {where.partition: offset for where, offset in reached.items()}
         self._progress.advance(offsets, aiokafka_internals.has_joined(consumer))
+
+    async def _fetch_schema(self, schemas: Schemas, schema_id: SchemaId) -> None:
+        """Holds intake back until the registry has answered."""
+        backoff = Backoff(0.25, 5)
+        while True:
+            try:
+                await in_thread(schemas.fetch, schema_id)
+                break
+            except RegistryDown as error:
+                problem = f"intake waits for schema {schema_id}: {error}"
+                if problem != self._progress.problem:
+                    log.warning("%s; trying again", problem)
+                self._progress.problem = problem
+            await backoff.pause()
+        if self._progress.problem:
+            log.info("the schema registry has answered, and intake goes on")
+            self._progress.problem = None
 
     async def _find_positions(
         self, consumer: Any, polled: dict[TopicPartition, list[Any]]

@@ -21,7 +21,7 @@ class MessageReader:
     """With a registry, have it fetch the `framed_parts` of messages before they are read."""
 
     def __init__(self, options: EventOptions, schemas: Schemas | None = None) -> None:
-        self._options, self._schemas, self._roles = options, schemas, Roles(options)
+        self._options, self.schemas, self._roles = options, schemas, Roles(options)
         self.unwrapper = Unwrapper(options)
         self.fields = MessageFields(self._roles, self._read_framed)
         self.framed_parts = ["value", "key"] if self.fields.uses_key else ["value"]
@@ -83,8 +83,8 @@ class MessageReader:
         return None if has_field or self._options.entity else ONLY_ENTITY
 
     def _read_framed(self, message: Any, part: str) -> list[Any]:
-        frame = self._schemas and find_frame(message, part)
-        return [self._schemas.read(*frame)] if self._schemas and frame else []
+        frame = self.schemas and find_frame(message, part)
+        return [self.schemas.read(*frame)] if self.schemas and frame else []
 
 
 def read_cloudevent_headers(message: Any) -> dict[str, str]:

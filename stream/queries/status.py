@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 
 from qarma.core.alerts.silence import Silences
 from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStatus, Worker
-from qarma.stream.intake.progress import IntakeProgress
+from qarma.stream.intake.consumer import IntakeProgress
 from qarma.stream.kafka.messages import Heartbeat
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.membership.assignment import Assignment
