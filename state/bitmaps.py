@@ -68,9 +68,8 @@ class Bitmaps:
         just_filled = new and block.histories >= BLOCK_HISTORIES and block.segments >= 8
         is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
         if block.segments >= _MOST_SEGMENTS or just_filled or is_stale:
-            self.replace(
-                number, Histories.concat([*self._read_parts(number), part], merge=True), batch
-            )
+            parts = map(unpack_segment, self.segments(number))
+            self.replace(number, Histories.concat([*parts, part], merge=True), batch)
             return
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
         block.segments += 1
@@ -117,9 +116,6 @@ class Bitmaps:
     def _note_change(self, number: int) -> None:
         self._stamps.pop(number, None)
         self.revisions[number] = self._revision = self._revision + 1
-
-    def _read_parts(self, number: int) -> Iterator[Histories]:
-        return map(unpack_segment, self.segments(number))
 
 
 class Changes:

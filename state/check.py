@@ -46,7 +46,7 @@ def _check_shard(database: Database, number: int, report: Report, rebuild: bool)
     for block in sorted(by_block.keys() | shard.bitmaps.blocks.keys()):
         wanted = by_block.get(block, [])
         found = zip(wanted, database.get_many(wanted), strict=True)
-        expected, _ = shard.stored({key: record or b"" for key, record in found})
+        expected = shard.records.to_table({key: record or b"" for key, record in found})
         report.histories += len(expected)
         if not _matches(shard, block, expected):
             report.findings.append(f"shard {number}: the bitmaps of block {block} are wrong")

@@ -4,6 +4,7 @@ A record is a CRC-32 of the rest, the number of its block, and its cells, ascend
 """
 
 import struct
+from collections.abc import Mapping
 from typing import NamedTuple
 from zlib import crc32
 
@@ -56,12 +57,16 @@ class Records:
         numbers = np.array([self._numbers[column] for column in histories.columns], np.int32)
         return transposed(histories, numbers)
 
-    def by_column(self, history_keys: Keys, rows: Rows, cells: Flags | None = None) -> Histories:
-        """Make a table of the rows; of some of their cells, if these are flagged."""
-        kept = slice(None) if cells is None else cells
-        columns, column = compact(self.columns, rows.column[kept])
-        chosen = Cells(rows.row_numbers()[kept], rows.low[kept], rows.high[kept])
-        return Histories.from_cells(history_keys, columns, column, chosen)
+    def by_column(self, history_keys: Keys, rows: Rows) -> Histories:
+        """Make a table of the rows."""
+        columns, column = compact(self.columns, rows.column)
+        cells = Cells(rows.row_numbers(), rows.low, rows.high)
+        return Histories.from_cells(history_keys, columns, column, cells)
+
+    def to_table(self, records: Mapping[bytes, bytes]) -> Histories:
+        """Of records by their keys."""
+        rows, _ = self.decode(list(records.values()))
+        return self.by_column(keys.to_histories(records), rows)
 
     def read(self, stored_keys: list[bytes]) -> tuple[Rows, Ints]:
         """Return the rows, empty where there is no record, and their blocks or `NEW`."""
@@ -133,12 +138,8 @@ def absorb(old: Rows, new: Rows) -> tuple[Rows, Flags]:
     )
     changed, at = np.zeros(room, np.bool_), 0
     for row in range(len(old.starts) - 1):
-        a, a_end, b, b_end = (
-            old.starts[row],
-            old.starts[row + 1],
-            new.starts[row],
-            new.starts[row + 1],
-        )
+        a, a_end = old.starts[row], old.starts[row + 1]
+        b, b_end = new.starts[row], new.starts[row + 1]
         while a < a_end or b < b_end:
             from_old = b == b_end or (a < a_end and old.column[a] <= new.column[b])
             from_new = a == a_end or (b < b_end and new.column[b] <= old.column[a])
@@ -148,11 +149,8 @@ def absorb(old: Rows, new: Rows) -> tuple[Rows, Flags]:
                 a += 1
             if from_new:
                 changed[at] = new.low[b] < low or new.high[b] > high
-                merged.column[at], low, high = (
-                    new.column[b],
-                    min(low, new.low[b]),
-                    max(high, new.high[b]),
-                )
+                merged.column[at] = new.column[b]
+                low, high = min(low, new.low[b]), max(high, new.high[b])
                 b += 1
             merged.low[at], merged.high[at] = low, high
             at += 1

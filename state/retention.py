@@ -222,9 +222,8 @@ def count_too_old(
     `then` has the fleet's time at their arrival, and that arrival.
     """
     stamps = Stamps.of(news)
-    if not len(
-        rows := np.flatnonzero(stamps.is_timestamp & (stamps.time < then.timestamp - retain))
-    ):
+    rows = np.flatnonzero(stamps.is_timestamp & (stamps.time < then.timestamp - retain))
+    if not len(rows):
         return []
     entities = news.keys.take(rows).entities
     shard.progress.too_old += len(rows)

@@ -11,7 +11,7 @@ from rocksdict import WriteBatch
 
 from qarma.core.alerts.alert_states import AlertState, Outcome, States
 from qarma.core.alerts.messages import encode_alert
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.packing import Format
 from qarma.core.events.mapped import Column
 from qarma.core.histories.clocks import RECENT, advance_leaders
@@ -194,12 +194,13 @@ class Shard:
     def recent(self, entity: str, limit: int) -> Histories:
         """An entity's histories, the latest first."""
         prefix = keys.named(self.number, keys.HISTORY, entity)
-        return self.stored(dict(islice(self.database.scan(prefix, backwards=True), limit)))[0]
+        records = self.database.scan(prefix, backwards=True)
+        return self.records.to_table(dict(islice(records, limit)))
 
     def read_latest(self, entity: str, limit: int) -> Histories | None:
         """Like `recent`, but quick whatever has expired, and None if there is nothing."""
         records = self._scan_near(entity, b"", limit)
-        return self.stored(records)[0] if records else None
+        return self.records.to_table(records) if records else None
 
     def read_past(self, entity: str, time: float) -> Histories | None:
         """An entity's latest histories, and those on both sides of a time, the earliest first."""
@@ -207,7 +208,7 @@ class Shard:
         if not records or max(records) > at:  # a scan gives up on many that have expired
             records |= self._scan_near(entity, at, RECENT)
             records |= self._scan_near(entity, at + b"\0", RECENT, backwards=False)
-        return self.stored(dict(sorted(records.items())))[0] if records else None
+        return self.records.to_table(dict(sorted(records.items()))) if records else None
 
     def list_times(self, entity: str, until: float, limit: int) -> Floats:
         """An entity's last times up to this one, ascending."""
@@ -227,11 +228,6 @@ class Shard:
         prefix = keys.named(self.number, keys.HISTORY, entity)
         found = self.database.scan(prefix, start=start, backwards=backwards, patience=_PATIENCE)
         return dict(islice(found, limit))
-
-    def stored(self, records: dict[bytes, bytes]) -> tuple[Histories, Ints]:
-        """Read records by key, and say which block each belongs to."""
-        rows, blocks = self.records.decode(list(records.values()))
-        return self.records.by_column(keys.to_histories(records), rows), blocks
 
 
 def drop_shard(database: Database, number: int) -> None:

@@ -90,11 +90,9 @@ class Snapshot:
             return
         with scratch_cache() as cache:
             chunked = ChunkedHistories.of(cache, blocks)
-            yield from (
-                group.load()
-                for group in chunked.group_by_entity(chunked.count_groups())
-                if len(group)
-            )
+            for group in chunked.group_by_entity(chunked.count_groups()):
+                if len(group):
+                    yield group.load()
 
     def close(self) -> None:
         with suppress(OSError):  # on a full disk, what is buffered fails once more

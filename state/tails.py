@@ -83,8 +83,7 @@ class Tails:
         table = SlotTable(np.zeros(0, np.int32), np.zeros((0, self._width)))
         records = self._scan(names, earliest, plan.lookback)
         while part := dict(islice(records, _RECORDS_AT_ONCE)):
-            rows, _ = self._records.decode(list(part.values()))
-            read = self._records.by_column(keys.to_histories(part), rows)
+            read = self._records.to_table(part)
             entity = np.array([numbers[name] for name in read.keys.entities], np.int32)
             table, _ = table.join(SlotTable.of(read, entity[read.keys.entity], plan))
             series = table.make_series(plan)
@@ -133,9 +132,8 @@ class Tails:
                 yield from self._database.scan(keys.named(self._shard, keys.HISTORY, name))
             return
         since = np.nan_to_num(find_earliest_needed(earliest, lookback), nan=np.inf)
-        numbers = np.arange(len(names))
-        starts = keys.of_histories(self._shard, Keys(names, numbers, since, numbers * 0 - 1))
-        for name, start in zip(names, starts, strict=True):
+        for name, time in zip(names, since.tolist(), strict=True):
+            start = keys.of_time(self._shard, name, time)
             yield from self._database.scan(keys.named(self._shard, keys.HISTORY, name), start=start)
 
     def _unpack(self, tails: list[bytes]) -> tuple[Floats, Ints, SlotTable]:

@@ -45,9 +45,8 @@ class Tally(msgspec.Struct):
         new, partitions = np.ones(len(positions), np.bool_), positions >> _PARTITION_SHIFT
         for partition in self.highest.keys() & np.unique(partitions).tolist():
             in_partition = partitions == partition
-            new[in_partition] = (
-                self.highest[partition] - positions[in_partition]
-            ) % _CIRCLE > _CIRCLE // 2
+            behind = (self.highest[partition] - positions[in_partition]) % _CIRCLE
+            new[in_partition] = behind > _CIRCLE // 2
         return new
 
     def add(self, positions: Ints) -> None:
