@@ -29,8 +29,7 @@ from qarma.stream.governance.records import Records
 from qarma.stream.governance.views import Views
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.queries.catalog import ID
-from qarma.stream.queries.sent_alerts import MOST_SEARCHED
-from qarma.stream.queries.service import Queries
+from qarma.stream.queries.service import MOST_SEARCHED, Queries
 from qarma.stream.refusals import Malformed, Refusal, Unknown
 
 MOST_IN_NOTE, MOST_IN_NAME, MOST_IN_RULE = 2000, 200, 4000  # characters
@@ -44,7 +43,7 @@ class DecisionService(Views):
         self, options: Options, queries: Queries, decisions: DecisionLog, waits: Waits
     ) -> None:
         super().__init__(queries.rules)
-        self._options, self._decisions, self._alerts = options.data, decisions, queries.alerts
+        self._options, self._decisions, self._queries = options.data, decisions, queries
         self.records, self._waits = Records(options, queries), waits
         self._deciding = asyncio.Lock()
         self.is_open = asyncio.Event()  # set once the worker has read all that is stored
@@ -155,13 +154,13 @@ class DecisionService(Views):
         """If a rule still fires on the entity, its next reading opens another alert."""
         entity, _ = await self._find_alert(alert_id)
         async with self._take_turn(note, by):
-            if not await self._alerts.is_open(alert_id, entity):
+            if not await self._queries.is_alert_open(alert_id, entity):
                 raise Refusal(f"the alert {alert_id} is not open")
             entry = await self._write(acts.Close(alert_id, entity), note, by)
         # The worker that has the entity ends the alert, and the answer is to show that.
         with suppress(TimeoutError, QarmaError):
             async with asyncio.timeout(_LISTING_SECONDS):
-                while await self._alerts.is_open(alert_id, entity):
+                while await self._queries.is_alert_open(alert_id, entity):
                     await asyncio.sleep(0.05)
         return entry
 
@@ -195,7 +194,7 @@ class DecisionService(Views):
             await self.is_open.wait()
             if known := self._decided.acknowledgements.get(alert_id):
                 return known.entity, known.rules
-            if ID.fullmatch(alert_id) and (alert := await self._alerts.find_alert(alert_id)):
+            if ID.fullmatch(alert_id) and (alert := await self._queries.find_alert(alert_id)):
                 return alert.entity, [rule.id for rule in alert.rules]
         raise Unknown(
             f"no alert that is open, or among the last {MOST_SEARCHED:,} sent, has the id "

@@ -41,7 +41,7 @@ from qarma.stream.refusals import Malformed, Refusal, Unknown
 class Records:
     def __init__(self, options: Options, queries: Queries) -> None:
         self._options, self._labels, self._rules = options, queries.labels, queries.rules
-        self._scanner, self._alerts = queries.scanner, queries.alerts
+        self._queries, self._scanner = queries, queries.scanner
 
     async def find_rule(self, rule_id: str) -> KeptSet:
         """Any rule for a target that is mined, proposed or in force, or that ever was in force."""
@@ -55,7 +55,7 @@ class Records:
             if found := found or self._rules.decided.known_rules.get(rule_id):
                 return found
             # The alerts of an earlier release may name rules that no decision holds.
-            if alert := await self._alerts.find_raised_by(rule_id):
+            if alert := await self._queries.find_alert_raised_by(rule_id):
                 return self._recover_rule(alert, rule_id)
         raise Unknown(f"no rule has the id {brief(rule_id)}; `qarma sets` lists the alert rules")
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scoring.live_scores import LiveScores, score_since_in_force
@@ -18,11 +19,11 @@ from qarma.stream.answers.alerts import History, ListedAlert, read_sent_alert
 from qarma.stream.answers.dead_letters import DeadLetter, read_dead_letter
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.clients import Clients
+from qarma.stream.kafka.reader import Reader
 from qarma.stream.membership.roster import Roster
 from qarma.stream.queries.cache import Query, QueryCache, Result
 from qarma.stream.queries.catalog import Catalog
 from qarma.stream.queries.scanning import Scan, Scanner
-from qarma.stream.queries.sent_alerts import SentAlerts
 from qarma.stream.refusals import Unknown
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.shards.published_rules import PublishedRules
@@ -30,6 +31,9 @@ from qarma.stream.shards.published_rules import PublishedRules
 _Message = TypeVar("_Message", ListedAlert, DeadLetter)
 
 _KAFKA_SECONDS = 5
+# The alerts topic has no index, so a search for an id that is not there must end somewhere.
+MOST_SEARCHED = 50_000
+_SEARCHED_AT_ONCE = 2000
 
 
 class RuleCounts(NamedTuple):
@@ -52,8 +56,8 @@ class Queries(QueryCache):
         super().__init__()
         self.rules, self.labels, self.scanner = rules, labels, Scanner(access, roster, rules)
         self._generalize, self._roster, self._access = options.generalize, roster, access
-        self._waits, self._reader = clients.waits, clients.make_reader()
-        self.alerts, self._reading = SentAlerts(clients, access), asyncio.Lock()
+        self._clients, self._waits = clients, clients.waits
+        self._reader, self._reading = clients.make_reader(), asyncio.Lock()
 
     async def close(self) -> None:
         await self._reader.close()
@@ -134,6 +138,25 @@ class Queries(QueryCache):
                 found.append(message)
         return found
 
+    async def find_alert(self, alert_id: str) -> Alert | None:
+        return await self._search_alerts(alert_id, lambda alert: alert.id == alert_id)
+
+    async def is_alert_open(self, alert_id: str, entity: str) -> bool:
+        return any(a.id == alert_id for a in await self._access.fetch_open_alerts(entity))
+
+    async def find_alert_raised_by(self, rule_id: str) -> Alert | None:
+        return await self._search_alerts(rule_id, lambda a: any(r.id == rule_id for r in a.rules))
+
+    async def _search_alerts(self, word: str, is_wanted: Callable[[Alert], bool]) -> Alert | None:
+        """Among the open ones, and then in the alerts topic."""
+        if still_open := next(filter(is_wanted, await self._access.fetch_open_alerts()), None):
+            return still_open
+        async with self._clients.make_reader() as reader:
+            for partition in await reader.partitions("alerts"):
+                if found := await _search_backwards(reader, partition, word.encode(), is_wanted):
+                    return found
+        return None
+
     async def fetch_histories(self, entity: str, limit: int) -> Histories:
         if len(entity) <= 1000 and (own := await self._access.fetch_histories(entity, limit or 1)):
             return own
@@ -151,6 +174,18 @@ class Queries(QueryCache):
                     value = plain(high) if low == high else [plain(low), plain(high)]
                     shown[row].values[name] = value if column.attr else True
         return shown[:limit]
+
+
+async def _search_backwards(
+    reader: Reader, partition: int, word: bytes, is_wanted: Callable[[Alert], bool]
+) -> Alert | None:
+    first, end = await reader.bounds("alerts", partition)
+    for stop in range(end, max(first, end - MOST_SEARCHED), -_SEARCHED_AT_ONCE):
+        records = reader.read("alerts", partition, max(first, stop - _SEARCHED_AT_ONCE), stop)
+        for message in [r.value async for r in records if word in (r.value or b"")]:
+            if (alert := read_sent_alert(message)) and is_wanted(alert):
+                return alert
+    return None
 
 
 def _known(key: Hashable, answer: Result) -> Query[Result]:
