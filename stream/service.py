@@ -64,7 +64,7 @@ def serve(
     options: Options,
     database: Database,
     labels: Mapping[str, str],
-    saved: Deployment | None = None,
+    saved: Deployment | None,
 ) -> None:
     """Run until SIGTERM or SIGINT; or raise the error that ended the service.
 
@@ -102,7 +102,7 @@ class _Worker:
         address: str,
     ) -> None:
         name, metrics = database.identity.worker, Metrics()
-        self._data_options, self._database = options.data, database
+        self._settings, self._data_options, self._database = settings, options.data, database
         self._tasks = Tasks()
         self.clients = clients = Clients(settings)
 
@@ -126,7 +126,6 @@ class _Worker:
             for url in settings.alertmanager
         ]
         self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
-        self._checkpoint_after = settings.checkpoint_after
         agent = Agent(clients, held, rules, retention, clocks, losses, settings.derive_cache)
         open_shard = partial(
             Shard, database, is_evidence=partial(is_evidence, options=options.data)
@@ -168,7 +167,6 @@ class _Worker:
         )
 
         self._decisions = DecisionLog(clients, roster, rules, database)
-        self._promote = settings.promote
         queries = Queries(options.alerts, labels, rules, roster, access, clients)
         self._governance = DecisionService(options, queries, self._decisions, clients.waits)
 
@@ -231,13 +229,13 @@ class _Worker:
         await self._feed.caught_up.wait()
         await self._decisions.caught_up.wait()
         await self._control.has_name.wait()
-        await decide_at_start(self._decisions, self._rules, saved, self._promote)
+        await decide_at_start(self._decisions, self._rules, saved, self._settings.promote)
         self._governance.is_open.set()
         for work in (
             self._control.announce(),
             self._make_intake(service).run(),
             self._journal.send_alerts(),
-            self._journal.keep_checkpoints(self._checkpoint_after),
+            self._journal.keep_checkpoints(self._settings.checkpoint_after),
             self._reminer.run(),
             self._governance.list_learned_sets(self._reminer.is_leader),
             self._retention.run(),

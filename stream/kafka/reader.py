@@ -114,9 +114,8 @@ class Reader:
         name = self._options.topic(topic)
 
         async def look_up() -> list[int]:
-            ((code, _, _, found),) = (
-                await aiokafka_internals.fetch_metadata(self._consumer, [name])
-            ).topics
+            answer = await aiokafka_internals.fetch_metadata(self._consumer, [name])
+            ((code, _, _, found),) = answer.topics
             if code:
                 raise errors.for_code(code)()
             return sorted(number for _, number, *_ in found)

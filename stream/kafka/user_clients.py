@@ -95,12 +95,10 @@ def consume_alerts(options: KafkaOptions, only_new: bool, follow: bool) -> Itera
     count = ensure_topics(options, {"alerts": plan_topics(options)["alerts"]})["alerts"]
     partitions = [TopicPartition(options.topic("alerts"), number) for number in range(count)]
     arguments = make_blocking_arguments(options) | {
-        "auto_offset_reset": "latest" if only_new else "earliest"
+        "enable_auto_commit": False,
+        "auto_offset_reset": "latest" if only_new else "earliest",
     }
-    with (
-        explain_errors(options),
-        closing(KafkaConsumer(**arguments, enable_auto_commit=False)) as consumer,
-    ):
+    with explain_errors(options), closing(KafkaConsumer(**arguments)) as consumer:
         consumer.assign(partitions)
         ends = consumer.end_offsets(partitions)
         while follow or any(consumer.position(where) < ends[where] for where in partitions):

@@ -44,10 +44,8 @@ class ControlTopic:
         roster = self._roster
         last, last_time, known = b"", 0.0, set(roster.peer_names)
         while True:
-            beat, is_due = (
-                HEARTBEAT.pack(roster.describe_self()),
-                time.monotonic() - last_time > _QUIET_SECONDS,
-            )
+            beat = HEARTBEAT.pack(roster.describe_self())
+            is_due = time.monotonic() - last_time > _QUIET_SECONDS
             if is_due or beat != last or known != roster.peer_names:
                 last, last_time, known = beat, time.monotonic(), set(roster.peer_names)
                 await self._send(beat)

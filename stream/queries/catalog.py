@@ -37,9 +37,8 @@ class Catalog:
         alerting = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
         self.alerting_ids = [f"{rule_id:016x}" for rule_id in alerting.ids.tolist()]
         self.alerting = np.isin(model.rules.ids, alerting.ids)
-        unmined = alerting.take(
-            np.flatnonzero(~np.isin(alerting.ids, model.rules.ids[self.alerting]))
-        )
+        is_mined = np.isin(alerting.ids, model.rules.ids[self.alerting])
+        unmined = alerting.take(np.flatnonzero(~is_mined))
         self.rules = AlertRuleArrays.join(model.rules, unmined) if len(unmined) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
         self._ifs = [
@@ -54,11 +53,9 @@ class Catalog:
 
     def select(self, query: RuleFilter) -> Ints:
         rules = self.rules
-        kept = (
-            self.alerting.copy()
-            if query.alerting
-            else np.arange(len(rules)) < len(self.model.rules)
-        )
+        kept = np.arange(len(rules)) < len(self.model.rules)
+        if query.alerting:
+            kept = self.alerting.copy()
         for word in dict.fromkeys((query.q or "").casefold().split()):
             if kept.any():
                 in_consequent = rules.ending([word in text for text in self._thens])

@@ -89,11 +89,8 @@ async def rules_json(site: Site, request: web.Request, **filters: Any) -> web.St
 async def _send_download(
     request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]
 ) -> web.StreamResponse:
-    name = request.path.lstrip("/")
-    headers = {"Content-Type": f"{kind}; charset=utf-8"}
-    response = web.StreamResponse(
-        headers=headers | {"Content-Disposition": f"attachment; filename={name}"}
-    )
+    response = web.StreamResponse(headers={"Content-Type": f"{kind}; charset=utf-8"})
+    response.headers["Content-Disposition"] = f"attachment; filename={request.path.lstrip('/')}"
     await response.prepare(request)
     await response.write(head)
     while chunk := await in_thread(next, rest, b""):

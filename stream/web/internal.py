@@ -21,14 +21,14 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
     _require_worker(request, name)
     number, query = int(request.match_info["shard"]), given.read_query(request, _PARAMETERS)
     shard = access.get_local(number)
-    if request.match_info["what"] == "alerts":
-        return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
-    if request.match_info["what"] == "silences":
-        return web.Response(body=msgspec.msgpack.encode(access.get_local_silences(number)))
-    if request.match_info["what"] == "histories":
-        return web.Response(
-            body=pack_segment(shard.recent((query["entity"] or "")[:1000], query["limit"]))
-        )
+    match request.match_info["what"]:
+        case "alerts":
+            return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
+        case "silences":
+            return web.Response(body=msgspec.msgpack.encode(access.get_local_silences(number)))
+        case "histories":
+            histories = shard.recent((query["entity"] or "")[:1000], query["limit"])
+            return web.Response(body=pack_segment(histories))
     response = web.StreamResponse()
     response.enable_chunked_encoding()
     await response.prepare(request)
