@@ -8,6 +8,8 @@ import orjson
 
 from qarma.core.rules.conditions import printable
 
+log = logging.getLogger("qarma")  # what any other logger says is dropped
+
 
 class _Formatter(logging.Formatter):
     def __init__(self, as_json: bool) -> None:
@@ -28,8 +30,8 @@ def set_up_logging(log_format: str) -> logging.Logger:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(log_format == "json"))
     # The Kafka libraries log each of their retries; we say once that the broker has gone.
-    handler.addFilter(lambda record: record.name == "qarma")
+    handler.addFilter(lambda record: record.name == log.name)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("qarma").setLevel(logging.INFO)
+    log.setLevel(logging.INFO)
     logging.captureWarnings(True)
-    return logging.getLogger("qarma")
+    return log

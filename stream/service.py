@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import logging
 import signal
 from collections.abc import Mapping
 from contextlib import aclosing
@@ -25,6 +24,7 @@ from qarma.stream.intake.registry.schemas import Schemas
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import Heartbeat
+from qarma.stream.logs import log
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.losses import Losses
@@ -53,8 +53,6 @@ from qarma.stream.shards.silence_watch import SilenceWatch
 from qarma.stream.shards.wrong_clocks import WrongClocks
 from qarma.stream.web.server import open_listener, serve_site
 from qarma.stream.web.site import Site
-
-log = logging.getLogger("qarma")
 
 _STOP_SECONDS = 2.5  # for each step of stopping
 

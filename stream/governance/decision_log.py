@@ -5,7 +5,6 @@ every service may already write to it.
 """
 
 import asyncio
-import logging
 import time
 import uuid
 from contextlib import suppress
@@ -22,10 +21,9 @@ from qarma.stream.background import until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, RESTORED, SETTINGS_RECORD, Assembler, chunks
 from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.logs import log
 from qarma.stream.membership.roster import Roster
 from qarma.stream.shards.published_rules import PublishedRules
-
-log = logging.getLogger("qarma")
 
 _PEER_SECONDS = 3  # a worker that takes longer to follow is frozen or gone
 

@@ -1,6 +1,5 @@
 """What `--rules` and `--promote` decide when a worker starts."""
 
-import logging
 from collections.abc import Iterator
 from hashlib import blake2b
 from pathlib import Path
@@ -15,9 +14,8 @@ from qarma.core.governance.kept_sets import KeptSet
 from qarma.core.governance.results import Promotion
 from qarma.core.options import Options
 from qarma.stream.governance.decision_log import DecisionLog
+from qarma.stream.logs import log
 from qarma.stream.shards.published_rules import PublishedRules
-
-log = logging.getLogger("qarma")
 
 _MOST_RULES = 1000  # more are all that was mined, and no alert set
 _HOW_TO_SAVE = "write one with `qarma backtest --save FILE`"

@@ -5,7 +5,6 @@ It commits an offset only after the batches and dead letters before it are ackno
 
 import asyncio
 import heapq
-import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,8 +24,7 @@ from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.connection import stop_client
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
 from qarma.stream.kafka.groups import make_member, start_member
-
-log = logging.getLogger("qarma")
+from qarma.stream.logs import log
 
 _MOST_MESSAGES = 40_000
 _MOST_BYTES = 4 << 20

@@ -1,14 +1,12 @@
 """Keeps a free-text or id field from making items without end."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterable
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import brief
-
-log = logging.getLogger("qarma")
+from qarma.stream.logs import log
 
 _SUSPICIOUS = 1000  # distinct texts in one field
 

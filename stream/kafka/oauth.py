@@ -1,7 +1,6 @@
 """Fetches and refreshes OAuth tokens for SASL OAUTHBEARER, by the client credentials grant."""
 
 import base64
-import logging
 import math
 import ssl
 import threading
@@ -16,9 +15,8 @@ from urllib.parse import quote_plus, urlencode
 from qarma.core.base.errors import InputError
 from qarma.stream.kafka.failures import Unreachable
 from qarma.stream.kafka.http import make_opener, parse_object
+from qarma.stream.logs import log
 from qarma.stream.settings import KafkaOptions
-
-log = logging.getLogger("qarma")
 
 _REFRESH_SHARE = 0.75  # of a token's life; the rest is for an endpoint that is down
 _UNSTATED_LIFE_SECONDS = 300

@@ -1,15 +1,14 @@
 """Keeps track of what a worker is waiting for from Kafka, so that no wait is silent."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, is_silence, raise_if_refusal
+from qarma.stream.logs import log
 
-log = logging.getLogger("qarma")
 Result = TypeVar("Result")
 
 # A change of leader, or a new connection, is over well before this.

@@ -1,7 +1,6 @@
 """The control topic, on which workers tell each other what they hold and ask for remines."""
 
 import asyncio
-import logging
 import time
 import uuid
 from contextlib import suppress
@@ -12,9 +11,8 @@ from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CLAIM, HEARTBEAT, REQUEST, Claim
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.logs import log
 from qarma.stream.membership.roster import Roster
-
-log = logging.getLogger("qarma")
 
 _QUIET_SECONDS = 4
 # An objection that takes longer still ends this worker, though only after it has joined.

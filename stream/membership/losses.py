@@ -1,11 +1,8 @@
 """Counts messages that were lost before this worker read them, and says so loudly."""
 
-import logging
-
 from qarma.state.database import Database
+from qarma.stream.logs import log
 from qarma.stream.settings import KafkaOptions
-
-log = logging.getLogger("qarma")
 
 
 class Losses:

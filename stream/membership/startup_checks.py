@@ -1,6 +1,5 @@
 """Makes sure that the topics, the data folder and the options belong together."""
 
-import logging
 import uuid
 
 from qarma.core.base.errors import InputError
@@ -16,10 +15,9 @@ from qarma.stream.kafka.failures import Backoff, Unreachable
 from qarma.stream.kafka.messages import CHUNK, SETTINGS_RECORD, SettingsRecord
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import plan_topics
+from qarma.stream.logs import log
 from qarma.stream.membership.roster import JoinedService
 from qarma.stream.membership.topic_checks import note_settings, why_unsafe
-
-log = logging.getLogger("qarma")
 
 _BESIDE = (
     "keep this service and start another beside it, with its own --topic-prefix and --data-dir "

@@ -1,7 +1,6 @@
 """Remembers the answers to queries, so that none is worked out twice and no page waits long."""
 
 import asyncio
-import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Hashable
@@ -9,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from qarma.core.base.errors import QarmaError
-
-log = logging.getLogger("qarma")
+from qarma.stream.logs import log
 
 Result = TypeVar("Result")
 

@@ -1,7 +1,6 @@
 """The status of the whole service, as one worker knows it, and whether that worker is ready."""
 
 import asyncio
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +13,13 @@ from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStat
 from qarma.stream.intake.consumer import IntakeProgress
 from qarma.stream.kafka.messages import Heartbeat
 from qarma.stream.kafka.waits import Waits
+from qarma.stream.logs import log
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.monitor import Monitor
 from qarma.stream.membership.roster import Roster
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.published_rules import PublishedRules
-
-log = logging.getLogger("qarma")
 
 _FIRST_REPORT_SECONDS, _REPORT_SECONDS = 10, 60
 _ONE_WORKER_ONLY = (

@@ -5,7 +5,6 @@ it knew when it began, so one that was deposed meanwhile cannot overwrite its su
 """
 
 import asyncio
-import logging
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import NewerFormatError
@@ -15,10 +14,9 @@ from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
+from qarma.stream.logs import log
 from qarma.stream.remine.budgets import list_warnings
 from qarma.stream.shards.published_rules import PublishedRules
-
-log = logging.getLogger("qarma")
 
 
 class RuleFeed:

@@ -1,7 +1,6 @@
 """The leader's remines: on a timer, after enough events, and on request. Requests coalesce."""
 
 import asyncio
-import logging
 import time
 from collections.abc import Callable
 
@@ -13,6 +12,7 @@ from qarma.stream.answers.status import RemineReport
 from qarma.stream.background import in_thread, until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import Backoff, Refused
+from qarma.stream.logs import log
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.roster import Roster
@@ -23,8 +23,6 @@ from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.shards.published_rules import PublishedRules
-
-log = logging.getLogger("qarma")
 
 _LONG_WAIT_SECONDS = 10
 _LEADERS_SHARD = 0  # the consumer group gives it to one worker, and so elects that one

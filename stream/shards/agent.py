@@ -1,7 +1,6 @@
 """The shard agent's work: merge a batch, fire the alert sets, and commit it all with the offset."""
 
 import asyncio
-import logging
 from contextlib import suppress
 
 import numpy as np
@@ -15,14 +14,13 @@ from qarma.core.histories.table import Histories
 from qarma.state.shard import Merged, Shard
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.reader import Reader
+from qarma.stream.logs import log
 from qarma.stream.membership.losses import Losses
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.ordering import Resequencer, Unpacked, unpack_batch
 from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.retention import Retention
 from qarma.stream.shards.wrong_clocks import WrongClocks
-
-log = logging.getLogger("qarma")
 
 # How far to look ahead for a batch that another has overtaken. Beyond that, it is lost.
 _OVERTAKEN_SECONDS, _OVERTAKEN_BYTES = 10, 64 << 20

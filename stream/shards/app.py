@@ -1,7 +1,6 @@
 """The Faust app: it assigns the shards, and feeds their batches to the shard agent."""
 
 import asyncio
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from qarma.stream.kafka.assignor import Holding, StickyAssignor
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, raise_if_refusal
 from qarma.stream.kafka.faust_internals import StoreLedApp
 from qarma.stream.kafka.groups import make_member, start_member
+from qarma.stream.logs import log
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.roster import Roster
 from qarma.stream.settings import ServiceOptions
@@ -20,8 +20,6 @@ from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
 from qarma.stream.shards.restore import Restorer
-
-log = logging.getLogger("qarma")
 
 
 class ShardApp:

@@ -1,7 +1,6 @@
 """Takes shards on and lets them go. One that is not current in the store is rebuilt from Kafka."""
 
 import asyncio
-import logging
 from collections.abc import Callable
 
 from qarma.core.base.packing import FormatError, NewerFormatError
@@ -13,13 +12,12 @@ from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Chunk
 from qarma.stream.kafka.reader import Reader
+from qarma.stream.logs import log
 from qarma.stream.membership.assignment import Assignment
 from qarma.stream.membership.losses import Losses
 from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.rebuilding import rebuild_shard
-
-log = logging.getLogger("qarma")
 
 _CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 

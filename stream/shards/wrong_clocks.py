@@ -1,6 +1,5 @@
 """Remembers for a day which entities' times were out of order, for the status to name them."""
 
-import logging
 import time
 from collections.abc import Mapping
 from itertools import islice
@@ -8,8 +7,7 @@ from typing import Literal
 
 from qarma.core.alerts.alert_states import ClockTrouble
 from qarma.core.rules.wording import name_some
-
-log = logging.getLogger("qarma")
+from qarma.stream.logs import log
 
 Trouble = ClockTrouble | Literal["too old"]
 

@@ -2,7 +2,6 @@
 
 import base64
 import hmac
-import logging
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 
@@ -12,11 +11,10 @@ from yarl import URL
 
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.answers.status import Error
+from qarma.stream.logs import log
 from qarma.stream.refusals import Refusal
 from qarma.stream.settings import Address
 from qarma.stream.web.routes import json_response
-
-log = logging.getLogger("qarma")
 
 OPEN_PATHS = ("/healthz", "/readyz")
 IS_TRUSTED = "is_trusted"  # the key, in a request, of whether it may see what any route shows
