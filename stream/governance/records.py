@@ -191,9 +191,8 @@ class Records:
         model = self._rules.model
         summary = msgspec.structs.replace(model.summary, options=self._options.as_text())
         brought = [kept.bring_items(self._options)] if kept else []
-        return replace(
-            model, summary=summary, derivation=join_derivations([model.derivation, *brought])
-        )
+        derivation = join_derivations([model.derivation, *brought])
+        return replace(model, summary=summary, derivation=derivation)
 
 
 def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
