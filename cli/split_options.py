@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from qarma.core.base.option_sets import OptionSet, choice, option
+from qarma.core.base.option_sets import OptionSet, choice_option, option
 
 # Each way to choose the test, with the settings that go with it.
 _WAYS = ({"split", "test_share"}, {"split_at"}, {"folds"}, {"test"})
@@ -40,9 +40,7 @@ def _parse_folds(given: Any) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class SplitOptions(OptionSet):
-    split: str | None = option(
-        None,
-        choice("time", "entity"),
+    split: str | None = choice_option(
         "time|entity",
         "Test on the latest histories, or on whole entities. [default: time, if there are times]",
     )

@@ -29,6 +29,16 @@ def option(default: Any, parse: Parser, metavar: str, help: str, *, repeat: bool
     return field(default=default, metadata=metadata)
 
 
+def list_option(metavar: str, help: str, parse: Parser | None = None) -> Any:
+    """An option that may be repeated. Without a parser, its values are names."""
+    return option((), parse or text, metavar, help, repeat=True)
+
+
+def choice_option(words: str, help: str, default: str | None = None) -> Any:
+    """An option that takes one of some words, which are written as in `both|lower`."""
+    return option(default, choice(*words.split("|")), words, help)
+
+
 def list_values(setting: Setting) -> list[str | float]:
     return list(setting) if isinstance(setting, list | tuple) else [setting]
 

@@ -3,15 +3,7 @@
 from dataclasses import dataclass
 
 from qarma.core.base.errors import InputError
-from qarma.core.base.option_sets import (
-    OptionSet,
-    choice,
-    option,
-    switch,
-    text,
-)
-
-ENVELOPES = ("telegraf", "influx", "cloudevents", "connect", "debezium")
+from qarma.core.base.option_sets import OptionSet, choice_option, list_option, option, switch, text
 
 
 class NeedsOption(InputError):
@@ -33,50 +25,28 @@ class MissingExtra(InputError):
 class EventOptions(OptionSet):
     """How events are wrapped, and what each field of an event is for."""
 
-    entity: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field that names the machine, or other entity. [default: entity]",
-        repeat=True,
+    entity: tuple[str, ...] = list_option(
+        "FIELD", "The field that names the machine, or other entity. [default: entity]"
     )
-    time: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field that holds the time or the cycle. [default: time]",
-        repeat=True,
+    time: tuple[str, ...] = list_option(
+        "FIELD", "The field that holds the time or the cycle. [default: time]"
     )
-    item: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field that names what was bought or rated, in such data. [default: item]",
-        repeat=True,
+    item: tuple[str, ...] = list_option(
+        "FIELD", "The field that names what was bought or rated, in such data. [default: item]"
     )
-    ignore: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "Drop this field, such as an id, or one that is filled in only after a failure.",
-        repeat=True,
+    ignore: tuple[str, ...] = list_option(
+        "FIELD", "Drop this field, such as an id, or one that is filled in only after a failure."
     )
-    date_order: str | None = option(
-        None,
-        choice("dmy", "mdy", "serial"),
+    date_order: str | None = choice_option(
         "dmy|mdy|serial",
         "Whether 01/02/2026 is 1 February or January 2; serial is a spreadsheet's count of days.",
     )
-    time_of_day: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field with the time of day, if --time has only the date.",
-        repeat=True,
+    time_of_day: tuple[str, ...] = list_option(
+        "FIELD", "The field with the time of day, if --time has only the date."
     )
 
-    envelope: str | None = option(
-        None, choice(*ENVELOPES), "|".join(ENVELOPES), "The format that the events are wrapped in."
+    envelope: str | None = choice_option(
+        "telegraf|influx|cloudevents|connect|debezium", "The format that the events are wrapped in."
     )
     name_by_measurement: bool = option(
         False, switch, "", "Name the fields from Telegraf or InfluxDB as MEASUREMENT.FIELD."
@@ -87,29 +57,17 @@ class EventOptions(OptionSet):
         "FIELD",
         "The array that holds the events of a message. They share its other fields.",
     )
-    tag: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field that names the sensor, where each row holds one value.",
-        repeat=True,
+    tag: tuple[str, ...] = list_option(
+        "FIELD", "The field that names the sensor, where each row holds one value."
     )
-    value: tuple[str, ...] = option(
-        (), text, "FIELD", "The field with that sensor's value. [default: value]", repeat=True
+    value: tuple[str, ...] = list_option(
+        "FIELD", "The field with that sensor's value. [default: value]"
     )
-    quality: tuple[str, ...] = option(
-        (),
-        text,
-        "FIELD",
-        "The field that says whether a reading is good. Other readings are left out.",
-        repeat=True,
+    quality: tuple[str, ...] = list_option(
+        "FIELD", "The field that says whether a reading is good. Other readings are left out."
     )
-    good: tuple[str, ...] = option(
-        (),
-        text,
-        "VALUE",
-        "A value of --quality that means good. [default: Good, OK, true, and 192 to 255]",
-        repeat=True,
+    good: tuple[str, ...] = list_option(
+        "VALUE", "A value of --quality that means good. [default: Good, OK, true, and 192 to 255]"
     )
     baskets: bool = option(
         False, switch, "", "Read each line, list or row of true and false as a basket of items."

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from qarma.core.base.option_sets import OptionSet, choice, option, text, whole
+from qarma.core.base.option_sets import OptionSet, choice_option, option, text, whole
 
 SPACES = " "
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -47,13 +47,10 @@ class FileOptions(OptionSet):
     delimiter: str | None = option(
         None, _parse_delimiter, "TEXT", "The character between columns, or tab, or space."
     )
-    quoting: str | None = option(
-        None,
-        choice("double", "single", "backslash", "none"),
-        "double|single|backslash|none",
-        "How cells that hold the delimiter are marked.",
+    quoting: str | None = choice_option(
+        "double|single|backslash|none", "How cells that hold the delimiter are marked."
     )
-    decimal: str | None = option(None, choice("point", "comma"), "point|comma", "The decimal mark.")
+    decimal: str | None = choice_option("point|comma", "The decimal mark.")
     encoding: str | None = option(
         None, _parse_encoding, "NAME", "The encoding of a text file, such as cp1250."
     )

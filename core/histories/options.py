@@ -7,8 +7,9 @@ from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import (
     Duration,
     OptionSet,
-    choice,
+    choice_option,
     duration,
+    list_option,
     option,
     switch,
     text,
@@ -49,13 +50,11 @@ class HistoryOptions(OptionSet):
         "[default: event for readings; entity for purchases and ratings]",
     )
 
-    target: tuple[Target, ...] = option(
-        (),
-        parse_target,
+    target: tuple[Target, ...] = list_option(
         "TARGET",
         "What to predict, such as 'failure>=1', 'pressure<=2', 'status=broken' or just a field's "
         "name.",
-        repeat=True,
+        parse=parse_target,
     )
     horizon: Duration | None = option(
         None,
@@ -64,11 +63,10 @@ class HistoryOptions(OptionSet):
         "Predict the target up to this long ahead, such as 2d, or 30 if time counts cycles. "
         "Without it, rules only detect the target as it happens.",
     )
-    unlabelled: str = option(
-        "auto",
-        choice("auto", "healthy", "unknown"),
+    unlabelled: str = choice_option(
         "auto|healthy|unknown",
         "How to count a history that lacks the target's field, when there is no --horizon.",
+        default="auto",
     )
     attr: str | None = option(
         None,
@@ -77,46 +75,36 @@ class HistoryOptions(OptionSet):
         "The number that rules predict of an item that has several, such as its price. [default: "
         "value, or the only one]",
     )
-    consequent: str = option(
-        "min",
-        choice("min", "exact"),
+    consequent: str = choice_option(
         "min|exact",
         "Whether a rule predicts at least a value, or exactly that value.",
+        default="min",
     )
     fails_at_end: bool = option(
         False, switch, "", "Take each entity to fail at its last time, as in run-to-failure files."
     )
 
-    derive: tuple[Definition | str, ...] = option(
-        (),
-        parse_derive,
+    derive: tuple[Definition | str, ...] = list_option(
         "auto|EXPRESSION",
         "With auto, find the trends and combinations of sensors that help. Or add your own, such "
         "as 'power = torque * speed' or 'change(errors, 7d)'.",
-        repeat=True,
+        parse=parse_derive,
     )
-    hold: tuple[Hold, ...] = option(
-        (),
-        parse_hold,
+    hold: tuple[Hold, ...] = list_option(
         "FIELD",
         "Carry a field's last value forward. 'FIELD for 1h' limits its age, and '*' means all "
         "fields.",
-        repeat=True,
+        parse=parse_hold,
     )
-    fixed: tuple[str, ...] = option(
-        (),
-        text,
+    fixed: tuple[str, ...] = list_option(
         "FIELD",
         "Apply a field that comes without a time, such as the model, to all of its entity's "
         "histories.",
-        repeat=True,
     )
-    reset_on: tuple[Target, ...] = option(
-        (),
-        parse_target,
+    reset_on: tuple[Target, ...] = list_option(
         "EVENT",
         "Start an entity's trends afresh after this event, such as a repair. Write it as a target.",
-        repeat=True,
+        parse=parse_target,
     )
 
     def __post_init__(self) -> None:

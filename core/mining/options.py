@@ -6,7 +6,7 @@ from fractions import Fraction
 from qarma.core.base.option_sets import (
     Duration,
     OptionSet,
-    choice,
+    choice_option,
     decimal,
     duration,
     option,
@@ -57,18 +57,14 @@ class MiningOptions(OptionSet):
         "The most thresholds on the left side of a rule. [default: no limit; with a target, it "
         "suits the data]",
     )
-    bounds: str = option(
-        "both",
-        choice("both", "lower"),
-        "both|lower",
-        "Whether the left side may have both >= and <=, or only >=.",
+    bounds: str = choice_option(
+        "both|lower", "Whether the left side may have both >= and <=, or only >=.", default="both"
     )
-    keep: str = option(
-        "all",
-        choice("all", "widest"),
+    keep: str = choice_option(
         "all|widest",
         "Keep every rule that no other rule outdoes, or only the widest: those whose thresholds "
         "cannot be loosened.",
+        default="all",
     )
     levels: int | str = option(
         "auto",
