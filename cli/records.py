@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qarma.core.base.arrays import Floats, renumber
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
@@ -25,9 +25,7 @@ Keyed = tuple[str | None, Any]  # a record's entity, and the record
 _MOST_IN_MESSAGE = 500  # elements of a batch; a whole file's would pass Kafka's limit
 
 
-def prepare_tables(
-    wrapped: Sequence[Table], options: EventOptions, notify: Callable[[str], None]
-) -> list[Table]:
+def prepare_tables(wrapped: Sequence[Table], options: EventOptions, notify: Notify) -> list[Table]:
     """Clean flat files as `qarma mine` does. Wrapped records stay as they were written."""
     if not any(table.length for table in wrapped):
         raise InputError(f"there are no events in {', '.join(table.source for table in wrapped)}")

@@ -1,7 +1,9 @@
 """Errors that are fit to show to a user as one line."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+
+Notify = Callable[[str], None]  # hears what the user should know, though the work goes on
 
 
 class QarmaError(Exception):

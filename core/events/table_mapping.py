@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints, compact
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY, check_tag
 from qarma.core.events.mapped import VALUE, Column, Events
@@ -33,7 +33,7 @@ from qarma.core.events.values import as_value, checked_name
 def map_tables(
     tables: Sequence[Table],
     options: EventOptions,
-    notify: Callable[[str], None],
+    notify: Notify,
     *,
     strict: bool = True,
     needs_time: bool = False,

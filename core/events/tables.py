@@ -37,6 +37,12 @@ class Table:
     rows: Ints | None = None  # where each row stood, if some were taken out or split
     used_up: Sequence[str] = ()  # the fields that unwrapping has removed
 
+    @classmethod
+    def of_lines(cls, source: str, numbered: Sequence[tuple[int, Any]]) -> "Table":
+        """From records, each after the number of its line."""
+        lines = np.array([line for line, _ in numbered], np.int64)
+        return cls(source, len(numbered), records=[record for _, record in numbered], lines=lines)
+
     def place(self, row: int) -> str:
         if self.lines is not None:
             return f"{self.source}, line {self.lines[row]}"

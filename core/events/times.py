@@ -11,6 +11,7 @@ from qarma.core.events.values import as_value, brief
 # Smaller numbers count cycles or hours; this is March 1973.
 FIRST_TIMESTAMP = 1e8
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
+_FIRST_SERIAL, _LAST_SERIAL = 32_874, 54_789  # 1990 and 2050
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
 FINER_UNITS_FROM = 1e11
 _FINER_UNITS = ((1e17, 10**9), (1e14, 10**6), (FINER_UNITS_FROM, 10**3))  # from this size on
@@ -64,6 +65,10 @@ def looks_like_time(value: Any) -> bool:
         return not value.isdigit() and as_time(value) >= FIRST_TIMESTAMP
     except InputError as error:
         return isinstance(error, AmbiguousDate)
+
+
+def may_be_serial_days(least: float, greatest: float) -> bool:
+    return bool(least >= _FIRST_SERIAL and greatest <= _LAST_SERIAL)
 
 
 def is_time_of_day(value: Any) -> bool:

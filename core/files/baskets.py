@@ -2,9 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import as_presence
@@ -15,6 +13,7 @@ from qarma.core.events.values import as_value, brief
 from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.files.header import Row, filled
 from qarma.core.files.options import SPACES, FileOptions
+from qarma.core.files.source import InputFile
 
 _ROWS_SAMPLED, _MOST_TITLES = 200, 4
 _COMMENTS = ("# ", "```", "@CONVERTED", "@ITEM=")
@@ -59,28 +58,26 @@ def is_one_hot(rows: list[Row], options: FileOptions) -> bool:
     return first <= _MOST_TITLES + len(body) and fitting >= 0.8 * len(body)
 
 
-def list_baskets(
-    rows: list[Row], name: str, files: FileOptions, roles: Roles, notify: Callable[[str], None]
-) -> Table:
+def list_baskets(rows: list[Row], file: InputFile) -> Table:
     """A header is needed only to tell an entity, a time or a column to drop from the items."""
+    name, layout, roles = file.name, file.layout, file.roles
     rows = [row for row in rows if filled(row[1]) and not row[1][0].startswith(_COMMENTS)]
-    rows = [(line, cells) for line, cells in rows if line >= (files.header_line or 0)]
+    rows = [(line, cells) for line, cells in rows if line >= (layout.header_line or 0)]
     if not rows:
         return Table(name, 0)
-    header, first = list(files.columns or ()), [cell.strip() for cell in rows[0][1]]
+    header, first = list(layout.columns or ()), [cell.strip() for cell in rows[0][1]]
     named = {roles.of(cell) for cell in first} - {Role.DATA, Role.ITEM}
     # An item may be called "time", so only a name that a flag gave, or "entity", marks a header.
     has_names = any(roles.given[role] or role is Role.ENTITY for role in named)
-    if files.header_line or has_names or sum(map(is_item_heading, first)) > 1:
-        if not files.header_line:
-            notify(f"{name}: line {rows[0][0]} is taken for a header: {brief(first)}")
+    if layout.header_line or has_names or sum(map(is_item_heading, first)) > 1:
+        if not layout.header_line:
+            file.notify(f"{name}: line {rows[0][0]} is taken for a header: {brief(first)}")
         header, rows = header or first, rows[1:]
     columns = _assign_columns(header, roles)
-    records = [_make_basket(cells, header, columns) for _, cells in rows]
     if len(rows) > 1 and not header and all(filled(cells) == 1 for _, cells in rows):
         raise InputError(f"{name} has one item on each line; name what parts them with --delimiter")
-    lines = np.array([line for line, _ in rows], np.int64)
-    return Table(name, len(records), records=records, lines=lines, used_up=header)
+    baskets = [(line, _make_basket(cells, header, columns)) for line, cells in rows]
+    return replace(Table.of_lines(name, baskets), used_up=header)
 
 
 def _assign_columns(header: list[str], roles: Roles) -> list[Role]:

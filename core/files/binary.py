@@ -1,7 +1,6 @@
 """Reads Parquet, Avro and xlsx."""
 
 import io
-from collections.abc import Callable
 from datetime import date
 from typing import Any
 
@@ -9,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from qarma.core.base.errors import InputError, suggestion
-from qarma.core.events.fields import Roles
+from qarma.core.events.options import MissingExtra
 from qarma.core.events.tables import Table
 from qarma.core.events.values import brief, number_text
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid, grid_of_rows
 from qarma.core.files.header import Row, find_header
-from qarma.core.files.options import FileOptions
+from qarma.core.files.source import InputFile
 from qarma.core.files.time_ranges import fits_python
 
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
@@ -59,36 +58,27 @@ def read_avro(data: bytes, name: str) -> Table:
     return Table(name, len(records), records=records)
 
 
-def make_sheet_grid(
-    cells: list[list[Any]],
-    name: str,
-    options: FileOptions,
-    roles: Roles,
-    notify: Callable[[str], None],
-) -> Grid:
+def make_sheet_grid(cells: list[list[Any]], file: InputFile) -> Grid:
     """Only text cells say what the decimal mark is. The numbers are then written with it."""
     texts = pl.Series([cell for row in cells for cell in row if type(cell) is str], dtype=pl.String)
     marks = numbers.proven_marks(numbers.tidied(texts.unique()))
-    mark = options.decimal or ("comma" if marks == {"comma"} else None)
+    mark = file.layout.decimal or ("comma" if marks == {"comma"} else None)
     rows = format_rows(cells, mark)
-    head = rows[: 60 + (options.header_line or 0)]
-    names, skipped = find_header(head, name, options, roles, notify)
-    return grid_of_rows(names, rows[skipped:], name, ",", notify)._replace(decimal=mark)
+    head = rows[: 60 + (file.layout.header_line or 0)]
+    names, skipped = find_header(head, file)
+    return grid_of_rows(names, rows[skipped:], ",", file)._replace(decimal=mark)
 
 
-def read_xlsx(
-    data: bytes, name: str, options: FileOptions, notify: Callable[[str], None]
-) -> list[list[Any]]:
+def read_xlsx(data: bytes, file: InputFile) -> list[list[Any]]:
+    name, wanted = file.name, file.layout.sheet
     try:
         from python_calamine import CalamineError, CalamineWorkbook
     except ImportError:
-        raise InputError(
-            f"{name}: xlsx needs the excel extra: install 'qarma-stream[excel]'"
-        ) from None
+        raise MissingExtra(f"{name}: xlsx", "excel") from None
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [sheet for sheet in book.sheet_names if book.get_sheet_by_name(sheet).height]
-        chosen = options.sheet or next(iter(sheets), None)
+        chosen = wanted or next(iter(sheets), None)
         if chosen not in sheets:
             hint = suggestion(chosen, sheets) if chosen else ""
             raise InputError(
@@ -97,8 +87,8 @@ def read_xlsx(
         cells = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
     except CalamineError as error:
         raise InputError(f"{name} is a zip file, but no xlsx that can be read: {error}") from None
-    if len(sheets) > 1 and not options.sheet:
-        notify(
+    if len(sheets) > 1 and not wanted:
+        file.notify(
             f"{name}: reading the sheet {chosen!r} of {len(sheets)}; choose another with --sheet"
         )
     return cells

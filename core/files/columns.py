@@ -1,7 +1,5 @@
 """Decides what each column of strings holds: names, times, numbers or text."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +7,16 @@ import polars as pl
 
 from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
-from qarma.core.events.fields import Role, Roles
+from qarma.core.events.fields import Role
 from qarma.core.events.tables import Coded, Table
+from qarma.core.events.times import may_be_serial_days
 from qarma.core.events.values import INFINITIES, MISSING_MARKS, TRUTHS, brief
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid
+from qarma.core.files.source import InputFile
 
 _LINES_NAMED, _ROWS_SAMPLED = 5, 1000
 _TOTALS = ("total", "totals", "total:", "grand total", "sum")
-_SERIAL_DAYS = (32874, 54789)  # 1990 to 2050
 _CODE = r"^(0\d+|-?\d{16,})$"  # as a float it would lose zeros or digits
 _WITH_UNIT = (
     r"^[-+(]?[$€£]?\s?[-+]?\d[\d.,]*(\s?[%$€£)-]|\s\p{L}{1,4}|\s?°\p{L}?)$"
@@ -38,14 +37,10 @@ def coded(cells: pl.Series) -> Coded:
     )
 
 
-@dataclass(eq=False)
 class Typist:
-    grid: Grid
-    source: str
-    roles: Roles
-    decimal: str | None
-    date_order: str | None
-    notify: Callable[[str], None]
+    def __init__(self, grid: Grid, file: InputFile) -> None:
+        self.grid, self.source, self.roles, self.notify = grid, file.name, file.roles, file.notify
+        self.decimal, self.date_order = file.layout.decimal or grid.decimal, file.options.date_order
 
     def table(self) -> Table:
         self._drop_rows_without_data()
@@ -84,7 +79,7 @@ class Typist:
         if isinstance(column, Coded) or self.roles.of(name) is not Role.TIME or self.date_order:
             return
         times = column[~np.isnan(column)]
-        if len(times) and _SERIAL_DAYS[0] <= times.min() <= times.max() <= _SERIAL_DAYS[1]:
+        if len(times) and may_be_serial_days(times.min(), times.max()):
             self.notify(
                 f"{self.source}: {brief(name)} is read as plain numbers; if it holds a "
                 "spreadsheet's dates, pass --date-order serial"

@@ -18,10 +18,11 @@ import polars as pl
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
-from qarma.core.events.fields import Role, Roles
+from qarma.core.events.fields import Role
 from qarma.core.files.header import Row, filled, find_header
 from qarma.core.files.options import SPACES, FileOptions
 from qarma.core.files.quoting import blank_quoted, detect_quoting, requote, unquote_lines
+from qarma.core.files.source import InputFile
 
 _CANDIDATES = ("\t", ";", "::", "|", ",", SPACES)  # on a tie, a comma is likelier to be decimal
 _SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 20, 60
@@ -53,33 +54,27 @@ def standardize(
     return data if separator == _UNIT else requote(data, quoting, separator), delimiter, separator
 
 
-def read_delimited(
-    data: bytes, name: str, options: FileOptions, roles: Roles, notify: Callable[[str], None]
-) -> Grid:
-    data, delimiter, separator = standardize(data, options, detect_delimiter)
-    sample = list(
-        islice(
-            rows_of(_cut_head(data), separator, name, strict=False),
-            _SAMPLE_ROWS + (options.header_line or 0),
-        )
-    )
-    names, skipped = find_header(sample, name, options, roles, notify)
+def read_delimited(data: bytes, file: InputFile) -> Grid:
+    data, delimiter, separator = standardize(data, file.layout, detect_delimiter)
+    head = rows_of(_cut_head(data), separator, file.name, strict=False)
+    sample = list(islice(head, _SAMPLE_ROWS + (file.layout.header_line or 0)))
+    names, skipped = find_header(sample, file)
     last_skipped = sample[skipped - 1][0] if skipped else 0
     body = data.split(b"\n", last_skipped)[last_skipped:]
     body_bytes = body[0].rstrip(b"\n") + b"\n" if body else b"\n"
     columns = _read_regular(body_bytes, separator, len(names))
     if columns is not None:
         return Grid(names, columns, last_skipped + 1 + np.arange(len(columns[0])), delimiter)
-    rows = islice(rows_of(data, separator, name), skipped, None)
-    return grid_of_rows(names, rows, name, delimiter, notify)
+    rows = islice(rows_of(data, separator, file.name), skipped, None)
+    return grid_of_rows(names, rows, delimiter, file)
 
 
-def keep_layout(first: Grid, options: FileOptions, roles: Roles) -> Grid:
+def keep_layout(first: Grid, file: InputFile) -> Grid:
     """What `read_more` needs of a text's first part: no rows, and floats where it has fractions."""
 
     def has_fractions(name: str, cells: pl.Series) -> bool:
-        is_plain = first.delimiter == "," and options.decimal != "comma"
-        if not is_plain or roles.of(name) is not Role.DATA:
+        is_plain = first.delimiter == "," and file.layout.decimal != "comma"
+        if not is_plain or file.roles.of(name) is not Role.DATA:
             return False
         is_numeric = cells.cast(pl.Float64, strict=False).null_count() == cells.null_count()
         return is_numeric and cells.str.contains(".", literal=True).any()
@@ -88,24 +83,17 @@ def keep_layout(first: Grid, options: FileOptions, roles: Roles) -> Grid:
     return first._replace(columns=[pl.Series(dtype=pl.Float64 if f else pl.String) for f in floats])
 
 
-def read_more(
-    data: bytes,
-    first: Grid,
-    lines_before: int,
-    name: str,
-    options: FileOptions,
-    notify: Callable[[str], None],
-) -> Grid:
+def read_more(data: bytes, first: Grid, lines_before: int, file: InputFile) -> Grid:
     """Read a later part of the text that began with `first`."""
-    data, delimiter, separator = standardize(data, options, lambda _: first.delimiter)
+    data, delimiter, separator = standardize(data, file.layout, lambda _: first.delimiter)
     read = partial(_read_regular, data.removesuffix(b"\n") + b"\n", separator, len(first.names))
     # Reading numbers at once is several times as fast as by way of strings.
     columns = None if b'"' in data else read([column.dtype for column in first.columns])
     columns = columns or read()
     if columns is not None:
         return Grid(first.names, columns, lines_before + 1 + np.arange(len(columns[0])), delimiter)
-    rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, name))
-    return grid_of_rows(first.names, rows, name, delimiter, notify)
+    rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, file.name))
+    return grid_of_rows(first.names, rows, delimiter, file)
 
 
 def detect_delimiter(data: bytes) -> str:
@@ -190,10 +178,9 @@ def _read_regular(
     return columns if is_regular else None
 
 
-def grid_of_rows(
-    names: list[str], rows: Iterable[Row], name: str, delimiter: str, notify: Callable[[str], None]
-) -> Grid:
-    width, table, lines, short = len(names), [], [], []
+def grid_of_rows(names: list[str], rows: Iterable[Row], delimiter: str, file: InputFile) -> Grid:
+    name, width = file.name, len(names)
+    table, lines, short = [], [], []
     for line, cells in rows:
         if len(cells) > width and filled(cells) > width:
             raise InputError(
@@ -209,7 +196,7 @@ def grid_of_rows(
     if short and delimiter == SPACES:
         raise InputError(f"{name}, line {short[0]} has too few cells, and spaces do not show which")
     if short:
-        notify(
+        file.notify(
             f"{name}, line {short[0]}: too few cells ({len(short):,} such rows); the rest count as "
             "missing"
         )

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.recognition.names import is_long_form_header
 from qarma.core.events.values import MISSING_MARKS, brief, fold
 from qarma.core.files.options import FileOptions
+from qarma.core.files.source import InputFile
 
 Row = tuple[int, list[str]]  # the line that it ends on, and its cells
 
@@ -28,11 +28,10 @@ def filled(cells: list[str]) -> int:
     return max((number for number, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
-def find_header(
-    rows: list[Row], name: str, options: FileOptions, roles: Roles, notify: Callable[[str], None]
-) -> tuple[list[str], int]:
+def find_header(rows: list[Row], file: InputFile) -> tuple[list[str], int]:
     """Return the names of the columns, and how many of the rows come before the data."""
-    first = _find_named_header(rows, options, roles)
+    name, options, notify = file.name, file.layout, file.notify
+    first = _find_named_header(rows, options, file.roles)
     first = _find_table_start(rows, options) if first is None else first
     if first is None:
         raise InputError(f"{name} is empty" if not rows else f"{name} has no such --header-line")

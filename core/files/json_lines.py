@@ -3,13 +3,12 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapping import MAX_NESTING
 from qarma.core.events.tables import Table
@@ -34,8 +33,7 @@ def read_json(data: bytes, name: str, has_baskets: bool) -> Table:
         numbered = [(n, decode(line)) for n, line in enumerate(data.split(b"\n"), 1) if line]
     except (ValueError, RecursionError):
         numbered = list(_decode_values(data.decode(), name, has_baskets))
-    lines, records = [line for line, _ in numbered], [record for _, record in numbered]
-    return Table(name, len(records), records=records, lines=np.array(lines, np.int64))
+    return Table.of_lines(name, numbered)
 
 
 def _decode_values(text: str, name: str, has_baskets: bool) -> Iterator[tuple[int, Any]]:
@@ -65,7 +63,7 @@ def _walk_leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, dict[str,
             yield prefix + key, record, key
 
 
-def drop_strays(table: Table, roles: Roles, notify: Callable[[str], None]) -> None:
+def drop_strays(table: Table, roles: Roles, notify: Notify) -> None:
     """As in a column of a table: a word among numbers is reported, and counts as missing."""
     if table.records is None or table.lines is None:
         return

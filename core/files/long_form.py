@@ -6,23 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from qarma.core.base.arrays import Flags
+from qarma.core.base.errors import Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import is_status_tag
 from qarma.core.events.tables import Coded, Table, as_coded, read_distinct, read_names
 from qarma.core.events.times import is_time_of_day, looks_like_time
 from qarma.core.events.values import as_value, brief, fold
 from qarma.core.files.columns import stray_notice
+from qarma.core.files.source import InputFile
 
-Notify = Callable[[str], None]
 
-
-def clean_export(table: Table, roles: Roles, facts: Sequence[str], notify: Notify) -> Table:
-    """`facts` are the tags that need no time."""
+def clean_export(table: Table, file: InputFile) -> Table:
+    roles = file.roles
     if not table.name_fields(roles, Role.TAG) or table.lines is None:
         return table
-    table = _drop_notes(table, roles, facts, notify)
+    table = _drop_notes(table, roles, file.facts, file.notify)
     for name in table.name_fields(roles, Role.VALUE):
-        table = _drop_strays(table, roles, name, notify)
+        table = _drop_strays(table, roles, name, file.notify)
     return table
 
 

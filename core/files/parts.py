@@ -4,7 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from io import BufferedIOBase
@@ -14,20 +14,20 @@ from typing import NamedTuple
 import polars as pl
 
 from qarma.core.base.errors import InputError
-from qarma.core.events.fields import Roles
-from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Table
 from qarma.core.files.binary import POLARS_ERRORS, make_parquet_grid
 from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
-from qarma.core.files.reader import Notify, parse_file, parse_text, type_grid
-from qarma.core.files.source import as_utf8
+from qarma.core.files.reader import parse_file, parse_text, type_grid
+from qarma.core.files.source import InputFile, as_utf8
 
 PART_BYTES = 8 << 20
 _BYTES_PER_VALUE = 6
 _PACKING = 4  # about how much larger a packed file is, unpacked
 _GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
 _DECIMAL_COMMA, _QUOTED_DECIMAL_COMMA = re.compile(rb"\d,\d"), re.compile(rb'"[-+\d.]*\d,\d')
+
+_Read = Callable[[], Grid | Table]
 
 
 class Uneven(InputError):
@@ -37,7 +37,7 @@ class Uneven(InputError):
 class Part(NamedTuple):
     """The parts of a file may be parsed at the same time."""
 
-    parse: Callable[[Notify], Table]
+    parse: Callable[[], Table]
     share: float  # of the file, up to the end of this part
 
 
@@ -53,27 +53,25 @@ def estimate_size(path: str) -> int:
         return 0
 
 
-def read_parts(
-    path: str, files: FileOptions, options: EventOptions, facts: Sequence[str], notify: Notify
-) -> Iterator[Part]:
-    """Text and Parquet come in parts; other formats in one."""
+def read_parts(file: InputFile) -> Iterator[Part]:
+    """Text and Parquet come in parts; other formats in one. The file's name is its path."""
 
-    def type_part(read: Callable[[Notify], Grid | Table], say: Notify) -> Table:
-        return type_grid(read(say), path, files, options, say, facts)
+    def type_part(read: _Read) -> Table:
+        return type_grid(read(), file)
 
+    path = file.name
     try:
         with Path(path).open("rb") as stored:
             head, size = stored.peek(4), Path(path).stat().st_size
-            file = gzip.GzipFile(fileobj=stored) if head.startswith(_GZIP) else stored
+            content = gzip.GzipFile(fileobj=stored) if head.startswith(_GZIP) else stored
             if head.startswith(_PARQUET):
                 for read, share in _slice_parquet(path):
                     yield Part(partial(type_part, read), share)
-            elif _is_plain_text(file.peek(200)[:200], files) and not options.baskets:
-                for read in _cut_text(file, path, files, options, notify):
+            elif _is_plain_text(content.peek(200)[:200], file.layout) and not file.options.baskets:
+                for read in _cut_text(content, file):
                     yield Part(partial(type_part, read), stored.tell() / max(size, 1))
             else:
-                data = file.read()
-                yield Part(lambda say: parse_file(data, path, files, options, say, facts), 1.0)
+                yield Part(partial(parse_file, content.read(), file), 1.0)
     except (OSError, EOFError, zlib.error, *POLARS_ERRORS) as error:
         raise Uneven(f"cannot read {path}: {error}") from None
 
@@ -84,55 +82,48 @@ def _is_plain_text(head: bytes, files: FileOptions) -> bool:
     return not (is_wide or b"\0" in head or head.startswith((b"PK\x03\x04", b"Obj\x01", b"PAR1")))
 
 
-def _slice_parquet(path: str) -> Iterator[tuple[Callable[[Notify], Grid | Table], float]]:
+def _slice_parquet(path: str) -> Iterator[tuple[_Read, float]]:
     scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     length, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
     step = max(PART_BYTES // _BYTES_PER_VALUE // max(width, 1), 1)
-
-    def read(frame: pl.DataFrame, first: int, _: Notify) -> Grid | Table:
-        return make_parquet_grid(frame, path, first)
-
     for first in range(0, length, step):
-        yield (
-            partial(read, scan.slice(first, step).collect(), first),
-            min((first + step) / length, 1),
-        )
+        frame = scan.slice(first, step).collect()
+        yield partial(make_parquet_grid, frame, path, first), min((first + step) / length, 1)
 
 
-def _cut_text(
-    file: BufferedIOBase, name: str, files: FileOptions, options: EventOptions, notify: Notify
-) -> Iterator[Callable[[Notify], Grid | Table]]:
+def _cut_text(content: BufferedIOBase, file: InputFile) -> Iterator[_Read]:
+    name, layout = file.name, file.layout
     first: Grid | Table | None = None
     lines, habits = 0, set[tuple[str, bool]]()
 
-    def read_later(data: bytes, lines: int, say: Notify) -> Grid | Table:
+    def read_later(data: bytes, lines: int) -> Grid | Table:
         if isinstance(first, Grid):
-            return read_more(data, first, lines, name, files, say)
-        found = parse_text(data, name, files, options, say)
+            return read_more(data, first, lines, file)
+        found = parse_text(data, file)
         if isinstance(found, Grid):
             raise Uneven(f"{name} changes its format after line {lines:,}")
         return found if found.lines is None else replace(found, lines=found.lines + lines)
 
-    while raw := file.read(PART_BYTES):
-        raw += file.readline()
+    while raw := content.read(PART_BYTES):
+        raw += content.readline()
         if isinstance(first, Grid | None) and raw.count(b'"') % 2:
             raw += _read_past_quote(
-                file, f"{name} has a quote that stays open after line {lines:,}"
+                content, f"{name} has a quote that stays open after line {lines:,}"
             )
         said: list[str] = []
-        data = as_utf8(raw, name, files.encoding, said.append)
+        data = as_utf8(raw, name, layout.encoding, said.append)
         if first is None:
-            first = parse_text(data, name, files, options, notify)
-            yield partial(lambda found, _: found, first)
+            first = parse_text(data, file)
+            yield partial(lambda found: found, first)
             if isinstance(first, Grid):
-                first = keep_layout(first, files, Roles(options))
+                first = keep_layout(first, file)
         else:
             yield partial(read_later, data, lines)
         if said and ("legacy", True) not in habits:
-            notify(re.sub(r"line \d+", "some text", said[0]))
+            file.notify(re.sub(r"line \d+", "some text", said[0]))
         if not raw.isascii():
             habits.add(("legacy", bool(said)))
-        if isinstance(first, Grid) and not files.decimal and len(raw) >= PART_BYTES:
+        if isinstance(first, Grid) and not layout.decimal and len(raw) >= PART_BYTES:
             habits.add(("comma", _has_decimal_commas(data, first.delimiter)))
         if len(habits) > len(dict(habits)):
             raise Uneven(f"{name} changes its encoding or its decimal mark after line {lines:,}")

@@ -1,10 +1,8 @@
 """The one reader behind `mine`, `backtest`, `produce` and `inspect`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions, NeedsOption
 from qarma.core.events.tables import Table
@@ -32,10 +30,8 @@ from qarma.core.files.header import Row
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
 from qarma.core.files.options import FileOptions
-from qarma.core.files.source import as_utf8, read_bytes, source_name
+from qarma.core.files.source import InputFile, as_utf8, read_bytes, source_name
 from qarma.core.files.spelling import unify_spelling
-
-Notify = Callable[[str], None]
 
 
 def read_tables(
@@ -47,7 +43,8 @@ def read_tables(
 ) -> list[Table]:
     """Read files, and take their events out of any wrapping. `facts` are fields without a time."""
     wrapped = [
-        parse_file(read_bytes(p), source_name(p), files, options, notify, facts) for p in paths
+        parse_file(read_bytes(path), InputFile(source_name(path), files, options, notify, facts))
+        for path in paths
     ]
     return unwrap_files(wrapped, options, notify)
 
@@ -68,77 +65,55 @@ def unwrap_file(
     return table
 
 
-def parse_file(
-    data: bytes,
-    name: str,
-    files: FileOptions,
-    options: EventOptions,
-    notify: Notify,
-    facts: Sequence[str] = (),
-) -> Table:
+def parse_file(data: bytes, file: InputFile) -> Table:
     """Return the records as they were written. A file's content says what it is, not its name."""
-    roles = Roles(options)
     found: Grid | Table
     if data.startswith(b"PAR1"):
-        found = read_parquet(data, name)
+        found = read_parquet(data, file.name)
     elif data.startswith(b"Obj\x01"):
-        found = read_avro(data, name)
+        found = read_avro(data, file.name)
     elif data.startswith(b"PK\x03\x04"):
-        cells = read_xlsx(data, name, files, notify)
-        if options.baskets and not is_one_hot(rows := format_rows(cells), files):
-            return list_baskets(rows, name, files, roles, notify)
-        found = make_sheet_grid(cells, name, files, roles, notify)
+        cells = read_xlsx(data, file)
+        if file.options.baskets and not is_one_hot(rows := format_rows(cells), file.layout):
+            return list_baskets(rows, file)
+        found = make_sheet_grid(cells, file)
     else:
-        found = parse_text(
-            as_utf8(data, name, files.encoding, notify), name, files, options, notify
-        )
-    return type_grid(found, name, files, options, notify, facts)
+        found = parse_text(as_utf8(data, file.name, file.layout.encoding, file.notify), file)
+    return type_grid(found, file)
 
 
-def type_grid(
-    found: Grid | Table,
-    name: str,
-    files: FileOptions,
-    options: EventOptions,
-    notify: Notify,
-    facts: Sequence[str],
-) -> Table:
+def type_grid(found: Grid | Table, file: InputFile) -> Table:
     if isinstance(found, Grid):
-        roles, decimal = Roles(options), files.decimal or found.decimal
-        table = Typist(found, name, roles, decimal, options.date_order, notify).table()
-        found = clean_export(table, roles, facts, notify)
-    return mark_listed_failures(add_file_entity(found, options), files.failure_list)
+        found = clean_export(Typist(found, file).table(), file)
+    return mark_listed_failures(add_file_entity(found, file.options), file.layout.failure_list)
 
 
-def parse_text(
-    data: bytes, name: str, files: FileOptions, options: EventOptions, notify: Notify
-) -> Grid | Table:
+def parse_text(data: bytes, file: InputFile) -> Grid | Table:
+    name, layout, options = file.name, file.layout, file.options
     if not data or data.isspace():
         return Table(name, 0)
     if looks_like_json(data):
         return read_json(data, name, options.baskets)
     if options.envelope == "influx":
-        points = list(split_points(data.decode()))
-        lines = np.array([line for line, _ in points], np.int64)
-        return Table(name, len(points), records=[point for _, point in points], lines=lines)
-    if not (files.delimiter or files.columns) and looks_like_line_protocol(data):
+        return Table.of_lines(name, list(split_points(data.decode())))
+    if not (layout.delimiter or layout.columns) and looks_like_line_protocol(data):
         message = f"{name} seems to be InfluxDB's line protocol; pass --envelope influx"
         raise NeedsOption(message, envelope="influx")
-    if options.baskets and not is_one_hot(rows := _split_baskets(data, name, files), files):
-        return list_baskets(rows, name, files, Roles(options), notify)
+    if options.baskets and not is_one_hot(rows := _split_baskets(data, file), layout):
+        return list_baskets(rows, file)
     try:
-        return read_delimited(data, name, files, Roles(options), notify)
+        return read_delimited(data, file)
     except InputError as error:
-        if not options.baskets and look_like_baskets(_split_baskets(data, name, files)):
+        if not options.baskets and look_like_baskets(_split_baskets(data, file)):
             raise NeedsOption(
                 f"{error}; if each line is a basket, pass --baskets", baskets=True
             ) from None
         raise
 
 
-def _split_baskets(data: bytes, name: str, files: FileOptions) -> list[Row]:
-    data, _, separator = standardize(data, files, detect_basket_delimiter)
-    return list(rows_of(data, separator, name))
+def _split_baskets(data: bytes, file: InputFile) -> list[Row]:
+    data, _, separator = standardize(data, file.layout, detect_basket_delimiter)
+    return list(rows_of(data, separator, file.name))
 
 
 def read_labels(path: str | None, notify: Notify) -> dict[str, str]:

@@ -1,13 +1,18 @@
-"""Reads a file's bytes, and decodes its text."""
+"""A file that is to be read: its options, its bytes, and the decoding of its text."""
 
 import codecs
 import gzip
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from qarma.core.base.errors import InputError, suggestion
+from qarma.core.base.errors import InputError, Notify, suggestion
+from qarma.core.events.fields import Roles
+from qarma.core.events.options import EventOptions
+from qarma.core.files.options import FileOptions
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,6 +27,21 @@ _UNREAD = {
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
 }
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """What each step of reading a file needs, beside its content."""
+
+    name: str
+    layout: FileOptions
+    options: EventOptions
+    notify: Notify
+    facts: Sequence[str] = ()  # the fields that need no time
+
+    @cached_property
+    def roles(self) -> Roles:
+        return Roles(self.options)
 
 
 def source_name(path: str) -> str:
@@ -48,7 +68,7 @@ def read_bytes(path: str) -> bytes:
     return data
 
 
-def as_utf8(data: bytes, name: str, encoding: str | None, notify: Callable[[str], None]) -> bytes:
+def as_utf8(data: bytes, name: str, encoding: str | None, notify: Notify) -> bytes:
     """Return UTF-8 without a byte-order mark, with every line ended by a line feed alone."""
     encoding = next(
         (e for mark, e in _MARKS if data.startswith(mark)), encoding or _detect_utf16(data)
@@ -78,9 +98,7 @@ def _detect_utf16(data: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 and odd.count(0) <= len(odd) / 10 else None
 
 
-def _decode_legacy(
-    data: bytes, name: str, encoding: str | None, at: int, notify: Callable[[str], None]
-) -> str:
+def _decode_legacy(data: bytes, name: str, encoding: str | None, at: int, notify: Notify) -> str:
     line = data.count(b"\n", 0, at) + 1
     if encoding:
         raise InputError(f"{name}, line {line}: this is not {encoding}; name the right --encoding")

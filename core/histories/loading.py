@@ -2,13 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qarma.core.base.errors import InputError
+from qarma.core.base.errors import Notify as Notify
 from qarma.core.events.baskets import LISTS
 from qarma.core.events.frames import make_table
 from qarma.core.events.mapped import Column, Events
@@ -23,8 +24,6 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.histories.run_to_failure import mark_failures
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
-
-Notify = Callable[[str], None]
 
 _SUSPICIOUS_TEXTS = 1000
 

@@ -9,12 +9,11 @@ from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
 from qarma.core.events.recognition.columns import is_recent
 from qarma.core.events.recognition.names import TIME_NAME
-from qarma.core.events.times import AmbiguousDate, as_time
+from qarma.core.events.times import AmbiguousDate, as_time, may_be_serial_days
 from qarma.core.inspection.fields import Field, Source
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
 _IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts
-_FIRST_SERIAL, _LAST_SERIAL = 32_874, 54_789  # 1990 and 2050
 _LEAST_ROWS = 30  # fewer tell nothing, so a name must do
 
 
@@ -52,9 +51,8 @@ def holds_timestamps(field: Field) -> bool:
 
 def _holds_serial_days(field: Field) -> bool:
     """A spreadsheet counts days from 1900. Hours of running can be as many, so the name decides."""
-    if field.kind != "number" or not field.is_named("dat[eu]|stamp"):
-        return False
-    return bool(field.levels[0] >= _FIRST_SERIAL and field.levels[-1] <= _LAST_SERIAL)
+    is_named = field.kind == "number" and field.is_named("dat[eu]|stamp")
+    return is_named and may_be_serial_days(field.levels[0], field.levels[-1])
 
 
 def _may_count_time(field: Field) -> bool:

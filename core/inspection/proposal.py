@@ -8,12 +8,11 @@ import numpy as np
 
 from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table, check_fields, list_hidden_fields, read_names
 from qarma.core.events.values import fold
-from qarma.core.events.wrapping.tables import Notify
 from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.header import NoHeader
 from qarma.core.histories.grouping import group

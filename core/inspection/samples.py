@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.tables import Table
 from qarma.core.events.wrapping.envelopes import Record
-from qarma.core.events.wrapping.tables import Notify, unwrap_table
+from qarma.core.events.wrapping.tables import unwrap_table
 from qarma.core.files.added_fields import add_file_entity
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import parse_file, unwrap_files
-from qarma.core.files.source import read_bytes, source_name
+from qarma.core.files.source import InputFile, read_bytes, source_name
 from qarma.core.histories.options import DataOptions
 
 
@@ -41,7 +41,7 @@ class FileSample:
 
     def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
         return [
-            parse_file(data, name, self._files, options, notify, options.fixed)
+            parse_file(data, InputFile(name, self._files, options, notify, options.fixed))
             for data, name in self._contents
         ]
 

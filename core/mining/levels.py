@@ -11,6 +11,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.errors import InputError, suggestion
+from qarma.core.base.errors import Notify as Notify
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
@@ -26,8 +27,6 @@ from qarma.core.rules.conditions import Condition
 from qarma.core.rules.consequents import make_consequent
 
 NO_TARGET = -1
-
-Notify = Callable[[str], None]
 
 
 class Ladder(NamedTuple):

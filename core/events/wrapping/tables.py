@@ -1,7 +1,6 @@
 """Unwraps a whole table: what `Unwrapper` does for one record, with notices for a file."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.errors import InputError
+from qarma.core.base.errors import Notify as Notify
 from qarma.core.events.baskets import read_presence
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import Qualities, is_status_tag, join_time
@@ -19,8 +19,6 @@ from qarma.core.events.tables import Coded, Table, as_coded, read_distinct, read
 from qarma.core.events.values import brief, is_missing
 from qarma.core.events.wrapping.envelopes import Refused
 from qarma.core.events.wrapping.unwrapper import BAD_QUALITY, Unwrapper
-
-Notify = Callable[[str], None]
 
 _VALUES_SAMPLED, _USUAL_WIDTH = 3000, 10
 

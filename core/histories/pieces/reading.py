@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from qarma.core.base.cache import Cache
-from qarma.core.base.errors import InputError
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.base.threads import map_ahead
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapped import Column, Events
@@ -15,9 +15,10 @@ from qarma.core.events.tables import Table, check_fields, list_hidden_fields
 from qarma.core.files.options import FileOptions
 from qarma.core.files.parts import PART_BYTES, Part, Uneven, estimate_size, read_parts
 from qarma.core.files.reader import unwrap_file
+from qarma.core.files.source import InputFile
 from qarma.core.files.spelling import unify_spelling
 from qarma.core.histories.grouping import group
-from qarma.core.histories.loading import Notify, check_columns, read_histories
+from qarma.core.histories.loading import check_columns, read_histories
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.pieces.chunked import ChunkedHistories, merge_repeats
 from qarma.core.histories.pieces.piece import Piece
@@ -108,8 +109,8 @@ class _ChunkedReader:
         for number, paths in enumerate(groups):
             for path in paths:
                 size = estimate_size(path)
-                parts = read_parts(path, self._files, options, options.fixed, self._note)
-                for place, part in enumerate(parts):
+                file = InputFile(path, self._files, options, self._note, options.fixed)
+                for place, part in enumerate(read_parts(file)):
                     self._group_of.append(number)
                     yield place, part
                     if self._progress:
@@ -118,7 +119,7 @@ class _ChunkedReader:
 
     def _parse(self, numbered: tuple[int, Part]) -> Table:
         number, part = numbered
-        return unwrap_file(part.parse(self._note), self._options, self._note, advises=not number)
+        return unwrap_file(part.parse(), self._options, self._note, advises=not number)
 
     def _number_rows(self, tables: Iterator[Table]) -> Iterator[tuple[Table, int]]:
         first, roles = 0, Roles(self._options)

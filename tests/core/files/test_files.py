@@ -17,6 +17,7 @@ from qarma.core import InputError
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import parse_file, read_tables
+from qarma.core.files.source import InputFile
 from qarma.core.histories.grouping import group
 from qarma.core.histories.loading import make_histories
 from qarma.core.options import Options
@@ -254,7 +255,7 @@ def test_quotes_that_are_and_are_not(read, content, notes):
 def test_quoting_that_is_named_reads_back(notes, dialect):
     quoting = {"all": "double", "backslashes": "backslash"}.get(dialect, dialect)
     written = quoted_notes(",", notes, lineterminator="\n", **DIALECTS[dialect]).encode()
-    table = parse_file(written, "t", FileOptions(quoting=quoting), Options(), print)
+    table = parse_file(written, InputFile("t", FileOptions(quoting=quoting), Options(), print))
     assert [record["note, free"] for record in table.list_records()] == notes
 
 
