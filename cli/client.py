@@ -1,5 +1,6 @@
 """Asks a running service over HTTP."""
 
+import functools
 import json
 import time
 from contextlib import suppress
@@ -9,7 +10,9 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from qarma.cli.terminal import Meter
+from qarma.cli.flags import Command
+from qarma.cli.settings import Settings, with_settings
+from qarma.cli.terminal import Meter, progress_bar
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.answers.status import Error, Request, Status
 from qarma.stream.settings import HttpOptions
@@ -74,14 +77,15 @@ class Client:
     def wait_for_start(self) -> None:
         """Give a service that was started just now the time to connect."""
         started = time.monotonic()
-        while (waited := time.monotonic() - started) < _SECONDS_TO_BE_READY:
-            try:
-                if self.get("/status", Status).ready:
-                    return
-            except NoAnswer:
-                if waited > _SECONDS_TO_LISTEN:
-                    raise
-            time.sleep(0.2)
+        with progress_bar("waiting for the service"):
+            while (waited := time.monotonic() - started) < _SECONDS_TO_BE_READY:
+                try:
+                    if self.get("/status", Status).ready:
+                        return
+                except NoAnswer:
+                    if waited > _SECONDS_TO_LISTEN:
+                        raise
+                time.sleep(0.2)
 
     def remine(self) -> int:
         return read_answer(self.fetch("/remine", "POST"), Request).request
@@ -118,3 +122,13 @@ class Client:
             f"the service at {self._address} stopped answering during the remine; it takes the "
             "request up when it is back, or another worker does"
         )
+
+
+def with_client(command: Command) -> Command:
+    """Give a command the flags of the service's address, and pass it a `Client` first."""
+
+    @functools.wraps(command)
+    def run(settings: Settings, **arguments: Any) -> None:
+        command(Client(settings.get(HttpOptions)), **arguments)
+
+    return with_settings(HttpOptions)(run)

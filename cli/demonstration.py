@@ -77,11 +77,8 @@ def demonstrate(seed: int, stay: bool, broker: str | None, http: str | None) -> 
         failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
         _send_events(settings, unseen, "unseen readings, without their class")
         wait_for_intake(len(past) + len(unseen))
-        _judge_alerts(
-            list(map(decode_alert, user_clients.consume_alerts(settings, False, False))),
-            failing,
-            len(unseen),
-        )
+        messages = user_clients.consume_alerts(settings, False, False)
+        _judge_alerts(list(map(decode_alert, messages)), failing, len(unseen))
 
         _say(f"\nThe rules page is at http://{settings.http}/")
         qarma = _name_program()

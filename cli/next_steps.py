@@ -13,7 +13,7 @@ from qarma.cli.settings import FIELDS, Settings
 from qarma.cli.split_options import SplitOptions
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.results import TargetResult
-from qarma.core.base.option_sets import OptionSet, flag_name, switch
+from qarma.core.base.option_sets import OptionSet, flag_name, list_values, switch
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.histories.table import Keys
 from qarma.core.options import Options
@@ -50,10 +50,9 @@ class Invocation:
     def inspect(self) -> str:
         return _join("inspect", self.files, self._keep_flags(FileOptions))
 
-    def add_to(self, name: str, values: Iterable[str]) -> list[str]:
+    def add_to(self, name: str, values: Iterable[str]) -> list[str | float]:
         """A flag replaces the list in the settings file, so it must repeat that list."""
-        given = self.settings.given.get(name, ())
-        return [*(given if isinstance(given, list | tuple) else [given]), *values]
+        return [*list_values(self.settings.given.get(name, ())), *values]
 
     def _keep_flags(self, *groups: type[OptionSet]) -> dict[str, object]:
         names = {"config", *(spec.name for group in groups for spec in fields(group))}
@@ -75,7 +74,8 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         other_ways = dict.fromkeys(spec.name for spec in fields(SplitOptions))
         command = asked.repeat(**other_ways | {"folds": min(_FOLDS, entities)})
         return [Step("Next: test on every entity in turn, so that all failures count.", command)]
-    if any(map(verdicts.find_unbeaten, targets)) and not _is_flawless(targets):
+    is_flawless = all(target.f1 == 1 for target in targets)
+    if any(map(verdicts.find_unbeaten, targets)) and not is_flawless:
         if not options.derives_auto:
             return [_derive(asked)]
         if any("always_fire" in verdicts.find_unbeaten(target) for target in targets):
@@ -85,10 +85,6 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         reason = "To be warned before a failure instead, say how far ahead. For example:"
         steps.append(Step(reason, asked.repeat(horizon=horizon)))
     return steps
-
-
-def _is_flawless(targets: list[TargetResult]) -> bool:
-    return all(target.f1 == 1 for target in targets)
 
 
 def _find_rules(target: TargetResult, asked: Invocation, options: Options) -> Step:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
+import msgspec
+
 from qarma.cli.terminal import describe_values, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
@@ -14,10 +16,17 @@ from qarma.stream.answers.status import Status
 _SETS_SHOWN = 10
 
 
-def show_status(
-    status: Status, sets: AlertSets | None, alerts: OpenAlerts | None, snoozes: list[Snooze]
-) -> str:
+class Overview(msgspec.Struct):
     """`sets` and `alerts` are None if the service cannot give them just now."""
+
+    status: Status
+    sets: AlertSets | None
+    alerts: OpenAlerts | None
+    snoozes: list[Snooze]
+
+
+def show_status(overview: Overview) -> str:
+    status, sets, alerts = overview.status, overview.sets, overview.alerts
     remine, age = status.remine, status.rules_age
     mined = "none yet" if age is None else f"number {status.rules_version}, {span_text(age)} ago"
     facts = [
@@ -38,8 +47,8 @@ def show_status(
     parts = [_join_lines(f"{name:13}{value}" for name, value in facts if value)]
     parts.append(_show_in_force(sets) if sets else "The alert set cannot be read just now.\n")
     parts.append(_show_open(alerts) if alerts else "The open alerts cannot be read just now.\n")
-    if snoozes:
-        rows = [(each.entity, each.until, each.note) for each in snoozes]
+    if overview.snoozes:
+        rows = [(each.entity, each.until, each.note) for each in overview.snoozes]
         parts.append(table(("snoozed", "until", "note"), rows, left=3))
     return "\n".join(parts)
 
@@ -153,12 +162,8 @@ def _list_figures(scores: FiringScores) -> Iterator[tuple[str, str]]:
         warning = scores.warning_time_median
         yield "failures caught", f"{scores.failures_caught:,} of {scores.failures:,}"
         yield "false visits", f"{scores.false_visits:,}"
-        yield (
-            "median warning",
-            span_text(warning, scores.time_unit or "units")
-            if isinstance(warning, float)
-            else "n/a",
-        )
+        unit = scores.time_unit or "units"
+        yield "median warning", span_text(warning, unit) if isinstance(warning, float) else "n/a"
     else:
         yield "failures caught", f"{right:,} of {right + scores.fn:,}"
     yield "false alarms", f"{wrong:,} of {wrong + scores.tn:,}"

@@ -4,7 +4,6 @@ import functools
 import json
 import os
 import tomllib
-from collections.abc import Callable
 from dataclasses import Field, dataclass, field, fields
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 
 import click
 
+from qarma.cli.flags import Command, Decorator
 from qarma.cli.split_options import SplitOptions, drop_replaced
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.base.option_sets import OptionSet, flag_name, switch
@@ -39,10 +39,10 @@ class SettingFlag(click.Option):
     """The flag of a setting, as against an option of one command."""
 
 
-def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_settings(*groups: type[OptionSet]) -> Decorator:
     """Give a command the groups' flags, and pass it `Settings` as its first argument."""
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    def decorate(command: Command) -> Command:
         specs = [spec for group in groups for spec in fields(group)]
 
         @functools.wraps(command)
@@ -58,29 +58,24 @@ def with_settings(*groups: type[OptionSet]) -> Callable[[Callable[..., None]], C
             typed = {"config": config, **flags} if config else flags
             command(Settings(given | flags, typed), **arguments)
 
-        command_params = run.__dict__.pop("__click_params__", [])
         help = f"Read settings from this file. [default: {_DEFAULT_FILE}, if it is there]"
-        decorated: Callable[..., None] = click.option("--config", metavar="FILE", help=help)(run)
-        for spec in reversed(specs):
-            decorated = _make_flag(spec)(decorated)
-        run.__dict__["__click_params__"] += (
-            command_params  # so that the command's own come first in its help
-        )
-        return decorated
+        options = [*map(_make_flag, specs), click.Option(["--config"], metavar="FILE", help=help)]
+        # Click reads this list backwards, so the command's own options come first in its help.
+        run.__dict__.setdefault("__click_params__", [])[:0] = reversed(options)
+        return run
 
     return decorate
 
 
-def _make_flag(spec: Field[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    about, name = spec.metadata, flag_name(spec.name)
-    declare = functools.partial(click.option, name, spec.name, cls=SettingFlag)
+def _make_flag(spec: Field[Any]) -> SettingFlag:
+    about, names = spec.metadata, [flag_name(spec.name), spec.name]
     if about["parse"] is switch:
-        return declare(flag_value="true", default=None, help=about["help"])
+        return SettingFlag(names, flag_value="true", default=None, help=about["help"])
     meaning, bracket, default = about["help"].partition(" [default: ")
     help = meaning + " May be repeated." * about["repeat"] + bracket + default
     if spec.default not in (None, ()):
         help += f" [default: {spec.default}]"
-    return declare(metavar=about["metavar"], multiple=about["repeat"], help=help)
+    return SettingFlag(names, metavar=about["metavar"], multiple=about["repeat"], help=help)
 
 
 def _read_file(named: str | None) -> dict[str, Any]:
@@ -116,11 +111,8 @@ def _read_environment() -> dict[str, Any]:
         if not variable.startswith(_PREFIX) or not value:
             continue
         if name in FIELDS:
-            given[name] = _check_value(
-                name,
-                _split_values(name, value) if FIELDS[name].metadata["repeat"] else value,
-                variable,
-            )
+            values = _split_values(name, value) if FIELDS[name].metadata["repeat"] else value
+            given[name] = _check_value(name, values, variable)
         # Others pass, since Kubernetes sets QARMA_PORT and the like for a service of our name.
         elif name not in known and (near := get_close_matches(name, known, n=1, cutoff=0.8)):
             raise InputError(

@@ -3,6 +3,7 @@ from itertools import islice
 
 import click
 
+from qarma.cli.flags import count_option, format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import describe_values, notify
 from qarma.core.alerts.messages import Alert
@@ -19,12 +20,9 @@ from qarma.stream.settings import KafkaOptions
     default=True,
     help="Wait for more, or stop at the last. [default: follow]",
 )
-@click.option("--limit", type=click.IntRange(1), metavar="N", help="Stop after this many alerts.")
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "jsonl"]),
-    help="Print a line of text or of JSON for each alert. [default: table on a terminal]",
+@count_option("--limit", "Stop after this many alerts.", least=1)
+@format_option(
+    "table|jsonl", "Print a line of text or of JSON for each alert. [default: table on a terminal]"
 )
 def alerts(
     settings: Settings, new: bool, follow: bool, limit: int | None, form: str | None

@@ -3,6 +3,7 @@ from dataclasses import asdict
 import click
 import orjson
 
+from qarma.cli.flags import files_argument, format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.split_options import SplitOptions
 from qarma.cli.terminal import destination, notify, progress_bar
@@ -12,7 +13,7 @@ from qarma.core.options import Options
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True)
+@files_argument
 @with_settings(Options, FileOptions, LabelOptions, SplitOptions)
 @click.option(
     "--test",
@@ -20,13 +21,7 @@ from qarma.core.options import Options
     multiple=True,
     help="Learn on all of FILES, and test on this file. May be repeated.",
 )
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "json"]),
-    default="table",
-    help="Print the result as text, or as JSON. [default: table]",
-)
+@format_option("table|json", "Print the result as text, or as JSON.", default="table")
 @click.option("--output", metavar="FILE", help="Write the result to this file instead.")
 @click.option("--report", metavar="FILE", help="Also write the result as a web page, with charts.")
 @click.option("--alerts", metavar="FILE", help="Also write the test's alerts, as JSON Lines.")

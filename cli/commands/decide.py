@@ -2,7 +2,6 @@
 
 import getpass
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
@@ -10,15 +9,14 @@ from urllib.parse import quote
 import click
 
 from qarma.cli import overviews
-from qarma.cli.client import Client, read_answer
-from qarma.cli.commands.status import format_option, print_answer
-from qarma.cli.settings import Settings, with_settings
+from qarma.cli.client import Client, read_answer, with_client
+from qarma.cli.commands.status import print_answer, text_or_json
+from qarma.cli.flags import Command
 from qarma.cli.terminal import notify
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.governance.results import DecisionEntry
 from qarma.core.rules.conditions import printable
 from qarma.stream.answers.decisions import Trial
-from qarma.stream.settings import HttpOptions
 
 
 def _find_user() -> str:
@@ -27,21 +25,21 @@ def _find_user() -> str:
     return ""
 
 
-def _signed(command: Callable[..., None]) -> Callable[..., None]:
+def _signed(command: Command) -> Command:
     note = click.option(
         "--note", metavar="TEXT", help="Your reason, which is kept with the decision."
     )
     by = click.option(
         "--by", metavar="NAME", default=_find_user, help="Who decides. [default: your login]"
     )
-    return with_settings(HttpOptions)(note(by(command)))
+    return with_client(note(by(command)))
 
 
-def _decide(settings: Settings, *path: str, **body: Any) -> DecisionEntry:
+def _decide(client: Client, *path: str, **body: Any) -> DecisionEntry:
     if not all(part.strip() for part in path):
         raise InputError("an id or a name must not be empty")
     url = "".join("/" + quote(part.strip(), safe="", errors="replace") for part in path)
-    decision = read_answer(Client(settings.get(HttpOptions)).post(url, **body), DecisionEntry)
+    decision = read_answer(client.post(url, **body), DecisionEntry)
     click.echo(printable(decision.summary))
     return decision
 
@@ -49,7 +47,7 @@ def _decide(settings: Settings, *path: str, **body: Any) -> DecisionEntry:
 @click.command()
 @click.argument("candidate", required=False)
 @_signed
-def approve(settings: Settings, **body: Any) -> None:
+def approve(client: Client, **body: Any) -> None:
     """Put the new alert rules that wait for approval in force.
 
     `qarma candidate` shows them. Give its id as CANDIDATE, to be sure that you approve what you
@@ -59,13 +57,13 @@ def approve(settings: Settings, **body: Any) -> None:
     Example:
       qarma approve --note 'fewer false alarms'
     """
-    _decide(settings, "candidate", "approve", **body)
+    _decide(client, "candidate", "approve", **body)
 
 
 @click.command()
 @click.argument("set", type=click.IntRange(1, 2**31), required=False)
 @_signed
-def rollback(settings: Settings, **body: Any) -> None:
+def rollback(client: Client, **body: Any) -> None:
     """Go back to an earlier alert set.
 
     SET is its number in `qarma sets`. Without one, it goes back to the set before this one.
@@ -74,7 +72,7 @@ def rollback(settings: Settings, **body: Any) -> None:
     Example:
       qarma rollback --note 'too many false alarms'
     """
-    _decide(settings, "alert-sets", "rollback", **body)
+    _decide(client, "alert-sets", "rollback", **body)
     notify("the next new alert set waits for `qarma approve`")
 
 
@@ -85,8 +83,8 @@ def _make_rule_command(action: str, summary: str) -> click.Command:
     @click.command(action, help=help)
     @click.argument("rule_id")
     @_signed
-    def decide_on_rule(settings: Settings, rule_id: str, **body: Any) -> None:
-        _decide(settings, "rules", rule_id, action, **body)
+    def decide_on_rule(client: Client, rule_id: str, **body: Any) -> None:
+        _decide(client, "rules", rule_id, action, **body)
 
     return decide_on_rule
 
@@ -106,8 +104,8 @@ enable = _make_rule_command("enable", "Let a disabled rule alert again.")
     help="The target that the rule predicts, if the service has several.",
 )
 @click.option("--yes", is_flag=True, help="Add it without asking.")
-@format_option
-def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
+@text_or_json
+def add_rule(client: Client, yes: bool, form: str, **body: Any) -> None:
     """Try a rule of your own, and add it to the alert rules.
 
     It first shows how the rule would have done on the stored histories, and then asks.
@@ -116,7 +114,6 @@ def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
     Example:
       qarma add-rule 'x18 >= 80 and x19 >= 80'
     """
-    client = Client(settings.get(HttpOptions))
     answer = client.post("/rules", accept=yes, **body)
     print_answer(answer, form, Trial, overviews.show_trial)
     if not yes and sys.stdin.isatty():
@@ -135,7 +132,7 @@ def add_rule(settings: Settings, yes: bool, form: str, **body: Any) -> None:
     type=click.Choice(["real-fault", "false-alarm"]),
     help="What the technician found, if it is known.",
 )
-def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: Any) -> None:
+def acknowledge(client: Client, alert_id: str, outcome: str | None, **body: Any) -> None:
     """Record that an alert was seen, and what was found.
 
     `qarma status` shows each open alert's id.
@@ -145,13 +142,13 @@ def acknowledge(settings: Settings, alert_id: str, outcome: str | None, **body: 
       qarma acknowledge c01d5e7a90b2f644 --outcome real-fault
     """
     found = outcome and outcome.replace("-", "_")
-    _decide(settings, "alerts", alert_id, "acknowledge", outcome=found, **body)
+    _decide(client, "alerts", alert_id, "acknowledge", outcome=found, **body)
 
 
 @click.command()
 @click.argument("alert_id")
 @_signed
-def close(settings: Settings, alert_id: str, **body: Any) -> None:
+def close(client: Client, alert_id: str, **body: Any) -> None:
     """End an open alert, as when its machine is gone.
 
     If a rule still fires on the machine, its next reading opens a new alert.
@@ -160,7 +157,7 @@ def close(settings: Settings, alert_id: str, **body: Any) -> None:
     Example:
       qarma close c01d5e7a90b2f644 --note 'pump scrapped'
     """
-    _decide(settings, "alerts", alert_id, "close", **body)
+    _decide(client, "alerts", alert_id, "close", **body)
 
 
 @click.command()
@@ -169,16 +166,16 @@ def close(settings: Settings, alert_id: str, **body: Any) -> None:
 @click.option(
     "--for", "length", required=True, metavar="DURATION", help="How long, such as 8h or 3d."
 )
-def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
+def snooze(client: Client, entity: str, length: str, **body: Any) -> None:
     """Open no alert for a machine for a while, as in a repair.
 
     \b
     Example:
       qarma snooze pump-7 --for 8h --note 'new bearing'
     """
-    name = str(_decide(settings, "entities", entity, "snooze", **body, **{"for": length}).entity)
+    name = str(_decide(client, "entities", entity, "snooze", **body, **{"for": length}).entity)
     try:
-        Client(settings.get(HttpOptions)).fetch(f"/entities/{quote(name, safe='')}", limit=1)
+        client.fetch(f"/entities/{quote(name, safe='')}", limit=1)
     except InputError:
         notify(f"no history of {name} is stored; check the spelling")
     except QarmaError:  # its shard is between workers, and the snooze holds all the same
@@ -188,11 +185,11 @@ def snooze(settings: Settings, entity: str, length: str, **body: Any) -> None:
 @click.command()
 @click.argument("entity")
 @_signed
-def unsnooze(settings: Settings, entity: str, **body: Any) -> None:
+def unsnooze(client: Client, entity: str, **body: Any) -> None:
     """End a machine's snooze early.
 
     \b
     Example:
       qarma unsnooze pump-7
     """
-    _decide(settings, "entities", entity, "unsnooze", **body)
+    _decide(client, "entities", entity, "unsnooze", **body)

@@ -2,15 +2,11 @@ import sys
 
 import click
 
+from qarma.cli.flags import count_option
+
 
 @click.command()
-@click.option(
-    "--seed",
-    type=click.IntRange(0),
-    default=0,
-    metavar="N",
-    help="Another seed gives other data. [default: 0]",
-)
+@count_option("--seed", "Another seed gives other data.", default=0)
 @click.option(
     "--stay/--exit",
     default=None,

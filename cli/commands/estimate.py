@@ -1,9 +1,9 @@
-from collections.abc import Callable
 from typing import Any
 
 import click
 import msgspec
 
+from qarma.cli.flags import Command, count_option, files_argument, format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import destination, table
 from qarma.core.base.errors import InputError
@@ -12,15 +12,9 @@ from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
 
 
-def _add_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+def _add_shared_options(command: Command) -> Command:
     for decorate in (
-        click.option(
-            "--format",
-            "form",
-            type=click.Choice(["table", "jsonl"]),
-            default="table",
-            help="Print a table, or JSON lines. [default: table]",
-        ),
+        format_option("table|jsonl", "Print a table, or JSON lines.", default="table"),
         click.option(
             "--rules",
             "saved",
@@ -35,7 +29,7 @@ def _add_shared_options(command: Callable[..., None]) -> Callable[..., None]:
             help="The customer, or other entity, to answer for.",
         ),
         with_settings(Options, FileOptions, LabelOptions),
-        click.argument("files", nargs=-1, required=True),
+        files_argument,
     ):
         command = decorate(command)
     return command
@@ -66,13 +60,7 @@ def estimate(settings: Settings, items: tuple[str, ...], **shared: Any) -> None:
 
 @click.command()
 @_add_shared_options
-@click.option(
-    "--top",
-    type=click.IntRange(0),
-    default=10,
-    metavar="N",
-    help="How many items to list. [default: 10]",
-)
+@count_option("--top", "How many items to list.", default=10)
 @click.option(
     "--candidate",
     "items",
@@ -123,13 +111,11 @@ def _print_estimates(
     estimator = Estimator(rules)
     entity_histories = derive_everything(own, options, derivation).histories
     names = [as_name(item) or item for item in items]
-    found = render_estimates(
-        estimator,
-        reranked(estimator, entity_histories, names)
-        if items
-        else rank(estimator, entity_histories, top),
-        labels,
-    )
+    if items:
+        ranked = reranked(estimator, entity_histories, names)
+    else:
+        ranked = rank(estimator, entity_histories, top)
+    found = render_estimates(estimator, ranked, labels)
     with destination(None) as out:
         if form == "jsonl":
             out.writelines(msgspec.json.encode(answer) + b"\n" for answer in found)

@@ -1,16 +1,16 @@
 import csv
 import io
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 import orjson
 
+from qarma.cli.flags import Command, Decorator, format_option
 from qarma.cli.terminal import destination, notify
 from qarma.core.base.errors import InputError
 
-_Command = Callable[..., None]
 _Event = Mapping[str, str | float | None]
 
 
@@ -24,19 +24,14 @@ def generate() -> None:
     """
 
 
-def _declare_count(
-    name: str, default: int, help: str, least: int = 1
-) -> Callable[[_Command], _Command]:
+def _declare_count(name: str, default: int, help: str, least: int = 1) -> Decorator:
     kind = click.IntRange(least)
     return click.option(name, type=kind, default=default, metavar="N", help=help, show_default=True)
 
 
-def _add_shared_options(command: _Command) -> _Command:
-    form = click.Choice(["jsonl", "csv"])
+def _add_shared_options(command: Command) -> Command:
     command = click.option("--output", metavar="FILE", help="Write the events here.")(command)
-    command = click.option("--format", "form", type=form, help="[default: jsonl; csv for a .csv]")(
-        command
-    )
+    command = format_option("jsonl|csv", "[default: jsonl; csv for a .csv]")(command)
     return _declare_count("--seed", 0, "The same seed gives the same events.", 0)(command)
 
 
@@ -117,12 +112,8 @@ def market(seed: int, form: str | None, output: str | None, cycles: int, **sizes
     """
     from qarma.core.generators.market import Market
 
-    _write_events(
-        Market(seed, **sizes).transactions(cycles),
-        ["entity", "time", "item", "price"],
-        form,
-        output,
-    )
+    purchases = Market(seed, **sizes).transactions(cycles)
+    _write_events(purchases, ["entity", "time", "item", "price"], form, output)
 
 
 def _write_events(

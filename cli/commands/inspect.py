@@ -1,6 +1,5 @@
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -11,9 +10,6 @@ from qarma.core.base.errors import InputError
 from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
 from qarma.stream.settings import RegistryOptions
-
-if TYPE_CHECKING:
-    from qarma.core.inspection.samples import Sample
 
 _SETTINGS_FILE = Path("qarma.toml")
 
@@ -37,7 +33,7 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     from qarma.cli.next_steps import spell_files
     from qarma.core.inspection.choices import Choice
     from qarma.core.inspection.proposal import propose
-    from qarma.core.inspection.samples import FileSample
+    from qarma.core.inspection.samples import FileSample, Sample
 
     if write and os.path.lexists(_SETTINGS_FILE):
         raise settings_file.refuse_existing(_SETTINGS_FILE)
@@ -46,7 +42,12 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
         raise InputError("name the FILES to inspect, or the --broker whose events topic to sample")
     test = proposals.list_given(settings, SplitOptions) if files else {}
     with progress_bar("inspecting") as progress:
-        sample = FileSample(files, settings.get(FileOptions)) if files else _sample_topic(kafka)
+        if files:
+            sample: Sample = FileSample(files, settings.get(FileOptions))
+        else:
+            from qarma.stream.intake.topic_sample import TopicSample  # files need no Kafka client
+
+            sample = TopicSample(kafka)
         proposal = propose(sample, options, notify, progress, chooses_test=bool(files and not test))
     given = proposals.list_given(settings, FileOptions if files else RegistryOptions, Options)
     given |= test if proposal.has_target else {}
@@ -61,9 +62,3 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
         settings_file.write_settings(_SETTINGS_FILE, choices)
         click.echo(f"\nWrote {_SETTINGS_FILE}. Next: run the command, which now needs no flags.")
         click.echo(" ".join(["  qarma", command, *spell_files(files)]))
-
-
-def _sample_topic(kafka: RegistryOptions) -> "Sample":
-    from qarma.stream.intake.topic_sample import TopicSample  # files need no Kafka client
-
-    return TopicSample(kafka)

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import click
 
+from qarma.cli.flags import count_option, files_argument, format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import RULES_HEADER, destination, notify, rule_lines
 from qarma.core.files.options import FileOptions, LabelOptions
@@ -12,18 +13,13 @@ _ON_A_TERMINAL = 30
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True)
+@files_argument
 @with_settings(Options, FileOptions, LabelOptions)
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "jsonl", "csv"]),
-    help="How to write the rules. [default: what --output ends in, or table]",
+@format_option(
+    "table|jsonl|csv", "How to write the rules. [default: what --output ends in, or table]"
 )
 @click.option("--output", metavar="FILE", help="Write the rules to this file.")
-@click.option(
-    "--limit", type=click.IntRange(0), metavar="N", help="List only the N most confident rules."
-)
+@count_option("--limit", "List only the N most confident rules.")
 @click.option(
     "--save",
     metavar="FILE",
@@ -60,9 +56,8 @@ def mine(
     from qarma.core.rules.rendering import CSV_HEADER, Renderer
 
     options, labels = settings.get(Options), loading.load_labels(settings)
-    form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(
-        Path(output or "").suffix.lower(), "table"
-    )
+    suffix = Path(output or "").suffix.lower()
+    form = form or {".jsonl": "jsonl", ".csv": "csv"}.get(suffix, "table")
     with destination(output) as out, scratch_cache() as cache:
         (histories,) = loading.load_sources(settings, cache, files)
         rules, derivation, notices, _ = loading.mine_aloud(histories, options)

@@ -2,6 +2,7 @@ import shlex
 
 import click
 
+from qarma.cli.flags import files_argument
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, progress_bar, reading_bar
 from qarma.core.files.options import FileOptions
@@ -10,7 +11,7 @@ from qarma.stream.settings import RegistryOptions
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True)
+@files_argument
 @with_settings(RegistryOptions, FileOptions, Options)
 def produce(settings: Settings, files: tuple[str, ...]) -> None:
     """Send the rows of files to the service, through Kafka.

@@ -3,17 +3,16 @@ from typing import Any
 import click
 import orjson
 
-from qarma.cli.client import Client
-from qarma.cli.settings import Settings, with_settings
+from qarma.cli.client import Client, with_client
+from qarma.cli.flags import count_option, format_option
 from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
 from qarma.stream.answers.rules import Rules
-from qarma.stream.settings import HttpOptions
 
 _IN_A_TABLE = 30
 
 
 @click.command()
-@with_settings(HttpOptions)
+@with_client
 @click.option("--search", "q", metavar="WORDS", help="Show only rules whose text has these words.")
 @click.option("--target", metavar="TARGET", help="Show only the rules for this target or item.")
 @click.option(
@@ -22,43 +21,26 @@ _IN_A_TABLE = 30
 @click.option(
     "--sort", metavar="MEASURE", help="Sort by support, confidence, lift, conviction or leverage."
 )
-@click.option(
-    "--limit",
-    type=click.IntRange(0),
-    metavar="N",
-    help="The most rules to show. [default: 30 in a table; else all]",
-)
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "jsonl", "csv"]),
-    default="table",
-    help="How to write the rules. [default: table]",
-)
+@count_option("--limit", "The most rules to show. [default: 30 in a table; else all]")
+@format_option("table|jsonl|csv", "How to write the rules.", default="table")
 @click.option("--output", metavar="FILE", help="Write the rules to this file.")
-def rules(
-    settings: Settings, limit: int | None, form: str, output: str | None, **query: Any
-) -> None:
+def rules(client: Client, limit: int | None, form: str, output: str | None, **query: Any) -> None:
     """Show the rules that the service has learned.
 
     \b
     Example:
       qarma rules --alerting
     """
-    client = Client(settings.get(HttpOptions))
     with destination(output) as out:
         if form == "table":
             query["sort"] = query["sort"] or "confidence"
-            page = client.get(
-                "/rules", Rules, limit=_IN_A_TABLE if limit is None else limit, **query
-            )
+            limit = _IN_A_TABLE if limit is None else limit
+            page = client.get("/rules", Rules, limit=limit, **query)
             out.write((RULES_HEADER + rule_lines(page.rules)).encode())
-            shown = f"rule set {page.version}: showing {len(page.rules):,} of {page.total:,}"
-            notify(
-                shown
-                if page.version or page.total
-                else "there are no rules yet; try `qarma remine --wait`"
-            )
+            if page.version or page.total:
+                notify(f"rule set {page.version}: showing {len(page.rules):,} of {page.total:,}")
+            else:
+                notify("there are no rules yet; try `qarma remine --wait`")
         elif form == "csv":
             lines = client.fetch("/rules.csv", **query).splitlines(keepends=True)
             out.writelines(lines[: None if limit is None else limit + 1])
@@ -68,9 +50,9 @@ def rules(
 
 
 @click.command()
-@with_settings(HttpOptions)
+@with_client
 @click.option("--wait", is_flag=True, help="Return only when the new rules are in force.")
-def remine(settings: Settings, wait: bool) -> None:
+def remine(client: Client, wait: bool) -> None:
     """Have the service learn from all events sent so far.
 
     It also does so by itself, as often as `qarma serve --remine-every` says.
@@ -79,10 +61,8 @@ def remine(settings: Settings, wait: bool) -> None:
     Example:
       qarma remine --wait
     """
-    client = Client(settings.get(HttpOptions))
     if wait:
-        with progress_bar("waiting for the service"):
-            client.wait_for_start()
+        client.wait_for_start()
     request = client.remine()
     if not wait:
         notify("a remine is requested")

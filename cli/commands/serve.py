@@ -84,20 +84,14 @@ def compile_kernels() -> None:
     Example:
       qarma compile
     """
-    from qarma.stream.shards.compiling import (
-        compile_agent_kernels,
-        compile_basket_kernels,
-        compile_learning_kernels,
-        compile_piece_kernels,
-        compile_window_kernels,
-    )
+    from qarma.stream.shards import compiling
 
     stages = {
-        "mining and alerts": compile_learning_kernels,
-        "derived items": compile_window_kernels,
-        "large data": compile_piece_kernels,
-        "the service": compile_agent_kernels,
-        "baskets": compile_basket_kernels,
+        "mining and alerts": compiling.compile_learning_kernels,
+        "derived items": compiling.compile_window_kernels,
+        "large data": compiling.compile_piece_kernels,
+        "the service": compiling.compile_agent_kernels,
+        "baskets": compiling.compile_basket_kernels,
     }
     with progress_bar("compiling") as meter:
         for number, (purpose, compile_stage) in enumerate(stages.items(), 1):

@@ -5,25 +5,16 @@ from contextlib import suppress
 
 import click
 import msgspec
-from msgspec.structs import astuple
 
 from qarma.cli import overviews
-from qarma.cli.client import Answer, Client, read_answer
-from qarma.cli.settings import Settings, with_settings
-from qarma.cli.terminal import notify, progress_bar
+from qarma.cli.client import Answer, Client, read_answer, with_client
+from qarma.cli.flags import count_option, format_option
+from qarma.cli.terminal import notify
 from qarma.core.base.errors import QarmaError
-from qarma.stream.answers.alerts import OpenAlerts
-from qarma.stream.answers.decisions import AlertSets, Candidate, Decisions, Snooze
+from qarma.stream.answers.decisions import AlertSets, Candidate, Decisions
 from qarma.stream.answers.status import Status
-from qarma.stream.settings import HttpOptions
 
-format_option = click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "json"]),
-    default="table",
-    help="Print text, or JSON. [default: table]",
-)
+text_or_json = format_option("table|json", "Print text, or JSON.", default="table")
 
 
 def print_answer(body: bytes, form: str, kind: type[Answer], show: Callable[[Answer], str]) -> None:
@@ -31,39 +22,24 @@ def print_answer(body: bytes, form: str, kind: type[Answer], show: Callable[[Ans
     click.echo(body.decode() + "\n" if form == "json" else show(read_answer(body, kind)), nl=False)
 
 
-class _Overview(msgspec.Struct):
-    status: Status
-    sets: AlertSets | None
-    alerts: OpenAlerts | None
-    snoozes: list[Snooze]
-
-
 def _unwrap(body: bytes, field: str) -> bytes:
     return bytes(read_answer(body, dict[str, msgspec.Raw])[field])
 
 
 @click.command()
-@with_settings(HttpOptions)
+@with_client
 @click.option("--wait", is_flag=True, help="First wait up to a minute for the service to be ready.")
-@click.option(
-    "--limit",
-    type=click.IntRange(0, 1000),
-    default=20,
-    metavar="N",
-    help="The most open alerts to show. [default: 20]",
-)
-@format_option
-def status(settings: Settings, wait: bool, limit: int, form: str) -> None:
+@count_option("--limit", "The most open alerts to show.", default=20, most=1000)
+@text_or_json
+def status(client: Client, wait: bool, limit: int, form: str) -> None:
     """Show the service's health, alert rules and open alerts.
 
     \b
     Example:
       qarma status
     """
-    client = Client(settings.get(HttpOptions))
     if wait:
-        with progress_bar("waiting for the service"):
-            client.wait_for_start()
+        client.wait_for_start()
     found = {
         "status": client.fetch("/status"),
         "sets": b"null",
@@ -77,14 +53,14 @@ def status(settings: Settings, wait: bool, limit: int, form: str) -> None:
             found["snoozes"] = _unwrap(client.fetch("/snoozes"), "snoozes")
             found["alerts"] = client.fetch("/alerts", limit=limit)
     body = msgspec.json.encode({name: msgspec.Raw(part) for name, part in found.items()})
-    print_answer(body, form, _Overview, lambda parts: overviews.show_status(*astuple(parts)))
+    print_answer(body, form, overviews.Overview, overviews.show_status)
 
 
 @click.command()
-@with_settings(HttpOptions)
+@with_client
 @click.option("--all", "with_all", is_flag=True, help="Show every set, not only the last ten.")
-@format_option
-def sets(settings: Settings, with_all: bool, form: str) -> None:
+@text_or_json
+def sets(client: Client, with_all: bool, form: str) -> None:
     """Show the alert rules in force, and earlier sets of them.
 
     It also shows the rules that are disabled.
@@ -93,14 +69,14 @@ def sets(settings: Settings, with_all: bool, form: str) -> None:
     Example:
       qarma sets --all
     """
-    answer = Client(settings.get(HttpOptions)).fetch("/alert-sets")
+    answer = client.fetch("/alert-sets")
     print_answer(answer, form, AlertSets, lambda found: overviews.show_sets(found, with_all))
 
 
 @click.command()
-@with_settings(HttpOptions)
-@format_option
-def candidate(settings: Settings, form: str) -> None:
+@with_client
+@text_or_json
+def candidate(client: Client, form: str) -> None:
     """Show the new alert rules that wait for approval.
 
     It compares them with the rules in force. `qarma approve` accepts them.
@@ -109,7 +85,7 @@ def candidate(settings: Settings, form: str) -> None:
     Example:
       qarma candidate
     """
-    waiting = _unwrap(Client(settings.get(HttpOptions)).fetch("/candidate"), "candidate")
+    waiting = _unwrap(client.fetch("/candidate"), "candidate")
     if waiting == b"null" and form == "table":
         notify("no candidate waits for approval")
     else:
@@ -117,23 +93,17 @@ def candidate(settings: Settings, form: str) -> None:
 
 
 @click.command()
-@with_settings(HttpOptions)
-@click.option(
-    "--limit",
-    type=click.IntRange(0, 10_000),
-    default=50,
-    metavar="N",
-    help="The most decisions to show. [default: 50]",
-)
-@format_option
-def decisions(settings: Settings, limit: int, form: str) -> None:
+@with_client
+@count_option("--limit", "The most decisions to show.", default=50, most=10_000)
+@text_or_json
+def decisions(client: Client, limit: int, form: str) -> None:
     """List what your team has decided, the newest first.
 
     \b
     Example:
       qarma decisions --limit 10
     """
-    answer = Client(settings.get(HttpOptions)).fetch("/decisions", limit=limit)
+    answer = client.fetch("/decisions", limit=limit)
     print_answer(answer, form, Decisions, lambda page: overviews.show_decisions(page.decisions))
     if (total := read_answer(answer, Decisions).total) > limit:
         notify(f"showing {limit:,} of {total:,}; raise --limit for more")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 import click
 import msgspec
 
+from qarma.cli.flags import format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import table
 from qarma.stream.kafka.topics import GROUPS, plan_topics
@@ -34,12 +35,8 @@ class _Needs(msgspec.Struct):
 
 @click.command()
 @with_settings(TopicOptions)
-@click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", "json", "shell"]),
-    default="table",
-    help="With shell, it prints commands for Kafka's own tools. [default: table]",
+@format_option(
+    "table|json|shell", "With shell, it prints commands for Kafka's own tools.", default="table"
 )
 def topics(settings: Settings, form: str) -> None:
     """Print the Kafka topics and rights that the service needs.
@@ -59,10 +56,10 @@ def topics(settings: Settings, form: str) -> None:
     needs = _Needs(planned, [_Group(options.group_id(role), ["Read"]) for role in GROUPS])
     if form == "json":
         click.echo(msgspec.json.encode(needs))
+    elif form == "table":
+        click.echo(_format_table(needs), nl=False)
     else:
-        click.echo(
-            _format_table(needs) if form == "table" else _format_commands(needs, options), nl=False
-        )
+        click.echo(_format_commands(needs, options), nl=False)
 
 
 def _list_pairs(settings: Mapping[str, str]) -> list[str]:
