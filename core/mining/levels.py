@@ -111,16 +111,10 @@ def choose_levels_for_all(labelled: Labelled, options: MiningOptions, notify: No
     histories, labelling = labelled.histories, labelled.options
     to_levels = partial(_choose_for, None, histories, labelling, options, notify)
     criteria = Criteria.settle(options, len(histories), None)
-    frequent = (
-        find_frequent_items(histories, criteria.min_count) if labelling.attr is None else None
-    )
-    if frequent and is_sparse(
-        len(histories),
-        frequent.counts,
-        partial(frequent.list_rows, histories),
-        has_values=False,
-    ):
-        return PlainBaskets(histories, criteria, frequent, to_levels)
+    if labelling.attr is None and (frequent := find_frequent_items(histories, criteria.min_count)):
+        list_rows = partial(frequent.list_rows, histories)
+        if is_sparse(len(histories), frequent.counts, list_rows, has_values=False):
+            return PlainBaskets(histories, criteria, frequent, to_levels)
     return to_levels()
 
 

@@ -5,7 +5,6 @@ the problem. Starting one costs a second, more than most searches take. So threa
 run without the GIL, do those workers' tasks until a search has proved long.
 """
 
-import os
 import queue
 import threading
 import time
@@ -19,12 +18,6 @@ from qarma.core.mining.runners import Job, Result, Results, Task
 
 SECONDS_BEFORE_PROCESSES = 4  # a shorter search would not repay their start
 TICK = 0.1
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_locally(
@@ -55,7 +48,8 @@ def run_locally(
         while finished < len(tasks):
             is_long = time.monotonic() - started >= SECONDS_BEFORE_PROCESSES
             if is_long and workers > 1 and not processes and 2 * finished < len(tasks):
-                with SharedJob(job) as shared:
+                shared = SharedJob(job)
+                with shared.file:
                     processes.extend(WorkerProcess(shared) for _ in range(workers - 1))
             try:
                 result = done.get(timeout=TICK)

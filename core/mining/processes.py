@@ -4,7 +4,7 @@ import mmap
 import pickle
 import tempfile
 from multiprocessing.connection import Connection
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -27,36 +27,24 @@ class SharedJob:
             self.file.write(bytes(64 - self.file.tell() % 64))
         self.file.flush()
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.file.close()
-
-
-class WorkerProcess:
+class WorkerProcess(Child):
     def __init__(self, shared: SharedJob) -> None:
-        self._child = Child(serve, "a mining worker", share=[shared.file.fileno()])
-        self._child.send((shared.outline, shared.file.fileno(), shared.spans))
+        super().__init__(serve, "a mining worker", share=[shared.file.fileno()])
+        self.send((shared.outline, shared.file.fileno(), shared.spans))
         self._ready = False
 
     def is_ready(self) -> bool:
-        if not self._ready and self._child.connection.poll():
-            self._ready = self._child.receive()
+        if not self._ready and self.connection.poll():
+            self._ready = self.receive()
         return self._ready
 
     def run(self, task: Any) -> Any:
-        self._child.send(task)
-        result = self._child.receive()
+        self.send(task)
+        result = self.receive()
         if isinstance(result, QarmaError):
             raise result
         return result
-
-    def check(self) -> None:
-        self._child.check()
-
-    def kill(self) -> None:
-        self._child.kill()
 
 
 def serve(parent: Connection) -> None:

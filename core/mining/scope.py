@@ -74,9 +74,8 @@ def _deepen_scope(items: Sequence[Item], scope: Scope) -> Scope:
     """Flags and codes have few levels, which leaves room for the longer rules that they need."""
     for depth in range(scope.criteria.max_items, min(len(items), _MOST_DEPTH) + 1):
         deeper = _set_depth(scope, depth)
-        if _estimate_antecedents(
-            items, deeper
-        ) > _ANTECEDENTS_WITH_TARGET or not _fits_each_itemset(items, deeper):
+        is_too_many = _estimate_antecedents(items, deeper) > _ANTECEDENTS_WITH_TARGET
+        if is_too_many or not _fits_each_itemset(items, deeper):
             break
         scope = deeper
     return scope
@@ -133,10 +132,8 @@ def _weigh_columns(evidence: dict[Column, float]) -> dict[Column, float]:
 
 def _fits_each_itemset(items: Sequence[Item], scope: Scope) -> bool:
     ranked = sorted(items, key=lambda item: -sum(map(scope.kept, item.dimensions)))
-    return (
-        _estimate_antecedents(ranked[: scope.criteria.max_items - 1], scope)
-        <= _ANTECEDENTS_OF_AN_ITEMSET
-    )
+    largest = ranked[: scope.criteria.max_items - 1]
+    return _estimate_antecedents(largest, scope) <= _ANTECEDENTS_OF_AN_ITEMSET
 
 
 def _estimate_antecedents(items: Sequence[Item], scope: Scope, limit: float = math.inf) -> float:

@@ -1,14 +1,17 @@
 """Hands tasks to this machine's cores or to a Dask cluster, as the options say."""
 
+import os
 from collections.abc import Sequence
 
 from qarma.core.mining.options import BudgetOptions
-from qarma.core.mining.pool import available_cores, run_locally
+from qarma.core.mining.pool import run_locally
 from qarma.core.mining.runners import Job, Result, Results, Task
 
 
 def count_workers(options: BudgetOptions) -> int:
-    return options.workers or available_cores()
+    if hasattr(os, "sched_getaffinity"):
+        return options.workers or len(os.sched_getaffinity(0))
+    return options.workers or os.cpu_count() or 1
 
 
 def run_tasks(

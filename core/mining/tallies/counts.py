@@ -63,12 +63,8 @@ class HistogramCounts:
             for number, corners in enumerate(self._corners):
                 keys = [key for key, own in changed.items() if own == number]
                 if (corners[:, 0] != CLOSED).any():
-                    add(
-                        everything._replace(corners=corners),
-                        read(keys, HEALTHY),
-                        self.healthy,
-                        sign,
-                    )
+                    within = everything._replace(corners=corners)
+                    add(within, read(keys, HEALTHY), self.healthy, sign)
 
         doubtful = self._find_doubtful(bar)
         self.healthy[np.repeat(np.isin(self._all, doubtful), np.diff(self._cubes.cells))] = 0

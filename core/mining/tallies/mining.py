@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, Words, offsets
+from qarma.core.base.arrays import Flags, Floats, Ints, offsets
 from qarma.core.base.bits import empty_rows, pack, word_count
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.miner import Progress, make_rules, search_problem
-from qarma.core.mining.problem import Legend, Problem
-from qarma.core.mining.search import Lattice
+from qarma.core.mining.problem import Legend, Problem, make_lattice
 from qarma.core.mining.tallies.adding import open_adder
 from qarma.core.mining.tallies.code_cache import HEALTHY, POSITIVE, CodeCache, Totals
 from qarma.core.mining.tallies.coding import make_batch
@@ -114,18 +113,7 @@ def _build_problem(
     for own, first in zip(planes if terms else (), firsts, strict=False):
         bits[:, first : first + own.shape[1]] = make_batch(own, lengths, has_codes=False).reaching
     for count, first, end in zip(counts[: len(totals)], firsts, firsts[1:], strict=False):
-        goal[0, first:end] = _fill_bits(count)[: end - first]
-    sides = lengths[: len(grid.sides)]
+        goal[0, first:end] = pack(np.ones(count, np.bool_))[: end - first]
     of_item = [sum(side.item == item for side in grid.sides) for item in grid.items]
-    lattice = Lattice(
-        bits=bits,
-        term_dimension=np.repeat(np.arange(len(sides) + 1), np.append(sides, len(grid.items))),
-        dimension_terms=offsets(sides),
-        item_dimensions=offsets(np.array(of_item, np.int64)),
-        everywhere=everywhere,
-    )
+    lattice = make_lattice(bits, lengths, of_item, everywhere)
     return Problem(lattice, criteria, budget.options, goal, np.arange(2), np.full(1, -1))
-
-
-def _fill_bits(count: int) -> Words:
-    return pack(np.ones(count, np.bool_))
