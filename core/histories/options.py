@@ -136,6 +136,9 @@ class HistoryOptions(OptionSet):
     def derives_auto(self) -> bool:
         return AUTO in self.derive
 
+    def reveals_target(self, item: str) -> bool:
+        return any(target.reveals(item) for target in self.target)
+
     def exact_items(self) -> list[str] | str:
         """The items whose distinct values a history must keep, or `all`."""
         if self.consequent == "exact" and not self.target:

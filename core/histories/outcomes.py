@@ -126,7 +126,7 @@ def fix_alert_level(histories: Histories, target: Target, options: HistoryOption
 
 def is_evidence(column: Column, options: HistoryOptions) -> bool:
     """Whether an antecedent may speak of this column."""
-    return bool(column.item) and not any(target.reveals(column.item) for target in options.target)
+    return bool(column.item) and not options.reveals_target(column.item)
 
 
 def find_hidden_items(histories: Histories, options: HistoryOptions) -> set[str]:

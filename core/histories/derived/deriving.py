@@ -37,7 +37,8 @@ class Derived:
     def of(cls, histories: Histories, plan: Plan, past: Histories | None = None) -> Self:
         """`past` has other histories of the same entities, which are read and not returned."""
         if not plan:
-            return cls(drop_facts(histories, plan.options))
+            is_fact = find_facts(histories, plan.options)
+            return cls(histories.take(~is_fact) if is_fact.any() else histories)
         whole = histories if past is None else Histories.concat([histories, past])
         series, order = Series.of(whole.keys, SlotReader(whole, plan.options))
         rows = np.empty_like(order)
@@ -139,11 +140,6 @@ def find_facts(histories: Histories, options: HistoryOptions) -> Flags:
         is_fact[histories.column(column).rows] = is_fixed(name_field(column), options)
     is_fact &= np.isnan(histories.keys.time)
     return is_fact
-
-
-def drop_facts(histories: Histories, options: HistoryOptions) -> Histories:
-    is_fact = find_facts(histories, options)
-    return histories.take(~is_fact) if is_fact.any() else histories
 
 
 def _join_columns(histories: Histories, cells: dict[Column, Cells]) -> Histories:

@@ -148,7 +148,7 @@ class Evaluator:
             values = self.evaluate(node)
         series, what = self.series, _STATISTICS[function]
         result = windows.summarize(what, series.runs, series.time, values, float(window))
-        return result * find_unit(window) if function == "slope" else result
+        return result * _measure_unit(spell_unit(window)) if function == "slope" else result
 
     def _mark(self, event: Event) -> Floats:
         return np.nan_to_num(self.series.read(Occurrence(event.condition)))
@@ -156,7 +156,7 @@ class Evaluator:
     def _measure_since(self, event: Event) -> Floats:
         series, occurs = self.series, self._mark(event) == 1
         last = series.find_last(occurs)
-        if any(target.reveals(event.name) for target in self._options.target):
+        if self._options.reveals_target(event.name):
             last = np.append(-1, last)[:-1]  # a history's own failure has not passed yet
             last[last < series.life_start] = -1
         return np.where(last >= 0, series.time - series.time[last], np.nan)
@@ -170,7 +170,3 @@ def spell_unit(window: Duration) -> str:
 @lru_cache
 def _measure_unit(unit: str) -> float:
     return float(duration(f"1{unit}"))
-
-
-def find_unit(window: Duration) -> float:
-    return _measure_unit(spell_unit(window))

@@ -1,6 +1,6 @@
 """Fits the constants of derived items, and tries expressions out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,8 @@ from qarma.core.base.arrays import Flags, Floats
 from qarma.core.histories.derived.constants import Derivation, Normal
 from qarma.core.histories.derived.deriving import Derived, plan_everything
 from qarma.core.histories.derived.evaluation import Evaluator
-from qarma.core.histories.derived.expressions import Node, walk
-from qarma.core.histories.derived.modes import fit_normals
+from qarma.core.histories.derived.expressions import Call, Node, walk
+from qarma.core.histories.derived.modes import fit_normal
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import SlotReader
@@ -31,22 +31,28 @@ class Fitter:
 
     def evaluate(self, node: Node) -> Floats:
         """A value for each row of the series."""
-        self._fit([node])
+        self._fit(node)
         return self.evaluator.evaluate(node)
 
     def derive(self, found: Sequence[str]) -> tuple[Derived, Derivation]:
         """Add what the options ask for, and these items."""
         nodes = define_items(self.options, Derivation(list(found))).values()
-        self._fit(nodes)
+        for node in nodes:
+            self._fit(node)
         used = {str(part) for node in nodes for part in walk(node)}
         derivation = Derivation(list(found), {k: n for k, n in self._normals.items() if k in used})
         plan = plan_everything(self.histories.columns, self.options, derivation)
         rows = np.argsort(self._order)
         return Derived.within(self.histories, plan, self.series, rows), derivation
 
-    def _fit(self, nodes: Iterable[Node]) -> None:
-        normals, in_force = self._normals, self._in_force.normals
-        fit_normals(nodes, self.evaluator, self.reader, self.healthy, normals, in_force)
+    def _fit(self, node: Node) -> None:
+        """Add the normals that it needs to those in which the evaluator looks them up."""
+        normals = self._normals
+        for call in reversed(list(walk(node))):  # the inner ones first
+            if isinstance(call, Call) and call.function == "excess" and str(call) not in normals:
+                name = str(call)
+                old = self._in_force.normals.get(name, Normal())
+                normals[name] = fit_normal(call, self.evaluator, self.reader, self.healthy, old)
 
     @cached_property
     def healthy(self) -> Flags:

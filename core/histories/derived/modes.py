@@ -1,7 +1,6 @@
 """Finds a field's operating modes, and a value's healthy mean in each."""
 
 import math
-from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +9,7 @@ from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.histories.derived.constants import Normal
 from qarma.core.histories.derived.evaluation import Evaluator
-from qarma.core.histories.derived.expressions import Call, Field, Node, walk
+from qarma.core.histories.derived.expressions import Call, Field, Node
 from qarma.core.histories.derived.slots import SlotReader
 
 MOST_MODES = 24  # a field with more is a measurement or an id, and not a mode
@@ -25,29 +24,16 @@ _MOVED = 0.25  # and so does a mean, until it is off by this share of the deviat
 _FAR = 1e300
 
 
-def fit_normals(
-    nodes: Iterable[Node],
-    evaluator: Evaluator,
-    reader: SlotReader,
-    healthy: Flags,
-    normals: dict[str, Normal],
-    in_force: Mapping[str, Normal],
-) -> None:
-    """Add those that the nodes need to `normals`, which is where the evaluator looks them up."""
-    for node in nodes:
-        for call in reversed(list(walk(node))):  # the inner ones first
-            if isinstance(call, Call) and call.function == "excess" and str(call) not in normals:
-                value, mode = call.arguments
-                assert isinstance(value, Node) and isinstance(mode, Field)
-                old = in_force.get(str(call), Normal())
-                if old.means and not healthy.any():  # all have expired
-                    normals[str(call)] = old
-                    continue
-                modes = _settle_modes(mode, evaluator, reader, healthy, old)
-                values = np.where(healthy, evaluator.evaluate(value), np.nan)
-                normals[str(call)] = _fit_means(
-                    modes, evaluator.find_modes(mode, modes), values, old
-                )
+def fit_normal(
+    excess: Call, evaluator: Evaluator, reader: SlotReader, healthy: Flags, old: Normal
+) -> Normal:
+    value, mode = excess.arguments
+    assert isinstance(value, Node) and isinstance(mode, Field)
+    if old.means and not healthy.any():  # all have expired
+        return old
+    modes = _settle_modes(mode, evaluator, reader, healthy, old)
+    values = np.where(healthy, evaluator.evaluate(value), np.nan)
+    return _fit_means(modes, evaluator.find_modes(mode, modes), values, old)
 
 
 def find_clusters(values: Floats) -> list[tuple[float, float]]:
