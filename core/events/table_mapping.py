@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -28,6 +28,8 @@ from qarma.core.events.tables import (
     settle_date_order,
 )
 from qarma.core.events.values import as_value, checked_name
+
+_Mapped = tuple[Events, Counter[str]]  # with the rows that were left out, by their cause
 
 
 def map_tables(
@@ -60,11 +62,11 @@ def map_tables(
                 f"{table.source} names no entity, so it is read as one machine; if it holds "
                 "several, name their field with --entity"
             )
-        left_out: Counter[str] = Counter()
         if table.records is None:
-            parts.append(_map_columns(table, options, first, left_out))
+            events, left_out = _map_columns(table, options, first)
         else:
-            parts.append(_map_records(table, options, first, has_entity, make_mapper, left_out))
+            events, left_out = _map_records(table, options, first, has_entity, make_mapper)
+        parts.append(events)
         for cause, count in (+left_out).items():
             notify(f"{table.source}: left out {count:,} of {table.length:,} rows with {cause}")
         first += table.length
@@ -72,32 +74,25 @@ def map_tables(
 
 
 def _map_records(
-    table: Table,
-    options: EventOptions,
-    first: int,
-    has_entity: bool,
-    make_mapper: Callable[[EventOptions], Mapper],
-    left_out: Counter[str],
-) -> Events:
-    def mapped(order: str | None) -> tuple[Events, Counter[str]]:
+    table: Table, options: EventOptions, first: int, has_entity: bool, make_mapper: partial[Mapper]
+) -> _Mapped:
+    def mapped(order: str | None) -> _Mapped:
         mapper = make_mapper(replace(options, date_order=order))
-        causes: Counter[str] = Counter()
+        left_out: Counter[str] = Counter()
         for row, record in enumerate(table.records or ()):
             try:
                 own_entity = ONLY_ENTITY if options.tag else first + row + 1
                 mapper.add(record, first + row, None if has_entity else own_entity)
             except Incomplete as error:
-                causes[str(error).partition(":")[0]] += 1
+                left_out[str(error).partition(":")[0]] += 1
             except InputError as error:
                 raise type(error)(f"{table.place(row)}: {error}") from None
-        return mapper.finish(), causes
+        return mapper.finish(), left_out
 
-    events, causes = settle_date_order(mapped, options.date_order)
-    left_out.update(causes)
-    return events
+    return settle_date_order(mapped, options.date_order)
 
 
-def _map_columns(table: Table, options: EventOptions, first: int, left_out: Counter[str]) -> Events:
+def _map_columns(table: Table, options: EventOptions, first: int) -> _Mapped:
     roles = Roles(options)
     named = {role: table.name_fields(roles, role) for role in Role}
     position = np.arange(first, first + table.length)
@@ -111,7 +106,7 @@ def _map_columns(table: Table, options: EventOptions, first: int, left_out: Coun
     for name in named[Role.TIME]:
         time = np.where(np.isnan(time), read_times(table, name, options.date_order), time)
     complete = entity >= 0
-    left_out["no entity"] = int((~complete).sum())
+    left_out = Counter({"no entity": int((~complete).sum())})
 
     values = {name: _read_values(table, name) for name in named[Role.DATA]}
     if named[Role.ITEM]:
@@ -129,7 +124,7 @@ def _map_columns(table: Table, options: EventOptions, first: int, left_out: Coun
     events = Events.from_runs(
         entities, entity, time, position, np.full(table.length, bool(named[Role.ITEM])), runs
     )
-    return events if complete.all() else events.take(complete)
+    return events if complete.all() else events.take(complete), left_out
 
 
 class _Values(NamedTuple):

@@ -120,9 +120,8 @@ def with_single_separator(data: bytes, delimiter: str) -> tuple[bytes, str]:
     if delimiter != SPACES:
         return data, delimiter
     if b'"' in data:
-        return re.sub(rb'("[^"]*")|[ \t]+', lambda m: m[1] or b" ", data).replace(
-            b" \n", b"\n"
-        ).replace(b"\n ", b"\n").strip(b" "), SPACES
+        data = re.sub(rb'("[^"]*")|[ \t]+', lambda m: m[1] or b" ", data)
+        return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" "), SPACES
     return b"\n".join(b" ".join(line.split()) for line in data.split(b"\n")), SPACES
 
 
@@ -172,9 +171,8 @@ def _read_regular(
     separators = body.count(separator.encode())
     if has_quotes:
         separators -= sum(int(c.str.count_matches(separator, literal=True).sum()) for c in columns)
-    is_regular = frame.shape == (body.count(b"\n"), width) and separators == len(frame) * (
-        width - 1
-    )
+    lines = body.count(b"\n")
+    is_regular = frame.shape == (lines, width) and separators == lines * (width - 1)
     return columns if is_regular else None
 
 
