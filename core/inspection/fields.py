@@ -11,7 +11,7 @@ import numpy as np
 from qarma.core.base.arrays import Floats, Ints, offsets
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.recognition.names import TIME_NAME
+from qarma.core.events.recognition.names import TIME_NAME, says
 from qarma.core.events.tables import Coded, Table, read_names
 from qarma.core.events.times import looks_like_time
 from qarma.core.events.values import as_name, as_value, brief
@@ -87,7 +87,7 @@ class Field:
         return ", ".join(commonest) + ", ..." * (self.distinct > 3)
 
     def is_named(self, pattern: str) -> bool:
-        return bool(re.search(pattern, self.name, re.IGNORECASE))
+        return says(pattern, self.name)
 
     @cached_property
     def is_whole(self) -> bool:

@@ -161,10 +161,8 @@ def _weigh_grouping(series: _Series, alone: _Series) -> float:
     """What the rows gain by being sorted into groups. Any sensor can tell equal times apart."""
     told_apart = max(series.apart - alone.apart, 0) * series.apart
     continuity = max(series.continuity - max(alone.continuity, 0), 0)
-    evenness = series.even - alone.even
-    return 3 * (told_apart * max(series.even, series.continuity) + continuity) + 2 * max(
-        evenness, 0
-    )
+    evenness = max(series.even - alone.even, 0)
+    return 3 * (told_apart * max(series.even, series.continuity) + continuity) + 2 * evenness
 
 
 def _weigh_clock(clock: Clock, series: _Series, is_judged: bool) -> float:

@@ -8,6 +8,7 @@ from qarma.core.alerts.warnings.identifiers import classify_field
 from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags
+from qarma.core.events.fields import Role, Roles
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.inspection.choices import Choice
@@ -35,9 +36,11 @@ _REASONS = {
 }
 
 
-def choose_ids(sources: list[Source], spared: set[str]) -> list[Choice]:
+def choose_ids(sources: list[Source], options: DataOptions) -> list[Choice]:
     """Those that show in the rows alone. They go first, as each of their texts would be an item."""
-    fields = [f for source in sources for f in source.list_data() if f.name not in spared]
+    roles, data = Roles(options), [field for source in sources for field in source.list_data()]
+    free = [field for field in data if roles.of(field.name) is Role.DATA]
+    fields = [field for field in free if not options.reveals_target(field.name)]
     main = max(sources, key=lambda source: source.length)
     return _explain({f.name: kind for f in fields if (kind := _classify_rows(f, f in main.fields))})
 
@@ -56,7 +59,7 @@ def choose_counters(timeline: Timeline, options: DataOptions) -> list[Choice]:
     """The ids and clocks that show once the rows are sorted by entity and time."""
     found = {}
     for field, columns in timeline.fields.items():
-        if any(target.reveals(field) for target in options.target):
+        if options.reveals_target(field):
             continue
         kind = classify_field(timeline.histories, columns)
         if kind == "id" or _names_each_fact(timeline, field):
@@ -89,7 +92,7 @@ def choose_leaks(
     outcomes = Labelled(timeline.histories, options).outcomes
     leaks = detect_leaks(timeline.histories, outcomes, options)
     found = {leak.field: _GROUPS.get(leak.kind, leak.kind) for leak in leaks}
-    targets = {f for f in timeline.fields if any(target.reveals(f) for target in options.target)}
+    targets = {f for f in timeline.fields if options.reveals_target(f)}
     for source in sources:
         names = [field.name for field in source.list_data() if field.name in timeline.fields]
         if targets & set(names) and not set(names) & set(timeline.usual_fields):

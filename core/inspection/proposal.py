@@ -1,6 +1,6 @@
 """From a sample to the settings to start from, one decision after the other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from zlib import crc32
 
@@ -71,7 +71,7 @@ def propose(
             notify(f"{error}; until that is mended, the proposal is not complete")
         choices, options = choices + study.choices, study.options
     summaries = [summarize(source, options) for source in sources]
-    return Proposal(summaries, _drop_ignored_facts(choices, options), bool(options.target))
+    return Proposal(summaries, _without_ignored(choices, "fixed", options), bool(options.target))
 
 
 def _gather(tables: list[Table], options: DataOptions) -> list[Source]:
@@ -124,11 +124,8 @@ class _Study:
         self._arranged: tuple[DataOptions, Timeline] | None = None
 
     def choose_all(self, progress: Callable[[float], None], chooses_test: bool) -> None:
-        roles = Roles(self.options)
-        named = [f.name for source in self.sources for f in source.fields]
-        spared = {name for name in named if roles.of(name) is not Role.DATA or self._is_aim(name)}
         if not self.options.tag:  # whose fields are tags
-            self._take(misleading.choose_ids(self.sources, spared))
+            self._take(misleading.choose_ids(self.sources, self.options))
         tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
         for choice in choose_failure_list(self.sources, self.options):
             self._take([choice])
@@ -148,32 +145,26 @@ class _Study:
         # Before the windows, so that no field which is dropped anyway calls for one.
         timeline = self._arrange() if self.options.fails_at_end else timeline
         self._drop(timeline, counters)
-        self._take(list(timing.choose_window(self._arrange(), self.options)))
+        self._take(timing.choose_window(self._arrange(), self.options))
         progress(0.7)
         timeline = self._arrange()
-        self._take(
-            list(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
-        )
+        self._take(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
         self._drop(self._arrange(), [])
         timeline = self._arrange()
         failures = self._flag_failures(timeline)
         self._take([timing.choose_test(timeline, failures)] if chooses_test else [])
-        self._take(list(timing.choose_deriving(timeline, failures, self.options)))
+        self._take(timing.choose_deriving(timeline, failures, self.options))
 
-    def _take(self, choices: list[Choice]) -> None:
-        self.choices += choices
-        self.options = apply_choices(self.options, choices)
+    def _take(self, choices: Iterable[Choice]) -> None:
+        new = list(choices)
+        self.choices += new
+        self.options = apply_choices(self.options, new)
 
     def _drop(self, timeline: Timeline, counters: list[Choice]) -> None:
         """A countdown is a counter too, but its being a leak is the better reason."""
         failures = self._flag_failures(timeline)
         self._take(misleading.choose_leaks(timeline, failures, self.sources, self.options))
-        for choice in counters:
-            rest = [name for name in choice.list_names("ignore") if name not in self.options.ignore]
-            self._take([Choice({"ignore": rest}, choice.reason)] if rest else [])
-
-    def _is_aim(self, field: str) -> bool:
-        return any(target.reveals(field) for target in self.options.target)
+        self._take(_without_ignored(counters, "ignore", self.options))
 
     def _arrange(self) -> Timeline:
         options, events = self.options, self._events
@@ -208,12 +199,12 @@ def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list
     return [table.take(np.flatnonzero(rows)) for table, rows in zip(tables, kept, strict=True)]
 
 
-def _drop_ignored_facts(choices: Sequence[Choice], options: DataOptions) -> list[Choice]:
+def _without_ignored(choices: list[Choice], setting: str, options: DataOptions) -> list[Choice]:
+    """The choices for this setting lose the fields that are ignored, and go if none is left."""
     kept = []
     for choice in choices:
-        if facts := choice.list_names("fixed"):
-            rest = [name for name in facts if name not in options.ignore]
-            kept += [Choice({"fixed": rest}, choice.reason)] if rest else []
-        else:
+        if not (names := choice.list_names(setting)):
             kept.append(choice)
+        elif rest := [name for name in names if name not in options.ignore]:
+            kept.append(Choice({setting: rest}, choice.reason))
     return kept

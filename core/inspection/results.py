@@ -32,15 +32,14 @@ class Proposal(msgspec.Struct, frozen=True):
 
 def summarize(source: Source, options: DataOptions) -> SourceSummary:
     kind = "transactions" if options.item or source.find(Role.ITEM) else "readings"
+    kind = "baskets" if options.baskets else kind
     fields = [_summarize_field(field, options) for field in source.fields]
-    return SourceSummary(
-        source.title, source.length, "baskets" if options.baskets else kind, fields
-    )
+    return SourceSummary(source.title, source.length, kind, fields)
 
 
 def _summarize_field(field: Field, options: DataOptions) -> FieldSummary:
     role = Roles(options, unwrapped=True).of(field.name) if field.role is Role.DATA else field.role
-    is_target = role is Role.DATA and any(target.reveals(field.name) for target in options.target)
+    is_target = role is Role.DATA and options.reveals_target(field.name)
     return FieldSummary(
         field.name,
         "target" if is_target else role.value,

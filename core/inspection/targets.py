@@ -11,6 +11,7 @@ from qarma.core.alerts.warnings.courses import REMAINING_LIFE
 from qarma.core.alerts.warnings.timeline import Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.recognition.names import says
 from qarma.core.events.values import fold
 from qarma.core.files.added_fields import FAILURE
 from qarma.core.histories.options import DataOptions
@@ -58,11 +59,11 @@ def choose_failure_list(sources: list[Source], options: DataOptions) -> Iterator
     names = [field.name for source in sources for field in source.fields]
     if options.target or FAILURE in map(fold, names):
         return
-    is_alone = not any(_says(_FAILURE, name) for name in names)
+    is_alone = not any(says(_FAILURE, name) for name in names)
     for source in (source for source in sources if source.length < _RARE * longest):
         name, held = Path(source.tables[0].source).name, {roles.of(f.name) for f in source.fields}
         is_bare = held - {Role.IGNORE} == {Role.ENTITY, Role.TIME} and len(source.tables) == 1
-        if is_bare and (_says(_FAILURE, name) or (is_alone and not _says(_OTHER_EVENT, name))):
+        if is_bare and (says(_FAILURE, name) or (is_alone and not says(_OTHER_EVENT, name))):
             reason = (
                 f"Its {count_things(source.length, 'row')} have only an entity and a time, so each "
                 "is taken to be a failure. Leave the file out if it lists something else."
@@ -102,11 +103,7 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> Choice:
 def _are_alike(one: _Judged, other: _Judged) -> bool:
     """As `pump1_failure` and `pump2_failure` are, if nothing sums them up."""
     names = {re.sub(r"\d+", "#", each.label.field) for each in (one, other)}
-    return one is other or (len(names) == 1 and _says(_FAILURE, names.pop()))
-
-
-def _says(pattern: str, name: str) -> bool:
-    return bool(re.search(pattern, name, re.IGNORECASE))
+    return one is other or (len(names) == 1 and says(_FAILURE, names.pop()))
 
 
 def _list_own_files(timeline: Timeline, sources: list[Source]) -> dict[str, str]:
@@ -125,7 +122,7 @@ def _read_labels(timeline: Timeline, field: str, files: dict[str, str]) -> Itera
     rows = timeline.rows[field]
     if timeline.step and np.isnan(timeline.keys.time[rows]).all():
         return  # a fact of the entity
-    is_named = _says(f"{_FAILURE}|{_LABEL}", field)
+    is_named = says(f"{_FAILURE}|{_LABEL}", field)
     is_sparse = len(rows) < _RARE * timeline.count
     if timeline.list_texts(field):
         yield from _read_texts(timeline, field, is_named, is_sparse)
@@ -137,7 +134,7 @@ def _read_labels(timeline: Timeline, field: str, files: dict[str, str]) -> Itera
 def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool) -> Iterator[Label]:
     rows = {c.item: timeline.histories.column(c).rows for c in timeline.list_texts(field)}
     words = {item: item[len(field) + 1 :] for item in rows}
-    bad = [i for i in rows if _says(_BAD_STATE, words[i]) and not _says(_HEALTHY, words[i])]
+    bad = [i for i in rows if says(_BAD_STATE, words[i]) and not says(_HEALTHY, words[i])]
 
     def make_label(items: list[str], hint: float) -> Label:
         items = sorted(items, key=lambda item: -len(rows[item]))[:_MOST_TARGETS]
@@ -147,7 +144,7 @@ def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool)
     if is_sparse:
         # A log of all kinds of events names its failures; a list of failures names their causes.
         is_log = any(
-            _says(f"{_OTHER_EVENT}|{_HEALTHY}|{_PLANNED}", words[i]) for i in rows if i not in bad
+            says(f"{_OTHER_EVENT}|{_HEALTHY}|{_PLANNED}", words[i]) for i in rows if i not in bad
         )
         if bad and is_log:
             yield make_label(bad, 3)
@@ -157,12 +154,12 @@ def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool)
             yield Label(field, [Target(field)], timeline.flag_rows(timeline.rows[field]), hint=hint)
     elif 2 <= len(rows) <= _MOST_STATES:
         usual = max(rows, key=lambda item: len(rows[item]))
-        rare = [item for item in rows if item != usual and not _says(_HEALTHY, words[item])]
+        rare = [item for item in rows if item != usual and not says(_HEALTHY, words[item])]
         if bad and usual not in bad:
-            yield make_label(bad, 0 if _says(_FAILURE, field) else 2)
+            yield make_label(bad, 0 if says(_FAILURE, field) else 2)
         elif rare and (is_named or len(rows) == 2):
             label = make_label(rare, -0.25 if is_named else -1)
-            if _says(_FAILURE, field) or label.events.sum() < _RARE * timeline.count:
+            if says(_FAILURE, field) or label.events.sum() < _RARE * timeline.count:
                 yield label
 
 
@@ -181,13 +178,13 @@ def _read_numbers(
             yield make_label(">=", nonzero[0], -1.0 * (len(levels) > _MOST_STATES))
     elif len(levels) == 2 and (is_flag or is_named):
         is_rare = uses.min() < _RARE * uses.sum()
-        if uses[1] <= uses[0] or _says(_FAILURE, field):
+        if uses[1] <= uses[0] or says(_FAILURE, field):
             if is_rare or is_named:
                 yield make_label(">=", levels[1], is_plain=True)
         elif is_rare:
             yield make_label("<=", levels[0], -1)
     elif len(levels) == 1:
-        if _says(_FAILURE, field):  # no failure so far
+        if says(_FAILURE, field):  # no failure so far
             yield make_label(">=", levels[0] or 1, -2.5)
     elif _counts_down(timeline, field, values):
         yield make_label("<=", levels[0], 1.5 - 3 * is_named)
@@ -205,7 +202,7 @@ def _counts_down(timeline: Timeline, field: str, values: Floats) -> bool:
     steps = values[timeline.after] - values[timeline.before]
     ends = values[timeline.last_readings] == np.nanmin(values)
     falls = (steps <= 0).mean() >= 0.95 and (steps < 0).mean() >= 0.3
-    return bool(falls and (ends.mean() >= 0.5 or _says(REMAINING_LIFE, field)))
+    return bool(falls and (ends.mean() >= 0.5 or says(REMAINING_LIFE, field)))
 
 
 def _find_sums(timeline: Timeline, labels: list[Label]) -> dict[str, list[str]]:
@@ -238,24 +235,24 @@ def _judge(
     count = int(events.sum())
     signs = timeline.find_signs(events, only_sensors=True)
     foreseen = max((gain for sign, gain in signs if sign.field != field), default=0)
-    is_named = _says(_FAILURE, field) or label.hint >= 1.5
+    is_named = says(_FAILURE, field) or label.hint >= 1.5
     weighed = [
-        (1.5 * bool(file) + 2 * _says(_FAILURE, file), f"{file} lists them."),
+        (1.5 * bool(file) + 2 * says(_FAILURE, file), f"{file} lists them."),
         (2.0 * (field in sums), f"It sums up {list_in_words(sums.get(field, ()))}."),
         (2.0 * _ends_records(timeline, events), "An entity's readings end with it."),
         (
             min(3 * foreseen, 2),
             f"The sensors are unusual {'before' if timeline.step else 'in'} those rows.",
         ),
-        (3 * _says(_FAILURE, field) or 1.5 * _says(_LABEL, field), ""),
+        (3 * says(_FAILURE, field) or 1.5 * says(_LABEL, field), ""),
     ]
     score = label.hint + sum(weight for weight, _ in weighed)
-    score -= 2 * (_says(_OTHER_EVENT, f"{field} {file}") and not is_named)
-    score -= 2.5 * _says(_ABOUT_FAILURES, field) + 1.5 * _says(LOOKS_AHEAD, field)
+    score -= 2 * (says(_OTHER_EVENT, f"{field} {file}") and not is_named)
+    score -= 2.5 * says(_ABOUT_FAILURES, field) + 1.5 * says(LOOKS_AHEAD, field)
     score -= 1.5 * any(field in parts for parts in sums.values())
     score -= 1.5 * _lasts(timeline, label) + 1 * (0 < count < 5)
     evidence = [words for weight, words in weighed if weight and words]
-    named = is_named or _says(_LABEL, field)
+    named = is_named or says(_LABEL, field)
     return _Judged(score, label, evidence + ["Its name fits."] * named)
 
 

@@ -1,6 +1,5 @@
 """Chooses what goes by the rate of readings: the window, the horizon and the test."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ from qarma.core.alerts.discovery.pace import OF_A_CLOCK, OF_A_COUNT, round_lengt
 from qarma.core.alerts.warnings.timeline import Sign, Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
+from qarma.core.events.recognition.names import says
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice, count_things
@@ -35,7 +35,7 @@ def choose_window(timeline: Timeline, options: DataOptions) -> Iterator[Choice]:
         return
     window = round_length(step, _list_lengths(timeline))
     is_between = ~timeline.is_reading & ~np.isnan(time)
-    evidence = [f for f in timeline.fields if not any(t.reveals(f) for t in options.target)]
+    evidence = [f for f in timeline.fields if not options.reveals_target(f)]
     lone = [f for f in evidence if is_between[timeline.rows[f]].mean() > 0.5]
     fullest = max(len(rows) for rows in timeline.rows.values())
     is_daily = step == _DAY and not (time[timeline.is_reading] % _DAY).any()
@@ -64,7 +64,7 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
     elif options.history == "entity":
         reason = "Each history is an entity's whole life, so nothing comes after it."
     elif failures.sum() > 2 * timeline.count_onsets(failures) and any(
-        re.search(LOOKS_AHEAD, target.item, re.IGNORECASE) for target in options.target
+        says(LOOKS_AHEAD, target.item) for target in options.target
     ):
         reason = "The target already marks the time before each failure, as its name says."
     if reason or not timeline.step:
@@ -155,7 +155,7 @@ def choose_test(timeline: Timeline, failures: Flags) -> Choice:
 def choose_deriving(timeline: Timeline, failures: Flags, options: DataOptions) -> Iterator[Choice]:
     if options.derive:
         return
-    sensors = [f for f in timeline.sensors if not any(t.reveals(f) for t in options.target)]
+    sensors = [f for f in timeline.sensors if not options.reveals_target(f)]
     if timeline.count_onsets(failures) < _LEAST_FAILURES:
         reason = f"It needs at least {_LEAST_FAILURES} failures by which to judge derived items."
     elif timeline.count > _MOST_FOR_DERIVING:

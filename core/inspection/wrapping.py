@@ -45,6 +45,7 @@ def settle_shape(sample: Sample, options: DataOptions, *, for_sending: bool = Fa
 
     while True:
         notices: list[str] = []
+        found: Finding | None
         try:
             wrapped = sample.read_wrapped(options, notices.append)
         except NeedsOption as error:
@@ -56,10 +57,9 @@ def settle_shape(sample: Sample, options: DataOptions, *, for_sending: bool = Fa
                 recognise(table.sample(_RECORDS_SAMPLED), options, has_times=sample.has_times)
                 for table in wrapped
             )
-            first = next(filter(counts, filter(None, tried)), None)
-            if not first or len(findings) >= _MOST_STEPS:
+            found = next(filter(counts, filter(None, tried)), None)
+            if not found or len(findings) >= _MOST_STEPS:
                 return Shape(options, wrapped, notices, findings)
-            found = first
         findings.append(found)
         options = _extend(options, found.options)
 
@@ -86,10 +86,8 @@ def settle_identity(shape: Shape, sample: Sample) -> DataOptions:
         more["time"] = time.name
     if entity and entity.role is Role.DATA:
         more["entity"] = entity.name
-    has_own = any(f.role is Role.ENTITY for f in fields) or (
-        not is_wrapped and rank_entities(fields)
-    )
-    has_entity = options.entity or entity or has_own
+    has_own = any(field.role is Role.ENTITY for field in fields)
+    has_entity = options.entity or entity or has_own or (not is_wrapped and rank_entities(fields))
     if not has_entity and (name := _find_outer_entity(shape, outside)):
         more["entity"] = name
     has_own_time = options.envelope in (*_METRICS, "cloudevents", "debezium") and any(

@@ -1,6 +1,5 @@
 """Recognises a historian's rows: their tags, values, qualities and times."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,6 +26,7 @@ from qarma.core.events.recognition.names import (
     TIME_NAME,
     VALUE_NAME,
     match_names,
+    says,
 )
 from qarma.core.events.times import is_time_of_day, looks_like_time
 from qarma.core.events.values import fold, number_text
@@ -82,9 +82,8 @@ def find_long_form(
     tag, values = found
     others = [name for name in columns if name not in (tag, *values)]
     is_surely_tag = bool(match_names([tag], TAG_NAMES[0]))
-    if not (has_times and is_surely_tag) and not any(
-        _is_time(n, columns[n], roles) for n in others
-    ):
+    is_timed = (has_times and is_surely_tag) or any(_is_time(n, columns[n], roles) for n in others)
+    if not is_timed:
         return None  # without a time, an item and its value are a transaction
     if not is_surely_tag and match_names(others, BUYER_NAME):
         return None
@@ -95,7 +94,7 @@ def find_long_form(
 
 
 def _is_time(name: str, values: list[Any], roles: Roles) -> bool:
-    is_named = roles.of(name) is Role.TIME or bool(re.search(TIME_NAME, name, re.IGNORECASE))
+    is_named = roles.of(name) is Role.TIME or says(TIME_NAME, name)
     return is_named or any(looks_like_time(v) or is_recent(v) for v in read_all(values[:5]))
 
 
@@ -153,7 +152,7 @@ def find_descriptions(columns: Columns, options: EventOptions, roles: Roles) -> 
         for name, values in columns.items()
         if roles.of(name) is Role.DATA
         and len(values) == len(tags) >= 2 * len(set(tags))
-        and not re.search(f"{TARGET_NAME}|{MACHINE_NAME}", name, re.IGNORECASE)
+        and not says(f"{TARGET_NAME}|{MACHINE_NAME}", name)
         and len(set(zip(tags, map(str, values), strict=True))) == len(set(tags))
         and read_all(values)
     ]

@@ -23,6 +23,11 @@ MACHINE_NAME = r"(machine|device|asset|equipment)(id|name)?"
 BUYER_NAME = r"(user|customer|client|order|invoice|basket)(id|no|name)?"
 
 
+def says(pattern: str, name: str) -> bool:
+    """Whether the pattern occurs anywhere in the name, in any letter case."""
+    return bool(re.search(pattern, name, re.IGNORECASE))
+
+
 def match_names(names: Iterable[str], pattern: str) -> list[str]:
     return [
         name for name in names if re.fullmatch(pattern, fold(name).split(".")[-1].replace(" ", ""))
@@ -30,7 +35,7 @@ def match_names(names: Iterable[str], pattern: str) -> list[str]:
 
 
 def is_long_form_header(names: list[str]) -> bool:
-    has_time = any(re.search(TIME_NAME, name, re.IGNORECASE) for name in names)
+    has_time = any(says(TIME_NAME, name) for name in names)
     return has_time and bool(match_names(names, TAG_NAMES[0]) and match_names(names, VALUE_NAME))
 
 

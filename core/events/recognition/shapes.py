@@ -84,10 +84,8 @@ def _find_array(columns: Columns, options: EventOptions, roles: Roles) -> Findin
             continue
         inner = list_columns(elements, roles, f"{name}.")
         if not options.tag and (found := find_tag_and_values(inner, roles)):
-            what = f"an array {name!r} of names and values"
-            return Finding(
-                what, {"tag": found[0], "value": found[1], **find_element_roles(inner, options)}
-            )
+            flags = {"tag": found[0], "value": found[1], **find_element_roles(inner, options)}
+            return Finding(f"an array {name!r} of names and values", flags)
         path = f"{options.events_in}.{name}" if options.events_in else name
         return Finding(f"several events in the array {name!r}", {"events_in": path})
     return None
