@@ -6,7 +6,6 @@ from typing import Protocol
 from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.tables import Table
 from qarma.core.events.wrapping.envelopes import Record
-from qarma.core.events.wrapping.tables import unwrap_table
 from qarma.core.files.added_fields import add_file_entity
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import parse_file, unwrap_files
@@ -66,7 +65,7 @@ class TableSample:
         return [add_file_entity(self._table, options)]
 
     def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-        return [unwrap_table(table, options, notify) for table in wrapped]
+        return unwrap_files(wrapped, options, notify)
 
     def list_message_fields(self) -> list[Record]:
         return []

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qarma.core import InputError, RuleSet, mine
+from qarma.core import InputError, RuleSet, inspect, mine
 from qarma.core.events.options import EventOptions
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Coded, Table
@@ -305,3 +305,15 @@ def test_any_bytes_are_avro_or_refused(body):
         assert list(AvroReader(schema).read_message(body)) == ["f0", "f1", "f2"]
     except InputError as error:
         assert "does not fit" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("record", "options"),
+    [
+        ({"tag": "$RT_OFF$", "value": 1, "time": 1}, {"tag": "tag"}),
+        ({"op": "d", "before": {"heat": 1}, "after": None}, {}),
+    ],
+)
+def test_inspecting_records_that_hold_no_event_says_so(record, options):
+    with pytest.raises(InputError, match="there are no events in the data"):
+        inspect([record], **options)
