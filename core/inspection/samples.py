@@ -14,22 +14,24 @@ from qarma.core.histories.options import DataOptions
 
 
 class Sample(Protocol):
-    has_times: bool  # whether each record comes with a time, even if it holds none
+    """The defaults suit records that come by themselves, and not in messages."""
+
+    has_times: bool = False  # whether each record comes with a time, even if it holds none
 
     def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
         """The records as they were written."""
 
     def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
         """The events in those records."""
+        return unwrap_files(wrapped, options, notify)
 
     def list_message_fields(self) -> list[Record]:
         """What comes with each record, outside it."""
+        return []
 
 
-class FileSample:
+class FileSample(Sample):
     """The bytes are kept, since standard input can be read only once."""
-
-    has_times = False
 
     def __init__(self, paths: Sequence[str], files: FileOptions) -> None:
         self._contents = [(read_bytes(path), source_name(path)) for path in paths]
@@ -44,17 +46,9 @@ class FileSample:
             for data, name in self._contents
         ]
 
-    def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-        return unwrap_files(wrapped, options, notify)
 
-    def list_message_fields(self) -> list[Record]:
-        return []
-
-
-class TableSample:
+class TableSample(Sample):
     """Records, an array or a DataFrame."""
-
-    has_times = False
 
     def __init__(self, table: Table) -> None:
         if not table.length:
@@ -63,9 +57,3 @@ class TableSample:
 
     def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
         return [add_file_entity(self._table, options)]
-
-    def unwrap(self, wrapped: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-        return unwrap_files(wrapped, options, notify)
-
-    def list_message_fields(self) -> list[Record]:
-        return []
