@@ -20,8 +20,8 @@ from qarma.core.histories.table import Histories
 SLACK = 300.0  # seconds by which sound clocks may differ, with a message's way included
 LEAP = 5  # usual gaps: a longer step is no longer the entity's pace
 RECENT = 12  # readings: enough to show a pace, and a new clock that has been believed
-_EVALUATORS = 2  # entities: one alone may have a wrong clock
-_LEADERS = _EVALUATORS + 1  # enough to tell that a fleet has more
+_WITNESSES = 2  # entities: one alone may have a wrong clock
+_LEADERS = _WITNESSES + 1  # enough to tell that a fleet has more
 _DOUBTED = 10  # readings in a row on another clock, before that one is believed
 _DOUBTED_AT_PACE = 3  # fewer do if they come as slowly as their times pass, as no backfill does
 _ZONES = 86400.0  # seconds: no time zone is further off
@@ -92,7 +92,7 @@ def advance_leaders(leaders: dict[str, float], histories: Histories) -> dict[str
 def find_fleet_time(latest: Iterable[float]) -> float:
     """The latest timestamp that several entities have reached, given the latest of each."""
     ranked = sorted(latest, reverse=True)
-    return ranked[_EVALUATORS - 1] if len(ranked) >= _EVALUATORS else -math.inf
+    return ranked[_WITNESSES - 1] if len(ranked) >= _WITNESSES else -math.inf
 
 
 def find_present(latest: Sequence[float], now: float) -> float:
