@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from typing import Any, ClassVar, Self
 
@@ -41,6 +41,7 @@ _Names = str | Sequence[str] | None
 _SLIVER = 1e-6  # keeps a probability on its side of a half, and in its order
 
 
+@dataclass(kw_only=True, eq=False, repr=False)  # scikit-learn hashes and prints its estimators
 class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """Learns an alert set as `backtest` does, and predicts a failure where one of its rules fires.
 
@@ -55,44 +56,23 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     __metadata_request__fit: ClassVar = {"groups": True}
 
-    def __init__(
-        self,
-        *,
-        entity: _Names = None,
-        time: _Names = None,
-        ignore: _Names = None,
-        horizon: str | float | None = None,
-        derive: _Names = None,
-        precision: float | None = None,
-        false_alarm_rate: float | None = None,
-        alert_rules: int | None = None,
-        generalize: bool = False,
-        support: float | None = None,
-        confidence: float | None = None,
-        max_items: int | None = None,
-        max_conditions: int | None = None,
-        bounds: str | None = None,
-        levels: int | str | None = None,
-        workers: int | None = None,
-        pos_label: Any = None,
-    ) -> None:
-        self.entity = entity
-        self.time = time
-        self.ignore = ignore
-        self.horizon = horizon
-        self.derive = derive
-        self.precision = precision
-        self.false_alarm_rate = false_alarm_rate
-        self.alert_rules = alert_rules
-        self.generalize = generalize
-        self.support = support
-        self.confidence = confidence
-        self.max_items = max_items
-        self.max_conditions = max_conditions
-        self.bounds = bounds
-        self.levels = levels
-        self.workers = workers
-        self.pos_label = pos_label
+    entity: _Names = None
+    time: _Names = None
+    ignore: _Names = None
+    horizon: str | float | None = None
+    derive: _Names = None
+    precision: float | None = None
+    false_alarm_rate: float | None = None
+    alert_rules: int | None = None
+    generalize: bool = False
+    support: float | None = None
+    confidence: float | None = None
+    max_items: int | None = None
+    max_conditions: int | None = None
+    bounds: str | None = None
+    levels: int | str | None = None
+    workers: int | None = None
+    pos_label: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
