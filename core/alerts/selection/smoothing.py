@@ -13,6 +13,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 
 from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.selection.limits import Limits
@@ -50,11 +53,8 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
 
     Exact copies are not moved, and take half of their risk from their label.
     """
-    from threadpoolctl import threadpool_limits
-
     features = _Features(sample, telling)
     table = features.tabulate(sample.values)
-    _import_models()
     # The libraries' own threads would spin against intake, and could round sums differently.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         raters, risks = _fit_best_models(sample, table, limits.threads)
@@ -75,19 +75,11 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
 
 def _calibrate(risk: Floats, sample: Sample) -> Floats:
     """Trees shy away from high risks. Stretch their odds to fit the labels."""
-    from sklearn.linear_model import LogisticRegression
-
     risk = np.clip(risk, _LEAST_RISK, 1 - _LEAST_RISK)
     log_odds = np.log(risk / (1 - risk))[:, None]
     model = LogisticRegression(C=100).fit(log_odds, sample.positive, sample.weight)
     calibrated: Floats = model.predict_proba(log_odds)[:, 1]
     return calibrated
-
-
-def _import_models() -> None:
-    """It takes a second, so only when needed; and before threads are limited, or it is missed."""
-    import sklearn.ensemble
-    import sklearn.linear_model  # noqa: F401
 
 
 class _Fit(NamedTuple):
@@ -130,8 +122,6 @@ def _measure_fit(folds: list[tuple[_Rater, Floats]], sample: Sample) -> _Fit:
 
 def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Randomized trees follow curved borders, but can learn single machines by heart."""
-    from sklearn.ensemble import ExtraTreesRegressor
-
     # A leaf must outgrow a part of one failure, and may grow with the evidence.
     leaf = max(3, round(math.sqrt(positive.sum()) / 8), int(run_length / 4))
     forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, random_state=len(table))
@@ -141,8 +131,6 @@ def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: floa
 
 def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Shallow boosting does better where signs are weak and add up."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-
     if positive.all():
         return lambda rows: np.ones(len(rows))
     # Given weights, scikit-learn takes six times as long to find the same bins.
@@ -159,8 +147,6 @@ def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: fl
 
 def _fit_plane(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Logistic regression varies least, where the sensors simply add up."""
-    from sklearn.linear_model import LogisticRegression
-
     if positive.all():
         return lambda rows: np.ones(len(rows))
     mean, spread = table.mean(axis=0), table.std(axis=0) + 0.01

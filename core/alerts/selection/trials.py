@@ -12,7 +12,6 @@ from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.search import Rows, Search, Terms
 from qarma.core.alerts.selection.seeds import Seed
-from qarma.core.alerts.selection.smoothing import make_copies
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.threads import map_ahead
 
@@ -64,6 +63,8 @@ class Trials:
         return self._run(self.grid, rows, folds, path, is_sharp=True)
 
     def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
+        from qarma.core.alerts.selection.smoothing import make_copies  # scikit-learn loads slowly
+
         sample = self.sample
         exact_share = _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE
         copies = make_copies(sample, telling, exact_share, self._limits)
