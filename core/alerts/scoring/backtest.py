@@ -13,7 +13,7 @@ from qarma.core.alerts.scoring.episodes import add_episodes, judge_alerts, measu
 from qarma.core.alerts.scoring.firings import Firings, select_mined
 from qarma.core.alerts.scoring.fleet_scores import find_warning_times
 from qarma.core.alerts.scoring.results import RuleTest, TargetResult
-from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
+from qarma.core.alerts.scoring.scorecards import make_scorecard
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
@@ -75,13 +75,13 @@ def score_target(
     labels: Mapping[str, str] | None,
 ) -> TargetResult:
     """What a single test and pooled folds have in common. `alert_set` is the one to show."""
-    scores = make_scorecard(
-        keys, outcomes, horizon, by_rules, by_threshold, alert_set.threshold, labels
+    scores, warnings = make_scorecard(
+        alert_set, keys, outcomes, horizon, by_rules, by_threshold, labels
     )
     result = TargetResult(
         **asdict(scores),
         target=alert_set.target,
-        warnings=list_warnings(alert_set.warnings, keys, outcomes, horizon),
+        warnings=warnings,
         message=alert_set.message,
         rules=alert_set.list_rules(labels),
         derived=[],

@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 from qarma.core.alerts.evidence import number_failures
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.scoring.results import Scorecard
-from qarma.core.alerts.scoring.scorecards import list_warnings, make_scorecard
+from qarma.core.alerts.scoring.scorecards import make_scorecard
 from qarma.core.alerts.scoring.single_threshold import fire_threshold
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.arrays import Flags
@@ -45,18 +45,12 @@ def score_since_in_force(
     histories, (is_new, by_rules, by_threshold) = stack(slim), np.hstack(flags)
     del slim, flags
     outcomes = _find_new_outcomes(histories, is_new, alert_set.target, options)
-    scores = make_scorecard(
-        histories.keys,
-        outcomes,
-        options.horizon,
-        by_rules,
-        by_threshold if alert_set.threshold else None,
-        alert_set.threshold,
-        labels,
+    by_single = by_threshold if alert_set.threshold else None
+    scores, warnings = make_scorecard(
+        alert_set, histories.keys, outcomes, options.horizon, by_rules, by_single, labels
     )
     for card in filter(None, [scores, *astuple(scores.baselines)]):
         card.unknown -= int((~is_new).sum())
-    warnings = list_warnings(alert_set.warnings, histories.keys, outcomes, options.horizon)
     return LiveScores(scores, warnings)
 
 
