@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from qarma.core.alerts.selection.bounds import Antecedent, make_antecedent, make_conditions
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import brief, fold, tidy
@@ -101,17 +102,13 @@ def _unquote(name: str) -> str:
 
 def resolve_names(clauses: list[Clause], columns: Iterable[Column] | None) -> list[Condition]:
     """Spell the items as the histories do. Without any histories, they stay as they were typed."""
-    conditions: dict[tuple[str, str], Condition] = {}
+    antecedent: Antecedent = {}
     known = None if columns is None else [c for c in columns if c.item and c.equals is None]
     for clause in clauses:
-        item, attr = _find_column(clause, known)
-        before = conditions.get((item, attr or ""), Condition(item, attr))
-        least = max((v for v in (before.min, clause.min) if v is not None), default=None)
-        most = min((v for v in (before.max, clause.max) if v is not None), default=None)
-        conditions[item, attr or ""] = Condition(item, attr, least, most)
-    # In the miner's order and spelling, so that the same rule has the same id.
-    bounded = {item for item, attr in conditions if attr}
-    return [c for _, c in sorted(conditions.items()) if c.attr or c.item not in bounded]
+        condition = Condition(*_find_column(clause, known), clause.min, clause.max)
+        for side, least in make_antecedent([condition]).items():
+            antecedent[side] = max(antecedent.get(side, least), least)
+    return make_conditions(antecedent)
 
 
 def _find_column(clause: Clause, columns: list[Column] | None) -> tuple[str, str | None]:

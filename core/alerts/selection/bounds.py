@@ -34,7 +34,7 @@ Antecedent = dict[Side, float]  # the least value on each side
 
 
 def fire_bounds(antecedent: Antecedent, histories: Histories) -> Flags:
-    return fire_antecedent(_make_conditions(antecedent), histories)
+    return fire_antecedent(make_conditions(antecedent), histories)
 
 
 def fire_any(antecedents: Iterable[Antecedent], histories: Histories) -> Flags:
@@ -76,10 +76,10 @@ def spell_rules(
     antecedents: Sequence[Antecedent], beyond: Floats, counts: Ints, consequent: Consequent
 ) -> RuleArrays:
     """`counts` has a row of hits, and one of firings."""
-    return RuleArrays.of(list(map(_make_conditions, antecedents)), beyond, consequent, counts)
+    return RuleArrays.of(list(map(make_conditions, antecedents)), beyond, consequent, counts)
 
 
-def _make_conditions(antecedent: Antecedent) -> list[Condition]:
+def make_conditions(antecedent: Antecedent) -> list[Condition]:
     """Spell an antecedent as the miner would, so that the same rule has the same id."""
     conditions: dict[tuple[str, str], Condition] = {}
     bounded = {side.item for side in antecedent if side.attr}
@@ -95,7 +95,7 @@ def _make_conditions(antecedent: Antecedent) -> list[Condition]:
 
 def find_beyond(antecedents: Sequence[Antecedent], histories: Histories, known: Flags) -> Floats:
     """For each condition of the antecedents, the known values just outside its bounds, or NaN."""
-    conditions = [c for antecedent in antecedents for c in _make_conditions(antecedent)]
+    conditions = [c for antecedent in antecedents for c in make_conditions(antecedent)]
     beyond = []
     for item, attr, least, most, _ in conditions:
         rows, low, high = histories.column(Column(item, attr))
