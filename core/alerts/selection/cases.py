@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Antecedent
+from qarma.core.alerts.selection.bounds import Antecedent, fire_any
 from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted, rank_names
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
@@ -63,6 +63,11 @@ class Cases:
     def count(self, chosen: Flags) -> int:
         """How many histories these stand for."""
         return count_weighted(chosen, self.weight)
+
+    def count_alarms(self, antecedents: list[Antecedent]) -> tuple[int, int]:
+        """A set's hits and false alarms."""
+        fired = fire_any(antecedents, self.histories)
+        return self.count(fired & self.positive), self.count(fired & ~self.positive)
 
     def weigh(self, rows: Ints) -> Floats:
         return np.ones(len(rows)) if self.weight is None else self.weight[rows]

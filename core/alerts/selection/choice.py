@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.selection import verdicts
-from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_any, fire_bounds
+from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_bounds
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.refinement import drop_idle, drop_needless_bounds, refine_bounds
@@ -38,7 +38,7 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
     sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False), objective)
     if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
         choice = _settle_trial(sharp, trials, draw, limits)
-        hits, false_alarms = count_alarms(choice.antecedents, draw(choice.antecedents))
+        hits, false_alarms = draw(choice.antecedents).count_alarms(choice.antecedents)
         is_flawless = (hits, false_alarms) == (limits.positives, 0)
         if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
             return choice
@@ -50,12 +50,6 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
         rival = verdicts.choose_smooth(sample, smooth, objective)
         best = verdicts.choose_kind(sample, sharp, rival, objective)
     return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
-
-
-def count_alarms(antecedents: list[Antecedent], cases: Cases) -> tuple[int, int]:
-    """A set's hits and false alarms."""
-    fired = fire_any(antecedents, cases.histories)
-    return cases.count(fired & cases.positive), cases.count(fired & ~cases.positive)
 
 
 def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
@@ -83,7 +77,7 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
         settled = [own for number, own in enumerate(shorter) if own not in shorter[:number]]
     antecedents = [own for own in settled if why_unfit(own, cases, limits) is None]
     antecedents.sort(key=lambda antecedent: rank_antecedent(antecedent, cases))
-    while antecedents and not limits.meets_goal(*count_alarms(antecedents, cases)):
+    while antecedents and not limits.meets_goal(*cases.count_alarms(antecedents)):
         antecedents.pop()
     return Choice(antecedents, cost)
 
@@ -106,5 +100,5 @@ def why_unfit(antecedent: Antecedent, cases: Cases, limits: Limits) -> str | Non
 
 def rank_antecedent(antecedent: Antecedent, cases: Cases) -> tuple[float, int]:
     """The most confident first, as among mined rules."""
-    hits, false_alarms = count_alarms([antecedent], cases)
+    hits, false_alarms = cases.count_alarms([antecedent])
     return -hits / (hits + false_alarms), -hits

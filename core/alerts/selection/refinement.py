@@ -56,14 +56,10 @@ def drop_idle(
 
 def drop_needless_bounds(antecedent: Antecedent, cases: Cases) -> Antecedent:
     """Drop each bound that turns away no healthy history: only the smoothed copies asked for it."""
-
-    def count_false_alarms(antecedent: Antecedent) -> int:
-        return cases.count(fire_bounds(antecedent, cases.histories) & ~cases.positive)
-
-    false_alarms = count_false_alarms(antecedent)
+    _, false_alarms = cases.count_alarms([antecedent])
     for side in list(antecedent):
         shorter = _drop_side(antecedent, side)
-        if shorter and count_false_alarms(shorter) == false_alarms:
+        if shorter and cases.count_alarms([shorter])[1] == false_alarms:
             antecedent = shorter
     return antecedent
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qarma.core.alerts.selection.bounds import Antecedent, fire_bounds
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.alerts.selection.choice import Choice, count_alarms, rank_antecedent, why_unfit
+from qarma.core.alerts.selection.choice import Choice, rank_antecedent, why_unfit
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags, count_weighted
 
@@ -43,7 +43,7 @@ def revise_rules(
     start = frozenset(range(len(kept)))
     offered = frozenset(map(antecedents.index, fresh.antecedents))
     steps = comparer.improve(start, offered, limits.alerts.most_rules)
-    if not limits.meets_goal(*count_alarms([antecedents[n] for n in steps[-1]], cases)):
+    if not limits.meets_goal(*cases.count_alarms([antecedents[n] for n in steps[-1]])):
         replaced = comparer.describe(start, offered)._replace(reason=MISSES_THE_AIM)
         return fresh.antecedents, [*edits, replaced]
     edits += [comparer.describe(*pair) for pair in pairwise(steps)]
@@ -52,7 +52,7 @@ def revise_rules(
 
 
 def _find_cost(antecedents: list[Antecedent], cases: Cases, limits: Limits) -> float:
-    hits, false_alarms = count_alarms(antecedents, cases)
+    hits, false_alarms = cases.count_alarms(antecedents)
     positives, healthy = cases.count(cases.positive), cases.count(~cases.positive)
     price = limits.objective.price(hits, hits + false_alarms, positives)
     return max(price, positives / (positives + healthy))
