@@ -14,7 +14,7 @@ import numpy as np
 from qarma.core.alerts.warnings.courses import LEAST_FAILURES, classify_course
 from qarma.core.alerts.warnings.fields import group_by_field, suggest_ignoring
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.alerts.warnings.timeline import Timeline
+from qarma.core.alerts.warnings.timeline import Timeline, pair_neighbours
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.options import HistoryOptions
@@ -130,14 +130,10 @@ class _Failures:
 
     def _find_previous(self, chosen: Flags) -> Flags:
         keys = self.histories.keys
-        is_wanted = np.zeros(len(keys.entities), np.bool_)
-        is_wanted[keys.entity[chosen]] = True
-        is_timed = ~np.isnan(keys.time)
-        rows = np.flatnonzero(is_wanted[keys.entity] & is_timed & (self._has_evidence | chosen))
-        rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
-        follows = chosen[rows[1:]] & (keys.entity[rows[1:]] == keys.entity[rows[:-1]])
+        is_wanted = np.isin(keys.entity, keys.entity[chosen]) & (self._has_evidence | chosen)
+        before, after = pair_neighbours(keys, np.flatnonzero(is_wanted))
         previous = np.zeros(len(chosen), np.bool_)
-        previous[rows[:-1][follows]] = True
+        previous[before[chosen[after]]] = True
         return previous & self._has_evidence
 
 

@@ -10,7 +10,7 @@ from qarma.core.alerts.warnings.fields import group_by_field
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.outcomes import next_occurrence
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Histories, Keys
 
 _NEAR = 3  # readings: so many come "just before" an event
 _USUAL = 0.3  # of the histories that have the commonest field: a sensor is in as many
@@ -43,7 +43,7 @@ class Timeline:
         ]
         self.is_reading = self.flag_rows(*(self.rows[field] for field in self.usual_fields))
         self.count = int(self.is_reading.sum())
-        self.before, self.after = self.pair_neighbours(fullest)
+        self.before, self.after = pair_neighbours(self.keys, fullest)
         steps = self.keys.time[self.after] - self.keys.time[self.before]
         has_course = len(steps) >= (1 - 1 / _LEAST_READINGS) * max(len(fullest), 1)
         self.step = float(np.median(steps)) if has_course else None
@@ -53,12 +53,6 @@ class Timeline:
         for each in rows:
             flags[each] = True
         return flags
-
-    def pair_neighbours(self, rows: Ints) -> tuple[Ints, Ints]:
-        """Each of these rows with the next of them that its entity has."""
-        rows = self._sort(rows)
-        follows = np.diff(self.keys.entity[rows]) == 0
-        return rows[:-1][follows], rows[1:][follows]
 
     def read_numbers(self, field: str) -> Floats | None:
         """For each history; `None` if the field has only texts."""
@@ -85,11 +79,12 @@ class Timeline:
 
     @cached_property
     def last_readings(self) -> Flags:
-        return self.is_reading & ~self.flag_rows(self.pair_neighbours(self._readings)[0])
+        followed, _ = pair_neighbours(self.keys, np.flatnonzero(self.is_reading))
+        return self.is_reading & ~self.flag_rows(followed)
 
     def measure_waits(self, events: Flags) -> Floats:
         """The time from each history to its entity's next event, or infinity."""
-        rows = self._sort(np.flatnonzero(events))
+        rows = _sort_by_time(self.keys, np.flatnonzero(events))
         times = self.keys.time[rows]
         following = next_occurrence((self.keys.entity[rows], times), *self.keys[1:3])
         waits = np.append(times, np.inf)[following] - self.keys.time
@@ -118,14 +113,10 @@ class Timeline:
         return sorted(found, key=lambda pair: -pair[1])
 
     @cached_property
-    def _readings(self) -> Ints:
-        return np.flatnonzero(self.is_reading)
-
-    @cached_property
     def _signs(self) -> list[Sign]:
         fields = list(dict.fromkeys([*self.usual_fields, *self.fields]))[:_MOST_FIELDS]
         shown = ((field, shows) for field in fields for shows in self._list_unusual(field))
-        signs = (Sign(field, shows, shows[self._readings].mean()) for field, shows in shown)
+        signs = (Sign(field, shows, shows[self.is_reading].mean()) for field, shows in shown)
         return [sign for sign in signs if sign.usual < 0.25]
 
     def _list_unusual(self, field: str) -> Iterator[Flags]:
@@ -136,6 +127,14 @@ class Timeline:
         for column in self.list_texts(field)[:_MOST_TEXTS]:
             yield self.flag_rows(self.histories.column(column).rows)
 
-    def _sort(self, rows: Ints) -> Ints:
-        rows = rows[~np.isnan(self.keys.time[rows])]
-        return rows[np.lexsort((self.keys.time[rows], self.keys.entity[rows]))]
+
+def pair_neighbours(keys: Keys, rows: Ints) -> tuple[Ints, Ints]:
+    """Each of these rows with the next of them that its entity has."""
+    rows = _sort_by_time(keys, rows)
+    follows = np.diff(keys.entity[rows]) == 0
+    return rows[:-1][follows], rows[1:][follows]
+
+
+def _sort_by_time(keys: Keys, rows: Ints) -> Ints:
+    rows = rows[~np.isnan(keys.time[rows])]
+    return rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
