@@ -45,9 +45,10 @@ class Estimator:
         first = np.append(fired, len(self.rules))[np.searchsorted(fired, self._starts[:-1])]
         return np.where(first < self._starts[1:], first, NO_RULE)
 
-    def merit(self, rules: Ints) -> Ints:
-        """Order rules for recommending: by value, then by confidence."""
-        return np.lexsort((-self.confidence[rules], -self.value[rules]))
+    def sort_by_merit(self, found: list[tuple[str, int]]) -> list[tuple[str, int]]:
+        """Order items for recommending: by the value of their rules, then by the confidence."""
+        rules = np.array([rule for _, rule in found], np.int64)
+        return [found[n] for n in np.lexsort((-self.confidence[rules], -self.value[rules]))]
 
 
 def rank(estimator: Estimator, histories: Histories, top: int) -> list[tuple[str, int]]:
@@ -56,8 +57,7 @@ def rank(estimator: Estimator, histories: Histories, top: int) -> list[tuple[str
     new = [
         (item, best[n]) for item, n in estimator.items.items() if best[n] >= 0 and item not in has
     ]
-    order = estimator.merit(np.array([rule for _, rule in new], np.int64))
-    return [new[index] for index in order[: max(top, 0)].tolist()]
+    return estimator.sort_by_merit(new)[: max(top, 0)]
 
 
 def reranked(estimator: Estimator, histories: Histories, items: list[str]) -> list[tuple[str, int]]:
@@ -65,8 +65,7 @@ def reranked(estimator: Estimator, histories: Histories, items: list[str]) -> li
     best = np.append(estimator.best(histories), NO_RULE)
     found = [(item, int(best[estimator.items.get(item, -1)])) for item in items]
     spoken = [pair for pair in found if pair[1] != NO_RULE]
-    order = estimator.merit(np.array([rule for _, rule in spoken], np.int64))
-    return [spoken[index] for index in order.tolist()] + [p for p in found if p[1] == NO_RULE]
+    return estimator.sort_by_merit(spoken) + [pair for pair in found if pair[1] == NO_RULE]
 
 
 def render_estimates(

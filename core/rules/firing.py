@@ -79,7 +79,7 @@ class Firer:
 
     def counts(self, histories: Histories, labels: Sequence[Labels]) -> Ints:
         """Count afresh. Per rule, four rows: it holds, it fires, its consequent holds, all."""
-        met, known = self._match_consequents(histories, labels)
+        met, known = self.match_consequents(histories, labels)
         counts, consequent = np.zeros((4, len(self.rules)), np.int64), self.rules.consequent
         for chunk, bits in self.chunks(histories):
             counts[0, chunk] = _count_bits(bits & met[consequent[chunk]])
@@ -89,23 +89,16 @@ class Firer:
 
     def covered(self, histories: Histories, labels: Sequence[Labels]) -> Flags:
         """Definition 5: the histories for which some rule holds, consequent and all."""
-        met, _ = self._match_consequents(histories, labels)
+        met, _ = self.match_consequents(histories, labels)
         union = np.zeros(met.shape[1], np.uint64)
         for chunk, bits in self.chunks(histories):
             union |= np.bitwise_or.reduce(bits & met[self.rules.consequent[chunk]])
         return unpack(union, len(histories))
 
-    def outcome(
-        self, histories: Histories, labels: Sequence[Labels], rule: int
-    ) -> tuple[Flags, Flags]:
-        """The histories that meet a rule's consequent, and those for which that is known."""
-        met, known = self._match_consequents(histories, labels)
-        consequent = self.rules.consequent[rule]
-        return unpack(met[consequent], len(histories)), unpack(known[consequent], len(histories))
-
-    def _match_consequents(
+    def match_consequents(
         self, histories: Histories, labels: Sequence[Labels]
     ) -> tuple[Words, Words]:
+        """For each consequent: the histories that meet it, and those for which that is known."""
         consequents = self.rules.consequents
         met = Matcher([consequent.condition for consequent in consequents]).bits(histories)
         known = np.tile(pack(np.ones(len(histories), np.bool_)), (len(met), 1))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qarma.core.base.arrays import Ints
+from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED, find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
@@ -69,7 +70,8 @@ class Recounter:
         values: list[list[list[np.ndarray]]] = [[[np.zeros(0)], [np.zeros(0)]] for _ in bounded]
         firer = Firer(rule)
         for block, labels in self._read_labelled():
-            positive, known = firer.outcome(block, labels, 0)
+            matches = firer.match_consequents(block, labels)
+            positive, known = (unpack(bits[0], len(block)) for bits in matches)
             for condition, (failing, healthy) in zip(bounded, values, strict=True):
                 rows, low, high = block.column(Column(condition.item, condition.attr))
                 side = low if condition.min is None else high
