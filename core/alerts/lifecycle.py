@@ -73,8 +73,7 @@ class Lifecycle:
                 version=self._version,
                 now=now,
                 snoozed=snoozed,
-                acknowledged=service.acknowledged if service else None,
-                forgotten=service.forgotten if service else 0,
+                service=service,
                 outcome=outcome,
             ).judge(states.setdefault(target, {}))
         return outcome
@@ -99,8 +98,7 @@ class _Judgement:
     version: int
     now: float
     snoozed: set[str]
-    acknowledged: Container[str] | None
-    forgotten: int
+    service: Service | None
     outcome: Outcome
 
     def judge(self, states: dict[str, AlertState]) -> None:
@@ -160,7 +158,7 @@ class _Judgement:
             self._count_firing(state, key, place)
         if state.alert is None and state.firing >= self.options.open_after:
             self._open(state, reading)
-        elif state.alert and self.acknowledged is not None:
+        elif state.alert and self.service:
             self._follow_rules(state, reading, has_changed)
 
     def _count_firing(self, state: AlertState, key: Key, place: Place) -> None:
@@ -183,9 +181,7 @@ class _Judgement:
         if time is None or set(sensors) <= set(self.view.list_sensors(state.rules)):
             return False
         clock = self.pasts.recall_clock(reading.row, lambda: sensors)
-        return self.acknowledged is not None and (
-            clock.follow(time - self.window, self.now) is Place.CURRENT
-        )
+        return bool(self.service) and clock.follow(time - self.window, self.now) is Place.CURRENT
 
     def _is_restart(self, state: AlertState, reading: _Reading) -> bool:
         """A counter may have started again, and then its fault must not wait."""
@@ -235,8 +231,8 @@ class _Judgement:
     def _open(self, state: AlertState, reading: _Reading, replaces: str | None = None) -> None:
         entity, row, key = reading
         state.reopened = state.reopened + 1 if key == state.opener else 0
-        is_reborn = key == _LIFELONG and self.forgotten > 0
-        repeat = f"{state.reopened}/{self.forgotten}" if is_reborn else state.reopened
+        forgotten = self.service.forgotten if self.service and key == _LIFELONG else 0
+        repeat = f"{state.reopened}/{forgotten}" if forgotten > 0 else state.reopened
         cause = self.view.find_cause(row)
         alert = make_firing(self.target, entity, key, repeat, self.version, cause)
         alert.replaces = replaces
@@ -246,7 +242,7 @@ class _Judgement:
 
     def _follow_rules(self, state: AlertState, reading: _Reading, has_changed: bool) -> None:
         """An acknowledgement covers only the rules that had fired by then."""
-        assert state.alert and self.acknowledged is not None
+        assert state.alert and self.service
         firing, known = self.view.list_kinds(reading.row), state.known_kinds
         if not has_changed and all(kind in known for kind in firing):
             return
@@ -254,7 +250,7 @@ class _Judgement:
         own = takeovers.list_kinds(alert.rules)
         known = known or own
         all_kinds = known + [kind for kind in firing if kind not in known]
-        if alert.id in self.acknowledged and takeovers.is_new_fault(firing, known):
+        if alert.id in self.service.acknowledged and takeovers.is_new_fault(firing, known):
             if reading.entity not in self.snoozed:
                 self._replace(state, reading)
                 state.known_kinds = all_kinds
