@@ -94,13 +94,13 @@ class DecisionState:
         match act := decision.act:
             case acts.Adopt():
                 return self._adopt(act, decision.time)
-            case acts.RollBack():
+            case acts.RollBack() if 1 <= act.number <= len(self.sets):
                 return self._roll_back(act, decision.time)
-            case acts.Promote():
+            case acts.Promote() if act.mode != self.promote:
                 return self._promote(act.mode)
-            case acts.Pin():
+            case acts.Pin() if act.kept.only_rule.id not in self.pinned:
                 return self._pin(act, decision.time)
-            case acts.Disable():
+            case acts.Disable() if act.kept.only_rule.id not in self.disabled:
                 return self._disable(act, decision.time)
             case acts.Unpin() if pinned := self.pinned.pop(act.rule, None):
                 return self._amend("unpin", "unpinned", pinned.kept, decision.time)
@@ -142,9 +142,7 @@ class DecisionState:
         summary = f"{act.source} alert set {adopted.number}, of {size} rule{'s' * (size != 1)}"
         return DecisionEntry(_ADOPTIONS[act.source], summary, set=adopted.number)
 
-    def _roll_back(self, act: acts.RollBack, time: float) -> DecisionEntry | None:
-        if not 1 <= act.number <= len(self.sets):
-            return None
+    def _roll_back(self, act: acts.RollBack, time: float) -> DecisionEntry:
         self._put_in_force(self.sets[act.number - 1], act.rules_version, time)
         self.is_rolled_back = True
         return DecisionEntry("rollback", f"rolled back to alert set {act.number}", set=act.number)
@@ -154,26 +152,20 @@ class DecisionState:
         self.rule_since = {rule_id: self.rule_since.get(rule_id, time) for rule_id in ids}
         self.current, self.current_since, self.rules_version = adopted, time, rules_version
 
-    def _promote(self, mode: Promotion) -> DecisionEntry | None:
-        if mode == self.promote:
-            return None
+    def _promote(self, mode: Promotion) -> DecisionEntry:
         self.promote, self.is_rolled_back = mode, False
         what = "wait for approval" if mode == "manual" else "take effect at once"
         return DecisionEntry("promote", f"new alert sets {what}", promote=mode)
 
-    def _pin(self, act: acts.Pin, time: float) -> DecisionEntry | None:
+    def _pin(self, act: acts.Pin, time: float) -> DecisionEntry:
         rule_id = act.kept.only_rule.id
-        if rule_id in self.pinned:
-            return None
         self.disabled.pop(rule_id, None)
         self.pinned[rule_id] = Pinned(act.kept, time, act.is_typed)
         action, verb = ("add", "added") if act.is_typed else ("pin", "pinned")
         return self._amend(action, verb, act.kept, time)
 
-    def _disable(self, act: acts.Disable, time: float) -> DecisionEntry | None:
+    def _disable(self, act: acts.Disable, time: float) -> DecisionEntry:
         rule_id = act.kept.only_rule.id
-        if rule_id in self.disabled:
-            return None
         self.pinned.pop(rule_id, None)
         self.disabled[rule_id] = Disabled(act.kept, time, act.spared)
         return self._amend("disable", "disabled", act.kept, time)
