@@ -92,6 +92,8 @@ class _Fit(NamedTuple):
 def _fit_best_models(sample: Sample, table: Floats, threads: int) -> tuple[list[_Rater], Floats]:
     def fit_fold(fit: _Fitter, fold: int) -> tuple[_Rater, Floats]:
         kept = sample.fold != fold
+        if sample.positive[kept].all():  # a classifier refuses a single class
+            return lambda rows: np.ones(len(rows)), np.ones(len(table))
         rate = fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
         return rate, rate(table)
 
@@ -131,8 +133,6 @@ def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: floa
 
 def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Shallow boosting does better where signs are weak and add up."""
-    if positive.all():
-        return lambda rows: np.ones(len(rows))
     # Given weights, scikit-learn takes six times as long to find the same bins.
     uneven = None if (weight == 1).all() else weight
     model = HistGradientBoostingClassifier(  # small, with leaves of five failures' length
@@ -147,8 +147,6 @@ def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: fl
 
 def _fit_plane(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Logistic regression varies least, where the sensors simply add up."""
-    if positive.all():
-        return lambda rows: np.ones(len(rows))
     mean, spread = table.mean(axis=0), table.std(axis=0) + 0.01
     model = LogisticRegression(C=1 / run_length).fit((table - mean) / spread, positive, weight)
     return lambda rows: model.predict_proba((rows - mean) / spread)[:, 1]
