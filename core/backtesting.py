@@ -50,11 +50,15 @@ def backtest(
     progress: Progress | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
+    def read_entity(name: str) -> Histories:
+        has_past = derives_anything(options) and name in train.keys.entities
+        own, earlier = test.of_entity(name), train.of_entity(name) if has_past else None
+        return derive_everything(own, options.data, model.derivation, earlier).histories
+
     model = learn(train, options, progress=progress)
     groups = _derive_groups(train, test, options, model)
     firings = Firings.join([fire_model(model, group, options) for group in groups])
     targets = score_targets(model, firings, labels)
-    read_entity = partial(_derive_entity, train, test, options, model)
     return Backtest(model, targets, len(train), firings, read_entity)
 
 
@@ -103,10 +107,3 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
     for own, earlier in zip(test.group_by_entity(count), past.group_by_entity(count), strict=True):
         if len(own):
             yield derive(own.load(), earlier=earlier.load())
-
-
-def _derive_entity(train: Data, test: Data, options: Options, model: Model, name: str) -> Histories:
-    has_past = derives_anything(options) and name in train.keys.entities
-    earlier = train.of_entity(name) if has_past else None
-    derived = derive_everything(test.of_entity(name), options.data, model.derivation, earlier)
-    return derived.histories

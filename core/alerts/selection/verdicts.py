@@ -89,7 +89,9 @@ def beats_chance(sample: Sample, trial: Trial, among: Flags) -> bool:
     if seen[0, 0] <= expected[0, 0]:
         return False
     ratio = (seen * np.log(np.divide(seen, expected, out=np.ones((2, 2)), where=seen > 0))).sum()
-    return bool(ratio / sample.run_length >= min(_CHANCE_LEVEL, _count_failures(sample)))
+    # The first few failures cannot reach the usual level, however clear they are.
+    level = min(_CHANCE_LEVEL, sample.positive.sum() / sample.run_length / 2)
+    return bool(ratio / sample.run_length >= level)
 
 
 def ranks_beyond_chance(sample: Sample, risk: Floats, among: Flags) -> bool:
@@ -99,11 +101,6 @@ def ranks_beyond_chance(sample: Sample, risk: Floats, among: Flags) -> bool:
     ranks = (np.cumsum(shares) - shares / 2)[level[sample.positive[among]]]
     # Ranks drawn by chance have a mean of 1/2 and a variance of 1/12.
     return bool((ranks.mean() - 0.5) * math.sqrt(12 * len(ranks) / sample.run_length) >= _RANKED)
-
-
-def _count_failures(sample: Sample) -> float:
-    """The first few failures cannot reach the usual level, however clear they are."""
-    return float(sample.positive.sum() / sample.run_length / 2)
 
 
 def _measure_noise(sample: Sample, values: Floats) -> float:
