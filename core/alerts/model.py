@@ -21,7 +21,7 @@ from qarma.core.rules.firing import list_columns
 from qarma.core.rules.rendered import AlertRule, RenderedRule, RuleName
 from qarma.core.rules.rendering import Renderer
 
-_LISTED_CHANGES = 100
+_LISTED_CHANGES = 100  # each is published in full, and thousands of rules may change
 
 
 class AlertChange(msgspec.Struct):

@@ -26,7 +26,7 @@ from qarma.core.options import Options
 from qarma.core.reports import figures
 from qarma.core.rules.arrays import RuleArrays
 
-_TEST_SHARE = 0.3
+_TEST_SHARE = 0.3  # leaves most failures to learn from, and enough to score
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -33,7 +33,8 @@ from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.rendering import NUMBERS, Renderer, rule_text
 from qarma.core.rules.wording import percent
 
-_SHOWN_IN_NOTEBOOKS = 50
+_SHOWN_IN_NOTEBOOKS = 50  # a table of all mined rules could stall the browser
+_RULES_AT_ONCE = 4096  # so that iterating does not make every object first
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,8 @@ class RuleSet(Sequence[Rule]):
         return rule_objects(self._arrays.take(np.array([chosen])))[0]
 
     def __iter__(self) -> Iterator[Rule]:
-        for first in range(0, len(self), 4096):
-            chosen = np.arange(first, min(first + 4096, len(self)))
+        for first in range(0, len(self), _RULES_AT_ONCE):
+            chosen = np.arange(first, min(first + _RULES_AT_ONCE, len(self)))
             yield from rule_objects(self._arrays.take(chosen))
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import brief, fold, tidy
 from qarma.core.rules.conditions import Condition
 
-_MOST_CONDITIONS = 20
+_MOST_CONDITIONS = 20  # far more than a learned rule has, but a bound on what is stored
 _EXAMPLE = "as in 'vibration >= 7 and heat >= 80'"
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _QUOTED = r'"(?:[^"\\]|\\.)*"|`(?:[^`]|``)*`'

@@ -12,7 +12,7 @@ from qarma.core.reports.example_charts import chart_examples
 from qarma.core.reports.html import SHARED, environment
 from qarma.core.reports.verdicts import state_result
 
-_WARNING_BINS = 16
+_WARNING_BINS = 16  # a test has few failures, so finer bins would be mostly empty
 
 
 def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:

@@ -14,7 +14,7 @@ from qarma.core.events.times import FIRST_TIMESTAMP
 _COLUMNS = 300  # more points than twice this are thinned to each column's extremes
 _MOST_DOTTED = 60  # so few points each get a dot
 _GAP = 5  # the line breaks where readings lie this many times further apart than usual
-_LABEL_HEIGHT = 12  # percent of a panel
+_LABEL_HEIGHT = 12  # percent of a panel: labels that are closer would overlap
 _DAY = 86400
 _TIME_STEPS = (1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10800, 21600, 43200, _DAY)
 

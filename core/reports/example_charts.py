@@ -20,9 +20,9 @@ from qarma.core.rules.firing import Matcher
 from qarma.core.rules.rendered import RenderedRule
 
 CAUGHT, MISSED, FALSE_ALERT = "caught", "missed", "false alert"
-_HISTORIES_BEFORE, _HISTORIES_AFTER = 60, 20
-_NEAREST_RULES = 2
-_MOST_PANELS = 6
+_HISTORIES_BEFORE, _HISTORIES_AFTER = 60, 20  # enough to show what is usual, and what followed
+_NEAREST_RULES = 2  # for a missed failure; the bounds of all rules would crowd its chart
+_MOST_PANELS = 6  # so that a chart can be seen at once
 
 
 class Example(NamedTuple):

@@ -6,7 +6,7 @@ from qarma.core.alerts.scoring.results import FiringScores, TargetResult
 from qarma.core.rules.wording import span_text
 
 _LEAKS = ("repeats_target", "only_at_failure")
-_FIELDS_NAMED = 3
+_FIELDS_NAMED = 3  # more would bury the verdict
 
 
 def state_result(target: TargetResult) -> tuple[str, str]:

@@ -13,8 +13,8 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 
-_WORDS_AT_ONCE = 1 << 20
-_WORDS_IN_CACHE = 128  # of each condition
+_WORDS_AT_ONCE = 1 << 20  # 8 MB of firings, however many rules there are
+_WORDS_IN_CACHE = 128  # of each condition, so that all rules read them from the cache
 
 
 class Matcher:

@@ -18,7 +18,7 @@ from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer
 from qarma.core.rules.rendered import CurrentCounts, Distribution, LiveRecord, RenderedCondition
 
-_BINS = 30
+_BINS = 30  # enough to show a shape in a small chart
 _EVIDENCE = Column("\0evidence")
 
 

@@ -14,7 +14,7 @@ from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 
 NUMBERS = ("count", "antecedent_count", *MEASURES)
 CSV_HEADER = ",".join(["id", "text", *NUMBERS]).encode() + b"\n"
-_RULES_AT_ONCE = 4096
+_RULES_AT_ONCE = 4096  # enough to make the calls cheap, and few enough for a small buffer
 _DECODER = msgspec.json.Decoder(RenderedRule)
 
 _Bytes = np.ndarray

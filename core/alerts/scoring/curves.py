@@ -12,7 +12,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.firing import Firer
 
-_PERCENTS = 101
+_PERCENTS = 101  # from 0 to 100: fine enough for a chart, and each fits a byte
 
 
 def find_best_confidence(rules: RuleArrays, test: Histories, generalize: bool) -> Ints:

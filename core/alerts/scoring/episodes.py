@@ -16,7 +16,7 @@ from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Keys
 
 NO_ALERT = -1
-_MONTH, _CYCLES = 30 * 86400, 100
+_MONTH, _CYCLES = 30 * 86400, 100  # periods for false alerts that a planner can picture
 _TIME_STEP = 1e-6  # an alert's time is written to the microsecond
 
 

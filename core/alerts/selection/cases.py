@@ -15,7 +15,7 @@ from qarma.core.histories.table import Histories
 # With fewer failing entities than this, too few would be left in each fold to learn from.
 _FLEET = 5
 _GAP = 5  # in a sample, a run is over after this many times the usual gap between its histories
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, which scatters bits well
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from qarma.core.base.arrays import Flags, Floats, Ints
 _Rater = Callable[[Floats], Floats]
 _Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
 
-_TREES = 50  # in each fold's forest
+_TREES = 50  # in each fold's forest: the slowest model, and its time grows with them
 # Enough that a bound is not fitted to the luck of the copies, and few enough to take seconds.
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
 # Copies move as nearby histories at risk differ, since the border runs among those.

@@ -11,7 +11,7 @@ REMAINING_LIFE = r"(^|[^a-z])(rul|ttf)([^a-z]|$)|remaining|(to|until)[ _]?fail"
 _VERDICT = rf"fail|fault|label|target|predict|downtime|{REMAINING_LIFE}"
 LEAST_FAILURES = 5  # the course of a sensor may fit fewer by chance
 _ALL_BUT = 0.9  # of the cases: a few wrong labels must not hide a pattern
-_FIRST_TRIED = 2000  # rows
+_FIRST_TRIED = 2000  # rows: quick to sort, and enough to rule out most sensors
 _MOST_TEXTS = 50  # of one field; each costs a pass over the histories
 
 
