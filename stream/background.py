@@ -3,9 +3,9 @@
 import asyncio
 import threading
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -30,11 +30,18 @@ async def in_thread(function: Callable[..., Result], *arguments: Any) -> Result:
     return await asyncio.wrap_future(future)
 
 
+@asynccontextmanager
+async def at_most(seconds: float) -> AsyncIterator[None]:
+    """Give up on the block after this long, and go on without an error."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            yield
+
+
 async def woken(event: asyncio.Event, timeout: float) -> None:
     """Wait for the event, though no longer than `timeout`, and clear it."""
-    with suppress(TimeoutError):
-        async with asyncio.timeout(timeout):
-            await event.wait()
+    async with at_most(timeout):
+        await event.wait()
     event.clear()
 
 

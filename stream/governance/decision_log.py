@@ -7,7 +7,6 @@ every service may already write to it.
 import asyncio
 import time
 import uuid
-from contextlib import suppress
 from typing import Any
 
 from qarma.core.base.errors import InputError
@@ -17,7 +16,7 @@ from qarma.core.governance.results import DecisionEntry
 from qarma.core.rules.conditions import printable
 from qarma.state.database import Database
 from qarma.state.decision_copies import read_copies, write_copies
-from qarma.stream.background import until
+from qarma.stream.background import at_most, until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, RESTORED, SETTINGS_RECORD, Assembler, chunks
 from qarma.stream.kafka.sender import Outgoing
@@ -128,9 +127,8 @@ class DecisionLog:
     async def wait_for_peers(self) -> None:
         """So that an event sent after the answer meets the decision on whichever worker."""
         offset = self.offset
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_PEER_SECONDS):
-                await until(lambda: all(w.decisions >= offset for w in self._roster.list_workers()))
+        async with at_most(_PEER_SECONDS):
+            await until(lambda: all(w.decisions >= offset for w in self._roster.list_workers()))
 
     async def list_learned_set(self) -> None:
         """Keep the set that a remine has put in force, since the rules topic will not."""

@@ -23,7 +23,7 @@ from qarma.core.histories.targets import parse_target
 from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 from qarma.stream.answers.decisions import Trial
-from qarma.stream.background import until
+from qarma.stream.background import at_most, until
 from qarma.stream.governance.decision_log import DecisionLog
 from qarma.stream.governance.records import Records
 from qarma.stream.governance.views import Views
@@ -57,9 +57,8 @@ class DecisionService(Views):
         """Before a read: a worker may be starting, and a set is listed just after its remine."""
         async with self._limit_wait():
             await self.is_open.wait()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_LISTING_SECONDS):
-                await until(lambda: not self._rules.effective.unlisted)
+        async with at_most(_LISTING_SECONDS):
+            await until(lambda: not self._rules.effective.unlisted)
 
     async def find_retired_rule(self, rule_id: str) -> tuple[Model, RuleArrays]:
         """A rule that is neither mined nor in force now, and the model under which to count it."""

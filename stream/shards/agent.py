@@ -1,7 +1,6 @@
 """The shard agent's work: merge a batch, fire the alert sets, and commit it all with the offset."""
 
 import asyncio
-from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.table import Histories
 from qarma.state.shard import Merged, Shard
+from qarma.stream.background import at_most
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.logs import log
@@ -108,14 +108,12 @@ class Agent:
         """Read on until no batch is early. Returns all in order, and the offset after them."""
         sorter, size = Resequencer(shard.progress), 0
         sorter.add(batches)
-        async with self._clients.make_reader() as reader:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_OVERTAKEN_SECONDS):
-                    async for record in reader.read("shards", shard.number, end, None):
-                        sorter.add(self._unpack_batch(shard, record.value))
-                        end, size = record.offset + 1, size + len(record.value or b"")
-                        if not sorter.early or size > _OVERTAKEN_BYTES:
-                            break
+        async with self._clients.make_reader() as reader, at_most(_OVERTAKEN_SECONDS):
+            async for record in reader.read("shards", shard.number, end, None):
+                sorter.add(self._unpack_batch(shard, record.value))
+                end, size = record.offset + 1, size + len(record.value or b"")
+                if not sorter.early or size > _OVERTAKEN_BYTES:
+                    break
         if sorter.early:
             self._losses.report("shards", shard.number, 1, "went missing")
         return sorter.ready + sorter.early, end

@@ -13,12 +13,11 @@ import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from enum import Enum, auto
 
 from qarma.state.shard import Letter, Shard
 from qarma.state.snapshot import packed_blocks
-from qarma.stream.background import until, woken
+from qarma.stream.background import at_most, until, woken
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import ENTRY, Entry, chunks
 from qarma.stream.kafka.sender import Outgoing
@@ -61,10 +60,9 @@ class Journal:
     async def flush_all(self, timeout: float) -> None:
         """Leave nothing for the next owner of a shard to send again."""
         shards = self._held.list_leased()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                for _ in ("the alerts", "the entry that shows they were sent"):
-                    await asyncio.gather(*map(self.flush, shards))
+        async with at_most(timeout):
+            for _ in ("the alerts", "the entry that shows they were sent"):
+                await asyncio.gather(*map(self.flush, shards))
 
     async def flush(self, shard: Shard, checkpoint: tuple[int, int] | None = None) -> None:
         """Write an entry, if there is news. `checkpoint`: offset and size, if one ends here."""

@@ -5,7 +5,6 @@ import math
 import time
 from bisect import bisect_right
 from collections import deque
-from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 from qarma.core.alerts.alert_states import Outcome
@@ -17,7 +16,7 @@ from qarma.state.cutoffs import Cutoff, Oldest
 from qarma.state.kept_failures import MOST_HEALTHY, KeptFailures
 from qarma.state.retention import Expiry, Longer, count_too_old
 from qarma.state.shard import Shard
-from qarma.stream.background import Pacer, repeat_gently, until
+from qarma.stream.background import Pacer, at_most, repeat_gently, until
 from qarma.stream.membership.roster import Roster
 from qarma.stream.settings import ServiceOptions
 from qarma.stream.shards.held import HeldShards
@@ -88,9 +87,8 @@ class Retention:
         """Or live alerts would queue behind thousands that have expired."""
         waiting = list(shard.outbox.values())[-1:]
         self._held.outbox_filled.set()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_SENDING_SECONDS):
-                await until(lambda: not any(own in waiting for own in shard.outbox.values()), 0.005)
+        async with at_most(_SENDING_SECONDS):
+            await until(lambda: not any(own in waiting for own in shard.outbox.values()), 0.005)
 
     def get_cutoff(self, shard: Shard) -> Cutoff | None:
         return self._expiries[shard].cutoff if shard in self._expiries else None
