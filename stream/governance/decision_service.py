@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from typing import cast, get_args
 
 from qarma.core.alerts.model import Model
@@ -44,7 +45,8 @@ class DecisionService(Views):
     ) -> None:
         super().__init__(queries.rules)
         self._options, self._decisions, self._queries = options.data, decisions, queries
-        self.records, self._waits = Records(options, queries), waits
+        self.records = Records(options, queries)
+        self._limit_wait = partial(waits.limit, _KAFKA_SECONDS)
         self._deciding = asyncio.Lock()
         self.is_open = asyncio.Event()  # set once the worker has read all that is stored
 
@@ -224,15 +226,6 @@ class DecisionService(Views):
         if entry is None:
             raise Refusal("somebody else has just decided the same")
         return entry
-
-    @asynccontextmanager
-    async def _limit_wait(self, advice: str = "") -> AsyncIterator[None]:
-        try:
-            async with asyncio.timeout(_KAFKA_SECONDS):
-                yield
-        except TimeoutError:
-            problem = self._waits.problem or "Kafka did not answer in time"
-            raise QarmaError(problem + advice) from None
 
 
 def _check_text(what: str, text: str, most: int) -> None:

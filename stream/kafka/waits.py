@@ -1,11 +1,12 @@
 """Keeps track of what a worker is waiting for from Kafka, so that no wait is silent."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
+from qarma.core.base.errors import QarmaError
 from qarma.stream.kafka.failures import FAILURES, Backoff, explain, is_silence, raise_if_refusal
 from qarma.stream.logs import log
 
@@ -73,6 +74,15 @@ class Waits:
                     raise_if_refusal(error, request)
                     wait.cause = error
                 await backoff.pause()
+
+    @asynccontextmanager
+    async def limit(self, seconds: float, advice: str = "") -> AsyncIterator[None]:
+        """For a caller that cannot wait for ever. The error says what held it up."""
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except TimeoutError:
+            raise QarmaError((self.problem or "Kafka did not answer in time") + advice) from None
 
     def _add_overdue(self, wait: Wait) -> None:
         if all(other.is_unanswered != wait.is_unanswered for other in self._overdue):

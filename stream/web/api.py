@@ -10,7 +10,6 @@ from msgspec.structs import asdict
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from qarma.core.alerts.model import AlertSet
-from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
 from qarma.core.histories.derived.listing import list_items
@@ -206,12 +205,9 @@ async def remine(site: Site) -> Request:
     """Ask for a remine of all events sent so far. It is done when the status has answered it."""
     waits = site.status.waits
     # A worker that has only just started gets a moment to connect.
-    try:
-        async with asyncio.timeout(10):
-            await until(lambda: not waits.problem)
-            number = await site.request_remine()
-    except TimeoutError:
-        raise QarmaError(waits.problem or "Kafka did not answer in time") from None
+    async with waits.limit(10):
+        await until(lambda: not waits.problem)
+        number = await site.request_remine()
     return Request(number, site.queries.rules.model.summary.version)
 
 
