@@ -23,17 +23,6 @@ _SIGNATURES = {
 }
 
 
-def decode(message: bytes | None) -> list[Any]:
-    """Return the records of a message in JSON: one, or those of its array."""
-    if message is None or len(message) > MAX_MESSAGE_BYTES:
-        raise _refuse_size(message)
-    try:
-        decoded = _decode(message)
-    except (ValueError, RecursionError):
-        decoded = _decode_leniently(message)
-    return check_count(decoded) if type(decoded) is list else [decoded]
-
-
 def parse_json(message: bytes) -> Any:
     try:
         return _decode(message)
@@ -55,8 +44,10 @@ def strip_json_frame(data: bytes) -> bytes:
 
 
 def check_size(message: bytes | None) -> None:
-    if message is None or len(message) > MAX_MESSAGE_BYTES:
-        raise _refuse_size(message)
+    if message is None:
+        raise InputError("the message has a null value")
+    if (size := len(message)) > MAX_MESSAGE_BYTES:
+        raise InputError(f"the message has {size:,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
 
 
 def check_count(records: list[Any]) -> list[Any]:
@@ -65,12 +56,6 @@ def check_count(records: list[Any]) -> list[Any]:
             f"the message has {len(records):,} events; the limit is {EVENTS_PER_MESSAGE:,}"
         )
     return records
-
-
-def _refuse_size(message: bytes | None) -> InputError:
-    if message is None:
-        return InputError("the message has a null value")
-    return InputError(f"the message has {len(message):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
 
 
 def _decode_leniently(message: bytes) -> Any:

@@ -10,7 +10,7 @@ from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.wrapping.unwrapper import Unwrapper
-from qarma.stream.intake.decoding import check_count, check_size, decode, parse_json, read_text
+from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
 from qarma.stream.intake.registry.schemas import Schemas, find_frame
 
@@ -34,7 +34,10 @@ class MessageReader:
 
     @staticmethod
     def _read_plain(message: Any) -> list[Any]:
-        return decode(message.value)
+        """The records of a message in JSON: one, or those of its array."""
+        check_size(message.value)
+        value = parse_json(message.value)
+        return check_count(value) if type(value) is list else [value]
 
     def _read_wrapped(self, message: Any) -> list[Any]:
         records = self.decode(message)
