@@ -28,7 +28,7 @@ class Job(NamedTuple):
 def run_job(parent: Connection) -> None:
     """Send the share done now and then; at the end, a `Failure` or the packed rule set.
 
-    Before a rule set comes the reason, as text, if mining was given up.
+    The rule set is paired with the reason, if mining was given up.
     """
     job: Job = parent.recv()
     try:
@@ -43,9 +43,7 @@ def run_job(parent: Connection) -> None:
                     coordinator.ask(Sweep())
                 raise
             coordinator.ask(Sweep())
-        if model.summary.usage.exceeded:
-            parent.send(model.summary.usage.exceeded)
-        parent.send(model.pack())
+        parent.send((model.pack(), model.summary.usage.exceeded))
     except (QarmaError, OSError, MemoryError) as error:
         parent.send(explain_failure(error, job.handover))
 

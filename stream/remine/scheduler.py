@@ -202,9 +202,7 @@ class Reminer:
         child.send(job)
         while isinstance(answer := child.receive(), float):
             self.report.progress = answer
-        exceeded = None
-        if isinstance(answer, str):
-            exceeded, answer = answer, child.receive()
         if isinstance(answer, Failure):
             raise answer.as_error()
-        return bytes(answer), exceeded
+        packed, exceeded = answer
+        return packed, exceeded
