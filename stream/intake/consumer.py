@@ -6,7 +6,7 @@ It commits an offset only after the batches and dead letters before it are ackno
 import asyncio
 import heapq
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from operator import attrgetter
@@ -167,12 +167,9 @@ class Intake:
                 await self._gaps.check_jump(where.partition, done, resumed, fetch_committed)
         return reached
 
-    async def _fetch_committed(self, consumer: Any, where: TopicPartition) -> int | None:
+    def _fetch_committed(self, consumer: Any, where: TopicPartition) -> Awaitable[int | None]:
         request = f"a request for the offsets of the group {self._group}"
-        committed: int | None = await self._clients.waits.retry(
-            request, partial(consumer.committed, where)
-        )
-        return committed
+        return self._clients.waits.retry(request, partial(consumer.committed, where))
 
     def _start_commit(self, consumer: Any) -> None:
         """Events need not wait for a commit, which may take long while the coordinator is down."""

@@ -65,7 +65,7 @@ class ShardAccess:
     ) -> None:
         self._roster, self._held, self._journal = roster, held, journal
         self._retention, self._waits, self.folder = retention, waits, folder
-        self._silence = silence
+        self.silence = silence
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def is_local(self, number: int) -> bool:
@@ -155,14 +155,11 @@ class ShardAccess:
         found = Silences()
         for number in self._list_shards():
             if self.is_local(number):
-                found = found.join(self.get_local_silences(number))
+                found = found.join(self.silence.get_silences(number))
             else:
                 async with self._ask_owner(number, "silences") as response:
                     found = found.join(msgspec.msgpack.decode(await response.read(), type=Silences))
         return found
-
-    def get_local_silences(self, number: int) -> Silences:
-        return self._silence.get_silences(number)
 
     def _list_shards(self) -> range:
         if not self._roster.shard_count:

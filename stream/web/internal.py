@@ -25,7 +25,7 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
         case "alerts":
             return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
         case "silences":
-            return web.Response(body=msgspec.msgpack.encode(access.get_local_silences(number)))
+            return web.Response(body=msgspec.msgpack.encode(access.silence.get_silences(number)))
         case "histories":
             histories = shard.recent((query["entity"] or "")[:1000], query["limit"])
             return web.Response(body=pack_segment(histories))
