@@ -127,13 +127,9 @@ class Tails:
     def _scan(
         self, names: list[str], earliest: Floats, lookback: float
     ) -> Iterator[tuple[bytes, bytes]]:
-        if lookback == np.inf:
-            for name in names:
-                yield from self._database.scan(keys.named(self._shard, keys.HISTORY, name))
-            return
         since = np.nan_to_num(find_earliest_needed(earliest, lookback), nan=np.inf)
         for name, time in zip(names, since.tolist(), strict=True):
-            start = keys.of_time(self._shard, name, time)
+            start = b"" if lookback == np.inf else keys.of_time(self._shard, name, time)
             yield from self._database.scan(keys.named(self._shard, keys.HISTORY, name), start=start)
 
     def _unpack(self, tails: list[bytes]) -> tuple[Floats, Ints, SlotTable]:
