@@ -3,9 +3,13 @@
 import logging
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import orjson
 
+from qarma.core.base.errors import InputError
+from qarma.core.base.packing import NewerFormatError
 from qarma.core.rules.conditions import printable
 
 log = logging.getLogger("qarma")  # what any other logger says is dropped
@@ -24,6 +28,17 @@ class _Formatter(logging.Formatter):
             line = {"time": when, "level": level, "message": message}
             return orjson.dumps(line | ({"traceback": trace} if trace else {})).decode()
         return f"{when} {level:7} {message}" + (f"\n{trace}" if trace else "")
+
+
+@contextmanager
+def passing_over(what: str) -> Iterator[None]:
+    """Log what is damaged, and go on. What a newer release wrote still ends the worker."""
+    try:
+        yield
+    except NewerFormatError:
+        raise
+    except InputError as error:
+        log.error("passed over %s: %s", what, error)
 
 
 def set_up_logging(log_format: str) -> logging.Logger:

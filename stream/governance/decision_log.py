@@ -9,8 +9,6 @@ import time
 import uuid
 from typing import Any
 
-from qarma.core.base.errors import InputError
-from qarma.core.base.packing import NewerFormatError
 from qarma.core.governance.decisions import Act, Adopt, Decision
 from qarma.core.governance.results import DecisionEntry
 from qarma.core.rules.conditions import printable
@@ -20,7 +18,7 @@ from qarma.stream.background import at_most, until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, RESTORED, SETTINGS_RECORD, Assembler, chunks
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.logs import log
+from qarma.stream.logs import log, passing_over
 from qarma.stream.membership.roster import Roster
 from qarma.stream.shards.published_rules import PublishedRules
 
@@ -59,7 +57,7 @@ class DecisionLog:
     def _take(self, record: Any) -> Decision | list[Decision] | None:
         """Returns a new decision; or restored ones, which go before all others."""
         message = record.value or b""
-        try:
+        with passing_over(f"offset {record.offset} of the settings topic"):
             if SETTINGS_RECORD.matches(message) or not (
                 whole := self._assembler.add(CHUNK.unpack(message))
             ):
@@ -69,23 +67,15 @@ class DecisionLog:
                 self._decisions = {decision.id: decision for decision in restored} | self._decisions
                 return restored
             decision = Decision.unpack(whole)
-        except NewerFormatError:
-            raise
-        except InputError as error:
-            log.error("passed over offset %d of the settings topic: %s", record.offset, error)
-            return None
-        is_new = self._decisions.setdefault(decision.id, decision) is decision
-        return decision if is_new else None
+            if self._decisions.setdefault(decision.id, decision) is decision:
+                return decision
+        return None
 
     async def _restore_from_folder(self) -> int | None:
         """A topic of the first release may have a retention. Returns the offset after them."""
-        try:
+        copies = []
+        with passing_over("the data folder's copy of the decisions"):
             copies = read_copies(self._database)
-        except NewerFormatError:
-            raise
-        except InputError as error:
-            log.error("passed over the data folder's copy of the decisions: %s", error)
-            return None
         if not (lost := sum(copy.id not in self._decisions for copy in copies)):
             return None
         topic = self._clients.options.topic("settings")

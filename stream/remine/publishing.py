@@ -6,15 +6,13 @@ it knew when it began, so one that was deposed meanwhile cannot overwrite its su
 
 import asyncio
 
-from qarma.core.base.errors import InputError
-from qarma.core.base.packing import NewerFormatError
 from qarma.core.governance.effective_rules import follows_remines
 from qarma.stream.background import until
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.messages import CHUNK, Assembler, chunks
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Outgoing
-from qarma.stream.logs import log
+from qarma.stream.logs import log, passing_over
 from qarma.stream.remine.budgets import list_warnings
 from qarma.stream.shards.published_rules import PublishedRules
 
@@ -34,14 +32,10 @@ class RuleFeed:
 
     async def _read(self, reader: Reader, end: int | None) -> None:
         async for record in reader.read("rules", 0, self._offset, end):
-            try:
+            with passing_over(f"offset {record.offset} of the rules topic"):
                 packed = self._assembler.add(CHUNK.unpack(record.value or b""))
                 if packed and await self.rules.swap_in(packed):
                     self._log_rules()
-            except NewerFormatError:
-                raise
-            except InputError as error:
-                log.error("passed over offset %d of the rules topic: %s", record.offset, error)
             self._offset = record.offset + 1
 
     def _log_rules(self) -> None:
