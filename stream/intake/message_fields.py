@@ -1,7 +1,6 @@
 """The fields that come from a message's key, headers and timestamp, such as `kafka:key.machine`."""
 
 import json
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,8 +11,7 @@ from qarma.core.events.wrapping.arrays import flatten
 from qarma.core.events.wrapping.envelopes import has_connect_schema
 from qarma.core.events.wrapping.logical_types import apply_schema
 from qarma.stream.intake.decoding import strip_json_frame
-
-ReadFramed = Callable[[Any, str], list[Any]]  # a message's framed key or value, if it has one
+from qarma.stream.intake.registry.schemas import Schemas
 
 
 def check_names(roles: Roles) -> list[str]:
@@ -30,8 +28,8 @@ def check_names(roles: Roles) -> list[str]:
 
 
 class MessageFields:
-    def __init__(self, roles: Roles, read_framed: ReadFramed) -> None:
-        self._roles, self._read_framed = roles, read_framed
+    def __init__(self, roles: Roles, schemas: Schemas | None) -> None:
+        self._roles, self._schemas = roles, schemas
         self.named = {fold(name): name for name in check_names(roles)}
         self.uses_key = any(name.startswith(KEY) for name in self.named)
         self._uses_headers = any(name.startswith(HEADER) for name in self.named)
@@ -70,7 +68,7 @@ class MessageFields:
     def _read_key(self, message: Any) -> dict[str, Any]:
         if message.key is None:
             return {}
-        framed = self._read_framed(message, "key")
+        framed = self._schemas and self._schemas.read(message, "key")
         key = framed[0] if framed else _read_text(strip_json_frame(message.key), "key")
         if has_connect_schema(key):
             key = apply_schema(key["schema"], key["payload"])

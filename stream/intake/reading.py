@@ -12,7 +12,7 @@ from qarma.core.events.options import EventOptions
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
-from qarma.stream.intake.registry.schemas import Schemas, find_frame
+from qarma.stream.intake.registry.schemas import Schemas
 
 _CLOUDEVENT_HEADER = "ce_"
 
@@ -23,7 +23,7 @@ class MessageReader:
     def __init__(self, options: EventOptions, schemas: Schemas | None = None) -> None:
         self._options, self.schemas, self._roles = options, schemas, Roles(options)
         self.unwrapper = Unwrapper(options)
-        self.fields = MessageFields(self._roles, self._read_framed)
+        self.fields = MessageFields(self._roles, schemas)
         self.framed_parts = ["value", "key"] if self.fields.uses_key else ["value"]
         self._is_unwrapped = self.unwrapper.is_needed or bool(self.fields.named)
         is_plain = not (self._is_unwrapped or schemas or options.baskets)
@@ -56,7 +56,7 @@ class MessageReader:
         if message.value is None and envelope in ("connect", "debezium"):
             return []  # a tombstone
         check_size(message.value)
-        if framed := self._read_framed(message, "value"):
+        if framed := self.schemas and self.schemas.read(message, "value"):
             value = framed[0]
         elif envelope == "influx":
             value = read_text(message.value)
@@ -84,10 +84,6 @@ class MessageReader:
             return message.key
         has_field = any(self._roles.of(str(name)) is Role.ENTITY for name in record)
         return None if has_field or self._options.entity else ONLY_ENTITY
-
-    def _read_framed(self, message: Any, part: str) -> list[Any]:
-        frame = self.schemas and find_frame(message, part)
-        return [self.schemas.read(*frame)] if self.schemas and frame else []
 
 
 def read_cloudevent_headers(message: Any) -> dict[str, str]:

@@ -66,9 +66,13 @@ class Schemas:
         except InputError as error:
             self._unusable[schema_id] = str(error)
 
-    def read(self, schema_id: SchemaId, body: bytes) -> Any:
+    def read(self, message: Any, part: str) -> list[Any]:
+        """The message's key or value, alone in a list; or an empty list if it is not framed."""
+        if (frame := find_frame(message, part)) is None:
+            return []
+        schema_id, body = frame
         if reader := self._readers.get(schema_id):
-            return reader(body)
+            return [reader(body)]
         raise InputError(self._unusable[schema_id])
 
 
