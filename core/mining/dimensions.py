@@ -65,9 +65,6 @@ class Dimension:
         """For each level, the next wider value in the data; NaN if there is none."""
         return np.append(np.nan, self.distinct)[np.searchsorted(self.distinct, self.levels)]
 
-    def evidence(self, positive: Flags) -> float:
-        return measure_evidence(self.cells.rows, self.values, positive)
-
     def thinned(self, most: int, positive: Flags | None) -> "Dimension":
         """Keep `most` levels, spread evenly over the positives or else over all histories."""
         if len(self.levels) <= most:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
-from qarma.core.mining.dimensions import Dimension
+from qarma.core.mining.dimensions import Dimension, measure_evidence
 from qarma.core.mining.thresholds import Criteria
 
 # A search takes the most levels for which the antecedents to try stay below these. One itemset has
@@ -107,9 +107,8 @@ def _allot_levels(items: Sequence[Item], scope: Scope, most: int, positive: Flag
     evidence: dict[Column, float] = {}
     for dimension in (dimension for item in items for dimension in item.dimensions):
         if len(dimension.levels) > scope.short:
-            evidence[dimension.column] = max(
-                evidence.get(dimension.column, 0), dimension.evidence(positive)
-            )
+            shown = measure_evidence(dimension.cells.rows, dimension.values, positive)
+            evidence[dimension.column] = max(evidence.get(dimension.column, 0), shown)
     weights, most = _weigh_columns(evidence), min(most, _AUTO_LEVELS[0])
     ranked, scale = sorted(evidence, key=lambda c: -evidence[c]), most / _LEAST_WEIGHT / _STEP
     while ranked and _estimate_antecedents(items, scope) > budget:

@@ -99,7 +99,8 @@ class Searcher:
         self._goal = problem.criteria.goal(problem.goal_bits[first_level:end_level])
         self._found.used[0] = 0
         items = self._find_partners()
-        self._itemsets = _plant_tree(items[items != problem.goal_item[goal]])
+        items = items[items != problem.goal_item[goal]]
+        self._itemsets = _grow_tree(_ROOT, items, np.zeros(len(items), np.int32))
         self._walk, first = self._get_walk(1), 1
         for size in range(2, problem.criteria.max_items):
             end = len(self._itemsets.item)
@@ -173,10 +174,6 @@ class Searcher:
             hints=np.zeros((len(lattice.bits) + 1, 2), np.int64),
             stop=self._stop,
         )
-
-
-def _plant_tree(items: Ints) -> Itemsets:
-    return _grow_tree(_ROOT, items, np.zeros(len(items), np.int32))
 
 
 def _grow_tree(tree: Itemsets, item: Ints, parent: Ints) -> Itemsets:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -68,8 +69,8 @@ def _is_flattened(change: Record) -> bool:
 class Envelopes:
     """An envelope's own attributes become fields only where a flag names them."""
 
-    def __init__(self, options: EventOptions, pass_over: Callable[[str], None]) -> None:
-        self._options, self._roles, self._pass_over = options, Roles(options), pass_over
+    def __init__(self, options: EventOptions, passed_over: Counter[str]) -> None:
+        self._options, self._roles, self._passed_over = options, Roles(options), passed_over
         self._named = set(map(fold, self._roles.list_used()))
         self._measurements: dict[str, str] = {}  # by field: where it was first seen
         self.notice: str | None = None
@@ -173,7 +174,7 @@ class Envelopes:
             )
         payload = _read_payload(message)
         if payload is None:
-            self._pass_over("tombstones")
+            self._passed_over["tombstones"] += 1
             return []
         return payload if type(payload) is list else [payload]
 
@@ -181,7 +182,7 @@ class Envelopes:
         """A row that is deleted stays in the histories: the reading did happen."""
         change = _read_payload(message) if has_connect_schema(message) else message
         if change is None:
-            self._pass_over("tombstones")
+            self._passed_over["tombstones"] += 1
             return []
         if not _is_change(change):
             raise self._refuse("a Debezium change event, with an 'op' and an 'after'", change)
@@ -197,7 +198,7 @@ class Envelopes:
             attributes |= {f"source.{key}": value for key, value in source.items()}
             time = source.get("ts_ms") or change.get("ts_ms")
         if not is_write:
-            self._pass_over("deletes and other changes without a row")
+            self._passed_over["deletes and other changes without a row"] += 1
             return []
         if isinstance(row, str):  # as MongoDB's connector writes it
             row = _parse_json(row, "'after'")

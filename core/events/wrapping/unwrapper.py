@@ -29,7 +29,7 @@ class Unwrapper:
         self._qualities, self.has_good = Qualities(options.good), False
         self.passed_over: Counter[str] = Counter()
         self.used_fields: set[str] = set()  # those that the plain records no longer have
-        self._envelopes = Envelopes(options, self._pass_over) if options.envelope else None
+        self._envelopes = Envelopes(options, self.passed_over) if options.envelope else None
         paths = [name for name in map(fold, self._roles.list_used()) if "." in name]
         self._holders = _list_holders(paths)
         self._tag_holders = _list_holders(map(fold, options.tag))
@@ -167,10 +167,10 @@ class Unwrapper:
                 own[role] = name, value
         tag = self._read_tag(own) if own.keys() & {Role.TAG, Role.VALUE} else None
         if tag and is_status_tag(tag):
-            self._pass_over("status rows")
+            self.passed_over["status rows"] += 1
             return None
         if Role.QUALITY in own and not self._is_good(*own[Role.QUALITY]):
-            self._pass_over(BAD_QUALITY)
+            self.passed_over[BAD_QUALITY] += 1
             return None
         if Role.TIME_OF_DAY in own:
             for name in [name for name in event if self._roles.of(name) is Role.TIME]:
@@ -202,9 +202,6 @@ class Unwrapper:
             raise InputError(f"the field {brief(field)} {error}") from None
         self.has_good |= is_good
         return is_good
-
-    def _pass_over(self, what: str) -> None:
-        self.passed_over[what] += 1
 
 
 def _list_holders(paths: Iterable[str]) -> set[str]:

@@ -50,7 +50,7 @@ class Derived:
         """The histories are these rows of a series that has their past."""
         if (is_fact := find_facts(histories, plan.options)).any():
             histories, rows = histories.take(~is_fact), rows[~is_fact]
-        evaluator = plan.make_evaluator(series)
+        evaluator = Evaluator(series, plan.options, plan.normals)
         cells = {c: histories.column(c) for c in histories.columns if c.item not in plan.items}
         for column, low, high in plan.work_out(evaluator):
             having = np.flatnonzero(~np.isnan(high[rows])).astype(np.int32)
@@ -95,7 +95,7 @@ class Derived:
         """What a derived item is, and the readings behind its value in one history."""
         assert self.origin
         (plan, evaluator, rows), node = self.origin, self.items[item]
-        readings = list_readings(node, plan, evaluator, int(rows[row]))
+        readings = list_readings(node, plan.options, evaluator.series, int(rows[row]))
         return Explanation(str(node), in_words(node), readings)
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
 from qarma.core.base.arrays import Floats
+from qarma.core.base.option_sets import Duration
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.histories.derived.constants import Derivation, Normal
 from qarma.core.histories.derived.declarations import expand
@@ -70,9 +71,6 @@ class Plan:
     def __bool__(self) -> bool:
         return bool(self.items or self.carried)
 
-    def make_evaluator(self, series: Series) -> Evaluator:
-        return Evaluator(series, self.options, self.normals)
-
     def work_out(self, evaluator: Evaluator) -> Iterator[tuple[Column, Floats, Floats]]:
         """Each column, with its least and greatest value in each row of the series."""
         for column in self.carried:
@@ -96,7 +94,7 @@ class Plan:
         series = Series(
             np.zeros(1, np.int32), np.zeros(1), lambda s: asked.setdefault(s, np.ones(1))
         )
-        evaluator = self.make_evaluator(series)
+        evaluator = Evaluator(series, self.options, self.normals)
         list(self.work_out(evaluator))
         for node in self.items.values():  # an alert shows these readings
             for read in list_inputs(node):
@@ -113,7 +111,7 @@ class Plan:
     def early_span(self) -> float:
         """How long after the start of a run every reading may count."""
         calls = (call for call in self._list_calls() if call.function in _FROM_THE_START)
-        return max((_read_length(call.arguments[-1]) for call in calls), default=0.0)
+        return max((float(cast(Duration, call.arguments[-1])) for call in calls), default=0.0)
 
     @cached_property
     def lookback(self) -> float:
@@ -134,9 +132,5 @@ def measure_span(argument: Argument) -> float:
     """The length of an item's trailing windows, one within the other."""
     if not isinstance(argument, Call):
         return 0.0
-    own = _read_length(argument.arguments[1]) if argument.function in _TRAILING else 0.0
+    own = cast(Duration, argument.arguments[1]) if argument.function in _TRAILING else 0.0
     return own + max(map(measure_span, argument.arguments), default=0.0)
-
-
-def _read_length(window: Any) -> float:
-    return float(window)

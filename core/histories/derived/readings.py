@@ -2,32 +2,35 @@
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats, Ints
+from qarma.core.base.arrays import Ints
 from qarma.core.events.times import time_json
 from qarma.core.events.values import plain
-from qarma.core.histories.derived.evaluation import Evaluator, find_hold
+from qarma.core.histories.derived.evaluation import find_hold
 from qarma.core.histories.derived.explanations import Readings
 from qarma.core.histories.derived.expressions import Call, Event, Field, Node, list_inputs, walk
-from qarma.core.histories.derived.plan import Plan, measure_span
+from qarma.core.histories.derived.plan import measure_span
+from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Occurrence, Reading
 from qarma.core.histories.derived.windows import find_slack
+from qarma.core.histories.options import HistoryOptions
 
 _MOST_READINGS = 10  # of each field, spread evenly over the window
 _FROM_BEFORE = ("change", "since", "last")  # these also use a reading from before their window
 
 
-def list_readings(node: Node, plan: Plan, evaluator: Evaluator, row: int) -> Readings:
-    series, found = evaluator.series, Readings()
+def list_readings(node: Node, options: HistoryOptions, series: Series, row: int) -> Readings:
+    found = Readings()
     first, now = int(series.life_start[row]), float(series.time[row])
     span, calls = measure_span(node), [part for part in walk(node) if isinstance(part, Call)]
     edge = now - span + find_slack(now, span)
     start = min(first + int(np.searchsorted(series.time[first : row + 1], edge, "right")), row)
     start = max(start, int(series.run_start[row]))
     for read in list_inputs(node):
-        values = _read_own(read, evaluator)
+        slot = Reading(read.name) if isinstance(read, Field) else Occurrence(read.condition)
+        values = series.read(slot)
         rows: Ints = start + np.flatnonzero(np.isfinite(values[start : row + 1]))
         is_direct = any(c.function in _FROM_BEFORE and read in list_inputs(c) for c in calls)
-        is_held = not len(rows) and find_hold(read.name, plan.options) is not None
+        is_held = not len(rows) and find_hold(read.name, options) is not None
         if is_held or (is_direct and (span or not len(rows))):
             rows = np.append(first + np.flatnonzero(np.isfinite(values[first:start]))[-1:], rows)
         if len(rows):
@@ -37,8 +40,3 @@ def list_readings(node: Node, plan: Plan, evaluator: Evaluator, row: int) -> Rea
                 for n in rows[picks]
             ]
     return found
-
-
-def _read_own(read: Field | Event, evaluator: Evaluator) -> Floats:
-    slot = Reading(read.name) if isinstance(read, Field) else Occurrence(read.condition)
-    return evaluator.series.read(slot)
