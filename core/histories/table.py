@@ -89,17 +89,15 @@ class Histories:
     @classmethod
     def from_cells(cls, keys: Keys, columns: list[Column], column: Ints, cells: Cells) -> Self:
         """Merge cells given in any order, and any number of times."""
-        rows = np.asarray(cells.rows, np.int32)
-        column = np.asarray(column, np.int32)
+        column, rows, low, high = (
+            np.require(array, dtype, ["C", "W", "A"])  # one layout, so one compiled version
+            for array, dtype in zip((column, *cells), "iidd", strict=True)
+        )
         for indices, limit in ((rows, len(keys.entity)), (column, len(columns))):
             if len(indices) and not 0 <= indices.min() <= indices.max() < limit:
                 raise ValueError("a cell lies outside the table")
-        if not len(rows) == len(column) == len(cells.low) == len(cells.high):
+        if not len(rows) == len(column) == len(low) == len(high):
             raise ValueError("the arrays of the cells differ in length")
-        rows, column, low, high = (
-            np.require(array, dtype, ["C", "W", "A"])  # one layout, so one compiled version
-            for array, dtype in zip((rows, column, *cells[1:]), "iidd", strict=True)
-        )
         by_row = _counting_sort(rows, len(keys.entity))
         merged = Cells(np.empty_like(rows), np.zeros(len(rows)), np.zeros(len(rows)))
         has_values = bool(low.any() or high.any())  # plain baskets then never touch their zeros

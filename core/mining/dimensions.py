@@ -96,9 +96,7 @@ def round_levels(dimensions: Iterable[Dimension]) -> dict[Dimension, Dimension]:
         return {}
     floors = np.concatenate([dimension.find_floors() for dimension in long])
     levels, _ = find_shortest(floors, np.concatenate([dimension.levels for dimension in long]))
-    runs = np.split(
-        levels, np.cumsum([len(dimension.levels) for dimension in long[:-1]], dtype=int)
-    )
+    runs = np.split(levels, np.cumsum([len(dimension.levels) for dimension in long])[:-1])
     return {d: replace(d, levels=run) for d, run in zip(long, runs, strict=True)}
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats, Ints, compact, offsets
+from qarma.core.base.arrays import Floats, Ints, compact, offsets, renumber
 from qarma.core.base.kernels import kernel
 from qarma.core.mining.baskets import is_sparse
 from qarma.core.mining.budget import Budget
@@ -115,8 +115,7 @@ def _make_intervals(
     legend: Legend, starts: Ints, terms: Ints
 ) -> tuple[list[Condition], Floats, Ints, Ints]:
     """Make one condition of a lower bound and the upper bound that follows it on its attribute."""
-    columns: dict[tuple[str, str | None], int] = {}
-    column = np.array([columns.setdefault(t[:2], len(columns)) for t in legend.terms], np.int32)
+    column = renumber((term[:2] for term in legend.terms), {})
     width = len(legend.terms)
     starts, terms, at, codes = _pair_up(starts, terms, column)
     pairs = np.unique(codes)

@@ -28,7 +28,7 @@ from qarma.core.histories.targets import Target
 MOST_CHARACTERS, MOST_DEPTH = 500, 20
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 1e-6, 1e12
 
-_SPACE = re.compile(r"\s*")
+_QUOTING = "; put a name that holds such signs in `backquotes`"
 _TOKENS = {
     "number": re.compile(rf"{NUMBER.pattern}(?![\w.]| +[^\W\d])"),
     "bare": re.compile(rf"(?:\.(?=[0-9]))?{BARE_NAME.pattern}"),
@@ -95,7 +95,8 @@ class _Parser:
 
     def _split(self) -> list[_Token]:
         source, tokens, at = self._source, [], 0
-        while (at := _skip_space(source, at)) < len(source):
+        while rest := source[at:].lstrip():
+            at = len(source) - len(rest)
             found = ((kind, pattern.match(source, at)) for kind, pattern in _TOKENS.items())
             kind, match = next((pair for pair in found if pair[1]), ("", None))
             if match is None:
@@ -225,14 +226,6 @@ class _Parser:
         raise ValueError(
             f"{brief(self._source)} is longer than {MOST_CHARACTERS} characters, which is the limit"
         )
-
-
-_QUOTING = "; put a name that holds such signs in `backquotes`"
-
-
-def _skip_space(source: str, at: int) -> int:
-    match = _SPACE.match(source, at)
-    return match.end() if match else at
 
 
 def _is_code(token: _Token) -> bool:

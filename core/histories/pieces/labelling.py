@@ -60,7 +60,7 @@ class Labeller:
     def label(self, part: Histories) -> Outcomes:
         """Its occurrences are all of the part's entities, whichever part holds them."""
         names = part.keys.entities if self._options.horizon else []
-        own = [self._sort_failures(name) for name in names]
+        own = [sorted(self._failures.get(name, ())) for name in names]
         entity = np.repeat(np.arange(len(own)), np.array(list(map(len, own)), np.int64))
         clocks: Floats = np.array([self._clocks.get(name, -math.inf) for name in names])
         outlook = Outlook(self.votes, (entity, np.concatenate([np.zeros(0), *own])), clocks)
@@ -74,11 +74,6 @@ class Labeller:
             evidence = [column for column in cells if is_evidence(column, options)]
             needed.update([c for c in evidence if cells[c] == len(piece)][:1] or evidence)
         return piece.read(needed.__contains__)
-
-    def _sort_failures(self, entity: str) -> list[float]:
-        times = self._failures.get(entity, [])
-        times.sort()
-        return times
 
     def _pad(self, part: Histories) -> Histories:
         own = set(part.columns)

@@ -4,7 +4,7 @@ A cube is a choice of axes, and a cell a level on each. Leaving a bound out lead
 """
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ def lay_out_cubes(grid: Grid, everywhere: Flags, most_cells: int) -> Cubes | Non
             rest = (*axes[:place], first_presence + item, *axes[place + 1 :])
         return index.get(rest, NONE)
 
-    found = [axes for axes, _ in zip(extend((), 0, 0), range(MOST_CUBES + 1), strict=False)]
+    found = list(islice(extend((), 0, 0), MOST_CUBES + 1))
     if not 0 < len(found) <= MOST_CUBES:
         return None
     found.sort(key=lambda axes: len(axes) + sum(axis < first_presence for axis in axes))
