@@ -7,6 +7,7 @@ import msgspec
 from qarma.cli.terminal import describe_values, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
+from qarma.core.inspection.choices import count_things
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import percent, span_text
 from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
@@ -56,7 +57,7 @@ def show_status(overview: Overview) -> str:
 def _show_in_force(sets: AlertSets) -> str:
     name = f"Alert set {sets.in_force}" if sets.in_force else "Alert set"
     mode = "need approval" if sets.awaits_approval else "take effect at once"
-    text = f"{name}: {_count(len(sets.rules), 'rule')}; new sets {mode}\n"
+    text = f"{name}: {count_things(len(sets.rules), 'rule')}; new sets {mode}\n"
     if sets.rules:
         rows = [
             (
@@ -76,7 +77,7 @@ def _show_in_force(sets: AlertSets) -> str:
 
 def _show_open(alerts: OpenAlerts) -> str:
     total, shown = alerts.open_total, alerts.open
-    head = _count(total, "open alert") + (f"; the latest {len(shown)}" * (total > len(shown)))
+    head = count_things(total, "open alert") + (f"; the latest {len(shown)}" * (total > len(shown)))
     rows = [
         (
             alert.id,
@@ -113,7 +114,7 @@ def show_sets(sets: AlertSets, with_all: bool) -> str:
         rules = [f"  {rule.id}  {rule.text}" for rule in each.rules]
         parts.append(_join_lines([head + " (in force)" * each.in_force, *rules]))
     if hidden := len(sets.sets) - len(shown):
-        parts.append(f"--all shows {_count(hidden, 'earlier set')} too.\n")
+        parts.append(f"--all shows {count_things(hidden, 'earlier set')} too.\n")
     return "\n".join(parts)
 
 
@@ -125,7 +126,7 @@ def show_candidate(candidate: Candidate) -> str:
             for sign, part in (("+", target.added), ("-", target.removed))
             for rule in part
         ]
-        kept = _count(len(target.rules) - len(target.added), "rule")
+        kept = count_things(len(target.rules) - len(target.added), "rule")
         warnings = [f"Warning: {warning.message}" for warning in target.warnings]
         parts.append(_join_lines([f"{target.target}: keeps {kept}", *changes, *warnings]))
         if target.since:
@@ -173,10 +174,6 @@ def _list_figures(scores: FiringScores) -> Iterator[tuple[str, str]]:
 def show_decisions(decisions: Iterable[DecisionEntry]) -> str:
     rows = [(d.number, d.time, d.by, d.summary, d.note) for d in decisions]
     return table(("", "time", "by", "decision", "note"), rows, left=5)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _join_lines(lines: Iterable[str]) -> str:

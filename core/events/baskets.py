@@ -12,6 +12,10 @@ LISTS = (list, tuple, set, frozenset)
 _WORDS = {"yes": True, "y": True, "t": True, "x": True, "no": False, "n": False, "f": False}
 
 
+def is_list_of_texts(value: Any) -> bool:
+    return isinstance(value, LISTS) and all(isinstance(each, str) for each in value)
+
+
 def as_presence(value: Any) -> bool | None:
     """Whether a cell of a one-hot table has its item; `None` if it is no such cell."""
     read = as_value(value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.errors import Notify as Notify
-from qarma.core.events.baskets import LISTS
+from qarma.core.events.baskets import is_list_of_texts
 from qarma.core.events.frames import make_table
 from qarma.core.events.mapped import Column, Events
 from qarma.core.events.table_mapping import map_tables
@@ -43,18 +43,11 @@ def make_histories(
     if isinstance(data, Histories):
         return data
     table = add_file_entity(make_table(data, columns), options)
-    if columns is None and _holds_lists_of_texts(table):
+    # Lists of texts can only be baskets. Lists of numbers might be rows, so need `baskets=True`.
+    if columns is None and table.records and all(map(is_list_of_texts, table.records)):
         options = replace(options, baskets=True)
     table = unwrap_table(table, options, notify, advises=strict)
     return _group(_map([table], options, notify, strict), options, strict)
-
-
-def _holds_lists_of_texts(table: Table) -> bool:
-    """These can only be baskets. Lists of numbers might be rows, and so need `baskets=True`."""
-    return bool(table.records) and all(
-        isinstance(record, LISTS) and all(isinstance(item, str) for item in record)
-        for record in table.records or ()
-    )
 
 
 def read_histories(

@@ -52,10 +52,7 @@ class Dimension:
 
     def bounds(self) -> list[Condition]:
         """A condition for each level."""
-        item, attr, _ = self.column
-        if self.upper:
-            return [Condition(item, attr, max=0.0 - level) for level in self.levels.tolist()]
-        return [Condition(item, attr, min=level) for level in self.levels.tolist()]
+        return make_bounds(self.column.item, self.column.attr, self.upper, self.levels.tolist())
 
     def reached(self) -> Ints:
         """How many of the levels each cell reaches."""
@@ -84,6 +81,12 @@ class Dimension:
             np.clip(reach, wider[0], wider[-1]) if len(wider) else np.nextafter(levels[0], -np.inf)
         )
         return np.append(first, levels[:-1])
+
+
+def make_bounds(item: str, attr: str | None, upper: bool, levels: list[float]) -> list[Condition]:
+    if upper:
+        return [Condition(item, attr, max=0.0 - level) for level in levels]
+    return [Condition(item, attr, min=level) for level in levels]
 
 
 def round_levels(dimensions: Iterable[Dimension]) -> dict[Dimension, Dimension]:

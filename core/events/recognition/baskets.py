@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qarma.core.events.baskets import LISTS, as_presence
+from qarma.core.events.baskets import LISTS, as_presence, is_list_of_texts
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.options import EventOptions
 from qarma.core.events.recognition.columns import Columns, varies
@@ -17,7 +17,7 @@ def find_baskets(columns: Columns, options: EventOptions, roles: Roles) -> Findi
     if options.tag or any(roles.of(name) in (Role.TIME, Role.ITEM) for name in columns):
         return None
     flags = [name for name, values in data.items() if all(map(_is_flag, values))]
-    lists = [name for name, values in data.items() if all(map(_is_list_of_texts, values))]
+    lists = [name for name, values in data.items() if all(map(is_list_of_texts, values))]
     others = [name for name in data if name not in flags + lists]
     ids = [n for n in others if says(_ID_NAME, n) and len(set(map(str, data[n]))) == len(data[n])]
     has_target = any(says(TARGET_NAME, name) for name in flags)
@@ -35,7 +35,3 @@ def find_baskets(columns: Columns, options: EventOptions, roles: Roles) -> Findi
 
 def _is_flag(value: Any) -> bool:
     return not isinstance(value, (*LISTS, dict, bytes)) and as_presence(value) is not None
-
-
-def _is_list_of_texts(value: Any) -> bool:
-    return isinstance(value, LISTS) and all(isinstance(each, str) for each in value)

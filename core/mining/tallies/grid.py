@@ -1,7 +1,7 @@
 """The levels of a search, apart from any histories."""
 
 import math
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import msgspec
@@ -9,6 +9,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.packing import Format
+from qarma.core.mining.dimensions import make_bounds
 from qarma.core.mining.levels import Levels
 from qarma.core.rules.conditions import Condition
 
@@ -50,14 +51,8 @@ class Grid(msgspec.Struct):
         return np.array([n.bit_length() for n in self.count_levels().tolist()], np.int64)
 
     def list_terms(self) -> list[Condition]:
-        bounds = [
-            Condition(side.item, side.attr, max=0.0 - level)
-            if side.upper
-            else Condition(side.item, side.attr, min=level)
-            for side in self.sides
-            for level in side.levels
-        ]
-        return bounds + list(map(Condition, self.items))
+        bounds = (make_bounds(side.item, side.attr, side.upper, side.levels) for side in self.sides)
+        return list(chain(*bounds, map(Condition, self.items)))
 
     def check(self, source: Format[Any]) -> None:
         place = {item: number for number, item in enumerate(self.items)}
