@@ -97,7 +97,7 @@ def _map_columns(table: Table, options: EventOptions, first: int) -> _Mapped:
     named = {role: table.name_fields(roles, role) for role in Role}
     position = np.arange(first, first + table.length)
     if named[Role.ENTITY]:
-        entities, entity = read_names(table, named[Role.ENTITY])
+        entities, entity = read_names(table, roles, Role.ENTITY)
     elif options.tag:
         entities, entity = [ONLY_ENTITY], np.zeros(table.length, np.int32)
     else:
@@ -110,14 +110,14 @@ def _map_columns(table: Table, options: EventOptions, first: int) -> _Mapped:
 
     values = {name: _read_values(table, name) for name in named[Role.DATA]}
     if named[Role.ITEM]:
-        items, item = read_names(table, named[Role.ITEM])
+        items, item = read_names(table, roles, Role.ITEM)
         left_out["no item"] = int((complete & (item < 0)).sum())
         complete &= item >= 0
         runs = _make_transaction_cells(items, item, values)
     else:
         runs = _make_reading_cells(values)
     if named[Role.TAG]:
-        tags, tag = read_names(table, named[Role.TAG])
+        tags, tag = read_names(table, roles, Role.TAG)
         left_out["no tag"] = int((complete & (tag < 0)).sum())
         complete &= tag >= 0
         runs = chain(runs, _make_tag_cells(table, options, tags, tag))

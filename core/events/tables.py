@@ -115,7 +115,7 @@ def _walk_names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
 
 def list_hidden_fields(table: Table, roles: Roles) -> list[str]:
     """What else a flag may name: the fields that unwrapping used up, and a long form's tags."""
-    return [*table.used_up, *read_names(table, table.name_fields(roles, Role.TAG))[0]]
+    return [*table.used_up, *read_names(table, roles, Role.TAG)[0]]
 
 
 def check_fields(fields: Iterable[str], roles: Roles) -> None:
@@ -141,8 +141,9 @@ def read_distinct(table: Table, name: str, read: Callable[[Any], Read]) -> tuple
     return results, column.codes
 
 
-def read_names(table: Table, fields: list[str]) -> tuple[list[str], Ints]:
-    """Return the distinct names in the first of the fields that a row fills; -1 for none."""
+def read_names(table: Table, roles: Roles, role: Role) -> tuple[list[str], Ints]:
+    """Return the distinct names in the first of a role's fields that a row fills; -1 for none."""
+    fields = table.name_fields(roles, role)
     if len(fields) == 1 and (plain := _read_plain_names(table.columns[fields[0]])):
         return plain
     names: dict[str, int] = {}

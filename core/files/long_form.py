@@ -9,7 +9,7 @@ from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import is_status_tag
-from qarma.core.events.tables import Coded, Table, as_coded, read_distinct, read_names
+from qarma.core.events.tables import Coded, Table, read_distinct, read_names
 from qarma.core.events.times import is_time_of_day, looks_like_time
 from qarma.core.events.values import as_value, brief, fold
 from qarma.core.files.columns import stray_notice
@@ -28,7 +28,7 @@ def clean_export(table: Table, file: InputFile) -> Table:
 
 def _drop_notes(table: Table, roles: Roles, facts: Sequence[str], notify: Notify) -> Table:
     """Leave out status rows, and the rows before and after the readings that are none."""
-    tags, tag = read_names(table, table.name_fields(roles, Role.TAG))
+    tags, tag = read_names(table, roles, Role.TAG)
     is_status = np.array([*map(is_status_tag, tags), False])[tag]
     is_fact = np.array([*(fold(name) in map(fold, facts) for name in tags), False])[tag]
     has_value = _flag_rows(table, roles, Role.VALUE, lambda value: as_value(value) is not None)
@@ -67,10 +67,10 @@ def _flag_rows(table: Table, roles: Roles, role: Role, test: Callable[[object], 
 
 def _drop_strays(table: Table, roles: Roles, name: str, notify: Notify) -> Table:
     """As in a column of its own: a word among a tag's numbers is reported, and is missing."""
-    if not isinstance(table.columns[name], Coded) or table.lines is None:
+    if not isinstance(column := table.columns[name], Coded) or table.lines is None:
         return table
-    tags, tag = read_names(table, table.name_fields(roles, Role.TAG))
-    distinct, codes = as_coded(table.columns[name])
+    tags, tag = read_names(table, roles, Role.TAG)
+    distinct, codes = column
     read = list(map(as_value, distinct))
     is_word = np.array([isinstance(v, str) and not v.isdigit() for v in read], np.bool_)[codes]
     is_number = np.array([isinstance(value, float) for value in read], np.bool_)[codes]

@@ -206,7 +206,7 @@ def _gather_columns(table: Table) -> Iterator[tuple[str, Ints, Floats | Coded]]:
 
 def _gather_tags(table: Table, roles: Roles) -> Iterator[tuple[str, Ints, Floats | Coded]]:
     """Each tag's values, in a long form that is still in columns."""
-    tags, tag = read_names(table, table.name_fields(roles, Role.TAG))
+    tags, tag = read_names(table, roles, Role.TAG)
     order = np.argsort(tag, kind="stable")
     starts = np.searchsorted(tag[order], np.arange(len(tags) + 1))
     for number, name in enumerate(tags):

@@ -188,7 +188,7 @@ def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list
     step = -(-sum(table.length * len(table.columns) for table in tables) // _MOST_VALUES)
     if step <= 1 or any(table.records is not None for table in tables):
         return tables
-    named = [read_names(table, table.name_fields(Roles(options), Role.ENTITY)) for table in tables]
+    named = [read_names(table, Roles(options), Role.ENTITY) for table in tables]
     if len({name for names, _ in named for name in names}) < _LEAST_ENTITIES * step:
         return tables
     notify(f"the files are large, so the counts in the reasons are of one entity in {step}")

@@ -70,8 +70,8 @@ def unwrap_records(table: Table, options: EventOptions, notify: Notify) -> Table
 
 def _drop_unusable_rows(table: Table, options: EventOptions, roles: Roles, notify: Notify) -> Table:
     is_status = is_bad = np.zeros(table.length, np.bool_)
-    if fields := table.name_fields(roles, Role.TAG):
-        tags, tag = read_names(table, fields)
+    if table.name_fields(roles, Role.TAG):
+        tags, tag = read_names(table, roles, Role.TAG)
         is_status = np.array([*map(is_status_tag, tags), False])[tag]
     if fields := table.name_fields(roles, Role.QUALITY):
         is_bad = _find_bad_rows(table, fields, Qualities(options.good)) & ~is_status
