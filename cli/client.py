@@ -17,6 +17,7 @@ from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.answers.status import Error, Request, Status
 from qarma.stream.settings import HttpOptions
 
+# A service listens long before it has joined Kafka.
 _SECONDS_TO_LISTEN, _SECONDS_TO_BE_READY = 15, 60
 
 Answer = TypeVar("Answer")

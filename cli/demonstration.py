@@ -28,8 +28,8 @@ from qarma.stream.kafka import user_clients
 from qarma.stream.kafka.embedded import embedded_broker, free_port
 from qarma.stream.settings import HttpOptions, ServiceOptions
 
-_SHOWN = 3
-_PATIENCE_SECONDS = 300
+_SHOWN = 3  # alerts: enough to see what one looks like
+_PATIENCE_SECONDS = 300  # a first start has to compile, perhaps on a busy machine
 # `qarma compile` takes twice as long, with the kernels that the demo never runs.
 _COMPILE = "from qarma.stream.shards import compiling; compiling.compile_learning_kernels()"
 

@@ -20,7 +20,7 @@ from qarma.core.options import Options
 from qarma.core.reports import verdicts
 
 _SAVED = "alerts.qarma"
-_FOLDS = 5
+_FOLDS = 5  # each still learns on most of the entities
 _FILES_NAMED = 3  # more are given by a pattern, if one fits
 _READINGS_AHEAD = 7  # a first horizon to try: a week, for daily readings
 

@@ -14,7 +14,7 @@ from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
 from qarma.stream.answers.decisions import AlertSets, Candidate, Snooze, Trial
 from qarma.stream.answers.status import Status
 
-_SETS_SHOWN = 10
+_SETS_SHOWN = 10  # the latest, since a rollback seldom goes further
 
 
 class Overview(msgspec.Struct):

@@ -16,7 +16,7 @@ from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.results import FieldSummary, SourceSummary
 from qarma.core.rules.conditions import printable
 
-_WIDEST = 100
+_WIDEST = 100  # characters: longer lines are hard to read
 
 
 def list_given(settings: Settings, *groups: type[OptionSet]) -> dict[str, Setting]:

@@ -11,7 +11,7 @@ from qarma.core.reports import figures
 from qarma.core.reports.verdicts import state_result
 from qarma.core.rules.conditions import printable
 
-_TEXT_WIDTH = 100
+_TEXT_WIDTH = 100  # characters: longer lines are hard to read
 
 
 def as_text(result: Backtest, steps: list[Step]) -> str:

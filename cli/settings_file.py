@@ -11,7 +11,7 @@ from qarma.core.base.option_sets import Setting, list_values
 from qarma.core.inspection.choices import Choice
 from qarma.core.rules.conditions import printable
 
-_WIDTH = 88
+_WIDTH = 88  # characters of a comment, which an editor shows without wrapping
 _HEADING = (
     "qarma inspect proposed these settings. Every qarma command that runs in this folder reads "
     "them, so a backtest and the service agree. Change them freely; a flag beats this file."

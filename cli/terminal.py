@@ -14,6 +14,7 @@ from qarma.core.rules.rendered import RenderedRule
 from qarma.core.rules.wording import format_number
 
 _COMPILING = "compiling, which happens only once"
+# Short work shows no bar, and a log gets only a few lines.
 _SECONDS_TO_BAR, _SECONDS_BETWEEN_FRAMES, _SECONDS_BETWEEN_LINES = 0.8, 0.2, 5.0
 
 

@@ -9,7 +9,7 @@ from qarma.cli.terminal import RULES_HEADER, destination, notify, rule_lines
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.options import Options
 
-_ON_A_TERMINAL = 30
+_ON_A_TERMINAL = 30  # rules: about a screenful
 
 
 @click.command()

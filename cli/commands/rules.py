@@ -8,7 +8,7 @@ from qarma.cli.flags import count_option, format_option
 from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
 from qarma.stream.answers.rules import Rules
 
-_IN_A_TABLE = 30
+_IN_A_TABLE = 30  # rules: about a screenful
 
 
 @click.command()

@@ -13,9 +13,9 @@ from qarma.core.base.errors import InputError
 from qarma.core.base.kernels import kernel
 from qarma.core.events.tables import Coded, Table
 
-_EXACT_IN_FLOAT = 2**53
+_EXACT_IN_FLOAT = 2**53  # a larger whole number would lose digits
 _MANY_ROWS = 50_000  # fewer are not worth the compiling of a kernel
-_RECENT = 2**16
+_RECENT = 2**16  # objects remembered: a table that stays in the processor's cache
 
 
 def make_table(data: Any, names: Sequence[str] | None) -> Table:

@@ -15,8 +15,8 @@ from qarma.core.events.options import EventOptions
 from qarma.core.events.times import as_time
 from qarma.core.events.values import as_name, as_value, brief, checked_name, fold, is_missing
 
-MAX_FIELDS = 10_000
-MAX_NESTING = 16
+MAX_FIELDS = 10_000  # of one event, so that no message can make endless work
+MAX_NESTING = 16  # deeper than real events, and far from Python's limit on recursion
 
 _Cell = tuple[tuple[str, str | None], float]
 _NESTED = (dict, list, tuple)

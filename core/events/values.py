@@ -15,7 +15,7 @@ from qarma.core.base.errors import InputError
 MISSING_MARKS = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "?", "<na>", "nat"])
 INFINITIES = frozenset(sign + word for sign in ("", "+", "-") for word in ("inf", "infinity"))
 TRUTHS = {"true": 1.0, "false": 0.0}
-MAX_NAME_LENGTH = 1000
+MAX_NAME_LENGTH = 1000  # characters: anything longer is free text
 # How a flag gives a name that holds signs. A quote within it is doubled.
 QUOTED_NAME = re.compile(r"""`(?:[^`]|``)*`|"(?:[^"]|"")*"|'(?:[^']|'')*'""")
 

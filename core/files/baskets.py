@@ -15,7 +15,7 @@ from qarma.core.files.header import Row, filled
 from qarma.core.files.options import SPACES, FileOptions
 from qarma.core.files.source import InputFile
 
-_ROWS_SAMPLED, _MOST_TITLES = 200, 4
+_ROWS_SAMPLED, _MOST_TITLES = 200, 4  # the first rows show the layout, below a few titles at most
 _COMMENTS = ("# ", "```", "@CONVERTED", "@ITEM=")
 
 

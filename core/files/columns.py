@@ -15,7 +15,7 @@ from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid
 from qarma.core.files.source import InputFile
 
-_LINES_NAMED, _ROWS_SAMPLED = 5, 1000
+_LINES_NAMED, _ROWS_SAMPLED = 5, 1000  # a notice stays short, and a decimal mark shows early
 _TOTALS = ("total", "totals", "total:", "grand total", "sum")
 _CODE = r"^(0\d+|-?\d{16,})$"  # as a float it would lose zeros or digits
 _WITH_UNIT = (

@@ -25,7 +25,7 @@ from qarma.core.files.quoting import blank_quoted, detect_quoting, requote, unqu
 from qarma.core.files.source import InputFile
 
 _CANDIDATES = ("\t", ";", "::", "|", ",", SPACES)  # on a tie, a comma is likelier to be decimal
-_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 20, 60
+_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 20, 60  # enough to reach past a preamble, even in a wide file
 _UNIT = "\x1f"  # stands in for `::`, since both readers split at one character
 
 csv.field_size_limit(1 << 30)

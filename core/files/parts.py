@@ -21,8 +21,8 @@ from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import parse_file, parse_text, type_grid
 from qarma.core.files.source import InputFile, as_utf8
 
-PART_BYTES = 8 << 20
-_BYTES_PER_VALUE = 6
+PART_BYTES = 8 << 20  # enough for polars to be quick, while several parts fit in memory
+_BYTES_PER_VALUE = 6  # as text, so that a part of Parquet holds about as many values
 _PACKING = 4  # about how much larger a packed file is, unpacked
 _GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
 _DECIMAL_COMMA, _QUOTED_DECIMAL_COMMA = re.compile(rb"\d,\d"), re.compile(rb'"[-+\d.]*\d,\d')

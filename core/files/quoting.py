@@ -8,7 +8,7 @@ from functools import cache
 
 from qarma.core.files.options import SPACES
 
-_SAMPLE_BYTES = 1 << 18
+_SAMPLE_BYTES = 1 << 18  # around the first quote, since matching a whole file is slow
 _SEPARATORS = ",;\t|"
 _ESCAPED_SEPARATOR = re.compile(rb"\\[,;|]")
 

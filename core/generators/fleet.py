@@ -15,7 +15,7 @@ from qarma.core.base.arrays import Floats
 
 Row = dict[str, str | int]
 
-_PUMPS = 40
+_PUMPS = 40  # the tutorial and the command's help give this number
 _START, _LATER, _LIVE = datetime(2026, 1, 1), datetime(2026, 4, 1), datetime(2026, 5, 1)
 _STEP = timedelta(hours=6)
 _FIRST_LATER, _FIRST_LIVE = (_LATER - _START) // _STEP, (_LIVE - _START) // _STEP

@@ -10,7 +10,7 @@ from qarma.core.events.wrapping.envelopes import Record
 TARGET = "class>=10"
 _SENSORS, _TELLING, _GAUSSIANS, _MACHINES = 20, 3, 5, 100
 FIELDS = ["entity", "time", *(f"x{number + 1}" for number in range(_SENSORS)), "class"]
-_MISSING = 0.9
+_MISSING = 0.9  # the share of the sensors that a reading lacks
 _START = 1735689600  # 2025-01-01T00:00:00Z
 
 

@@ -25,7 +25,7 @@ from qarma.core.histories.run_to_failure import mark_failures
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
 
-_SUSPICIOUS_TEXTS = 1000
+_SUSPICIOUS_TEXTS = 1000  # of one field: each is an item, and few states have so many names
 
 
 def make_histories(

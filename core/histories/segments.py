@@ -14,7 +14,7 @@ from qarma.core.base.packing import Format, raw
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import NO_POSITION, Cells, Histories, Keys
 
-MAX_BITS = 2**32
+MAX_BITS = 2**32  # all that a Roaring bitmap holds
 
 
 class _Segment(msgspec.Struct, array_like=True):

@@ -9,7 +9,7 @@ import msgspec
 from qarma.core.base.option_sets import Setting, list_values
 from qarma.core.histories.options import DataOptions
 
-_MOST_NAMED = 4
+_MOST_NAMED = 4  # so that a reason stays short
 
 
 class Choice(msgspec.Struct, frozen=True):

@@ -11,6 +11,7 @@ import numpy as np
 from qarma.core.base.arrays import Floats, Ints, offsets
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.mapping import MAX_NESTING
 from qarma.core.events.recognition.names import TIME_NAME, says
 from qarma.core.events.tables import Coded, Table, read_names
 from qarma.core.events.times import looks_like_time
@@ -26,7 +27,6 @@ _SENSOR = (
 )
 _ID = r"(?i:^u?u?id$|^udi$|[ _.]id$|[ _.]no$|number$|^index$)|[a-z](ID|Id|No)$"
 _SHARED_FIELDS = 0.7  # an export may gain a column one day, and still be the same export
-_MOST_NESTED = 16
 
 
 @dataclass(eq=False)
@@ -186,10 +186,10 @@ def _gather_columns(table: Table) -> Iterator[tuple[str, Ints, Floats | Coded]]:
     columns: dict[str, tuple[list[int], list[Any]]] = {}
 
     def gather(row: int, name: str, value: Any, depth: int) -> None:
-        if isinstance(value, dict) and depth < _MOST_NESTED:
+        if isinstance(value, dict) and depth < MAX_NESTING:
             for key, inner in value.items():
                 gather(row, f"{name}.{key}" if name else key, inner, depth + 1)
-        elif isinstance(value, list) and depth < _MOST_NESTED:
+        elif isinstance(value, list) and depth < MAX_NESTING:
             for inner in value:
                 if not isinstance(inner, dict):  # an array of objects is no field
                     gather(row, name or "items", inner, depth + 1)

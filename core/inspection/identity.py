@@ -17,6 +17,7 @@ from qarma.core.inspection.fields import Field, Source, rank_entities
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"
 _BOOKKEEPING = r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since"
 _LEAST_ROWS = 30  # fewer tell nothing, so names must do
+# Each pair of an entity and a clock sorts the rows.
 _MOST_TRIED, _MOST_CLOCKS, _MOST_SENSORS = 30, 4, 12
 _MOST_ROWS = 300_000  # of the first; more only cost time
 _EVEN = 0.25  # a step this near to the usual one counts as usual

@@ -16,7 +16,7 @@ from qarma.core.inspection.fields import Field, Source
 
 _MANY_TEXTS = 1000  # each would be an item of its own
 _MANY_IDS = 50  # fewer may be the codes of errors, of sites or of products
-_ALL_BUT = 0.9
+_ALL_BUT = 0.9  # of the entities: with so many different texts, a fact is an id
 
 _GROUPS = {"verdict": "repeat", "countdown": "foresight", "span": "foresight"}
 _KEEP = " Keep a field only if it is truly known before the failure."

@@ -29,7 +29,7 @@ from qarma.core.inspection.targets import choose_failure_list, choose_target
 from qarma.core.inspection.wrapping import Shape, settle_identity, settle_shape
 
 _MOST_VALUES = 12_000_000  # beyond these, some of the entities stand for all
-_LEAST_ENTITIES = 20
+_LEAST_ENTITIES = 20  # fewer could not stand for all
 _AROUND = {
     "entity": "It names the entity of each message.",
     "time": "It holds the time of each message.",

@@ -31,10 +31,10 @@ _PLANNED = r"plan|prevent|schedul|routine"
 _BAD_STATE = f"{_FAILURE}|^down|^bad|^nok$|corrective|unplanned|unscheduled|emergency"
 LOOKS_AHEAD = r"within|next|ahead|will|soon|imminent|(^|[ _])in[ _]?\d|\d+ ?(h|d|days?|hours?)$"
 _RARE = 0.25  # of the readings
-_MOST_STATES = 12
-_MOST_TARGETS = 6
+_MOST_STATES = 12  # a field with more values is no label
+_MOST_TARGETS = 6  # each gets a search and an alert set of its own
 _LASTING = 2.5  # readings in a row: such a flag marks a state or a time span, and not an event
-_LEAST_ENTITIES = 5
+_LEAST_ENTITIES = 5  # fewer could end alike by chance
 
 
 class Label(NamedTuple):

@@ -21,7 +21,7 @@ _MOST_POSITIVE = 0.2  # of the readings; with more, firing always would look goo
 _STILL_SHOWS = 0.25  # of a sign's strength just before the failure
 _LEAST_FAILURES = 5  # as alerts need
 _FEW_TESTED, _ENOUGH_TESTED = 10, 50  # failures
-_TEST_SHARE = 0.3
+_TEST_SHARE = 0.3  # as a backtest holds back by default
 _MOST_FOR_FOLDS, _MOST_FOR_DERIVING = 500_000, 2_000_000  # histories; more would take long
 
 

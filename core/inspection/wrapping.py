@@ -20,8 +20,8 @@ from qarma.core.inspection.clocks import holds_timestamps
 from qarma.core.inspection.fields import Field, describe_fields, rank_entities, rank_times
 from qarma.core.inspection.samples import Sample
 
-_MOST_STEPS = 8
-_RECORDS_SAMPLED = 5000
+_MOST_STEPS = 8  # real data has fewer wrappings, so more means going round in circles
+_RECORDS_SAMPLED = 5000  # of each file, since every step opens them again
 _METRICS = ("telegraf", "influx")
 _PLUMBING = r"^(host|hostname|gateway|agent|topic|url|server|path)$"
 _ROW_NOTES = r"mill|^ms$|marker|checksum|comment|^(row|record|seq)"

@@ -22,8 +22,8 @@ except ImportError:
         "--scheduler needs the cluster extra: install 'qarma-stream[cluster]'"
     ) from None
 
-_CONNECT_SECONDS = 10
-_NO_WORKER_SECONDS = 60
+_CONNECT_SECONDS = 10  # so that a wrong address is soon reported
+_NO_WORKER_SECONDS = 60  # time for a cluster to start or replace its workers
 _BATCHES_PER_THREAD = 20  # so that no thread waits long for the last one
 
 

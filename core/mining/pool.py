@@ -17,7 +17,7 @@ from qarma.core.mining.processes import SharedJob, WorkerProcess
 from qarma.core.mining.runners import Job, Result, Results, Task
 
 SECONDS_BEFORE_PROCESSES = 4  # a shorter search would not repay their start
-TICK = 0.1
+TICK = 0.1  # seconds between looks at the budget and at the workers
 
 
 def run_locally(

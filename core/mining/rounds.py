@@ -34,7 +34,7 @@ from qarma.core.rules.conditions import Condition
 # Workers should finish together, but handing out a task costs as much as many itemsets.
 _TASKS_PER_WORKER = (4, 64)
 _ITEMSETS_PER_TASK = 2000  # so that handing a task over costs little beside its work
-_BYTES_PER_OCCURRENCE = 16
+_BYTES_PER_OCCURRENCE = 16  # of an item, in the lists of the baskets
 
 
 class Round(NamedTuple):

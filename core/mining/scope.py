@@ -17,7 +17,7 @@ from qarma.core.mining.thresholds import Criteria
 _ANTECEDENTS_WITH_TARGET = 1e7
 _ANTECEDENTS_WITHOUT = 2e8
 _ANTECEDENTS_OF_AN_ITEMSET = 2e6
-_AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)
+_AUTO_LEVELS = (64, 48, 32, 24, 20, 16, 12, 10, 8, 6, 5, 4)  # tried in turn, the most first
 _NEVER_THINNED = 10  # levels: a rating or a code keeps all of its own
 _FEW_ITEMS = 100  # among more, the antecedents of three items are too many to try
 _MOST_DEPTH = 5  # antecedent items that a reader still takes in at a glance

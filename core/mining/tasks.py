@@ -15,7 +15,7 @@ from qarma.core.mining.problem import Problem
 from qarma.core.mining.search import Found, Itemsets, Walk, extend, search
 
 _BYTES_PER_ITEMSET = 64  # with the copies made while the tree grows
-_BYTES_PER_TERM = 16
+_BYTES_PER_TERM = 16  # its entries in the three arrays of terms in `Found`
 _ROOT = Itemsets(
     item=np.zeros(1, np.int32),
     parent=np.zeros(1, np.int32),

@@ -12,7 +12,7 @@ from qarma.core.mining.counting import Demands
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.search import Goal
 
-_NO_LEAST = -(2**62)
+_NO_LEAST = -(2**62)  # below any leverage, yet safe in 64 bits
 # Confidences are compared as floats, which tell all fractions apart up to this denominator.
 MOST_HISTORIES = 2**26
 _SUPPORT, _CONFIDENCE = Fraction(1, 10), Fraction(8, 10)  # as is usual for baskets

@@ -18,7 +18,7 @@ Record = dict[str, Any]  # an event, or its wrapping, as the user's JSON has it
 _CLOUDEVENT_NEEDS = ("specversion", "id", "source", "type")
 _WRITES, _OTHER_CHANGES = ("c", "r", "u"), ("d", "t", "m")
 _UNAVAILABLE = "__debezium_unavailable_value"
-_MOST_FIELDS_WATCHED = 10_000
+_MOST_FIELDS_WATCHED = 10_000  # so that a stream of ever new names cannot fill the memory
 
 
 class Refused(NamedTuple):

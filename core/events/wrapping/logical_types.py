@@ -16,7 +16,7 @@ from qarma.core.events.values import brief
 Convert = Callable[[Any, Mapping[str, Any]], Any]  # a value, and its schema's parameters
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MOST_DECIMAL_BYTES, _MOST_SCALE = 512, 1000
+_MOST_DECIMAL_BYTES, _MOST_SCALE = 512, 1000  # so that no decimal takes long to work out
 _CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
 DECIMAL, DATE, UUID = f"{_CONNECT}Decimal", f"{_CONNECT}Date", f"{_DEBEZIUM}data.Uuid"
 

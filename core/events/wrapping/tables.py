@@ -20,7 +20,7 @@ from qarma.core.events.values import brief, is_missing
 from qarma.core.events.wrapping.envelopes import Refused
 from qarma.core.events.wrapping.unwrapper import BAD_QUALITY, Unwrapper
 
-_VALUES_SAMPLED, _USUAL_WIDTH = 3000, 10
+_VALUES_SAMPLED, _USUAL_WIDTH = 3000, 10  # enough to show a shape, at little cost to each file
 
 
 def unwrap_table(

@@ -23,7 +23,7 @@ from qarma.core.histories.derived.parsing import parse_definition, point_at
 from qarma.core.histories.targets import Target
 
 AUTO, EVERY_FIELD = "auto", "*"
-_MOST_ITEMS, _MOST_PARTS = 200, 200
+_MOST_ITEMS, _MOST_PARTS = 200, 200  # all are worked out for each batch of the service
 
 
 class Hold(NamedTuple):

@@ -13,7 +13,7 @@ from qarma.core.histories.derived.expressions import Call, Field, Node
 from qarma.core.histories.derived.slots import SlotReader
 
 MOST_MODES = 24  # a field with more is a measurement or an id, and not a mode
-_MOST_TEXTS = 1000
+_MOST_TEXTS = 1000  # each has its mean in every published rule set
 _LEAST_HEALTHY = 5  # histories in a mode, for its mean to count
 _GAP = 0.02  # of a number's range: a wider gap parts two modes
 _TIGHT = 0.3  # of that range: the most that all modes together may fill
@@ -21,7 +21,7 @@ _RARE = 0.002  # of the histories: fewer are strays, and no mode
 _BANDS = 10  # for a number that has no gaps
 _COVERED = 0.99  # the modes in force stay while they hold this share of the histories
 _MOVED = 0.25  # and so does a mean, until it is off by this share of the deviation
-_FAR = 1e300
+_FAR = 1e300  # sums and differences of larger values could overflow
 
 
 def fit_normal(

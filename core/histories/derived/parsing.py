@@ -25,8 +25,8 @@ from qarma.core.histories.derived.expressions import (
 )
 from qarma.core.histories.targets import Target
 
-MOST_CHARACTERS, MOST_DEPTH = 500, 20
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 1e-6, 1e12
+MOST_CHARACTERS, MOST_DEPTH = 500, 20  # an expression names its item, and is read by recursion
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 1e-6, 1e12  # the precision and the range of timestamps
 
 _QUOTING = "; put a name that holds such signs in `backquotes`"
 _TOKENS = {

@@ -13,8 +13,8 @@ from qarma.core.histories.pieces.piece import Piece
 from qarma.core.histories.pieces.stacking import pick, split, stack
 from qarma.core.histories.table import Histories, Keys
 
-PIECE_HISTORIES = 32_768
-CELLS_AT_ONCE = 3_000_000
+PIECE_HISTORIES = 32_768  # few enough that a change renews little, yet not too many files
+CELLS_AT_ONCE = 3_000_000  # some 60 MB, which the work on them copies several times
 
 
 @dataclass(frozen=True, eq=False)
