@@ -46,9 +46,8 @@ class Client:
         self, path: str, method: str = "GET", sent: bytes | None = None, **query: Any
     ) -> bytes:
         connection = HTTPConnection(*self._address, timeout=60)
-        asked = urlencode(
-            {name: value for name, value in query.items() if value is not None}, doseq=True
-        )
+        given = {name: value for name, value in query.items() if value is not None}
+        asked = urlencode(given, doseq=True)
         headers = self._headers | ({"Content-Type": "application/json"} if sent else {})
         try:
             connection.request(method, f"{path}?{asked}", sent, headers)

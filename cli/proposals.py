@@ -54,9 +54,8 @@ def list_reasons(choices: Sequence[Choice]) -> Iterator[str]:
     """One line for each choice, unless a terminal would break it in mid-word."""
     width = min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else sys.maxsize
     for choice in choices:
-        line = printable(
-            f"  {choice.subject or shlex.join(_spell_choice(choice))}: {choice.reason}"
-        )
+        subject = choice.subject or shlex.join(_spell_choice(choice))
+        line = printable(f"  {subject}: {choice.reason}")
         yield textwrap.fill(line, width, subsequent_indent=" " * 6, break_on_hyphens=False)
 
 

@@ -69,9 +69,8 @@ class Format(Generic[Body]):
         """Read an array, as a copy that kernels can take."""
         size = np.dtype(dtype).itemsize
         self.require(len(packed) % size == 0, "an array is cut short")
-        self.require(
-            length is None or len(packed) == length * size, "an array has the wrong length"
-        )
+        has_length = length is None or len(packed) == length * size
+        self.require(has_length, "an array has the wrong length")
         return np.frombuffer(packed, dtype).copy()
 
     def indices(self, packed: bytes, limit: int, length: int | None = None) -> Ints:

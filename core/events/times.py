@@ -43,9 +43,8 @@ def as_time(value: Any, date_order: str | None = None) -> float:
     if date_order == "serial" and isinstance(read, float):
         read = round((read - _SERIAL_OF_1970) * 86400, 3)
     elif isinstance(read, str):
-        read = (
-            float(read) if read.isascii() and read.isdigit() else _parse_timestamp(read, date_order)
-        )
+        is_number = read.isascii() and read.isdigit()
+        read = float(read) if is_number else _parse_timestamp(read, date_order)
     for least, per_second in _FINER_UNITS:
         if read >= least:
             # A float cannot hold nanoseconds, and rounding twice would move a window's edge.
@@ -130,9 +129,8 @@ def _parse_calendar_day(
         if int(first) != int(second) and max(int(first), int(second)) <= 12:
             raise AmbiguousDate
         order = "dmy" if int(first) > 12 else "mdy"
-    return (
-        (year, month(second), int(first)) if order == "dmy" else (year, month(first), int(second))
-    )
+    day, month_word = (first, second) if order == "dmy" else (second, first)
+    return year, month(month_word), int(day)
 
 
 def _refuse_time(value: Any) -> InputError:

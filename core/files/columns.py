@@ -29,12 +29,10 @@ def coded(cells: pl.Series) -> Coded:
     if cells.dtype == pl.String:
         codes = cells.cast(pl.Enum(distinct)).to_physical()
     else:
-        codes = cells.replace_strict(
-            distinct, pl.int_range(len(distinct), eager=True), default=None
-        )
-    return Coded(
-        [*distinct.to_list(), None], codes.cast(pl.Int32).fill_null(len(distinct)).to_numpy()
-    )
+        places = pl.int_range(len(distinct), eager=True)
+        codes = cells.replace_strict(distinct, places, default=None)
+    codes = codes.cast(pl.Int32).fill_null(len(distinct))
+    return Coded([*distinct.to_list(), None], codes.to_numpy())
 
 
 class Typist:
@@ -45,9 +43,8 @@ class Typist:
     def table(self) -> Table:
         self._drop_rows_without_data()
         columns: dict[str, Floats | Coded] = {}
-        for number, (name, cells) in enumerate(
-            zip(self.grid.names, self.grid.columns, strict=True), 1
-        ):
+        named = zip(self.grid.names, self.grid.columns, strict=True)
+        for number, (name, cells) in enumerate(named, 1):
             if name:
                 columns[name] = self._type_column(name, cells)
                 self._look_for_serial_dates(name, columns[name])
@@ -124,9 +121,8 @@ class Typist:
             read = numbers.parsed(tidy, self._choose_mark(name, numbers.tidied(cells)))
         is_code = texts.str.contains(r"^0\d+$").to_list()
         rows = zip(distinct, read.to_list(), is_code, strict=True)
-        return Coded(
-            [text if code or value is None else value for text, value, code in rows], codes
-        )
+        values = [text if code or value is None else value for text, value, code in rows]
+        return Coded(values, codes)
 
     def _read_codes(self, name: str, cells: pl.Series) -> Coded:
         if (padded := cells.str.contains(r"^0\d").fill_null(False)).any():
@@ -157,9 +153,8 @@ class Typist:
         is_plain = as_point.equals(as_comma)
         read = as_point if is_plain or self._choose_mark(name, tidy) == "point" else as_comma
         read = read.fill_null(words.replace_strict(TRUTHS, default=None, return_dtype=pl.Float64))
-        strays = (
-            read.is_null() & present.is_not_null() & ~words.is_in(list(INFINITIES))
-        ).arg_true()
+        is_stray = read.is_null() & present.is_not_null() & ~words.is_in(list(INFINITIES))
+        strays = is_stray.arg_true()
         if len(strays) and role is Role.TIME:
             return coded(cells)
         if len(strays):
@@ -212,9 +207,7 @@ def _has_long_integers(cells: pl.Series) -> bool:
 
 
 def stray_notice(source: str, name: str, first: str, lines: list[int]) -> str:
-    others = ", ".join(map(str, lines[1:_LINES_NAMED])) + (
-        ", ..." if len(lines) > _LINES_NAMED else ""
-    )
+    others = ", ".join(map(str, lines[1:_LINES_NAMED])) + ", ..." * (len(lines) > _LINES_NAMED)
     more = f" (and {len(lines) - 1:,} more: line {others})" if others else ""
     return (
         f"{source}, line {lines[0]}: {brief(first)} in the numeric column {brief(name)} is no "

@@ -58,8 +58,8 @@ def find_header(rows: list[Row], file: InputFile) -> tuple[list[str], int]:
     if seems_data and not options.header_line and "entity" not in map(fold, header):
         raise NoHeader(
             f"{name} seems to lack a header, since line {line} holds data; name its "
-            f"{filled(cells)} "
-            f"columns with --columns a,b,c, or pass --header-line {line} if that is the header",
+            f"{filled(cells)} columns with --columns a,b,c, or pass --header-line {line} if that "
+            "is the header",
             width=filled(cells),
         )
     if skipped := [row for _, row in rows[:first] if filled(row) and not options.header_line]:

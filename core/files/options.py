@@ -13,12 +13,9 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": 
 
 
 def _parse_names(given: Any) -> tuple[str, ...]:
-    names = (
-        given
-        if isinstance(given, list | tuple)
-        else next(csv.reader([str(given)], skipinitialspace=True), [""])
-    )
-    return tuple(str(name).strip() for name in names)
+    if not isinstance(given, list | tuple):
+        given = next(csv.reader([str(given)], skipinitialspace=True), [""])
+    return tuple(str(name).strip() for name in given)
 
 
 def _parse_delimiter(given: Any) -> str:

@@ -17,9 +17,8 @@ def fits_python(column: pl.Series) -> bool:
     if isinstance(kind, pl.Date):
         return _lies_within(column, 1, _FIRST_DAY, _LAST_DAY)
     if isinstance(kind, pl.Duration):
-        return _lies_within(
-            column, _PER_DAY[kind.time_unit], 1 + timedelta.min.days, timedelta.max.days
-        )
+        days = 1 + timedelta.min.days, timedelta.max.days
+        return _lies_within(column, _PER_DAY[kind.time_unit], *days)
     if not isinstance(kind, pl.Datetime):
         return True
     limits = _PER_DAY[kind.time_unit], _FIRST_DAY, _LAST_DAY

@@ -83,12 +83,8 @@ def export_files(seed: int = 0) -> dict[str, list[Row]]:
 
 def _draw_faults(rng: np.random.Generator) -> list[_Fault]:
     at_risk = rng.choice(_PUMPS, 3, replace=False).tolist()
-    faults = [
-        _Fault(_STEPS + number, pump, kind, False)
-        for number, (pump, kind) in enumerate(
-            zip(at_risk, ("bearing", "blockage", "seal"), strict=True)
-        )
-    ]
+    growing = enumerate(zip(at_risk, ("bearing", "blockage", "seal"), strict=True))
+    faults = [_Fault(_STEPS + number, pump, kind, False) for number, (pump, kind) in growing]
     for counts, first, end, ends_in_failure in (
         (_FAILURES_IN_THE_EXPORT, 0, _FIRST_LATER, True),
         (_RECOVERIES, 0, _FIRST_LATER, False),

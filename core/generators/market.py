@@ -57,9 +57,8 @@ class Market:
             cycle = self.next_cycle()
             users, wishes = np.nonzero(self.bought(cycle, cycle.prices[cycle.wishes]))
             prices = cycle.prices.tolist()
-            for user, item in zip(
-                users.tolist(), cycle.wishes[users, wishes].tolist(), strict=True
-            ):
+            items = cycle.wishes[users, wishes]
+            for user, item in zip(users.tolist(), items.tolist(), strict=True):
                 yield {
                     "entity": f"user-{user + 1}",
                     "time": number,

@@ -50,9 +50,8 @@ def group(events: Events, options: HistoryOptions, arrived: float | None = None)
         column = np.concatenate([column, codes])
         event = np.concatenate([event, *(extra[1] for extra in extras)])
         value = np.concatenate([value, *(extra[2] for extra in extras)])
-    return Histories.from_cells(
-        keys.take(first), columns, column, Cells(history[event], value, value)
-    )
+    cells = Cells(history[event], value, value)
+    return Histories.from_cells(keys.take(first), columns, column, cells)
 
 
 def make_history_keys(events: Events, options: HistoryOptions) -> Keys:

@@ -61,9 +61,8 @@ def read_histories(
     """Read each group of files into histories of its own. They spell their fields alike."""
     from qarma.core.files.reader import read_tables  # polars is slow to import
 
-    tables = read_tables(
-        [path for paths in groups for path in paths], files, options, notify, options.fixed
-    )
+    all_paths = [path for paths in groups for path in paths]
+    tables = read_tables(all_paths, files, options, notify, options.fixed)
     events = _map(tables, options, notify, strict)
     _warn_of_ids(events.columns, notify)
     if len(groups) == 1:
@@ -93,9 +92,8 @@ def _warn_of_ids(columns: list[Column], notify: Notify) -> None:
 def find_paths(data: Any) -> list[str]:
     """The files that `data` names, if it is a path or a list of paths."""
     given = data if isinstance(data, list | tuple) else [data]
-    return (
-        list(map(os.fspath, given)) if all(isinstance(p, str | os.PathLike) for p in given) else []
-    )
+    are_paths = all(isinstance(each, str | os.PathLike) for each in given)
+    return list(map(os.fspath, given)) if are_paths else []
 
 
 def _map(tables: Sequence[Table], options: DataOptions, notify: Notify, strict: bool) -> Events:

@@ -250,8 +250,7 @@ def find_clocks(histories: Histories, options: HistoryOptions) -> Floats:
 
 
 def _look_ahead(keys: Keys, outlook: Outlook, horizon: float) -> tuple[Flags, Flags]:
-    following = np.append(outlook.occurrences[1], np.inf)[
-        next_occurrence(outlook.occurrences, keys.entity, keys.time)
-    ]
+    occurrence = next_occurrence(outlook.occurrences, keys.entity, keys.time)
+    following = np.append(outlook.occurrences[1], np.inf)[occurrence]
     positive = following <= keys.time + horizon
     return positive, positive | (keys.time + horizon <= outlook.clocks[keys.entity])

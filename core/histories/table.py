@@ -151,9 +151,8 @@ class Histories:
         keys = self.keys.take(np.flatnonzero(chosen))
         used = np.flatnonzero(np.diff(starts))
         columns = [self.columns[index] for index in used.tolist()]
-        return Histories(
-            keys, columns, np.append(starts[used], len(rows)), Cells(renumbered[rows], low, high)
-        )
+        cells = Cells(renumbered[rows], low, high)
+        return Histories(keys, columns, np.append(starts[used], len(rows)), cells)
 
     def by_time(self) -> "Histories":
         """The same histories, the earliest first; those without a time last, in their order."""

@@ -56,9 +56,7 @@ def build_problem(levels: Levels, budget: Budget) -> tuple[Problem, Legend]:
         goal_levels,
         np.array([numbers.get(ladder.consequents[0].item, -1) for ladder in ladders], np.int64),
     )
-    beyond = [
-        -dimension.beyond() if dimension.upper else dimension.beyond() for dimension in dimensions
-    ]
+    beyond = [-side.beyond() if side.upper else side.beyond() for side in dimensions]
     beyond.append(np.full(len(items), np.nan))
     return problem, Legend(terms, np.concatenate(beyond), consequents)
 

@@ -129,16 +129,12 @@ def search_in_rounds(
 
 def _list_baskets(search: PlainBaskets, number: Ints) -> Baskets:
     """`number` gives the item of each rank."""
-    item_tails, cells = offsets(search.frequent.counts[number]), search.histories.cells
+    item_tails = offsets(search.frequent.counts[number])
     size = item_tails[-1]
     baskets = Baskets(np.empty(size, np.uint32), np.empty((size, 2), np.uint32), item_tails)
     free = np.zeros((len(search.histories), 2), np.uint32)
-    fill_baskets(
-        baskets,
-        np.require(cells.rows, np.int32, ["C", "W"]),
-        search.frequent.starts[number],
-        free,
-    )
+    rows = np.require(search.histories.cells.rows, np.int32, ["C", "W"])
+    fill_baskets(baskets, rows, search.frequent.starts[number], free)
     return baskets
 
 

@@ -82,9 +82,8 @@ def _deepen_scope(items: Sequence[Item], scope: Scope) -> Scope:
 
 
 def _thin_levels(items: Sequence[Item], scope: Scope, positive: Flags | None) -> Scope:
-    longest = max(
-        (len(dimension.levels) for item in items for dimension in item.dimensions), default=0
-    )
+    dimensions = [dimension for item in items for dimension in item.dimensions]
+    longest = max((len(dimension.levels) for dimension in dimensions), default=0)
     if longest <= scope.short:
         return scope
     for most in (longest, *(count for count in _AUTO_LEVELS if count < longest)):
@@ -147,13 +146,10 @@ def _estimate_antecedents(items: Sequence[Item], scope: Scope, limit: float = ma
             continue
         by_bounds = np.ones(1)
         for column in dict.fromkeys(dimension.column for dimension in item.dimensions):
-            sides = [
-                scope.kept(dimension) for dimension in item.dimensions if dimension.column == column
-            ]
+            sides = [scope.kept(side) for side in item.dimensions if side.column == column]
             # Most pairs of a lower and an upper bound leave too little between them.
-            by_bounds = np.convolve(
-                by_bounds, [1, sum(sides), (len(sides) - 1) * sides[0] * sides[-1] / 3]
-            )
+            pairs = (len(sides) - 1) * sides[0] * sides[-1] / 3
+            by_bounds = np.convolve(by_bounds, [1, sum(sides), pairs])
         by_bounds[0] = not item.everywhere
         for count in range(size, 0, -1):
             ways[count] += np.convolve(ways[count - 1], by_bounds)[:width]

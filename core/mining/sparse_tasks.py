@@ -95,8 +95,6 @@ class SparseSearcher(Searcher):
             goal._replace(bits=empty_rows(levels, words), words=np.full(levels, words)),
             walk._replace(rows=empty_rows(len(walk.rows), words)),
         )
-        full, hopeful = (
-            View(self._problem.lattice, goal, walk),
-            self._hopeful[self._hopeful >= first],
-        )
+        full = View(self._problem.lattice, goal, walk)
+        hopeful = self._hopeful[self._hopeful >= first]
         return search_hopeful(full, short, self._itemsets, self._found, hopeful, end)

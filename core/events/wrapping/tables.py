@@ -63,9 +63,8 @@ def unwrap_records(table: Table, options: EventOptions, notify: Notify) -> Table
         notify(f"{table.source}: left out {what}: {count:,}")
     for notice in unwrapper.notices:
         notify(f"{table.source}: {notice}")
-    return replace(
-        table.take(np.array(rows, np.int64)), records=records, used_up=sorted(unwrapper.used_fields)
-    )
+    kept = table.take(np.array(rows, np.int64))
+    return replace(kept, records=records, used_up=sorted(unwrapper.used_fields))
 
 
 def _drop_unusable_rows(table: Table, options: EventOptions, roles: Roles, notify: Notify) -> Table:
@@ -95,9 +94,8 @@ def _find_bad_rows(table: Table, fields: list[str], qualities: Qualities) -> Fla
         is_bad |= is_open & ~is_good
         is_open &= is_empty
     if is_bad.any() and is_bad.all():
-        values = [
-            value for value in as_coded(table.columns[fields[0]]).distinct if value is not None
-        ]
+        distinct = as_coded(table.columns[fields[0]]).distinct
+        values = [value for value in distinct if value is not None]
         raise _refuse_qualities(table.source, f", among {brief(values)}")
     return is_bad
 
@@ -112,9 +110,8 @@ def _join_times(table: Table, roles: Roles) -> Table:
         clocks, clock = as_coded(columns[clock_name])
         for name in table.name_fields(roles, Role.TIME):
             days, day = as_coded(columns[name])
-            pairs, codes = np.unique(
-                day.astype(np.int64) * len(clocks) + clock, return_inverse=True
-            )
+            pairs = day.astype(np.int64) * len(clocks) + clock
+            pairs, codes = np.unique(pairs, return_inverse=True)
             places = (divmod(pair, len(clocks)) for pair in pairs.tolist())
             columns[name] = Coded([join_time(days[d], clocks[c]) for d, c in places], codes)
     return replace(table, columns=columns)

@@ -1,6 +1,7 @@
 """Slots: the numbers that derived items read from one history, each as a dense column."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -68,9 +69,7 @@ class SlotReader:
     def __init__(self, histories: Histories, options: HistoryOptions) -> None:
         self._histories, self._options = histories, options
         self.fields: dict[str, list[Column]] = {}
-        for column in sorted(
-            (c for columns in histories.items.values() for c in columns), key=name_field
-        ):
+        for column in sorted(chain.from_iterable(histories.items.values()), key=name_field):
             self.fields.setdefault(fold_cached(name_field(column)), []).append(column)
 
     def find_columns(self, field: str) -> list[Column]:

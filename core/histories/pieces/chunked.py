@@ -111,9 +111,8 @@ def merge_repeats(chunked: ChunkedHistories) -> ChunkedHistories:
         Histories.concat((piece.read() for piece in part.pieces), merge=True)
         for part in shared.deal(Piece.digest_keys, shared.count_groups())
     )
-    return ChunkedHistories(
-        chunked.cache, single.pieces + ChunkedHistories.of(chunked.cache, merged).pieces
-    )
+    single.pieces.extend(ChunkedHistories.of(chunked.cache, merged).pieces)
+    return single
 
 
 def _cut(histories: Histories) -> list[Histories]:

@@ -89,9 +89,8 @@ class _ChunkedReader:
             for chunked, last in zip(by_group, last_events, strict=True):
                 failures = mark_failures(Events.concat(last), options.target[0], strict=True)
                 failures = failures.take(np.isin(np.arange(len(failures)), failures.cell_event))
-                chunked.pieces.extend(
-                    ChunkedHistories.of(self._cache, [group(failures, options)]).pieces
-                )
+                added = ChunkedHistories.of(self._cache, [group(failures, options)])
+                chunked.pieces.extend(added.pieces)
         return list(map(merge_repeats, by_group))
 
     def list_notices(self) -> list[str]:

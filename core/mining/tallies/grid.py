@@ -58,9 +58,8 @@ class Grid(msgspec.Struct):
         place = {item: number for number, item in enumerate(self.items)}
         places = [place.get(side.item, -1) for side in self.sides]
         is_sound = len(place) == len(self.items) and -1 not in places and places == sorted(places)
-        source.require(
-            is_sound and self.max_items > 1 and self.max_bounds >= 0, "its grid is wrong"
-        )
+        has_depth = self.max_items > 1 and self.max_bounds >= 0
+        source.require(is_sound and has_depth, "its grid is wrong")
         for side in self.sides:
             rises = all(low < high for low, high in pairwise([-math.inf, *side.levels, math.inf]))
             source.require(rises and 0 < len(side.levels) <= MOST_LEVELS, "its levels are wrong")
