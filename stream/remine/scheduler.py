@@ -58,7 +58,7 @@ class Schedule:
         is_complete = is_ours and not model.summary.usage.exceeded
         return is_complete and then == (roster.count_events(), stored, self._digest)
 
-    def note_snapshot(self, events: int) -> None:
+    def note_try(self, events: int) -> None:
         self._events_tried = events
 
     def note_end(self) -> None:
@@ -112,6 +112,7 @@ class Reminer:
             except (QarmaError, OSError) as error:
                 log.error("the remine failed, and the previous rules stay: %s", error)
                 self._metrics.remine_failures.inc()
+                self._schedule.note_try(self._roster.count_events())  # or it would be due at once
                 self.report = RemineReport(error=str(error), answered=request)
             finally:
                 self.report.state, self.report.progress, self.report.waiting_for = "idle", 0.0, None
@@ -145,7 +146,7 @@ class Reminer:
         # A worker's first remine always runs: that tries its store and its budgets.
         if not (is_same and self._has_mined):
             async with hand_over(self._access, local, self._options) as handover:
-                self._schedule.note_snapshot(events)
+                self._schedule.note_try(events)
                 job = Job(handover, others, previous, events, request, self._keeps_all)
                 child = Child(run_job, "the remine process", share=[handover.snapshot])
             try:

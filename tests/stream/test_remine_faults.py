@@ -93,3 +93,17 @@ def test_a_request_outlives_the_only_worker(topics, services):
             assert waiting.communicate(timeout=90)[0].startswith(b"rule set 2:")
         finally:
             waiting.kill()
+
+
+def test_a_snapshot_that_cannot_be_written_is_not_tried_again_at_once(topics, services):
+    service = services(topics, *plant.FLAGS, "--remine-after", len(TRAIN))
+    start_bound_by_permissions(service).folder.chmod(0o500)
+    topics.send(TRAIN)
+    service.wait_for(lambda status: status["remine"]["error"])
+    for _ in range(3):  # meanwhile, a loop would try many more times
+        assert "Permission denied" in service.remine(fails=True)["remine"]["error"]
+    assert service.log.count("the remine failed") == 4
+
+    service.folder.chmod(0o700)
+    service.remine()
+    assert service.rules() == plant.expected_rules(TRAIN)
