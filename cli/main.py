@@ -1,5 +1,7 @@
 """The `qarma` command. Exit status 2 is the user's mistake, and 1 is ours."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -85,6 +87,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(logging.NullHandler())
+    atexit.register(gc.freeze)  # the last collection would take a sixth of a short command's time
     try:
         with qarma.make_context("qarma", _complete(sys.argv[1:])) as context:
             qarma.invoke(context)
