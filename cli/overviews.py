@@ -7,9 +7,8 @@ import msgspec
 from qarma.cli.terminal import describe_values, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
-from qarma.core.inspection.choices import count_things
 from qarma.core.rules.conditions import printable
-from qarma.core.rules.wording import percent, span_text
+from qarma.core.rules.wording import count_things, percent, span_text
 from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
 from qarma.stream.answers.decisions import AlertSets, Candidate, Snooze, Trial
 from qarma.stream.answers.status import Status

@@ -8,6 +8,7 @@ import msgspec
 
 from qarma.core.base.option_sets import Setting, list_values
 from qarma.core.histories.options import DataOptions
+from qarma.core.rules.wording import join_words
 
 _MOST_NAMED = 4  # so that a reason stays short
 
@@ -44,14 +45,10 @@ def list_in_words(names: Iterable[object], joint: str = "and") -> str:
     words = list(map(str, names))
     if len(words) > _MOST_NAMED:
         words[_MOST_NAMED - 1 :] = [f"{len(words) - _MOST_NAMED + 1} more"]
-    return f" {joint} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return join_words(words, joint)
 
 
 def name_others(names: Iterable[object]) -> str:
     """The sentence that says what else a choice might have been."""
     words = list_in_words(names, "or")
     return f" It might also have been {words}." if words else " No other field fits."
-
-
-def count_things(count: int, one: str, many: str = "") -> str:
-    return f"1 {one}" if count == 1 else f"{count:,} {many or one + 's'}"

@@ -10,9 +10,10 @@ from qarma.core.events.fields import Role
 from qarma.core.events.recognition.names import TARGET_NAME
 from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, name_after_file
 from qarma.core.histories.options import DataOptions
-from qarma.core.inspection.choices import Choice, count_things, list_in_words, name_others
+from qarma.core.inspection.choices import Choice, list_in_words, name_others
 from qarma.core.inspection.clocks import Clock, list_clocks
 from qarma.core.inspection.fields import Field, Source, rank_entities
+from qarma.core.rules.wording import count_things
 
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"
 _BOOKKEEPING = r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since"

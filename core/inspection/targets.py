@@ -16,8 +16,9 @@ from qarma.core.events.values import fold
 from qarma.core.files.added_fields import FAILURE
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import Target
-from qarma.core.inspection.choices import Choice, count_things, list_in_words, name_others
+from qarma.core.inspection.choices import Choice, list_in_words, name_others
 from qarma.core.inspection.fields import Source
+from qarma.core.rules.wording import count_things
 
 _FAILURE = (
     r"fail|fault|broke|breakdown|defect|outage|\btrip|ausf[aä]ll|st(ö|oe)rung|panne|fall[ao]\b"

@@ -11,8 +11,9 @@ from qarma.core.base.option_sets import Duration
 from qarma.core.events.recognition.names import says
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.options import DataOptions
-from qarma.core.inspection.choices import Choice, count_things
+from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.targets import LOOKS_AHEAD
+from qarma.core.rules.wording import count_things
 
 _DAY = 86400
 _LONGEST = 7 * _DAY  # a team plans its visits about a week ahead

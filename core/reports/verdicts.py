@@ -3,7 +3,7 @@
 from msgspec.structs import asdict
 
 from qarma.core.alerts.scoring.results import FiringScores, TargetResult
-from qarma.core.rules.wording import span_text
+from qarma.core.rules.wording import count_things, join_words, span_text
 
 _LEAKS = ("repeats_target", "only_at_failure")
 _FIELDS_NAMED = 3  # more would bury the verdict
@@ -11,9 +11,10 @@ _FIELDS_NAMED = 3  # more would bury the verdict
 
 def state_result(target: TargetResult) -> tuple[str, str]:
     caught, failures = target.count_failures()
+    all_failures = count_things(failures, "failure")
     if not has_tested_rules(target):
         return (
-            f"No alert rule was learned, so the test caught 0 of {_count(failures, 'failure')}.",
+            f"No alert rule was learned, so the test caught 0 of {all_failures}.",
             f"The reason is: {find_reason(target)}.",
         )
     if not failures:
@@ -22,7 +23,7 @@ def state_result(target: TargetResult) -> tuple[str, str]:
             "So it cannot show whether the rules are any good.",
         )
     return (
-        f"The alert rules caught {caught:,} of {_count(failures, 'failure')} in the test"
+        f"The alert rules caught {caught:,} of {all_failures} in the test"
         f"{_tell_warning(target) if caught else ''}, and {_tell_cost(target)}.",
         f"{_compare(target)}{_tell_doubt(target)}.",
     )
@@ -80,8 +81,8 @@ def _tell_cost(target: TargetResult) -> str:
 
 def _count_cost(scores: FiringScores) -> str:
     if scores.false_visits is not None:
-        return _count(scores.false_visits, "needless visit")
-    return _count(scores.fp, "false alarm")
+        return count_things(scores.false_visits, "needless visit")
+    return count_things(scores.fp, "false alarm")
 
 
 def _compare(target: TargetResult) -> str:
@@ -117,8 +118,4 @@ def _name(fields: list[str]) -> str:
     names = list(map(repr, fields))
     if len(names) > _FIELDS_NAMED:
         names[_FIELDS_NAMED - 1 :] = [f"{len(names) - _FIELDS_NAMED + 1} other fields"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return join_words(names)

@@ -51,4 +51,12 @@ def name_some(names: Iterable[str], count: int) -> str:
     shown = [printable(name if len(name) <= 60 else f"{name[:57]}...") for name in names]
     if count > len(shown):
         shown.append(f"{count - len(shown):,} more")
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+    return join_words(shown)
+
+
+def join_words(words: list[str], joint: str = "and") -> str:
+    return f" {joint} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def count_things(count: int, one: str, many: str = "") -> str:
+    return f"1 {one}" if count == 1 else f"{count:,} {many or one + 's'}"
