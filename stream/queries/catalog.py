@@ -35,7 +35,7 @@ class Catalog:
     def __init__(self, model: Model, labels: Mapping[str, str]) -> None:
         self.model, self.labels = model, labels
         alerting = RuleArrays.concat([alert_set.rules for alert_set in model.alert_sets])
-        self.alerting_ids = [f"{rule_id:016x}" for rule_id in alerting.ids.tolist()]
+        self.alerting_ids = alerting.hex_ids
         self.alerting = np.isin(model.rules.ids, alerting.ids)
         is_mined = np.isin(alerting.ids, model.rules.ids[self.alerting])
         unmined = alerting.take(np.flatnonzero(~is_mined))

@@ -88,10 +88,10 @@ class Queries(QueryCache):
 
         def count(scan: Scan) -> dict[tuple[str, str], LiveRecord]:
             return {
-                (own.target, f"{rule_id:016x}"): record
+                (own.target, rule_id): record
                 for own in alerting
                 for rule_id, record in zip(
-                    own.rules.ids.tolist(),
+                    own.rules.hex_ids,
                     scan.recounter.since_published(
                         own.rules, own.since, own.number, self._generalize
                     ),
