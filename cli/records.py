@@ -49,7 +49,7 @@ def prepare_tables(wrapped: Sequence[Table], options: EventOptions, notify: Noti
 
 def records(tables: Sequence[Table], options: EventOptions) -> Iterator[Keyed]:
     """Yield each row's entity and record. Several files are merged in the order of time."""
-    roles, look_inside = Roles(options), Unwrapper(options).unwrap
+    roles, look_inside = Roles(options), _make_opener(options)
     sources = [_Source(table, roles, options.date_order) for table in tables]
     source = np.repeat(np.arange(len(tables)), [table.length for table in tables])
     row = np.concatenate([np.arange(table.length) for table in tables])
@@ -72,7 +72,7 @@ def records(tables: Sequence[Table], options: EventOptions) -> Iterator[Keyed]:
 
 def add_failures(keyed: list[Keyed], options: EventOptions, target: Target) -> Iterator[Keyed]:
     """Let each entity's last record meet the target, as `--fails-at-end` does for a file."""
-    roles, look_inside = Roles(options), Unwrapper(options).unwrap
+    roles, look_inside = Roles(options), _make_opener(options)
     events = [look_inside(record) for _, record in keyed]
     if options.envelope or options.events_in or any(len(inside) > 1 for inside in events):
         raise InputError("produce --fails-at-end needs one event in each record, and no --envelope")
@@ -88,6 +88,12 @@ def add_failures(keyed: list[Keyed], options: EventOptions, target: Target) -> I
         key, record = keyed[rows[last]]
         keyed[rows[last]] = key, record | {name: text or plain(value)}
     return iter(keyed)
+
+
+def _make_opener(options: EventOptions) -> Callable[[Any], list[Any]]:
+    """Plain records skip the unwrapper, which would cost several calls for each."""
+    unwrapper = Unwrapper(options)
+    return unwrapper.unwrap if unwrapper.is_needed else lambda record: [record]
 
 
 def _split_batch(record: Any, field: str) -> list[Any]:
