@@ -32,7 +32,6 @@ _CLEAR: _Bar = ((0.01, 3.0), (0.06, 2.0), (0.25, 1.5))
 # A counter's level mostly tells its past, so its change is expected to help before any data.
 _CLEAR_FOR_COUNTERS: _Bar = ((0.01, 1.0),)
 _MORE_TO_CHANGE = 1.0  # deviations: once items are in force, every remine is another try
-_IDLE = 0.01  # of the loss: an item that later ones leave no more to save is dropped
 _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise shows
 _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other items
 
@@ -111,8 +110,6 @@ class _ItemSearch:
             if self._try({best: missed[best]}, _CLEAR, caution):
                 # With one cause of errors gone, what the first miss adds may now stand out.
                 offers, missed = offers | dict(list(missed.items())[:-1][:1]), {}
-        for offer in list(self._chosen)[len(changes) : -1]:
-            self._drop_if_idle(offer)
         chosen = list(self._chosen)
         if ages and len(chosen) < room:
             ageless = self._judge.fit([*self._columns, *self._chosen.values()])
@@ -150,12 +147,6 @@ class _ItemSearch:
         if helps := _passes(compare(fit, self._fit), bar, caution):
             self._chosen, self._fit = self._chosen | offers, fit
         return helps
-
-    def _drop_if_idle(self, offer: Offer) -> None:
-        others = {other: codes for other, codes in self._chosen.items() if other != offer}
-        fit = self._judge.fit([*self._columns, self._age, *others.values()])
-        if compare(self._fit, fit).share < _IDLE:
-            self._chosen, self._fit = others, fit
 
 
 def _passes(gain: Gain, bar: _Bar, caution: float) -> bool:

@@ -20,7 +20,7 @@ from qarma.core.alerts.selection.climbing import (
 )
 from qarma.core.alerts.selection.grid import Coded, Codes, Grid, fire_coded
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats
 
 # Each start of a new rule costs a climb. Pooled ones are mined rules, and rules found before.
 _FRESH_STARTS, _POOLED_STARTS = 6, 2
@@ -41,11 +41,9 @@ class Rows(NamedTuple):
     codes: Codes
     risk: Floats
     weight: Floats
-    group: Ints
 
     def take(self, chosen: Flags) -> "Rows":
-        codes, risk, weight, group = self
-        return Rows(codes[:, chosen], risk[chosen], weight[chosen], group[chosen])
+        return Rows(self.codes[:, chosen], self.risk[chosen], self.weight[chosen])
 
 
 class Terms(NamedTuple):
@@ -62,7 +60,7 @@ class Search:
         by_row = np.ascontiguousarray(codes.T)
         shape = (grid.prices, grid.lengths, grid.items, grid.is_bound)
         self._terrain = Terrain(codes, by_row, *shape, limits.most_items, limits.most_bounds)
-        self._limits, self._group = limits, rows.group
+        self._limits = limits
         self._most_terms = limits.count_terms(has_only_flags=bool(np.median(grid.lengths) <= 1))
         self._hits = (rows.risk * rows.weight).astype(np.float32)
         self._weight = rows.weight.astype(np.float32)
@@ -159,11 +157,8 @@ class Search:
         return 0.0, rule
 
     def _measure_rule(self, rule: Coded, left: Flags, terms: Terms) -> float:
-        """What a rule adds, where its best group counts for no more than one history."""
-        rows = np.flatnonzero(self._fire(rule) & left)
-        worth = self._hits[rows] - terms.cost * self._weight[rows]
-        windfall = max(np.bincount(self._group[rows], worth, minlength=1).max() - 1, 0)
-        return float(worth.sum() - windfall - terms.penalty * self._price(rule))
+        hits, weight = self._weigh(self._fire(rule) & left)
+        return hits - terms.cost * weight - terms.penalty * self._price(rule)
 
     def _measure_set(self, rules: list[Coded], terms: Terms) -> float:
         hits, weight = self._weigh(~self._find_uncovered(rules))

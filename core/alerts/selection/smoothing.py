@@ -33,7 +33,6 @@ _NEIGHBOURS, _MOST_AT_RISK, _AT_RISK = 30, 1500, 0.03
 _ODDS_OF_POSITIVE, _ODDS_OF_HEALTHY = 0.5, 0.05  # the least: even a sure history gets some copies
 _STEPS_PER_DEVIATION = 256  # fine enough to tell neighbours apart, and coarse enough to sum exactly
 _SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
-_DISCRETE = 50  # on a side with at most this many values, copies take only those values
 _OUTLYING = 0.0005  # of the values at each end, which would squeeze the scale of the rest
 _SUREST = 0.002  # no single row may decide a comparison of models
 _LEAST_RISK = 0.01  # trees give exactly 0 and 1, which have no odds
@@ -198,13 +197,9 @@ def _jitter(
     parts = np.array_split(points[distinct], len(distinct) // 1000 + 1)
     neighbours = np.vstack([_find_nearest(part, points[at_risk], count) for part in parts])
     first, second = at_risk[neighbours[which, rng.integers(count, size=(2, len(source)))]]
-    moved = np.empty((len(values), len(source)))
-    for side, row in enumerate(values):
-        moved[side] = row[source] + np.nan_to_num(row[first] - row[second]) * _SPREAD
-        levels = np.unique(row[~np.isnan(row)])
-        if 0 < len(levels) <= _DISCRETE:
-            nearest = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, moved[side])]
-            moved[side] = np.where(np.isnan(moved[side]), np.nan, nearest)
+    moved: Floats = np.nan_to_num(values[:, first] - values[:, second])
+    moved *= _SPREAD
+    moved += values[:, source]
     return moved
 
 

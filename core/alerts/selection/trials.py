@@ -55,7 +55,7 @@ class Trials:
 
     def try_sharp(self, for_goal: bool) -> list[Trial]:
         sample = self.sample
-        rows = Rows(self._codes, sample.positive.astype(np.float64), sample.weight, sample.group)
+        rows = Rows(self._codes, sample.positive.astype(np.float64), sample.weight)
         penalties = _SHARP_PENALTIES * math.sqrt(sample.positive.sum() * sample.run_length)
         search = Search(self.grid, rows, self._limits, self._seeds)
         path = self._make_path(search.estimate_cost(penalties[_STEPS // 2]), penalties, for_goal)
@@ -70,19 +70,19 @@ class Trials:
         copies = make_copies(sample, telling, exact_share, self._limits)
         self.risk = copies.sample_risk
         grid = replace(self.grid, lengths=self.grid.lengths * telling)
-        codes, group = grid.code(copies.values) * telling[:, None], sample.group[copies.source]
+        codes, count = grid.code(copies.values) * telling[:, None], len(copies.source)
 
         def weigh(risk: Floats, chosen: Flags, positives: int) -> Rows:
             """Equal weights, which give the copies as much risk as the histories have."""
             weight = np.full(len(risk), positives / max(risk[chosen].sum(), 1e-9))
-            return Rows(codes, risk, weight, group).take(chosen)
+            return Rows(codes, risk, weight).take(chosen)
 
-        is_early = np.arange(len(group)) < _FOLD_SHARE * len(group)
+        is_early = np.arange(count) < _FOLD_SHARE * count
         folds = []
         for fold, risk in enumerate(copies.risks):
             rest = sample.fold != fold
             folds.append(weigh(risk, is_early & rest[copies.source], sample.positive[rest].sum()))
-        rows = weigh(copies.risks.mean(axis=0), np.ones(len(group), bool), sample.positive.sum())
+        rows = weigh(copies.risks.mean(axis=0), np.ones(count, bool), sample.positive.sum())
         least, most = _SMOOTH_PENALTIES
         penalties = np.geomspace(
             _GOAL_LEAST_PENALTY if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
