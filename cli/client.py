@@ -14,6 +14,7 @@ from qarma.cli.flags import Command
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import Meter, progress_bar
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.events.zones import find_zone, localize_text
 from qarma.stream.answers.status import Error, Request, Status
 from qarma.stream.settings import HttpOptions
 
@@ -73,6 +74,14 @@ class Client:
 
     def post(self, path: str, **body: Any) -> bytes:
         return self.fetch(path, "POST", json.dumps(body).encode())
+
+    def localize(self, text: str) -> str:
+        """Write its times in the service's zone."""
+        if "Z" not in text:
+            return text
+        with suppress(QarmaError, KeyError):
+            return localize_text(text, find_zone(self.get("/status", Status).timezone))
+        return text
 
     def wait_for_start(self) -> None:
         """Give a service that was started just now the time to connect."""

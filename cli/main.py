@@ -15,6 +15,7 @@ from qarma.cli.commands import (
     alerts,
     backtest,
     check,
+    correct,
     decide,
     demo,
     estimate,
@@ -42,6 +43,13 @@ _SECTIONS = {
         rules.remine,
     ],
     "Answer alerts": [decide.acknowledge, decide.close, decide.snooze, decide.unsnooze],
+    "Correct the record": [
+        correct.record_failure,
+        correct.withdraw,
+        correct.exclude,
+        correct.forget,
+        correct.undo,
+    ],
     "Decide which rules alert": [
         status.candidate,
         decide.approve,

@@ -62,6 +62,11 @@ class Invocation:
 def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
     """First mend what makes the score doubtful, then try for a better one, then go live."""
     targets, options = run.targets, asked.settings.get(Options)
+    if warnings := [w for t in targets for w in t.warnings if w.kind == "stopped_machine"]:
+        running = shlex.split(warnings[0].message.rpartition("--running")[2])[0]
+        return [Step("Next: test again without the stops.", asked.repeat(running=running))]
+    if all("too few" in (target.message or "") for target in targets):
+        return [_gather_failures(asked)]
     if suspects := dict.fromkeys(f for target in targets for f in verdicts.list_suspects(target)):
         command = asked.repeat(ignore=asked.add_to("ignore", suspects))
         reason = "Next: test again without these fields, unless you are sure that they belong."
@@ -74,17 +79,39 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         other_ways = dict.fromkeys(spec.name for spec in fields(SplitOptions))
         command = asked.repeat(**other_ways | {"folds": min(_FOLDS, entities)})
         return [Step("Next: test on every entity in turn, so that all failures count.", command)]
-    is_flawless = all(target.f1 == 1 for target in targets)
-    if any(map(verdicts.find_unbeaten, targets)) and not is_flawless:
-        if not options.derives_auto:
-            return [_derive(asked)]
-        if any("always_fire" in verdicts.find_unbeaten(target) for target in targets):
-            return [_look_again(asked)]
+    if doubtful := [t for t in targets if t.rules and not verdicts.is_worth_serving(t)]:
+        return [_improve(doubtful[0], asked, options)]
     steps = _go_live(asked)
     if not options.horizon and (horizon := _suggest_horizon(run)):
         reason = "To be warned before a failure instead, say how far ahead. For example:"
         steps.append(Step(reason, asked.repeat(horizon=horizon)))
     return steps
+
+
+def _improve(target: TargetResult, asked: Invocation, options: Options) -> Step:
+    """For rules that are not worth serving yet."""
+    if verdicts.is_no_warning(target) and not options.lead:
+        reason = "Next: say how much time your team needs, so that only earlier signs are learned."
+        return Step(reason, asked.repeat(lead=_spell_length(target.time_to_act or 0, target)))
+    if not verdicts.find_unproven(target):
+        return _gather_failures(asked)
+    if not options.derives_auto:
+        return _derive(asked)
+    if "always_fire" in verdicts.find_unproven(target):
+        return _look_again(asked)
+    reason = (
+        "Next: these rules are not clearly better than one threshold, which is easier to trust. "
+        "Try that alone."
+    )
+    return Step(reason, asked.repeat(alert_rules=1, max_items=1, max_conditions=1))
+
+
+def _gather_failures(asked: Invocation) -> Step:
+    return Step(
+        "Next: there are too few failures to trust any rule. Add a longer record, or more machines "
+        "of this kind, and look at the data again.",
+        asked.inspect(),
+    )
 
 
 def _find_rules(target: TargetResult, asked: Invocation, options: Options) -> Step:
@@ -127,7 +154,10 @@ def _suggest_horizon(run: Backtest) -> str | None:
     target = run.targets[0]
     if target.alerts is None:
         return None
-    length = _READINGS_AHEAD * _find_usual_gap(run.firings.histories.keys)
+    return _spell_length(_READINGS_AHEAD * _find_usual_gap(run.firings.histories.keys), target)
+
+
+def _spell_length(length: float, target: TargetResult) -> str:
     if target.time_unit != "seconds":
         return np.format_float_positional(length, 2, fractional=False, trim="-")
     units = {"d": 86400, "h": 3600, "m": 60}

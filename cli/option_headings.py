@@ -40,6 +40,9 @@ _HISTORIES = Heading(
     "A history is one case to learn from: by default, an entity's readings at one time. The "
     "target is what rules predict, such as a failure.",
 )
+_RECORD = Heading(
+    "Stops, downtime and bad readings", "`qarma inspect` proposes the ones that your data needs."
+)
 _DERIVED = Heading("Derived items", "These are computed from other items, as trends are.")
 _ALERTS = Heading("Alerts")
 _MINING = Heading(
@@ -61,8 +64,8 @@ _ACCEPTED = Heading(
 _GENERAL = Heading("General")
 
 _ORDER = (
-    *(_MAIN, _TEST, _OUTPUT, _SERVICE, _FIELDS, _HISTORIES, _DERIVED, _ALERTS, _MINING, _LIMITS),
-    *(_FILES, _SHAPES, _HTTP, _KAFKA, _LOGIN, _REGISTRY, _ACCEPTED, _GENERAL),
+    *(_MAIN, _TEST, _OUTPUT, _SERVICE, _FIELDS, _HISTORIES, _RECORD, _DERIVED, _ALERTS, _MINING),
+    *(_LIMITS, _FILES, _SHAPES, _HTTP, _KAFKA, _LOGIN, _REGISTRY, _ACCEPTED, _GENERAL),
 )
 
 # The settings that most users of a command need. Its own options follow them.
@@ -91,7 +94,8 @@ _BY_CLASS: dict[type[OptionSet], Heading] = {
     ServiceOptions: _SERVICE,
 }
 _MOVED_SETTINGS = {
-    _FIELDS: "entity time item ignore date_order time_of_day",
+    _FIELDS: "entity time item ignore date_order time_of_day timezone",
+    _RECORD: "failure_end merge_failures running settle valid category",
     _DERIVED: "derive hold fixed reset_on",
     _ALERTS: "alertmanager",
     _HTTP: "advertise no_token",

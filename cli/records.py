@@ -1,6 +1,8 @@
 """Turns tables back into records, for sending."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,19 @@ from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
-from qarma.core.events.tables import Coded, Table, check_fields, list_hidden_fields, read_times
-from qarma.core.events.times import as_time, time_json
+from qarma.core.events.tables import (
+    Coded,
+    Table,
+    check_fields,
+    explain_mixed_zones,
+    list_hidden_fields,
+    read_times,
+)
+from qarma.core.events.times import as_time, lacks_zone, time_json
 from qarma.core.events.values import as_name, as_value, fold, plain
 from qarma.core.events.wrapping.tables import unwrap_table
 from qarma.core.events.wrapping.unwrapper import Unwrapper
+from qarma.core.events.zones import Repeated
 from qarma.core.files.json_lines import drop_strays
 from qarma.core.files.spelling import unify_spelling
 from qarma.core.histories.run_to_failure import find_last_events, make_failure, refuse_own_failures
@@ -30,6 +40,8 @@ def prepare_tables(wrapped: Sequence[Table], options: EventOptions, notify: Noti
     if not any(table.length for table in wrapped):
         raise InputError(f"there are no events in {', '.join(table.source for table in wrapped)}")
     roles, tables = Roles(options), list(wrapped)
+    if mixed := explain_mixed_zones(tables, options):
+        notify(mixed)
     if options.baskets:
         return [unwrap_table(t, options, notify) if t.records is None else t for t in tables]
     if options.envelope or options.events_in:
@@ -50,7 +62,7 @@ def prepare_tables(wrapped: Sequence[Table], options: EventOptions, notify: Noti
 def records(tables: Sequence[Table], options: EventOptions) -> Iterator[Keyed]:
     """Yield each row's entity and record. Several files are merged in the order of time."""
     roles, look_inside = Roles(options), _make_opener(options)
-    sources = [_Source(table, roles, options.date_order) for table in tables]
+    sources = [_Source(table, roles, options) for table in tables]
     source = np.repeat(np.arange(len(tables)), [table.length for table in tables])
     row = np.concatenate([np.arange(table.length) for table in tables])
     order = np.arange(len(row))
@@ -81,7 +93,7 @@ def add_failures(keyed: list[Keyed], options: EventOptions, target: Target) -> I
     if any(target.reveals(name) and roles.of(name) is not Role.IGNORE for name in fields):
         raise refuse_own_failures()
     entities = (keyed[row][0] or (ONLY_ENTITY if options.tag else "") for row in rows)
-    times = _read_times([events[row] for row in rows], roles, options.date_order)
+    times = _read_times([events[row] for row in rows], roles, options)
     column, value = make_failure(target)
     name, _, text = (column.item, "", "") if column.attr else column.item.partition("=")
     for last in find_last_events(renumber(entities, {}), times).tolist():
@@ -104,13 +116,11 @@ def _split_batch(record: Any, field: str) -> list[Any]:
     return [record]
 
 
-def _read_times(events: Iterable[list[Any]], roles: Roles, date_order: str | None) -> Floats:
+def _read_times(events: Iterable[list[Any]], roles: Roles, options: EventOptions) -> Floats:
     """The time of the first event in each record."""
+    read = partial(as_time, date_order=options.date_order, zone=options.zone)
     firsts = (next(iter(inside), None) for inside in events)
-    found = [
-        _read_first(e, roles, Role.TIME, lambda time: as_time(time, date_order)) for e in firsts
-    ]
-    return np.array(found, np.float64)
+    return np.array([_read_first(first, roles, Role.TIME, read) for first in firsts], np.float64)
 
 
 def _read_first(record: Any, roles: Roles, role: Role, read: Any) -> Any:
@@ -125,8 +135,8 @@ def _read_first(record: Any, roles: Roles, role: Role, read: Any) -> Any:
 
 
 class _Source:
-    def __init__(self, table: Table, roles: Roles, date_order: str | None) -> None:
-        self._table, self._roles, self._date_order = table, roles, date_order
+    def __init__(self, table: Table, roles: Roles, options: EventOptions) -> None:
+        self._table, self._roles, self._options = table, roles, options
         self._times = np.full(table.length, np.nan)
         self._columns = {
             name: self._prepare_column(name, column) for name, column in table.columns.items()
@@ -137,25 +147,40 @@ class _Source:
         self._nullable = {name for name in table.columns if roles.of(name) in told}
 
     def _prepare_column(self, name: str, column: Floats | Coded) -> Floats | Coded:
-        is_time = self._roles.of(name) is Role.TIME
-        if is_time:
-            times = read_times(self._table, name, self._date_order)
+        role = self._roles.of(name)
+        if is_time := role in (Role.TIME, Role.FAILURE_END):
+            times, repeated = read_times(self._table, name, self._options)
+        if role is Role.TIME:
             self._times = np.where(np.isnan(self._times), times, self._times)
         if not isinstance(column, Coded):
             return column
         distinct: list[Any] = [
             None if as_value(value) is None else value for value in column.distinct
         ]
-        if is_time:  # the whole file tells day from month, which the service cannot from one event
-            for code, time in dict(zip(column.codes.tolist(), times.tolist(), strict=True)).items():
-                if isinstance(distinct[code], str) and not distinct[code][:4].isdigit():
-                    distinct[code] = time_json(time)
+        if is_time:
+            by_code = dict(zip(column.codes.tolist(), times.tolist(), strict=True))
+            by_code |= {int(column.codes[row]): time for row, time in repeated}
+            for code, time in by_code.items():
+                if isinstance(distinct[code], str):
+                    distinct[code] = self._spell_time(distinct[code], time)
         return Coded(distinct, column.codes)
+
+    def _spell_time(self, written: str, time: float) -> Any:
+        """The whole file tells day from month, which the service cannot from one event.
+
+        A time stays local if its zone is not known here, or if only its order tells its hour.
+        """
+        zone = self._options.zone
+        if written[:4].isdigit() and not (zone and lacks_zone(written, None)):
+            return written
+        if lacks_zone(written, self._options.date_order) and (not zone or type(time) is Repeated):
+            return datetime.fromtimestamp(time, zone or UTC).replace(tzinfo=None).isoformat()
+        return time_json(time)
 
     def times(self, look_inside: Callable[[Any], list[Any]]) -> Floats:
         if self._table.records is None:
             return self._times
-        return _read_times(map(look_inside, self._table.records), self._roles, self._date_order)
+        return _read_times(map(look_inside, self._table.records), self._roles, self._options)
 
     def record(self, row: int) -> Any:
         if self._table.records is not None:

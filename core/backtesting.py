@@ -11,8 +11,7 @@ from qarma.core.alerts.scoring.firings import Firings, fire_model
 from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
-from qarma.core.histories.derived.deriving import Derived, derive_everything
-from qarma.core.histories.derived.plan import derives_anything
+from qarma.core.histories.derived.deriving import Derived, derive_everything, looks_back
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
@@ -51,7 +50,7 @@ def backtest(
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
     def read_entity(name: str) -> Histories:
-        has_past = derives_anything(options) and name in train.keys.entities
+        has_past = looks_back(options) and name in train.keys.entities
         own, earlier = test.of_entity(name), train.of_entity(name) if has_past else None
         return derive_everything(own, options.data, model.derivation, earlier).histories
 
@@ -102,7 +101,7 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
         yield derive(test, earlier=train if isinstance(train, Histories) else train.load())
         return
     assert isinstance(train, ChunkedHistories)
-    past = train if derives_anything(options) else ChunkedHistories(train.cache, [])
+    past = train if looks_back(options) else ChunkedHistories(train.cache, [])
     count = ChunkedHistories(test.cache, test.pieces + past.pieces).count_groups()
     for own, earlier in zip(test.group_by_entity(count), past.group_by_entity(count), strict=True):
         if len(own):

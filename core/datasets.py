@@ -10,15 +10,18 @@ from qarma.core.alerts.population import Population, WholePopulation
 from qarma.core.base.cache import scratch_cache
 from qarma.core.distributed.coordinator import Coordinator, Measures, open_coordinator, size_sample
 from qarma.core.distributed.population import SampledPopulation
-from qarma.core.distributed.questions import Derive, SendStretches
+from qarma.core.distributed.questions import Derive, Examine, SendStretches
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.expressions import Call, walk
 from qarma.core.histories.derived.plan import define_items, derives_anything
+from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled, require_times
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.outline import outline
 from qarma.core.histories.pieces.stacking import stack
+from qarma.core.histories.screening.corrections import NO_CORRECTIONS, Corrections
+from qarma.core.histories.screening.screen import screen
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 
@@ -30,7 +33,7 @@ class Dataset(Protocol):
 
     histories: int
     raw_outline: Histories
-    outline: Labelled  # with the derived items, once `derive` has added them
+    outline: Labelled  # screened, and with the derived items, once `derive` has run
 
     def derive(self, in_force: Model | None, is_whole: bool) -> Derivation:
         """Adds the derived items, and returns what it takes to derive them again."""
@@ -40,15 +43,25 @@ class Dataset(Protocol):
 
 
 class DatasetInMemory:
-    def __init__(self, histories: Histories, options: DataOptions) -> None:
+    def __init__(
+        self, histories: Histories, options: DataOptions, corrections: Corrections = NO_CORRECTIONS
+    ) -> None:
         self.histories, self.raw_outline, self._options = len(histories), histories, options
-        self.outline = Labelled(histories, options)
+        self.outline = Labelled(screen(histories, options, corrections), options)
 
     def derive(self, in_force: Model | None = None, is_whole: bool = True) -> Derivation:
-        if not derives_anything(self._options):
-            return Derivation()
-        derived, derivation = fit_derivation(self.raw_outline, self._options, in_force, is_whole)
-        self.outline = Labelled(derived.histories, self._options, derived.items)
+        histories, options, items, derivation = (
+            self.outline.histories,
+            self._options,
+            {},
+            Derivation(),
+        )
+        if derives_anything(options):
+            derived, derivation = fit_derivation(histories, options, in_force, is_whole)
+            histories, items = derived.histories, derived.items
+        if not options.target and (is_idle := find_idle(histories)).any():
+            histories = histories.take(~is_idle)  # there are no outcomes to leave them out
+        self.outline = Labelled(histories, options, items)
         return derivation
 
     def label(self, number: int) -> Population:
@@ -58,28 +71,31 @@ class DatasetInMemory:
 class DatasetInPieces:
     """Histories that are too many to hold, and so stay in their partitions."""
 
-    def __init__(self, coordinator: Coordinator, options: Options) -> None:
-        self._coordinator = coordinator
-        self._options = options
+    def __init__(
+        self, coordinator: Coordinator, options: Options, corrections: Corrections
+    ) -> None:
+        self._coordinator, self._options, self._corrections = coordinator, options, corrections
         self._measures = coordinator.measure()
         self.histories, self.raw_outline = self._measures.histories, self._measures.outline
         self.outline = Labelled(self.raw_outline, options.data)
 
     def derive(self, in_force: Model | None, is_whole: bool) -> Derivation:
-        """Learns the items from a sample, and has the partitions add them."""
+        """Learns the items from a sample, and has the partitions screen and derive."""
         options, derivation = self._options, Derivation()
         require_times(self.raw_outline, options)
-        if not derives_anything(options):
+        corrections = self._corrections
+        if not (derives_anything(options) or any(self._coordinator.ask(Examine(corrections)))):
             return derivation
         parts = [part for node in define_items(options, derivation).values() for part in walk(node)]
         has_modes = any(isinstance(part, Call) and part.function == "excess" for part in parts)
         if options.derives_auto or has_modes:
-            answers = self._coordinator.ask(SendStretches(self._size_sample() / self.histories))
+            share = self._size_sample() / self.histories
+            answers = self._coordinator.ask(SendStretches(share, corrections))
             sample = stack([answer.histories.histories for answer in answers])
             is_whole &= all(answer.is_whole for answer in answers)
             del answers
             derivation = fit_derivation(sample, options.data, in_force, is_whole)[1]
-        self._coordinator.ask(Derive(derivation))
+        self._coordinator.ask(Derive(derivation, corrections))
         self._measures, items = self._coordinator.measure_anew(), define_items(options, derivation)
         self.outline = Labelled(self._measures.outline, options.data, items)
         return derivation
@@ -92,12 +108,14 @@ class DatasetInPieces:
 
 
 @contextmanager
-def open_dataset(source: Source, options: Options) -> Iterator[Dataset]:
+def open_dataset(
+    source: Source, options: Options, corrections: Corrections = NO_CORRECTIONS
+) -> Iterator[Dataset]:
     """The number of histories decides how they are learned from, and not where they came from."""
     with ExitStack() as opened:
         if isinstance(source, Histories):
             if not (options.target and needs_sampling(_measure(source), options)):
-                yield DatasetInMemory(source, options.data)
+                yield DatasetInMemory(source, options.data, corrections)
                 return
             source = ChunkedHistories.of(opened.enter_context(scratch_cache()), [source])
         if isinstance(source, ChunkedHistories):
@@ -108,9 +126,9 @@ def open_dataset(source: Source, options: Options) -> Iterator[Dataset]:
         else:
             coordinator, load = source, source.fetch_all
         if needs_sampling(coordinator.measure(), options):
-            yield DatasetInPieces(coordinator, options)
+            yield DatasetInPieces(coordinator, options, corrections)
         else:
-            yield DatasetInMemory(load(), options.data)
+            yield DatasetInMemory(load(), options.data, corrections)
 
 
 def needs_sampling(measures: Measures, options: Options) -> bool:

@@ -19,15 +19,21 @@ from qarma.core.histories.derived.checks import list_problems
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import describe_unknown, why_not_rare, why_unseen
+from qarma.core.histories.screening.corrections import NO_CORRECTIONS, Corrections
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import choose_levels_for_all
 from qarma.core.mining.miner import Progress, find_rules, follow
 from qarma.core.mining.options import BudgetOptions
 from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.wording import count_things, name_some
 
 _MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
 _SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
+# These choose the histories that count, and a rule means the same without or with them.
+_KEEP_THE_MEANING = {
+    *("target", "timezone", "failure_end", "merge_failures", "running", "settle", "valid", "lead")
+}
 
 
 class Mined(NamedTuple):
@@ -45,17 +51,20 @@ def learn(
     now: float = 0.0,
     *,
     is_whole: bool = True,
+    corrections: Corrections = NO_CORRECTIONS,
 ) -> Model:
     """Histories are not whole where retention drops the oldest."""
     previous, digest = previous or Model.blank(), digest_settings(options)
-    # New settings are the user's will, so their alert sets take effect even if they score worse.
-    may_keep = digest == previous.summary.settings
+    # New settings and corrections are the user's will, so their alert sets take effect even if
+    # they score worse.
+    is_corrected = corrections.revision[0] != previous.summary.corrections[0]
+    may_keep = digest == previous.summary.settings and not is_corrected
     may_restore = may_keep or (not is_whole and _labels_alike(previous.options, options.data))
     objective, targets = choose_objective(options.alerts), len(options.target)
     summary = Summary(previous.summary.version + 1, now, settings=digest, options=options.as_text())
-    alert_sets, fingerprints = [], []
+    summary.corrections, alert_sets, fingerprints = corrections.revision, [], []
 
-    with open_dataset(source, options) as data:
+    with open_dataset(source, options, corrections) as data:
         notices = list(list_problems(data.raw_outline, options.data))
         derivation = data.derive(previous if may_restore else None, is_whole)
         budget = Budget(options.budget)
@@ -64,6 +73,7 @@ def learn(
             report = follow(number, targets, budget, progress, _MINING_SHARE)
             learner: Learner = FailureLearner(options.mining, options.alerts, budget, report, now)
             before = _find_previous(previous, population, may_keep, may_restore)
+            before = before._replace(is_corrected=is_corrected)
             alert_set, mined, fingerprint, stopped = learner.learn(population, objective, before)
             alert_sets.append(alert_set)
             fingerprints += [fingerprint] if fingerprint else []
@@ -109,8 +119,23 @@ def _label_targets(data: Dataset, notices: list[str]) -> Iterator[Population]:
         if unseen := why_unseen(histories, target, options):
             notices.append(unseen)
         elif unknown := data.histories - population.consequent.total:
-            notices.append(describe_unknown(population.target, unknown, data.histories, options))
+            notices.append(
+                describe_unknown(data.outline, population.target, unknown, data.histories)
+            )
+        if population.unobserved.failures:
+            notices.append(_tell_of_unobserved(population))
         yield population
+
+
+def _tell_of_unobserved(population: Population) -> str:
+    failures, unread = population.unobserved
+    notice = (
+        f"{population.target}: learning leaves out {count_things(failures, 'failure')} with no "
+        "reading of a running machine in the horizon"
+    )
+    return notice + f"; there are no readings of {name_some(unread[:5], len(unread))}" * bool(
+        unread
+    )
 
 
 def _mine_all_items(
@@ -148,7 +173,7 @@ def _labels_alike(before: DataOptions, now: DataOptions) -> bool:
     return all(
         getattr(before, spec.name) == getattr(now, spec.name)
         for spec in fields(DataOptions)
-        if spec.name != "target"
+        if spec.name not in _KEEP_THE_MEANING
     )
 
 

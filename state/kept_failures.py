@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, renumber
 from qarma.core.histories.derived.plan import measure_span
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import (
@@ -14,6 +14,8 @@ from qarma.core.histories.outcomes import (
     next_occurrence,
 )
 from qarma.core.histories.pieces.digests import digest_keys, digest_names
+from qarma.core.histories.screening.corrections import AlertSpan
+from qarma.core.histories.screening.periods import Periods, just_before
 from qarma.core.histories.table import Histories
 
 MOST_HEALTHY = 100_000  # histories in the whole service: well within what is learned in memory
@@ -37,8 +39,13 @@ class KeptFailures:
     """One shard's. `get_reach` says how far back the derived items in force read."""
 
     def __init__(
-        self, options: HistoryOptions, most_healthy: int, get_reach: Callable[[], float]
+        self,
+        options: HistoryOptions,
+        most_healthy: int,
+        get_reach: Callable[[], float],
+        get_prevented: Callable[[], list[AlertSpan]] = list,
     ) -> None:
+        self._get_prevented = get_prevented
         self._options, self._most_healthy, self._get_reach = options, most_healthy, get_reach
         spans = [measure_span(definition.expression) for definition in options.definitions]
         self._stretch = _STRETCH * max([options.horizon or 0, *spans])
@@ -86,7 +93,11 @@ class KeptFailures:
         following = next_occurrence((entity.astype(np.int64), times), keys.entity, keys.time)
         span = horizon + max(horizon, self._get_reach())
         leads_up: Flags = np.append(times, np.inf)[following] <= keys.time + span
-        return leads_up
+        codes, spans = dict[str, int](), self._get_prevented()
+        entity = renumber((own.entity for own in spans), codes)
+        opened = np.array([own.opened for own in spans])
+        prevented = Periods.of(list(codes), entity, just_before(opened - span), opened + horizon)
+        return leads_up | prevented.cover(keys)
 
     def _draw_depths(self, histories: Histories) -> Ints:
         """By the keys alone, so that a restart or a rebuild draws the same."""

@@ -18,7 +18,6 @@ from qarma.core.histories.clocks import Stamps, is_live
 from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import Histories, Keys
-from qarma.state import keys
 from qarma.state.bitmaps import Changes
 from qarma.state.counters import Counters
 from qarma.state.cutoffs import Cutoff, Oldest, OwnTime
@@ -155,9 +154,7 @@ class Expiry:
         if expired.any():
             dropped = histories.keys.take(np.flatnonzero(expired))
             with self._changes.ignoring(number), shard.transaction() as batch:
-                for key in keys.of_histories(shard.number, dropped):
-                    batch.delete(key)
-                shard.bitmaps.replace(number, histories.take(~expired), batch)
+                shard.delete(number, histories, expired, batch)
             self._trim_tails(dropped)
             if self._kept:
                 self._kept.forget_failures(histories.take(expired))

@@ -57,6 +57,7 @@ class Merged(NamedTuple):
 _PROGRESS = Format("shard", b"P", 2, Progress)
 _STATE = Format("alert state", b"A", 3, AlertState)
 _LETTER = Format("outbox entry", b"O", 3, Letter)
+CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 _PATIENCE = 256  # deleted keys: passing so many takes about as long as the rest of a look-up
 
 
@@ -129,6 +130,12 @@ class Shard:
             return Merged(whole, due)
 
         return read_merged
+
+    def delete(self, block: int, histories: Histories, gone: Flags, batch: WriteBatch) -> None:
+        """`histories` are all that the block has."""
+        for key in keys.of_histories(self.number, histories.keys.take(np.flatnonzero(gone))):
+            batch.delete(key)
+        self.bitmaps.replace(block, histories.take(~gone), batch)
 
     def _flag_evidence(self) -> np.ndarray:
         if new := self.records.columns[len(self._evidence) :]:
@@ -218,9 +225,17 @@ class Shard:
 
     def find_blocks(self, entity: str, start: float, end: float) -> set[int]:
         """Those that have the entity's histories from one time up to another."""
+        return {Records.block_of(record) for _, record in self.read_between(entity, start, end)}
+
+    def read_between(self, entity: str, start: float, end: float) -> Iterator[tuple[bytes, bytes]]:
+        """An entity's records from one time up to another."""
         first, last = (keys.of_time(self.number, entity, time) for time in (start, end))
         records = self.database.scan(keys.named(self.number, keys.HISTORY, entity), start=first)
-        return {Records.block_of(record) for _, record in takewhile(lambda r: r[0] < last, records)}
+        return takewhile(lambda pair: pair[0] < last, records)
+
+    def read_before(self, entity: str, time: float) -> dict[bytes, bytes]:
+        """An entity's last record before this time, and any at it."""
+        return self._scan_near(entity, keys.of_time(self.number, entity, time), 2)
 
     def _scan_near(
         self, entity: str, start: bytes, limit: int, backwards: bool = True

@@ -5,7 +5,7 @@ the entity's records.
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice, pairwise
 
 import numpy as np
@@ -31,6 +31,12 @@ _EVICTED = 0.05  # of the tails, when the cache is full
 # Rows beyond those needed, for events that come late. An entity that has such events gets more.
 _LEAST_SPARE, _MOST_SPARE = 2, 4096
 
+Screen = Callable[[Histories], Histories]
+
+
+def _as_stored(histories: Histories) -> Histories:
+    return histories
+
 
 class Tails:
     """A tail is a table of floats. Its first row holds the cutoff and the number of spare rows."""
@@ -44,12 +50,14 @@ class Tails:
         self.size = 0  # in bytes
         self.has_overflowed = False
 
-    def derive(self, histories: Histories, plan: Plan, most_bytes: int) -> Derived:
-        """Every history that a transaction merges must pass through here, whole."""
+    def derive(
+        self, histories: Histories, plan: Plan, most_bytes: int, screen: Screen = _as_stored
+    ) -> Derived:
+        """Every history that a transaction merges must pass through here, whole and screened."""
         if not plan.lookback or not len(histories):
             self._adopt(plan)
             return Derived.of(histories, plan)
-        for _ in self.load(histories.keys, plan):
+        for _ in self.load(histories.keys, plan, screen):
             pass
         self._changes += 1
         names, entity, time = histories.keys[:3]
@@ -66,7 +74,7 @@ class Tails:
                 self._drop(name)
         return Derived.within(histories, plan, series, rows)
 
-    def load(self, coming: Keys, plan: Plan) -> Iterator[None]:
+    def load(self, coming: Keys, plan: Plan, screen: Screen = _as_stored) -> Iterator[None]:
         """Read the tails that these histories need. It yields now and then, if that takes long."""
         self._adopt(plan)
         if not plan.lookback:
@@ -83,7 +91,7 @@ class Tails:
         table = SlotTable(np.zeros(0, np.int32), np.zeros((0, self._width)))
         records = self._scan(names, earliest, plan.lookback)
         while part := dict(islice(records, _RECORDS_AT_ONCE)):
-            read = self._records.to_table(part)
+            read = screen(self._records.to_table(part))
             entity = np.array([numbers[name] for name in read.keys.entities], np.int32)
             table, _ = table.join(SlotTable.of(read, entity[read.keys.entity], plan))
             series = table.make_series(plan)

@@ -27,6 +27,11 @@ _GAUGES = {
         "silent_sensors",
         "Sensors of alert rules, on each entity, that are silent.",
     ),
+    "stuck_sensors": ("stuck_sensors", "Sensors of alert rules, on each entity, that are stuck."),
+    "far_out_sensors": (
+        "far_out_sensors",
+        "Sensors of alert rules, on each entity, that are far outside their known range.",
+    ),
     "blind_rules": ("blind_rules", "Rules in force that cannot fire as they were made to."),
     "wrong_clocks": ("wrong_clocks", "Entities whose times were out of order in the last day."),
     "intake_blocked": ("intake_blocked", "Whether events are waiting, and cannot be read."),

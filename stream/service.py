@@ -13,8 +13,9 @@ from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
 from qarma.stream.destinations.alertmanager import Alertmanager
+from qarma.stream.governance.correction_service import CorrectionService
+from qarma.stream.governance.dating import AnswerDates
 from qarma.stream.governance.decision_log import DecisionLog
-from qarma.stream.governance.decision_service import DecisionService
 from qarma.stream.governance.deployment import Deployment, decide_at_start
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.consumer import Intake, IntakeProgress
@@ -49,6 +50,7 @@ from qarma.stream.shards.journal import Journal
 from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.restore import Restorer
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.screeners import Screeners
 from qarma.stream.shards.silence_watch import SilenceWatch
 from qarma.stream.shards.wrong_clocks import WrongClocks
 from qarma.stream.web.server import open_listener, serve_site
@@ -118,13 +120,16 @@ class _Worker:
         self._rules = rules = PublishedRules(options)
         self._clocks = clocks = WrongClocks()
         self._retention = retention = Retention(settings, options.data, held, roster, rules, clocks)
-        self._silence = SilenceWatch(options.data, held, roster, rules, retention)
+        self._screeners = screeners = Screeners(options.data, held, roster, rules.decided)
+        self._silence = SilenceWatch(options.data, held, roster, rules, screeners, retention)
         self._destinations = [
             Alertmanager(url, address, self._list_alerting_shards, clients.notices, metrics)
             for url in settings.alertmanager
         ]
         self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
-        agent = Agent(clients, held, rules, retention, clocks, losses, settings.derive_cache)
+        agent = Agent(
+            clients, held, rules, screeners, retention, clocks, losses, settings.derive_cache
+        )
         open_shard = partial(
             Shard, database, is_evidence=partial(is_evidence, options=options.data)
         )
@@ -144,12 +149,18 @@ class _Worker:
             roster,
             held,
             self._journal,
+            screeners,
             retention,
             self._silence,
             clients.waits,
             database.folder,
             settings.token(),
         )
+
+        self._decisions = DecisionLog(clients, roster, rules, database)
+        queries = Queries(options.alerts, labels, rules, roster, access, clients)
+        self._governance = CorrectionService(options, queries, self._decisions, clients.waits)
+        self._dates = AnswerDates(queries, self._decisions, options.clear_after)
 
         self._feed = RuleFeed(name, clients, rules)
         self._reminer = Reminer(
@@ -162,15 +173,12 @@ class _Worker:
             access,
             self._feed,
             metrics,
+            self._dates.update,
         )
-
-        self._decisions = DecisionLog(clients, roster, rules, database)
-        queries = Queries(options.alerts, labels, rules, roster, access, clients)
-        self._governance = DecisionService(options, queries, self._decisions, clients.waits)
 
         self._status = StatusReporter(
             settings,
-            bool(options.target),
+            options.data,
             clients.waits,
             roster,
             self._monitor,
@@ -236,6 +244,8 @@ class _Worker:
             self._journal.keep_checkpoints(self._settings.checkpoint_after),
             self._reminer.run(),
             self._governance.list_learned_sets(self._reminer.is_leader),
+            self._dates.run(self._reminer.is_leader),
+            self._screeners.run(),
             self._retention.run(),
             self._silence.run(),
             end_closed_alerts(self._held, self._rules.decided),

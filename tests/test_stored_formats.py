@@ -25,6 +25,10 @@ def stored(request, tmp_path):
     return folder
 
 
+def count_stored(expected):
+    return expected.get("stored", expected.get("events", 202))
+
+
 def test_saved_rules_and_the_folder(stored):
     expected = json.loads((stored / "expected.json").read_text())
     assert [rule.to_json() for rule in RuleSet.load(stored / "saved-rules")] == expected["rules"]
@@ -36,7 +40,7 @@ def test_saved_rules_and_the_folder(stored):
         tested = RuleSet.load(stored / "saved-alert-set")
         assert [rule.to_json() for rule in tested] == expected["alert_set"] != []
     checked = qarma("check", "--data-dir", stored / "data").stdout
-    assert f"{expected.get('events', 202)} histories in 2 shard(s)" in checked
+    assert f"{count_stored(expected)} histories in 2 shard(s)" in checked
 
 
 def decide_more(service, expected):
@@ -67,8 +71,9 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
     shutil.copytree(stored / "data", service.folder)
     decided, events = expected.get("decided", {}), expected.get("events", 202)
     for rebuilds in (False, True):
-        status = service.start().settle(events)
-        assert (status["histories"], status["rejected"], status["lost"]) == (events, 1, 0)
+        service.start().settle(events)
+        status = service.wait_for(lambda status: status["histories"] == count_stored(expected))
+        assert (status["rejected"], status["lost"]) == (1, 0)
         assert service.rules() == expected["rules"]
         assert service.get("/alerts")["open"] == expected["alerts"] != []
         assert service.get("/entities/pump-1")["histories"] == expected["histories"]

@@ -7,13 +7,15 @@ from qarma.cli.flags import count_option, format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import describe_values, notify
 from qarma.core.alerts.messages import Alert
+from qarma.core.events.options import ZoneOptions
+from qarma.core.events.zones import localize_text
 from qarma.core.rules.conditions import printable
 from qarma.stream.answers.alerts import read_sent_alert
 from qarma.stream.settings import KafkaOptions
 
 
 @click.command()
-@with_settings(KafkaOptions)
+@with_settings(KafkaOptions, ZoneOptions)
 @click.option("--new", is_flag=True, help="Skip the alerts that were sent before now.")
 @click.option(
     "--follow/--no-follow",
@@ -38,11 +40,12 @@ def alerts(
     from qarma.stream.kafka.user_clients import consume_alerts
 
     as_table = form == "table" if form else sys.stdout.isatty()
+    zone = settings.get(ZoneOptions).zone
     for message in islice(consume_alerts(settings.get(KafkaOptions), new, follow), limit):
         if not as_table:
             line = message
         elif alert := read_sent_alert(message):
-            line = alert_line(alert).encode()
+            line = localize_text(alert_line(alert), zone).encode()
         else:
             notify("passed over a message that is no alert")
             continue

@@ -25,7 +25,7 @@ def _find_user() -> str:
     return ""
 
 
-def _signed(command: Command) -> Command:
+def signed(command: Command) -> Command:
     note = click.option(
         "--note", metavar="TEXT", help="Your reason, which is kept with the decision."
     )
@@ -35,18 +35,27 @@ def _signed(command: Command) -> Command:
     return with_client(note(by(command)))
 
 
-def _decide(client: Client, *path: str, **body: Any) -> DecisionEntry:
+def decide(client: Client, *path: str, **body: Any) -> DecisionEntry:
     if not all(part.strip() for part in path):
         raise InputError("an id or a name must not be empty")
     url = "".join("/" + quote(part.strip(), safe="", errors="replace") for part in path)
     decision = read_answer(client.post(url, **body), DecisionEntry)
-    click.echo(printable(decision.summary))
+    click.echo(printable(client.localize(decision.summary)))
     return decision
+
+
+def check_spelling(client: Client, entity: str) -> None:
+    try:
+        client.fetch(f"/entities/{quote(entity, safe='')}", limit=1)
+    except InputError:
+        notify(f"no history of {entity} is stored; check the spelling")
+    except QarmaError:  # its shard is between workers, and the decision holds all the same
+        return
 
 
 @click.command()
 @click.argument("candidate", required=False)
-@_signed
+@signed
 def approve(client: Client, **body: Any) -> None:
     """Put the new alert rules that wait for approval in force.
 
@@ -57,12 +66,12 @@ def approve(client: Client, **body: Any) -> None:
     Example:
       qarma approve --note 'fewer false alarms'
     """
-    _decide(client, "candidate", "approve", **body)
+    decide(client, "candidate", "approve", **body)
 
 
 @click.command()
 @click.argument("set", type=click.IntRange(1, 2**31), required=False)
-@_signed
+@signed
 def rollback(client: Client, **body: Any) -> None:
     """Go back to an earlier alert set.
 
@@ -72,7 +81,7 @@ def rollback(client: Client, **body: Any) -> None:
     Example:
       qarma rollback --note 'too many false alarms'
     """
-    _decide(client, "alert-sets", "rollback", **body)
+    decide(client, "alert-sets", "rollback", **body)
     notify("the next new alert set waits for `qarma approve`")
 
 
@@ -82,9 +91,9 @@ def _make_rule_command(action: str, summary: str) -> click.Command:
 
     @click.command(action, help=help)
     @click.argument("rule_id")
-    @_signed
+    @signed
     def decide_on_rule(client: Client, rule_id: str, **body: Any) -> None:
-        _decide(client, "rules", rule_id, action, **body)
+        decide(client, "rules", rule_id, action, **body)
 
     return decide_on_rule
 
@@ -97,7 +106,7 @@ enable = _make_rule_command("enable", "Let a disabled rule alert again.")
 
 @click.command("add-rule")
 @click.argument("text")
-@_signed
+@signed
 @click.option(
     "--target",
     metavar="TARGET",
@@ -115,7 +124,7 @@ def add_rule(client: Client, yes: bool, form: str, **body: Any) -> None:
       qarma add-rule 'x18 >= 80 and x19 >= 80'
     """
     answer = client.post("/rules", accept=yes, **body)
-    print_answer(answer, form, Trial, overviews.show_trial)
+    print_answer(client, answer, form, Trial, overviews.show_trial)
     if not yes and sys.stdin.isatty():
         with suppress(click.Abort):
             if click.confirm("Add this rule?", err=True):
@@ -126,7 +135,7 @@ def add_rule(client: Client, yes: bool, form: str, **body: Any) -> None:
 
 @click.command()
 @click.argument("alert_id")
-@_signed
+@signed
 @click.option(
     "--outcome",
     type=click.Choice(["real-fault", "false-alarm"]),
@@ -142,12 +151,12 @@ def acknowledge(client: Client, alert_id: str, outcome: str | None, **body: Any)
       qarma acknowledge c01d5e7a90b2f644 --outcome real-fault
     """
     found = outcome and outcome.replace("-", "_")
-    _decide(client, "alerts", alert_id, "acknowledge", outcome=found, **body)
+    decide(client, "alerts", alert_id, "acknowledge", outcome=found, **body)
 
 
 @click.command()
 @click.argument("alert_id")
-@_signed
+@signed
 def close(client: Client, alert_id: str, **body: Any) -> None:
     """End an open alert, as when its machine is gone.
 
@@ -157,12 +166,12 @@ def close(client: Client, alert_id: str, **body: Any) -> None:
     Example:
       qarma close c01d5e7a90b2f644 --note 'pump scrapped'
     """
-    _decide(client, "alerts", alert_id, "close", **body)
+    decide(client, "alerts", alert_id, "close", **body)
 
 
 @click.command()
 @click.argument("entity")
-@_signed
+@signed
 @click.option(
     "--for", "length", required=True, metavar="DURATION", help="How long, such as 8h or 3d."
 )
@@ -173,18 +182,13 @@ def snooze(client: Client, entity: str, length: str, **body: Any) -> None:
     Example:
       qarma snooze pump-7 --for 8h --note 'new bearing'
     """
-    name = str(_decide(client, "entities", entity, "snooze", **body, **{"for": length}).entity)
-    try:
-        client.fetch(f"/entities/{quote(name, safe='')}", limit=1)
-    except InputError:
-        notify(f"no history of {name} is stored; check the spelling")
-    except QarmaError:  # its shard is between workers, and the snooze holds all the same
-        return
+    name = str(decide(client, "entities", entity, "snooze", **body, **{"for": length}).entity)
+    check_spelling(client, name)
 
 
 @click.command()
 @click.argument("entity")
-@_signed
+@signed
 def unsnooze(client: Client, entity: str, **body: Any) -> None:
     """End a machine's snooze early.
 
@@ -192,4 +196,4 @@ def unsnooze(client: Client, entity: str, **body: Any) -> None:
     Example:
       qarma unsnooze pump-7
     """
-    _decide(client, "entities", entity, "unsnooze", **body)
+    decide(client, "entities", entity, "unsnooze", **body)

@@ -44,7 +44,13 @@ def _add_shared_options(command: Command) -> Command:
     help="Write the files here. The folder must be new or empty.",
 )
 @_declare_count("--seed", 0, "The same seed gives the same files.", 0)
-def fleet(output: str, seed: int) -> None:
+@click.option(
+    "--realistic",
+    is_flag=True,
+    help="Add stops, downtime, failed reads and a stuck sensor. The log of failures is then "
+    "written late, and in the local time of America/Chicago.",
+)
+def fleet(output: str, seed: int, realistic: bool) -> None:
     """Write a plant's raw export of 40 pumps.
 
     The folder export/ has three months of readings, and a list of failures. The folder later/ has
@@ -61,7 +67,7 @@ def fleet(output: str, seed: int) -> None:
     try:
         if folder.is_dir() and any(folder.iterdir()):
             raise InputError(f"{output} is not empty; delete it, or give another --output")
-        for name, rows in sorted(export_files(seed).items()):
+        for name, rows in sorted(export_files(seed, realistic).items()):
             path = folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
             _write_events(rows, list(rows[0]), "csv", str(path))

@@ -55,6 +55,8 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     choices = own * bool(given) + proposal.choices
     command = "serve" if not files else "backtest" if proposal.has_target else "mine"
     click.echo("\n".join(proposals.describe_sources(proposal.sources)))
+    if proposal.failures:
+        click.echo(f"{proposal.failures}\n")
     click.echo(f"Start from:\n  {proposals.write_command([command, *files], choices)}")
     if choices:
         click.echo("\nWhy:\n" + "\n".join(proposals.list_reasons(choices)))

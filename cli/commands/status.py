@@ -17,9 +17,14 @@ from qarma.stream.answers.status import Status
 text_or_json = format_option("table|json", "Print text, or JSON.", default="table")
 
 
-def print_answer(body: bytes, form: str, kind: type[Answer], show: Callable[[Answer], str]) -> None:
+def print_answer(
+    client: Client, body: bytes, form: str, kind: type[Answer], show: Callable[[Answer], str]
+) -> None:
     """JSON is printed as the service gave it, with just the fields that its release has."""
-    click.echo(body.decode() + "\n" if form == "json" else show(read_answer(body, kind)), nl=False)
+    if form == "json":
+        click.echo(body.decode())
+    else:
+        click.echo(show(read_answer(client.localize(body.decode()).encode(), kind)), nl=False)
 
 
 def _unwrap(body: bytes, field: str) -> bytes:
@@ -53,7 +58,7 @@ def status(client: Client, wait: bool, limit: int, form: str) -> None:
             found["snoozes"] = _unwrap(client.fetch("/snoozes"), "snoozes")
             found["alerts"] = client.fetch("/alerts", limit=limit)
     body = msgspec.json.encode({name: msgspec.Raw(part) for name, part in found.items()})
-    print_answer(body, form, overviews.Overview, overviews.show_status)
+    print_answer(client, body, form, overviews.Overview, overviews.show_status)
 
 
 @click.command()
@@ -70,7 +75,9 @@ def sets(client: Client, with_all: bool, form: str) -> None:
       qarma sets --all
     """
     answer = client.fetch("/alert-sets")
-    print_answer(answer, form, AlertSets, lambda found: overviews.show_sets(found, with_all))
+    print_answer(
+        client, answer, form, AlertSets, lambda found: overviews.show_sets(found, with_all)
+    )
 
 
 @click.command()
@@ -89,7 +96,7 @@ def candidate(client: Client, form: str) -> None:
     if waiting == b"null" and form == "table":
         notify("no candidate waits for approval")
     else:
-        print_answer(waiting, form, Candidate, overviews.show_candidate)
+        print_answer(client, waiting, form, Candidate, overviews.show_candidate)
 
 
 @click.command()
@@ -104,6 +111,8 @@ def decisions(client: Client, limit: int, form: str) -> None:
       qarma decisions --limit 10
     """
     answer = client.fetch("/decisions", limit=limit)
-    print_answer(answer, form, Decisions, lambda page: overviews.show_decisions(page.decisions))
+    print_answer(
+        client, answer, form, Decisions, lambda page: overviews.show_decisions(page.decisions)
+    )
     if (total := read_answer(answer, Decisions).total) > limit:
         notify(f"showing {limit:,} of {total:,}; raise --limit for more")

@@ -18,6 +18,7 @@ from qarma.core.alerts.selection.selecting import select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
 from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.alerts.warnings.messages import drop_repeats
+from qarma.core.alerts.warnings.stops import warn_of_stops
 from qarma.core.base.arrays import Flags, Floats, count_weighted
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
@@ -28,6 +29,7 @@ from qarma.core.rules.firing import Firer
 
 LEAST_POSITIVES = 5  # one for each fold
 _LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives
+_FEW_FAILURES = 5  # fewer give a rule only if they are very clear
 _TOO_COMMON = 0.9  # a target that holds for this share of the histories gets no alerts
 _RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the one in force
 # Both must be passed before a set is refused: revision has found it better on all outcomes.
@@ -41,17 +43,18 @@ class Previous(NamedTuple):
     may_keep: bool = False  # the settings are the same, so the set is revised and not replaced
     may_restore: bool = False  # its rules mean the same, so those whose failures have expired stay
     fingerprint: TrainingFingerprint | None = None
+    is_corrected: bool = False  # the record was, which is why the set is not kept
 
 
 def settle_alert_set(
     population: Population, mined: RuleArrays, limits: Limits, previous: Previous, now: float
 ) -> AlertSet:
-    old, may_keep, may_restore, _ = previous
+    old, may_keep, may_restore = previous[:3]
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
     new = _choose_alert_set(population, mined, limits, start)
     if not new.changes:
-        new = replace(new, changes=_explain_fresh_start(new, old, may_keep))
+        new = replace(new, changes=_explain_fresh_start(new, previous))
     if old and may_keep:
         new = _keep_if_better(new, old, population, limits)
     if old and may_restore:
@@ -78,11 +81,12 @@ def _add_findings(
         threshold, in_force_since = old.threshold, old.in_force_since
     raw = histories.select(lambda column: column.item not in derived) if derived else histories
     leaks = [leak.warn() for leak in detect_leaks(raw, [outcomes], options)]
+    stops = warn_of_stops(new.rules, histories, raw, outcomes, options)
     return replace(
         new,
         evidence=population.count_evidence(new.rules),
         threshold=threshold or choose_threshold(histories, outcomes, options, objective),
-        warnings=drop_repeats(leaks + find_identifiers(new.rules, raw, derived)),
+        warnings=drop_repeats(stops + leaks + find_identifiers(new.rules, raw, derived)),
         in_force_since=in_force_since,
     )
 
@@ -97,22 +101,24 @@ def _choose_alert_set(
     message = message or _why_too_few(population, options.horizon)
     if message is None and positives < _TOO_COMMON * known:
         rules, changes = select_rules(population, mined, limits, start.rules if start else rules)
-        if not len(rules):
+        if not len(rules) and options.horizon and population.failures < _FEW_FAILURES:
+            message = f"{population.failures} failures are too few to find a rule for {target}"
+        elif not len(rules):
             message = f"no rule predicts {target} well enough to alert; {limits.advice}"
     message = why_not_rare(*population.draw(), options) or message
     return AlertSet(str(target), number, rules, [], positives, known, message, changes=changes)
 
 
-def _explain_fresh_start(new: AlertSet, old: AlertSet | None, may_keep: bool) -> list[AlertChange]:
-    before = old.rules if old else RuleArrays.concat([])
+def _explain_fresh_start(new: AlertSet, previous: Previous) -> list[AlertChange]:
+    before = previous.alert_set.rules if previous.alert_set else RuleArrays.concat([])
     if not len(new.rules):
         reason = new.message or ""
     elif not len(before):
         reason = "these are the first rules that do well on held-out histories"
-    elif may_keep:
+    elif previous.may_keep:
         reason = "the rules in force were chosen by an earlier release, without held-out histories"
     else:
-        reason = "the settings changed"
+        reason = "the record was corrected" if previous.is_corrected else "the settings changed"
     change = AlertChange.between(before, new.rules, reason)
     return [change] if change.added or change.removed else []
 

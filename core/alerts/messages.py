@@ -11,7 +11,8 @@ from qarma.core.histories.derived.explanations import Explanation
 from qarma.core.rules.rendered import RenderedRule
 
 Key = tuple[float | None, int]  # a history's time and position
-Reason = Literal["closed", "expired", "replaced"]  # why an alert ends without a clear history
+# Why an alert ends without a clear history:
+Reason = Literal["closed", "expired", "replaced", "forgotten"]
 Time = str | int | float | None  # see `time_json`
 Value = str | bool | int | float
 

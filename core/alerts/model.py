@@ -101,6 +101,7 @@ class Summary(msgspec.Struct):
     notices: list[str] = []
     changes: Changes = msgspec.field(default_factory=Changes)
     usage: Usage = msgspec.field(default_factory=Usage)  # since version 4
+    corrections: tuple[int, int] = (0, 0)  # the revision of those that it knew; since version 6
 
 
 class _PackedSet(msgspec.Struct):
@@ -131,7 +132,7 @@ class _Packed(msgspec.Struct):
     fingerprints: list[TrainingFingerprint] = msgspec.field(default_factory=list, name="bases")
 
 
-_FORMAT = Format("published rule set", b"M", 5, _Packed)
+_FORMAT = Format("published rule set", b"M", 6, _Packed)
 
 
 @dataclass(frozen=True, eq=False)

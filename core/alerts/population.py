@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from qarma.core.alerts.evidence import Evidence, count_failures_behind
+import numpy as np
+
+from qarma.core.alerts.evidence import Evidence, count_failures_behind, number_failures
 from qarma.core.alerts.fingerprints import Sketches, TrainingFingerprint
 from qarma.core.alerts.selection.bounds import Antecedent, count_rules, fire_any, list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags
-from qarma.core.histories.outcomes import Labelled, Outcomes, why_unseen
+from qarma.core.histories.outcomes import Labelled, Outcomes, Unobserved, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
 from qarma.core.mining.budget import Budget
@@ -49,6 +51,7 @@ class Population(Protocol):
     target: Target
     consequent: Consequent  # with the number of positives, and of known outcomes
     failures: int  # with a horizon: the occurrences of the target
+    unobserved: Unobserved
     sketches: Sketches | None  # only among so many histories that earlier choices are worth keeping
 
     def mine(
@@ -92,7 +95,9 @@ class WholePopulation:
         self.outline, self.target = labelled, outcomes.target
         counts = int(outcomes.positive.sum()), int(outcomes.known.sum())
         self.consequent = Consequent(make_consequent(self.target, labelled), *counts, number)
-        self.failures = len(outcomes.occurrences[0])
+        leading = number_failures(labelled.histories.keys, outcomes, labelled.options.horizon)
+        self.failures = len(np.unique(leading))
+        self.unobserved = Unobserved.of(labelled.histories, outcomes, labelled.options)
         self._all = Drawn(labelled.histories, outcomes)
 
     def mine(

@@ -68,14 +68,14 @@ class Tested(msgspec.Struct):
 
 
 class _Packed(msgspec.Struct):
-    options: dict[str, str | list[str]]
+    options: dict[str, str | list[str]]  # version 4 knows more of them
     notices: list[str]
     rules: PackedRules
     derivation: Derivation = msgspec.field(default_factory=Derivation)  # since version 2
     tested: Tested | None = None  # since version 3
 
 
-_FORMAT = Format("rule set", b"R", 3, _Packed)
+_FORMAT = Format("rule set", b"R", 4, _Packed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ Histories may be added in any order, and more than once.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
 import msgspec
@@ -27,7 +27,7 @@ _MISSED_IF_RARE, _LEAST_IF_RARE = 10, 10
 _LEAST_PAUSE = 300  # seconds without any event, before that is worth a warning
 _NAMED_IN_SHORT, _LONGEST_NAME = 3, 70  # a heartbeat must stay small
 # Where each part that is made is an entity, most send once, and would fill the memory.
-_MOST_FOLLOWED = 100_000
+MOST_FOLLOWED = 100_000
 _ANY, _ARRIVALS, _SENSORS = 0, 1, 2  # the rows of an entity's times
 
 
@@ -56,26 +56,41 @@ class Silences(msgspec.Struct):
     never_seen: list[str] = []
     last_arrival: float = 0.0  # it is 0 if there is no reading
     usual_gap: float | None = None  # in seconds, if the histories have timestamps
+    # By sensor, and with the time since when; heartbeats have these since version 5:
+    stuck: dict[str, Silent] = {}
+    far_out: dict[str, Silent] = {}
 
     def join(self, other: "Silences") -> "Silences":
         """With those of other entities."""
         if not (self.last_arrival and other.last_arrival):
             return other if other.last_arrival else self
-        sensors = {
-            name: self.sensors.get(name, Silent()).join(other.sensors.get(name, Silent()))
-            for name in self.sensors | other.sensors
-        }
         return Silences(
-            sensors,
+            _join_by_sensor(self.sensors, other.sensors),
             self.entities.join(other.entities),
             [name for name in self.never_seen if name in other.never_seen],
             max(self.last_arrival, other.last_arrival),
             max(self.usual_gap or 0, other.usual_gap or 0) or None,
+            _join_by_sensor(self.stuck, other.stuck),
+            _join_by_sensor(self.far_out, other.far_out),
         )
 
     def shorten(self) -> "Silences":
-        sensors = {sensor: entities.shorten() for sensor, entities in self.sensors.items()}
-        return msgspec.structs.replace(self, sensors=sensors, entities=self.entities.shorten())
+        return self.change_each(Silent.shorten)
+
+    def change_each(self, change: Callable[[Silent], Silent]) -> "Silences":
+        """A sensor that is left without entities is dropped."""
+        by_sensor = {
+            name: {
+                sensor: new for sensor, own in getattr(self, name).items() if (new := change(own))
+            }
+            for name in ("sensors", "stuck", "far_out")
+        }
+        return msgspec.structs.replace(self, entities=change(self.entities), **by_sensor)
+
+    def list_lying(self) -> Iterator[tuple[str, str, Silent]]:
+        """Each sensor, what is wrong with it, and where."""
+        for faults, what in ((self.stuck, "stuck"), (self.far_out, "far outside its known range")):
+            yield from ((sensor, what, entities) for sensor, entities in faults.items())
 
     def list_notices(self, now: float) -> Iterator[str]:
         if pause := self.measure_pause(now):
@@ -95,6 +110,10 @@ class Silences(msgspec.Struct):
             return None
         pause = now - self.last_arrival
         return pause if pause > max(MISSED_READINGS * self.usual_gap, _LEAST_PAUSE) else None
+
+
+def _join_by_sensor(one: dict[str, Silent], other: dict[str, Silent]) -> dict[str, Silent]:
+    return {name: one.get(name, Silent()).join(other.get(name, Silent())) for name in one | other}
 
 
 class Pulses:
@@ -215,9 +234,9 @@ class _LastTimes:
     def add(
         self, names: list[str], entity: Ints, present: Flags, clock: Floats, arrived: Floats
     ) -> None:
-        if len(self.codes) + len(names) > _MOST_FOLLOWED:
+        if len(self.codes) + len(names) > MOST_FOLLOWED:
             worth = np.lexsort((self.last[:, _ARRIVALS], self.count[:, _ANY] > 1))
-            self.keep(np.argsort(worth) >= len(self.codes) - _MOST_FOLLOWED * 3 // 4)
+            self.keep(np.argsort(worth) >= len(self.codes) - MOST_FOLLOWED * 3 // 4)
         codes = renumber(names, self.codes)
         if (lacking := len(self.codes) - len(self._times)) > 0:
             room = (0, max(lacking, len(self.codes) // 2)), (0, 0)

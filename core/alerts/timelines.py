@@ -14,6 +14,7 @@ from qarma.core.events.mapped import Column
 from qarma.core.events.times import as_time
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import find_holding, find_occurrences
+from qarma.core.histories.screening.corrections import AlertSpan
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
 from qarma.core.rules.firing import fire_antecedent
@@ -70,6 +71,17 @@ def _list_spans(alerts: Iterable[Alert]) -> list[Span]:
             spans.setdefault(alert.id, Span(as_time(alert.time), math.inf, alert))
     timed = [span for span in spans.values() if not math.isnan(span.opened + span.resolved)]
     return sorted(timed, key=lambda span: span.opened)
+
+
+def find_span(alert: Alert, clear_after: int) -> AlertSpan | None:
+    """The histories on which it fired, by its last message. None if they have no times."""
+    if not (spans := _list_spans([alert])):
+        return None
+    opened, resolved, _ = spans[0]
+    if alert.status == "firing" or alert.late:
+        return AlertSpan(alert.entity, alert.target, opened, opened if alert.late else None)
+    clear = {None: clear_after, "replaced": 1}.get(alert.reason, 0)
+    return AlertSpan(alert.entity, alert.target, opened, max(resolved, opened), clear)
 
 
 def make_timeline(

@@ -122,18 +122,19 @@ class Holdout:
         if self.folds is not None and (given := [flag for flag in splits if splits[flag]]):
             raise InputError(f"--folds tests on every entity, so it cannot go with {given[0]}")
 
-    def read_cut(self, date_order: str | None) -> float | None:
+    def read_cut(self, options: Options) -> float | None:
         try:
-            return None if self.split_at in (None, "") else as_time(self.split_at, date_order)
+            cut = as_time(self.split_at, options.date_order, options.zone)
         except InputError as error:
             raise InputError(f"--split-at {error}") from None
+        return None if self.split_at in (None, "") else cut
 
 
 def check_backtest(options: Options, holdout: Holdout) -> None:
     """Refuse bad options before any data is read."""
     if not options.target:
         raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
-    holdout.read_cut(options.date_order)
+    holdout.read_cut(options)
 
 
 def run_backtest(
@@ -148,7 +149,7 @@ def run_backtest(
     if holdout.folds is not None:
         require_learnable(histories, options)
         return backtesting.backtest_folds(histories, options, holdout.folds, progress, labels)
-    share, cut = holdout.test_share or _TEST_SHARE, holdout.read_cut(options.date_order)
+    share, cut = holdout.test_share or _TEST_SHARE, holdout.read_cut(options)
     train, test = (
         (histories, tests[0]) if tests else backtesting.split(histories, holdout.split, share, cut)
     )

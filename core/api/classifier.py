@@ -27,8 +27,7 @@ from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.checks import require_derivable
-from qarma.core.histories.derived.deriving import derive_everything
-from qarma.core.histories.derived.plan import derives_anything
+from qarma.core.histories.derived.deriving import derive_everything, looks_back
 from qarma.core.histories.grouping import group, make_history_keys
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.table import Histories
@@ -60,6 +59,14 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     time: _Names = None
     ignore: _Names = None
     horizon: str | float | None = None
+    lead: str | float | None = None
+    timezone: str | None = None
+    failure_end: str | None = None
+    merge_failures: str | float | None = None
+    running: str | None = None
+    settle: str | float | None = None
+    valid: _Names = None
+    category: _Names = None
     derive: _Names = None
     precision: float | None = None
     false_alarm_rate: float | None = None
@@ -102,7 +109,7 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self._options = options
         self._alert_rules, self._derivation = alert_set.rules, model.derivation
         # As in a backtest, a window in later data reaches back into the training data.
-        self._earlier = histories if derives_anything(options) else None
+        self._earlier = histories if looks_back(options) else None
         self._quiet_risk = self._measure_quiet_risk(histories, options)
         return self
 

@@ -14,7 +14,7 @@ from qarma.core.histories.loading import find_paths
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.proposal import propose
-from qarma.core.inspection.results import SourceSummary
+from qarma.core.inspection.results import FailureCount, SourceSummary
 from qarma.core.inspection.samples import FileSample, Sample, TableSample
 
 _OF_THE_TEST = ("split", "split_at", "test_share", "folds")
@@ -27,6 +27,7 @@ class Inspection(msgspec.Struct, frozen=True):
     choices: list[Choice]
     sources: list[SourceSummary]
     notices: list[str]
+    failures: FailureCount | None = None
 
     def _repr_html_(self) -> str:
         rows = [
@@ -62,7 +63,11 @@ def inspect(
         sample, given.data, notices.append, progress or (lambda _: None), chooses_test=chooses_test
     )
     return Inspection(
-        _merge(options, proposal.choices), proposal.choices, proposal.sources, notices
+        _merge(options, proposal.choices),
+        proposal.choices,
+        proposal.sources,
+        notices,
+        proposal.failures,
     )
 
 

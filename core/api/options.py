@@ -21,6 +21,8 @@ class MineOptions(TypedDict, total=False):
     ignore: _Names
     date_order: Literal["dmy", "mdy", "serial"] | None
     time_of_day: _Names
+    timezone: str | None
+    failure_end: str | None
     envelope: Literal["telegraf", "influx", "cloudevents", "connect", "debezium"] | None
     name_by_measurement: bool
     events_in: str | None
@@ -32,10 +34,16 @@ class MineOptions(TypedDict, total=False):
     history: str | float | None
     target: _Names
     horizon: str | float | None
+    lead: str | float | None
     unlabelled: Literal["auto", "healthy", "unknown"]
     attr: str | None
     consequent: Literal["min", "exact"]
     fails_at_end: bool
+    merge_failures: str | float | None
+    running: str | None
+    settle: str | float | None
+    valid: _Names
+    category: _Names
     derive: _Names
     hold: _Names
     fixed: _Names

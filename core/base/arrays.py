@@ -96,3 +96,20 @@ def find_extremes(pick: np.ufunc, group: Ints, values: Floats, groups: int) -> F
     extremes = np.full(groups, np.nan)
     pick.at(extremes, group, values)
     return extremes
+
+
+def find_latest(chosen: Flags) -> Ints:
+    """For each place, the last chosen one up to it; -1 if there is none."""
+    return np.maximum.accumulate(np.where(chosen, np.arange(len(chosen)), -1))
+
+
+def pair_up(entity: Ints, time: Floats) -> np.ndarray:
+    """Complex numbers, which sort by entity and then by time. A missing time comes first."""
+    pairs = np.empty(len(time), np.complex128)
+    pairs.real, pairs.imag = entity, np.where(np.isnan(time), -np.inf, time)
+    return pairs
+
+
+def sort_rows(entity: Ints, time: Floats) -> Ints:
+    """Equal rows keep their order. It is quick on runs that are in order."""
+    return np.argsort(pair_up(entity, time), kind="stable")

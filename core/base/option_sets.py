@@ -91,11 +91,12 @@ class Duration(float):
         return self.text
 
 
-def duration(given: Any) -> Duration:
+def duration(given: Any, *, zero: bool = False) -> Duration:
     written = str(given).strip().lower()
     match = _AMOUNT.fullmatch(written)
-    if not match or (match[2] and match[2] not in _SECONDS) or float(match[1]) <= 0:
-        raise ValueError(f"must be a duration above 0 such as 30s, 5m, 1h, 2d or 30, not {given!r}")
+    if not match or (match[2] and match[2] not in _SECONDS) or not (zero or float(match[1])):
+        least = "" if zero else " above 0"
+        raise ValueError(f"must be a duration{least} such as 30s, 5m, 1h, 2d or 30, not {given!r}")
     parsed = Duration(float(match[1]) * _SECONDS.get(match[2], 1))
     parsed.text, parsed.has_unit = written, bool(match[2])
     parsed.exact = Fraction(match[1]) * Fraction(str(_SECONDS.get(match[2], 1)))

@@ -7,6 +7,7 @@ from qarma.core.distributed.label_questions import Label, Vote
 from qarma.core.distributed.level_questions import SendCodes, SendExtents
 from qarma.core.distributed.questions import (
     Derive,
+    Examine,
     Measure,
     Question,
     SendAll,
@@ -19,6 +20,7 @@ _Any = (
     Measure
     | SendAll
     | SendStretches
+    | Examine
     | Derive
     | Vote
     | Label

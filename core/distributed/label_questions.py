@@ -1,6 +1,6 @@
 """The questions that label a partition's histories for a target, and count and sketch them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import msgspec
@@ -10,7 +10,6 @@ from qarma.core.alerts.fingerprints import sketch
 from qarma.core.distributed.partition import Labels, Partition
 from qarma.core.distributed.questions import Question
 from qarma.core.events.mapped import Column
-from qarma.core.histories.outcomes import next_occurrence
 from qarma.core.histories.pieces.labelling import Labeller
 from qarma.core.histories.pieces.piece import Piece
 
@@ -36,6 +35,8 @@ class Tally(msgspec.Struct):
     positive_sketch: np.ndarray
     healthy_sketch: np.ndarray
     failures: int = 0
+    unobserved: int = 0
+    unread: list[str] = []
 
     @classmethod
     def join(cls, parts: list["Tally"]) -> "Tally":
@@ -46,6 +47,8 @@ class Tally(msgspec.Struct):
             sketch(np.concatenate([none, *(part.positive_sketch for part in parts)])),
             sketch(np.concatenate([none, *(part.healthy_sketch for part in parts)])),
             sum(part.failures for part in parts),
+            sum(part.unobserved for part in parts),
+            sorted(name for part in parts for name in part.unread),
         )
 
 
@@ -62,7 +65,8 @@ class Label(Question[Tally]):
         tally = Tally.join(
             [partition.remember(("tally", own.key), Tally, partial(_tally, own)) for own in labels]
         )
-        tally.failures = labeller.failures
+        tally.failures = len({failure for own in labels for failure in _list_failures(own)})
+        tally.unobserved, tally.unread = labeller.count_unobserved()
         yield tally
 
 
@@ -70,9 +74,17 @@ def _label(labeller: Labeller, partition: Partition, piece: Piece) -> Labels:
     part = labeller.read(piece)
     outcomes, failed_at = labeller.label(part), np.zeros(0)
     if partition.options.horizon:
-        entity, time = part.keys.entity[outcomes.positive], part.keys.time[outcomes.positive]
-        failed_at = outcomes.occurrences[1][next_occurrence(outcomes.occurrences, entity, time)]
+        failed_at = labeller.date_failures(part.keys.take(np.flatnonzero(outcomes.positive)))
     return Labels.of(piece, outcomes.positive, outcomes.known, failed_at)
+
+
+def _list_failures(labels: Labels) -> Iterable[tuple[int, float]]:
+    """With a horizon: those that its positives lead to, by their entity's digest and time."""
+    if not len(labels.failed_at):
+        return ()
+    entity = labels.piece.read_keys().entity[labels.unpack()[0]]
+    digests = labels.piece.digest_entities()[entity]
+    return zip(digests.tolist(), labels.failed_at.tolist(), strict=True)
 
 
 def _tally(labels: Labels) -> Tally:

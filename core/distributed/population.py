@@ -33,7 +33,7 @@ from qarma.core.distributed.rule_questions import (
     list_bounds,
 )
 from qarma.core.distributed.wire import Parcel
-from qarma.core.histories.outcomes import Labelled, Outcomes
+from qarma.core.histories.outcomes import Labelled, Outcomes, Unobserved
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.mining.budget import Budget, refuse_too_much_memory
 from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
@@ -64,6 +64,7 @@ class SampledPopulation:
         votes = sum(coordinator.ask(Vote(number, revealing)))
         tally = Tally.join(coordinator.ask(Label(number, votes)))
         positives, healthy, self.failures = tally.positives, tally.healthy, tally.failures
+        self.unobserved = Unobserved(tally.unobserved, tally.unread)
         sketches = tally.positive_sketch.tolist(), tally.healthy_sketch.tolist()
         self.sketches: Sketches | None = Sketches(positives, healthy, *sketches)
         condition = make_consequent(self.target, outline)

@@ -14,6 +14,8 @@ from qarma.core.histories.pieces.outline import join_outlines, outline
 from qarma.core.histories.pieces.piece import Piece
 from qarma.core.histories.pieces.stacking import pick
 from qarma.core.histories.pieces.stretches import choose_stretches
+from qarma.core.histories.screening.corrections import Corrections
+from qarma.core.histories.screening.screen import Signs, needs_screening, screen
 
 Answer = TypeVar("Answer")
 
@@ -60,25 +62,44 @@ class Stretches(msgspec.Struct):
 
 class SendStretches(Question[Stretches]):
     share: float
+    corrections: Corrections
     schema = Stretches
 
     def answer(self, partition: Partition) -> Iterator[Stretches]:
-        for histories in (group.load() for group in partition.by_entity if len(group)):
+        for group in filter(len, partition.by_entity):
+            histories = screen(group.load(), partition.options, self.corrections)
             most = round(self.share * len(histories))
             chosen, is_whole = choose_stretches(histories, partition.options, most)
             yield Stretches(Parcel(pick(histories, chosen)), is_whole)
 
 
+class Examine(Question[bool]):
+    """Whether screening might change its histories."""
+
+    corrections: Corrections
+    schema = bool
+
+    def answer(self, partition: Partition) -> Iterator[bool]:
+        options = partition.options
+
+        def find_signs(piece: Piece) -> Signs:
+            key = ("signs", piece.key, list(map(str, options.target)), options.attr)
+            return partition.remember(key, Signs, lambda: Signs.of(piece.read(), options))
+
+        yield needs_screening(map(find_signs, partition.raw.pieces), options, self.corrections)
+
+
 class Derive(Question[None]):
-    """All later questions are about the histories with their derived items."""
+    """All later questions are about the screened histories, with their derived items."""
 
     derivation: Derivation
+    corrections: Corrections
     schema = type(None)
 
     def answer(self, partition: Partition) -> Iterator[None]:
         groups = (group.load() for group in partition.by_entity if len(group))
-        derived = (derive_everything(group, partition.options, self.derivation) for group in groups)
-        histories = (each.histories for each in derived)
+        how = partition.options, self.derivation, None, self.corrections
+        histories = (derive_everything(group, *how).histories for group in groups)
         partition.chunked = ChunkedHistories.of(partition.raw.cache, histories)
         yield None
 

@@ -17,6 +17,7 @@ class Role(Enum):
     ENTITY = "entity"
     TIME = "time"
     ITEM = "item"
+    FAILURE_END = "failure-end"
     TIME_OF_DAY = "time-of-day"
     TAG = "tag"
     VALUE = "value"
@@ -32,6 +33,7 @@ class Roles:
         """Unwrapping uses up the long form's fields, so that a sensor may then have their names."""
         items = () if options.tag else options.item  # a long form holds no transactions
         self.given = {Role.ENTITY: options.entity, Role.TIME: options.time, Role.ITEM: items}
+        self.given[Role.FAILURE_END] = tuple(filter(None, [options.failure_end]))
         usual = [Role.ENTITY, Role.TIME] + ([] if options.tag else [Role.ITEM])
         if not unwrapped:
             self.given |= {

@@ -15,12 +15,15 @@ class Column(NamedTuple):
     """An item's attribute; or, without `attr`, the item's bare presence.
 
     With `equals`, the column marks the histories in which the attribute took that very value.
-    The empty item name is reserved for the times that windows keep.
+    The empty item name is reserved for our own notes on a history, such as times.
     """
 
     item: str
     attr: str | None = None
     equals: float | None = None
+
+
+FAILURE_END = Column("", " end")  # what the field of `--failure-end` says
 
 
 @dataclass(frozen=True, eq=False)

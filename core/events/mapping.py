@@ -10,10 +10,12 @@ import numpy as np
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import split_basket
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.mapped import VALUE, Column, Events
+from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
+from qarma.core.events.repeated_hours import RepeatedHours
 from qarma.core.events.times import as_time
 from qarma.core.events.values import as_name, as_value, brief, checked_name, fold, is_missing
+from qarma.core.events.zones import Repeated
 
 MAX_FIELDS = 10_000  # of one event, so that no message can make endless work
 MAX_NESTING = 16  # deeper than real events, and far from Python's limit on recursion
@@ -45,7 +47,8 @@ class Mapper:
         exact: list[str] | str | None = None,
     ) -> None:
         self._date_order, self._roles = options.date_order, Roles(options, unwrapped=True)
-        self._has_baskets = options.baskets
+        self._has_baskets, self._zone = options.baskets, options.zone
+        self.hours = RepeatedHours()
         self._admit, self._needs_time, self._exact = admit, needs_time, exact
         self._facts = set(map(fold, facts))
         self._last_time: tuple[Any, float] = (None, math.nan)
@@ -56,6 +59,7 @@ class Mapper:
         self._columns: dict[tuple[str, str | None], int] = {}
         self._heads: list[tuple[int, int, bool, int]] = []
         self._times = array("d")
+        self._repeated: list[tuple[int, Repeated]] = []
         self._cell_column = array("i")
         self._cell_value = array("d")
 
@@ -71,7 +75,7 @@ class Mapper:
             raise InputError(f"an event must be an object with fields, not {brief(record)}{hint}")
         if len(record) > MAX_FIELDS:
             raise _refuse_too_many_fields()
-        entity, time, item, data = self._split_fields(record.items())
+        entity, time, end, item, data = self._split_fields(record.items())
         if entity is None:
             entity = self._read_default_entity(default_entity)
         if self._needs_time and math.isnan(time) and not self._has_fact(data):
@@ -87,7 +91,11 @@ class Mapper:
         else:
             cells = [((item, name), value) for name, value in data if type(value) is float]
             cells = cells or [((item, None), 0.0)]
+        if not math.isnan(end):
+            cells.append((FAILURE_END[:2], end))
         self._append_cells(cells)
+        if type(time) is Repeated:
+            self._repeated.append((len(self._times), time))
         code = self._entities.setdefault(entity, len(self._entities))
         self._heads.append((code, position, item is not None or basket is not None, len(cells)))
         self._times.append(time)
@@ -109,15 +117,17 @@ class Mapper:
             cell_column=np.array(self._cell_column),
             cell_value=np.array(self._cell_value),
         )
+        if self._repeated:
+            self.hours.place(events, self._repeated)
         self._reset()
         return events
 
     def _split_fields(
         self, fields: Iterable[tuple[Any, Any]], flat: bool = False
-    ) -> tuple[str | None, float, str | None, list[tuple[str, Any]]]:
-        """Return the entity, the time, the item, and the other fields that have a value."""
+    ) -> tuple[str | None, float, float, str | None, list[tuple[str, Any]]]:
+        """Return the entity, the time, a failure's end, the item, and the fields with a value."""
         entity = item = None
-        time, has_item, role_of = math.nan, False, self._roles.of
+        time, end, has_item, role_of = math.nan, math.nan, False, self._roles.of
         data: list[tuple[str, Any]] = []
         for key, value in fields:
             name = key.strip() if type(key) is str else str(key)
@@ -138,11 +148,13 @@ class Mapper:
                         item, has_item = item or as_name(value), True
                     elif role is _TIME and math.isnan(time):
                         time = self._read_time(value)
+                    elif role is Role.FAILURE_END:
+                        end = as_time(value, self._date_order, self._zone)
                 except InputError as error:
                     raise type(error)(f"the field {brief(name)} {error}") from None
         if has_item and item is None:
             raise Incomplete(f"no item: the field {self._roles.wanted(Role.ITEM)} is empty")
-        return entity, time, item, data
+        return entity, time, end, item, data
 
     def _flatten_fields(self, fields: Iterable[tuple[Any, Any]]) -> list[tuple[str, Any]]:
         flat, identity = [], dict[str, Any]()
@@ -180,7 +192,7 @@ class Mapper:
     def _read_time(self, value: Any) -> float:
         # Events in a row often share their time.
         if type(value) is not type(self._last_time[0]) or value != self._last_time[0]:
-            self._last_time = value, as_time(value, self._date_order)
+            self._last_time = value, as_time(value, self._date_order, self._zone)
         return self._last_time[1]
 
     def _read_default_entity(self, entity: Any) -> str:
@@ -208,7 +220,7 @@ class Mapper:
                 [
                     Column(item, attr, value)
                     for (item, attr), value in cells
-                    if attr and (self._exact == "all" or fold(item) in self._exact)
+                    if item and attr and (self._exact == "all" or fold(item) in self._exact)
                 ]
             )
         try:

@@ -1,9 +1,11 @@
 """The options for reading events."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import OptionSet, choice_option, list_option, option, switch, text
+from qarma.core.events.zones import find_zone, parse_zone
 
 
 class NeedsOption(InputError):
@@ -22,7 +24,22 @@ class MissingExtra(InputError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EventOptions(OptionSet):
+class ZoneOptions(OptionSet):
+    timezone: str | None = option(
+        None,
+        parse_zone,
+        "ZONE",
+        "The zone of times that state none, and of those that people are shown, such as "
+        "Europe/Berlin. [default: UTC]",
+    )
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return find_zone(self.timezone)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventOptions(ZoneOptions):
     """How events are wrapped, and what each field of an event is for."""
 
     entity: tuple[str, ...] = list_option(
@@ -43,6 +60,12 @@ class EventOptions(OptionSet):
     )
     time_of_day: tuple[str, ...] = list_option(
         "FIELD", "The field with the time of day, if --time has only the date."
+    )
+    failure_end: str | None = option(
+        None,
+        text,
+        "FIELD",
+        "The field with the time at which a failure was over. Until then, the machine is down.",
     )
 
     envelope: str | None = choice_option(

@@ -14,13 +14,15 @@ from qarma.core.base.arrays import Floats, Ints, compact
 from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY, check_tag
-from qarma.core.events.mapped import VALUE, Column, Events
+from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.mapping import Incomplete, Mapper
 from qarma.core.events.options import EventOptions
+from qarma.core.events.repeated_hours import RepeatedHours, find_repeated_hour
 from qarma.core.events.tables import (
     Coded,
     Table,
     check_fields,
+    explain_mixed_zones,
     list_hidden_fields,
     read_distinct,
     read_names,
@@ -28,8 +30,13 @@ from qarma.core.events.tables import (
     settle_date_order,
 )
 from qarma.core.events.values import as_value, checked_name
+from qarma.core.events.zones import Repeated
 
-_Mapped = tuple[Events, Counter[str]]  # with the rows that were left out, by their cause
+
+class _Mapped(NamedTuple):
+    events: Events
+    left_out: Counter[str]  # rows, by their cause
+    hours: RepeatedHours
 
 
 def map_tables(
@@ -63,14 +70,37 @@ def map_tables(
                 "several, name their field with --entity"
             )
         if table.records is None:
-            events, left_out = _map_columns(table, options, first)
+            events, left_out, hours = _map_columns(table, options, first)
         else:
-            events, left_out = _map_records(table, options, first, has_entity, make_mapper)
+            events, left_out, hours = _map_records(table, options, first, has_entity, make_mapper)
         parts.append(events)
         for cause, count in (+left_out).items():
             notify(f"{table.source}: left out {count:,} of {table.length:,} rows with {cause}")
+        for doubt in _list_doubts_of_time(events, hours, options):
+            notify(f"{table.source}: {doubt}")
         first += table.length
+    if mixed := explain_mixed_zones(tables, options):
+        notify(mixed)
     return Events.concat(parts)
+
+
+def _list_doubts_of_time(
+    events: Events, hours: RepeatedHours, options: EventOptions
+) -> Iterator[str]:
+    if hours.doubtful:
+        yield (
+            "the order of the rows does not tell which of the two hours is meant when the clocks "
+            "go back, so some may be an hour off; times with an offset would settle it"
+        )
+    if not options.timezone and (time := find_repeated_hour(events)):
+        yield (
+            f"rows repeat the hour from {time}, as when the clocks go back, and are merged; name "
+            "the zone with --timezone to keep them apart"
+        )
+    if FAILURE_END in events.columns:
+        cells = events.cell_column == events.columns.index(FAILURE_END)
+        if early := int((events.cell_value[cells] < events.time[events.cell_event[cells]]).sum()):
+            yield f"in {early:,} rows, {options.failure_end!r} lies before the row's own time"
 
 
 def _map_records(
@@ -87,7 +117,7 @@ def _map_records(
                 left_out[str(error).partition(":")[0]] += 1
             except InputError as error:
                 raise type(error)(f"{table.place(row)}: {error}") from None
-        return mapper.finish(), left_out
+        return _Mapped(mapper.finish(), left_out, mapper.hours)
 
     return settle_date_order(mapped, options.date_order)
 
@@ -102,9 +132,10 @@ def _map_columns(table: Table, options: EventOptions, first: int) -> _Mapped:
         entities, entity = [ONLY_ENTITY], np.zeros(table.length, np.int32)
     else:
         entities, entity = list(map(str, (position + 1).tolist())), position - first
-    time = np.full(table.length, np.nan)
-    for name in named[Role.TIME]:
-        time = np.where(np.isnan(time), read_times(table, name, options.date_order), time)
+    time, repeated = np.full(table.length, np.nan), list[tuple[int, Repeated]]()
+    for own in (read_times(table, name, options) for name in named[Role.TIME]):
+        repeated += [pair for pair in own.repeated if np.isnan(time[pair[0]])]
+        time = np.where(np.isnan(time), own.time, time)
     complete = entity >= 0
     left_out = Counter({"no entity": int((~complete).sum())})
 
@@ -121,10 +152,17 @@ def _map_columns(table: Table, options: EventOptions, first: int) -> _Mapped:
         left_out["no tag"] = int((complete & (tag < 0)).sum())
         complete &= tag >= 0
         runs = chain(runs, _make_tag_cells(table, options, tags, tag))
+    ends = (read_times(table, name, options).time for name in named[Role.FAILURE_END])
+    runs = chain(runs, (_make_number_cells(FAILURE_END, end) for end in ends))
     events = Events.from_runs(
         entities, entity, time, position, np.full(table.length, bool(named[Role.ITEM])), runs
     )
-    return events if complete.all() else events.take(complete), left_out
+    hours = RepeatedHours()
+    if repeated:
+        is_newest_first = (np.diff(time) < 0).sum() > 2 * (np.diff(time) > 0).sum()
+        repeated.sort(reverse=bool(is_newest_first))
+        hours.place(events, (pair for pair in repeated if complete[pair[0]]))
+    return _Mapped(events if complete.all() else events.take(complete), left_out, hours)
 
 
 class _Values(NamedTuple):
@@ -136,10 +174,14 @@ class _Values(NamedTuple):
 _Run = tuple[list[Column], Ints, Ints, Floats]  # columns; per cell: its row, column and value
 
 
+def _make_number_cells(column: Column, numbers: Floats) -> _Run:
+    rows = np.flatnonzero(np.isfinite(numbers)).astype(np.int32)
+    return [column], rows, np.zeros(len(rows), np.int32), numbers[rows]
+
+
 def _make_reading_cells(values: dict[str, _Values]) -> Iterator[_Run]:
     for name, (numbers, texts, text) in values.items():
-        rows = np.flatnonzero(np.isfinite(numbers)).astype(np.int32)
-        yield [Column(name, VALUE)], rows, np.zeros(len(rows), np.int32), numbers[rows]
+        yield _make_number_cells(Column(name, VALUE), numbers)
         if text is not None:
             rows = np.flatnonzero(text >= 0).astype(np.int32)
             columns = [_make_text_column(name, word) for word in texts]

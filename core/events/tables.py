@@ -10,12 +10,15 @@ import numpy as np
 from qarma.core.base.arrays import Floats, Ints, compact, number_distinct
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.times import FINER_UNITS_FROM, AmbiguousDate, as_time
+from qarma.core.events.options import EventOptions
+from qarma.core.events.times import FINER_UNITS_FROM, AmbiguousDate, as_time, lacks_zone
 from qarma.core.events.values import are_names, as_name, brief, fold
+from qarma.core.events.zones import Repeated
 
 Read = TypeVar("Read")
 
 _NESTED = frozenset([dict, list])
+_TIMES_SAMPLED = 20  # of each file: enough to show how it writes them
 
 
 class Coded(NamedTuple):
@@ -168,18 +171,43 @@ def _read_plain_names(column: Floats | Coded) -> tuple[list[str], Ints] | None:
     return list(map(str, distinct.tolist())), codes
 
 
-def read_times(table: Table, name: str, date_order: str | None) -> Floats:
+class Times(NamedTuple):
+    time: Floats  # of each row
+    repeated: list[tuple[int, Repeated]]  # the rows whose time the clock shows twice
+
+
+def read_times(table: Table, name: str, options: EventOptions) -> Times:
     column = table.columns[name]
     if not isinstance(column, Coded):
         in_seconds = np.nanmax(np.abs(column), initial=0) < FINER_UNITS_FROM
-        if in_seconds and date_order != "serial":
-            return column
+        if in_seconds and options.date_order != "serial":
+            return Times(column, [])
 
-    def times(order: str | None) -> Floats:
-        read, codes = read_distinct(table, name, lambda value: as_time(value, order))
-        return np.array(read, np.float64)[codes]
+    def times(order: str | None) -> Times:
+        zone = options.zone
+        read, codes = read_distinct(table, name, lambda value: as_time(value, order, zone))
+        twice = {code: time for code, time in enumerate(read) if type(time) is Repeated}
+        rows = np.flatnonzero(np.isin(codes, list(twice))).tolist() if twice else []
+        return Times(np.array(read, np.float64)[codes], [(row, twice[codes[row]]) for row in rows])
 
-    return settle_date_order(times, date_order)
+    return settle_date_order(times, options.date_order)
+
+
+def explain_mixed_zones(tables: Iterable[Table], options: EventOptions) -> str | None:
+    """Times without a zone are most often local ones, if others beside them have a zone."""
+    roles, sources = Roles(options), dict[bool | None, str]()
+    for table in () if options.timezone else tables:
+        for record in table.sample(_TIMES_SAMPLED):
+            for name, value in record.items() if isinstance(record, Mapping) else ():
+                if roles.of(str(name).strip()) is Role.TIME:
+                    sources.setdefault(lacks_zone(value, options.date_order), table.source)
+    if not sources.keys() >= {True, False}:
+        return None
+    others = "others there" if sources[True] == sources[False] else f"those in {sources[False]}"
+    return (
+        f"times in {sources[True]} state no zone, but {others} do; the former are read as UTC, so "
+        "name their zone with --timezone"
+    )
 
 
 def settle_date_order(read: Callable[[str | None], Read], date_order: str | None) -> Read:

@@ -2,14 +2,18 @@
 
 import math
 import re
-from datetime import UTC, date, datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.values import as_value, brief
+from qarma.core.events.zones import localize
 
 # Smaller numbers count cycles or hours; this is March 1973.
 FIRST_TIMESTAMP = 1e8
+TIME_STEP = 1e-6  # seconds: times are written to the microsecond
+_EPOCH = datetime(1970, 1, 1)
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _FIRST_SERIAL, _LAST_SERIAL = 32_874, 54_789  # 1990 and 2050
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
@@ -20,7 +24,7 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM
 _SPREADSHEET = re.compile(
     r"(?:[a-z]{3,9},\s+)?(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
     r"(?:[ t,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?)?"
-    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
+    r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
 )
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?")
 
@@ -29,8 +33,8 @@ class AmbiguousDate(InputError):
     """A date that reads both as day, month and as month, day."""
 
 
-def as_time(value: Any, date_order: str | None = None) -> float:
-    """Read a time; NaN if it is missing. A timestamp without a zone is in UTC."""
+def as_time(value: Any, date_order: str | None = None, zone: tzinfo | None = None) -> float:
+    """Read a time; NaN if it is missing. A timestamp without a zone is in this one, or in UTC."""
     if type(value) is datetime and value.tzinfo and value.year > 1973:
         return value.timestamp()
     if isinstance(value, date):
@@ -42,9 +46,10 @@ def as_time(value: Any, date_order: str | None = None) -> float:
         return math.nan
     if date_order == "serial" and isinstance(read, float):
         read = round((read - _SERIAL_OF_1970) * 86400, 3)
+        read = localize(read, zone) if 0 < read < _LAST_TIMESTAMP else read
     elif isinstance(read, str):
         is_number = read.isascii() and read.isdigit()
-        read = float(read) if is_number else _parse_timestamp(read, date_order)
+        read = float(read) if is_number else _parse_timestamp(read, date_order, zone)
     for least, per_second in _FINER_UNITS:
         if read >= least:
             # A float cannot hold nanoseconds, and rounding twice would move a window's edge.
@@ -66,6 +71,15 @@ def looks_like_time(value: Any) -> bool:
         return isinstance(error, AmbiguousDate)
 
 
+def lacks_zone(value: Any, date_order: str | None) -> bool | None:
+    """Whether `--timezone` would move a time. None for what is no timestamp."""
+    for order in (date_order, "dmy"):
+        with suppress(InputError):
+            if (time := as_time(value, order)) >= FIRST_TIMESTAMP:
+                return time != as_time(value, order, timezone(timedelta(hours=1)))
+    return None
+
+
 def may_be_serial_days(least: float, greatest: float) -> bool:
     return bool(least >= _FIRST_SERIAL and greatest <= _LAST_SERIAL)
 
@@ -83,26 +97,38 @@ def time_json(time: float) -> str | int | float | None:
     return datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
 
 
-def _parse_timestamp(written: str, date_order: str | None) -> float:
+def format_time(time: float, zone: tzinfo | None = None) -> str:
+    """Write a time for a person."""
+    if not FIRST_TIMESTAMP <= time <= _LAST_TIMESTAMP - 86400:
+        return f"{time:.10g}"
+    moment = datetime.fromtimestamp(time, zone or UTC)
+    return moment.strftime("%Y-%m-%d %H:%M:%S %Z" if moment.second else "%Y-%m-%d %H:%M %Z")
+
+
+def _parse_timestamp(written: str, date_order: str | None, zone: tzinfo | None) -> float:
     try:
         moment = datetime.fromisoformat(written)
     except ValueError:
         moment = _parse_spreadsheet_time(written, date_order)
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    if moment.tzinfo:
+        return moment.timestamp()
+    return localize((moment - _EPOCH).total_seconds(), zone)
 
 
 def _parse_spreadsheet_time(written: str, date_order: str | None) -> datetime:
     match = _SPREADSHEET.fullmatch(written.lower())
     if not match:
         raise _refuse_time(written)
-    first, second, third, hour, minute, seconds, half, sign, zone_hour, zone_minute = match.groups()
+    first, second, third, hour, minute, seconds, half = match.groups()[:7]
+    utc, sign, zone_hour, zone_minute = match.groups()[7:]
     hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
     zone = timedelta(hours=int(zone_hour or 0), minutes=int(zone_minute or 0))
     try:
         year, month, day = _parse_calendar_day(first, second, third, date_order)
-        moment = datetime(year, month, day, hours, int(minute or 0), tzinfo=UTC)
+        moment = datetime(year, month, day, hours, int(minute or 0))
         moment += timedelta(seconds=float((seconds or "0").replace(",", ".")))
-        return moment + zone if sign == "-" else moment - zone
+        stated = timezone(-zone if sign == "-" else zone) if utc or sign else None
+        return moment.replace(tzinfo=stated)
     except AmbiguousDate:
         raise AmbiguousDate(
             f"has the date {written!r}, which could be day first or month first; "

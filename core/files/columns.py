@@ -155,7 +155,7 @@ class Typist:
         read = read.fill_null(words.replace_strict(TRUTHS, default=None, return_dtype=pl.Float64))
         is_stray = read.is_null() & present.is_not_null() & ~words.is_in(list(INFINITIES))
         strays = is_stray.arg_true()
-        if len(strays) and role is Role.TIME:
+        if len(strays) and role in (Role.TIME, Role.FAILURE_END):
             return coded(cells)
         if len(strays):
             lines = self.grid.lines[strays.to_numpy()].tolist()

@@ -6,8 +6,9 @@ something to learn. Two more days follow, in which three pumps are about to fail
 
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -53,6 +54,15 @@ _FAILURES_IN_THE_EXPORT = {"bearing": 40, "seal": 28, "electrical": 10}
 _FAILURES_LATER = {"bearing": 10, "seal": 7, "electrical": 3, "blockage": 20}
 _RECOVERIES = {"bearing": 4, "seal": 4}  # faults that pass by themselves, and so cost false alerts
 
+# A realistic record has one more sensor. Its readings state their zone, and its log does not.
+ZONE = "America/Chicago"
+_CLOCK, _CLOCK_IN_UTC = "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:00Z"
+_SPEED = _Sensor("Speed [rpm]", 1480, 0, 6, 0)
+_AT_REST = {"speed": 0, "vibration": 0.05, "heat": 24, "pressure": 0.1, "flow": 0}
+_HOURS_LATE, _HOURS_DOWN = (1, 8), (8, 60)
+_PLANNED_STOPS, _STEPS_OF_A_STOP = 120, (2, 9)
+_FAILED_READ, _STEPS_STUCK = 3276.7, 40
+
 
 class _Fault(NamedTuple):
     last_step: int  # the last reading that shows it
@@ -61,8 +71,8 @@ class _Fault(NamedTuple):
     ends_in_failure: bool
 
 
-def export_files(seed: int = 0) -> dict[str, list[Row]]:
-    """The rows of each file, by its path."""
+def export_files(seed: int = 0, realistic: bool = False) -> dict[str, list[Row]]:
+    """The rows of each file, by its path. A realistic record has the same faults."""
     rng = np.random.default_rng([seed, 4])
     faults = _draw_faults(rng)
     values = _draw_values(rng, faults)
@@ -70,15 +80,50 @@ def export_files(seed: int = 0) -> dict[str, list[Row]]:
     # The plant adds a repair's number to the last reading afterwards, so that column leaks.
     orders = {(f.last_step, f.pump): 70_001 + number for number, f in enumerate(failures)}
 
+    stops = [_START + (f.last_step + rng.uniform(0.1, 0.9)) * _STEP for f in failures]
+    entries: list[Row] = [{"Stopped At": f"{time:{_CLOCK}}"} for time in stops]
+    if realistic:
+        entries = _roughen(np.random.default_rng([seed, 5]), values, faults, stops)
+
     files = defaultdict(list)
-    for time, row in _list_readings(values, orders):
+    for time, row in _list_readings(values, orders, _CLOCK_IN_UTC if realistic else _CLOCK):
         path = "live.csv" if time >= _LIVE else f"{_name_folder(time)}/readings-{time:%Y-%m}.csv"
         files[path].append(row)
-    for failure in failures:
-        time = _START + (failure.last_step + rng.uniform(0.1, 0.9)) * _STEP
-        row = {"Asset": _name_pump(failure.pump), "Stopped At": f"{time:%Y-%m-%d %H:%M}"}
-        files[f"{_name_folder(time)}/failures.csv"].append(row | {"Failure": failure.kind})
+    for failure, time, entry in zip(failures, stops, entries, strict=True):
+        row = {"Asset": _name_pump(failure.pump), **entry, "Failure": failure.kind}
+        files[f"{_name_folder(time)}/failures.csv"].append(row)
     return dict(files)
+
+
+def _roughen(
+    rng: np.random.Generator, values: dict[str, Floats], faults: list[_Fault], stops: list[datetime]
+) -> list[Row]:
+    """Add stops, downtime, failed reads and a stuck sensor. Returns the times for the log."""
+    values["speed"] = rng.normal(_SPEED.usual, _SPEED.noise, (_STEPS, _PUMPS))
+    stands, is_faulty = np.zeros((2, _STEPS, _PUMPS), np.bool_)
+    for last, pump, *_ in faults:
+        is_faulty[max(last - _BUILD_UP[1], 0) : last + 1, pump] = True
+    entries: list[Row] = []
+    for failure, stop in zip((f for f in faults if f.ends_in_failure), stops, strict=True):
+        logged = stop + timedelta(hours=rng.uniform(*_HOURS_LATE))
+        restart = logged + timedelta(hours=rng.uniform(*_HOURS_DOWN))
+        stands[failure.last_step + 1 : (restart - _START) // _STEP + 1, failure.pump] = True
+        local = (
+            f"{t.replace(tzinfo=UTC).astimezone(ZoneInfo(ZONE)):{_CLOCK}}"
+            for t in (logged, restart)
+        )
+        entries.append(dict(zip(("Reported At", "Restarted At"), local, strict=True)))
+    for _ in range(_PLANNED_STOPS):
+        first, pump = int(rng.integers(_FIRST_LIVE)), int(rng.integers(_PUMPS))
+        steps = slice(first, first + int(rng.integers(*_STEPS_OF_A_STOP)))
+        stands[steps, pump] |= not is_faulty[steps, pump].any()
+    for name, level in _AT_REST.items():
+        values[name][stands] = np.abs(rng.normal(level, level / 20, stands.sum()))
+    values["heat"][rng.random(stands.shape) < _EMPTY_SHARE] = _FAILED_READ
+    # To the very end, on a pump that has no fault meanwhile.
+    pump = int((is_faulty | stands)[-_STEPS_STUCK:].any(axis=0).argmin())
+    values["vibration"][-_STEPS_STUCK:, pump] = _SENSORS["vibration"].usual
+    return entries
 
 
 def _draw_faults(rng: np.random.Generator) -> list[_Fault]:
@@ -120,18 +165,18 @@ def _draw_values(rng: np.random.Generator, faults: list[_Fault]) -> dict[str, Fl
 
 
 def _list_readings(
-    values: dict[str, Floats], orders: dict[tuple[int, int], int]
+    values: dict[str, Floats], orders: dict[tuple[int, int], int], clock: str
 ) -> Iterator[tuple[datetime, Row]]:
     for step in range(_STEPS):
         time = _START + step * _STEP
         for pump in range(_PUMPS):
             row: Row = {
                 "Record": 500_001 + step * _PUMPS + pump,
-                "Timestamp": f"{time:%Y-%m-%d %H:%M}",
+                "Timestamp": f"{time:{clock}}",
                 "Asset": _name_pump(pump),
             }
-            for name, sensor in _SENSORS.items():
-                value = float(values[name][step, pump])
+            for name, readings in values.items():
+                sensor, value = _SENSORS.get(name, _SPEED), float(readings[step, pump])
                 row[sensor.column] = f"{value:.{sensor.decimals}f}" if value == value else ""
             yield time, row | {"Work Order": orders.get((step, pump), "")}
 

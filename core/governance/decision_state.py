@@ -9,9 +9,20 @@ from typing import NamedTuple
 
 from qarma.core.events.times import time_json
 from qarma.core.governance import decisions as acts
+from qarma.core.governance.corrections import (
+    CorrectionState,
+    DateAlert,
+    Exclude,
+    Forget,
+    RecordFailure,
+    Undo,
+    Withdraw,
+)
 from qarma.core.governance.decisions import Decision
-from qarma.core.governance.kept_sets import KeptRule, KeptSet, spell_target
+from qarma.core.governance.kept_sets import KeptRule, KeptSet
 from qarma.core.governance.results import DecisionEntry, Finding, Promotion, Source
+from qarma.core.histories.screening.corrections import Corrections
+from qarma.core.histories.targets import spell_target
 
 _ADOPTIONS = {"learned": "learn", "deployed": "deploy", "approved": "approve"}
 
@@ -68,6 +79,16 @@ class DecisionState:
         self.snoozed_until: dict[str, float] = {}
         self.snoozes: dict[str, Decision] = {}
         self.entries: dict[str, DecisionEntry] = {}  # by the decision's id, as they are listed
+        self.record = CorrectionState()
+        self._corrections: Corrections | None = None
+
+    @property
+    def corrections(self) -> Corrections:
+        """It stays the same object until a decision changes it."""
+        if self._corrections is None or self._corrections.revision[1] != self.record.changes:
+            findings = {alert: own.outcome for alert, own in self.acknowledgements.items()}
+            self._corrections = self.record.add_up(findings)
+        return self._corrections
 
     @property
     def awaits_approval(self) -> bool:
@@ -122,6 +143,13 @@ class DecisionState:
                 self.snoozed_until[act.entity] = decision.time
                 summary = f"ended the snooze of {act.entity}"
                 return DecisionEntry("unsnooze", summary, entity=act.entity)
+            case RecordFailure() | Withdraw() | Exclude() | Forget():
+                return self.record.correct(decision.id, act, decision.time)
+            case Undo() if undone := self.entries.get(act.decision):
+                return self.record.undo(act.decision, undone.number, decision.time)
+            case DateAlert():
+                self.record.spans[act.alert] = act.span
+                self.record.changes += 1
         return None
 
     def _adopt(self, act: acts.Adopt, time: float) -> DecisionEntry | None:
@@ -182,6 +210,7 @@ class DecisionState:
             outcome, note, by = outcome or first.outcome, note or first.note, by or first.by
             for rule_id in first.rules:
                 self.outcomes[rule_id][first.outcome] -= 1
+        self.record.changes += act.alert in self.record.spans
         for rule_id in act.rules:
             self.outcomes[rule_id][outcome] += 1
         self.acknowledgements[act.alert] = Acknowledgement(

@@ -5,6 +5,7 @@ import math
 import msgspec
 
 from qarma.core.base.packing import Format
+from qarma.core.governance.corrections import Correction, DateAlert, Undo, list_times
 from qarma.core.governance.kept_sets import KeptRule, KeptSet
 from qarma.core.governance.results import Finding, Promotion, Source
 
@@ -67,7 +68,8 @@ class Unsnooze(msgspec.Struct, tag="unsnooze"):
 
 
 OnRules = Adopt | RollBack | Promote | Pin | Unpin | Disable | Enable
-Act = OnRules | Acknowledge | Close | Snooze | Unsnooze
+OnRecord = Correction | Undo | DateAlert  # since version 3
+Act = OnRules | Acknowledge | Close | Snooze | Unsnooze | OnRecord
 
 
 class Decision(msgspec.Struct):
@@ -85,6 +87,7 @@ class Decision(msgspec.Struct):
         decision = _FORMAT.unpack(packed)
         act = decision.act
         times = [decision.time, act.until if isinstance(act, Snooze) else 0.0]
+        times += list_times(act) if isinstance(act, Correction | DateAlert) else []
         _FORMAT.require(all(map(math.isfinite, times)), "a time is out of range")
         if isinstance(act, Adopt | Pin | Disable):
             act.kept.check(_FORMAT)
@@ -93,4 +96,4 @@ class Decision(msgspec.Struct):
         return decision
 
 
-_FORMAT = Format("decision", b"G", 2, Decision)
+_FORMAT = Format("decision", b"G", 3, Decision)

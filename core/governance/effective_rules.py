@@ -22,12 +22,12 @@ from qarma.core.governance.kept_sets import (
     KeptTarget,
     find_target,
     join_derivations,
-    spell_target,
 )
 from qarma.core.governance.likeness import resembles
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.targets import spell_target
 
 _NO_APPROVED_SET = "no alert set is approved for {}; `qarma candidate` shows one when it is learned"
 _ALL_DISABLED = "every alert rule for {} is disabled, or resembles a disabled one"
@@ -54,14 +54,14 @@ class EffectiveRules:
     notices: list[str] = field(default_factory=list)
     hindered: set[str] = field(default_factory=set)  # the ids of rules that cannot fire as made
 
-    def find_needing(self, sensors: Collection[str]) -> set[str]:
-        """The ids of the rules in force that read any of these."""
+    def find_needing(self, sensors: Collection[str]) -> dict[str, str]:
+        """The rules in force that read any of these: the text of each by its id."""
         if not sensors:
-            return set()
+            return {}
         derived = define_items(self.model.options, self.model.derivation)
         lacking = set(map(fold, sensors))
         return {
-            rule.id
+            rule.id: rule.text
             for _, rule in self.kept.list_rules()
             for name in list_fields((Column(*c[:2]) for c in rule.conditions), derived)
             if fold(name) in lacking

@@ -9,10 +9,13 @@ from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.expressions import Field, list_inputs
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.targets import spell_target
 
 # How events are wrapped does not count: a set learned on a CSV export may serve a Telegraf topic.
 _SAME_VALUE = ("horizon", "history", "attr", "consequent")
-_SAME_VALUES = ("hold", "fixed", "reset_on")
+_SAME_VALUES = ("hold", "fixed", "reset_on", "category")
+# A service may have these though the set had not, since they only leave more out.
+_NEEDED = ("lead", "timezone", "failure_end", "merge_failures", "running", "settle", "valid")
 _ROLES = ("entity", "time", "item")
 
 
@@ -22,6 +25,9 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
     differing = [name for name in _SAME_VALUE if getattr(made, name) != getattr(service, name)]
     for name in _SAME_VALUES:
         if _spell(getattr(made, name)) != _spell(getattr(service, name)):
+            differing.append(name)
+    for name in _NEEDED:
+        if not _list_set(getattr(made, name)) <= _list_set(getattr(service, name)):
             differing.append(name)
     for role in _ROLES:  # each lists names of which an event needs any one
         if not _spell(getattr(made, role) or [role]) & _spell(getattr(service, role) or [role]):
@@ -38,9 +44,10 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
 
 
 def is_hindered(kept: KeptSet, service: DataOptions) -> bool:
-    """Whether rules in force cannot fire as they did. The horizon only says what they are for."""
+    """Whether rules in force cannot fire as they did. Some settings do not bear on that."""
     differences = list_differences(kept, service, in_force=True)
-    return any(not each.startswith(flag_name("horizon")) for each in differences)
+    harmless = tuple(map(flag_name, ("horizon", *_NEEDED)))
+    return any(not each.startswith(harmless) for each in differences)
 
 
 def _compare_items(
@@ -76,7 +83,13 @@ def _spell(values: Iterable[object]) -> set[str]:
     return {fold(str(value)) for value in values}
 
 
+def _list_set(value: object) -> set[object]:
+    """1d and 24h are the same."""
+    values = value if type(value) is tuple else filter(None, [value])
+    return {each if isinstance(each, float) else spell_target(each) for each in values}
+
+
 def _show(value: object) -> str:
     if not value:
         return "not set"
-    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    return ", ".join(map(str, value)) if type(value) is tuple else str(value)

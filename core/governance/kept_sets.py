@@ -14,11 +14,11 @@ from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.arrays import Floats
 from qarma.core.base.packing import Format
-from qarma.core.events.values import fold
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.declarations import expand
 from qarma.core.histories.derived.expressions import Definition
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.targets import spell_target
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendering import rule_text
@@ -180,11 +180,6 @@ class KeptSet(msgspec.Struct):
             source.require(is_sound, "a condition makes no sense")
             for rule in target.rules:
                 rule.check(source)
-
-
-def spell_target(target: object) -> str:
-    """The form in which two spellings of a target are the same."""
-    return fold(str(target)).replace(" ", "")
 
 
 def find_target(wanted: object, targets: Sequence[object]) -> int | None:

@@ -30,3 +30,5 @@ class DecisionEntry(Struct):
     outcome: Finding | UnsetType | None = UNSET
     until: str | UnsetType = UNSET
     promote: Promotion | UnsetType = UNSET
+    undoes: int | UnsetType = UNSET  # the number of a correction
+    can_undo: bool | UnsetType = UNSET

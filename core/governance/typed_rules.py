@@ -8,7 +8,7 @@ from typing import NamedTuple
 from qarma.core.alerts.selection.bounds import Antecedent, make_antecedent, make_conditions
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import VALUE, Column
-from qarma.core.events.values import brief, fold, tidy
+from qarma.core.events.values import brief, fold, number_text, tidy
 from qarma.core.rules.conditions import Condition
 
 _MOST_CONDITIONS = 20  # far more than a learned rule has, but a bound on what is stored
@@ -105,6 +105,9 @@ def resolve_names(clauses: list[Clause], columns: Iterable[Column] | None) -> li
     antecedent: Antecedent = {}
     known = None if columns is None else [c for c in columns if c.item and c.equals is None]
     for clause in clauses:
+        if known and clause.min is not None and clause.min == clause.max:  # perhaps a category
+            code = Clause(f"{clause.name}={number_text(clause.min)}")
+            clause = code if any(_squeeze(c.item) == _squeeze(code.name) for c in known) else clause
         condition = Condition(*_find_column(clause, known), clause.min, clause.max)
         for side, least in make_antecedent([condition]).items():
             antecedent[side] = max(antecedent.get(side, least), least)

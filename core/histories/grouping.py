@@ -1,13 +1,14 @@
 """Groups events into histories, as `--history` says."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import Duration
-from qarma.core.events.mapped import Column, Events
+from qarma.core.events.mapped import FAILURE_END, Column, Events
 from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.table import NO_POSITION, Cells, Histories, Keys
@@ -34,6 +35,7 @@ def find_first_arrivals(histories: Histories) -> Floats:
 
 def group(events: Events, options: HistoryOptions, arrived: float | None = None) -> Histories:
     """Merge events into histories, which stand in the order of their first events."""
+    events = _drop_misleading_cells(events, options)
     keys = make_history_keys(events, options)
     first, history = keys.distinct()
     columns = list(events.columns)
@@ -97,12 +99,39 @@ def _flag_cells(events: Events, wanted: list[bool]) -> Flags:
     return chosen
 
 
+def _drop_misleading_cells(events: Events, options: HistoryOptions) -> Events:
+    """Those that could not be told from the others, once events are merged.
+
+    They are the invalid values in a window, and the ends of a log's entries that are no failures.
+    """
+    has_ends, ranges = FAILURE_END in events.columns, options.valid if options.window else ()
+    if not (has_ends or ranges):
+        return events
+    kept = np.ones(len(events.cell_value), np.bool_)
+    for valid in ranges:
+        is_own = _flag_cells(events, [valid.covers(column) for column in events.columns])
+        kept &= ~is_own | valid.admits(events.cell_value)
+    if has_ends:
+        is_other = np.zeros(len(events), np.bool_)
+        labels = [bool(c.item) and options.reveals_target(c.item) for c in events.columns]
+        is_other[events.cell_event[_flag_cells(events, labels)]] = True
+        for target in options.target:
+            is_other[events.cell_event[_find_meeting_cells(events, target, options.attr)]] = False
+        is_end = events.cell_column == events.columns.index(FAILURE_END)
+        kept &= ~(is_end & is_other[events.cell_event])
+    if kept.all():
+        return events
+    cells = events.cell_event[kept], events.cell_column[kept], events.cell_value[kept]
+    return replace(events, cell_event=cells[0], cell_column=cells[1], cell_value=cells[2])
+
+
 def _mark_exact_values(events: Events, options: HistoryOptions) -> Iterator[_Extra]:
-    items = options.exact_items()
+    items = options.marked_items()
     if not items:
         return
     wanted = [
-        c.attr is not None and (items == "all" or fold(c.item) in items) for c in events.columns
+        bool(c.item and c.attr) and (items == "all" or fold(c.item) in items)
+        for c in events.columns
     ]
     cells = np.flatnonzero(_flag_cells(events, wanted))
     cells = cells[np.lexsort((events.cell_value[cells], events.cell_column[cells]))]

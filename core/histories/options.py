@@ -25,6 +25,7 @@ from qarma.core.histories.derived.declarations import (
 )
 from qarma.core.histories.derived.expressions import Definition
 from qarma.core.histories.targets import Target, parse_target
+from qarma.core.histories.valid_ranges import ValidRange, parse_valid
 
 Shape = dict[str, str | bool | int | float | list[str] | None]
 
@@ -36,6 +37,10 @@ def _parse_history(given: Any) -> str | Duration:
         return duration(given)
     except ValueError:
         raise ValueError(f"must be entity, event or a duration such as 1h, not {given!r}") from None
+
+
+def _parse_length(given: Any) -> Duration:
+    return duration(given, zero=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,12 @@ class HistoryOptions(OptionSet):
         "Predict the target up to this long ahead, such as 2d, or 30 if time counts cycles. "
         "Without it, rules only detect the target as it happens.",
     )
+    lead: Duration | None = option(
+        None,
+        _parse_length,
+        "DURATION",
+        "The time that your team needs to act. A later warning catches nothing. [default: 0]",
+    )
     unlabelled: str = choice_option(
         "auto|healthy|unknown",
         "How to count a history that lacks the target's field, when there is no --horizon.",
@@ -82,6 +93,31 @@ class HistoryOptions(OptionSet):
     )
     fails_at_end: bool = option(
         False, switch, "", "Take each entity to fail at its last time, as in run-to-failure files."
+    )
+
+    merge_failures: Duration | None = option(
+        None,
+        _parse_length,
+        "DURATION",
+        "Take a failure to last until this long passes without another, as in a burst of alarms.",
+    )
+    running: Target | None = option(
+        None,
+        parse_target,
+        "CONDITION",
+        "When a machine runs, such as 'rpm>=100' or 'state=on'. At other times, nothing is learned "
+        "and no alert opens.",
+    )
+    settle: Duration | None = option(
+        None, _parse_length, "DURATION", "Also leave out this long after each start."
+    )
+    valid: tuple[ValidRange, ...] = list_option(
+        "FIELD=LOW..HIGH",
+        "Take a value outside this range to be missing, as in 'temp=-40..200'.",
+        parse=parse_valid,
+    )
+    category: tuple[str, ...] = list_option(
+        "FIELD", "Read this number as a code, so that rules name its values and no ranges."
     )
 
     derive: tuple[Definition | str, ...] = list_option(
@@ -120,6 +156,12 @@ class HistoryOptions(OptionSet):
             raise InputError("--horizon needs a --target to predict")
         if self.horizon and self.history == "entity":
             raise InputError("--horizon needs histories that end: use --history event or a window")
+        if self.lead and self.lead >= (self.horizon or 0):
+            raise InputError("--lead needs a --horizon that is longer than the lead")
+        if self.merge_failures and not self.target:
+            raise InputError("--merge-failures needs a --target")
+        for name in filter(self.reveals_target, self.category):
+            raise InputError(f"--category cannot take {name!r}, which is the target's field")
         if self.consequent == "exact" and any(t.op in (">=", "<=") for t in self.target):
             raise InputError("--consequent exact cannot go with a --target that has >= or <=")
 
@@ -147,16 +189,33 @@ class HistoryOptions(OptionSet):
             {fold(t.item) for t in self.target if t.op == "=" or self.consequent == "exact"}
         )
 
+    def marked_items(self) -> list[str] | str:
+        """Categories need their distinct values too, but a store is not tied to them."""
+        exact = self.exact_items()
+        return exact if isinstance(exact, str) else [*exact, *map(fold, self.category)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class DataOptions(HistoryOptions, EventOptions):
     """All that turns data into labelled histories. Rules carry these with them."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.failure_end and not self.target:
+            raise InputError("--failure-end needs a --target")
+        if self.settle and not (self.running or self.failure_end):
+            raise InputError("--settle needs --running or --failure-end, to know of the starts")
+        taken = [*(self.entity or ["entity"]), *(self.time or ["time"])]
+        if self.failure_end and (
+            fold(self.failure_end) in map(fold, taken) or self.reveals_target(self.failure_end)
+        ):
+            raise InputError(f"--failure-end cannot take {self.failure_end!r}, which has a role")
+
     def as_text(self) -> dict[str, str | list[str]]:
         """Those that are set, in the form that `of` reads."""
         values = {spec.name: getattr(self, spec.name) for spec in fields(DataOptions)}
         return {
-            name: list(map(str, value)) if isinstance(value, tuple) else str(value)
+            name: list(map(str, value)) if type(value) is tuple else str(value)
             for name, value in values.items()
             if value
         }

@@ -3,18 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, count_weighted
+from qarma.core.base.arrays import Flags, Floats, Ints, count_weighted, pair_up, sort_rows
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import number_text
 from qarma.core.histories.derived.expressions import Node
 from qarma.core.histories.grouping import EVENT_TIMES, target_times
+from qarma.core.histories.notes import (
+    LEFT_OUT,
+    Reason,
+    Verdict,
+    find_idle,
+    name_verdicts,
+    read_note,
+)
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.table import Histories, Keys
+from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
 
 
@@ -23,12 +31,33 @@ class Outcomes:
     target: Target
     positive: Flags  # never where the outcome is not known
     known: Flags
-    occurrences: tuple[Ints, Floats]  # the entity and the time of each, sorted
+    occurrences: tuple[Ints, Floats]  # the entity and the time of each failure, sorted
     weight: Floats | None = None  # in a sample: how many histories each stands for
+    # With a horizon:
+    excused: Flags | None = None  # rules fire on these, but are neither right nor wrong
+    too_late: Flags | None = None  # those of them that lie within the lead
+    unobserved: Ints | None = None  # the entity of each failure that is no occurrence
+
+    def drop_excused(self, fired: Flags) -> Flags:
+        return fired if self.excused is None else fired & ~self.excused
 
     def count(self, chosen: Flags | Ints) -> int:
         """How many histories these flags or rows stand for."""
         return count_weighted(chosen, self.weight)
+
+
+class Unobserved(NamedTuple):
+    """The failures that have no running history in their horizon."""
+
+    failures: int
+    unread: list[str]  # those of their entities that have no readings at all
+
+    @classmethod
+    def of(cls, histories: Histories, outcomes: Outcomes, options: HistoryOptions) -> Self:
+        if outcomes.unobserved is None or not len(outcomes.unobserved):
+            return cls(0, [])
+        names = {histories.keys.entities[code] for code in outcomes.unobserved.tolist()}
+        return cls(len(outcomes.unobserved), sorted(names - list_read(histories, options)))
 
 
 class Outlook(NamedTuple):
@@ -79,12 +108,19 @@ def find_outcomes(
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
     holds = find_holding(histories, target, options)
     outlook = outlook or _take_outlook(histories, target, holds, options)
+    verdicts = _read_verdicts(histories, target, options)
     if options.horizon:
-        positive, known = _look_ahead(histories.keys, outlook, options.horizon)
-        known &= has_evidence(histories, options)
-    else:
-        positive, known = holds, _find_known(histories, target, outlook.votes, options)
+        return _look_ahead(histories, target, outlook, verdicts, options)
+    positive = (holds & (verdicts != Verdict.HEALTHY)) | (verdicts >= Verdict.REAL_FAULT)
+    known = _find_known(histories, target, outlook.votes, options) | (verdicts >= Verdict.HEALTHY)
+    known &= ~find_idle(histories)
     return Outcomes(target, positive & known, known, outlook.occurrences)
+
+
+def _read_verdicts(histories: Histories, target: Target, options: HistoryOptions) -> Ints:
+    """They are noted under the target that was asked for, which may lack this one's level."""
+    asked = target if target in options.target or not target.op else Target(target.item)
+    return np.maximum(*(read_note(histories, name_verdicts(own)) for own in (target, asked)))
 
 
 def require_times(histories: Histories, options: HistoryOptions) -> None:
@@ -135,16 +171,24 @@ def find_hidden_items(histories: Histories, options: HistoryOptions) -> set[str]
 
 
 def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
-    """The histories that hold more than targets: only these can fire a rule."""
+    """The histories that hold more than targets, and are not idle: only these can fire a rule."""
     usable = [is_evidence(column, options) for column in histories.columns]
     found = np.zeros(len(histories), np.bool_)
     found[histories.cells.rows[np.repeat(np.array(usable, bool), np.diff(histories.starts))]] = True
-    return found
+    return found & ~find_idle(histories)
+
+
+def list_read(histories: Histories, options: HistoryOptions) -> set[str]:
+    """The entities that have readings, if only idle ones."""
+    is_reading = has_evidence(histories, options) | find_idle(histories)
+    is_reading &= ~find_holding_any(histories, options)
+    return set(histories.keys.take(np.flatnonzero(is_reading)).entities)
 
 
 def why_unseen(histories: Histories, target: Target, options: HistoryOptions) -> str | None:
     """Explain a target that no history meets, and suggest the fix."""
-    if find_holding(histories, target, options).any():
+    is_prevented = _read_verdicts(histories, target, options) >= Verdict.REAL_FAULT
+    if (find_holding(histories, target, options) | is_prevented).any():
         return None
     unseen = f"the target {str(target)!r} has never been seen"
     if columns := target.columns(histories.columns, options.attr):
@@ -157,11 +201,13 @@ def why_unseen(histories: Histories, target: Target, options: HistoryOptions) ->
     return unseen + (suggestion(target.item, histories.items) or "; check the spelling of --target")
 
 
-def describe_unknown(target: Target, unknown: int, total: int, options: HistoryOptions) -> str:
-    hint = "" if options.horizon else "; --unlabelled healthy would count them"
-    return (
-        f"{target}: left out {unknown:,} of {total:,} histories, whose outcome is not known{hint}"
-    )
+def describe_unknown(outline: Labelled, target: Target, unknown: int, total: int) -> str:
+    why = "whose outcome is not known"
+    if find_idle(outline.histories).any():
+        why = f"in which the machine was down, stopped or excluded, or {why}"
+    elif not outline.options.horizon:
+        why += "; --unlabelled healthy would count them"
+    return f"{target}: left out {unknown:,} of {total:,} histories, {why}"
 
 
 def why_not_rare(histories: Histories, outcomes: Outcomes, options: HistoryOptions) -> str | None:
@@ -193,6 +239,13 @@ def find_holding(histories: Histories, target: Target, options: HistoryOptions) 
     return holds
 
 
+def find_holding_any(histories: Histories, options: HistoryOptions) -> Flags:
+    holds = np.zeros(len(histories), np.bool_)
+    for target in options.target:
+        holds |= find_holding(histories, target, options)
+    return holds
+
+
 def count_votes(histories: Histories, target: Target, holds: Flags) -> int:
     """How many more histories say "healthy" outright than hold the target."""
     return int((_find_labelled(histories, target) & ~holds).sum() - holds.sum())
@@ -218,7 +271,7 @@ def _find_known(histories: Histories, target: Target, votes: int, options: Histo
 def find_occurrences(
     histories: Histories, target: Target, holds: Flags, options: HistoryOptions
 ) -> tuple[Ints, Floats]:
-    """The history and the time of each occurrence of the target, by entity and then by time."""
+    """The history and the time of each failure's onset, by entity and then by time."""
     keys = histories.keys
     if options.window and options.horizon:
         rows, time, _ = histories.column(target_times(target))
@@ -226,13 +279,13 @@ def find_occurrences(
         rows = np.flatnonzero(holds & ~np.isnan(keys.time))
         time = keys.time[rows]
     order = np.lexsort((time, keys.entity[rows]))
+    order = order[_read_verdicts(histories, target, options)[rows[order]] != Verdict.GOES_ON]
     return rows[order], time[order]
 
 
 def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats) -> Ints:
     """For each entity and time, its first occurrence at or after that time; -1 if none."""
-    # Complex numbers sort by their real part, then by their imaginary part.
-    found = np.searchsorted(occurrences[0] + 1j * occurrences[1], entity + 1j * time)
+    found = np.searchsorted(pair_up(*occurrences), pair_up(entity, time))
     is_same_entity = np.append(occurrences[0], -1)[found] == entity
     return np.where(is_same_entity & ~np.isnan(time), found, -1)
 
@@ -249,8 +302,40 @@ def find_clocks(histories: Histories, options: HistoryOptions) -> Floats:
     return clocks
 
 
-def _look_ahead(keys: Keys, outlook: Outlook, horizon: float) -> tuple[Flags, Flags]:
+def _look_ahead(
+    histories: Histories, target: Target, outlook: Outlook, verdicts: Ints, options: HistoryOptions
+) -> Outcomes:
+    keys, horizon, lead = histories.keys, options.horizon or 0, options.lead or 0
     occurrence = next_occurrence(outlook.occurrences, keys.entity, keys.time)
     following = np.append(outlook.occurrences[1], np.inf)[occurrence]
-    positive = following <= keys.time + horizon
-    return positive, positive | (keys.time + horizon <= outlook.clocks[keys.entity])
+    reasons, is_ahead = read_note(histories, LEFT_OUT), following <= keys.time + horizon
+    is_running = has_evidence(histories, options) & (reasons != Reason.LOG_ENTRY)
+    is_answered = is_running & (verdicts >= Verdict.HEALTHY) & (verdicts != Verdict.AVERTED)
+    too_late = is_running & (following < keys.time + lead) & ~is_answered
+    is_cut = (reasons == Reason.CUT_SHORT) | ((verdicts == Verdict.AVERTED) & ~is_ahead)
+    excused = (too_late | is_cut | (reasons == Reason.LOG_ENTRY)) & ~is_answered
+    known = is_ahead | is_answered | (keys.time + horizon <= outlook.clocks[keys.entity])
+    known &= is_running & ~excused
+    positive = known & np.where(is_answered, verdicts >= Verdict.REAL_FAULT, is_ahead)
+
+    failed, failed_at = outlook.occurrences
+    near = np.flatnonzero(is_running & is_ahead)
+    watched = np.sort(pair_up(keys.entity[near], keys.time[near]))
+    last = np.append(watched, -1)[np.searchsorted(watched, pair_up(failed, failed_at), "right") - 1]
+    is_observed = (last.real == failed) & (failed_at <= last.imag + horizon)
+    prevented, prevented_at = find_prevented(histories, target, options)
+    entity = np.append(failed[is_observed], prevented)
+    time = np.append(failed_at[is_observed], prevented_at)
+    order = sort_rows(entity, time)
+    occurrences = entity[order], time[order]
+    return Outcomes(
+        target, positive, known, occurrences, None, excused, too_late, failed[~is_observed]
+    )
+
+
+def find_prevented(
+    histories: Histories, target: Target, options: HistoryOptions
+) -> tuple[Ints, Floats]:
+    """The entity and the time of each failure that an alert has prevented, in no order."""
+    rows = _read_verdicts(histories, target, options) == Verdict.PREVENTED
+    return histories.keys.entity[rows], histories.keys.time[rows] + (options.lead or 0)

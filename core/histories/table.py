@@ -1,6 +1,6 @@
 """Histories, held by column: for each item's attribute, its least and greatest value."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -73,6 +73,14 @@ class Cells(NamedTuple):
     low: Floats
     high: Floats
 
+    @classmethod
+    def of(cls, rows: Ints, values: Floats | Ints | float = 0.0) -> Self:
+        filled = np.full(len(rows), values, np.float64)
+        return cls(rows.astype(np.int32), filled, filled)
+
+    def take(self, chosen: Flags) -> "Cells":
+        return Cells(self.rows[chosen], self.low[chosen], self.high[chosen])
+
 
 @dataclass(frozen=True, eq=False)
 class Histories:
@@ -141,6 +149,16 @@ class Histories:
         kept, columns = spans(self.starts[chosen], lengths), [self.columns[c] for c in chosen]
         cells = Cells(self.cells.rows[kept], self.cells.low[kept], self.cells.high[kept])
         return Histories(self.keys, columns, offsets(lengths), cells)
+
+    def with_columns(self, changed: Mapping[Column, Cells]) -> "Histories":
+        """Add these columns, or put them in the place of its own. An empty column is left out."""
+        if not changed:
+            return self
+        cells = {column: self.column(column) for column in self.columns} | dict(changed)
+        filled = {column: own for column, own in cells.items() if len(own.rows)}
+        starts = offsets(np.array([len(own.rows) for own in filled.values()], np.int64))
+        parts = zip(Histories.empty().cells, *filled.values(), strict=True)
+        return Histories(self.keys, list(filled), starts, Cells._make(map(np.concatenate, parts)))
 
     def take(self, chosen: Flags) -> "Histories":
         """Keep the chosen histories, in their order, and the columns that they have."""

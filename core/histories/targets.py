@@ -13,6 +13,9 @@ from qarma.core.events.values import QUOTED_NAME, as_value, backquote, fold, num
 _COMPARISON = re.compile(r"(.*?)\s*(>=|<=|==|=|>|<)\s*(.*)", re.DOTALL)
 _LAST_BOUND = re.compile(r"(.*[^\s<>=])\s*(>=|<=|==|=)\s*([^=]*)", re.DOTALL)
 _QUOTED = re.compile(rf"({QUOTED_NAME.pattern})\s*(?:(>=|<=|==|=)\s*(.*))?", re.DOTALL)
+_ALL_IS_WELL = re.compile(
+    r"none|no|n|nil|ok|okay|normal|healthy|good|-+|(no|not|non)[ -]?(fail(ure|ed)?|fault|error)s?"
+)
 
 
 class Target(NamedTuple):
@@ -58,7 +61,14 @@ class Target(NamedTuple):
         return [column for column in named if column.attr and fold(column.attr) == fold(attr)]
 
     def met(self, column: Column, low: Floats, high: Floats) -> Flags:
-        """Which cells of one of its columns meet the target. A bare one is any value but 0."""
+        """Which cells of one of its columns meet the target.
+
+        A bare one is any number but 0, and any text but one that says that all is well.
+        """
+        if self.op is None and column.attr is None and "=" not in self.item:
+            return np.full(
+                len(low), not _ALL_IS_WELL.fullmatch(fold(column.item.partition("=")[2]))
+            )
         if self.op is None:
             return (low != 0) | (high != 0) if column.attr == VALUE else np.ones(len(low), np.bool_)
         if self.op == "=":
@@ -84,6 +94,11 @@ def parse_target(given: Any) -> Target:
             "name that holds such signs in `backquotes`"
         )
     return target
+
+
+def spell_target(target: object) -> str:
+    """The form in which two spellings of a target are the same."""
+    return fold(str(target)).replace(" ", "")
 
 
 def _compare(item: str, op: str, written: str) -> Target | None:

@@ -29,7 +29,7 @@ def extend_options(options: DataOptions, settings: Mapping[str, Setting]) -> Dat
     for name, value in settings.items():
         if hasattr(options, name):
             known = getattr(options, name)
-            new: Any = [*known, *list_values(value)] if isinstance(known, tuple) else value
+            new: Any = [*known, *list_values(value)] if type(known) is tuple else value
             options = replace(options, **{name: new})
     return options
 

@@ -13,6 +13,13 @@ from qarma.core.events.times import AmbiguousDate, as_time, may_be_serial_days
 from qarma.core.inspection.fields import Field, Source
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
+BOOKKEEPING = (
+    r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since|logged|enter"
+)
+END = (
+    r"(^|[^a-z])(end|off|to|bis)($|[^a-z])|(?-i:[a-z]End|^End)|ended|ende$|until|finish|restor"
+    r"|restart|resum|cleared|complet|repaired"
+)
 _IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts
 _LEAST_ROWS = 30  # fewer tell nothing, so a name must do
 
@@ -31,11 +38,11 @@ class Clock(NamedTuple):
 
 def list_clocks(source: Source, date_order: str | None) -> list[Clock]:
     if given := source.find(Role.TIME):
-        return [_read_clock(given, date_order)]
+        return [read_clock(given, date_order)]
     clocks = []
     for field in source.list_data():
         if field.kind == "time" or holds_timestamps(field):
-            clocks.append(_read_clock(field, date_order))
+            clocks.append(read_clock(field, date_order))
         elif _holds_serial_days(field):
             guess = None if date_order else "serial"
             clocks.append(Clock(field, _read_times(field, "serial"), True, guess))
@@ -66,7 +73,7 @@ def _may_count_time(field: Field) -> bool:
     return bool(rises and field.is_whole and 5 < field.distinct < field.filled / 2)
 
 
-def _read_clock(field: Field, date_order: str | None) -> Clock:
+def read_clock(field: Field, date_order: str | None) -> Clock:
     try:
         return Clock(field, _read_times(field, date_order), is_certain=True)
     except AmbiguousDate:

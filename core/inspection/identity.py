@@ -11,12 +11,13 @@ from qarma.core.events.recognition.names import TARGET_NAME
 from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, name_after_file
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice, list_in_words, name_others
-from qarma.core.inspection.clocks import Clock, list_clocks
+from qarma.core.inspection.clocks import BOOKKEEPING, END, Clock, list_clocks
 from qarma.core.inspection.fields import Field, Source, rank_entities
 from qarma.core.rules.wording import count_things
 
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"
-_BOOKKEEPING = r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since"
+_LENGTH_OF_TIME = r"duration|elapsed|dauer"
+_SECONDARY = f"{BOOKKEEPING}|{END}"  # times that are not those of the rows
 _LEAST_ROWS = 30  # fewer tell nothing, so names must do
 # Each pair of an entity and a clock sorts the rows.
 _MOST_TRIED, _MOST_CLOCKS, _MOST_SENSORS = 30, 4, 12
@@ -112,6 +113,7 @@ def _list_possible_entities(main: Source, options: DataOptions) -> list[Field]:
         field
         for field in main.list_data()
         if field.is_whole and field.kind != "time" and not field.is_named(TARGET_NAME)
+        if not field.is_named(_LENGTH_OF_TIME)
         if 2 <= field.distinct <= field.filled / 3 and field.filled >= 0.7 * main.length
     ]
     repeated.sort(key=lambda field: (not field.is_named_as_id, field.kind != "text"))
@@ -175,7 +177,7 @@ def _weigh_clock(clock: Clock, series: _Series, is_judged: bool) -> float:
         filled = clock.field.filled / clock.field.length
         if filled < 0.5 and clock.field.role is not Role.TIME:
             return 0
-        return 1 + filled + series.apart + series.even / 2 - clock.field.is_named(_BOOKKEEPING) / 2
+        return 1 + filled + series.apart + series.even / 2 - clock.field.is_named(_SECONDARY) / 2
     is_series = series.apart >= 0.98 and series.even >= (0.5 if clock.is_named else 0.9)
     return (0.5 + clock.is_named + series.even / 2) * is_series
 
@@ -223,7 +225,7 @@ def _match_clock(source: Source, main: Clock | None, options: DataOptions) -> Cl
     ]
     alike = [c for c in clocks if c.field.name == main.field.name or c.field.role is Role.TIME]
     alike += [c for c in clocks if c.is_certain == main.is_certain and (c.is_certain or c.is_named)]
-    return min(alike, key=lambda clock: clock.field.is_named(_BOOKKEEPING), default=None)
+    return min(alike, key=lambda clock: clock.field.is_named(_SECONDARY), default=None)
 
 
 def _holds_facts(source: Source, entity: Field, own: Clock | None, main: Clock) -> bool:

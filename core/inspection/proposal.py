@@ -1,13 +1,13 @@
 """From a sample to the settings to start from, one decision after the other."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import fields
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import fields, replace
 from zlib import crc32
 
 import numpy as np
 
 from qarma.core.alerts.warnings.timeline import Timeline
-from qarma.core.base.arrays import Flags
+from qarma.core.base.arrays import Flags, pair_up
 from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.table_mapping import map_tables
@@ -16,20 +16,23 @@ from qarma.core.events.values import fold
 from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.header import NoHeader
 from qarma.core.histories.grouping import group
+from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import find_holding
+from qarma.core.histories.outcomes import Labelled, find_holding, find_holding_any, find_occurrences
 from qarma.core.histories.run_to_failure import mark_failures
-from qarma.core.inspection import misleading, timing
+from qarma.core.histories.screening.screen import screen
+from qarma.core.inspection import misleading, record, timing
 from qarma.core.inspection.choices import Choice, apply_choices
 from qarma.core.inspection.fields import Source, gather_sources
 from qarma.core.inspection.identity import choose_identity
-from qarma.core.inspection.results import Proposal, summarize
+from qarma.core.inspection.results import FailureCount, Proposal, summarize
 from qarma.core.inspection.samples import FileSample, Sample
 from qarma.core.inspection.targets import choose_failure_list, choose_target
 from qarma.core.inspection.wrapping import Shape, settle_identity, settle_shape
 
 _MOST_VALUES = 12_000_000  # beyond these, some of the entities stand for all
 _LEAST_ENTITIES = 20  # fewer could not stand for all
+_MOST_DOWN = 0.5  # of the histories: no plant is down for longer than it runs
 _AROUND = {
     "entity": "It names the entity of each message.",
     "time": "It holds the time of each message.",
@@ -63,15 +66,18 @@ def propose(
         notify(notice)
     progress(0.6)
     is_readings = not (options.baskets or options.item or any(s.find(Role.ITEM) for s in sources))
+    failures = None
     if is_readings:
-        study = _Study(sources, options, notify)
+        study = _Study(sources, options, sample.failure_list, notify)
         try:
             study.choose_all(lambda done: progress(0.6 + 0.4 * done), chooses_test)
         except InputError as error:  # what was settled so far is still worth showing
             notify(f"{error}; until that is mended, the proposal is not complete")
-        choices, options = choices + study.choices, study.options
+        choices, options, failures = choices + study.choices, study.options, study.failures
     summaries = [summarize(source, options) for source in sources]
-    return Proposal(summaries, _without_ignored(choices, "fixed", options), bool(options.target))
+    for setting in ("fixed", "category"):
+        choices = _without(choices, setting, options.ignore)
+    return Proposal(summaries, choices, bool(options.target), failures)
 
 
 def _gather(tables: list[Table], options: DataOptions) -> list[Source]:
@@ -97,7 +103,7 @@ def _unwrap(
     for name in (spec.name for spec in fields(DataOptions)):
         before, after = getattr(shape.options, name), getattr(options, name)
         if before != after:
-            new = [v for v in after if v not in before] if isinstance(after, tuple) else after
+            new = [v for v in after if v not in before] if type(after) is tuple else after
             choices.append(Choice({name: new}, _AROUND[name]))
     return tables, options, choices
 
@@ -118,19 +124,23 @@ def _settle_columns_and_shape(sample: Sample, given: DataOptions) -> tuple[Shape
 class _Study:
     """Each decision sees the histories as the earlier ones have left them."""
 
-    def __init__(self, sources: list[Source], options: DataOptions, notify: Notify) -> None:
+    def __init__(
+        self, sources: list[Source], options: DataOptions, listed: str | None, notify: Notify
+    ) -> None:
+        self.failures: FailureCount | None = None
         self.sources, self.options, self.choices = sources, options, list[Choice]()
-        self._notify = notify
+        self._listed, self._notify = listed, notify
         self._arranged: tuple[DataOptions, Timeline] | None = None
 
     def choose_all(self, progress: Callable[[float], None], chooses_test: bool) -> None:
         if not self.options.tag:  # whose fields are tags
             self._take(misleading.choose_ids(self.sources, self.options))
         tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
+        self._take(record.ask_for_zone(tables, self.options))
         for choice in choose_failure_list(self.sources, self.options):
             self._take([choice])
-            (listed,) = choice.list_names("failure_list")
-            tables = [mark_listed_failures(table, listed) for table in tables]
+            (self._listed,) = choice.list_names("failure_list")
+            tables = [mark_listed_failures(table, self._listed) for table in tables]
         tables = _thin_out(tables, self.options, self._notify)
         self._events = map_tables(tables, self.options, self._notify, facts=self.options.fixed)
         timeline = self._arrange()
@@ -140,20 +150,59 @@ class _Study:
         counters = misleading.choose_counters(timeline, self.options)
         if not self.options.target:
             self._take(counters)
+            self._mend_readings()
             return
+        self._find_end(tables)
         progress(0.5)
         # Before the windows, so that no field which is dropped anyway calls for one.
-        timeline = self._arrange() if self.options.fails_at_end else timeline
-        self._drop(timeline, counters)
+        self._drop(self._arrange(), counters)
+        self._mend_readings()
         self._take(timing.choose_window(self._arrange(), self.options))
         progress(0.7)
-        timeline = self._arrange()
-        self._take(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
+        self._choose_spans()
         self._drop(self._arrange(), [])
         timeline = self._arrange()
-        failures = self._flag_failures(timeline)
+        onsets, observed = self._flag_onsets(timeline)
+        self.failures = FailureCount(int(observed.sum()), int((onsets & ~observed).sum()))
+        failures = observed if self.options.horizon else timeline.find_onsets(observed)
         self._take([timing.choose_test(timeline, failures)] if chooses_test else [])
         self._take(timing.choose_deriving(timeline, failures, self.options))
+
+    def _choose_spans(self) -> None:
+        """Bursts hide how early a failure begins, so the horizon is chosen again without them."""
+        timeline, before = self._arrange(), (list(self.choices), self.options)
+        self._take(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
+        onsets = self._flag_onsets(timeline := self._arrange())[0]
+        if merging := list(record.choose_merging(timeline, onsets, self.options)):
+            self.choices, self.options = before
+            self._take(merging)
+            timeline = self._arrange()
+            failures = self._flag_failures(timeline) & ~find_idle(timeline.histories)
+            self._take(timing.choose_horizon(timeline, failures, self.options))
+        self._take(record.choose_lead(timeline, self.options))
+
+    def _find_end(self, tables: list[Table]) -> None:
+        """Until the target was known, that field looked like one more clock, and was dropped."""
+        for choice in record.choose_failure_end(self.sources, self._listed, self.options):
+            (name,), chosen = choice.list_names("failure_end"), _list_ignored(self.choices)
+            kept = tuple(each for each in self.options.ignore if each != name or name not in chosen)
+            options = replace(self.options, ignore=kept, failure_end=name)
+            events = map_tables(tables, options, lambda _: None, facts=options.fixed)
+            if (down := find_idle(screen(group(events, options), options)).mean()) > _MOST_DOWN:
+                reason = (
+                    f"{name} may be one, but by it the machines would be down in {down:.0%} of the "
+                    "rows. Check its longest failures, which may never have been closed."
+                )
+                self._take([Choice({}, reason, "no --failure-end")])
+            else:
+                self.choices = [*_without(self.choices, "ignore", [name]), choice]
+                self.options, self._events = options, events
+
+    def _mend_readings(self) -> None:
+        timeline = self._arrange()
+        self._take(record.choose_valid(timeline, self._flag_failures(timeline), self.options))
+        self._take(record.choose_running(self._arrange(), self.options))
+        self._take(record.choose_categories(self._arrange(), self.options))
 
     def _take(self, choices: Iterable[Choice]) -> None:
         new = list(choices)
@@ -164,7 +213,9 @@ class _Study:
         """A countdown is a counter too, but its being a leak is the better reason."""
         failures = self._flag_failures(timeline)
         self._take(misleading.choose_leaks(timeline, failures, self.sources, self.options))
-        self._take(_without_ignored(counters, "ignore", self.options))
+        self._take(
+            _without(counters, "ignore", [*self.options.ignore, self.options.failure_end or ""])
+        )
 
     def _arrange(self) -> Timeline:
         options, events = self.options, self._events
@@ -175,12 +226,24 @@ class _Study:
         dropped = set(map(fold, options.ignore))
         histories = group(events, options)
         kept = histories.select(lambda c: fold(c.item.partition("=")[0]) not in dropped)
-        self._arranged = options, Timeline(kept)
+        self._arranged = options, Timeline(screen(kept, options))
         return self._arranged[1]
 
     def _flag_failures(self, timeline: Timeline) -> Flags:
-        histories, options = timeline.histories, self.options
-        return timeline.flag_rows(*(find_holding(histories, t, options) for t in options.target))
+        return find_holding_any(timeline.histories, self.options)
+
+    def _flag_onsets(self, timeline: Timeline) -> tuple[Flags, Flags]:
+        """The first history of each failure; and those of the failures that a backtest counts."""
+        histories, options, onsets, observed = timeline.histories, self.options, [], []
+        for outcomes in Labelled(histories, options).outcomes:
+            holds = find_holding(histories, outcomes.target, options)
+            rows, times = find_occurrences(histories, outcomes.target, holds, options)
+            counts = np.isin(
+                pair_up(histories.keys.entity[rows], times), pair_up(*outcomes.occurrences)
+            )
+            onsets.append(rows if options.horizon else outcomes.positive)
+            observed.append(rows[counts] if options.horizon else outcomes.positive)
+        return timeline.flag_rows(*onsets), timeline.flag_rows(*observed)
 
 
 def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
@@ -199,12 +262,16 @@ def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list
     return [table.take(np.flatnonzero(rows)) for table, rows in zip(tables, kept, strict=True)]
 
 
-def _without_ignored(choices: list[Choice], setting: str, options: DataOptions) -> list[Choice]:
-    """The choices for this setting lose the fields that are ignored, and go if none is left."""
+def _list_ignored(choices: list[Choice]) -> list[str]:
+    return [name for choice in choices for name in choice.list_names("ignore")]
+
+
+def _without(choices: list[Choice], setting: str, dropped: Collection[str]) -> list[Choice]:
+    """The choices for this setting lose these fields, and go if none is left."""
     kept = []
     for choice in choices:
         if not (names := choice.list_names(setting)):
             kept.append(choice)
-        elif rest := [name for name in names if name not in options.ignore]:
+        elif rest := [name for name in names if name not in dropped]:
             kept.append(Choice({setting: rest}, choice.reason))
     return kept

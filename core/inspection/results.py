@@ -6,6 +6,8 @@ from qarma.core.events.fields import Role, Roles
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.fields import Field, Source
+from qarma.core.inspection.timing import LEAST_FAILURES
+from qarma.core.rules.wording import count_things
 
 
 class FieldSummary(msgspec.Struct, frozen=True):
@@ -24,10 +26,29 @@ class SourceSummary(msgspec.Struct, frozen=True):
     fields: list[FieldSummary]
 
 
+class FailureCount(msgspec.Struct, frozen=True):
+    """As a backtest counts them, with the proposed settings."""
+
+    counted: int
+    unobserved: int
+
+    def __str__(self) -> str:
+        said = f"With these settings, the data holds {count_things(self.counted, 'failure')}."
+        if self.unobserved:
+            said += (
+                f" That leaves out {self.unobserved:,} with no reading of a running machine in the "
+                "horizon."
+            )
+        if self.counted < LEAST_FAILURES:
+            said += " These are too few failures to learn rules from, and to test them."
+        return said
+
+
 class Proposal(msgspec.Struct, frozen=True):
     sources: list[SourceSummary]
     choices: list[Choice]
     has_target: bool
+    failures: FailureCount | None
 
 
 def summarize(source: Source, options: DataOptions) -> SourceSummary:

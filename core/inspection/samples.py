@@ -17,6 +17,7 @@ class Sample(Protocol):
     """The defaults suit records that come by themselves, and not in messages."""
 
     has_times: bool = False  # whether each record comes with a time, even if it holds none
+    failure_list: str | None = None
 
     def read_wrapped(self, options: DataOptions, notify: Notify) -> list[Table]:
         """The records as they were written."""
@@ -35,7 +36,7 @@ class FileSample(Sample):
 
     def __init__(self, paths: Sequence[str], files: FileOptions) -> None:
         self._contents = [(read_bytes(path), source_name(path)) for path in paths]
-        self._files = files
+        self._files, self.failure_list = files, files.failure_list
 
     def name_columns(self, names: str) -> None:
         self._files = self._files.with_columns(names)

@@ -10,6 +10,7 @@ from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
 from qarma.core.events.recognition.names import says
 from qarma.core.events.times import FIRST_TIMESTAMP
+from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.targets import LOOKS_AHEAD
@@ -20,7 +21,7 @@ _LONGEST = 7 * _DAY  # a team plans its visits about a week ahead
 _USUAL_READINGS = 24  # of a horizon, where the data does not suggest one
 _MOST_POSITIVE = 0.2  # of the readings; with more, firing always would look good
 _STILL_SHOWS = 0.25  # of a sign's strength just before the failure
-_LEAST_FAILURES = 5  # as alerts need
+LEAST_FAILURES = 5  # as alerts need
 _FEW_TESTED, _ENOUGH_TESTED = 10, 50  # failures
 _TEST_SHARE = 0.3  # as a backtest holds back by default
 _MOST_FOR_FOLDS, _MOST_FOR_DERIVING = 500_000, 2_000_000  # histories; more would take long
@@ -34,8 +35,8 @@ def choose_window(timeline: Timeline, options: DataOptions) -> Iterator[Choice]:
     facts = [timeline.rows[field] for field in options.fixed if field in timeline.rows]
     if (np.isnan(time) & ~timeline.flag_rows(*facts)).any():
         return
-    window = round_length(step, _list_lengths(timeline))
-    is_between = ~timeline.is_reading & ~np.isnan(time)
+    window = round_length(step, list_lengths(timeline))
+    is_between = ~(timeline.is_reading | np.isnan(time) | find_idle(timeline.histories))
     evidence = [f for f in timeline.fields if not options.reveals_target(f)]
     lone = [f for f in evidence if is_between[timeline.rows[f]].mean() > 0.5]
     fullest = max(len(rows) for rows in timeline.rows.values())
@@ -71,7 +72,7 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
     if reason or not timeline.step:
         yield Choice({}, reason or "", "no --horizon")
         return
-    step, lengths = timeline.step, _list_lengths(timeline)
+    step, lengths = timeline.step, list_lengths(timeline)
     waits, onsets = timeline.measure_waits(failures), max(timeline.count_onsets(failures), 1)
     possible = [length for length in lengths if length >= 1.9 * step] or lengths[-1:]
     longest = _MOST_POSITIVE * timeline.count * step / onsets
@@ -89,15 +90,10 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
         " Make it the notice that your team needs. Without it, alerts would detect failures "
         "instead of predicting them."
     )
-    if failures.sum() > 2 * onsets:
-        reason += (
-            f" The target stays set for about {failures.sum() / onsets:.0f} readings at a time, "
-            "which flatters the score; mark only the first of them if you can."
-        )
     yield Choice({"horizon": str(horizon)}, reason)
 
 
-def _list_lengths(timeline: Timeline) -> list[Duration]:
+def list_lengths(timeline: Timeline) -> list[Duration]:
     return OF_A_CLOCK if np.nanmin(timeline.keys.time) >= FIRST_TIMESTAMP else OF_A_COUNT
 
 
@@ -121,12 +117,13 @@ def _measure_lead(
 
 
 def choose_test(timeline: Timeline, failures: Flags) -> Choice:
-    keys, count = timeline.keys, timeline.count_onsets(failures)
+    """`failures` flags the first history of each."""
+    keys, count = timeline.keys, int(failures.sum())
     failing = len(np.unique(keys.entity[failures]))
     times = keys.time[~np.isnan(keys.time)]
     is_dated = bool(len(times) and times.min() >= FIRST_TIMESTAMP and np.ptp(times))
     cut = np.quantile(times, 1 - _TEST_SHARE) if len(times) else np.inf
-    later = timeline.count_onsets(failures & (keys.time >= cut))
+    later = int((failures & (keys.time >= cut)).sum())
     fails_once = timeline.step is not None and count < 1.2 * failing
     has_both_sides = min(later, count - later) >= _FEW_TESTED
     who = "entities" if timeline.step else "rows"
@@ -157,8 +154,8 @@ def choose_deriving(timeline: Timeline, failures: Flags, options: DataOptions) -
     if options.derive:
         return
     sensors = [f for f in timeline.sensors if not options.reveals_target(f)]
-    if timeline.count_onsets(failures) < _LEAST_FAILURES:
-        reason = f"It needs at least {_LEAST_FAILURES} failures by which to judge derived items."
+    if failures.sum() < LEAST_FAILURES:
+        reason = f"It needs at least {LEAST_FAILURES} failures by which to judge derived items."
     elif timeline.count > _MOST_FOR_DERIVING:
         reason = "It would take long on so many rows. Try it once the plain rules work."
     elif timeline.step or len(sensors) > 1:

@@ -16,7 +16,7 @@ _WARNING_BINS = 16  # a test has few failures, so finer bins would be mostly emp
 
 
 def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
-    template = environment().get_template("report.html")
+    template = environment(zone=options.zone).get_template("report.html")
     return template.render(
         result=result,
         horizon=options.horizon and str(options.horizon),

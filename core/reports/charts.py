@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.timelines import Timeline, Track
 from qarma.core.base.arrays import Floats, Ints
-from qarma.core.events.times import FIRST_TIMESTAMP
+from qarma.core.events.times import FIRST_TIMESTAMP, format_time
+from qarma.core.events.zones import localize
 
 _COLUMNS = 300  # more points than twice this are thinned to each column's extremes
 _MOST_DOTTED = 60  # so few points each get a dot
@@ -44,24 +46,28 @@ class Chart:
     period: str
 
 
-def lay_out(timeline: Timeline, most_panels: int) -> Chart:
+def lay_out(timeline: Timeline, most_panels: int, zone: tzinfo | None = None) -> Chart:
+    show = partial(format_time, zone=zone)
     start, end = timeline.start, timeline.end
     margin = (end - start) / 50 or 1
     across = _Scale(start - margin, end + margin)
     alerts = []
     for opened, resolved, _ in timeline.alerts:
         left, right = np.clip(across.place(np.array([opened, resolved])), 0, 100).tolist()
-        until = "still open" if math.isinf(resolved) else f"resolved at {format_time(resolved)}"
-        title = f"Alert opened at {format_time(opened)}, {until}"
+        until = "still open" if math.isinf(resolved) else f"resolved at {show(resolved)}"
+        title = f"Alert opened at {show(opened)}, {until}"
         alerts.append((left, round(max(right - left, 0.4), 2), title))
     failures = dict(zip(across.place(timeline.failures).tolist(), timeline.failures, strict=True))
-    period = f"{format_time(start)} to {format_time(end)}"
+    period = f"{show(start)} to {show(end)}"
     return Chart(
         [_lay_out_panel(track, across) for track in timeline.tracks[:most_panels]],
         [track.name for track in timeline.tracks[most_panels:]],
-        [Mark(float(across.place(at)), label) for at, label in _find_time_ticks(start, end)],
+        [
+            Mark(float(across.place(at)), label)
+            for at, label in _find_time_ticks(start, end, zone or UTC)
+        ],
         alerts,
-        [Mark(place, f"Failure at {format_time(at)}") for place, at in failures.items()],
+        [Mark(place, f"Failure at {show(at)}") for place, at in failures.items()],
         period if timeline.is_timed else f"{end:,.0f} histories without times, in their order",
     )
 
@@ -73,13 +79,6 @@ def ticks(least: float, most: float, about: int = 4) -> list[float]:
     step = power * next(factor for factor in (1, 2, 5, 10) if factor * power >= rough * 0.999)
     first = math.floor(least / step + 1e-9)
     return [n * step for n in range(first, max(math.ceil(most / step - 1e-9), first + 1) + 1)]
-
-
-def format_time(time: float) -> str:
-    if time < FIRST_TIMESTAMP:
-        return f"{time:.10g}"
-    moment = datetime.fromtimestamp(time, UTC)
-    return moment.strftime("%Y-%m-%d %H:%M:%S UTC" if moment.second else "%Y-%m-%d %H:%M UTC")
 
 
 def format_value(value: float) -> str:
@@ -152,7 +151,7 @@ def _thin(x: Floats, y: Floats) -> Ints:
     return np.sort(order[is_edge[:-1] | is_edge[1:]])
 
 
-def _find_time_ticks(start: float, end: float) -> list[tuple[float, str]]:
+def _find_time_ticks(start: float, end: float, zone: tzinfo) -> list[tuple[float, str]]:
     if start < FIRST_TIMESTAMP:
         found = [(at, f"{at:.10g}") for at in ticks(start, end, 6) if start <= at <= end]
         return found or [(start, f"{start:.10g}")]
@@ -161,5 +160,7 @@ def _find_time_ticks(start: float, end: float) -> list[tuple[float, str]]:
     shape = "%H:%M:%S" if step < 60 else "%H:%M" if end - start < _DAY else "%b %d %H:%M"
     if step >= _DAY:
         shape = "%b %d" if end - start < 300 * _DAY else "%b %Y"
-    times = [float(n) * step for n in range(math.ceil(start / step), math.floor(end / step) + 1)]
-    return [(at, datetime.fromtimestamp(at, UTC).strftime(shape)) for at in times or [start]]
+    ahead = (datetime.fromtimestamp(end, zone).utcoffset() or timedelta()).total_seconds()
+    numbers = range(math.ceil((start + ahead) / step), math.floor((end + ahead) / step) + 1)
+    times = [float(localize(n * step, zone)) for n in numbers]
+    return [(at, datetime.fromtimestamp(at, zone).strftime(shape)) for at in times or [start]]

@@ -50,7 +50,9 @@ def chart_examples(result: Backtest, number: int, options: DataOptions) -> dict[
         own = [alert for alert in alerts if alert.entity == example.entity]
         timeline = make_timeline(around, options, [target.target], [rules], own)
         meanings = {item.name: item.meaning for item in tested.derived}
-        charts[kind] = ExampleChart(example, lay_out(timeline, _MOST_PANELS), meanings)
+        charts[kind] = ExampleChart(
+            example, lay_out(timeline, _MOST_PANELS, options.zone), meanings
+        )
     return charts
 
 

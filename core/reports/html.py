@@ -1,17 +1,20 @@
 """What the service's pages and the backtest's report share: filters, macros and a style sheet."""
 
+from datetime import tzinfo
+from functools import partial
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from qarma.core.reports.charts import format_time, format_value, ticks
+from qarma.core.events.times import format_time
+from qarma.core.reports.charts import format_value, ticks
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import in_words, percent, span_text
 
 SHARED = Path(__file__).with_name("templates")
 
 
-def environment(*folders: Path) -> Environment:
+def environment(*folders: Path, zone: tzinfo | None = None) -> Environment:
     templates = Environment(
         loader=FileSystemLoader([*folders, SHARED]),
         autoescape=True,
@@ -25,7 +28,7 @@ def environment(*folders: Path) -> Environment:
         "span": span_text,
         "printable": printable,
         "number": format_value,
-        "moment": format_time,
+        "moment": partial(format_time, zone=zone),
         "count": "{:,.0f}".format,
         "short": "{:.4g}".format,
     }

@@ -1,15 +1,46 @@
-"""A target's scores in two plain sentences: what the rules did, and whether that is any good."""
+"""A target's scores in plain sentences: what the rules did, and whether that is any good."""
+
+from collections.abc import Iterator
 
 from msgspec.structs import asdict
 
-from qarma.core.alerts.scoring.results import FiringScores, TargetResult
-from qarma.core.rules.wording import count_things, join_words, span_text
+from qarma.core.alerts.scoring.results import FiringScores, LeftOut, TargetResult
+from qarma.core.rules.wording import count_things, join_words, name_some, span_text
 
 _LEAKS = ("repeats_target", "only_at_failure")
+_LEAST_CAUGHT = 5  # failures: fewer may all be one story
 _FIELDS_NAMED = 3  # more would bury the verdict
 
 
 def state_result(target: TargetResult) -> tuple[str, str]:
+    result, judgement = _judge(target)
+    return result, " ".join([judgement, *_tell_left_out(target)])
+
+
+def is_worth_serving(target: TargetResult) -> bool:
+    """Enough failures were caught in time, by rules that beat the baselines by more than chance."""
+    has_evidence = target.count_failures()[0] >= _LEAST_CAUGHT and not list_suspects(target)
+    return has_evidence and not (is_no_warning(target) or find_unproven(target))
+
+
+def is_no_warning(target: TargetResult) -> bool:
+    in_time = target.failures_caught_in_time
+    return in_time is not None and 2 * in_time < len(target.warning_times or ())
+
+
+def find_unproven(target: TargetResult) -> list[str]:
+    """The baselines that it does not beat by more than chance.
+
+    A set cannot beat a threshold if it is one itself, or if neither makes a mistake.
+    """
+    is_threshold = len(target.rules) == 1 and len(target.rules[0].antecedent) == 1
+    spared = ["single_threshold"] * (is_threshold or _score(target) == 1)
+    return [
+        name for name in _list_baselines(target) if name not in [*spared, *(target.beats or ())]
+    ]
+
+
+def _judge(target: TargetResult) -> tuple[str, str]:
     caught, failures = target.count_failures()
     all_failures = count_things(failures, "failure")
     if not has_tested_rules(target):
@@ -25,7 +56,7 @@ def state_result(target: TargetResult) -> tuple[str, str]:
     return (
         f"The alert rules caught {caught:,} of {all_failures} in the test"
         f"{_tell_warning(target) if caught else ''}, and {_tell_cost(target)}.",
-        f"{_compare(target)}{_tell_doubt(target)}.",
+        " ".join([*_tell_timeliness(target), f"{_compare(target)}{_tell_doubt(target)}."]),
     )
 
 
@@ -71,6 +102,43 @@ def _tell_warning(target: TargetResult) -> str:
     return f", typically {span_text(median, target.time_unit)} ahead"
 
 
+def _tell_timeliness(target: TargetResult) -> Iterator[str]:
+    if target.time_to_act is None:
+        return
+    in_time, least = target.failures_caught_in_time, span_text(target.time_to_act, target.time_unit)
+    many = "All" if in_time and in_time == target.failures_caught else f"{in_time:,}"
+    if is_no_warning(target):
+        many = f"Only {many}" if in_time else "None"
+        yield f"{many} of these came at least {least} ahead, so this is no warning."
+    elif in_time:
+        yield f"{many} of these came early enough to act, at least {least} ahead."
+    if late := target.failures_caught_too_late:
+        yield f"For {count_things(late, 'more failure')}, a rule fired only within the lead."
+
+
+def _tell_left_out(target: TargetResult) -> Iterator[str]:
+    left = target.left_out or LeftOut()
+    reasons = {
+        "while a machine was down": left.down,
+        "during stops": left.stopped,
+        "just after a start": left.settling,
+        "in excluded periods": left.excluded,
+        "before a repair that no failure preceded": left.cut_short,
+        "within the lead": left.within_lead,
+    }
+    if parts := [f"{count:,} {reason}" for reason, count in reasons.items() if count]:
+        yield f"These rows were left out: {join_words(parts)}."
+    if count := left.unobserved_failures:
+        yield (
+            f"The scores leave out {count_things(count, 'failure')} with no reading of a running "
+            "machine in the horizon."
+        )
+    if names := left.entities_without_readings:
+        yield f"There are no readings of {name_some(names[:_FIELDS_NAMED], len(names))}."
+    if count := left.failures_without_end:
+        yield f"No end is logged for {count_things(count, 'failure')}, and each counts as going on."
+
+
 def _tell_cost(target: TargetResult) -> str:
     if not target.fp:
         return "raised no false alarm"
@@ -103,13 +171,13 @@ def _tell_doubt(target: TargetResult) -> str:
     link = ", and" if find_unbeaten(target) else ", but"
     if leaks := list_suspects(target, *_LEAKS):
         return f"{link} the score cannot be trusted: {_name(leaks)} may give the failure away"
+    if list_suspects(target, "stopped_machine"):
+        return f"{link} the score cannot be trusted: the rules see a machine that has stopped"
     if counters := list_suspects(target):
         return f"{link} it may not hold: the rules use {_name(counters)} as an id or a clock"
     if has_few_failures(target):
         return f"{link} the test has too few failures to be sure"
-    rival = max(map(_score, _list_baselines(target).values()))
-    interval = target.interval.failure_f1 if target.has_horizon else target.interval.f1
-    if not find_unbeaten(target) and interval and rival >= interval[0]:
+    if not find_unbeaten(target) and find_unproven(target):
         return ", but by so little that it may be luck"
     return ""
 

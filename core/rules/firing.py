@@ -8,6 +8,7 @@ from qarma.core.base.arrays import Flags, Floats, Ints, Words
 from qarma.core.base.bits import empty_rows, pack, unpack, word_count
 from qarma.core.base.kernels import kernel
 from qarma.core.events.mapped import Column
+from qarma.core.histories.notes import LEFT_OUT, find_idle
 from qarma.core.histories.outcomes import Labels
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
@@ -37,12 +38,14 @@ class Matcher:
         return of_attribute + self._readers.get((column.item, None, None), [])
 
     def bits(self, histories: Histories) -> Words:
-        """For each condition, the histories that meet it."""
+        """For each condition, the histories that meet it. An idle one meets none."""
         readers = [self.readers(column) for column in histories.columns]
         condition = np.array([number for numbers in readers for number in numbers], np.int64)
         column = np.repeat(np.arange(len(readers)), np.array(list(map(len, readers)), np.int64))
         bits = empty_rows(len(self._bounds), word_count(len(histories)))
         _mark(bits, self._bounds, condition, column, histories.starts, *histories.cells)
+        if LEFT_OUT in histories.columns:
+            bits &= ~pack(find_idle(histories))
         return bits
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qarma.core.base.arrays import Ints
 from qarma.core.base.bits import unpack
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED, find_first_arrivals
@@ -93,11 +92,8 @@ def slim_for_labelling(block: Histories, options: HistoryOptions) -> Histories:
     """Keep the targets and times; and for a horizon, one column that stands for all the others."""
     kept = block.select(lambda column: column != ARRIVED and not is_evidence(column, options))
     if options.horizon:
-        rows: Ints = np.flatnonzero(has_evidence(block, options)).astype(np.int32)
-        marks = Cells(rows, np.zeros(len(rows)), np.zeros(len(rows)))
-        cells = Cells._make(map(np.concatenate, zip(kept.cells, marks, strict=True)))
-        starts = np.append(kept.starts, len(cells.rows))
-        kept = Histories(block.keys, [*kept.columns, _EVIDENCE], starts, cells)
+        rows = np.flatnonzero(has_evidence(block, options))
+        kept = kept.with_columns({_EVIDENCE: Cells.of(rows)})
     rows, low, high = kept.cells
     return replace(kept, cells=Cells(rows, high, high)) if np.array_equal(low, high) else kept
 

@@ -85,3 +85,6 @@ class Status(Struct):
     blind_rules: int = 0
     wrong_clocks: int = 0
     intake_blocked: bool = False
+    stuck_sensors: int = 0
+    far_out_sensors: int = 0
+    timezone: str | None = None

@@ -167,12 +167,12 @@ class DecisionService(Views):
 
     async def snooze(self, entity: str, length: str, *, note: str, by: str) -> DecisionEntry:
         """It may be one that has sent nothing yet, such as a machine that is being installed."""
-        name, seconds = _read_entity(entity), _read_length(length)
+        name, seconds = read_entity(entity), _read_length(length)
         async with self._take_turn(note, by):
             return await self._write(acts.Snooze(name, math.ceil(time.time() + seconds)), note, by)
 
     async def unsnooze(self, entity: str, *, note: str, by: str) -> DecisionEntry:
-        name = _read_entity(entity)
+        name = read_entity(entity)
         async with self._take_turn(note, by):
             if not self.find_snooze(name):
                 raise Refusal(f"{brief(name)} is not snoozed")
@@ -220,11 +220,17 @@ class DecisionService(Views):
             yield
         await self._decisions.wait_for_peers()
 
-    async def _write(self, act: acts.Act, note: str, by: str) -> DecisionEntry:
+    async def _write(
+        self,
+        act: acts.Act,
+        note: str,
+        by: str,
+        if_unchanged: str = "somebody else has just decided the same",
+    ) -> DecisionEntry:
         async with self._limit_wait("; it may yet be stored, so look at `qarma decisions`"):
             entry = await self._decisions.write(act, note, by)
         if entry is None:
-            raise Refusal("somebody else has just decided the same")
+            raise Refusal(if_unchanged)
         return entry
 
 
@@ -237,7 +243,7 @@ def _check_text(what: str, text: str, most: int) -> None:
         raise Malformed(f"the {what} is not valid Unicode") from None
 
 
-def _read_entity(entity: str) -> str:
+def read_entity(entity: str) -> str:
     """As events name it."""
     try:
         name = as_name(entity)

@@ -26,9 +26,13 @@ from qarma.core.governance.trials import (
 )
 from qarma.core.governance.typed_rules import parse_rule, resolve_names
 from qarma.core.histories.outcomes import is_evidence
+from qarma.core.histories.screening.corrections import Withdrawal
+from qarma.core.histories.screening.failures import list_failures
+from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.recounts import slim_for_labelling
 from qarma.stream.answers.decisions import Candidate, CandidateTarget, Trial
 from qarma.stream.background import in_thread
 from qarma.stream.queries.cache import Query
@@ -108,7 +112,7 @@ class Records:
             typed = parse_rule(text)
         except InputError as error:
             raise Malformed(str(error)) from None
-        number, model = self._choose_target(target, typed.target), self._make_model()
+        number, model = self.choose_target(target, typed.target), self._make_model()
 
         def count(scan: Scan) -> CountedRule:
             try:
@@ -138,6 +142,18 @@ class Records:
         counted = msgspec.structs.replace(rule, evidence=trial.target.rules[0].evidence)
         return kept.narrow_to(trial.target, counted)
 
+    async def list_failures(self, entity: str, number: int) -> list[Withdrawal]:
+        """Those with a time, the earliest first."""
+
+        def gather(scan: Scan) -> list[Withdrawal]:
+            own = (
+                block.of_entity(entity) for block in scan.blocks() if entity in block.keys.entities
+            )
+            slim = Histories.concat(slim_for_labelling(part, self._options) for part in own)
+            return list_failures(slim, self._options.target[number], self._options)
+
+        return await self._scanner.count_now(self._make_model(), gather)
+
     def _list_warnings(self, trial: CountedRule) -> list[str]:
         rule, record, warnings = trial.target.rules[0], trial.record, []
         if not trial.target.histories:
@@ -156,10 +172,10 @@ class Records:
                 warnings.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
         return warnings
 
-    def _choose_target(self, *named: str | None) -> int:
+    def choose_target(self, *named: str | None) -> int:
         targets = list(map(str, self._options.target))
         if not targets:
-            raise Refusal("an alert rule needs the service to be started with --target")
+            raise Refusal("this needs the service to be started with --target")
         numbers = set()
         for name in filter(None, named):
             if (number := self._match_target(name)) is None:
@@ -167,7 +183,7 @@ class Records:
                 raise Malformed(f"the service has no target {brief(name)}{hint}")
             numbers.add(number)
         if len(numbers or targets) > 1:
-            raise Malformed(f"say which one target the rule is for: {' or '.join(targets)}")
+            raise Malformed(f"say which one target this is for: {' or '.join(targets)}")
         return min(numbers, default=0)
 
     def _match_target(self, name: str) -> int | None:

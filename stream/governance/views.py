@@ -85,8 +85,10 @@ class Views:
 
     def list_decisions(self, limit: int, offset: int) -> Decisions:
         """The newest first."""
-        entries = list(reversed(self._decided.entries.values()))
-        return Decisions(len(entries), entries[offset:][:limit])
+        entries, active = list(reversed(self._decided.entries.items())), self._decided.record.active
+        shown = entries[offset:][:limit]
+        listed = [replace(own, can_undo=True) if name in active else own for name, own in shown]
+        return Decisions(len(entries), listed)
 
 
 def _name_rules(kept: KeptSet) -> list[NamedRule]:

@@ -59,7 +59,7 @@ class Batcher:
             vocabulary.admit,
             needs_time=bool(options.window),
             facts=options.fixed,
-            exact=options.exact_items(),
+            exact=options.marked_items(),
         )
         self._sent: defaultdict[int, dict[int, int]] = defaultdict(dict)  # by shard and partition
 

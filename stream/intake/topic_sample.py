@@ -11,6 +11,7 @@ from qarma.core.events.wrapping.envelopes import Record, Refused
 from qarma.core.events.wrapping.line_protocol import looks_like_line_protocol
 from qarma.core.events.wrapping.tables import Notify
 from qarma.core.histories.options import DataOptions
+from qarma.core.inspection.samples import Sample
 from qarma.stream.intake.reading import MessageReader, read_cloudevent_headers
 from qarma.stream.intake.registry.schemas import Schemas
 from qarma.stream.kafka.user_clients import sample_events
@@ -19,7 +20,7 @@ from qarma.stream.settings import RegistryOptions
 _MESSAGES_SAMPLED = 20_000
 
 
-class TopicSample:
+class TopicSample(Sample):
     has_times = True
 
     def __init__(self, kafka: RegistryOptions) -> None:

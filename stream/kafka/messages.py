@@ -103,7 +103,7 @@ SETTINGS_RECORD = Format("settings record", b"F", 2, SettingsRecord)
 BATCH = Format("packed batch", b"T", 2, Batch)
 ENTRY = Format("journal entry", b"J", 3, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
-HEARTBEAT = Format("heartbeat", b"W", 4, Heartbeat)
+HEARTBEAT = Format("heartbeat", b"W", 5, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
 # On the settings topic: packed decisions that it had lost, from the copy in a data folder.

@@ -9,8 +9,9 @@ import numpy as np
 
 from qarma.core.alerts.model import Model
 from qarma.core.base.arrays import Ints
-from qarma.core.governance.kept_sets import AlertRuleArrays, spell_target
+from qarma.core.governance.kept_sets import AlertRuleArrays
 from qarma.core.histories.derived.listing import list_items
+from qarma.core.histories.targets import spell_target
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
 from qarma.core.rules.rendering import Renderer, labelled

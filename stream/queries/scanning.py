@@ -7,8 +7,10 @@ from contextlib import closing
 from functools import cached_property, partial
 
 from qarma.core.alerts.model import Model
+from qarma.core.governance.effective_rules import EffectiveRules
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.derived.plan import derives_anything
+from qarma.core.histories.screening.screen import Signs, needs_screening
 from qarma.core.histories.table import Histories
 from qarma.core.rules.recounts import Recounter
 from qarma.state.snapshot import Snapshot, read_snapshot
@@ -20,7 +22,7 @@ from qarma.stream.shards.published_rules import PublishedRules
 
 
 class Scan:
-    """The stored histories, with a model's derived items."""
+    """The stored histories, screened and with a model's derived items."""
 
     def __init__(self, snapshot: Snapshot, model: Model, number: int) -> None:
         self.snapshot, self.number = snapshot, number
@@ -45,13 +47,13 @@ class Scanner:
         self._turn = asyncio.Lock()
         self._scan: Scan | None = None
         self._wanted = 0  # the number of the scan that is recent enough, which may be yet to take
-        self._effective, self._size = rules.effective, (0, 0)  # as they were when it was wanted
+        self._basis, self._size = self._list_basis(), (0, 0)  # as they were when it was wanted
         self._rest_until = 0.0
 
     def query(self, key: Hashable, model: Model, count: Callable[[Scan], Result]) -> Query[Result]:
         """Its answer may lag behind the events, but never behind a remine or a decision."""
         has_rested = not self._turn.locked() and time.monotonic() > self._rest_until
-        if self._rules.effective is not self._effective or (
+        if self._list_basis() != self._basis or (
             has_rested and self._measure_store() != self._size
         ):
             self._want_new_scan()
@@ -65,7 +67,10 @@ class Scanner:
 
     def _want_new_scan(self) -> None:
         self._wanted += 1
-        self._effective, self._size = self._rules.effective, self._measure_store()
+        self._basis, self._size = self._list_basis(), self._measure_store()
+
+    def _list_basis(self) -> tuple[EffectiveRules, int]:
+        return self._rules.effective, self._rules.decided.record.changes
 
     def _measure_store(self) -> tuple[int, int]:
         reports = self._roster.gather_reports().values()
@@ -85,10 +90,15 @@ class Scanner:
 
     async def _take_snapshot(self, model: Model) -> Snapshot:
         snapshot, options = await self._access.take_snapshot(), model.options
-        if not derives_anything(options, model.derivation):
+        corrections, derives = (
+            self._rules.decided.corrections,
+            derives_anything(options, model.derivation),
+        )
+        signs = (Signs.of(block, options) for block in read_snapshot(snapshot.file.fileno()))
+        if not (derives or await in_thread(needs_screening, signs, options, corrections)):
             return snapshot
+        how = options, model.derivation, None, corrections
         with closing(snapshot):
             return await in_thread(
-                snapshot.transform,
-                lambda shard: derive_everything(shard, options, model.derivation).histories,
+                snapshot.transform, lambda shard: derive_everything(shard, *how).histories
             )

@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import msgspec
+
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.options import AlertOptions
@@ -34,6 +36,13 @@ _KAFKA_SECONDS = 5
 # The alerts topic has no index, so a search for an id that is not there must end somewhere.
 MOST_SEARCHED = 50_000
 _SEARCHED_AT_ONCE = 2000
+
+
+class _Identified(msgspec.Struct):
+    id: str
+
+
+_read_id = msgspec.json.Decoder(_Identified).decode
 
 
 class RuleCounts(NamedTuple):
@@ -143,6 +152,9 @@ class Queries(QueryCache):
 
     async def is_alert_open(self, alert_id: str, entity: str) -> bool:
         return any(a.id == alert_id for a in await self._access.fetch_open_alerts(entity))
+
+    async def list_open_ids(self) -> set[str]:
+        return {_read_id(packed).id for packed in await self._access.fetch_packed_alerts()}
 
     async def find_alert_raised_by(self, rule_id: str) -> Alert | None:
         return await self._search_alerts(rule_id, lambda a: any(r.id == rule_id for r in a.rules))

@@ -2,13 +2,15 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 
 from msgspec.structs import asdict, replace
 
 from qarma.core.alerts.silence import Silences
+from qarma.core.histories.options import DataOptions
+from qarma.core.rules.wording import name_some
 from qarma.stream.answers.status import Remine, RemineReport, Status, TargetStatus, Worker
 from qarma.stream.intake.consumer import IntakeProgress
 from qarma.stream.kafka.messages import Heartbeat
@@ -31,7 +33,7 @@ _ONE_WORKER_ONLY = (
 @dataclass(frozen=True)
 class StatusReporter:
     settings: ServiceOptions
-    has_target: bool
+    options: DataOptions
     waits: Waits
     roster: Roster
     monitor: Monitor
@@ -84,8 +86,9 @@ class StatusReporter:
         state = "waiting" if is_due else remine.state
         problem, silences = self.why_not_ready(), self._gather_silences(workers)
         notices = [*self.list_warnings(), *silences.list_notices(time.time()), *summary.notices]
+        notices += [*self._tell_of_lying(silences)]
         notices += [notice for beat in workers for notice in beat.notices]
-        blind = effective.hindered | effective.find_needing(silences.never_seen)
+        blind = effective.hindered | set(effective.find_needing(silences.never_seen))
         status = Status(
             events=sum(report.events for report in reports.values()),
             histories=sum(report.histories for report in reports.values()),
@@ -99,6 +102,9 @@ class StatusReporter:
             taken_over_alerts=sum(report.takeovers for report in reports.values()),
             silent_entities=silences.entities.count,
             silent_sensors=sum(silent.count for silent in silences.sensors.values()),
+            stuck_sensors=sum(own.count for own in silences.stuck.values()),
+            far_out_sensors=sum(own.count for own in silences.far_out.values()),
+            timezone=self.options.timezone,
             blind_rules=len(blind),
             wrong_clocks=sum(beat.wrong_clocks for beat in workers),
             intake_blocked=bool(self.waits.problem or self._why_intake_waits(workers)),
@@ -159,6 +165,15 @@ class StatusReporter:
         warnings += self.rules.effective.notices
         return list(dict.fromkeys(warnings + [each for beat in workers for each in beat.warnings]))
 
+    def _tell_of_lying(self, silences: Silences) -> Iterator[str]:
+        for sensor, what, entities in silences.list_lying():
+            rules = self.rules.effective.find_needing([sensor])
+            named = [f"{text} ({rule_id})" for rule_id, text in rules.items()]
+            yield (
+                f"{sensor} is {what} on {name_some(entities.named, entities.count)}, so these "
+                f"rules cannot be trusted there: {'; '.join(named)}"
+            )
+
     def _why_intake_waits(self, workers: list[Heartbeat]) -> str | None:
         causes = [beat.intake_problem for beat in workers]
         return next(
@@ -181,7 +196,7 @@ class StatusReporter:
             return f"events: none has come on the topic {status.events_topic} yet"
         if not status.rules_version and not status.targets:
             return f"the first remine: one runs every {self.settings.remine_every}, or on request"
-        if not self.has_target:
+        if not self.options.target:
             return "a target: alerts need the service to be started with --target"
         idle = [target.message for target in status.targets if not target.alert_rules]
         return "; ".join(filter(None, idle)) or None

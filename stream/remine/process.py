@@ -9,6 +9,7 @@ from qarma.core.alerts.model import Model
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.distributed.coordinator import Coordinator, ask_here
 from qarma.core.distributed.questions import Sweep
+from qarma.core.histories.screening.corrections import Corrections
 from qarma.core.learning import learn
 from qarma.stream.remine.asking import connect
 from qarma.stream.remine.budgets import record_usage, require_room
@@ -23,6 +24,7 @@ class Job(NamedTuple):
     events: int
     request: int
     is_whole: bool  # no retention drops old histories
+    corrections: Corrections
 
 
 def run_job(parent: Connection) -> None:
@@ -58,7 +60,15 @@ def _learn(coordinator: Coordinator, job: Job, parent: Connection) -> Model:
 
     require_room(coordinator.measure(), options)
     previous = Model.unpack(job.previous) if job.previous else Model.blank()
-    model = learn(coordinator, options, previous, progress, time.time(), is_whole=job.is_whole)
+    model = learn(
+        coordinator,
+        options,
+        previous,
+        progress,
+        time.time(),
+        is_whole=job.is_whole,
+        corrections=job.corrections,
+    )
     model.summary.events, model.summary.request = job.events, job.request
     record_usage(model, coordinator.measure(), options, time.monotonic() - started)
     return model

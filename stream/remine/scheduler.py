@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
@@ -46,7 +46,11 @@ class Schedule:
         if self._after and events - max(summary.events, self._events_tried) >= self._after:
             return True
         is_time = time.monotonic() - self._last_try >= self._every
-        return is_time and (events != summary.events or bool(events and has_failed))
+        has_news = events != summary.events or self._is_corrected()
+        return is_time and (has_news or bool(events and has_failed))
+
+    def _is_corrected(self) -> bool:
+        return self._rules.learned.summary.corrections != self._rules.decided.corrections.revision
 
     def has_nothing_new(self) -> bool:
         """Whether a remine would meet the same histories and settings as the last one."""
@@ -55,7 +59,7 @@ class Schedule:
         then = model.summary.events, model.summary.histories, model.summary.settings
         # Only a remine of an earlier release has no budgets, and this one may choose better.
         is_ours = bool(model.summary.usage.budgets)
-        is_complete = is_ours and not model.summary.usage.exceeded
+        is_complete = is_ours and not (model.summary.usage.exceeded or self._is_corrected())
         return is_complete and then == (roster.count_events(), stored, self._digest)
 
     def note_try(self, events: int) -> None:
@@ -77,7 +81,9 @@ class Reminer:
         access: ShardAccess,
         feed: RuleFeed,
         metrics: Metrics,
+        date_answers: Callable[[], Awaitable[None]],
     ) -> None:
+        self._date_answers = date_answers
         self._options, self._keeps_all, self._clients = options, not settings.retain, clients
         self._schedule = Schedule(settings, options, feed.rules, roster)
         self._control, self._roster, self._assignment = control, roster, assignment
@@ -141,13 +147,15 @@ class Reminer:
         local, others = self._access.locate_shards()
         for number in local:
             await self._access.settle_local(number)
+        await self._date_answers()
+        corrections = rules.decided.corrections
         is_same = previous is rules.packed and self._schedule.has_nothing_new()
         exceeded = None
         # A worker's first remine always runs: that tries its store and its budgets.
         if not (is_same and self._has_mined):
             async with hand_over(self._access, local, self._options) as handover:
                 self._schedule.note_try(events)
-                job = Job(handover, others, previous, events, request, self._keeps_all)
+                job = Job(handover, others, previous, events, request, self._keeps_all, corrections)
                 child = Child(run_job, "the remine process", share=[handover.snapshot])
             try:
                 packed, exceeded = await in_thread(self._follow_job, child, job)

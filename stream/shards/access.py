@@ -22,6 +22,7 @@ from qarma.stream.membership.roster import Roster
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.journal import Journal
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.screeners import Screeners
 from qarma.stream.shards.silence_watch import SilenceWatch
 
 _TIMEOUT = aiohttp.ClientTimeout(connect=3, sock_read=120)
@@ -57,6 +58,7 @@ class ShardAccess:
         roster: Roster,
         held: HeldShards,
         journal: Journal,
+        screeners: Screeners,
         retention: Retention,
         silence: SilenceWatch,
         waits: Waits,
@@ -65,7 +67,7 @@ class ShardAccess:
     ) -> None:
         self._roster, self._held, self._journal = roster, held, journal
         self._retention, self._waits, self.folder = retention, waits, folder
-        self.silence = silence
+        self.silence, self._screeners = silence, screeners
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def is_local(self, number: int) -> bool:
@@ -109,6 +111,7 @@ class ShardAccess:
     async def settle_local(self, number: int) -> Shard:
         """Bring a shard up to date for a snapshot."""
         shard = self.get_local(number)
+        await self._screeners.correct(shard)
         await self._retention.expire(shard)
         # Or a rebuild could fire the rules of this snapshot on the very histories that made them.
         await self._journal.flush(shard)

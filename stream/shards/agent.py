@@ -1,15 +1,15 @@
 """The shard agent's work: merge a batch, fire the alert sets, and commit it all with the offset."""
 
 import asyncio
+from itertools import chain
 
 import numpy as np
 
 from qarma.core.alerts.alert_states import Outcome
-from qarma.core.alerts.lifecycle import Service
 from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.core.histories.clocks import Stamps
-from qarma.core.histories.derived.deriving import find_facts
 from qarma.core.histories.table import Histories
+from qarma.state.firing import Firing, fire_batch
 from qarma.state.shard import Merged, Shard
 from qarma.stream.background import at_most
 from qarma.stream.kafka.clients import Clients
@@ -20,6 +20,7 @@ from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.ordering import Resequencer, Unpacked, unpack_batch
 from qarma.stream.shards.published_rules import PublishedRules
 from qarma.stream.shards.retention import Retention
+from qarma.stream.shards.screeners import Screeners
 from qarma.stream.shards.wrong_clocks import WrongClocks
 
 # How far to look ahead for a batch that another has overtaken. Beyond that, it is lost.
@@ -34,13 +35,14 @@ class Agent:
         clients: Clients,
         held: HeldShards,
         rules: PublishedRules,
+        screeners: Screeners,
         retention: Retention,
         clocks: WrongClocks,
         losses: Losses,
         tail_bytes: int,
     ) -> None:
         self._tail_bytes, self._has_told_of_tails = tail_bytes, False
-        self._clients, self._held, self._rules = clients, held, rules
+        self._clients, self._held, self._rules, self._screeners = clients, held, rules, screeners
         self._retention, self._clocks, self._losses = retention, clocks, losses
         self._after_loss: set[int] = set()  # the shards whose next batch follows a reported gap
 
@@ -52,8 +54,10 @@ class Agent:
         elif batches and batches[0].is_early(shard.progress):
             batches, end = await self._gather_overtaken(shard, batches, end)
         # Reading long pasts in steps, beforehand, lets the worker answer meanwhile.
-        for unpacked in batches:
-            for _ in shard.tails.load(unpacked.histories.keys, self._rules.plan):
+        screener, plan = self._screeners.get(shard), self._rules.plan
+        for coming in (unpacked.histories for unpacked in batches if self._is_firing(shard)):
+            tails = shard.tails.load(coming.keys, plan, screener.screen)
+            for _ in chain(screener.load(coming), tails):
                 await asyncio.sleep(0)
         if self._held.holds(shard) and shard.progress.offset <= offset:
             self._commit_batches(shard, batches, end, fire=True)
@@ -119,15 +123,20 @@ class Agent:
         return sorter.ready + sorter.early, end
 
     def _commit_batches(self, shard: Shard, batches: list[Unpacked], end: int, fire: bool) -> None:
+        if fire and self._is_firing(shard):
+            self._screeners.add_failures(shard)
+            self._screeners.get(shard).prepare()
         with shard.transaction() as writes:
             if batches:
-                news, segment = self._join_batches(shard, batches, fire)
+                joined, segment = self._join_batches(shard, batches, fire)
+                news = self._screeners.drop_forgotten(joined)
+                segment = segment if news is joined else None
                 arrived = max(unpacked.batch.arrived for unpacked in batches)
                 read_merged, outcome = shard.merge(news, writes, segment), Outcome()
-                if fire and (self._rules.model.alert_sets or shard.states):
+                if fire and self._is_firing(shard):
                     outcome = self._fire(shard, read_merged(), arrived)
                 else:
-                    shard.tails.clear()
+                    self._screeners.get(shard).note(news)
                 if fire:
                     self._check_times(shard, news, arrived, outcome)
                     shard.post(outcome, arrived, writes)
@@ -138,21 +147,23 @@ class Agent:
         if shard.outbox:
             self._held.outbox_filled.set()
 
+    def _is_firing(self, shard: Shard) -> bool:
+        return bool(self._rules.model.alert_sets or shard.states)
+
     def _fire(self, shard: Shard, merged: Merged, now: float) -> Outcome:
+        rules, decided = self._rules, self._rules.decided
         most_bytes = self._tail_bytes // max(len(self._held.numbers), 1)
-        derived = shard.tails.derive(merged.histories, self._rules.plan, most_bytes)
+        firing = Firing(
+            rules.lifecycle, rules.plan, most_bytes, decided.acknowledgements, decided.snoozed_until
+        )
+        outcome = fire_batch(shard, self._screeners.get(shard), merged, firing, now)
         if shard.tails.has_overflowed and not self._has_told_of_tails:
             self._has_told_of_tails = True
             log.warning(
                 "the recent readings of all entities no longer fit in memory, so some are read "
                 "from disk; if intake falls behind, raise --derive-cache"
             )
-        is_due = merged.is_due[~find_facts(merged.histories, self._rules.plan.options)]
-        lifecycle, decided = self._rules.lifecycle, self._rules.decided
-        service = Service(shard.read_past, decided.acknowledgements, shard.progress.forgotten)
-        return lifecycle.judge(
-            derived.take(is_due), shard.states, now, decided.snoozed_until, service
-        )
+        return outcome
 
     def _check_times(self, shard: Shard, news: Histories, now: float, outcome: Outcome) -> None:
         self._clocks.note(outcome.clocks)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qarma.core.alerts.evaluator import AlertEvaluator
 from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.lying_sensors import SensorChecks
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
 from qarma.core.alerts.silence import Pulses
 from qarma.core.backtesting import backtest
@@ -42,7 +43,8 @@ def compile_agent_kernels() -> None:
 
 
 def compile_silence_kernels() -> None:
-    Pulses(["x"], _OPTIONS).add(_make_toy_histories())
+    Pulses(["x"], _OPTIONS).add(toy := _make_toy_histories())
+    SensorChecks(["x"], _OPTIONS).add(toy, np.zeros(len(toy), np.bool_))
 
 
 def compile_window_kernels() -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from qarma.core.base.packing import FormatError, NewerFormatError
 from qarma.state.check import list_stored_shards
 from qarma.state.database import Database
-from qarma.state.shard import Shard, drop_shard
+from qarma.state.shard import CHECKPOINT_DUE, Shard, drop_shard
 from qarma.stream.background import Tasks, until
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.clients import Clients
@@ -18,8 +18,6 @@ from qarma.stream.membership.losses import Losses
 from qarma.stream.shards.agent import Agent
 from qarma.stream.shards.held import HeldShards
 from qarma.stream.shards.rebuilding import rebuild_shard
-
-_CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 
 
 class Restorer:
@@ -114,7 +112,7 @@ class Restorer:
                 or progress.journal_end > journal[1]
                 or 0 < journal[0] == journal[1]
             ):
-                progress.written_since = _CHECKPOINT_DUE
+                progress.written_since = CHECKPOINT_DUE
             if is_cut:
                 # Merging is idempotent, so reading what is left again does no harm.
                 log.error("the broker has lost the end of shard %d; reading it again", shard.number)

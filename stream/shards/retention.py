@@ -113,7 +113,13 @@ class Retention:
         assert self._retain
         if shard not in self._expiries:
             most = MOST_HEALTHY // self._roster.shard_count
-            kept = KeptFailures(self._options, most, lambda: self._rules.plan.reach)
+            rules = self._rules
+            kept = KeptFailures(
+                self._options,
+                most,
+                lambda: rules.plan.reach,
+                lambda: rules.decided.corrections.real_faults,
+            )
             longer = Longer(self._longer, kept) if self._longer else None
             self._expiries[shard] = Expiry(shard, self._retain, self._options, longer)
         return self._expiries[shard]

@@ -21,15 +21,34 @@ _SIGNED = (
 )
 _CANDIDATE = given.text("candidate", "Its id, so as not to approve one that has come since.")
 _SET = given.Parameter("set", "Its number; by default, the one before.", given.Schema("integer"))
+_TARGET = given.text("target", "Needed if the service has several.")
 _TYPED = (
     given.text(
         "text", "Such as: vibration >= 7 and heat >= 80", required=True, max_length=MOST_IN_RULE
     ),
-    given.text("target", "Needed if the service has several."),
+    _TARGET,
     given.switch("accept", "Put it in force. Otherwise only its record is shown."),
 )
 _OUTCOME = given.text("outcome", "What was found, if that is known.", enum=[*OUTCOMES])
 _LENGTH = given.text("for", "Such as 8h or 3d.", required=True)
+_RECORDED = (
+    given.text("at", "When it began. By default, now."),
+    given.text("until", "When it was over, if the service has --failure-end."),
+    _TARGET,
+)
+_WITHDRAWN = (given.text("at", "Any time within it. By default, the latest failure."), _TARGET)
+_EXCLUDED = (
+    given.Parameter(
+        "entities",
+        "Their names. An empty list means all.",
+        given.Schema("array", items=given.Schema("string")),
+        required=True,
+    ),
+    given.text("from", "When it begins. By default, now."),
+    given.text("until", "When it ends."),
+    given.text("for", "Or how long it lasts, such as 8h."),
+)
+_CONFIRM = given.text("confirm", "The entity's name once more.", required=True)
 
 
 @_route("/alert-sets")
@@ -111,6 +130,37 @@ async def snooze(site: Site, entity: str, **body: str) -> DecisionEntry:
 async def unsnooze(site: Site, entity: str, **body: str) -> DecisionEntry:
     """End a snooze early."""
     return await site.governance.unsnooze(entity, **body)
+
+
+@_route("/entities/{id}/record-failure", method="POST", body=(*_RECORDED, *_SIGNED))
+async def record_failure(site: Site, entity: str, **body: str) -> DecisionEntry:
+    """Record a failure that no event has told of."""
+    return await site.governance.record_failure(entity, **body)
+
+
+@_route("/entities/{id}/withdraw", method="POST", body=(*_WITHDRAWN, *_SIGNED))
+async def withdraw(site: Site, entity: str, **body: str) -> DecisionEntry:
+    """Take back a failure, with all the histories that belong to it."""
+    return await site.governance.withdraw(entity, **body)
+
+
+@_route("/exclusions", method="POST", body=(*_EXCLUDED, *_SIGNED))
+async def exclude(site: Site, entities: list[str], **body: str) -> DecisionEntry:
+    """Leave a period out of learning, scores, trends and alerts."""
+    period = body.pop("from"), body.pop("until"), body.pop("for")
+    return await site.governance.exclude(entities, *period, **body)
+
+
+@_route("/entities/{id}/forget", method="POST", body=(_CONFIRM, *_SIGNED))
+async def forget(site: Site, entity: str, **body: str) -> DecisionEntry:
+    """Delete an entity's histories for good, and end its alerts."""
+    return await site.governance.forget(entity, **body)
+
+
+@_route("/decisions/{id}/undo", method="POST", body=_SIGNED)
+async def undo(site: Site, number: str, **body: str) -> DecisionEntry:
+    """Undo a correction, by its number."""
+    return await site.governance.undo(number, **body)
 
 
 @_route("/snoozes")

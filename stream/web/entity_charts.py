@@ -10,6 +10,10 @@ from qarma.core.alerts.timelines import make_timeline
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.plan import Plan
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.screening.corrections import Withdrawal
+from qarma.core.histories.screening.failures import list_failures
+from qarma.core.histories.screening.screen import screen
 from qarma.core.histories.table import Histories
 from qarma.core.reports.charts import Chart, lay_out
 from qarma.core.rules.rendered import RenderedRule
@@ -24,10 +28,11 @@ _MOST_READ = 100_000  # histories; workers give each other no more at once
 class EntityChart(NamedTuple):
     chart: Chart
     lacks_past: bool  # derived items reach further back than was read, and are left out
+    failures: list[Withdrawal]  # those in the chart, the latest first
 
 
 async def chart_entity(
-    queries: Queries, entity: str, count: int, alerts: Sequence[Alert]
+    queries: Queries, options: DataOptions, entity: str, count: int, alerts: Sequence[Alert]
 ) -> EntityChart:
     """Of the latest `count` histories. Open alerts' items come first, then resolved ones'."""
     model, labels = queries.rules.model, queries.labels
@@ -40,14 +45,20 @@ async def chart_entity(
     plan = Plan.of(model.options, model.derivation, columns)
     histories, is_whole = await _read_past(queries, entity, count, plan.lookback if plan else 0)
 
-    def draw() -> Chart:
-        derived = Derived.of(histories, plan).histories if is_whole else histories
-        derived = derived if len(derived) else histories  # it has sent only fixed facts
+    corrections = queries.rules.decided.corrections
+
+    def draw() -> EntityChart:
+        screened = screen(histories, options, corrections) or histories
+        derived = Derived.of(screened, plan).histories if is_whole else screened
+        derived = derived if len(derived) else screened  # it has sent only fixed facts
         shown = derived.take(np.arange(len(derived)) < count)
         targets = [alert_set.target for alert_set in model.alert_sets]
-        return lay_out(make_timeline(shown, model.options, targets, groups, alerts), _MOST_PANELS)
+        timeline = make_timeline(shown, model.options, targets, groups, alerts)
+        failures = [own for t in options.target for own in list_failures(shown, t, options)]
+        failures.sort(key=lambda failure: -failure.first)
+        return EntityChart(lay_out(timeline, _MOST_PANELS, options.zone), not is_whole, failures)
 
-    return EntityChart(await in_thread(draw), not is_whole)
+    return await in_thread(draw)
 
 
 async def _read_past(

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import tzinfo
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ from msgspec.structs import replace
 from qarma.core.alerts.messages import Alert, Cause, Value
 from qarma.core.base.errors import QarmaError
 from qarma.core.events.mapped import Column
-from qarma.core.events.times import FIRST_TIMESTAMP, as_time
+from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
 from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
-from qarma.core.reports.charts import format_time, format_value
+from qarma.core.reports.charts import format_value
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.wording import span_text
@@ -98,7 +99,7 @@ async def explain_alerts(site: Site, entity: str, alerts: list[ListedAlert]) -> 
     return [
         OpenAlert(
             site.governance.annotate(alert),
-            *_describe_age(alert, histories, sent or []),
+            *_describe_age(alert, histories, sent or [], site.options.zone),
             _list_reasons(alert.taken_over or alert, histories, site.queries.labels),
         )
         for alert in alerts
@@ -136,7 +137,7 @@ def _make_sort_key(opened: str | float | None) -> tuple[str, float]:
 
 
 def _describe_age(
-    alert: ListedAlert, histories: Histories, sent: list[ListedAlert]
+    alert: ListedAlert, histories: Histories, sent: list[ListedAlert], zone: tzinfo | None
 ) -> tuple[str, str]:
     """For how long an alert has been open, and since when."""
     opened = as_time(alert.arrived or alert.time)
@@ -149,7 +150,7 @@ def _describe_age(
         length = _format_length(max(time.time() - opened, 0))
     else:
         length = span_text(np.fmax.reduce(histories.keys.time, initial=opened) - opened, "units")
-    return f"open for {length}", f"since {format_time(opened)}"
+    return f"open for {length}", f"since {format_time(opened, zone)}"
 
 
 def _format_length(seconds: float) -> str:

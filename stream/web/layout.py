@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Awaitable, Callable
+from datetime import tzinfo
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ from aiohttp import web
 from jinja2 import Template
 
 from qarma.core.base.errors import QarmaError
-from qarma.core.events.times import as_time
-from qarma.core.reports.charts import format_time
+from qarma.core.events.times import as_time, format_time, time_json
+from qarma.core.events.zones import localize_text
 from qarma.core.reports.html import environment
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.site import Site
@@ -21,11 +22,13 @@ Page = Callable[[Site, web.Request], Awaitable[web.Response]]
 
 
 @cache
-def load_templates() -> dict[str, Template]:
-    templates = environment(Path(__file__).with_name("templates"))
+def load_templates(zone: tzinfo | None) -> dict[str, Template]:
+    templates = environment(Path(__file__).with_name("templates"), zone=zone)
     templates.filters |= {
         "segment": lambda name: quote(name, safe=""),
-        "when": lambda moment: "" if moment is None else format_time(as_time(moment)),
+        "exactly": lambda moment: str(time_json(moment)),
+        "local": lambda text: localize_text(text, zone),
+        "when": lambda moment: "" if moment is None else format_time(as_time(moment), zone),
     }
     templates.globals |= {
         "now": time.time,
@@ -39,7 +42,8 @@ def render(site: Site, name: str, code: int = 200, **context: Any) -> web.Respon
     horizon = site.queries.rules.model.summary.options.get("horizon")
     shared = {"status": site.status.report(), "options": site.options, "horizon": horizon}
     shared["service_warnings"] = site.status.list_warnings()
-    html = load_templates()[name].render(shared | context)
+    shared["find_needing"] = site.queries.rules.effective.find_needing
+    html = load_templates(site.options.zone)[name].render(shared | context)
     return web.Response(text=html, status=code, content_type="text/html")
 
 

@@ -39,7 +39,7 @@ _CHARTED = given.text("histories", "", enum=["50", "200", "1000", "5000"], defau
 
 
 def add_pages(router: web.UrlDispatcher, site: Site) -> None:
-    load_templates()  # so that no request waits for this
+    load_templates(site.options.zone)  # so that no request waits for this
     for path, handler in {
         "/": _show_overview,
         "/view/fleet": _show_fleet,
@@ -137,8 +137,9 @@ async def _show_entity(site: Site, request: web.Request) -> web.Response:
     )
     resolved = {a.id: a for a in sent or () if a.entity == name and a.status == "resolved"}
     alerts = [*firing, *resolved.values()]
-    key = ("chart", name, count, *(alert.id + alert.status for alert in alerts[:3]))
-    draw = partial(chart_entity, queries, name, count, alerts)
+    changes = queries.rules.decided.record.changes
+    key = ("chart", name, count, changes, *(alert.id + alert.status for alert in alerts[:3]))
+    draw = partial(chart_entity, queries, site.options, name, count, alerts)
     chart = await queries.latest(Query(key, draw), is_vital=True)
     snoozes = [each for each in site.governance.list_snoozes() if each.entity == name]
     return render(

@@ -67,6 +67,12 @@ class Parameter:
             if self.required:
                 raise Malformed(f"the field {self.name} is missing")
             return self.schema.default
+        if self.schema.type == "array":
+            if type(value) is not list or not all(type(each) is str for each in value):
+                raise Malformed(
+                    f"the field {self.name} must be a list of texts, not {brief(value)}"
+                )
+            return value
         kind, words = _KINDS[self.schema.type]
         if kind is int and isinstance(value, float) and value.is_integer():
             return int(value)

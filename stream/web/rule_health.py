@@ -51,11 +51,6 @@ async def find_silences(site: Site) -> Silences:
         awake = {name: last for name, last in silent.named.items() if name not in snoozed}
         return Silent(len(awake), awake)
 
-    awake = {sensor: drop_snoozed(entities) for sensor, entities in found.sensors.items()}
-    return replace(
-        found,
-        sensors={sensor: entities for sensor, entities in awake.items() if entities},
-        entities=drop_snoozed(found.entities),
-        # The result may be older than the latest events.
-        usual_gap=None if site.status.monitor.events_per_second else found.usual_gap,
-    )
+    # The result may be older than the latest events.
+    usual_gap = None if site.status.monitor.events_per_second else found.usual_gap
+    return replace(found.change_each(drop_snoozed), usual_gap=usual_gap)

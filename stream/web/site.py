@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from qarma.core.histories.options import DataOptions
-from qarma.stream.governance.decision_service import DecisionService
+from qarma.stream.governance.correction_service import CorrectionService
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
 from qarma.stream.queries.service import Queries
@@ -22,5 +22,5 @@ class Site(NamedTuple):
     metrics: Metrics
     totals: Totals
     request_remine: Callable[[], Awaitable[int]]
-    governance: DecisionService
+    governance: CorrectionService
     answerer: Answerer

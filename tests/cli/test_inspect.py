@@ -65,6 +65,7 @@ def ignored(*files):
 def test_a_fleet_is_found_by_its_values(arrange):
     given = proposed(write(arrange(make_fleet())))
     assert 8 * HOUR <= duration(given.pop("horizon")) <= 24 * HOUR
+    assert HOUR <= duration(given.pop("lead")) <= 3 * HOUR
     assert given == {
         "entity": "p",
         "time": "q",

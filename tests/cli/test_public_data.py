@@ -80,6 +80,7 @@ def test_what_inspect_proposes_for_the_public_fleets(data):
         "time": ("date",),
         "target": ("failure>=1",),
         "horizon": "7d",
+        "lead": "1d",
         "folds": "3",
         "derive": ("auto",),
     }

@@ -102,14 +102,15 @@ def score(caught, visits, failures=20):
     }
 
 
-def judge(own, single, interval=None, warnings=()):
+def judge(own, single, beats=("always_fire", "single_threshold"), warnings=(), **more):
     single = single and ThresholdScores(**single, condition=None, text=None)
     result = TargetResult(
-        **own | {"interval": Interval(40, None, interval)},
+        **own | {"interval": Interval(40, None, None)} | more,
         **dict.fromkeys(
             ["target", "message", "derived", "rules_learned_on", "rule_tests", "curve"]
         ),
-        rules=["a rule"],
+        rules=["a rule", "another"],
+        beats=beats,
         baselines=Baselines(FiringScores(**score(20, 900)), single),
         warnings=[ScoreWarning(kind, field, "") for kind, field in warnings],
     )
@@ -117,7 +118,7 @@ def judge(own, single, interval=None, warnings=()):
 
 
 def test_a_result_with_a_horizon():
-    assert judge(score(18, 1), score(9, 12), [0.8, 1]) == (
+    assert judge(score(18, 1), score(9, 12)) == (
         "The alert rules caught 18 of 20 failures in the test, typically 3 days ahead, and raised "
         "false alarms that would have cost 1 needless visit.",
         "On balance that beats the best single threshold (9 caught, 12 needless visits) and always "
@@ -133,7 +134,7 @@ def test_a_result_with_a_horizon():
             "no better than the best single threshold (9 caught, 1 needless visit).",
         ),
         ((score(0, 1), None), "no better than always firing (20 caught, 900 needless visits)."),
-        ((score(18, 1), score(17, 1), [0.8, 1]), "but by so little that it may be luck."),
+        ((score(18, 1), score(17, 1), ["always_fire"]), "but by so little that it may be luck."),
         ((score(18, 1), None, None, [("id", "row")]), "use 'row' as an id or a clock."),
         (
             (score(18, 1), None, None, [("repeats_target", name) for name in "abcde"]),

@@ -157,7 +157,7 @@ def test_any_name_can_stand_in_a_flag(name, write):
     rows = [f"m{n % 2},{1773468000 + n},{n % 3},{int(n > 6)},{heat}\n" for n, heat in heats]
     path = write(",".join(map(quoted, [*names, "heat"])) + "\n" + "".join(rows))
     words = propose(path, "--ignore", names[2])
-    flags = without(without(words, "--split"), "--horizon")[1:]
+    flags = without(without(without(words, "--split"), "--horizon"), "--lead")[1:]
     mined = run("mine", *flags, "--confidence", 1, "--support", 0.3, "--format", "jsonl")
     (rule,) = map(json.loads, mined.stdout.splitlines())
     assert (rule["then"]["item"], rule["if"][0]["min"], rule["count"]) == (names[3], 7, 3)

@@ -7,6 +7,9 @@ import pytest
 
 from qarma.core import QarmaError
 from qarma.core.alerts.model import Model, Summary
+from qarma.core.governance.corrections import DateAlert
+from qarma.core.governance.decision_state import DecisionState
+from qarma.core.governance.decisions import Decision
 from qarma.state.snapshot import Snapshot
 from qarma.stream.queries import scanning
 from qarma.stream.queries.cache import Query, QueryCache
@@ -74,7 +77,7 @@ class Store:
 
     def __init__(self, folder):
         self.folder, self.snapshots, self.events, self.effective = folder, [], 0, object()
-        self.now = 0.0
+        self.now, self.decided = 0.0, DecisionState()
 
     async def take_snapshot(self):
         self.now += 1
@@ -114,7 +117,10 @@ def test_all_counts_read_one_scan_until_the_store_has_changed_and_it_has_rested(
         assert await ask("a") == 2
         assert [await scanner.count_now(MODEL, count), await ask("a")] == [3, 3]
         assert await ask("a", Model(Summary(options={"target": ["x"]}), MODEL.rules, [])) == 4
+        assert await ask("a") == 5
+        store.decided.apply(Decision("d", 0, DateAlert("an alert", None)))
+        assert await ask("a") == 6
 
     run(check())
-    assert [snapshot.file.closed for snapshot in store.snapshots] == [True] * 4 + [False]
+    assert [snapshot.file.closed for snapshot in store.snapshots] == [True] * 6 + [False]
     store.snapshots[-1].close()

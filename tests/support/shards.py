@@ -5,19 +5,22 @@ from functools import cache, partial
 
 import orjson
 
-from qarma.core.alerts.lifecycle import Lifecycle, Service
+from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.base.option_sets import duration
 from qarma.core.events.mapping import Mapper
 from qarma.core.histories.clocks import find_fleet_time
-from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.grouping import group
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import is_evidence
 from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.state.cutoffs import Oldest
+from qarma.state.firing import Firing, fire_batch
 from qarma.state.kept_failures import KeptFailures
 from qarma.state.retention import Expiry, Longer, count_too_old
+from qarma.state.screening import Screener
 from qarma.state.shard import Shard
 
 NOW, MINUTE, HOUR, DAY = 1_800_000_000, 60, 3600, 86400
@@ -42,31 +45,31 @@ class Store:
         self.database, self.number, self.now, self.position = database, number, NOW, 0
         self.retain, self.longer, self.most_healthy = retain, longer, 10**6
         self.lifecycle = Lifecycle(learn_alert_sets(*sensors), 1, self.options)
+        self.plan = Plan.of(self.options.data, Derivation(), [])
         self.alerts, self.acknowledged, self.clocks = [], set(), {}
         self.restart()
 
     def restart(self):
         evidence = partial(is_evidence, options=self.options)
         self.shard, self.expiry = Shard(self.database, self.number, evidence), None
+        self.screener = Screener(self.shard, self.options.data)
 
     def send(self, *events, snoozed_until=None):
         """One batch. Returns its alerts."""
         mapper, shard = Mapper(self.options, lambda _: None), self.shard
         for self.position, event in enumerate(events, self.position + 1):  # noqa: B020
             mapper.add(event, self.position, None)
+        self.screener.prepare()
         with shard.transaction() as batch:
             news = group(mapper.finish(), self.options, self.now)
             then = Oldest(find_fleet_time(shard.progress.leaders.values()), self.now)
-            whole, is_due = shard.merge(news, batch)()
-            service = Service(shard.read_past, self.acknowledged, shard.progress.forgotten)
-            outcome = self.lifecycle.judge(
-                Derived(whole).take(is_due), shard.states, self.now, snoozed_until, service
-            )
+            firing = Firing(self.lifecycle, self.plan, 10**9, self.acknowledged, snoozed_until)
+            outcome = fire_batch(shard, self.screener, shard.merge(news, batch)(), firing, self.now)
             if self.retain:
                 count_too_old(shard, news, duration(self.retain), then, outcome)
             shard.post(outcome, self.now, batch)
         self.clocks |= outcome.clocks
-        return self._take_alerts()
+        return self.take_alerts()
 
     def run(self, entity, *values, clock=0, every=MINUTE):
         """Send readings as they are measured, by a clock that is off by so much."""
@@ -84,7 +87,7 @@ class Store:
             self.expiry = Expiry(self.shard, duration(self.retain), self.options, longer)
         fleet_time = find_fleet_time(self.shard.progress.leaders.values())
         dropped = sum(self.expiry.expire(fleet_time, self.now))
-        self._take_alerts()
+        self.take_alerts()
         return dropped
 
     def list_open(self, entity=None):
@@ -94,7 +97,7 @@ class Store:
         times = self.shard.recent(entity, 10**6).keys.time.tolist()
         return sorted(time for time in times if not math.isnan(time))
 
-    def _take_alerts(self):
+    def take_alerts(self):
         letters = self.shard.outbox
         alerts = [orjson.loads(alert) for letter in letters.values() for _, alert in letter.alerts]
         with self.shard.transaction() as batch:

@@ -6,12 +6,13 @@ A past is one entity's records up to the present one, in the order of time.
 import math
 import statistics
 from fractions import Fraction
+from itertools import pairwise
 
 SENSORS = ("x", "y")
 
 
 def has_evidence(record):
-    return bool(record.keys() - {"entity", "time", "failure"})
+    return bool(record.keys() - {"entity", "time", "failure"}) and not record.get("is_down")
 
 
 def run_of(past):
@@ -123,9 +124,13 @@ ITEMS = {
 }
 
 
-def derive(records):
-    """By entity and time, the items that are not missing."""
-    found = {}
+def derive(records, horizon=0):
+    """By entity and time, the items that are not missing. Each entity's records are in order."""
+    found, records = {}, [dict(record) for record in records]
+    for last, record in pairwise(records):
+        is_close = last["entity"] == record["entity"] and record["time"] - last["time"] <= horizon
+        if is_close and last.get("failure") and record.get("failure"):
+            record["is_down"] = True
     for record in records:
         own = [r for r in records if r["entity"] == record["entity"]]
         past = sorted((r for r in own if r["time"] <= record["time"]), key=lambda r: r["time"])

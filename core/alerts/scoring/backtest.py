@@ -1,6 +1,7 @@
 """Scores what a model fired on the histories that were held back for a test."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,23 @@ from msgspec.structs import asdict
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.scoring.chance import beats
 from qarma.core.alerts.scoring.curves import trace_curve
 from qarma.core.alerts.scoring.episodes import add_episodes, judge_alerts, measure_watch
 from qarma.core.alerts.scoring.firings import Firings, select_mined
 from qarma.core.alerts.scoring.fleet_scores import find_warning_times
+from qarma.core.alerts.scoring.left_out import count_left_out
 from qarma.core.alerts.scoring.results import RuleTest, TargetResult
 from qarma.core.alerts.scoring.scorecards import make_scorecard
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.derived.listing import list_items
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
+
+# Without --lead, a warning leaves time to act if it comes a tenth of the horizon or an hour ahead.
+_LEAST_SHARE, _ENOUGH_SECONDS = 0.1, 3600
 
 
 class Backtest(NamedTuple):
@@ -42,7 +49,6 @@ def score_targets(
     model: Model, firings: Firings, labels: Mapping[str, str] | None
 ) -> list[TargetResult]:
     test, options, results = firings.histories, model.options, []
-    horizon = options.horizon
     for alert_set in model.alert_sets:
         # The level to alert on is the one that training settled, whatever values the test has.
         outcomes = find_outcomes(test, parse_target(alert_set.target), options)
@@ -51,7 +57,7 @@ def score_targets(
         alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
         by_threshold = fired.by_threshold if alert_set.threshold else None
         result = score_target(
-            alert_set, test.keys, outcomes, horizon, fired.by_rules, by_threshold, alerts, labels
+            alert_set, test, outcomes, options, fired.by_rules, by_threshold, alerts, labels
         )
         is_healthy = outcomes.known & ~outcomes.positive
         result.rule_tests = [
@@ -66,15 +72,16 @@ def score_targets(
 
 def score_target(
     alert_set: AlertSet,
-    keys: Keys,
+    test: Histories,
     outcomes: Outcomes,
-    horizon: float | None,
+    options: DataOptions,
     by_rules: Flags,
     by_threshold: Flags | None,
     alerts: Sequence[Alert],
     labels: Mapping[str, str] | None,
 ) -> TargetResult:
     """What a single test and pooled folds have in common. `alert_set` is the one to show."""
+    keys, horizon = test.keys, options.horizon
     scores, warnings = make_scorecard(
         alert_set, keys, outcomes, horizon, by_rules, by_threshold, labels
     )
@@ -88,11 +95,32 @@ def score_target(
         rules_learned_on=None,
         rule_tests=[],
         curve=[],
+        left_out=count_left_out(test, outcomes, options),
     )
+    rivals = {"always_fire": outcomes.known, "single_threshold": by_threshold}
+    result.beats = [
+        name
+        for name, fired in rivals.items()
+        if fired is not None and beats(keys, outcomes, horizon, by_rules, fired)
+    ]
     if measure_watch(keys):
         episodes = judge_alerts(keys, outcomes, by_rules, alerts, horizon or 0)
         add_episodes(result, episodes, keys, outcomes)
     elif horizon:
         times = find_warning_times(keys.entity, keys.time, outcomes, by_rules, horizon)
         result.warning_times = np.sort(times[~np.isnan(times)]).tolist()
+    if horizon:
+        _add_timeliness(result, keys, outcomes, by_rules, options)
     return result
+
+
+def _add_timeliness(
+    result: TargetResult, keys: Keys, outcomes: Outcomes, fired: Flags, options: DataOptions
+) -> None:
+    horizon, times = options.horizon or 0, np.array(result.warning_times)
+    least = options.lead or min(_LEAST_SHARE * horizon, _ENOUGH_SECONDS)
+    result.time_to_act, result.failures_caught_in_time = float(least), int((times >= least).sum())
+    unexcused = replace(outcomes, excused=None)
+    at_all = find_warning_times(keys.entity, keys.time, unexcused, fired, horizon)
+    late = int((~np.isnan(at_all)).sum()) - (result.failures_caught or 0)
+    result.failures_caught_too_late = late if options.lead else 0

@@ -1,14 +1,15 @@
 """The one routine that decides whether a failure was caught.
 
-A firing catches each failure of its entity that comes with it, or up to a horizon later. The scores
-of failures, the scores of alerts and the report's examples all follow from that.
+A firing catches each failure of its entity that comes with it, or up to a horizon later, unless its
+history is excused, as one within the lead is. The scores of failures, the scores of alerts and the
+report's examples all follow from that.
 """
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, pair_up
 
 Moments = tuple[Ints, Floats]  # entities and times, sorted by entity and then by time
 
@@ -33,6 +34,5 @@ def find_catches(failures: Moments, firings: Moments, horizon: float) -> Catches
 
 
 def search_moments(moments: Moments, wanted: Moments, side: Literal["left", "right"]) -> Ints:
-    """As `np.searchsorted`. The wanted ones may be in any order, and their times must be finite."""
-    # Complex numbers sort by their real part, then by their imaginary part.
-    return np.searchsorted(moments[0] + 1j * moments[1], wanted[0] + 1j * wanted[1], side)
+    """As `np.searchsorted`. The wanted ones may be in any order."""
+    return np.searchsorted(pair_up(*moments), pair_up(*wanted), side)

@@ -11,19 +11,18 @@ from qarma.core.alerts.scoring.fleet_scores import find_median, find_time_unit
 from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.alerts.timelines import Span
 from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes
-from qarma.core.events.times import as_time
+from qarma.core.events.times import TIME_STEP, as_time
 from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Keys
 
 NO_ALERT = -1
 _MONTH, _CYCLES = 30 * 86400, 100  # periods for false alerts that a planner can picture
-_TIME_STEP = 1e-6  # an alert's time is written to the microsecond
 
 
 class Episodes(NamedTuple):
     # For each alert that has a time:
     spans: list[Span]
-    began: Floats  # the exact time of its first firing
+    began: Floats  # the exact time of its first firing that is not excused, or NaN
     is_false: Flags  # it caught no failure, and a whole horizon has passed since it opened
     # For each failure:
     is_caught: Flags  # by any firing, which may have been too brief to open an alert
@@ -34,13 +33,13 @@ def judge_alerts(
     keys: Keys, outcomes: Outcomes, fired: Flags, alerts: Sequence[Alert], horizon: float
 ) -> Episodes:
     """An alert catches the failures that its firings catch. `alerts` are one target's."""
-    rows = np.flatnonzero(fired & ~np.isnan(keys.time))
+    rows = np.flatnonzero(outcomes.drop_excused(fired) & ~np.isnan(keys.time))
     rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
     firings, spans = (keys.entity[rows], keys.time[rows]), _list_spans(alerts)
     codes = {name: code for code, name in enumerate(keys.entities)}
     entity = np.array([codes[span.alert.entity] for span in spans], np.int64)
     opened, resolved = np.nan_to_num(np.array([span[:2] for span in spans]).reshape(-1, 2)).T
-    first = search_moments(firings, (entity, opened - _TIME_STEP), "left")
+    first = search_moments(firings, (entity, opened - TIME_STEP), "left")
     end = search_moments(firings, (entity, resolved), "right")
 
     catches = find_catches(outcomes.occurrences, firings, horizon)
@@ -49,10 +48,10 @@ def judge_alerts(
     low = np.searchsorted(catches.end[caught], first, "right")
     high = np.searchsorted(catches.first[caught], end, "left")
     caught_by = np.full(len(catches.first), NO_ALERT)
-    for alert in np.flatnonzero(low < high)[::-1].tolist():
+    for alert in np.flatnonzero((low < high) & (first < end))[::-1].tolist():
         caught_by[caught[low[alert] : high[alert]]] = alert
 
-    known, began = outcomes.known, firings[1][first]
+    known, began = outcomes.known, np.where(first < end, np.append(firings[1], 0)[first], np.nan)
     last_known = find_extremes(np.fmax, keys.entity[known], keys.time[known], len(codes))
     is_false = (low >= high) & (began <= last_known[entity])
     return Episodes(spans, began, is_false, catches.is_caught, caught_by)

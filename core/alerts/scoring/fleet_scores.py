@@ -1,5 +1,7 @@
 """Scores that count failures and visits, since the histories of one entity are not independent."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qarma.core.alerts.scoring.catches import find_catches
@@ -11,6 +13,29 @@ from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.outcomes import Outcomes
 
 
+class Answers(NamedTuple):
+    """What an F1 counts: it is 2 × right / (2 × right + wrong)."""
+
+    entity: Ints
+    time: Floats
+    is_right: Flags
+
+
+def list_answers(
+    entity: Ints, time: Floats, outcomes: Outcomes, fired: Flags, horizon: float | None
+) -> Answers:
+    """Each failure and each false visit. Without a horizon, each positive and each false alarm."""
+    is_false = fired & outcomes.known & ~outcomes.positive
+    if not horizon:
+        rows = np.flatnonzero(is_false | outcomes.positive)
+        return Answers(entity[rows], time[rows], (fired & outcomes.positive)[rows])
+    failed, failed_at = outcomes.occurrences
+    is_caught = ~np.isnan(find_warning_times(entity, time, outcomes, fired, horizon))
+    visits = np.flatnonzero(is_false)[find_false_visits(entity[is_false], time[is_false], horizon)]
+    is_right = np.append(is_caught, np.zeros(len(visits), np.bool_))
+    return Answers(np.append(failed, entity[visits]), np.append(failed_at, time[visits]), is_right)
+
+
 def score_firings(
     entity: Ints, time: Floats, outcomes: Outcomes, fired: Flags, horizon: float | None
 ) -> FiringScores:
@@ -19,15 +44,8 @@ def score_firings(
     Without a horizon there are only the scores of rows, and their interval.
     """
     positive, known = outcomes.positive, outcomes.known
-    is_false = fired & known & ~positive
-    # Each F1 is 2 × right / (2 × right + wrong).
-    tallies = [(entity[fired & positive], entity[is_false | (positive & ~fired)])]
-    if horizon:
-        failed = outcomes.occurrences[0]
-        warning_times = find_warning_times(entity, time, outcomes, fired, horizon)
-        is_caught = ~np.isnan(warning_times)
-        visited = find_false_visits(entity[is_false], time[is_false], horizon)
-        tallies.append((failed[is_caught], np.append(failed[~is_caught], visited)))
+    tallies = [list_answers(entity, time, outcomes, fired, None)]
+    tallies += [list_answers(entity, time, outcomes, fired, horizon)] if horizon else []
     tn, fn, fp, tp = np.bincount(2 * fired[known] + positive[known], minlength=4).tolist()
     scores = FiringScores(
         tp=tp,
@@ -39,14 +57,17 @@ def score_firings(
         f1=2 * tp / max(2 * tp + fp + fn, 1),
         false_alarm_rate=fp / max(fp + tn, 1),
         unknown=int((~known).sum()),
-        interval=resample_entities(entity[known], tallies),
+        interval=resample_entities(
+            entity[known], [(e[right], e[~right]) for e, _, right in tallies]
+        ),
     )
     if horizon:
-        caught = int(is_caught.sum())
-        scores.failures, scores.failures_caught = len(failed), caught
-        scores.false_visits = len(visited)
-        scores.failure_f1 = 2 * caught / max(caught + len(failed) + len(visited), 1)
-        scores.warning_time_median = find_median(warning_times[is_caught])
+        answers, caught = len(tallies[1].is_right), int(tallies[1].is_right.sum())
+        scores.failures, scores.failures_caught = len(outcomes.occurrences[0]), caught
+        scores.false_visits = answers - scores.failures
+        scores.failure_f1 = 2 * caught / max(caught + answers, 1)
+        warning_times = find_warning_times(entity, time, outcomes, fired, horizon)
+        scores.warning_time_median = find_median(warning_times[~np.isnan(warning_times)])
         scores.time_unit = find_time_unit(time)
     return scores
 
@@ -56,10 +77,10 @@ def find_warning_times(
 ) -> Floats:
     """For each failure, the time since the run of firings that caught it began; NaN if none did.
 
-    Only a history whose outcome is known ends a run: the others hold no reading, or come after
-    the entity's last failure.
+    Only a history whose outcome is known ends a run: the others hold no reading, are left out, or
+    come after the entity's last failure.
     """
-    failed, failed_at = outcomes.occurrences
+    (failed, failed_at), fired = outcomes.occurrences, outcomes.drop_excused(fired)
     rows = np.flatnonzero((fired | outcomes.known) & ~np.isnan(time) & np.isin(entity, failed))
     rows = rows[np.lexsort((time[rows], entity[rows]))]
     entity, time, fired = entity[rows], time[rows], fired[rows]
@@ -80,10 +101,10 @@ def find_time_unit(time: Floats) -> TimeUnit:
 
 
 def find_false_visits(entity: Ints, time: Floats, horizon: float) -> Ints:
-    """The entity of each visit that these false firings cost."""
+    """Which of these false firings each cost a visit."""
     order = np.lexsort((time, entity))
-    entity = entity[order].astype(np.int64)
-    return entity[_mark_visits(entity, time[order].astype(np.float64), float(horizon))]
+    ordered = entity[order].astype(np.int64), time[order].astype(np.float64)
+    return order[_mark_visits(*ordered, float(horizon))]
 
 
 @kernel

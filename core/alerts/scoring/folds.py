@@ -17,7 +17,7 @@ from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
-from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Keys
@@ -46,7 +46,7 @@ def assign_folds(keys: Keys, folds: int) -> Ints:
 def pool_folds(
     results: Sequence[Backtest],
     final: Model | None,
-    options: HistoryOptions,
+    options: DataOptions,
     labels: Mapping[str, str] | None,
 ) -> Backtest:
     """Score every history by its own fold's alert set. `final` was learned on all of them."""
@@ -55,7 +55,7 @@ def pool_folds(
     by_target = zip(*(result.firings.targets for result in results), strict=True)
     fired = list(map(Fired.join, by_target))
     targets = [
-        _pool_target(labelled, number, own, results, final, labels)
+        _pool_target(labelled, options, number, own, results, final, labels)
         for number, own in enumerate(fired)
     ]
     firings = Firings(histories, [alert for result in results for alert in result.alerts], fired)
@@ -69,13 +69,14 @@ def pool_folds(
 
 def _pool_target(
     labelled: Labelled,
+    options: DataOptions,
     number: int,
     fired: Fired,
     results: Sequence[Backtest],
     final: Model | None,
     labels: Mapping[str, str] | None,
 ) -> TargetResult:
-    keys, outcomes, options = labelled.histories.keys, labelled.outcomes[number], labelled.options
+    test, outcomes = labelled.histories, labelled.outcomes[number]
     fold_sets = [result.model.alert_sets[number] for result in results]
     alerts = [
         alert
@@ -89,7 +90,7 @@ def _pool_target(
     shown = replace(shown, target=str(outcomes.target), warnings=warnings)
     by_threshold = fired.by_threshold if any(own.threshold for own in fold_sets) else None
     pooled = score_target(
-        shown, keys, outcomes, options.horizon, fired.by_rules, by_threshold, alerts, labels
+        shown, test, outcomes, options, fired.by_rules, by_threshold, alerts, labels
     )
     if final:
         pooled.derived, pooled.rules_learned_on = list_items(options, final.derivation), "all"

@@ -1,6 +1,7 @@
 """How an alert set has done on the stored histories that arrived since it took effect."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from msgspec import Struct
@@ -15,7 +16,7 @@ from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.arrays import Flags
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import Outcomes, find_holding, find_occurrences, find_outcomes
+from qarma.core.histories.outcomes import Outcomes, find_outcomes
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
@@ -58,13 +59,11 @@ def _find_new_outcomes(
     histories: Histories, is_new: Flags, name: str, options: HistoryOptions
 ) -> Outcomes:
     """Label with all histories, then count the old ones as not known, and drop their failures."""
-    target = parse_target(name)
-    stored = find_outcomes(histories, target, options)
-    recent = Outcomes(target, stored.positive & is_new, stored.known & is_new, stored.occurrences)
-    rows, _ = find_occurrences(histories, target, find_holding(histories, target, options), options)
-    counts = is_new[rows]
-    if options.horizon:
-        # An old failure counts too if readings from before it came late.
-        counts[number_failures(histories.keys, recent, options.horizon)] = True
+    stored = find_outcomes(histories, parse_target(name), options)
+    recent = replace(stored, positive=stored.positive & is_new, known=stored.known & is_new)
+    if not options.horizon:
+        return recent
+    # An old failure counts too if readings from before it came late.
+    counts = np.unique(number_failures(histories.keys, recent, options.horizon))
     entity, time = stored.occurrences
-    return Outcomes(target, recent.positive, recent.known, (entity[counts], time[counts]))
+    return replace(recent, occurrences=(entity[counts], time[counts]))

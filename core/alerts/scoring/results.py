@@ -78,11 +78,31 @@ class CurvePoint(Struct):
     false_alarm_rate: float
 
 
+class LeftOut(Struct, kw_only=True):
+    """The tested histories that count neither way, by their reason; and then the failures."""
+
+    down: int = 0
+    stopped: int = 0
+    settling: int = 0
+    excluded: int = 0
+    cut_short: int = 0
+    within_lead: int = 0
+    unobserved_failures: int = 0
+    entities_without_readings: list[str] = []
+    failures_without_end: int = 0
+
+
 class TargetResult(Scorecard, kw_only=True):
     """One target of a backtest."""
 
     target: str
     warning_times: list[float] | None = None
+    # With a horizon: a warning must come this early to leave time to act, and so many did.
+    time_to_act: float | None = None
+    failures_caught_in_time: int | None = None
+    failures_caught_too_late: int | None = None  # within the lead, so they count as missed
+    left_out: LeftOut | None = None
+    beats: list[str] | None = None  # the baselines that it beats by more than chance
     # If some entity was watched for a time. Its failures then count even without a horizon.
     alerts: int | None = None
     false_alerts: int | None = None

@@ -17,6 +17,7 @@ from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.alerts.warnings.timeline import Timeline, pair_neighbours
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
+from qarma.core.events.values import fold
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import (
     Outcomes,
@@ -70,11 +71,17 @@ def detect_leaks(
         timeline, is_sample = Timeline(histories), targets[0].weight is not None
         waits = timeline.measure_waits(failures)
         for field, columns in timeline.fields.items():
-            if field in found or not is_evidence(columns[0], options):
+            if field in found or not _may_leak(field, columns, options):
                 continue
             if kind := classify_course(timeline, field, failures, waits, is_sample=is_sample):
                 found[field] = Leak(field, kind, _COURSES[kind])
     return list(found.values())
+
+
+def _may_leak(field: str, columns: list[Column], options: HistoryOptions) -> bool:
+    """A fault's own code lies within the lead, and the other codes of its field may well warn."""
+    is_code = options.lead and fold(field) in map(fold, options.category)
+    return is_evidence(columns[0], options) and not is_code
 
 
 def _count_marks(
@@ -85,7 +92,7 @@ def _count_marks(
         return
     sudden: list[tuple[str, Ints]] = []
     for field, columns in group_by_field(histories).items():
-        if not is_evidence(columns[0], options):
+        if not _may_leak(field, columns, options):
             continue
         yield from _check_presence(field, columns, failures)
         for column in columns:

@@ -9,7 +9,7 @@ _ENOUGH_FAILURES = 10
 
 
 class ScoreWarning(msgspec.Struct, frozen=True):
-    kind: str  # repeats_target, only_at_failure, id, time_counter or few_failures
+    kind: str  # repeats_target, only_at_failure, id, time_counter, stopped_machine or few_failures
     field: str | None
     message: str
 

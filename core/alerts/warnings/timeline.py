@@ -9,6 +9,7 @@ import numpy as np
 from qarma.core.alerts.warnings.fields import group_by_field
 from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.events.mapped import Column
+from qarma.core.histories.notes import find_idle
 from qarma.core.histories.outcomes import next_occurrence
 from qarma.core.histories.table import Histories, Keys
 
@@ -42,6 +43,7 @@ class Timeline:
             f for f, rows in self.rows.items() if len(rows) >= _USUAL * len(fullest)
         ]
         self.is_reading = self.flag_rows(*(self.rows[field] for field in self.usual_fields))
+        self.is_reading &= ~find_idle(histories)
         self.count = int(self.is_reading.sum())
         self.before, self.after = pair_neighbours(self.keys, fullest)
         steps = self.keys.time[self.after] - self.keys.time[self.before]
@@ -90,9 +92,12 @@ class Timeline:
         waits = np.append(times, np.inf)[following] - self.keys.time
         return np.where(np.isnan(waits), np.inf, waits)
 
-    def count_onsets(self, events: Flags) -> int:
+    def find_onsets(self, events: Flags) -> Flags:
         """Events in neighbouring readings count once."""
-        return int(events.sum() - (events[self.before] & events[self.after]).sum())
+        return events & ~self.flag_rows(self.after[events[self.before]])
+
+    def count_onsets(self, events: Flags) -> int:
+        return int(self.find_onsets(events).sum())
 
     def find_signs(self, events: Flags, *, only_sensors: bool = False) -> list[tuple[Sign, float]]:
         """The signs that clearly go before the events, each with how much commoner it is then.
@@ -121,8 +126,9 @@ class Timeline:
 
     def _list_unusual(self, field: str) -> Iterator[Flags]:
         if (values := self.read_numbers(field)) is not None:
-            for tail in _TAILS:
-                low, high = np.nanquantile(values, [tail, 1 - tail])
+            counted = values[~np.isnan(values) & ~find_idle(self.histories)]
+            for tail in _TAILS if len(counted) else ():
+                low, high = np.quantile(counted, [tail, 1 - tail])
                 yield from (values < low, values > high)
         for column in self.list_texts(field)[:_MOST_TEXTS]:
             yield self.flag_rows(self.histories.column(column).rows)

@@ -21,7 +21,9 @@ from qarma.core.histories.derived.parsing import point_at
 from qarma.core.histories.derived.plan import derives_anything
 from qarma.core.histories.derived.slots import Occurrence, SlotReader, name_field
 from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.screening.stops import STOPPED, Marks
 from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import Target
 
 _NEEDS_TIME = "needs histories with a time: name its field with --time"
 
@@ -33,7 +35,8 @@ def require_derivable(histories: Histories, options: HistoryOptions) -> None:
 
 
 def list_problems(histories: Histories, options: HistoryOptions) -> Iterator[str]:
-    if not len(histories) or not (derives_anything(options) or options.reset_on):
+    screens = options.running or options.valid or options.category
+    if not len(histories) or not (derives_anything(options) or options.reset_on or screens):
         return
     reader, is_timed = SlotReader(histories, options), not np.isnan(histories.keys.time).all()
     named: list[str] = []
@@ -44,6 +47,11 @@ def list_problems(histories: Histories, options: HistoryOptions) -> Iterator[str
     fields = [("--hold", hold.field) for hold in options.hold if hold.field != EVERY_FIELD]
     fields += [("--fixed", field) for field in options.fixed]
     fields += [("--reset-on", Event(repair).name) for repair in options.reset_on]
+    fields += [("--running", Event(options.running).name)] if options.running else []
+    fields += [("--valid", valid.field) for valid in options.valid]
+    fields += [("--category", field) for field in options.category]
+    if options.running and not _ever_runs(histories, options.running):
+        yield f"--running: no history meets {options.running}, so all would count as stopped"
     for flag, field in fields:
         if not reader.find_columns(field):
             yield f"{flag}: there is no field {field!r}{_suggest(field, reader, [])}"
@@ -52,6 +60,12 @@ def list_problems(histories: Histories, options: HistoryOptions) -> Iterator[str
             yield f"--reset-on: {repair} never occurs{suggestion(repair.item, histories.items)}"
     if options.hold and not is_timed:
         yield f"--hold {_NEEDS_TIME}"
+
+
+def _ever_runs(histories: Histories, running: Target) -> bool:
+    """An outline has only each field's extremes, between which an exact value may lie."""
+    states = Marks.of(histories, running).state
+    return bool(running.op == "=" or np.isnan(states).all() or (states > STOPPED).any())
 
 
 def _check_definition(

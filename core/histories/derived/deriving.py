@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints, find_extremes, offsets
+from qarma.core.base.arrays import Flags, Ints, find_extremes
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.evaluation import Evaluator, is_fixed
@@ -16,7 +16,9 @@ from qarma.core.histories.derived.readings import list_readings
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import SlotReader, name_field
 from qarma.core.histories.derived.wording import in_words
-from qarma.core.histories.options import HistoryOptions
+from qarma.core.histories.options import DataOptions, HistoryOptions
+from qarma.core.histories.screening.corrections import NO_CORRECTIONS, Corrections
+from qarma.core.histories.screening.screen import screen
 from qarma.core.histories.table import Cells, Histories, Keys
 
 
@@ -51,12 +53,12 @@ class Derived:
         if (is_fact := find_facts(histories, plan.options)).any():
             histories, rows = histories.take(~is_fact), rows[~is_fact]
         evaluator = Evaluator(series, plan.options, plan.normals)
-        cells = {c: histories.column(c) for c in histories.columns if c.item not in plan.items}
+        cells = {c: Histories.empty().cells for c in histories.columns if c.item in plan.items}
         for column, low, high in plan.work_out(evaluator):
             having = np.flatnonzero(~np.isnan(high[rows])).astype(np.int32)
             own = high[rows[having]]
             cells[column] = Cells(having, own if low is high else low[rows[having]], own)
-        return cls(_join_columns(histories, cells), Origin(plan, evaluator, rows))
+        return cls(histories.with_columns(cells), Origin(plan, evaluator, rows))
 
     @property
     def items(self) -> dict[str, Node]:
@@ -107,16 +109,25 @@ def plan_everything(raw: list[Column], options: HistoryOptions, derivation: Deri
 
 def derive_everything(
     histories: Histories,
-    options: HistoryOptions,
+    options: DataOptions,
     derivation: Derivation,
     earlier: Histories | None = None,
+    corrections: Corrections = NO_CORRECTIONS,
 ) -> Derived:
-    """Of the `earlier` histories, only those count that lead up to an entity's own."""
+    """Screens the histories first. Of the `earlier` ones, only those count that lead up to them."""
+    past = None if earlier is None else _find_past(earlier, histories.keys)
+    histories = screen(histories, options, corrections, past)
     if not derives_anything(options, derivation):
         return Derived(histories)
-    past = None if earlier is None else _find_past(earlier, histories.keys)
+    past = past and screen(past, options, corrections)
     plan = plan_everything(histories.columns + (past.columns if past else []), options, derivation)
     return Derived.of(histories, plan, past)
+
+
+def looks_back(options: DataOptions) -> bool:
+    """Whether a history may mean something else in the light of earlier ones."""
+    spans = options.horizon or options.running or options.failure_end or options.merge_failures
+    return derives_anything(options) or bool(spans)
 
 
 def _find_past(earlier: Histories, later: Keys) -> Histories:
@@ -140,10 +151,3 @@ def find_facts(histories: Histories, options: HistoryOptions) -> Flags:
         is_fact[histories.column(column).rows] = is_fixed(name_field(column), options)
     is_fact &= np.isnan(histories.keys.time)
     return is_fact
-
-
-def _join_columns(histories: Histories, cells: dict[Column, Cells]) -> Histories:
-    filled = {column: own for column, own in cells.items() if len(own.rows)}
-    starts = offsets(np.array([len(own.rows) for own in filled.values()], np.int64))
-    parts = zip(Histories.empty().cells, *filled.values(), strict=True)
-    return Histories(histories.keys, list(filled), starts, Cells._make(map(np.concatenate, parts)))

@@ -29,6 +29,7 @@ def list_readings(node: Node, options: HistoryOptions, series: Series, row: int)
         slot = Reading(read.name) if isinstance(read, Field) else Occurrence(read.condition)
         values = series.read(slot)
         rows: Ints = start + np.flatnonzero(np.isfinite(values[start : row + 1]))
+        rows = rows[series.has_evidence[rows] | isinstance(read, Event)]
         is_direct = any(c.function in _FROM_BEFORE and read in list_inputs(c) for c in calls)
         is_held = not len(rows) and find_hold(read.name, options) is not None
         if is_held or (is_direct and (span or not len(rows))):

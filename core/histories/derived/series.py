@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes
+from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes, find_latest, sort_rows
 from qarma.core.histories.derived.slots import ENDING, EVIDENCE, Role, Slot, SlotReader
 from qarma.core.histories.derived.windows import find_slack
 from qarma.core.histories.table import Keys
@@ -43,22 +43,22 @@ class Series:
     @cached_property
     def life_start(self) -> Ints:
         """For each row, its entity's first row with a time."""
-        return _find_latest(self._opens_life)
+        return find_latest(self._opens_life)
 
     @cached_property
     def run_start(self) -> Ints:
-        return _find_latest(self._opens_run)
+        return find_latest(self._opens_run)
 
     @cached_property
     def age(self) -> Floats:
         """The time since the run's first reading."""
-        earlier = np.append(-1, _find_latest(self.has_evidence)[:-1])
-        first = _find_latest(self.has_evidence & (earlier < self.run_start))
+        earlier = np.append(-1, find_latest(self.has_evidence)[:-1])
+        first = find_latest(self.has_evidence & (earlier < self.run_start))
         return np.where(first >= self.run_start, self.time - self.time[first], np.nan)
 
     def find_last(self, chosen: Flags) -> Ints:
         """For each row, its entity's latest chosen row so far; -1 if there is none."""
-        last = _find_latest(chosen)
+        last = find_latest(chosen)
         return np.where(last >= self.life_start, last, -1)
 
     def carry(self, values: Floats, limit: float | None) -> Floats:
@@ -74,15 +74,3 @@ class Series:
         facts = find_extremes(np.fmax, self.entity[untimed], values[untimed], entities)
         spread: Floats = facts[self.entity]
         return spread
-
-
-def sort_rows(entity: Ints, time: Floats) -> Ints:
-    """Equal rows keep their order."""
-    # Complex numbers sort by both parts at once, and this sort is quick on runs that are in order.
-    keys = np.empty(len(time), np.complex128)
-    keys.real, keys.imag = entity, np.where(np.isnan(time), -np.inf, time)
-    return np.argsort(keys, kind="stable")
-
-
-def _find_latest(chosen: Flags) -> Ints:
-    return np.maximum.accumulate(np.where(chosen, np.arange(len(chosen)), -1))

@@ -10,7 +10,7 @@ from qarma.core.base.arrays import Floats
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import fold, fold_cached
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import find_holding, has_evidence, is_evidence
+from qarma.core.histories.outcomes import find_holding_any, has_evidence, is_evidence
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
 
@@ -127,14 +127,14 @@ class SlotReader:
             rows, low, high = self._histories.column(column)
             if is_text:
                 values[rows[: len(rows) * (fold(column.item.partition("=")[2]) == fold(text))]] = 1
+            elif condition.op == "=" and not column.attr:  # the field may be a category
+                values[rows[: len(rows) * (fold(column.item) == fold(str(condition)))]] = 1
             elif column.attr or condition.op is None:
                 values[rows[condition.met(column, low, high)]] = 1
 
     def _fill_role(self, values: Floats) -> None:
         histories, options = self._histories, self._options
-        ends = np.zeros(len(histories), np.bool_)
-        for target in options.target:
-            ends |= find_holding(histories, target, options)
+        ends = find_holding_any(histories, options)
         for repair in options.reset_on:
             ends |= self.read(Occurrence(repair)) == 1
         values[:] = EVIDENCE * has_evidence(histories, options) + ENDING * ends

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
 from qarma.core.histories.derived.plan import Plan
-from qarma.core.histories.derived.series import Series, sort_rows
+from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Role, SlotReader
 from qarma.core.histories.table import Histories
 

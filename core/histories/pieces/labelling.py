@@ -2,27 +2,31 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats
+from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import (
     Outcomes,
     Outlook,
+    Unobserved,
     count_votes,
     find_clocks,
     find_holding,
     find_occurrences,
     find_outcomes,
+    find_prevented,
     is_evidence,
+    list_read,
+    next_occurrence,
 )
 from qarma.core.histories.pieces.piece import Piece
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import Target
 
 
@@ -37,12 +41,9 @@ class Labeller:
         self._revealing = [column for column in columns if target.reveals(column.item)]
         self._clocks: dict[str, float] = {}
         self._failures: dict[str, list[float]] = defaultdict(list)
+        self._prevented: dict[str, list[float]] = defaultdict(list)
+        self._observed, self._read = set[tuple[str, float]](), set[str]()
         self.votes = 0  # see `count_votes`; add those of the parts that others label
-
-    @property
-    def failures(self) -> int:
-        """With a horizon: the occurrences of the target."""
-        return sum(map(len, self._failures.values()))
 
     def note(self, part: Histories) -> None:
         part, target, options = self._pad(part), self._target, self._options
@@ -53,18 +54,34 @@ class Labeller:
         names, (rows, times) = part.keys.entities, find_occurrences(part, target, holds, options)
         for entity, time in zip(part.keys.entity[rows].tolist(), times.tolist(), strict=True):
             self._failures[names[entity]].append(time)
+        for entity, time in zip(*find_prevented(part, target, options), strict=True):
+            self._prevented[names[entity]].append(time)
         for name, clock in zip(names, find_clocks(part, options).tolist(), strict=True):
             if clock > self._clocks.get(name, -math.inf):
                 self._clocks[name] = clock
 
     def label(self, part: Histories) -> Outcomes:
-        """Its occurrences are all of the part's entities, whichever part holds them."""
         names = part.keys.entities if self._options.horizon else []
-        own = [sorted(self._failures.get(name, ())) for name in names]
-        entity = np.repeat(np.arange(len(own)), np.array(list(map(len, own)), np.int64))
         clocks: Floats = np.array([self._clocks.get(name, -math.inf) for name in names])
-        outlook = Outlook(self.votes, (entity, np.concatenate([np.zeros(0), *own])), clocks)
-        return find_outcomes(self._pad(part), self._target, self._options, outlook)
+        outlook = Outlook(self.votes, _list_moments(names, self._failures), clocks)
+        outcomes = find_outcomes(part := self._pad(part), self._target, self._options, outlook)
+        if names:
+            entity, time = outcomes.occurrences
+            self._observed.update(zip([names[e] for e in entity], time.tolist(), strict=True))
+            self._read.update(list_read(part, self._options) & self._failures.keys())
+        return outcomes
+
+    def count_unobserved(self) -> Unobserved:
+        """Once every part is labelled."""
+        failures = ((name, time) for name, times in self._failures.items() for time in times)
+        names = [name for name, time in failures if (name, time) not in self._observed]
+        return Unobserved(len(names), sorted(set(names) - self._read))
+
+    def date_failures(self, keys: Keys) -> Floats:
+        """For each of these positive histories, the time of the failure that it leads to."""
+        times = {n: self._failures.get(n, []) + self._prevented.get(n, []) for n in keys.entities}
+        failures = _list_moments(keys.entities, times)
+        return failures[1][next_occurrence(failures, keys.entity, keys.time)]
 
     def read(self, piece: Piece) -> Histories:
         """Read no more of a piece than its labels need."""
@@ -80,3 +97,9 @@ class Labeller:
         missing = [column for column in self._revealing if column not in own]
         starts = np.append(part.starts, np.full(len(missing), part.starts[-1]))
         return replace(part, columns=part.columns + missing, starts=starts)
+
+
+def _list_moments(names: list[str], times: Mapping[str, list[float]]) -> tuple[Ints, Floats]:
+    own = [sorted(times.get(name, ())) for name in names]
+    entity = np.repeat(np.arange(len(own)), np.array(list(map(len, own)), np.int64))
+    return entity, np.concatenate([np.zeros(0), *own])

@@ -11,7 +11,7 @@ from qarma.core.base.threads import map_ahead
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapped import Column, Events
 from qarma.core.events.table_mapping import map_tables
-from qarma.core.events.tables import Table, check_fields, list_hidden_fields
+from qarma.core.events.tables import Table, check_fields, explain_mixed_zones, list_hidden_fields
 from qarma.core.files.options import FileOptions
 from qarma.core.files.parts import PART_BYTES, Part, Uneven, estimate_size, read_parts
 from qarma.core.files.reader import unwrap_file
@@ -70,6 +70,7 @@ class _ChunkedReader:
         self._columns: dict[Column, None] = {}
         self._kinds: dict[tuple[str, str], bool] = {}  # whether a file's field has texts
         self._group_of: list[int] = []
+        self._heads: dict[str, Table] = {}  # of each file
 
     def read(self, groups: Sequence[Sequence[str]]) -> list[ChunkedHistories]:
         options, by_group = self._options, [ChunkedHistories(self._cache, []) for _ in groups]
@@ -81,6 +82,8 @@ class _ChunkedReader:
             last_events[self._group_of[number]] += last
         check_fields(self._fields, Roles(options))
         check_columns(list(self._columns), options, self._note)
+        if mixed := explain_mixed_zones(self._heads.values(), options):
+            self._note(mixed)
         if not all(map(len, by_group)):
             raise InputError("there are no events")
         if options.fails_at_end:
@@ -127,6 +130,7 @@ class _ChunkedReader:
             self._fields |= dict.fromkeys([*fields, *list_hidden_fields(table, roles)])
             has_entity = any(roles.of(name) is Role.ENTITY for name in fields)
             if table.length:
+                self._heads.setdefault(table.source, table.take(np.zeros(1, np.int64)))
                 self._require_alike(table, "", has_entity, "whether it names entities")
             if table.length and self._options.entity and not has_entity:
                 raise InputError(f"{table.source} has no field {roles.wanted(Role.ENTITY)}")

@@ -3,8 +3,9 @@
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints, find_extremes
+from qarma.core.histories.notes import Verdict, name_verdicts, read_note
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.outcomes import find_holding
+from qarma.core.histories.outcomes import find_holding_any
 from qarma.core.histories.pieces.digests import digest_keys, digest_names
 from qarma.core.histories.table import Histories
 
@@ -18,7 +19,9 @@ def choose_stretches(
     """
     keys, count = histories.keys, len(histories.keys.entities)
     of_entities = digest_names(keys.entities)
-    fails = np.logical_or.reduce([find_holding(histories, t, options) for t in options.target])
+    fails = find_holding_any(histories, options)
+    for target in options.target:
+        fails |= read_note(histories, name_verdicts(target)) == Verdict.PREVENTED
     last_failure = find_extremes(np.fmax, keys.entity[fails], keys.time[fails], count)
     is_failing = np.bincount(keys.entity[fails], minlength=count) > 0
 

@@ -110,7 +110,7 @@ def test_one_fast_clock_in_a_replay_makes_no_other_entity_silent(lead):
 
 
 def test_entities_that_send_only_once_do_not_fill_the_memory(monkeypatch):
-    monkeypatch.setattr(silence, "_MOST_FOLLOWED", 100)
+    monkeypatch.setattr(silence, "MOST_FOLLOWED", 100)
     batches = [(START + n, [("stops", START + n)]) for n in range(0, 600, 60)]
     batches += [
         (START + 600, [(f"part {n}/{m}", START + 600) for m in range(20)]) for n in range(50)

@@ -42,7 +42,7 @@ def test_every_function_agrees_with_its_definition_in_any_order_of_events(seed):
     records = slow.random_records(rng)
     sent = rng.sample(records * 2, 2 * len(records))
     found = derive(sent, derive=list(slow.ITEMS), target="failure", horizon=3, reset_on="repair")
-    for key, expected in slow.derive(records).items():
+    for key, expected in slow.derive(records, horizon=3).items():
         items = {name: value for name, value in found[key].items() if name in slow.ITEMS}
         assert items == pytest.approx(expected, abs=1e-9), key
 

@@ -135,6 +135,12 @@ def test_every_answer_fits_its_schema(embedded, services, tmp_path, flags):
     ask("/alerts/{id}/close", alert["id"], {})
     ask("/candidate/approve", body={})
     checker.read_all(service, typed, "past")
+    ask("/entities/{id}/record-failure", "past", {"at": "2026-01-05T03:25:00Z"})
+    ask("/entities/{id}/withdraw", "past", {})
+    excluded = ask("/exclusions", body={"entities": ["past"], "for": "1h"})
+    ask("/decisions/{id}/undo", str(excluded["number"]), {})
+    ask("/entities/{id}/forget", "untimed", {"confirm": "untimed"})
+    ask("/decisions")
     ask("/remine", body={})
     assert {route for route, status in checker.seen if status < 300} == checker.responses.keys()
 

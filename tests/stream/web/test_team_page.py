@@ -327,3 +327,35 @@ def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, 
     expect(page.locator("#content")).to_contain_text("shake has gone silent (last at 2026-01-05")
     decide(page, page.locator("#content .heading"), "Snooze")
     expect(page.locator("#content")).not_to_contain_text("silent")
+
+
+def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, page):
+    noisy = [plant.reading("mended", minute, False, heat=minute * 7 % 30) for minute in range(40)]
+    send(team, noisy + [plant.reading("mended", minute, False) for minute in range(40, 55)])
+    page.goto(f"{team.url}/view/entities/mended")
+    expect(page.locator("#content")).to_contain_text("heat is stuck (since 2026-01-05 00:40 UTC)")
+    expect(page.locator("#content .notice a").first).to_contain_text("heat >= 70")
+    record, dialog = page.locator("#record"), page.get_by_role("dialog")
+
+    def answer(label, **fields):
+        record.get_by_role("button", name=label).click()
+        for name, value in fields.items():
+            dialog.locator(f"fieldset:enabled [name={name}]").fill(value)
+        dialog.get_by_role("button", name=label).click()
+
+    answer("Record a failure", at="2026-01-05 00:20")
+    expect(record).to_contain_text("Failure at 2026-01-05 00:20 UTC")
+    assert_sound(page)
+    decide(page, record, "Withdraw")
+    expect(record).to_contain_text("hold no failure")
+    answer("Exclude a period", until="2020-01-01")
+    expect(dialog).to_contain_text("cannot end before it starts")
+    page.keyboard.press("Escape")
+    answer("Exclude a period", **{"from": "2026-01-05", "until": "2026-01-06"})
+    expect(dialog).to_be_hidden()
+    answer("Forget", confirm="mended")
+    expect(page.locator("#content li").first).to_contain_text("Forgot mended")
+    team.get("/entities/mended", status=404)
+    decide(page, page.locator("#content li", has_text="Excluded mended"), "Undo")
+    expect(page.locator("#content li").first).to_contain_text("which excluded mended from")
+    assert_sound(page)
