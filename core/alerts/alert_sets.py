@@ -11,6 +11,7 @@ from qarma.core.alerts.model import AlertChange, AlertSet
 from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.population import Population, meets_goal
 from qarma.core.alerts.proven_rules import count_again, list_proofs, restore_proven
+from qarma.core.alerts.refuted_rules import drop_refuted
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
 from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
@@ -59,6 +60,7 @@ def settle_alert_set(
         new = _keep_if_better(new, old, population, limits)
     if old and may_restore:
         new = restore_proven(new, old, population, limits)
+    new = drop_refuted(new, old, population)
     ids, proofs = new.rules.ids.tolist(), list_proofs(old) if old and may_restore else {}
     since = dict(zip(old.rules.ids.tolist(), old.since, strict=True)) if old else {}
     new = replace(

@@ -10,6 +10,7 @@ from qarma.core.alerts.objectives import Objective
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.population import MinedRules, Population, meets_goal
 from qarma.core.alerts.proven_rules import list_proofs
+from qarma.core.alerts.refuted_rules import find_refuted
 from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.errors import BudgetError
@@ -89,7 +90,7 @@ def _check_fingerprint(
         return None
     if not fingerprint.holds_for(sketches, *population.count_errors(old.rules)):
         return None
-    if not meets_goal(old.rules, population, limits):
+    if not meets_goal(old.rules, population, limits) or find_refuted(old.rules, population).any():
         return None
     rules = population.count(list_antecedents(old.rules))
     counts = zip(rules.count.tolist(), rules.antecedent_count.tolist(), strict=True)

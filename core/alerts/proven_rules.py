@@ -9,6 +9,7 @@ from qarma.core.alerts.population import Population, meets_goal
 from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.rendered import RuleName
 
 _LEAST_EVIDENCE = 2  # failures, and entities: what the choice of rules asks for
 # A rule goes when it raises twice the false alarms of its best time, and beyond that half as many
@@ -68,13 +69,13 @@ def restore_proven(
         f"{restored} alert rule(s) for {old.target} stay on their earlier record, since the "
         "failures that bore them out are no longer stored"
     )
-    changes = _drop_mentions(new.changes, set(rules.hex_ids))
+    changes = drop_mentions(new.changes, set(rules.without(new.rules).hex_ids))
     return replace(new, target=old.target, rules=rules, message=message, changes=changes)
 
 
-def _drop_mentions(changes: list[AlertChange], staying: set[str]) -> list[AlertChange]:
-    left = [
-        AlertChange([rule for rule in c.removed if rule.id not in staying], c.added, c.reason)
-        for c in changes
-    ]
+def drop_mentions(changes: list[AlertChange], ids: set[str]) -> list[AlertChange]:
+    def keep(rules: list[RuleName]) -> list[RuleName]:
+        return [rule for rule in rules if rule.id not in ids]
+
+    left = [AlertChange(keep(c.removed), keep(c.added), c.reason) for c in changes]
     return [change for change in left if change.removed or change.added]

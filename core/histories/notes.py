@@ -10,6 +10,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target, spell_target
 
 LEFT_OUT = Column("", " left out")
+_VERDICT = " verdict "
 
 
 class Reason(IntEnum):
@@ -35,7 +36,11 @@ class Verdict(IntEnum):
 
 
 def name_verdicts(target: Target) -> Column:
-    return Column("", f" verdict {spell_target(target)}")
+    return Column("", _VERDICT + spell_target(target))
+
+
+def has_verdicts(histories: Histories) -> bool:
+    return any(not c.item and (c.attr or "").startswith(_VERDICT) for c in histories.columns)
 
 
 def read_note(histories: Histories, column: Column) -> Ints:

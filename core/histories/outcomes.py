@@ -108,7 +108,7 @@ def find_outcomes(
     """Label the histories: by what they hold or, with a horizon, by what follows them."""
     holds = find_holding(histories, target, options)
     outlook = outlook or _take_outlook(histories, target, holds, options)
-    verdicts = _read_verdicts(histories, target, options)
+    verdicts = read_verdicts(histories, target, options)
     if options.horizon:
         return _look_ahead(histories, target, outlook, verdicts, options)
     positive = (holds & (verdicts != Verdict.HEALTHY)) | (verdicts >= Verdict.REAL_FAULT)
@@ -117,7 +117,7 @@ def find_outcomes(
     return Outcomes(target, positive & known, known, outlook.occurrences)
 
 
-def _read_verdicts(histories: Histories, target: Target, options: HistoryOptions) -> Ints:
+def read_verdicts(histories: Histories, target: Target, options: HistoryOptions) -> Ints:
     """They are noted under the target that was asked for, which may lack this one's level."""
     asked = target if target in options.target or not target.op else Target(target.item)
     return np.maximum(*(read_note(histories, name_verdicts(own)) for own in (target, asked)))
@@ -187,7 +187,7 @@ def list_read(histories: Histories, options: HistoryOptions) -> set[str]:
 
 def why_unseen(histories: Histories, target: Target, options: HistoryOptions) -> str | None:
     """Explain a target that no history meets, and suggest the fix."""
-    is_prevented = _read_verdicts(histories, target, options) >= Verdict.REAL_FAULT
+    is_prevented = read_verdicts(histories, target, options) >= Verdict.REAL_FAULT
     if (find_holding(histories, target, options) | is_prevented).any():
         return None
     unseen = f"the target {str(target)!r} has never been seen"
@@ -279,7 +279,7 @@ def find_occurrences(
         rows = np.flatnonzero(holds & ~np.isnan(keys.time))
         time = keys.time[rows]
     order = np.lexsort((time, keys.entity[rows]))
-    order = order[_read_verdicts(histories, target, options)[rows[order]] != Verdict.GOES_ON]
+    order = order[read_verdicts(histories, target, options)[rows[order]] != Verdict.GOES_ON]
     return rows[order], time[order]
 
 
@@ -337,5 +337,5 @@ def find_prevented(
     histories: Histories, target: Target, options: HistoryOptions
 ) -> tuple[Ints, Floats]:
     """The entity and the time of each failure that an alert has prevented, in no order."""
-    rows = _read_verdicts(histories, target, options) == Verdict.PREVENTED
+    rows = read_verdicts(histories, target, options) == Verdict.PREVENTED
     return histories.keys.entity[rows], histories.keys.time[rows] + (options.lead or 0)

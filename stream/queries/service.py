@@ -194,7 +194,7 @@ async def _search_backwards(
     first, end = await reader.bounds("alerts", partition)
     for stop in range(end, max(first, end - MOST_SEARCHED), -_SEARCHED_AT_ONCE):
         records = reader.read("alerts", partition, max(first, stop - _SEARCHED_AT_ONCE), stop)
-        for message in [r.value async for r in records if word in (r.value or b"")]:
+        for message in reversed([r.value async for r in records if word in (r.value or b"")]):
             if (alert := read_sent_alert(message)) and is_wanted(alert):
                 return alert
     return None

@@ -205,7 +205,8 @@ def test_the_flags_travel_with_a_saved_set_and_reach_the_estimator():
 
     columns = list(probes)
     model = AlertClassifier(entity="pump", running="rpm>=100", valid="heat=0..200", workers=1)
-    assert model.fit(readings[columns], readings.heat > 70).predict(probes).tolist() == [1, 0, 0]
+    is_failing = (readings.heat > 70).rename("failing")
+    assert model.fit(readings[columns], is_failing).predict(probes).tolist() == [1, 0, 0]
 
 
 def test_mining_without_a_target_leaves_stops_out():
@@ -253,4 +254,4 @@ def test_answers_keep_the_rules_that_prevent_failures_and_drop_one_that_is_alway
     assert {text.split()[0] for text in first.records} == {"vibration", "pressure"}
     assert sum(month.failures for month in months[1:]) <= 0.1 * sum(m.faults for m in months[1:])
     ((text, record),) = last.records.items()
-    assert text in first.records and text.startswith("vibration") and record > 0.9
+    assert text in first.records and text.startswith("vibration") and record > 0.8

@@ -23,4 +23,4 @@ def open_page(binary, **options):
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.errors = errors
         yield page
-    assert not errors
+    assert not errors, errors

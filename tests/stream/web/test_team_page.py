@@ -350,6 +350,8 @@ def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, pag
     expect(record).to_contain_text("hold no failure")
     answer("Exclude a period", until="2020-01-01")
     expect(dialog).to_contain_text("cannot end before it starts")
+    assert ["400" in error for error in page.errors] == [True]
+    page.errors.clear()
     page.keyboard.press("Escape")
     answer("Exclude a period", **{"from": "2026-01-05", "until": "2026-01-06"})
     expect(dialog).to_be_hidden()
