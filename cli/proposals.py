@@ -12,6 +12,7 @@ from qarma.cli.settings import Settings
 from qarma.cli.terminal import table
 from qarma.core.base.option_sets import OptionSet, Setting, switch
 from qarma.core.events.recognition.findings import spell
+from qarma.core.files.own_settings import join_names
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.results import FieldSummary, SourceSummary
 from qarma.core.rules.conditions import printable
@@ -27,7 +28,7 @@ def list_given(settings: Settings, *groups: type[OptionSet]) -> dict[str, Settin
         if value and spec.metadata["parse"] is switch:
             value = switch(value) or None
         elif isinstance(value, list) and not spec.metadata["repeat"]:
-            value = ",".join('"{}"'.format(n.replace('"', '""')) if "," in n else n for n in value)
+            value = join_names(value)
         if value is not None and value not in ((), []):
             given[spec.name] = value
     return given

@@ -16,6 +16,7 @@ from qarma.cli.split_options import SplitOptions, drop_replaced
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.base.option_sets import OptionSet, flag_name, switch
 from qarma.core.files.options import FileOptions, LabelOptions
+from qarma.core.files.own_settings import OwnSetting, spell_own_settings
 from qarma.core.options import Options
 from qarma.stream.settings import SECRETS, ServiceOptions
 
@@ -55,8 +56,9 @@ def with_settings(*groups: type[OptionSet]) -> Decorator:
             given = drop_replaced(written, variables) | variables
             # --test is no setting, but it chooses the test as --split and --folds do.
             given = drop_replaced(given, [*flags, "test"] if arguments.get("test") else flags)
+            own = _join_own_settings(written, variables, flags)
             typed = {"config": config, **flags} if config else flags
-            command(Settings(given | flags, typed), **arguments)
+            command(Settings(given | flags | own, typed), **arguments)
 
         help = f"Read settings from this file. [default: {_DEFAULT_FILE}, if it is there]"
         options = [*map(_make_flag, specs), click.Option(["--config"], metavar="FILE", help=help)]
@@ -65,6 +67,15 @@ def with_settings(*groups: type[OptionSet]) -> Decorator:
         return run
 
     return decorate
+
+
+def _join_own_settings(*sources: dict[str, Any]) -> dict[str, list[str]]:
+    """Those for single files add up. But `--time` beats the time of a file in qarma.toml too."""
+    own: list[OwnSetting] = []
+    for source in sources:
+        own = [each for each in own if each.name not in source]
+        own += FileOptions(for_file=source.get("for_file", ())).for_file
+    return {"for_file": list(map(str, own))} if any("for_file" in s for s in sources) else {}
 
 
 def _make_flag(spec: Field[Any]) -> SettingFlag:
@@ -96,6 +107,11 @@ def _read_file(named: str | None) -> dict[str, Any]:
             raise InputError(
                 f"{path}: keep {key} out of this file; use {key}_file or {_name_variable(name)}"
             )
+        if name == "for_file" and isinstance(value, dict):
+            try:
+                value = spell_own_settings(value)
+            except ValueError as error:
+                raise InputError(f"{path}: {key} {error}") from None
         if isinstance(value, dict):
             raise InputError(f"{path}: settings stand at the top, not under [{key}]")
         if name not in FIELDS:

@@ -2,12 +2,16 @@
 
 import json
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from qarma.cli.settings import FIELDS
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import Setting, list_values
+from qarma.core.files.own_settings import RENAME, parse_own_setting
 from qarma.core.inspection.choices import Choice
 from qarma.core.rules.conditions import printable
 
@@ -16,6 +20,7 @@ _HEADING = (
     "qarma inspect proposed these settings. Every qarma command that runs in this folder reads "
     "them, so a backtest and the service agree. Change them freely; a flag beats this file."
 )
+_RENAMED = "These ids get the readings' spelling, even if this file is sent by itself."
 
 
 def refuse_existing(path: Path) -> InputError:
@@ -24,8 +29,15 @@ def refuse_existing(path: Path) -> InputError:
     )
 
 
-def write_settings(path: Path, choices: Sequence[Choice]) -> None:
-    content = "\n\n".join(["\n".join(_comment(_HEADING)), *_list_paragraphs(choices)]) + "\n"
+def write_settings(
+    path: Path, choices: Sequence[Choice], renamed: Mapping[str, Mapping[str, str]]
+) -> None:
+    common = [
+        replace(choice, settings={n: v for n, v in choice.settings.items() if n != "for_file"})
+        for choice in choices
+    ]
+    paragraphs = [*_list_paragraphs(common), *_list_tables(choices, renamed)]
+    content = "\n\n".join(["\n".join(_comment(_HEADING)), *paragraphs]) + "\n"
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(content)
@@ -50,6 +62,27 @@ def _list_paragraphs(choices: Sequence[Choice]) -> Iterator[str]:
         for name in choice.settings:
             if name not in own and by_name[name][0] is choice:
                 yield "\n".join([f"{name} = [", *_list_parts(name, by_name[name]), "]"])
+
+
+def _list_tables(
+    choices: Sequence[Choice], renamed: Mapping[str, Mapping[str, str]]
+) -> Iterator[str]:
+    """A table for each pattern of file names. TOML wants them after the other settings."""
+    keys, ids = defaultdict[str, dict[str, str]](dict), defaultdict[str, dict[str, str]](dict)
+    for choice in choices:
+        for pattern, name, value in map(parse_own_setting, choice.list_names("for_file")):
+            if name == RENAME:
+                ids[pattern].update([value.partition("=")[::2]])
+            else:
+                keys[pattern][name] = "\n".join(
+                    [*_comment(choice.reason), f"{name} = {_quote(value)}"]
+                )
+    for pattern, lines in keys.items():
+        yield "\n".join([f"[for_file.{_quote(pattern)}]", *lines.values()])
+    for pattern in dict.fromkeys([*ids, *renamed]):
+        pairs = sorted({**renamed.get(pattern, {}), **ids[pattern]}.items())
+        table = [f"[for_file.{_quote(pattern)}.{RENAME}]", *_comment(_RENAMED)]
+        yield "\n".join(table + [f"{_quote(old)} = {_quote(new)}" for old, new in pairs])
 
 
 def _list_parts(name: str, choices: list[Choice]) -> Iterator[str]:

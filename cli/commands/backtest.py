@@ -49,6 +49,7 @@ def backtest(
     from qarma.cli import loading, reports
     from qarma.cli.next_steps import Invocation, list_next_steps
     from qarma.core.api.backtesting import Holdout, check_backtest, make_result, run_backtest
+    from qarma.core.api.loading import describe_join
     from qarma.core.base.cache import scratch_cache
     from qarma.core.reports.backtest_page import as_html
 
@@ -60,6 +61,8 @@ def backtest(
     # The report reads the histories of its examples from here.
     cache = click.get_current_context().with_resource(scratch_cache())
     sources = loading.load_sources(settings, cache, *filter(None, [files, test]))
+    if len(files) > 1:
+        notify(describe_join(sources[0], options.data))
     with progress_bar("learning") as progress:
         run = run_backtest(sources, options, holdout, progress, labels)
     del sources

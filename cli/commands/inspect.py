@@ -33,7 +33,7 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     from qarma.cli.next_steps import spell_files
     from qarma.core.inspection.choices import Choice
     from qarma.core.inspection.proposal import propose
-    from qarma.core.inspection.samples import FileSample, Sample
+    from qarma.core.inspection.samples import Sample, sample_files
 
     if write and os.path.lexists(_SETTINGS_FILE):
         raise settings_file.refuse_existing(_SETTINGS_FILE)
@@ -43,7 +43,7 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     test = proposals.list_given(settings, SplitOptions) if files else {}
     with progress_bar("inspecting") as progress:
         if files:
-            sample: Sample = FileSample(files, settings.get(FileOptions))
+            sample: Sample = sample_files(files, settings.get(FileOptions))
         else:
             from qarma.stream.intake.topic_sample import TopicSample  # files need no Kafka client
 
@@ -61,6 +61,6 @@ def inspect(settings: Settings, files: tuple[str, ...], write: bool) -> None:
     if choices:
         click.echo("\nWhy:\n" + "\n".join(proposals.list_reasons(choices)))
     if write:
-        settings_file.write_settings(_SETTINGS_FILE, choices)
+        settings_file.write_settings(_SETTINGS_FILE, choices, proposal.renamed)
         click.echo(f"\nWrote {_SETTINGS_FILE}. Next: run the command, which now needs no flags.")
         click.echo(" ".join(["  qarma", command, *spell_files(files)]))

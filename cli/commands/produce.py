@@ -37,9 +37,9 @@ def produce(settings: Settings, files: tuple[str, ...]) -> None:
         shape = settle_shape(FileSample(files, settings.get(FileOptions)), given, for_sending=True)
         for notice in shape.notices:
             notify(notice)
-        if shape.findings:
-            needed = [word for finding in shape.findings for word in spell(finding.options)]
-            found = shape.findings[0].what
+        if findings := [each for each in shape.findings if "for_file" not in each.options]:
+            needed = [word for finding in findings for word in spell(finding.options)]
+            found = findings[0].what
             notify(f"found {found}; the service reads that with {shlex.join(needed)}")
         tables = prepare_tables(shape.wrapped, shape.options, notify)
         keyed = records(tables, shape.options)

@@ -12,13 +12,14 @@ from qarma.core import backtesting
 from qarma.core.alerts.saved_sets import Tested, TestedTarget
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.results import TargetResult
-from qarma.core.api.loading import load_data, require_learnable
+from qarma.core.api.loading import describe_join, load_data, require_learnable
 from qarma.core.api.notebooks import html_notes, html_table
 from qarma.core.api.options import BacktestOptions, parse_options
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import as_time
+from qarma.core.histories.loading import find_paths
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
@@ -88,6 +89,8 @@ def backtest(
     check_backtest(parsed, holdout)
     with scratch_cache() as cache:
         sources = load_data(given_data, parsed, columns, notices.append, for_files, cache)
+        if len(find_paths(data)) > 1:
+            notices.append(describe_join(sources[0], parsed.data))
         return make_result(run_backtest(sources, parsed, holdout, progress), parsed, notices)
 
 

@@ -15,7 +15,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.proposal import propose
 from qarma.core.inspection.results import FailureCount, SourceSummary
-from qarma.core.inspection.samples import FileSample, Sample, TableSample
+from qarma.core.inspection.samples import Sample, TableSample, sample_files
 
 _OF_THE_TEST = ("split", "split_at", "test_share", "folds")
 
@@ -53,7 +53,8 @@ def inspect(
     given, files = parse_options(others)
     sample: Sample
     if paths := find_paths(data):
-        sample = FileSample(paths, files.with_columns(options.get("columns")))
+        sample = sample_files(paths, files.with_columns(options.get("columns")))
+        options |= {"for_file": list(map(str, files.for_file))} if files.for_file else {}
     else:
         refuse_file_options(files)
         sample = TableSample(make_table(data, options.get("columns")))
@@ -79,7 +80,7 @@ def _merge(given: InspectOptions, choices: list[Choice]) -> InspectOptions:
     """As the flags would add up, if they were typed one after the other."""
     merged: Any = {name: value for name, value in given.items() if value is not None}
     for name, value in (setting for choice in choices for setting in choice.settings.items()):
-        is_repeated = isinstance(getattr(DataOptions, name, None), tuple)
+        is_repeated = isinstance(getattr(DataOptions, name, None), tuple) or name == "for_file"
         known = list_values(merged.get(name, []))
         merged[name] = [*known, *list_values(value)] if is_repeated else value
     return cast(InspectOptions, merged)

@@ -8,9 +8,12 @@ from qarma.core.base.errors import InputError
 from qarma.core.distributed.coordinator import open_coordinator
 from qarma.core.files.options import FileOptions
 from qarma.core.histories.derived.checks import require_derivable
+from qarma.core.histories.joins import check_join
 from qarma.core.histories.loading import Notify, find_paths, make_histories
-from qarma.core.histories.outcomes import why_unseen
+from qarma.core.histories.options import DataOptions
+from qarma.core.histories.outcomes import Labelled, why_unseen
 from qarma.core.histories.pieces.chunked import ChunkedHistories
+from qarma.core.histories.screening.screen import screen
 from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 
@@ -33,8 +36,17 @@ def load_data(
 
 
 def refuse_file_options(files: FileOptions) -> None:
-    for name in sorted(name for name, value in vars(files).items() if value is not None):
+    for name in sorted(name for name, value in vars(files).items() if value not in (None, ())):
         raise InputError(f"the option {name!r} is for files, and this data is not the path of one")
+
+
+def describe_join(data: Histories | ChunkedHistories, options: DataOptions) -> str:
+    groups = [data] if isinstance(data, Histories) else data.group_by_entity(data.count_groups())
+    loaded = (own if isinstance(own, Histories) else own.load() for own in groups if len(own))
+    join = check_join(Labelled(screen(own, options), options) for own in loaded)
+    if options.horizon and not options.entity and join.failures and not join.with_machine:
+        return f"{join}. If the files are all of one machine, pass --entity file:all"
+    return str(join)
 
 
 def require_learnable(

@@ -71,6 +71,7 @@ class MineOptions(TypedDict, total=False):
     encoding: str | None
     sheet: str | None
     failure_list: str | None
+    for_file: _Names | Mapping[str, Mapping[str, object]]
 
 
 class BacktestOptions(MineOptions, total=False):

@@ -29,7 +29,7 @@ from qarma.core.events.tables import (
     read_times,
     settle_date_order,
 )
-from qarma.core.events.values import as_value, checked_name
+from qarma.core.events.values import as_value, brief, checked_name
 from qarma.core.events.zones import Repeated
 
 
@@ -57,26 +57,32 @@ def map_tables(
     fields = [table.fields() for table in tables]
     if strict:
         hidden = [name for table in tables for name in list_hidden_fields(table, roles)]
-        check_fields([name for names in fields for name in names] + hidden, roles)
+        check_fields(
+            [name for names in fields for name in names] + hidden, roles, [t.source for t in tables]
+        )
     parts = []
     make_mapper = partial(Mapper, needs_time=needs_time, facts=facts)
     for table, names in zip(tables, fields, strict=True):
         has_entity = any(roles.of(name) is Role.ENTITY for name in names)
         if strict and options.entity and table.length and not has_entity:
-            raise InputError(f"{table.source} has no field {roles.wanted(Role.ENTITY)}")
+            raise InputError(
+                f"{table.source} has no field {roles.wanted(Role.ENTITY)}, and no other that names "
+                f"the same machines; its fields are {brief(names)}"
+            )
         if options.tag and table.length and not has_entity:
             notify(
                 f"{table.source} names no entity, so it is read as one machine; if it holds "
                 "several, name their field with --entity"
             )
+        own = table.adapt(options)
         if table.records is None:
-            events, left_out, hours = _map_columns(table, options, first)
+            events, left_out, hours = _map_columns(table, own, first)
         else:
-            events, left_out, hours = _map_records(table, options, first, has_entity, make_mapper)
+            events, left_out, hours = _map_records(table, own, first, has_entity, make_mapper)
         parts.append(events)
         for cause, count in (+left_out).items():
             notify(f"{table.source}: left out {count:,} of {table.length:,} rows with {cause}")
-        for doubt in _list_doubts_of_time(events, hours, options):
+        for doubt in _list_doubts_of_time(events, hours, own):
             notify(f"{table.source}: {doubt}")
         first += table.length
     if mixed := explain_mixed_zones(tables, options):

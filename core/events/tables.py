@@ -16,6 +16,7 @@ from qarma.core.events.values import are_names, as_name, brief, fold
 from qarma.core.events.zones import Repeated
 
 Read = TypeVar("Read")
+Adapted = TypeVar("Adapted", bound=EventOptions)
 
 _NESTED = frozenset([dict, list])
 _TIMES_SAMPLED = 20  # of each file: enough to show how it writes them
@@ -39,6 +40,17 @@ class Table:
     lines: Ints | None = None  # the line of each row in its file
     rows: Ints | None = None  # where each row stood, if some were taken out or split
     used_up: Sequence[str] = ()  # the fields that unwrapping has removed
+    units: Mapping[str, str] = field(default_factory=dict)  # that were written in a field's cells
+    # What holds for this file, whatever holds for the others:
+    date_order: str | None = None
+    timezone: str | None = None
+    is_plain: bool = False  # it is in no envelope, and has no array of events
+
+    def adapt(self, options: Adapted) -> Adapted:
+        own: Any = {n: value for n in ("date_order", "timezone") if (value := getattr(self, n))}
+        if self.is_plain and (options.envelope or options.events_in):
+            own |= {"envelope": None, "events_in": None, "name_by_measurement": False}
+        return replace(options, **own) if own else options
 
     @classmethod
     def of_lines(cls, source: str, numbered: Sequence[tuple[int, Any]]) -> "Table":
@@ -91,7 +103,7 @@ class Table:
         for record in self.records:
             if isinstance(record, Mapping):
                 is_nested = not _NESTED.isdisjoint(map(type, record.values()))
-                names.update(dict.fromkeys(_walk_names(record)) if is_nested else record)
+                names.update(_walk(record) if is_nested else record)
         return list(dict.fromkeys(str(name).strip() for name in names))
 
 
@@ -108,12 +120,12 @@ def as_coded(column: Floats | Coded) -> Coded:
     return Coded(distinct.tolist(), codes)
 
 
-def _walk_names(record: Any, prefix: str = "", depth: int = 0) -> Iterator[str]:
+def _walk(record: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
     for key, value in record.items() if isinstance(record, Mapping) and depth < 32 else ():
-        yield (name := prefix + str(key).strip())
+        yield (name := prefix + str(key).strip()), value
         for inner in value if type(value) is list else [value]:
             if type(inner) is dict:
-                yield from _walk_names(inner, name + ".", depth + 1)
+                yield from _walk(inner, name + ".", depth + 1)
 
 
 def list_hidden_fields(table: Table, roles: Roles) -> list[str]:
@@ -121,15 +133,18 @@ def list_hidden_fields(table: Table, roles: Roles) -> list[str]:
     return [*table.used_up, *read_names(table, roles, Role.TAG)[0]]
 
 
-def check_fields(fields: Iterable[str], roles: Roles) -> None:
+def check_fields(fields: Iterable[str], roles: Roles, sources: Sequence[str] = ()) -> None:
     """Refuse an option that names a field which the data does not have."""
     present = {fold(name): name for name in fields}
+    where = f" in {' or '.join(sources[:2])}" * bool(sources) + " or the others" * (
+        len(sources) > 2
+    )
     for role, names in roles.given.items():
         for name in names:
             if present and fold(name) not in present:
                 hint = suggestion(name, present.values())
                 hint = hint or f"; the fields are {brief(list(present.values()))}"
-                raise InputError(f"--{role.value}: there is no field {name!r}{hint}")
+                raise InputError(f"--{role.value}: there is no field {name!r}{where}{hint}")
 
 
 def read_distinct(table: Table, name: str, read: Callable[[Any], Read]) -> tuple[list[Read], Ints]:
@@ -158,6 +173,29 @@ def read_names(table: Table, roles: Roles, role: Role) -> tuple[list[str], Ints]
     return list(names), chosen
 
 
+def list_entities(table: Table, roles: Roles) -> set[str] | None:
+    """`None` if it has no field for them."""
+    if table.records is None:
+        has_field = table.name_fields(roles, Role.ENTITY)
+        return set(read_names(table, roles, Role.ENTITY)[0]) if has_field else None
+    found: set[str | None] = set()
+    for record in table.records:
+        for value in _walk_values(record, roles, Role.ENTITY):
+            with suppress(InputError):  # which is reported when the row becomes an event
+                found.add(as_name(value))
+    return set(filter(None, found)) if found else None
+
+
+def _walk_values(record: Any, roles: Roles, role: Role) -> Iterator[Any]:
+    for name in roles.given[role] or [role.value]:
+        if type(record) is dict and name in record:
+            yield record[name]
+            return
+    for name, value in _walk(record):
+        if roles.of(name) is role:
+            yield value
+
+
 def _read_plain_names(column: Floats | Coded) -> tuple[list[str], Ints] | None:
     """Read a full column of tidy texts, or of whole numbers, all at once; `None` for any other."""
     if isinstance(column, Coded):
@@ -177,7 +215,7 @@ class Times(NamedTuple):
 
 
 def read_times(table: Table, name: str, options: EventOptions) -> Times:
-    column = table.columns[name]
+    column, options = table.columns[name], table.adapt(options)
     if not isinstance(column, Coded):
         in_seconds = np.nanmax(np.abs(column), initial=0) < FINER_UNITS_FROM
         if in_seconds and options.date_order != "serial":
@@ -200,7 +238,8 @@ def explain_mixed_zones(tables: Iterable[Table], options: EventOptions) -> str |
         for record in table.sample(_TIMES_SAMPLED):
             for name, value in record.items() if isinstance(record, Mapping) else ():
                 if roles.of(str(name).strip()) is Role.TIME:
-                    sources.setdefault(lacks_zone(value, options.date_order), table.source)
+                    lacks = lacks_zone(value, table.date_order or options.date_order)
+                    sources.setdefault(lacks and not table.timezone, table.source)
     if not sources.keys() >= {True, False}:
         return None
     others = "others there" if sources[True] == sources[False] else f"those in {sources[False]}"
@@ -222,3 +261,14 @@ def settle_date_order(read: Callable[[str | None], Read], date_order: str | None
         if len(readings) != 1:
             raise
         return readings[0]
+    except InputError as error:
+        if other := {"dmy": "mdy", "mdy": "dmy"}.get(date_order or ""):
+            try:
+                read(other)
+            except InputError:
+                raise error from None
+            raise InputError(
+                f"{error}; this file's dates fit the order {other} and not {date_order}, so give "
+                f"it its own with --for-file 'FILE: date_order={other}'"
+            ) from None
+        raise

@@ -3,6 +3,8 @@
 Each row gains the field, so that `qarma produce` sends it as it does any other.
 """
 
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,9 +16,11 @@ from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.tables import Coded, Table
 from qarma.core.events.values import fold
+from qarma.core.files.own_settings import matches
 
 # `--entity` takes these in place of a field.
 FILE_NAME, ALL_FILES = "file:name", "file:all"
+BY_FILE, NAME = "file:", "{}"  # or a pattern of the file's name, as in `file:Status_{}_20*`
 FAILURE = "failure"
 
 
@@ -24,27 +28,42 @@ def name_after_file(path: str) -> str:
     return Path(path.removesuffix(".gz")).stem
 
 
+def find_file_entity(path: str, entity: Iterable[str]) -> tuple[str, str] | None:
+    """The value of `--entity` that suits this file, and the name that it gives."""
+    stem = Path(path).absolute().with_name(name_after_file(path))
+    for given in entity:
+        if given in (FILE_NAME, ALL_FILES):
+            return given, stem.name if given == FILE_NAME else ONLY_ENTITY
+        if given.startswith(BY_FILE) and NAME in given:
+            pattern = re.escape(given.removeprefix(BY_FILE)).replace(re.escape(NAME), "([^/]+?)")
+            pattern = pattern.replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
+            if match := re.search(f"/{pattern}$", stem.as_posix()):
+                return given, match[1]
+    return None
+
+
 def add_file_entity(table: Table, options: EventOptions) -> Table:
-    field = next((name for name in options.entity if name in (FILE_NAME, ALL_FILES)), None)
-    if not field:
+    if not (found := find_file_entity(table.source, options.entity)):
         return table
     roles = Roles(options)
     if any(roles.of(name) is Role.ENTITY for name in table.fields()):
         return table
-    entity = name_after_file(table.source) if field == FILE_NAME else ONLY_ENTITY
-    return _add_field(table, field, entity)
+    return add_field(table, *found)
+
+
+def is_listed(path: str, failure_list: str) -> bool:
+    return matches(path, Path(failure_list).name or "?")
 
 
 def mark_listed_failures(table: Table, failure_list: str | None) -> Table:
-    """The list is known by its name in any folder, so a settings file can hold that."""
-    if not failure_list or Path(failure_list).name != Path(table.source).name:
+    if not failure_list or not is_listed(table.source, failure_list):
         return table
     if FAILURE in map(fold, table.fields()):
         raise InputError(f"{table.source} has a field {FAILURE!r}, so it needs no --failure-list")
-    return _add_field(table, FAILURE, 1)
+    return add_field(table, FAILURE, 1)
 
 
-def _add_field(table: Table, field: str, value: str | int) -> Table:
+def add_field(table: Table, field: str, value: str | int) -> Table:
     if table.records is None:
         column = Coded([value], np.zeros(table.length, np.int32))
         return replace(table, columns={**table.columns, field: column})

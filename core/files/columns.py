@@ -9,19 +9,16 @@ from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
 from qarma.core.events.tables import Coded, Table
-from qarma.core.events.times import may_be_serial_days
-from qarma.core.events.values import INFINITIES, MISSING_MARKS, TRUTHS, brief
+from qarma.core.events.times import looks_like_time, may_be_serial_days
+from qarma.core.events.values import INFINITIES, MISSING_MARKS, TRUTHS, brief, fold
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid
 from qarma.core.files.source import InputFile
+from qarma.core.files.units import split_quantities
 
 _LINES_NAMED, _ROWS_SAMPLED = 5, 1000  # a notice stays short, and a decimal mark shows early
 _TOTALS = ("total", "totals", "total:", "grand total", "sum")
 _CODE = r"^(0\d+|-?\d{16,})$"  # as a float it would lose zeros or digits
-_WITH_UNIT = (
-    r"^[-+(]?[$€£]?\s?[-+]?\d[\d.,]*(\s?[%$€£)-]|\s\p{L}{1,4}|\s?°\p{L}?)$"
-    r"|^[-+]?[$€£]\s?[-+]?\d[\d.,]*$"
-)
 
 
 def coded(cells: pl.Series) -> Coded:
@@ -39,18 +36,28 @@ class Typist:
     def __init__(self, grid: Grid, file: InputFile) -> None:
         self.grid, self.source, self.roles, self.notify = grid, file.name, file.roles, file.notify
         self.decimal, self.date_order = file.layout.decimal or grid.decimal, file.options.date_order
+        self._units: dict[str, str] = {}
 
     def table(self) -> Table:
         self._drop_rows_without_data()
         columns: dict[str, Floats | Coded] = {}
-        named = zip(self.grid.names, self.grid.columns, strict=True)
+        named = zip(self._name_index(), self.grid.columns, strict=True)
         for number, (name, cells) in enumerate(named, 1):
             if name:
                 columns[name] = self._type_column(name, cells)
                 self._look_for_serial_dates(name, columns[name])
             elif cells.null_count() < len(cells):
                 self.notify(f"{self.source}: column {number} has no name, and is left out")
-        return Table(self.source, len(self.grid.lines), columns, lines=self.grid.lines)
+        return Table(
+            self.source, len(self.grid.lines), columns, lines=self.grid.lines, units=self._units
+        )
+
+    def _name_index(self) -> list[str]:
+        """A program that writes the times as its rows' labels often gives that column no name."""
+        names, cells = self.grid.names, self.grid.columns[0].drop_nulls().head(_ROWS_SAMPLED)
+        if names[0] or any(self.roles.of(n) is Role.TIME or fold(n) == "time" for n in names):
+            return names
+        return ["time", *names[1:]] if len(cells) and all(map(looks_like_time, cells)) else names
 
     def _drop_rows_without_data(self) -> None:
         """Empty rows, and the header where files were joined end to end."""
@@ -143,13 +150,9 @@ class Typist:
         tidy = numbers.tidied(present)
         as_point, as_comma = numbers.parsed(tidy, "point"), numbers.parsed(tidy, "comma")
         if present.count() and not self._is_numeric(as_point.fill_null(as_comma), present):
-            if role is Role.DATA and 2 * tidy.str.contains(_WITH_UNIT).sum() > present.count():
-                row = int(tidy.str.contains(_WITH_UNIT).arg_max() or 0)
-                self.notify(
-                    f"{self._name_place(row)}: {brief(cells[row])} has a unit or a sign, so "
-                    f"{brief(name)} is read as text; remove it to read numbers"
-                )
-            return coded(cells)
+            if (dated := _drop_dashes(cells)) is not None:
+                return coded(dated)
+            return self._read_quantities(name, cells, tidy) if role is Role.DATA else coded(cells)
         is_plain = as_point.equals(as_comma)
         read = as_point if is_plain or self._choose_mark(name, tidy) == "point" else as_comma
         read = read.fill_null(words.replace_strict(TRUTHS, default=None, return_dtype=pl.Float64))
@@ -161,6 +164,26 @@ class Typist:
             lines = self.grid.lines[strays.to_numpy()].tolist()
             self.notify(stray_notice(self.source, name, cells[strays[0]], lines))
         return self._keep_finite(name, read)
+
+    def _read_quantities(self, name: str, cells: pl.Series, tidy: pl.Series) -> Floats | Coded:
+        """Cells such as `76.4 °C` are numbers, if they all measure the same."""
+        found = split_quantities(tidy)
+        if not found:
+            return coded(cells)
+        place = self._name_place(int(found.amounts.is_not_null().arg_max() or 0))
+        if found.factors is None:
+            self.notify(
+                f"{place}: {brief(name)} has several units, {brief(found.units)}, and so is read "
+                "as text; convert it to one to read numbers"
+            )
+            return coded(cells)
+        self._units[name] = unit = found.units[0]
+        if len(found.units) > 1:
+            self.notify(
+                f"{place}: {brief(name)} has the units {brief(found.units)}; read in {unit}"
+            )
+        read = self._read_irregular(name, found.amounts.fill_null(tidy), Role.VALUE)
+        return read if isinstance(read, Coded) else found.scale(read)
 
     def _choose_mark(self, name: str, cells: pl.Series) -> str:
         """The decimal mark, from the option, the column, the file, or else the delimiter."""
@@ -200,6 +223,13 @@ class Typist:
 
     def _name_place(self, row: int) -> str:
         return f"{self.source}, line {self.grid.lines[row]}"
+
+
+def _drop_dashes(cells: pl.Series) -> pl.Series | None:
+    """Among dates, a dash says that there is none. `None` for any other column."""
+    rest = cells.set(cells.is_in(["-", "--", "---"]).fill_null(False), None)
+    has_dashes = rest.null_count() > cells.null_count()
+    return rest if has_dashes and all(map(looks_like_time, rest.drop_nulls().head(20))) else None
 
 
 def _has_long_integers(cells: pl.Series) -> bool:

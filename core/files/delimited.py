@@ -19,13 +19,15 @@ import polars as pl
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
-from qarma.core.files.header import Row, filled, find_header
+from qarma.core.files.header import ROWS_SAMPLED, Row, filled, find_header, holds_data
 from qarma.core.files.options import SPACES, FileOptions
 from qarma.core.files.quoting import blank_quoted, detect_quoting, requote, unquote_lines
-from qarma.core.files.source import InputFile
+from qarma.core.files.source import InputFile, Uneven
 
 _CANDIDATES = ("\t", ";", "::", "|", ",", SPACES)  # on a tie, a comma is likelier to be decimal
-_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 20, 60  # enough to reach past a preamble, even in a wide file
+_SAMPLE_BYTES = 1 << 20  # enough to reach past a preamble, even in a wide file
+_MOST_REPEATS = 100  # of a column's name in the text, which may also be a value
+_NEARLY = 0.88  # as regular as the best delimiter
 _UNIT = "\x1f"  # stands in for `::`, since both readers split at one character
 
 csv.field_size_limit(1 << 30)
@@ -37,6 +39,8 @@ class Grid(NamedTuple):
     lines: Ints
     delimiter: str
     decimal: str | None = None  # the decimal mark, where the format has settled it
+    notes: Sequence[list[str]] = ()  # the rows that came before the data
+    is_rearranged: bool = False  # a later header had other columns
 
 
 def standardize(
@@ -57,16 +61,38 @@ def standardize(
 def read_delimited(data: bytes, file: InputFile) -> Grid:
     data, delimiter, separator = standardize(data, file.layout, detect_delimiter)
     head = rows_of(_cut_head(data), separator, file.name, strict=False)
-    sample = list(islice(head, _SAMPLE_ROWS + (file.layout.header_line or 0)))
+    sample = list(islice(head, ROWS_SAMPLED + (file.layout.header_line or 0)))
     names, skipped = find_header(sample, file)
     last_skipped = sample[skipped - 1][0] if skipped else 0
     body = data.split(b"\n", last_skipped)[last_skipped:]
     body_bytes = body[0].rstrip(b"\n") + b"\n" if body else b"\n"
-    columns = _read_regular(body_bytes, separator, len(names))
-    if columns is not None:
-        return Grid(names, columns, last_skipped + 1 + np.arange(len(columns[0])), delimiter)
+    notes = [cells for _, cells in sample[:skipped] if filled(cells)]
+    is_one = not _starts_again(body_bytes, separator, names, notes)
+    if is_one and (columns := _read_regular(body_bytes, separator, len(names))) is not None:
+        lines = last_skipped + 1 + np.arange(len(columns[0]))
+        return Grid(names, columns, lines, delimiter, notes=notes)
     rows = islice(rows_of(data, separator, file.name), skipped, None)
-    return grid_of_rows(names, rows, delimiter, file)
+    return grid_of_rows(names, rows, delimiter, file, notes)
+
+
+def _starts_again(
+    body: bytes, separator: str, names: list[str], notes: Sequence[list[str]]
+) -> bool:
+    """Whether a header comes again, with notes or other columns. A plain repeat does no harm."""
+    mark, at = max(names, key=len).encode(), -1
+    for _ in range(_MOST_REPEATS if mark else 0):
+        if (at := body.find(mark, at + 1)) < 0:
+            break
+        line = body[body.rfind(b"\n", 0, at) + 1 : body.find(b"\n", at)]
+        cells = [c.strip() for _, row in rows_of(line, separator, "", strict=False) for c in row]
+        if _is_header(cells, names) and (len(notes) > 1 or cells != names):
+            return True
+    return False
+
+
+def _is_header(cells: list[str], names: list[str]) -> bool:
+    known = set(filter(None, names)).intersection(map(str.strip, cells))
+    return len(known) > max(len(names) / 2, 1)
 
 
 def keep_layout(first: Grid, file: InputFile) -> Grid:
@@ -88,30 +114,41 @@ def read_more(data: bytes, first: Grid, lines_before: int, file: InputFile) -> G
     data, delimiter, separator = standardize(data, file.layout, lambda _: first.delimiter)
     read = partial(_read_regular, data.removesuffix(b"\n") + b"\n", separator, len(first.names))
     # Reading numbers at once is several times as fast as by way of strings.
-    columns = None if b'"' in data else read([column.dtype for column in first.columns])
-    columns = columns or read()
-    if columns is not None:
-        return Grid(first.names, columns, lines_before + 1 + np.arange(len(columns[0])), delimiter)
+    if not _starts_again(data, separator, first.names, first.notes):
+        columns = None if b'"' in data else read([column.dtype for column in first.columns])
+        if columns := columns or read():
+            return first._replace(
+                columns=columns, lines=lines_before + 1 + np.arange(len(columns[0]))
+            )
     rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, file.name))
-    return grid_of_rows(first.names, rows, delimiter, file)
+    grid = grid_of_rows(first.names, rows, delimiter, file, first.notes)
+    if grid.is_rearranged or first.is_rearranged:
+        raise Uneven(f"{file.name} changes its columns")
+    return grid
 
 
 def detect_delimiter(data: bytes) -> str:
     """Pick the one that splits the most of the first rows into the same number of cells."""
 
-    def regularity(delimiter: str) -> float:
+    def rate(delimiter: str) -> tuple[float, int]:
         sample, separator = with_single_separator(_cut_head(data, 1 << 16), delimiter)
-        rows = islice(rows_of(sample, separator, "", strict=False), _SAMPLE_ROWS)
+        rows = islice(rows_of(sample, separator, "", strict=False), ROWS_SAMPLED)
         widths = [len(cells) for _, cells in rows if filled(cells)]
-        counts = Counter(width for width in widths if width > 1)
-        if not counts:
-            return 0.0
+        if not (counts := Counter(width for width in widths if width > 1)):
+            return 0.0, 0
         # Rows that split unevenly still speak for a delimiter more than those that do not split.
-        score = (max(counts.values()) + counts.total()) / len(widths)
-        return score * (0.6 if delimiter == SPACES else 0.9 if delimiter == "," else 1)
+        ((width, count),) = counts.most_common(1)
+        score = (count + counts.total()) / len(widths)
+        return score * (0.6 if delimiter == SPACES else 0.9 if delimiter == "," else 1), width
 
-    best = max(_CANDIDATES, key=regularity)
-    return best if regularity(best) > 0.5 else ","
+    rated = {delimiter: rate(delimiter) for delimiter in _CANDIDATES}
+    score, width = rated[best := max(rated, key=lambda delimiter: rated[delimiter][0])]
+    if score <= 0.5:
+        return ","
+    # A stray sign in each line splits it evenly too, but only in two.
+    rivals = [d for d in rated if d != SPACES and rated[d][0] >= _NEARLY * score and width == 2]
+    rivals = [d for d in rivals if best == "\t" or d != ","]
+    return max([best, *rivals], key=lambda delimiter: rated[delimiter][1])
 
 
 def with_single_separator(data: bytes, delimiter: str) -> tuple[bytes, str]:
@@ -176,20 +213,42 @@ def _read_regular(
     return columns if is_regular else None
 
 
-def grid_of_rows(names: list[str], rows: Iterable[Row], delimiter: str, file: InputFile) -> Grid:
-    name, width = file.name, len(names)
-    table, lines, short = [], [], []
+def grid_of_rows(
+    names: list[str],
+    rows: Iterable[Row],
+    delimiter: str,
+    file: InputFile,
+    notes: Sequence[list[str]] = (),
+) -> Grid:
+    """Exports that were joined end to end have their `notes` again, and perhaps other columns."""
+    name, header, names, places = file.name, names, list(names), None
+    known_notes = {tuple(cells[: filled(cells)]) for cells in notes}
+    has_comments = any(cells[0].startswith("#") for cells in notes)
+    table, lines, short, is_rearranged = [], [], [], False
     for line, cells in rows:
-        if len(cells) > width and filled(cells) > width:
-            raise InputError(
-                f"{name}, line {line} has {filled(cells)} cells, but there are {width} columns; "
-                "quote text that holds the delimiter, or check --delimiter and --quoting"
-            )
-        if not any(map(str.strip, cells)) or (cells[0].startswith("#") and len(cells) < width):
+        if not any(map(str.strip, cells)):
             continue
-        if len(cells) < filled(names):
+        if _is_header(cells, names) and not any(map(holds_data, cells)):
+            header = [cell.strip() for cell in cells]
+            names += [each for each in dict.fromkeys(header) if each not in names and each]
+            is_same = header == names[: len(header)]
+            places = None if is_same else [header.index(n) if n in header else -1 for n in names]
+            is_rearranged |= not is_same
+            continue
+        if cells[0].startswith("#") and (
+            len(cells) < len(header) or (has_comments and not any(map(holds_data, cells)))
+        ):
+            continue
+        if len(notes) > 1 and tuple(cells[: filled(cells)]) in known_notes:
+            continue
+        if len(cells) > len(header) and filled(cells) > len(header):
+            raise InputError(
+                f"{name}, line {line} has {filled(cells)} cells, but there are {len(header)} "
+                "columns; quote text that holds the delimiter, or check --delimiter and --quoting"
+            )
+        if len(cells) < len(header) and len(cells) < filled(header):
             short.append(line)
-        table.append(cells[:width] + [""] * (width - len(cells)))
+        table.append([cells[n] if 0 <= n < len(cells) else "" for n in places] if places else cells)
         lines.append(line)
     if short and delimiter == SPACES:
         raise InputError(f"{name}, line {short[0]} has too few cells, and spaces do not show which")
@@ -198,5 +257,8 @@ def grid_of_rows(names: list[str], rows: Iterable[Row], delimiter: str, file: In
             f"{name}, line {short[0]}: too few cells ({len(short):,} such rows); the rest count as "
             "missing"
         )
-    columns = [pl.Series([row[n] for row in table], dtype=pl.String) for n in range(width)]
-    return Grid(names, columns, np.array(lines, np.int64), delimiter)
+    columns = [
+        pl.Series([row[n] if n < len(row) else "" for row in table], dtype=pl.String)
+        for n in range(len(names))
+    ]
+    return Grid(names, columns, np.array(lines, np.int64), delimiter, None, notes, is_rearranged)

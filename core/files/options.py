@@ -2,11 +2,14 @@
 
 import codecs
 import csv
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from qarma.core.base.option_sets import OptionSet, choice_option, option, text, whole
+from qarma.core.base.errors import InputError
+from qarma.core.base.option_sets import OptionSet, choice_option, list_option, option, text, whole
+from qarma.core.events.options import EventOptions
+from qarma.core.files.own_settings import OwnSetting, parse_own_setting, spell_own_settings
 
 SPACES = " "
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -31,6 +34,16 @@ def _parse_encoding(given: Any) -> str:
     except LookupError:
         raise ValueError(f"must be an encoding such as cp1250 or latin-1, not {given!r}") from None
     return codecs.lookup(text(given)).name
+
+
+def _parse_own(given: Any) -> OwnSetting:
+    own = parse_own_setting(given)
+    for spec in (s for s in (*fields(FileOptions), *fields(EventOptions)) if s.name == own.name):
+        try:
+            spec.metadata["parse"](own.value)
+        except ValueError as error:
+            raise ValueError(f"{own.pattern!r}: {own.name} {error}") from None
+    return own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +73,20 @@ class FileOptions(OptionSet):
         "FILE",
         "The one of FILES whose rows are failures, though no field says so. They gain failure=1.",
     )
+    for_file: tuple[OwnSetting, ...] = list_option(
+        "'PATTERN: SETTING=VALUE'",
+        "A setting for the files of such a name alone, as in 'log*.csv: date_order=dmy'.",
+        parse=_parse_own,
+    )
+
+    def __post_init__(self) -> None:
+        given: Any = self.for_file
+        if isinstance(given, Mapping):
+            try:
+                object.__setattr__(self, "for_file", spell_own_settings(given))
+            except ValueError as error:
+                raise InputError(f"--for-file {error}") from None
+        super().__post_init__()
 
     def with_columns(self, names: Sequence[str] | None) -> Self:
         """The names may also be one text with commas, as the flag takes them."""

@@ -13,31 +13,26 @@ from typing import NamedTuple
 
 import polars as pl
 
-from qarma.core.base.errors import InputError
 from qarma.core.events.tables import Table
 from qarma.core.files.binary import POLARS_ERRORS, make_parquet_grid
 from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
-from qarma.core.files.reader import parse_file, parse_text, type_grid
-from qarma.core.files.source import InputFile, as_utf8
+from qarma.core.files.reader import parse_text, split_file
+from qarma.core.files.source import InputFile, Uneven, as_utf8
 
 PART_BYTES = 8 << 20  # enough for polars to be quick, while several parts fit in memory
 _BYTES_PER_VALUE = 6  # as text, so that a part of Parquet holds about as many values
 _PACKING = 4  # about how much larger a packed file is, unpacked
-_GZIP, _PARQUET = b"\x1f\x8b", b"PAR1"
+GZIP, PARQUET = b"\x1f\x8b", b"PAR1"
 _DECIMAL_COMMA, _QUOTED_DECIMAL_COMMA = re.compile(rb"\d,\d"), re.compile(rb'"[-+\d.]*\d,\d')
 
 _Read = Callable[[], Grid | Table]
 
 
-class Uneven(InputError):
-    """The parts of a file would not be read alike, so only the whole can decide."""
-
-
 class Part(NamedTuple):
-    """The parts of a file may be parsed at the same time."""
+    """The parts of a file may be read at the same time."""
 
-    parse: Callable[[], Table]
+    read: _Read
     share: float  # of the file, up to the end of this part
 
 
@@ -47,7 +42,7 @@ def estimate_size(path: str) -> int:
         if path == "-" or not Path(path).is_file():
             return 0
         with Path(path).open("rb") as file:
-            is_packed = file.read(4).startswith((_GZIP, _PARQUET))
+            is_packed = file.read(4).startswith((GZIP, PARQUET))
         return Path(path).stat().st_size * (_PACKING if is_packed else 1)
     except OSError:
         return 0
@@ -55,40 +50,36 @@ def estimate_size(path: str) -> int:
 
 def read_parts(file: InputFile) -> Iterator[Part]:
     """Text and Parquet come in parts; other formats in one. The file's name is its path."""
-
-    def type_part(read: _Read) -> Table:
-        return type_grid(read(), file)
-
     path = file.name
     try:
         with Path(path).open("rb") as stored:
             head, size = stored.peek(4), Path(path).stat().st_size
-            content = gzip.GzipFile(fileobj=stored) if head.startswith(_GZIP) else stored
-            if head.startswith(_PARQUET):
-                for read, share in _slice_parquet(path):
-                    yield Part(partial(type_part, read), share)
-            elif _is_plain_text(content.peek(200)[:200], file.layout) and not file.options.baskets:
+            content = gzip.GzipFile(fileobj=stored) if head.startswith(GZIP) else stored
+            if head.startswith(PARQUET):
+                for frame, first, share in slice_parquet(path):
+                    yield Part(partial(make_parquet_grid, frame, path, first), share)
+            elif is_plain_text(content.peek(200)[:200], file.layout) and not file.options.baskets:
                 for read in _cut_text(content, file):
-                    yield Part(partial(type_part, read), stored.tell() / max(size, 1))
+                    yield Part(read, stored.tell() / max(size, 1))
             else:
-                yield Part(partial(parse_file, content.read(), file), 1.0)
+                yield Part(partial(split_file, content.read(), file), 1.0)
     except (OSError, EOFError, zlib.error, *POLARS_ERRORS) as error:
         raise Uneven(f"cannot read {path}: {error}") from None
 
 
-def _is_plain_text(head: bytes, files: FileOptions) -> bool:
+def is_plain_text(head: bytes, files: FileOptions) -> bool:
     """Whether a line feed is the one byte, whatever stands before it."""
     is_wide = codecs.lookup(files.encoding or "ascii").name.startswith(("utf-16", "utf-32"))
     return not (is_wide or b"\0" in head or head.startswith((b"PK\x03\x04", b"Obj\x01", b"PAR1")))
 
 
-def _slice_parquet(path: str) -> Iterator[tuple[_Read, float]]:
+def slice_parquet(path: str) -> Iterator[tuple[pl.DataFrame, int, float]]:
+    """Each with the number of its first row, and the share of the file that it reaches."""
     scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     length, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
     step = max(PART_BYTES // _BYTES_PER_VALUE // max(width, 1), 1)
     for first in range(0, length, step):
-        frame = scan.slice(first, step).collect()
-        yield partial(make_parquet_grid, frame, path, first), min((first + step) / length, 1)
+        yield scan.slice(first, step).collect(), first, min((first + step) / length, 1)
 
 
 def _cut_text(content: BufferedIOBase, file: InputFile) -> Iterator[_Read]:

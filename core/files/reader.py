@@ -1,13 +1,18 @@
 """The one reader behind `mine`, `backtest`, `produce` and `inspect`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions, NeedsOption
 from qarma.core.events.tables import Table
-from qarma.core.events.values import as_name
-from qarma.core.events.wrapping.line_protocol import looks_like_line_protocol, split_points
+from qarma.core.events.values import as_name, brief
+from qarma.core.events.wrapping.line_protocol import (
+    is_point,
+    looks_like_line_protocol,
+    split_points,
+)
 from qarma.core.events.wrapping.tables import unwrap_table
 from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
 from qarma.core.files.baskets import (
@@ -18,6 +23,7 @@ from qarma.core.files.baskets import (
 )
 from qarma.core.files.binary import format_rows, make_sheet_grid, read_avro, read_parquet, read_xlsx
 from qarma.core.files.columns import Typist
+from qarma.core.files.conforming import conform
 from qarma.core.files.delimited import (
     Grid,
     detect_delimiter,
@@ -27,11 +33,14 @@ from qarma.core.files.delimited import (
     with_single_separator,
 )
 from qarma.core.files.header import Row
+from qarma.core.files.joining import join_files
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
 from qarma.core.files.options import FileOptions
+from qarma.core.files.renaming import unify_spelling
 from qarma.core.files.source import InputFile, as_utf8, read_bytes, source_name
-from qarma.core.files.spelling import unify_spelling
+
+_LINES_SAMPLED = 50  # a few broken points must not hide the format
 
 
 def read_tables(
@@ -40,20 +49,38 @@ def read_tables(
     options: EventOptions,
     notify: Notify,
     facts: Sequence[str] = (),
+    needs_time: bool = False,
 ) -> list[Table]:
-    """Read files, and take their events out of any wrapping. `facts` are fields without a time."""
+    """Read files, unwrap their events, and join them. `facts` are fields without a time."""
     wrapped = [
-        parse_file(read_bytes(path), InputFile(source_name(path), files, options, notify, facts))
+        parse_file(read_bytes(path), InputFile.of(source_name(path), files, options, notify, facts))
         for path in paths
     ]
-    return unwrap_files(wrapped, options, notify)
+    return join_files(unwrap_files(wrapped, options, notify), options, notify, facts, needs_time)
 
 
 def unwrap_files(wrapped: Sequence[Table], options: EventOptions, notify: Notify) -> list[Table]:
+    if all(table.is_plain and not table.used_up for table in wrapped):
+        # If an envelope was named for them, each then says why it does not fit.
+        wrapped = [replace(table, is_plain=False) for table in wrapped]
     tables = [unwrap_file(table, options, notify) for table in wrapped]
+    require_events(tables, notify)
+    return list(unify_spelling(tables)) if len(tables) > 1 else tables
+
+
+def require_events(tables: Sequence[Table], notify: Notify) -> None:
     if not any(table.length for table in tables):
         raise InputError(f"there are no events in {', '.join(table.source for table in tables)}")
-    return list(unify_spelling(tables)) if len(tables) > 1 else tables
+    for table in (table for table in tables if not table.length):
+        notify(f"{table.source} {'has no rows' if table.columns else 'is empty'}, and is left out")
+    units: dict[str, tuple[str, str]] = {}
+    for table in tables:
+        for name, unit in table.units.items():
+            if (first := units.setdefault(name, (unit, table.source)))[0] != unit:
+                notify(
+                    f"{brief(name)} is in {first[0]} in {first[1]}, but in {unit} in "
+                    f"{table.source}; its numbers are read as they stand"
+                )
 
 
 def unwrap_file(
@@ -67,6 +94,10 @@ def unwrap_file(
 
 def parse_file(data: bytes, file: InputFile) -> Table:
     """Return the records as they were written. A file's content says what it is, not its name."""
+    return type_grid(split_file(data, file), file)
+
+
+def split_file(data: bytes, file: InputFile) -> Grid | Table:
     found: Grid | Table
     if data.startswith(b"PAR1"):
         found = read_parquet(data, file.name)
@@ -79,13 +110,20 @@ def parse_file(data: bytes, file: InputFile) -> Table:
         found = make_sheet_grid(cells, file)
     else:
         found = parse_text(as_utf8(data, file.name, file.layout.encoding, file.notify), file)
-    return type_grid(found, file)
+    return found
 
 
 def type_grid(found: Grid | Table, file: InputFile) -> Table:
+    if file.lines is not None and found.lines is not None:
+        lines = file.lines[found.lines - 1]
+        found = (
+            found._replace(lines=lines) if isinstance(found, Grid) else replace(found, lines=lines)
+        )
+    notes = [" ".join(cells) for cells in found.notes] if isinstance(found, Grid) else []
     if isinstance(found, Grid):
         found = clean_export(Typist(found, file).table(), file)
-    return mark_listed_failures(add_file_entity(found, file.options), file.layout.failure_list)
+    found = mark_listed_failures(add_file_entity(found, file.options), file.layout.failure_list)
+    return conform(found, file, notes) if found.length else found
 
 
 def parse_text(data: bytes, file: InputFile) -> Grid | Table:
@@ -94,7 +132,7 @@ def parse_text(data: bytes, file: InputFile) -> Grid | Table:
         return Table(name, 0)
     if looks_like_json(data):
         return read_json(data, name, options.baskets)
-    if options.envelope == "influx":
+    if options.envelope == "influx" and _has_points(data):
         return Table.of_lines(name, list(split_points(data.decode())))
     if not (layout.delimiter or layout.columns) and looks_like_line_protocol(data):
         message = f"{name} seems to be InfluxDB's line protocol; pass --envelope influx"
@@ -109,6 +147,11 @@ def parse_text(data: bytes, file: InputFile) -> Grid | Table:
                 f"{error}; if each line is a basket, pass --baskets", baskets=True
             ) from None
         raise
+
+
+def _has_points(data: bytes) -> bool:
+    lines = data[: 1 << 16].decode(errors="ignore").split("\n")
+    return looks_like_line_protocol(data) or any(map(is_point, lines[:_LINES_SAMPLED]))
 
 
 def _split_baskets(data: bytes, file: InputFile) -> list[Row]:

@@ -2,17 +2,21 @@
 
 import codecs
 import gzip
+import re
 import sys
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any, Self
 
+from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError, Notify, suggestion
 from qarma.core.events.fields import Roles
 from qarma.core.events.options import EventOptions
 from qarma.core.files.options import FileOptions
+from qarma.core.files.own_settings import OF_EVENTS, OF_LAYOUT, find_own
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,12 +25,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MARKUP = re.compile(rb"(?i)\s*(<(\?xml|!doctype|html|table|workbook|meta|head)\b|mime-version:)")
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old Excel file; save it as xlsx or CSV",
     b"BZh9": "compressed with bzip2; unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
 }
+
+
+class Uneven(InputError):
+    """The parts of a file would not be read alike, so only the whole can decide."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,29 @@ class InputFile:
     options: EventOptions
     notify: Notify
     facts: Sequence[str] = ()  # the fields that need no time
+    own: Mapping[str, str] = field(default_factory=dict)  # the settings that are for it alone
+    renamed: Mapping[str, str] = field(default_factory=dict)  # entities
+    common: EventOptions | None = None  # the options without its own
+    lines: Ints | None = None  # the number of each line, if only some of them are read
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        files: FileOptions,
+        common: EventOptions,
+        notify: Notify,
+        facts: Sequence[str] = (),
+    ) -> Self:
+        own, renamed = find_own(name, files.for_file)
+        layout: Any = {key: own[key] for key in OF_LAYOUT if key in own}
+        events: Any = {key: own[key] for key in OF_EVENTS if key in own}
+        if "time" in own:
+            events.setdefault("time_of_day", ())
+        if own.get("envelope") not in (None, "telegraf", "influx"):
+            events["name_by_measurement"] = False
+        options = replace(common, **events) if events else common
+        return cls(name, replace(files, **layout), options, notify, facts, own, renamed, common)
 
     @cached_property
     def roles(self) -> Roles:
@@ -87,7 +119,22 @@ def as_utf8(data: bytes, name: str, encoding: str | None, notify: Notify) -> byt
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    _refuse_markup(data, name)
     return data.removesuffix(b"\x1a")
+
+
+def _refuse_markup(data: bytes, name: str) -> None:
+    """Many systems give such a file the ending .xls, since Excel opens it."""
+    if _MARKUP.match(head := data[:2000]):
+        kind = "XML"
+        if re.search(rb"(?i)<(html|table)", head):
+            kind = "a web page"
+        if b"office:spreadsheet" in head or b"Excel.Sheet" in head:
+            kind = "a spreadsheet in Excel's XML"
+        raise InputError(
+            f"{name} is {kind}, which qarma cannot read; open it in a spreadsheet program, and "
+            "save it as xlsx or CSV"
+        )
 
 
 def _detect_utf16(data: bytes) -> str | None:

@@ -62,7 +62,7 @@ def read_histories(
     from qarma.core.files.reader import read_tables  # polars is slow to import
 
     all_paths = [path for paths in groups for path in paths]
-    tables = read_tables(all_paths, files, options, notify, options.fixed)
+    tables = read_tables(all_paths, files, options, notify, options.fixed, options.needs_time)
     events = _map(tables, options, notify, strict)
     _warn_of_ids(events.columns, notify)
     if len(groups) == 1:

@@ -181,6 +181,10 @@ class HistoryOptions(OptionSet):
     def reveals_target(self, item: str) -> bool:
         return any(target.reveals(item) for target in self.target)
 
+    @property
+    def needs_time(self) -> bool:
+        return bool(self.horizon or self.window)
+
     def exact_items(self) -> list[str] | str:
         """The items whose distinct values a history must keep, or `all`."""
         if self.consequent == "exact" and not self.target:

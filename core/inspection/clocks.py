@@ -13,13 +13,6 @@ from qarma.core.events.times import AmbiguousDate, as_time, may_be_serial_days
 from qarma.core.inspection.fields import Field, Source
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
-BOOKKEEPING = (
-    r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since|logged|enter"
-)
-END = (
-    r"(^|[^a-z])(end|off|to|bis)($|[^a-z])|(?-i:[a-z]End|^End)|ended|ende$|until|finish|restor"
-    r"|restart|resum|cleared|complet|repaired"
-)
 _IN_ORDER = 0.8  # of a counter's steps down the file; at the others a new entity starts
 _LEAST_ROWS = 30  # fewer tell nothing, so a name must do
 

@@ -26,6 +26,7 @@ _SENSOR = (
     r"|[ _]age$|mode$|price|count$"
 )
 _ID = r"(?i:^u?u?id$|^udi$|[ _.]id$|[ _.]no$|number$|^index$)|[a-z](ID|Id|No)$"
+_LEAST_NAMED = 0.3  # of the rows, which an entity's field fills
 _SHARED_FIELDS = 0.7  # an export may gain a column one day, and still be the same export
 
 
@@ -130,6 +131,10 @@ class Source(NamedTuple):
         more = len(self.tables) - 1
         return self.tables[0].source + f" and {more:,} more like it" * bool(more)
 
+    @property
+    def paths(self) -> list[str]:
+        return [table.source for table in self.tables]
+
     def find(self, role: Role) -> Field | None:
         return next((field for field in self.fields if field.role is role), None)
 
@@ -156,7 +161,7 @@ def describe_fields(tables: Sequence[Table], roles: Roles) -> list[Field]:
     firsts = offsets(np.array([table.length for table in tables]))
     parts: dict[tuple[str, Role], list[tuple[Ints, Floats | Coded]]] = {}
     for table, first in zip(tables, firsts, strict=False):
-        for name, rows, column in _gather_columns(table):
+        for name, rows, column in gather_columns(table):
             parts.setdefault((name, roles.of(name)), []).append((rows + first, column))
         for tag, rows, column in _gather_tags(table, roles):
             role = Role.IGNORE if roles.of(tag) is Role.IGNORE else Role.DATA
@@ -174,11 +179,12 @@ def rank_times(fields: list[Field]) -> list[Field]:
 def rank_entities(fields: list[Field]) -> list[Field]:
     """By their names alone. A host is more often a gateway than a machine."""
     named = [f for f in fields if f.role is Role.DATA and f.is_whole and f.is_named_as_entity]
-    named = [field for field in named if field.kind != "time" and field.filled]
+    # A column such as `Host Connected` is empty but for a few events.
+    named = [f for f in named if f.kind != "time" and f.filled > _LEAST_NAMED * f.length]
     return sorted(named, key=lambda field: (field.is_named("host"), field.distinct < 2))
 
 
-def _gather_columns(table: Table) -> Iterator[tuple[str, Ints, Floats | Coded]]:
+def gather_columns(table: Table) -> Iterator[tuple[str, Ints, Floats | Coded]]:
     if table.records is None:
         rows = np.arange(table.length)
         yield from ((name, rows, column) for name, column in table.columns.items())

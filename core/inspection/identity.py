@@ -7,22 +7,27 @@ import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.fields import Role
-from qarma.core.events.recognition.names import TARGET_NAME
-from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, name_after_file
+from qarma.core.events.recognition.names import OTHER_TIME, TARGET_NAME
+from qarma.core.events.values import fold
+from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, NAME
+from qarma.core.files.joining import loosen
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice, list_in_words, name_others
-from qarma.core.inspection.clocks import BOOKKEEPING, END, Clock, list_clocks
+from qarma.core.inspection.clocks import Clock, list_clocks, read_clock
 from qarma.core.inspection.fields import Field, Source, rank_entities
+from qarma.core.inspection.file_names import choose_namings
+from qarma.core.inspection.own_settings import choose_date_orders, choose_for_files
 from qarma.core.rules.wording import count_things
 
 _ITEM = r"^(item|product|movie|film|article|sku|stock)\W?(id|code|no|name)?$"
 _LENGTH_OF_TIME = r"duration|elapsed|dauer"
-_SECONDARY = f"{BOOKKEEPING}|{END}"  # times that are not those of the rows
+_CLASHES = "This is the %s in these files, though the others use its name for something else."
 _LEAST_ROWS = 30  # fewer tell nothing, so names must do
 # Each pair of an entity and a clock sorts the rows.
 _MOST_TRIED, _MOST_CLOCKS, _MOST_SENSORS = 30, 4, 12
 _MOST_ROWS = 300_000  # of the first; more only cost time
 _EVEN = 0.25  # a step this near to the usual one counts as usual
+_STEADY = 0.95  # of its steps, which a logger keeps even
 _CONTINUES = 0.3  # the correlation of a sensor with its own last reading, in a series
 
 
@@ -40,35 +45,57 @@ class _Layout(NamedTuple):
     clock: Clock | None
 
 
-def choose_identity(sources: list[Source], options: DataOptions) -> list[Choice]:
+def choose_identity(sources: list[Source], options: DataOptions, *, is_whole: bool) -> list[Choice]:
     """The largest source holds the readings. The others are matched to it by their values."""
     if options.baskets:
         return []
     main = max(sources, key=lambda source: source.length)
     others = [source for source in sources if source is not main]
     if not options.tag and (item := _find_item(main)):
-        return _choose_for_transactions(main, item, options)
+        return _choose_for_transactions(main, item, options, is_whole)
     layouts = _rank_layouts(main, others, options)
     _, entity, clock = layouts[0]
     rivals = [each for each in layouts if each.score > 0 and not _swaps(each, layouts[0])]
-    file_entity = None if entity or options.tag else _find_file_entity(main, clock)
-    if not (entity or file_entity or options.tag):
+    by_file, names = ([], set()) if entity or options.tag else _name_by_files(main, others, clock)
+    if not (entity or by_file or options.tag):
         ids = [field for field in main.list_data() if field.is_unique]
         entity = next((field for field in ids if not clock or field is not clock.field), None)
-    names = entity.list_names() if entity else {name_after_file(t.source) for t in main.tables}
-    entities = {id(source): _match_entity(source, entity, names) for source in others}
-    clocks, facts = [clock] if clock else [], []
+    names = entity.list_names() if entity else names
+    entities, clocks, facts = [], [(main, clock)] if clock else [], []
     for source in others:
-        own = _match_clock(source, clock, options)
-        if clock and (named := entities[id(source)]) and _holds_facts(source, named, own, clock):
+        named, own = _match_entity(source, entity, names), _match_clock(source, clock, options)
+        entities += [(source, named)] if named else []
+        if clock and named and _holds_facts(source, named, own, clock):
             facts.append((source, named))
         elif own:
-            clocks.append(own)
+            clocks.append((source, own))
+    paths, chosen = [p for s in sources for p in s.paths], [entity, clock and clock.field]
+    chosen += [field for _, field in entities] + [own.field for _, own in clocks]
+    timed = [(source, own.field) for source, own in clocks if source is not main]
+    apart = {
+        field: choose_for_files(source.paths, paths, {setting: field.name}, _CLASHES % setting)
+        for setting, pairs in (("entity", entities), ("time", timed))
+        for source, field in pairs
+        if _clashes(field, source, sources, chosen)
+    }
+    matched = [field for _, field in entities if field not in apart]
     return [
-        *_choose_entity(main, entity, file_entity, [*entities.values()], rivals, options),
-        *_choose_time(clocks, rivals, options),
+        *_choose_entity(entity, by_file, matched, rivals, options, is_whole),
+        *_choose_time([own for _, own in clocks if own.field not in apart], rivals, options),
+        *apart.values(),
+        *choose_date_orders(clocks, paths, options),
         *(choice for source, named in facts for choice in _choose_facts(source, named, options)),
     ]
+
+
+def _clashes(
+    field: Field, source: Source, sources: list[Source], chosen: list[Field | None]
+) -> bool:
+    """Whether naming a log's field for all files would give the wrong field a role somewhere."""
+    if field.role not in (Role.DATA, Role.ENTITY, Role.TIME):
+        return True
+    alike = (f for other in sources if other is not source for f in other.fields)
+    return any(fold(f.name) == fold(field.name) and f not in chosen for f in alike)
 
 
 def _swaps(rival: _Layout, best: _Layout) -> bool:
@@ -80,7 +107,7 @@ def _rank_layouts(main: Source, others: list[Source], options: DataOptions) -> l
     """The likeliest first."""
     entities = _list_possible_entities(main, options)
     sensors = _sample_sensors(main)
-    clocks = list_clocks(main, options.date_order)
+    clocks = list_clocks(main, main.tables[0].adapt(options).date_order)
     clocks.sort(key=lambda clock: (not clock.is_certain, not clock.is_named, -clock.field.distinct))
     # The rows of a long form share their times, as its tags tell them apart.
     is_judged = main.length >= _LEAST_ROWS and not options.tag
@@ -177,55 +204,89 @@ def _weigh_clock(clock: Clock, series: _Series, is_judged: bool) -> float:
         filled = clock.field.filled / clock.field.length
         if filled < 0.5 and clock.field.role is not Role.TIME:
             return 0
-        return 1 + filled + series.apart + series.even / 2 - clock.field.is_named(_SECONDARY) / 2
+        return 1 + filled + series.apart + series.even / 2 - clock.field.is_named(OTHER_TIME) / 2
     is_series = series.apart >= 0.98 and series.even >= (0.5 if clock.is_named else 0.9)
     return (0.5 + clock.is_named + series.even / 2) * is_series
 
 
-def _find_file_entity(main: Source, clock: Clock | None) -> str | None:
-    """Readings that continue each other are a machine's, even if no field names it."""
-    if not clock or main.length < _LEAST_ROWS or any(t.used_up for t in main.tables):
+def _name_by_files(
+    main: Source, others: list[Source], clock: Clock | None
+) -> tuple[list[str], set[str]]:
+    """The values for `--entity`, and the names that they give to the readings."""
+    is_one = _is_one_machine(main, clock)
+    if is_one is None or not (found := choose_namings(main, others)):
+        return [ALL_FILES] * bool(is_one), set()
+    naming, needed = found
+    if is_one:  # only a log of several machines needs to know which one this is
+        named = [_match_entity(source, None, naming.names) for source in others]
+        if len(naming.names) > 1 or not any(field and field.distinct > 1 for field in named):
+            return [ALL_FILES], set()
+        needed = []
+    # The first that fits a file names it, so the strictest go first.
+    values = dict.fromkeys(each.entity for each in [naming, *needed])
+    return sorted(values, key=lambda value: (value == FILE_NAME, -len(value))), naming.names
+
+
+def _is_one_machine(main: Source, clock: Clock | None) -> bool | None:
+    """Readings that continue each other are a machine's, even if no field names it.
+
+    True if all files are one machine's, False if they are of several, and None for neither.
+    """
+    if not clock or main.length < _LEAST_ROWS or any(t.records and t.used_up for t in main.tables):
         return None
     sensors = [sensor for f, sensor in _sample_sensors(main).items() if f is not clock.field]
     file = np.repeat(np.arange(len(main.tables)), [table.length for table in main.tables])
     together, by_file = (_measure_series(group, clock.times, sensors) for group in (file * 0, file))
-    if by_file.apart < 0.9 or by_file.continuity < _CONTINUES:
+    is_logged = clock.is_certain and by_file.even >= _STEADY and by_file.apart >= _STEADY
+    if by_file.apart < 0.9 or (by_file.continuity < _CONTINUES and not (is_logged and sensors)):
         return None
     order = np.argsort(clock.times, kind="stable")
     take_turns = np.count_nonzero(np.diff(file[order])) > 5 * len(main.tables)
-    if take_turns or together.apart < 0.9:
-        stems = {name_after_file(table.source) for table in main.tables}
-        return FILE_NAME if len(stems) == len(main.tables) else None
-    return ALL_FILES
+    return not (take_turns or together.apart < 0.9)
+
+
+def _list_unclaimed(source: Source) -> list[Field]:
+    """A log may use the name of the readings' tag, or of their time of day, for something else."""
+    free = [Role.DATA] + [Role.TAG] * (not source.find(Role.VALUE))
+    free += [Role.TIME_OF_DAY] * (not source.find(Role.TIME))
+    return [field for field in source.fields if field.role in free and field.filled]
 
 
 def _match_entity(source: Source, entity: Field | None, names: set[str]) -> Field | None:
     if given := source.find(Role.ENTITY):
         return given
+    loose = set(map(loosen, names))
 
     def weigh(field: Field) -> float:
-        own = field.list_names()
-        known = len(own & names)
+        own = set(map(loosen, field.list_names()))
+        known = len(own & loose)
         is_alike = entity is not None and field.name == entity.name
         hints = is_alike + field.is_named_as_entity / 2
-        return (known >= len(own) / 2) * (known / len(names) + hints) + is_alike
+        # A log may cover the whole plant, and the readings only a few of its machines.
+        fits = known >= len(own) / 2 or (known >= len(loose) / 2 and bool(hints or field.texts))
+        # One whose ids all differ is still the log's entity, and the check of the join shows that.
+        is_stranger = entity is not None and field.is_named_as_entity
+        return (
+            (fits and known > 0) * (known / max(len(loose), 1) + hints) + is_alike + is_stranger / 9
+        )
 
-    possible = [f for f in source.list_data() if f.is_whole and f.kind != "time"]
+    possible = [f for f in _list_unclaimed(source) if f.is_whole and f.kind != "time"]
     return max(filter(weigh, possible), key=weigh, default=None)
 
 
 def _match_clock(source: Source, main: Clock | None, options: DataOptions) -> Clock | None:
     if not main:
         return None
-    clocks = list_clocks(source, main.date_order or options.date_order)
-    clocks += [
-        Clock(field, field.list_numbers(), is_certain=False)
-        for field in source.list_data()
-        if field.name == main.field.name and field.kind == "number"
-    ]
+    order = source.tables[0].adapt(options).date_order
+    clocks = list_clocks(source, order)
+    for field in _list_unclaimed(source):
+        if field.name == main.field.name and field.kind == "number":
+            clocks.append(Clock(field, field.list_numbers(), is_certain=False))
+        elif field.role is Role.TIME_OF_DAY and field.kind == "time":
+            clocks.append(read_clock(field, order))
     alike = [c for c in clocks if c.field.name == main.field.name or c.field.role is Role.TIME]
     alike += [c for c in clocks if c.is_certain == main.is_certain and (c.is_certain or c.is_named)]
-    return min(alike, key=lambda clock: clock.field.is_named(_SECONDARY), default=None)
+    return min(alike, key=lambda clock: clock.field.is_named(OTHER_TIME), default=None)
 
 
 def _holds_facts(source: Source, entity: Field, own: Clock | None, main: Clock) -> bool:
@@ -236,12 +297,12 @@ def _holds_facts(source: Source, entity: Field, own: Clock | None, main: Clock) 
 
 
 def _choose_entity(
-    main: Source,
     entity: Field | None,
-    file_entity: str | None,
-    matched: list[Field | None],
+    by_file: list[str],
+    matched: list[Field],
     rivals: list[_Layout],
     options: DataOptions,
+    is_whole: bool,
 ) -> Iterator[Choice]:
     found = [field for field in (entity, *matched) if field]
     names = [field.name for field in found if field.role is Role.DATA]
@@ -249,10 +310,11 @@ def _choose_entity(
         names += [field.name for field in found if not options.entity]
     names = list(dict.fromkeys(names))
     others = dict.fromkeys(each.entity.name for each in rivals if each.entity not in (entity, None))
-    if file_entity:
-        whose = "one machine's" if file_entity == ALL_FILES else "in each file those of a machine"
+    if by_file:
+        whose = "one machine's" if by_file == [ALL_FILES] else "in each file those of a machine"
         reason = f"No field names a machine, but the readings continue each other, and are {whose}."
-        yield Choice({"entity": [file_entity, *names]}, f"{reason} If a field does, name that.")
+        reason += f" Its name is the {NAME} in the file's name." * any(NAME in v for v in by_file)
+        yield Choice({"entity": [*by_file, *names]}, f"{reason} If a field does, name that.")
     elif entity and names and entity.distinct > entity.filled / 2:
         reason = "It names the row, as no field sorts the rows into the readings of machines."
         yield Choice({"entity": names}, reason + name_others(others))
@@ -262,6 +324,7 @@ def _choose_entity(
             f"It sorts the rows into {count_things(entity.distinct, 'entity', 'entities')}, with "
             f"about {count_things(each, 'row')} each."
         )
+        reason = reason if is_whole else "It sorts the rows into the readings of machines."
         yield Choice({"entity": names}, reason + name_others(others))
     elif not (entity or options.entity or options.tag):
         reason = "No field sorts the rows into the readings of machines, so each row is its own."
@@ -286,17 +349,6 @@ def _choose_time(
             reason = "The files have different names for the time of their rows."
         others = dict.fromkeys(each.clock.field.name for each in rivals if each.clock)
         yield Choice({"time": names}, reason + name_others(n for n in others if n not in names))
-    if (clock := next((c for c in clocks if c.date_order), None)) and clock.date_order:
-        first = "day" if clock.date_order == "dmy" else "month"
-        reason = f"Some dates read both ways, but others can only have the {first} first."
-        if clock.date_order == "serial":
-            reason = "The times are numbers of the size with which a spreadsheet counts days."
-        elif clock.is_order_guessed:
-            reason = (
-                f"All dates read both ways. With the {first} first they lie no further apart, but "
-                "check this guess: the orders are dmy and mdy."
-            )
-        yield Choice({"date_order": clock.date_order}, reason)
 
 
 def _choose_facts(source: Source, entity: Field, options: DataOptions) -> Iterator[Choice]:
@@ -317,7 +369,9 @@ def _find_item(main: Source) -> Field | None:
     return main.find(Role.ITEM) or next((f for f in named if 2 * f.distinct < f.filled), None)
 
 
-def _choose_for_transactions(main: Source, item: Field, options: DataOptions) -> list[Choice]:
+def _choose_for_transactions(
+    main: Source, item: Field, options: DataOptions, is_whole: bool
+) -> list[Choice]:
     """A buyer has many rows at one time, so the names have to decide."""
     clocks = [c for c in list_clocks(main, options.date_order) if c.is_certain or c.is_named][:1]
     rest = [f for f in main.list_data() if f is not item and f not in [c.field for c in clocks]]
@@ -325,8 +379,9 @@ def _choose_for_transactions(main: Source, item: Field, options: DataOptions) ->
     possible = list(dict.fromkeys([*rank_entities(rest), *ids]))
     entity = main.find(Role.ENTITY) or next(iter(possible), None)
     rivals = [_Layout(1, field, None) for field in possible]
-    choices = [*_choose_entity(main, entity, None, [], rivals, options)]
+    choices = [*_choose_entity(entity, [], [], rivals, options, is_whole)]
     choices += _choose_time(clocks, [], options) if clocks else []
+    choices += choose_date_orders([(main, clock) for clock in clocks], main.paths, options)
     if item.role is Role.DATA:
         reason = "Each row names one of many items, as the lines of an order do."
         choices.append(Choice({"item": [item.name]}, reason))

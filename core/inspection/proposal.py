@@ -1,38 +1,24 @@
 """From a sample to the settings to start from, one decision after the other."""
 
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import fields, replace
-from zlib import crc32
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from itertools import cycle
 
-import numpy as np
-
-from qarma.core.alerts.warnings.timeline import Timeline
-from qarma.core.base.arrays import Flags, pair_up
 from qarma.core.base.errors import InputError, Notify
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.table_mapping import map_tables
-from qarma.core.events.tables import Table, check_fields, list_hidden_fields, read_names
-from qarma.core.events.values import fold
-from qarma.core.files.added_fields import add_file_entity, mark_listed_failures
+from qarma.core.events.tables import Table, check_fields, list_hidden_fields
 from qarma.core.files.header import NoHeader
-from qarma.core.histories.grouping import group
-from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import Labelled, find_holding, find_holding_any, find_occurrences
-from qarma.core.histories.run_to_failure import mark_failures
-from qarma.core.histories.screening.screen import screen
-from qarma.core.inspection import misleading, record, timing
 from qarma.core.inspection.choices import Choice, apply_choices
 from qarma.core.inspection.fields import Source, gather_sources
 from qarma.core.inspection.identity import choose_identity
-from qarma.core.inspection.results import FailureCount, Proposal, summarize
-from qarma.core.inspection.samples import FileSample, Sample
-from qarma.core.inspection.targets import choose_failure_list, choose_target
+from qarma.core.inspection.own_settings import choose_for_files, name_files
+from qarma.core.inspection.results import Proposal, summarize
+from qarma.core.inspection.samples import FileSample, LargeFileSample, Sample, hush
+from qarma.core.inspection.study import Study, without
 from qarma.core.inspection.wrapping import Shape, settle_identity, settle_shape
 
-_MOST_VALUES = 12_000_000  # beyond these, some of the entities stand for all
-_LEAST_ENTITIES = 20  # fewer could not stand for all
-_MOST_DOWN = 0.5  # of the histories: no plant is down for longer than it runs
 _AROUND = {
     "entity": "It names the entity of each message.",
     "time": "It holds the time of each message.",
@@ -50,34 +36,75 @@ def propose(
     chooses_test: bool,
 ) -> Proposal:
     """What is `given` stays as it is."""
-    notices: list[str] = []
-    tables, options, choices = _unwrap(sample, given, notices.append)
-    progress(0.3)
-    sources = _gather(tables, options)
-    progress(0.5)
-    choices += (identity := choose_identity(sources, options))
-    options, before = apply_choices(options, identity), options
-    if notices and options != before:
-        # A name such as 85123A among numbers was a stray word, until its field had a role.
-        notices = []
-        wrapped = sample.read_wrapped(options, notices.append)
-        sources = _gather(sample.unwrap(wrapped, options, notices.append), options)
-    for notice in notices:
-        notify(notice)
+    excerpts = None
+    if isinstance(sample, LargeFileSample):
+        sources, options, choices = _identify_large(sample, given)
+        tables = [table for source in sources for table in source.tables]
+        excerpts = sample.narrow(tables, options, lambda done: progress(0.05 + 0.55 * done))
+        notify(
+            f"the files are large, so {excerpts.kept:,} of their {sum(excerpts.rows.values()):,} "
+            "rows were studied, among them those with rare values; the figures below are of these"
+        )
+        sources = _read_again(sample, options, notify)
+    else:
+        sources, options, choices = _identify(sample, given, notify, progress, is_whole=True)
     progress(0.6)
     is_readings = not (options.baskets or options.item or any(s.find(Role.ITEM) for s in sources))
-    failures = None
+    failures, renamed = None, {}
     if is_readings:
-        study = _Study(sources, options, sample.failure_list, notify)
+        study = Study(sources, options, sample.failure_list, notify, excerpts)
         try:
             study.choose_all(lambda done: progress(0.6 + 0.4 * done), chooses_test)
         except InputError as error:  # what was settled so far is still worth showing
             notify(f"{error}; until that is mended, the proposal is not complete")
         choices, options, failures = choices + study.choices, study.options, study.failures
-    summaries = [summarize(source, options) for source in sources]
+        paths = [path for source in sources for path in source.paths]
+        renamed = {name_files([path], paths)[0]: ids for path, ids in study.renamed.items()}
+    summaries = [summarize(own, options, excerpts.rows if excerpts else {}) for own in sources]
     for setting in ("fixed", "category"):
-        choices = _without(choices, setting, options.ignore)
-    return Proposal(summaries, choices, bool(options.target), failures)
+        choices = without(choices, setting, options.ignore)
+    return Proposal(summaries, choices, bool(options.target), failures, renamed)
+
+
+def _identify(
+    sample: Sample,
+    given: DataOptions,
+    notify: Notify,
+    progress: Callable[[float], None],
+    *,
+    is_whole: bool,
+) -> tuple[list[Source], DataOptions, list[Choice]]:
+    """Settle how the files are read, and their entity and time."""
+    notices: list[str] = []
+    tables, options, choices = _unwrap(sample, given, notices.append)
+    progress(0.3)
+    sources = _gather(tables, options)
+    progress(0.5)
+    choices += (identity := choose_identity(sources, options, is_whole=is_whole))
+    options, before = apply_choices(options, identity), options
+    # A name such as 85123A among numbers was a stray word, until its field had a role.
+    if sample.adopt(identity) or (options != before and (notices or len(tables) > 1)):
+        return _read_again(sample, options, notify), options, choices
+    for notice in notices:
+        notify(notice)
+    return sources, options, choices
+
+
+def _identify_large(
+    sample: LargeFileSample, given: DataOptions
+) -> tuple[list[Source], DataOptions, list[Choice]]:
+    identify, files = partial(_identify, sample, given, hush, hush, is_whole=False), sample.files
+    sample.glimpse(only_head=False)
+    try:
+        return identify()
+    except InputError:  # it would name a line of the glimpse, and not of the file
+        sample.files = files
+        sample.glimpse(only_head=True)
+        return identify()
+
+
+def _read_again(sample: Sample, options: DataOptions, notify: Notify) -> list[Source]:
+    return _gather(sample.unwrap(sample.read_wrapped(options, notify), options, notify), options)
 
 
 def _gather(tables: list[Table], options: DataOptions) -> list[Source]:
@@ -98,7 +125,7 @@ def _unwrap(
         notify(notice)
     tables, roles = sample.unwrap(wrapped, options, notify), Roles(options)
     names = [name for t in tables for name in (*t.fields(), *list_hidden_fields(t, roles))]
-    check_fields(names, Roles(given))
+    check_fields(names, Roles(given), [table.source for table in tables])
     choices += [Choice(found.options, f"The data holds {found.what}.") for found in shape.findings]
     for name in (spec.name for spec in fields(DataOptions)):
         before, after = getattr(shape.options, name), getattr(options, name)
@@ -109,169 +136,32 @@ def _unwrap(
 
 
 def _settle_columns_and_shape(sample: Sample, given: DataOptions) -> tuple[Shape, list[Choice]]:
-    try:
-        return settle_shape(sample, given), []
-    except NoHeader as error:
-        assert isinstance(sample, FileSample)
-        sample.name_columns(names := ",".join(f"c{n + 1}" for n in range(error.width)))
+    widths: dict[str, int] = {}
+    while isinstance(sample, FileSample):
+        files, paths = sample.files, [name for name, _ in sample.excerpts]
+        choices = _number_columns(widths, paths)
+        sample.adopt(choices)
+        try:
+            return settle_shape(sample, given), choices
+        except NoHeader as error:
+            if error.source in widths:
+                raise
+            sample.files, widths[error.source] = files, error.width
+    return settle_shape(sample, given), []
+
+
+def _number_columns(widths: dict[str, int], paths: list[str]) -> list[Choice]:
+    """Files of different widths hold different things, so their columns get different letters."""
     reason = (
-        "The first line holds data, so the columns are numbered. Give them their true names with "
-        "--columns, and the rules will be easier to read."
+        "The first line holds data, so the columns are numbered. Give them their true names in "
+        "this setting, and the rules will be easier to read."
     )
-    return settle_shape(sample, given), [Choice({"columns": names}, reason)]
-
-
-class _Study:
-    """Each decision sees the histories as the earlier ones have left them."""
-
-    def __init__(
-        self, sources: list[Source], options: DataOptions, listed: str | None, notify: Notify
-    ) -> None:
-        self.failures: FailureCount | None = None
-        self.sources, self.options, self.choices = sources, options, list[Choice]()
-        self._listed, self._notify = listed, notify
-        self._arranged: tuple[DataOptions, Timeline] | None = None
-
-    def choose_all(self, progress: Callable[[float], None], chooses_test: bool) -> None:
-        if not self.options.tag:  # whose fields are tags
-            self._take(misleading.choose_ids(self.sources, self.options))
-        tables = [add_file_entity(t, self.options) for s in self.sources for t in s.tables]
-        self._take(record.ask_for_zone(tables, self.options))
-        for choice in choose_failure_list(self.sources, self.options):
-            self._take([choice])
-            (self._listed,) = choice.list_names("failure_list")
-            tables = [mark_listed_failures(table, self._listed) for table in tables]
-        tables = _thin_out(tables, self.options, self._notify)
-        self._events = map_tables(tables, self.options, self._notify, facts=self.options.fixed)
-        timeline = self._arrange()
-        progress(0.3)
-        if not self.options.target:
-            self._take([choose_target(timeline, self.sources)])
-        counters = misleading.choose_counters(timeline, self.options)
-        if not self.options.target:
-            self._take(counters)
-            self._mend_readings()
-            return
-        self._find_end(tables)
-        progress(0.5)
-        # Before the windows, so that no field which is dropped anyway calls for one.
-        self._drop(self._arrange(), counters)
-        self._mend_readings()
-        self._take(timing.choose_window(self._arrange(), self.options))
-        progress(0.7)
-        self._choose_spans()
-        self._drop(self._arrange(), [])
-        timeline = self._arrange()
-        onsets, observed = self._flag_onsets(timeline)
-        self.failures = FailureCount(int(observed.sum()), int((onsets & ~observed).sum()))
-        failures = observed if self.options.horizon else timeline.find_onsets(observed)
-        self._take([timing.choose_test(timeline, failures)] if chooses_test else [])
-        self._take(timing.choose_deriving(timeline, failures, self.options))
-
-    def _choose_spans(self) -> None:
-        """Bursts hide how early a failure begins, so the horizon is chosen again without them."""
-        timeline, before = self._arrange(), (list(self.choices), self.options)
-        self._take(timing.choose_horizon(timeline, self._flag_failures(timeline), self.options))
-        onsets = self._flag_onsets(timeline := self._arrange())[0]
-        if merging := list(record.choose_merging(timeline, onsets, self.options)):
-            self.choices, self.options = before
-            self._take(merging)
-            timeline = self._arrange()
-            failures = self._flag_failures(timeline) & ~find_idle(timeline.histories)
-            self._take(timing.choose_horizon(timeline, failures, self.options))
-        self._take(record.choose_lead(timeline, self.options))
-
-    def _find_end(self, tables: list[Table]) -> None:
-        """Until the target was known, that field looked like one more clock, and was dropped."""
-        for choice in record.choose_failure_end(self.sources, self._listed, self.options):
-            (name,), chosen = choice.list_names("failure_end"), _list_ignored(self.choices)
-            kept = tuple(each for each in self.options.ignore if each != name or name not in chosen)
-            options = replace(self.options, ignore=kept, failure_end=name)
-            events = map_tables(tables, options, lambda _: None, facts=options.fixed)
-            if (down := find_idle(screen(group(events, options), options)).mean()) > _MOST_DOWN:
-                reason = (
-                    f"{name} may be one, but by it the machines would be down in {down:.0%} of the "
-                    "rows. Check its longest failures, which may never have been closed."
-                )
-                self._take([Choice({}, reason, "no --failure-end")])
-            else:
-                self.choices = [*_without(self.choices, "ignore", [name]), choice]
-                self.options, self._events = options, events
-
-    def _mend_readings(self) -> None:
-        timeline = self._arrange()
-        self._take(record.choose_valid(timeline, self._flag_failures(timeline), self.options))
-        self._take(record.choose_running(self._arrange(), self.options))
-        self._take(record.choose_categories(self._arrange(), self.options))
-
-    def _take(self, choices: Iterable[Choice]) -> None:
-        new = list(choices)
-        self.choices += new
-        self.options = apply_choices(self.options, new)
-
-    def _drop(self, timeline: Timeline, counters: list[Choice]) -> None:
-        """A countdown is a counter too, but its being a leak is the better reason."""
-        failures = self._flag_failures(timeline)
-        self._take(misleading.choose_leaks(timeline, failures, self.sources, self.options))
-        self._take(
-            _without(counters, "ignore", [*self.options.ignore, self.options.failure_end or ""])
+    choices = []
+    for width, letter in zip(dict.fromkeys(widths.values()), cycle("cdefgh")):
+        own = [path for path in widths if widths[path] == width]
+        names = {"columns": ",".join(f"{letter}{n + 1}" for n in range(width))}
+        is_all = set(own) == set(paths)
+        choices.append(
+            Choice(names, reason) if is_all else choose_for_files(own, paths, names, reason)
         )
-
-    def _arrange(self) -> Timeline:
-        options, events = self.options, self._events
-        if self._arranged and self._arranged[0] == options:
-            return self._arranged[1]
-        if options.fails_at_end:
-            events = mark_failures(events, options.target[0], strict=True)
-        dropped = set(map(fold, options.ignore))
-        histories = group(events, options)
-        kept = histories.select(lambda c: fold(c.item.partition("=")[0]) not in dropped)
-        self._arranged = options, Timeline(screen(kept, options))
-        return self._arranged[1]
-
-    def _flag_failures(self, timeline: Timeline) -> Flags:
-        return find_holding_any(timeline.histories, self.options)
-
-    def _flag_onsets(self, timeline: Timeline) -> tuple[Flags, Flags]:
-        """The first history of each failure; and those of the failures that a backtest counts."""
-        histories, options, onsets, observed = timeline.histories, self.options, [], []
-        for outcomes in Labelled(histories, options).outcomes:
-            holds = find_holding(histories, outcomes.target, options)
-            rows, times = find_occurrences(histories, outcomes.target, holds, options)
-            counts = np.isin(
-                pair_up(histories.keys.entity[rows], times), pair_up(*outcomes.occurrences)
-            )
-            onsets.append(rows if options.horizon else outcomes.positive)
-            observed.append(rows[counts] if options.horizon else outcomes.positive)
-        return timeline.flag_rows(*onsets), timeline.flag_rows(*observed)
-
-
-def _thin_out(tables: list[Table], options: DataOptions, notify: Notify) -> list[Table]:
-    """Keep whole entities, so that each still has all its readings and failures."""
-    step = -(-sum(table.length * len(table.columns) for table in tables) // _MOST_VALUES)
-    if step <= 1 or any(table.records is not None for table in tables):
-        return tables
-    named = [read_names(table, Roles(options), Role.ENTITY) for table in tables]
-    if len({name for names, _ in named for name in names}) < _LEAST_ENTITIES * step:
-        return tables
-    notify(f"the files are large, so the counts in the reasons are of one entity in {step}")
-    kept = (
-        np.array([*(crc32(name.encode()) % step == 0 for name in names), False])[entity]
-        for names, entity in named
-    )
-    return [table.take(np.flatnonzero(rows)) for table, rows in zip(tables, kept, strict=True)]
-
-
-def _list_ignored(choices: list[Choice]) -> list[str]:
-    return [name for choice in choices for name in choice.list_names("ignore")]
-
-
-def _without(choices: list[Choice], setting: str, dropped: Collection[str]) -> list[Choice]:
-    """The choices for this setting lose these fields, and go if none is left."""
-    kept = []
-    for choice in choices:
-        if not (names := choice.list_names(setting)):
-            kept.append(choice)
-        elif rest := [name for name in names if name not in dropped]:
-            kept.append(Choice({setting: rest}, choice.reason))
-    return kept
+    return choices

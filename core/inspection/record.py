@@ -1,7 +1,6 @@
 """Chooses what says how to read a plant's record: ends, bursts, stops, bad readings and codes."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -11,13 +10,14 @@ from qarma.core.alerts.warnings.timeline import Timeline, pair_neighbours
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.recognition.names import says
+from qarma.core.events.recognition.names import BOOKKEEPING, END, says
 from qarma.core.events.tables import Table, explain_mixed_zones
 from qarma.core.events.values import fold, number_text
+from qarma.core.files.added_fields import is_listed
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.valid_ranges import ValidRange
 from qarma.core.inspection.choices import Choice, list_in_words
-from qarma.core.inspection.clocks import BOOKKEEPING, END, holds_timestamps, read_clock
+from qarma.core.inspection.clocks import holds_timestamps, read_clock
 from qarma.core.inspection.fields import Source
 from qarma.core.inspection.timing import list_lengths
 from qarma.core.rules.wording import count_things
@@ -51,10 +51,11 @@ def choose_failure_end(
     for source in () if options.failure_end else sources:
         labels = [field for field in source.fields if options.reveals_target(field.name)]
         start = next((f for f in source.fields if roles.of(f.name) is Role.TIME), None)
-        is_list = listed is not None and Path(listed).name == Path(source.tables[0].source).name
+        is_list = listed is not None and is_listed(source.paths[0], listed)
         if not (start and (labels or is_list)):
             continue
-        starts = read_clock(start, options.date_order).times
+        order = source.tables[0].adapt(options).date_order
+        starts = read_clock(start, order).times
         others = [f for f in source.list_data() if f is not start and f not in labels]
         for field in sorted(others, key=lambda field: not field.is_named(END)):
             is_time = field.kind == "time" or holds_timestamps(field)
@@ -63,7 +64,7 @@ def choose_failure_end(
                 is_named or (is_time and source is not main and not field.is_named(BOOKKEEPING))
             ):
                 continue
-            lasted = read_clock(field, options.date_order).times - starts
+            lasted = read_clock(field, order).times - starts
             lasted = lasted[~np.isnan(lasted)]
             if len(lasted) and (lasted >= 0).mean() >= _ALL_BUT and np.median(lasted) > 0:
                 reason = (

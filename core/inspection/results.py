@@ -1,8 +1,11 @@
 """What `inspect` found: the fields of each source, and the choices."""
 
+from collections.abc import Mapping
+
 import msgspec
 
 from qarma.core.events.fields import Role, Roles
+from qarma.core.histories.joins import Join
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
 from qarma.core.inspection.fields import Field, Source
@@ -31,9 +34,13 @@ class FailureCount(msgspec.Struct, frozen=True):
 
     counted: int
     unobserved: int
+    join: Join | None = None  # of several files
+    is_whole: bool = True  # or else the files are large, and only some rows were studied
 
     def __str__(self) -> str:
         said = f"With these settings, the data holds {count_things(self.counted, 'failure')}."
+        if not self.is_whole:
+            said = f"The rows that were studied hold {count_things(self.counted, 'failure')}."
         if self.unobserved:
             said += (
                 f" That leaves out {self.unobserved:,} with no reading of a running machine in the "
@@ -41,7 +48,7 @@ class FailureCount(msgspec.Struct, frozen=True):
             )
         if self.counted < LEAST_FAILURES:
             said += " These are too few failures to learn rules from, and to test them."
-        return said
+        return f"{said}\nThe join: {self.join}." if self.join else said
 
 
 class Proposal(msgspec.Struct, frozen=True):
@@ -49,13 +56,15 @@ class Proposal(msgspec.Struct, frozen=True):
     choices: list[Choice]
     has_target: bool
     failures: FailureCount | None
+    renamed: dict[str, dict[str, str]]  # by the pattern of a file: the ids that a join has matched
 
 
-def summarize(source: Source, options: DataOptions) -> SourceSummary:
+def summarize(source: Source, options: DataOptions, lengths: Mapping[str, int]) -> SourceSummary:
     kind = "transactions" if options.item or source.find(Role.ITEM) else "readings"
     kind = "baskets" if options.baskets else kind
     fields = [_summarize_field(field, options) for field in source.fields]
-    return SourceSummary(source.title, source.length, kind, fields)
+    rows = sum(lengths.get(table.source, table.length) for table in source.tables)
+    return SourceSummary(source.title, rows, kind, fields)
 
 
 def _summarize_field(field: Field, options: DataOptions) -> FieldSummary:

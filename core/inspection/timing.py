@@ -57,7 +57,10 @@ def choose_window(timeline: Timeline, options: DataOptions) -> Iterator[Choice]:
     yield Choice({"history": str(window)}, reason)
 
 
-def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) -> Iterator[Choice]:
+def choose_horizon(
+    timeline: Timeline, failures: Flags, options: DataOptions, scale: float
+) -> Iterator[Choice]:
+    """The data has `scale` times as many readings as the timeline."""
     if options.horizon:
         return
     reason = None
@@ -75,7 +78,7 @@ def choose_horizon(timeline: Timeline, failures: Flags, options: DataOptions) ->
     step, lengths = timeline.step, list_lengths(timeline)
     waits, onsets = timeline.measure_waits(failures), max(timeline.count_onsets(failures), 1)
     possible = [length for length in lengths if length >= 1.9 * step] or lengths[-1:]
-    longest = _MOST_POSITIVE * timeline.count * step / onsets
+    longest = _MOST_POSITIVE * scale * timeline.count * step / onsets
     longest = min(longest, max(_LONGEST, 4.5 * step) if lengths is OF_A_CLOCK else 1000 * step)
     possible = [length for length in possible if length <= longest] or possible[:1]
     reason = f"Readings are about {round_length(step, lengths)} apart"
@@ -116,7 +119,7 @@ def _measure_lead(
     return max(leads, key=lambda each: each[1], default=None)
 
 
-def choose_test(timeline: Timeline, failures: Flags) -> Choice:
+def choose_test(timeline: Timeline, failures: Flags, scale: float) -> Choice:
     """`failures` flags the first history of each."""
     keys, count = timeline.keys, int(failures.sum())
     failing = len(np.unique(keys.entity[failures]))
@@ -137,7 +140,7 @@ def choose_test(timeline: Timeline, failures: Flags) -> Choice:
     why = "The rows have no dates"
     if is_dated:
         why = "An entity fails only once" if fails_once else "A split by time leaves few failures"
-    if _TEST_SHARE * count >= _ENOUGH_TESTED or timeline.count > _MOST_FOR_FOLDS:
+    if _TEST_SHARE * count >= _ENOUGH_TESTED or scale * timeline.count > _MOST_FOR_FOLDS:
         reason = (
             f"{why}, so 30% of the {who} are held back, with about {_TEST_SHARE * count:,.0f} "
             "failures. --folds 3 would test on all of them, and take longer."
@@ -150,13 +153,15 @@ def choose_test(timeline: Timeline, failures: Flags) -> Choice:
     return Choice({"folds": 3}, reason + " --split time would test on the latest." * is_dated)
 
 
-def choose_deriving(timeline: Timeline, failures: Flags, options: DataOptions) -> Iterator[Choice]:
+def choose_deriving(
+    timeline: Timeline, failures: Flags, options: DataOptions, scale: float
+) -> Iterator[Choice]:
     if options.derive:
         return
     sensors = [f for f in timeline.sensors if not options.reveals_target(f)]
     if failures.sum() < LEAST_FAILURES:
         reason = f"It needs at least {LEAST_FAILURES} failures by which to judge derived items."
-    elif timeline.count > _MOST_FOR_DERIVING:
+    elif scale * timeline.count > _MOST_FOR_DERIVING:
         reason = "It would take long on so many rows. Try it once the plain rules work."
     elif timeline.step or len(sensors) > 1:
         what = "Trends and combinations" if timeline.step else "Products, ratios and differences"

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 from qarma.core.base.option_sets import Setting
 from qarma.core.events.fields import KEY, TIMESTAMP, Role, Roles
-from qarma.core.events.options import NeedsOption
+from qarma.core.events.options import EventOptions, NeedsOption
+from qarma.core.events.recognition.columns import list_columns
 from qarma.core.events.recognition.findings import Finding
+from qarma.core.events.recognition.long_form import find_time_of_day
 from qarma.core.events.recognition.shapes import name_shape, recognise
 from qarma.core.events.tables import Table
 from qarma.core.events.times import FIRST_TIMESTAMP
@@ -15,9 +17,10 @@ from qarma.core.events.wrapping.arrays import flatten
 from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.core.histories.options import DataOptions
-from qarma.core.inspection.choices import extend_options
+from qarma.core.inspection.choices import Choice, extend_options
 from qarma.core.inspection.clocks import holds_timestamps
 from qarma.core.inspection.fields import Field, describe_fields, rank_entities, rank_times
+from qarma.core.inspection.own_settings import choose_for_files
 from qarma.core.inspection.samples import Sample
 
 _MOST_STEPS = 8  # real data has fewer wrappings, so more means going round in circles
@@ -53,15 +56,29 @@ def settle_shape(sample: Sample, options: DataOptions, *, for_sending: bool = Fa
             if not counts(found):
                 raise
         else:
-            tried = (
-                recognise(table.sample(_RECORDS_SAMPLED), options, has_times=sample.has_times)
-                for table in wrapped
-            )
+            tried = (_recognise_in(table, wrapped, options, sample.has_times) for table in wrapped)
             found = next(filter(counts, filter(None, tried)), None)
             if not found or len(findings) >= _MOST_STEPS:
                 return Shape(options, wrapped, notices, findings)
         findings.append(found)
-        options = _extend(options, found.options)
+        if not sample.adopt([Choice(found.options, "")]):
+            options = _extend(options, found.options)
+
+
+def _recognise_in(
+    table: Table, among: list[Table], options: DataOptions, has_times: bool
+) -> Finding | None:
+    """A log that has the date and the time in two fields says nothing of the readings' fields."""
+    records, main = table.sample(_RECORDS_SAMPLED), max(among, key=lambda each: each.length)
+    if table.records is None and table is not main and not table.used_up:
+        roles, neutral = Roles(options), EventOptions()
+        split = find_time_of_day(list_columns(records, Roles(neutral)), neutral)
+        own = {name: str(field) for name, field in split.options.items()} if split else {}
+        is_known = all(roles.of(field).name.lower() == name for name, field in own.items())
+        if split and not is_known and not {*own.values()} <= {*main.fields()}:
+            paths = [each.source for each in among]
+            return Finding(split.what, choose_for_files([table.source], paths, own, "").settings)
+    return recognise(records, table.adapt(options), has_times=has_times)
 
 
 def _extend(options: DataOptions, more: Mapping[str, Setting]) -> DataOptions:
@@ -106,6 +123,11 @@ def settle_identity(shape: Shape, sample: Sample) -> DataOptions:
 
 def _open(wrapped: list[Table], options: DataOptions) -> list[Record]:
     unwrapper, roles = Unwrapper(options), Roles(options)
+    # Beside the wrapped readings may stand a plain log, whose fields are settled later.
+    if options.envelope or options.events_in:
+        wrapped = [table for table in wrapped if not table.is_plain] or wrapped
+    elif options.tag:
+        wrapped = [t for t in wrapped if t.records or t.name_fields(roles, Role.VALUE)] or wrapped
     records = (record for table in wrapped for record in table.sample(_RECORDS_SAMPLED))
     parts = (part for record in records for part in unwrapper.open(record))
     return [flatten(part, roles) for part in parts if type(part) is dict]

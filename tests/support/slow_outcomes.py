@@ -38,6 +38,8 @@ def random_records(rng, settings, entities="abc", steps=50):
             record = {"heat": rng.choice([10, 20, 30, 85, 90, 95, -9999, 3276])}
             record |= {"rpm": 1500 * runs} if rng.random() < tells_rpm else {}
             record |= {"repair": 1} if rng.random() < 0.04 else {}
+            if record.get("repair") and settings["failure_end"] and not fails:
+                record |= {"end": time + 2} if rng.random() < 0.5 else {}
             if fails:
                 record = (record if rng.random() < 0.6 else {}) | {"failure": 1}
                 if settings["failure_end"] and rng.random() < 0.7:
@@ -66,11 +68,14 @@ def goes_on(life, number, given):
 
 
 def down_until(life, failure, given):
-    logged, start = [r for r in life if "end" in r], failure["time"]
+    logged, start = [r for r in life if "end" in r and r.get("failure")], failure["time"]
     has_end = any(r["time"] <= start <= r["end"] for r in logged)
     if has_end or not given.failure_end:
         return reach(failure, given)
-    closed = min([start + given.horizon, *(r["time"] for r in logged if r["time"] > start)])
+    closes = [r["time"] for r in logged] + [
+        r["end"] for r in life if "end" in r and r not in logged
+    ]
+    closed = min([start + given.horizon, *(time for time in closes if time >= start)])
     return max(closed, reach(failure, given))
 
 
@@ -88,6 +93,8 @@ def why_idle(life, number, given, excluded=()):
     if record.get("failure") and goes_on(life, number, given):
         return "down"
     if given.running and is_stopped(life[: number + 1]):
+        return "stopped"
+    if given.reset_on and any(r.get("repair") and now <= r.get("end", -1) for r in life[:number]):
         return "stopped"
     starts = [
         life[n]["time"]

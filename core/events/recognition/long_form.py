@@ -31,6 +31,8 @@ from qarma.core.events.recognition.names import (
 from qarma.core.events.times import is_time_of_day, looks_like_time
 from qarma.core.events.values import fold, number_text
 
+_FEW_STATES = 5
+
 
 def find_tag_and_values(columns: Columns, roles: Roles) -> tuple[str, list[str]] | None:
     free = [name for name in columns if roles.of(name) in (Role.DATA, Role.ITEM)]
@@ -43,6 +45,18 @@ def find_tag_and_values(columns: Columns, roles: Roles) -> tuple[str, list[str]]
             continue
         if tags and (len(set(tags)) < len(tags) or len(tags) < 20):
             return name, values
+    return _find_id_and_state(columns, free)
+
+
+def _find_id_and_state(columns: Columns, free: list[str]) -> tuple[str, list[str]] | None:
+    """A machine's state has a few values. One that is measured belongs to a sensor."""
+    ids = [name for name in match_names(free, ".*(id|name)") if not says(MACHINE_NAME, name)]
+    for state in match_names(free, "(last|current|new)?(state|status|result|data)"):
+        fractions = {v for v in read_all(columns[state]) if isinstance(v, float) and v % 1}
+        for name in ids if len(fractions) > _FEW_STATES else ():
+            tags = read_all(columns[name])
+            if all(isinstance(tag, str) for tag in tags) and 2 * len(set(tags)) < len(tags):
+                return name, [state]
     return None
 
 
@@ -102,7 +116,9 @@ def find_quality(
     columns: Columns, options: EventOptions, roles: Roles, is_long: bool = False
 ) -> Finding | None:
     """Outside the long form, a quality of good or bad may be the very outcome to predict."""
-    is_long = is_long or bool(options.tag)
+    is_long = is_long or any(roles.of(name) is Role.TAG for name in columns)
+    if options.tag and not is_long:
+        return None  # a log beside the readings
     free = [] if options.quality else [name for name in columns if roles.of(name) is Role.DATA]
     named = match_names(free, QUALITY_NAME)
     for name in named + (match_names(free, STATUS_NAME) if is_long else []):

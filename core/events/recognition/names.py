@@ -18,6 +18,14 @@ VALUE_NAME = (
 QUALITY_NAME = r"(opc|data|value)?qualit(y|ät)(code)?|q|validity|valid|isgood|good|dataintegrity"
 STATUS_NAME = r"status(code)?"
 TIME_NAME = r"(^|\.)(ts|t)$|time$|(^|\.)time|date|stamp|cycle|zeit$"
+BOOKKEEPING = (
+    r"ingest|export|load|insert|updat|modif|receiv|install|commission|last|next|since|logged|enter"
+)
+END = (
+    r"(^|[^a-z])(end|off|to|bis)($|[^a-z])|(?-i:[a-z]End|^End)|ended|ende$|until|finish|restor"
+    r"|restart|resum|cleared|complet|repaired"
+)
+OTHER_TIME = f"{BOOKKEEPING}|{END}"  # than that of the row
 TARGET_NAME = r"fail|fault|label|class|target|broken|defect|anomal|breakdown|outcome"
 MACHINE_NAME = r"(machine|device|asset|equipment)(id|name)?"
 BUYER_NAME = r"(user|customer|client|order|invoice|basket)(id|no|name)?"

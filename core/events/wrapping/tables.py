@@ -27,6 +27,7 @@ def unwrap_table(
     table: Table, options: EventOptions, notify: Notify, *, advises: bool = True
 ) -> Table:
     """A table of columns keeps its tags and values, which are mapped a column at a time."""
+    options = table.adapt(options)
     sampled = max(_VALUES_SAMPLED // max(len(table.columns), _USUAL_WIDTH), 10)
     if advises and (advice := advise(table.sample(sampled), options)):
         notify(f"{table.source}: {advice}")
@@ -36,7 +37,7 @@ def unwrap_table(
         if given and table.length:
             raise InputError(f"{flag} is for nested records, and {table.source} is a flat table")
     roles = Roles(options)
-    table = _join_times(_drop_unusable_rows(table, options, roles, notify), roles)
+    table = join_times(_drop_unusable_rows(table, options, roles, notify), roles)
     return _list_baskets(table, roles) if options.baskets else table
 
 
@@ -72,6 +73,8 @@ def _drop_unusable_rows(table: Table, options: EventOptions, roles: Roles, notif
     if table.name_fields(roles, Role.TAG):
         tags, tag = read_names(table, roles, Role.TAG)
         is_status = np.array([*map(is_status_tag, tags), False])[tag]
+    elif options.tag:
+        return table  # a log's status says nothing of the readings' quality
     if fields := table.name_fields(roles, Role.QUALITY):
         is_bad = _find_bad_rows(table, fields, Qualities(options.good)) & ~is_status
     for what, rows in (("status rows", is_status), (BAD_QUALITY, is_bad)):
@@ -104,7 +107,7 @@ def _refuse_qualities(source: str, values: str) -> InputError:
     return InputError(f"{source} has no good --quality{values}; name the good values with --good")
 
 
-def _join_times(table: Table, roles: Roles) -> Table:
+def join_times(table: Table, roles: Roles) -> Table:
     columns: dict[str, Floats | Coded] = dict(table.columns)
     for clock_name in table.name_fields(roles, Role.TIME_OF_DAY)[:1]:
         clocks, clock = as_coded(columns[clock_name])

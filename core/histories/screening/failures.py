@@ -67,6 +67,7 @@ def find_repeats(histories: Histories, holdings: Holdings, options: DataOptions)
 
 class Downtime(NamedTuple):
     down: Periods
+    stopped: Periods  # for a repair, up to its logged end
     settling: Periods  # after each logged end
     goes_on: dict[Target, Ints]  # the histories that hold a target within an earlier failure of it
 
@@ -88,8 +89,14 @@ class Downtime(NamedTuple):
             until = np.fmax(until, _close_open(histories, every, end, options))
         ended = np.flatnonzero(~np.isnan(end) & bool(options.settle))
         settled = just_before(end[ended] + (options.settle or 0))
+        is_repair = np.zeros(len(histories), np.bool_)
+        for repair in options.reset_on if options.failure_end else ():
+            is_repair |= find_holding(histories, repair, options)
+        keys = histories.keys
+        repairs = np.flatnonzero(is_repair & (end > keys.time))
         return cls(
             Periods.of(names, every.entity, every.first, until),
+            Periods.of(names, keys.entity[repairs], keys.time[repairs], end[repairs]),
             Periods.of(names, histories.keys.entity[ended], end[ended], settled),
             goes_on,
         )

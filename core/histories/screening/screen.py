@@ -68,6 +68,7 @@ def list_idle_reasons(
     window = options.window or 0
     reasons = Reason.SETTLING * downtime.settling.cover(keys, window).astype(np.int8)
     reasons = reasons if stops is None else np.maximum(reasons, stops)
+    reasons[downtime.stopped.cover(keys, window)] = Reason.STOPPED
     reasons[downtime.down.cover(keys, window)] = Reason.DOWN
     reasons[find_excluded(keys, corrections.excluded, window)] = Reason.EXCLUDED
     return reasons
