@@ -19,6 +19,7 @@ import polars as pl
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
+from qarma.core.events.times import looks_like_time
 from qarma.core.files.header import ROWS_SAMPLED, Row, filled, find_header, holds_data
 from qarma.core.files.options import SPACES, FileOptions
 from qarma.core.files.quoting import blank_quoted, detect_quoting, requote, unquote_lines
@@ -133,7 +134,12 @@ def detect_delimiter(data: bytes) -> str:
     def rate(delimiter: str) -> tuple[float, int]:
         sample, separator = with_single_separator(_cut_head(data, 1 << 16), delimiter)
         rows = islice(rows_of(sample, separator, "", strict=False), ROWS_SAMPLED)
-        widths = [len(cells) for _, cells in rows if filled(cells)]
+        # A list of times has one column, though each has a space in it.
+        widths = [
+            1 if looks_like_time(" ".join(c)) and delimiter == SPACES else len(c)
+            for _, c in rows
+            if filled(c)
+        ]
         if not (counts := Counter(width for width in widths if width > 1)):
             return 0.0, 0
         # Rows that split unevenly still speak for a delimiter more than those that do not split.

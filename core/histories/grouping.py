@@ -102,7 +102,8 @@ def _flag_cells(events: Events, wanted: list[bool]) -> Flags:
 def _drop_misleading_cells(events: Events, options: HistoryOptions) -> Events:
     """Those that could not be told from the others, once events are merged.
 
-    They are the invalid values in a window, and the ends of a log's entries that are no failures.
+    They are the invalid values in a window, and the ends of a log's entries that are neither
+    failures nor repairs.
     """
     has_ends, ranges = FAILURE_END in events.columns, options.valid if options.window else ()
     if not (has_ends or ranges):
@@ -115,7 +116,7 @@ def _drop_misleading_cells(events: Events, options: HistoryOptions) -> Events:
         is_other = np.zeros(len(events), np.bool_)
         labels = [bool(c.item) and options.reveals_target(c.item) for c in events.columns]
         is_other[events.cell_event[_flag_cells(events, labels)]] = True
-        for target in options.target:
+        for target in (*options.target, *options.reset_on):
             is_other[events.cell_event[_find_meeting_cells(events, target, options.attr)]] = False
         is_end = events.cell_column == events.columns.index(FAILURE_END)
         kept &= ~(is_end & is_other[events.cell_event])

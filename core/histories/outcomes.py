@@ -312,7 +312,7 @@ def _look_ahead(
     is_running = has_evidence(histories, options) & (reasons != Reason.LOG_ENTRY)
     is_answered = is_running & (verdicts >= Verdict.HEALTHY) & (verdicts != Verdict.AVERTED)
     too_late = is_running & (following < keys.time + lead) & ~is_answered
-    is_cut = (reasons == Reason.CUT_SHORT) | ((verdicts == Verdict.AVERTED) & ~is_ahead)
+    is_cut = ((reasons == Reason.CUT_SHORT) | (verdicts == Verdict.AVERTED)) & ~is_ahead
     excused = (too_late | is_cut | (reasons == Reason.LOG_ENTRY)) & ~is_answered
     known = is_ahead | is_answered | (keys.time + horizon <= outlook.clocks[keys.entity])
     known &= is_running & ~excused

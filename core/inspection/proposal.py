@@ -1,5 +1,6 @@
 """From a sample to the settings to start from, one decision after the other."""
 
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -56,7 +57,8 @@ def propose(
         try:
             study.choose_all(lambda done: progress(0.6 + 0.4 * done), chooses_test)
         except InputError as error:  # what was settled so far is still worth showing
-            notify(f"{error}; until that is mended, the proposal is not complete")
+            whose = "with the proposed settings, " * _blames_proposal(error, given)
+            notify(f"{whose}{error}; until that is mended, the proposal is not complete")
         choices, options, failures = choices + study.choices, study.options, study.failures
         paths = [path for source in sources for path in source.paths]
         renamed = {name_files([path], paths)[0]: ids for path, ids in study.renamed.items()}
@@ -101,6 +103,11 @@ def _identify_large(
         sample.files = files
         sample.glimpse(only_head=True)
         return identify()
+
+
+def _blames_proposal(error: InputError, given: DataOptions) -> bool:
+    flag = re.match(r"--([\w-]+)", str(error))
+    return bool(flag and not getattr(given, flag[1].replace("-", "_"), None))
 
 
 def _read_again(sample: Sample, options: DataOptions, notify: Notify) -> list[Source]:

@@ -36,7 +36,7 @@ _REMARK = r"remark|comment|notes?$|bemerkung|kommentar"
 LOOKS_AHEAD = r"within|next|ahead|will|soon|imminent|(^|[ _])in[ _]?\d|\d+ ?(h|d|days?|hours?)$"
 _FORESEEN = "The sensors are unusual"
 _RARE = 0.25  # of the readings
-_MOST_STATES = 12  # a field with more values is no label
+_MOST_STATES, _MOST_KINDS = 12, 30  # a field with more values is no label, or no kind of entry
 _MOST_TARGETS = 6  # each gets a search and an alert set of its own
 _LASTING = 2.5  # readings in a row: such a flag marks a state or a time span, and not an event
 _LEAST_ENTITIES = 5  # fewer could end alike by chance
@@ -86,6 +86,7 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> list[Choice]:
     # Any field that all of a log's entries have would seem to sum up its breakdowns.
     sums = _find_sums(timeline, [label for label in labels if not label.log])
     judged = [_judge(timeline, label, files, sums) for label in labels]
+    doubtful = [target for each in judged if each.label.hint > 0 for target in each.label.targets]
     judged = [each for each in judged if each.score > 0 or each.label.is_plain]
     # Of two that are level, a label is more often the last.
     judged = sorted(judged, key=lambda each: each.score)[::-1]
@@ -97,6 +98,7 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> list[Choice]:
             "To get alerts, add a file with an entity, a time and a field such as failure=1 for "
             "each failure, or name a field with --target."
         )
+        reason += f" It might be {list_in_words(doubtful, 'or')}." * bool(doubtful)
         return [Choice({}, reason, "no --target")]
     best = judged[0]
     family = [each for each in judged if _are_alike(each, best)]
@@ -173,7 +175,7 @@ def _read_log(timeline: Timeline, field: str, files: dict[str, str]) -> Label | 
     """A log of all kinds of events names its failures; a list of failures names their causes."""
     kinds = {Target(c.item): timeline.histories.column(c).rows for c in timeline.list_texts(field)}
     if not kinds and field in files and (values := timeline.read_numbers(field)) is not None:
-        codes = np.unique(values[timeline.rows[field]])[: 3 * _MOST_STATES].tolist()
+        codes = np.unique(values[timeline.rows[field]])[: _MOST_KINDS + 1].tolist()
         kinds = {Target(field, "=", code): np.flatnonzero(values == code) for code in codes}
     is_list = field not in files or says(FAILING, f"{field} {files[field]}")
     if not kinds or not (log := find_breakdowns(timeline, kinds, is_list)):
@@ -199,7 +201,7 @@ def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool)
         names_each = len(rows) > max(len(timeline.rows[field]) / 2, _MOST_STATES)
         hint = 2 * (len(bad) > len(rows) / 2) - 1 * names_each - 0.25
         yield Label(field, [Target(field)], timeline.flag_rows(timeline.rows[field]), hint=hint)
-    elif 2 <= len(rows) <= _MOST_STATES:
+    elif 2 <= len(rows) <= (_MOST_KINDS if bad else _MOST_STATES):
         usual = max(rows, key=lambda item: len(rows[item]))
         rare = [item for item in rows if item != usual and not says(HEALTHY, words[item])]
         if bad and usual not in bad:

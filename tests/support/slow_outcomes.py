@@ -134,7 +134,8 @@ def label(records, settings, excluded=()):
             outcome = why_idle(life, number, given, excluded)
             if not outcome and is_reading(record, given):
                 running.append(now)
-                if wait < (given.lead or 0) or is_cut_short(life, now, given):
+                is_cut = wait > given.horizon and is_cut_short(life, now, given)
+                if wait < (given.lead or 0) or is_cut:
                     outcome = "excused"
                 elif wait <= given.horizon:
                     outcome = "positive"
