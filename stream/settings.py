@@ -224,10 +224,19 @@ class KafkaOptions(OptionSet):
             return None
         try:
             context = ssl.create_default_context(cafile=self.tls_ca_file)
+        except OSError as error:
+            raise InputError(f"cannot read the --tls-ca-file {self.tls_ca_file}: {error}") from None
+        return self._add_client_certificate(context)
+
+    def _add_client_certificate(self, context: ssl.SSLContext) -> ssl.SSLContext:
+        try:
             if self.tls_cert_file:
                 context.load_cert_chain(self.tls_cert_file, self.tls_key_file)
         except OSError as error:
-            raise InputError(f"cannot read the --tls-ca-file or --tls-cert-file: {error}") from None
+            key = f" or the --tls-key-file {self.tls_key_file}" * bool(self.tls_key_file)
+            raise InputError(
+                f"cannot read the --tls-cert-file {self.tls_cert_file}{key}: {error}"
+            ) from None
         return context
 
 
@@ -256,17 +265,22 @@ class RegistryOptions(KafkaOptions):
             raise InputError("the schema registry's login must be USER:PASSWORD or a token")
         return login
 
+    @property
+    def registry_authorities(self) -> tuple[str, str | None]:
+        """The flag that names whom to trust for the registry, and its file."""
+        if self.tls_ca_file and not self.schema_registry_ca_file:
+            return "--tls-ca-file", self.tls_ca_file
+        return "--schema-registry-ca-file", self.schema_registry_ca_file
+
     def make_registry_tls_context(self) -> ssl.SSLContext:
         """A registry that asks for a client certificate gets the one that Kafka does."""
+        context, (flag, trusted) = ssl.create_default_context(), self.registry_authorities
         try:
-            context = ssl.create_default_context()
-            if trusted := self.schema_registry_ca_file or self.tls_ca_file:
+            if trusted:
                 context.load_verify_locations(trusted)
-            if self.tls_cert_file:
-                context.load_cert_chain(self.tls_cert_file, self.tls_key_file)
         except OSError as error:
-            raise InputError(f"cannot read the --schema-registry-ca-file: {error}") from None
-        return context
+            raise InputError(f"cannot read the {flag} {trusted}: {error}") from None
+        return self._add_client_certificate(context)
 
 
 @dataclass(frozen=True, kw_only=True)

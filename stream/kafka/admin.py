@@ -12,6 +12,7 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 
 from qarma.core.base.errors import InputError
 from qarma.stream.background import in_thread
+from qarma.stream.kafka.certificates import UNTRUSTED, explain_distrust
 from qarma.stream.kafka.connection import make_blocking_arguments, tokens_for
 from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal
 from qarma.stream.kafka.topics import Topic
@@ -23,7 +24,6 @@ _SECONDS_TO_APPEAR, _SECONDS_TO_ANSWER = 10, 45
 _REFUSED_LOGIN = re.compile(
     r"(?:SaslAuthenticationFailedError: |OAuth error: |UnsupportedSaslMechanismError:? ?)+(.*)"
 )
-_UNTRUSTED = "CERTIFICATE_VERIFY_FAILED"
 _REFUSED_SETTING = (
     errors.PolicyViolationError,
     errors.InvalidConfigurationError,
@@ -51,10 +51,9 @@ def explain_errors(options: KafkaOptions) -> Iterator[None]:
             raise InputError(
                 f"Kafka at {where} refused the login ({said}); check the --sasl options"
             ) from None
-        if _UNTRUSTED in cause:
-            raise InputError(
-                f"cannot trust the certificate of {where}; check --tls-ca-file"
-            ) from None
+        if UNTRUSTED in cause:
+            said = explain_distrust(where, cause, "--tls-ca-file", options.tls_ca_file)
+            raise InputError(said) from None
         if is_refusal(error):
             raise InputError(f"Kafka at {where} refused: {explain(error)}") from None
         raise Unreachable(
@@ -72,7 +71,7 @@ class _Refusals(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if not self.text and (_REFUSED_LOGIN.search(message) or _UNTRUSTED in message):
+        if not self.text and (_REFUSED_LOGIN.search(message) or UNTRUSTED in message):
             self.text = f"{message}\n"
 
 

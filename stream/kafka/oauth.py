@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import quote_plus, urlencode
 
 from qarma.core.base.errors import InputError
+from qarma.stream.kafka.certificates import explain_distrust
 from qarma.stream.kafka.failures import Unreachable
 from qarma.stream.kafka.http import make_opener, parse_object
 from qarma.stream.logs import log
@@ -75,9 +76,8 @@ class Tokens:
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
             if isinstance(cause, ssl.SSLCertVerificationError):
-                raise InputError(
-                    f"cannot trust the certificate of {self._url}; check --tls-ca-file"
-                ) from None
+                trusted = "--tls-ca-file", self._options.tls_ca_file
+                raise InputError(explain_distrust(self._url, cause, *trusted)) from None
             raise NoToken(f"cannot reach the token endpoint {self._url} ({cause})") from None
         token = answer.get("access_token")
         if not (isinstance(token, str) and token and token.isascii() and token.isprintable()):

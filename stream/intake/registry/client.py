@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from qarma.core.base.errors import InputError
+from qarma.stream.kafka.certificates import explain_distrust
 from qarma.stream.kafka.http import make_opener, parse_object
 from qarma.stream.settings import RegistryOptions
 
@@ -118,9 +119,8 @@ class RegistryClient:
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
             if isinstance(cause, ssl.SSLCertVerificationError):
-                raise RegistryDown(
-                    f"cannot trust the certificate of {self._url}; check --schema-registry-ca-file"
-                ) from None
+                trusted = self._options.registry_authorities
+                raise RegistryDown(explain_distrust(self._url, cause, *trusted)) from None
             raise RegistryDown(f"cannot reach the schema registry {self._url} ({cause})") from None
         if not isinstance(answer.get("schema"), str):
             raise self._refuse_answer()
