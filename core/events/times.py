@@ -38,6 +38,8 @@ def as_time(value: Any, date_order: str | None = None, zone: tzinfo | None = Non
     if type(value) is datetime and value.tzinfo and value.year > 1973:
         return value.timestamp()
     if isinstance(value, date):
+        if isinstance(value, datetime) and value.fold and zone and not value.tzinfo:
+            value = value.replace(tzinfo=zone)  # it says which of two equal hours it means
         value = value.isoformat()
     if isinstance(value, bool | dict | list):
         raise _refuse_time(value)
@@ -125,8 +127,10 @@ def _parse_spreadsheet_time(written: str, date_order: str | None) -> datetime:
     zone = timedelta(hours=int(zone_hour or 0), minutes=int(zone_minute or 0))
     try:
         year, month, day = _parse_calendar_day(first, second, third, date_order)
-        moment = datetime(year, month, day, hours, int(minute or 0))
-        moment += timedelta(seconds=float((seconds or "0").replace(",", ".")))
+        minutes, rest = int(minute or 0), float((seconds or "0").replace(",", "."))
+        ends_day = (hours, minutes, rest) == (24, 0, 0)  # as SQL's TIME may
+        moment = datetime(year, month, day, 0 if ends_day else hours, minutes)
+        moment += timedelta(days=ends_day, seconds=rest)
         stated = timezone(-zone if sign == "-" else zone) if utc or sign else None
         return moment.replace(tzinfo=stated)
     except AmbiguousDate:

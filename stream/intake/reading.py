@@ -9,6 +9,7 @@ from qarma.core.events.baskets import LISTS
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
+from qarma.core.events.wrapping.envelopes import read_plain_text
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
@@ -62,6 +63,8 @@ class MessageReader:
             value = read_text(message.value)
         elif self._options.baskets and _is_line_of_items(message.value):
             value = _split_baskets(read_text(message.value))
+        elif envelope == "cloudevents":
+            value = _read_cloudevent_value(message)
         else:
             value = parse_json(message.value)
         if envelope == "cloudevents" and (attributes := read_cloudevent_headers(message)):
@@ -96,6 +99,18 @@ def read_cloudevent_headers(message: Any) -> dict[str, str]:
         for name, value in headers.items()
         if name.startswith(_CLOUDEVENT_HEADER)
     }
+
+
+def _read_cloudevent_value(message: Any) -> Any:
+    """JSON comes first, since senders often declare it as plain text."""
+    try:
+        return parse_json(message.value)
+    except InputError:
+        headers = {name.lower(): value or b"" for name, value in message.headers or ()}
+        content_type = headers.get("content-type", b"").decode(errors="replace")
+        if (text := read_plain_text(message.value, content_type)) is None:
+            raise
+        return text
 
 
 def _is_record(value: Any) -> bool:

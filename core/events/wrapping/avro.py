@@ -1,7 +1,8 @@
 """Reads Avro by its writer's schema, within the limits that hold for every event."""
 
 import io
-from collections.abc import Iterable, Iterator, Mapping
+import struct
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import orjson
@@ -22,6 +23,10 @@ _PLAIN_FLOATS = ("float", ["null", "float"], ["float", "null"])
 _OURS = "qarma"  # the logical type through which fastavro hands us a value to finish
 _PER_SECOND = {"millis": 10**3, "micros": 10**6, "nanos": 10**9}
 _DEEPEST = MAX_NESTING + 4  # an envelope and a batch may lie around an event
+_PACKED = (("big-decimal", "bytes", None), ("duration", "fixed", 12))  # with the type and its size
+_VARIABLE_DECIMAL = {"connect.name": logical_types.VARIABLE_DECIMAL}
+_DECIMAL_PARTS = [{"name": "value", "type": "bytes"}, {"name": "scale", "type": "int"}]
+_BIG_DECIMAL = fastavro.parse_schema({"type": "record", "name": "big", "fields": _DECIMAL_PARTS})
 
 
 def _finish_value(value: Any, schema: Any, _: Any) -> Any:
@@ -32,9 +37,17 @@ def _finish_value(value: Any, schema: Any, _: Any) -> Any:
         return logical_types.shorten_floats([value])[0]
     if kind == "time":
         return logical_types.make_time_of_day(value, parameter or 1)
+    if kind in logical_types.CONVERTERS:
+        return logical_types.convert(kind, value, parameter)
     if kind == "too deep":
         raise refuse_nesting()
-    return None if kind == "bytes" else logical_types.convert(kind, value, parameter)
+    if kind == "big-decimal":
+        parts: Any = fastavro.schemaless_reader(io.BytesIO(value), _BIG_DECIMAL)
+        return logical_types.make_decimal(parts["value"], parts["scale"])
+    if kind == "duration":
+        months, days, millis = struct.unpack("<III", value)
+        return None if months else days * 86400 + millis / 1000  # a month has no one length
+    return None
 
 
 for _kind in (*_PRIMITIVES, "fixed", "record"):
@@ -47,6 +60,7 @@ class AvroReader:
         self._named: dict[str, Any] = {}
         self._defined: set[str] = set()
         self._floats: list[str] = []
+        self.left_out: dict[str, None] = {}  # the fields that hold plain bytes, in their order
         try:
             for each in references:
                 self._collect(each, "")
@@ -125,6 +139,8 @@ class AvroReader:
         if "fields" not in schema:
             parts = {key: schema[key] for key in ("type", "symbols", "size") if key in schema}
             return _mark(parts | {"name": name}, schema)
+        if logical_types.is_variable_decimal(full_name.rpartition(".")[2], dict(schema["fields"])):
+            return _mark(_keep_decimal_parts(name, schema), _VARIABLE_DECIMAL)
         fields = []
         for field, kind in schema["fields"]:
             # One call shortens all the floats of the outermost record, which is much faster.
@@ -133,6 +149,8 @@ class AvroReader:
                 fields.append({"name": field, "type": kind})
             else:
                 fields.append({"name": field, "type": self._rewrite(kind, depth + 1)})
+                if _holds_plain_bytes(fields[-1]["type"]):
+                    self.left_out[field] = None
         return _mark({"type": "record", "name": name, "fields": fields}, schema)
 
     def _is_empty(self, schema: Any, seen: set[str]) -> bool:
@@ -147,6 +165,22 @@ class AvroReader:
         return all(self._is_empty(kind, seen | {schema}) for _, kind in named["fields"])
 
 
+def _keep_decimal_parts(name: str, schema: Mapping[str, Any]) -> dict[str, Any]:
+    """Its bytes are digits, and must not be dropped as other bytes are."""
+    kinds = {part["name"]: part["type"] for part in _DECIMAL_PARTS}
+    fields = [{"name": field, "type": kinds[field]} for field, _ in schema["fields"]]
+    return {"type": "record", "name": name, "fields": fields}
+
+
+def _holds_plain_bytes(schema: Any) -> bool:
+    if isinstance(schema, list):
+        return any(map(_holds_plain_bytes, schema))
+    if not isinstance(schema, dict):
+        return False
+    inner = schema.get("items") or schema.get("values")
+    return schema.get("finish") == "bytes" or _holds_plain_bytes(inner)
+
+
 def _mark(plain: dict[str, Any], schema: Mapping[str, Any]) -> Any:
     """Say how a value is to be finished, by its logical type or Kafka Connect's name for it."""
     logical, connect = str(schema.get("logicalType", "")), schema.get("connect.name")
@@ -154,6 +188,8 @@ def _mark(plain: dict[str, Any], schema: Mapping[str, Any]) -> Any:
     finish: tuple[str, Any]
     if logical == "decimal" and kind in ("bytes", "fixed"):
         finish = logical_types.DECIMAL, {"scale": schema.get("scale", 0)}
+    elif (logical, kind, plain.get("size")) in _PACKED:
+        finish = logical, None
     elif unit and kind in ("int", "long"):
         finish = "timestamp" if "timestamp" in logical else "time", unit
     elif logical == "date" and kind == "int":
@@ -169,15 +205,17 @@ def _mark(plain: dict[str, Any], schema: Mapping[str, Any]) -> Any:
     return plain | {"logicalType": _OURS, "finish": finish[0], "parameter": finish[1]}
 
 
-def read_container(data: bytes) -> Iterator[Any]:
-    """Yield the records of an Avro file."""
+def read_container(data: bytes, name: str) -> tuple[list[Any], list[str]]:
+    """Return the records of an Avro file, and the fields that are left out."""
+    records: list[Any] = []
+    place = name
     try:
         blocks: Any = fastavro.block_reader(io.BytesIO(data))
         reader = AvroReader(orjson.loads(blocks.metadata["avro.schema"]))
+        place = ""
         for block in blocks:
-            for _ in range(block.num_records):
-                yield reader.read(block.bytes_)
-    except InputError:
-        raise
+            records.extend(reader.read(block.bytes_) for _ in range(block.num_records))
     except Exception as error:
-        raise InputError(f"the Avro file is damaged: {error!r}") from None
+        cause = error if isinstance(error, InputError) else f"the Avro file is damaged: {error!r}"
+        raise InputError(f"{place or f'{name}, row {len(records) + 1}'}: {cause}") from None
+    return records, list(reader.left_out)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -10,14 +11,17 @@ from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.options import EventOptions
 from qarma.core.events.values import brief, fold
+from qarma.core.events.wrapping.debezium import read_column
+from qarma.core.events.wrapping.extended_json import read_document
 from qarma.core.events.wrapping.line_protocol import is_point, parse_point, split_points
-from qarma.core.events.wrapping.logical_types import apply_schema, make_decimal
+from qarma.core.events.wrapping.logical_types import apply_schema
 
 Record = dict[str, Any]  # an event, or its wrapping, as the user's JSON has it
 
 _CLOUDEVENT_NEEDS = ("specversion", "id", "source", "type")
 _WRITES, _OTHER_CHANGES = ("c", "r", "u"), ("d", "t", "m")
-_UNAVAILABLE = "__debezium_unavailable_value"
+_OUTSIDE_SNAPSHOTS = (None, False, "false", "")  # Protobuf has "" for a NULL
+_CHARSET = re.compile(r'charset="?(utf-16(?:[bl]e)?|iso-8859-\d+|windows-125\d)\b')
 _MOST_FIELDS_WATCHED = 10_000  # so that a stream of ever new names cannot fill the memory
 
 
@@ -62,8 +66,17 @@ def _is_change(record: Any) -> bool:
 
 
 def _is_flattened(change: Record) -> bool:
-    """Debezium's own transformation leaves the row, with notes whose names start with `__`."""
+    """Debezium's own transformation leaves the row, and may add notes that start with `__`."""
     return "__deleted" in change or "__op" in change
+
+
+def _is_bare_row(record: Any) -> bool:
+    """By default that transformation adds no notes, so anything but an envelope may be a row."""
+    return (
+        type(record) is dict
+        and not record.keys() >= {"op", "after"}
+        and name_envelope(record) is None
+    )
 
 
 class Envelopes:
@@ -72,6 +85,8 @@ class Envelopes:
     def __init__(self, options: EventOptions, passed_over: Counter[str]) -> None:
         self._options, self._roles, self._passed_over = options, Roles(options), passed_over
         self._named = set(map(fold, self._roles.list_used()))
+        paths = map(fold, [*self._roles.list_used(), *options.ignore])
+        self._reached_into = {path.partition(".$")[0] for path in paths if ".$" in path}
         self._measurements: dict[str, str] = {}  # by field: where it was first seen
         self.notice: str | None = None
         self._open_part: Callable[[Any], list[Any]] = {
@@ -149,7 +164,7 @@ class Envelopes:
             raise self._refuse(f"a CloudEvent, which has the attribute {missing[0]!r}", event)
         data = event.get("data")
         if data is None and event.get("data_base64"):
-            data = _parse_json(event["data_base64"], "'data_base64'", is_base64=True)
+            data = _read_encoded_data(event)
         elif isinstance(data, str) and data.lstrip()[:1] in ("{", "["):
             data = _parse_json(data, "'data'")
         if data is None:
@@ -184,28 +199,41 @@ class Envelopes:
         if change is None:
             self._passed_over["tombstones"] += 1
             return []
-        if not _is_change(change):
+        is_change = _is_change(change)
+        if not (is_change or _is_bare_row(change)):
             raise self._refuse("a Debezium change event, with an 'op' and an 'after'", change)
-        if _is_flattened(change):
+        if not is_change or _is_flattened(change):
             row = {key: value for key, value in change.items() if not str(key).startswith("__")}
             is_write = change.get("__op", "c") in _WRITES
             is_write &= change.get("__deleted") not in ("true", True)
             attributes, time = change, change.get("__source_ts_ms") or change.get("__ts_ms")
+            operation, snapshot = change.get("__op"), change.get("__source_snapshot")
         else:
             row, is_write = change.get("after"), change["op"] in _WRITES
             source = change["source"] if type(change.get("source")) is dict else {}
             attributes = {"op": change["op"], "ts_ms": change.get("ts_ms")}
             attributes |= {f"source.{key}": value for key, value in source.items()}
             time = source.get("ts_ms") or change.get("ts_ms")
+            operation, snapshot = change["op"], source.get("snapshot")
         if not is_write:
             self._passed_over["deletes and other changes without a row"] += 1
             return []
         if isinstance(row, str):  # as MongoDB's connector writes it
-            row = _parse_json(row, "'after'")
+            row = read_document(_parse_json(row, "'after'"), self._reached_into)
         if type(row) is not dict:
             raise InputError(f"the change event's 'after' must be a row, not {brief(row)}")
-        row = {key: _read_column(value) for key, value in row.items()}
+        row = {key: read_column(value) for key, value in row.items()}
+        if operation == "r" or snapshot not in _OUTSIDE_SNAPSHOTS:
+            time = None  # it says when the table was copied, and would merge all of its rows
+            self._watch_for_missing_time(row)
         return [self._complete(row, attributes, time)]
+
+    def _watch_for_missing_time(self, row: Record) -> None:
+        if not (self.notice or self._options.time or self._has(row, Role.TIME)):
+            self.notice = (
+                "the rows of Debezium's snapshot have no time, as a snapshot does not say when "
+                "they were written; name the column that holds their time with --time"
+            )
 
     def _complete(self, record: Record, attributes: Record, time: Any) -> Record:
         """Add the attributes that flags name, and the envelope's time if nothing else is."""
@@ -217,9 +245,12 @@ class Envelopes:
         return record
 
     def _add_unless_there(self, record: Record, role: Role, value: Any) -> None:
-        role_of = self._roles.of
-        if not any(role_of(str(key)) is role and own is not None for key, own in record.items()):
+        if not self._has(record, role):
             record[role.value] = value
+
+    def _has(self, record: Record, role: Role) -> bool:
+        role_of = self._roles.of
+        return any(role_of(str(key)) is role and own is not None for key, own in record.items())
 
     def _refuse(self, wanted: str, found: Any) -> InputError:
         other = name_envelope(found)
@@ -239,14 +270,29 @@ def _read_payload(message: Record | None) -> Any:
     return apply_schema(message["schema"], payload)
 
 
-def _read_column(value: Any) -> Any:
-    """Without a schema, only a decimal that carries its own scale can be told from text."""
-    if type(value) is dict and value.keys() == {"scale", "value"}:
+def read_plain_text(data: bytes, content_type: Any) -> str | None:
+    """A CloudEvent's data as text, if its content type says that it is."""
+    declared = str(content_type).strip().lower()
+    if not declared.startswith("text/plain"):
+        return None
+    charset = found[1] if (found := _CHARSET.search(declared)) else "utf-8"
+    try:
+        return data.decode(charset)
+    except (UnicodeError, LookupError):
+        raise InputError(f"the CloudEvent's data is not text in {charset}") from None
+
+
+def _read_encoded_data(event: Record) -> Any:
+    try:
+        return _parse_json(event["data_base64"], "'data_base64'", is_base64=True)
+    except InputError as error:
         try:
-            return make_decimal(value["value"], value["scale"])
-        except (ValueError, TypeError, OverflowError):
-            return value
-    return None if value == _UNAVAILABLE else value
+            data = base64.b64decode(event["data_base64"], validate=True)
+        except (ValueError, TypeError):
+            raise error from None
+        if (text := read_plain_text(data, event.get("datacontenttype"))) is None:
+            raise
+        return text
 
 
 def _parse_json(written: Any, name: str, *, is_base64: bool = False) -> Any:

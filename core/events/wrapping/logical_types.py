@@ -2,7 +2,7 @@
 
 import base64
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
@@ -19,6 +19,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MOST_DECIMAL_BYTES, _MOST_SCALE = 512, 1000  # so that no decimal takes long to work out
 _CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
 DECIMAL, DATE, UUID = f"{_CONNECT}Decimal", f"{_CONNECT}Date", f"{_DEBEZIUM}data.Uuid"
+VARIABLE_DECIMAL = f"{_DEBEZIUM}data.VariableScaleDecimal"
+UNAVAILABLE = "__debezium_unavailable_value"  # in the place of a value that an update left alone
 
 
 def make_timestamp(count: int, per_second: int) -> datetime | None:
@@ -30,7 +32,10 @@ def make_timestamp(count: int, per_second: int) -> datetime | None:
 
 
 def make_time_of_day(count: int, per_second: int) -> str:
-    return (_EPOCH + timedelta(microseconds=count * 10**6 // per_second)).time().isoformat()
+    """MySQL's TIME also holds spans, so the hours may pass 24 or be negative."""
+    seconds, micros = divmod(abs(count) * 10**6 // per_second, 10**6)
+    clock = f"{'-' * (count < 0)}{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return f"{clock}.{micros:06}" if micros else clock
 
 
 def make_decimal(unscaled: Any, scale: Any) -> int | float:
@@ -42,7 +47,14 @@ def make_decimal(unscaled: Any, scale: Any) -> int | float:
     if len(packed) > _MOST_DECIMAL_BYTES or abs(places) > _MOST_SCALE:
         raise ValueError("the decimal is too long")
     number, power = int.from_bytes(packed, signed=True), int(10 ** abs(places))
-    return number / power if places > 0 else number * power
+    if places <= 0:
+        return number * power
+    return number / power if number % power else number // power  # a long id keeps its digits
+
+
+def is_variable_decimal(name: str, fields: Iterable[str]) -> bool:
+    """Converters may drop the namespace of Debezium's type, but they keep its name and fields."""
+    return name == "VariableScaleDecimal" and sorted(fields) == ["scale", "value"]
 
 
 def shorten_floats(values: Sequence[float | None]) -> list[float | None]:
@@ -76,9 +88,9 @@ CONVERTERS: dict[str, Convert] = {
     UUID: lambda value, _: str(uuid.UUID(bytes=value)) if isinstance(value, bytes) else value,
     f"{_CONNECT}Time": _count_in(10**3, make_time_of_day),
     f"{_CONNECT}Timestamp": _count_in(10**3, make_timestamp),
-    f"{_DEBEZIUM}data.VariableScaleDecimal": lambda v, _: make_decimal(v["value"], v["scale"]),
+    VARIABLE_DECIMAL: lambda v, _: make_decimal(v["value"], v["scale"]),
     f"{_DEBEZIUM}data.Bits": _make_bits,
-    f"{_DEBEZIUM}data.Json": lambda value, _: orjson.loads(value),
+    f"{_DEBEZIUM}data.Json": lambda value, _: None if value == UNAVAILABLE else orjson.loads(value),
     f"{_DEBEZIUM}time.Date": _count_in(1, _make_date),
     f"{_DEBEZIUM}time.MicroDuration": _count_in(10**6, lambda count, unit: count / unit),
     f"{_DEBEZIUM}time.NanoDuration": _count_in(10**9, lambda count, unit: count / unit),

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,14 @@ from google.protobuf.message import DecodeError
 
 from qarma.core.base.errors import InputError
 
-_OWN_NAME = "the-schema.proto"
+_OWN_NAME, _META_NAME = "the-schema.proto", "confluent/meta.proto"
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)["']\s*;""")
+_META_OPTION = re.compile(r"\(\s*\.?(?=confluent\.\w+_meta\s*\))")
+# Registries print a map's entry as a message with an option that the compiler forbids in a source.
+# An option without effect takes its place.
+_MAP_ENTRY = re.compile(r"\boption\s+map_entry\b")
+_ENTRY_MARK = "no_standard_descriptor_accessor"
 _GOOGLE = re.compile(r"google/(protobuf|type|api|rpc)/\w+\.proto")
 
 # A registry takes these for granted, and so lists them under no schema's references.
@@ -37,14 +43,14 @@ message Meta { string doc = 1; map<string, string> params = 2; repeated string t
     )
 )
 _CONFLUENT = {
-    "confluent/meta.proto": _META,
+    _META_NAME: _META,
     "confluent/type/decimal.proto": _DECIMAL,
     "confluent/types/decimal.proto": _DECIMAL,
 }
 
 
 def describe_file(text: str, references: dict[str, str]) -> tuple[FileDescriptorProto, Any]:
-    """Return the schema's own file, and a pool that has its types and those that it imports."""
+    """Return the file with the schema's messages, and a pool with all the types that it uses."""
     files: dict[str, FileDescriptorProto] = {}
     _load(_OWN_NAME, _CONFLUENT | references | {_OWN_NAME: text}, files, set())
     pool = descriptor_pool.DescriptorPool()
@@ -53,7 +59,35 @@ def describe_file(text: str, references: dict[str, str]) -> tuple[FileDescriptor
             pool.Add(file)
     except TypeError as error:
         raise InputError(f"the Protobuf schema cannot be used: {error}") from None
-    return files[_OWN_NAME], pool
+    own = files[_OWN_NAME]
+    while not own.message_type and own.public_dependency:  # it only passes another file's on
+        own = files[own.dependency[own.public_dependency[0]]]
+    return own, pool
+
+
+def name_message(file: FileDescriptorProto, indexes: Sequence[int]) -> str | None:
+    """Indexes count the messages that a schema declares, and not those made for its maps.
+
+    Clients that work from descriptors count both. A serialized schema is from one of those, and
+    so are indexes that fit no other way.
+    """
+    is_from_text = file.HasField("source_code_info")
+    return (is_from_text and _follow(file, indexes, False)) or _follow(file, indexes, True)
+
+
+def is_printed_map_entry(options: Any) -> bool:
+    return bool(getattr(options, _ENTRY_MARK))
+
+
+def _follow(file: FileDescriptorProto, indexes: Sequence[int], counts_maps: bool) -> str | None:
+    names, types = [file.package], file.message_type
+    for index in indexes:
+        counted = [each for each in types if counts_maps or not each.options.map_entry]
+        if not 0 <= index < len(counted) or counted[index].options.map_entry:
+            return None
+        names.append(counted[index].name)
+        types = counted[index].nested_type
+    return ".".join(filter(None, names))
 
 
 def _load(
@@ -64,11 +98,25 @@ def _load(
         return
     begun.add(name)
     file = _parse_serialized(texts[name]) if name in texts else _find_built_in(name)
-    source = "" if file else _COMMENT.sub(lambda found: found[1] or " ", texts[name])
-    for imported in file.dependency if file else _IMPORT.findall(source):
+    source = "" if file else _make_compilable(texts[name])
+    for imported in file.dependency if file else _list_imports(source):
         _load(imported, texts, files, begun)
-    files[name] = file or _compile(texts[name], list(files.values()))
+    files[name] = file or _compile(source, list(files.values()))
     files[name].name = name
+
+
+def _list_imports(source: str) -> list[str]:
+    return _IMPORT.findall(_COMMENT.sub(lambda found: found[1] or " ", source))
+
+
+def _make_compilable(source: str) -> str:
+    """A registry's parser takes more than the compiler does. Every line keeps its number."""
+    source = _MAP_ENTRY.sub(f"option {_ENTRY_MARK}", source)
+    # The leading dot keeps the name from being sought in a package such as `io.confluent`.
+    source, uses = _META_OPTION.subn("(.", source)
+    if uses and _META_NAME not in _list_imports(source):
+        source += f'\nimport "{_META_NAME}";'
+    return source
 
 
 def _parse_serialized(text: str) -> FileDescriptorProto | None:
@@ -94,7 +142,8 @@ def _compile(text: str, imports: list[FileDescriptorProto]) -> FileDescriptorPro
         folder = Path(temporary)
         (folder / _OWN_NAME).write_text(text, encoding="utf-8", errors="replace")
         (folder / "in").write_bytes(FileDescriptorSet(file=imports).SerializeToString())
-        flags = ["--proto_path=.", "--descriptor_set_in=in", "--descriptor_set_out=out", _OWN_NAME]
+        flags = ["--proto_path=.", "--descriptor_set_in=in", "--descriptor_set_out=out"]
+        flags += ["--include_source_info", _OWN_NAME]
         code = "import sys; from grpc_tools import protoc; sys.exit(protoc.main(sys.argv))"
         done = subprocess.run(
             [sys.executable, "-c", code, *flags],

@@ -11,12 +11,17 @@ from google.protobuf.message import DecodeError
 from qarma.core.base.errors import InputError
 from qarma.core.events.mapping import MAX_NESTING, refuse_nesting
 from qarma.core.events.wrapping.logical_types import (
+    is_variable_decimal,
     make_decimal,
     make_time_of_day,
     make_timestamp,
     shorten_floats,
 )
-from qarma.stream.intake.registry.proto_files import describe_file
+from qarma.stream.intake.registry.proto_files import (
+    describe_file,
+    is_printed_map_entry,
+    name_message,
+)
 
 _NANOS = 10**9
 _DEEPEST = MAX_NESTING + 4  # an envelope and a batch may lie around an event
@@ -52,18 +57,13 @@ class ProtobufReader:
             return _read_fields(self._classes[indexes].FromString(body[start:]), 0)
         except InputError:
             raise
-        except (DecodeError, ValueError, OverflowError, json_format.Error) as error:
+        except (DecodeError, ValueError, TypeError, OverflowError, json_format.Error) as error:
             raise InputError(f"the Protobuf does not fit its schema: {error}") from None
 
     def _find_class(self, indexes: tuple[int, ...]) -> Any:
-        names, types = [self._file.package], self._file.message_type
-        for index in indexes:
-            if not 0 <= index < len(types):
-                raise InputError(f"the Protobuf schema has no message at {list(indexes)}")
-            names.append(types[index].name)
-            types = types[index].nested_type
-        descriptor = self._pool.FindMessageTypeByName(".".join(filter(None, names)))
-        return message_factory.GetMessageClass(descriptor)
+        if (name := name_message(self._file, indexes)) is None:
+            raise InputError(f"the Protobuf schema has no message at {list(indexes)}")
+        return message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))
 
 
 def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
@@ -82,24 +82,35 @@ def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
 
 def _read_fields(message: Any, depth: int) -> Any:
     """A plain proto3 field that is not sent is zero, and not missing."""
-    if read_whole := _WELL_KNOWN.get(message.DESCRIPTOR.full_name):
+    kind = message.DESCRIPTOR
+    if read_whole := _WELL_KNOWN.get(kind.full_name):
         return read_whole(message)
+    if depth and is_variable_decimal(kind.name, kind.fields_by_name):
+        return make_decimal(message.value, message.scale)
     if depth > _DEEPEST:
         raise refuse_nesting()
     record = {}
-    for field in message.DESCRIPTOR.fields:
+    for field in kind.fields:
         name = field.name
         if field.has_presence and not message.HasField(name):
             continue
         value = getattr(message, name)
         if not field.is_repeated:
             record[name] = _read_value(field, value, depth)
-        elif field.message_type and field.message_type.GetOptions().map_entry:
-            of_values = field.message_type.fields_by_name["value"]
-            record[name] = {str(k): _read_value(of_values, value[k], depth) for k in sorted(value)}
         else:
-            record[name] = [_read_value(field, each, depth) for each in value]
+            record[name] = _read_repeated(field, value, depth)
     return record
+
+
+def _read_repeated(field: Any, values: Any, depth: int) -> Any:
+    entry = field.message_type
+    if entry and (options := entry.GetOptions()).map_entry:
+        of_values = entry.fields_by_name["value"]
+        return {str(key): _read_value(of_values, values[key], depth) for key in sorted(values)}
+    read = [_read_value(field, each, depth) for each in values]
+    if entry and is_printed_map_entry(options):
+        return {str(pair.get("key", "")): pair.get("value") for pair in read}
+    return read
 
 
 def _read_value(field: Any, value: Any, depth: int) -> Any:

@@ -1,13 +1,15 @@
 """Finds a message's schema id, and keeps a reader for each schema."""
 
 import json
+import re
 import uuid
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.options import MissingExtra
-from qarma.stream.intake.decoding import parse_json
+from qarma.stream.intake.decoding import parse_json, read_text
 from qarma.stream.intake.registry.client import (
     LeadingGuid,
     RegistryClient,
@@ -20,20 +22,21 @@ from qarma.stream.settings import RegistryOptions
 
 Reader = Callable[[bytes], Any]
 
+_LENGTH_BEFORE_JSON = re.compile(rb"([\x80-\xff]{0,4}[\x00-\x7f])[{\[]")
+
 
 def find_frame(message: Any, part: str) -> tuple[SchemaId, bytes] | None:
     """The schema id of the message's key or value, and the bytes that it describes.
 
-    The id leads those bytes, or else it is in a header.
+    The id leads those bytes, or else it is in a header. A message that was passed on may have
+    several, of which the last is its own.
     """
     data: bytes | None = getattr(message, part)
     if data is None:
         return None
     make_guid: type[uuid.UUID] = LeadingGuid
-    for name, header in message.headers or ():
-        if name == f"__{part}_schema_id" and header:
-            data, make_guid = header + data, uuid.UUID
-            break
+    if message.headers and (header := dict(message.headers).get(f"__{part}_schema_id")):
+        data, make_guid = header + data, uuid.UUID
     if len(data) >= 5 and data[0] == 0:
         return int.from_bytes(data[1:5]), data[5:]
     if len(data) >= 17 and data[0] == 1:
@@ -90,10 +93,34 @@ def _make_reader(schema: Schema) -> Reader:
     except (ValueError, RecursionError) as error:
         raise InputError(f"the {schema.kind} schema is not valid JSON: {error}") from None
     if schema.kind == "AVRO":
-        from qarma.core.events.wrapping.avro import AvroReader
-
-        return AvroReader(parsed, references.values()).read_message
+        return _make_avro_reader(parsed, references)
     if schema.kind == "JSON":
         finish = make_json_reader(parsed, references)
         return lambda body: finish(parse_json(body))
     raise InputError(f"a schema of the type {schema.kind!r} is not Avro, Protobuf or JSON Schema")
+
+
+def _make_avro_reader(schema: Any, references: dict[str, Any]) -> Reader:
+    """A bridge passes on what a device sent as one value of bytes or text, most often JSON."""
+    from qarma.core.events.wrapping.avro import AvroReader
+
+    read = AvroReader(schema, references.values()).read_message
+    is_plain = type(schema) is dict and "logicalType" not in schema
+    kind = schema["type"] if is_plain else schema
+    if kind == "bytes":
+        return lambda body: _read_passed_on(read_text(_strip_length(body)))
+    return (lambda body: _read_passed_on(read(body))) if kind == "string" else read
+
+
+def _strip_length(body: bytes) -> bytes:
+    """Confluent's Java client writes such bytes as they are. Others put Avro's length first."""
+    length = found[1] if (found := _LENGTH_BEFORE_JSON.match(body)) else b""
+    doubled = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(length))
+    return body[len(length) :] if doubled == 2 * (len(body) - len(length)) else body
+
+
+def _read_passed_on(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
+        with suppress(InputError):  # an id may be written in braces
+            return parse_json(value.encode())
+    return value

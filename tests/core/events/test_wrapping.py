@@ -2,6 +2,7 @@
 
 import base64
 import math
+import struct
 from datetime import UTC, date, datetime
 from fractions import Fraction
 
@@ -91,6 +92,10 @@ def test_a_broken_line_is_refused_and_takes_no_other_along(broken):
         ),
         ("io.debezium.time.NanoTimestamp", 86400 * 10**9, datetime(1970, 1, 2, tzinfo=UTC)),
         ("io.debezium.time.MicroTimestamp", 9223372036825200000, None),
+        ("io.debezium.time.MicroTime", 838 * 3600 * 10**6, "838:00:00"),
+        ("io.debezium.time.MicroTime", -90_500_000, "-00:01:30.500000"),
+        ("io.debezium.data.Json", "__debezium_unavailable_value", None),
+        ("io.debezium.data.VariableScaleDecimal", {"scale": 1, "value": "AUAAAAAAAAAK"}, 2**61 + 1),
         ("io.debezium.time.MicroDuration", 1_500_000, 1.5),
         ("io.debezium.data.VariableScaleDecimal", {"scale": 2, "value": "/2o="}, -1.5),
         ("io.debezium.data.Json", '{"a": 1}', {"a": 1}),
@@ -270,6 +275,14 @@ def test_a_target_whose_name_holds_an_equals_sign_is_explained():
     assert parse_target("band=x<=30") == Target("band=x<=30")
     with pytest.raises(InputError, match="'`a=b`>=1'"):
         mine([{"a=b": 1, "x": 2}], target="a=b>=1")
+
+
+def test_avros_packed_types():
+    big = AvroReader({"type": "bytes", "logicalType": "big-decimal"})
+    assert big.read_message(bytes.fromhex("08 04fb2e 06")) == -1.234
+    span = AvroReader({"type": "fixed", "name": "d", "size": 12, "logicalType": "duration"})
+    assert span.read_message(struct.pack("<III", 0, 1, 500)) == 86400.5
+    assert span.read_message(struct.pack("<III", 1, 0, 0)) is None
 
 
 def test_avro_keeps_to_the_limits():

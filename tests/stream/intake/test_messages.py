@@ -126,6 +126,38 @@ def test_what_does_not_fit_its_shape_is_a_dead_letter(options, good, bad, cause)
     assert cause in letter["error"] and letter["offset"] == 0 and len(taken.histories) == 1
 
 
+def test_mqtt_and_opc_ua_as_telegraf_sends_them():
+    lines = [
+        "oil,machine=fan value=3 1773468001000000000",
+        r'opcua,id=ns\=2;s\=A,machine=fan heat=70,Quality="OK (0x0)" 1773468002000000000',
+        r'opcua,id=ns\=2;s\=B,machine=fan rpm=0,Quality="StatusBad (0x80000000)" 1773468003',
+    ]
+    flags = {"entity": "machine", "history": "1m", "quality": "Quality", "ignore": "id"}
+    taken = take_in([message(line.encode()) for line in lines], {"envelope": "influx"} | flags)
+    assert len(taken.histories) == 1
+    assert by_entity(taken.histories) == {"fan": {"oil": 3, "heat": 70}}
+
+
+def test_a_binary_cloudevent_in_plain_text():
+    attributes = {"specversion": "1.0", "id": "1", "source": "s", "type": "t", "subject": "fan"}
+    headers = [(f"ce_{name}", value.encode()) for name, value in attributes.items()]
+    sent = [
+        message(value, headers=[*headers, ("Content-Type", kind)])
+        for value, kind in (
+            (b"stopped", b"text/plain"),
+            ("öl".encode("latin-1"), b"text/plain; charset=ISO-8859-1"),
+            (b'{"rpm": 900}', b"text/plain"),
+            (b"stopped", b"application/json"),
+            (b"\xff", b"text/plain"),
+        )
+    ]
+    sent.append(message(attributes | {"datacontenttype": "text/plain", "data_base64": "b2Zm"}))
+    taken = take_in(sent, {"envelope": "cloudevents"})
+    expected = {"value=stopped": 0, "value=öl": 0, "rpm": 900, "value=off": 0}
+    assert by_entity(taken.histories) == {"fan": expected}
+    assert "not valid JSON" in taken.errors[0] and "not text in utf-8" in taken.errors[1]
+
+
 def test_one_bad_part_does_not_cost_its_batch():
     batches = {
         "influx": b"m,entity=a x=1\nm,entity=b x=\nm,entity=c x=3\n",
@@ -320,7 +352,8 @@ def test_a_service_reads_what_produce_sends(topics, services, tmp_path):
     service.wait_for(lambda status: status["rejected"] == 1)
     assert service.remine()["events"] == len(READINGS)
     options = read_flags(["serve", *flags]).get(Options)
-    expected = mine(READINGS, target="failure>=1", horizon=options.horizon, derive=options.derive)
+    chosen = {name: getattr(options, name) for name in ("horizon", "lead", "derive")}
+    expected = mine(READINGS, target="failure>=1", **chosen)
     assert {rule["id"] for rule in service.rules()} == {rule.id for rule in expected} != set()
     service.stop()
     assert "envelope was 'debezium' and is now not set" in service.refusal("--entity", "asset")

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import struct
 import sys
 import uuid
 from datetime import UTC, date, datetime
@@ -18,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qarma.core import InputError, mine
+from qarma.core.events.wrapping.logical_types import UNAVAILABLE
 from qarma.stream.intake.registry.client import RegistryDown
 from qarma.stream.intake.registry.proto_files import describe_file
 from qarma.stream.intake.registry.protobuf import ProtobufReader
@@ -133,6 +135,100 @@ def test_debezium_in_avro(registry, client):
     messages = [*map(message, as_avro(client, schema, changes)), message(None, b"a")]
     taken = take_in(messages, {"envelope": "debezium"}, schemas_at(registry))
     assert (taken.errors, taken.histories) == ([], load([written | {"time": "2026-03-14"}]))
+
+
+def register(client, text, kind="PROTOBUF", references=()):
+    """The bytes that lead a message of this schema."""
+    schema = Schema(text, kind, list(references))
+    return b"\0" + client.register_schema(f"s{uuid.uuid4().hex}", schema).to_bytes(4)
+
+
+def read_all(registry, values, **options):
+    sent = [message(value, f"m{number}".encode()) for number, value in enumerate(values)]
+    taken = take_in(sent, options, schemas_at(registry))
+    assert taken.errors == []
+    return [cells for _, cells in sorted(by_entity(taken.histories).items())]
+
+
+def test_the_last_schema_header_counts(registry, client):
+    old, new = avro_record("R", oil="int", rpm="int"), avro_record("R", rpm="int", oil="int")
+    (first,), (last,) = (as_avro(client, each, [{"oil": 3, "rpm": 900}]) for each in (old, new))
+    headers = [("__value_schema_id", first[:5]), ("__value_schema_id", last[:5])]
+    emptied = [headers[0], ("__value_schema_id", None)]
+    sent = [message(last[5:], b"a", headers), message(last, b"b", emptied)]
+    histories = take_in(sent, {}, schemas_at(registry)).histories
+    assert by_entity(histories) == {name: {"oil": 3, "rpm": 900} for name in "ab"}
+
+
+def test_debeziums_own_types_in_avro(registry, client):
+    decimal = avro_record("VariableScaleDecimal", scale="int", value="bytes")
+    notes = {"type": "string", "connect.name": "io.debezium.data.Json"}
+    peaks = {"type": "array", "items": "VariableScaleDecimal"}
+    row = avro_record("Value", heat=["null", decimal], peaks=peaks, notes=notes)
+    after = {
+        "heat": {"scale": 3, "value": (-4125).to_bytes(2, signed=True)},
+        "peaks": [{"scale": 0, "value": bytes([byte])} for byte in UNAVAILABLE.encode()],
+        "notes": UNAVAILABLE,
+    }
+    schema = avro_record("Envelope", after=row, op="string")
+    values = as_avro(client, schema, [{"after": after, "op": "u"}])
+    assert read_all(registry, values, envelope="debezium") == [{"heat": -4.125}]
+
+
+def test_avro_that_is_one_value_of_bytes_or_text(registry, client):
+    raw, text = register(client, '"bytes"', "AVRO"), register(client, '"string"', "AVRO")
+    long, with_length = json.dumps({"rpm": 2}).ljust(70).encode(), b"\x8c\x01"
+    values = [raw + b'{"rpm": 1}', raw + with_length + long, text + b'\x14{"rpm": 3}']
+    assert read_all(registry, values) == [{"rpm": 1}, {"rpm": 2}, {"rpm": 3}]
+    keyed = message({"rpm": 4}, raw + b"fan-1")
+    taken = take_in([keyed], {"entity": "kafka:key"}, schemas_at(registry))
+    assert by_entity(taken.histories) == {"fan-1": {"rpm": 4}}
+
+
+def double(field, number):
+    return bytes([field << 3 | 1]) + struct.pack("<d", number)
+
+
+def nested(field, body):
+    return bytes([field << 3 | 2, len(body)]) + body
+
+
+def test_protobuf_indexes_count_what_the_schema_declares(registry, client):
+    text = """syntax = "proto3"; message Log { map<string, double> limits = 1;
+    message Fan { double rpm = 2; } message Pump { double flow = 2; } }"""
+    start = register(client, text)
+    values = [start + bytes([4, 0, index * 2]) + double(2, 7) for index in range(3)]
+    assert read_all(registry, values) == [{"rpm": 7}, {"flow": 7}, {"flow": 7}]
+    # Python's serializer registers a descriptor, and counts the map's entry too.
+    fan = describe_file(text, {})[1].FindMessageTypeByName("Log.Fan")
+    fan_class = message_factory.GetMessageClass(fan)
+    values = serialize(ProtobufSerializer(fan_class, client), [fan_class(rpm=7)])
+    assert values[0][5:8] == bytes([4, 0, 2]) and read_all(registry, values) == [{"rpm": 7}]
+
+
+def test_protobuf_as_registries_print_it(registry, client):
+    text = """syntax = "proto3"; package io.confluent.plant; message Log {
+      repeated MoreEntry more = 1;
+      message MoreEntry { option map_entry = true; string key = 1; optional double value = 2; }
+      message Fan { double rpm = 1 [(confluent.field_meta) = { doc: "per minute" }]; }
+    }"""
+    start = register(client, text)
+    client.register_schema("log", Schema(text, "PROTOBUF"))
+    references = [SchemaReference("log.proto", "log", 1)]
+    passed_on = register(
+        client, 'syntax = "proto3"; import public "log.proto";', references=references
+    )
+    log, fan = b"\0" + nested(1, nested(1, b"oil") + double(2, 3)), b"\4\0\2" + double(1, 900)
+    values = [start + log, start + fan, passed_on + log, passed_on + fan]
+    assert read_all(registry, values) == [{"more.oil": 3}, {"rpm": 900}] * 2
+
+
+def test_debeziums_decimal_in_protobuf(registry, client):
+    text = """syntax = "proto3"; message Value { VariableScaleDecimal flow = 1;
+    VariableScaleDecimal unset = 2;
+    message VariableScaleDecimal { int32 scale = 1; bytes value = 2; } }"""
+    body = nested(1, b"\x08\x01" + nested(2, (-305).to_bytes(2, signed=True)))
+    assert read_all(registry, [register(client, text) + b"\0" + body]) == [{"flow": -30.5}]
 
 
 SENSORS_PROTO = """syntax = "proto3"; package parts;
@@ -347,6 +443,6 @@ def test_intake_waits_for_the_registry(client, gateway, topics, services, tmp_pa
     assert "intake waits for schema" in service.log and "n:w" not in service.log
 
     words = propose(*topics.flags, *flags)
-    assert words[:-4] == ["serve", *topics.flags, *map(str, flags), "--target", "failure>=1"]
-    assert words[-4::2] == ["--horizon", "--derive"]
+    assert words[:-6] == ["serve", *topics.flags, *map(str, flags), "--target", "failure>=1"]
+    assert words[-6::2] == ["--horizon", "--lead", "--derive"]
     assert "--schema-registry" in qarma("inspect", *topics.flags, status=2).stderr
