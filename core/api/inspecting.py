@@ -9,7 +9,8 @@ from qarma.core.api.loading import refuse_file_options
 from qarma.core.api.notebooks import html_notes, html_table
 from qarma.core.api.options import InspectOptions, parse_options
 from qarma.core.base.option_sets import list_values
-from qarma.core.events.frames import make_table
+from qarma.core.events.fields import Roles
+from qarma.core.events.frames import make_event_table
 from qarma.core.histories.loading import find_paths
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice
@@ -52,12 +53,13 @@ def inspect(
     others = {name: v for name, v in options.items() if name not in (*_OF_THE_TEST, "columns")}
     given, files = parse_options(others)
     sample: Sample
+    notices: list[str] = []
     if paths := find_paths(data):
         sample = FileSample(paths, files.with_columns(options.get("columns")))
     else:
         refuse_file_options(files)
-        sample = TableSample(make_table(data, options.get("columns")))
-    notices: list[str] = []
+        roles = Roles(given.data)
+        sample = TableSample(make_event_table(data, options.get("columns"), roles, notices.append))
     chooses_test = all(options.get(name) is None for name in _OF_THE_TEST)
     proposal = propose(
         sample, given.data, notices.append, progress or (lambda _: None), chooses_test=chooses_test

@@ -3,19 +3,59 @@
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
 from itertools import count
 from typing import Any
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats, Ints
-from qarma.core.base.errors import InputError
+from qarma.core.base.arrays import Floats, Ints, compact
+from qarma.core.base.errors import InputError, Notify
 from qarma.core.base.kernels import kernel
+from qarma.core.events.fields import Role, Roles
 from qarma.core.events.tables import Coded, Table
+from qarma.core.events.values import brief, fold
 
 _EXACT_IN_FLOAT = 2**53  # a larger whole number would lose digits
 _MANY_ROWS = 50_000  # fewer are not worth the compiling of a kernel
 _RECENT = 2**16  # objects remembered: a table that stays in the processor's cache
+
+
+def make_event_table(data: Any, names: Sequence[str] | None, roles: Roles, notify: Notify) -> Table:
+    """Also take the time from a DataFrame's unnamed index, and leave out columns of bytes."""
+    table, pandas = make_table(data, names), sys.modules.get("pandas")
+    columns = dict(table.columns)
+    for name, column in table.columns.items():
+        if isinstance(column, Coded) and _holds_bytes(column):
+            columns[name] = Coded([None], np.zeros(table.length, np.int32))
+            if roles.of(name) is not Role.IGNORE:
+                notify(f"{table.source}: {brief(name)} holds bytes, and is left out")
+    index = data.index if pandas and isinstance(data, pandas.DataFrame) else None
+    has_times = pandas and isinstance(index, pandas.DatetimeIndex) and not index.name
+    if has_times and (time := name_time_index(list(columns), roles, table.source, notify)):
+        columns[time] = _read_series(pandas, data.index.to_series())
+    return replace(table, columns=columns)
+
+
+def name_time_index(fields: Sequence[str], roles: Roles, source: str, notify: Notify) -> str | None:
+    """The name for pandas' unnamed index of times, unless another field gives the time."""
+    if roles.of("time") is Role.TIME and "time" not in map(fold, fields):
+        return "time"
+    if not any(roles.of(field.strip()) is Role.TIME for field in fields):
+        notify(f"{source}: pandas' index of times has no name, and is left out")
+    return None
+
+
+def _holds_bytes(column: Coded) -> bool:
+    """Bytes that spell a number are read as one."""
+    if not isinstance(next((each for each in column.distinct if each is not None), None), bytes):
+        return False
+    try:
+        np.array([each for each in column.distinct if each is not None], np.float64)
+    except (ValueError, TypeError):
+        return True
+    return False
 
 
 def make_table(data: Any, names: Sequence[str] | None) -> Table:
@@ -48,15 +88,20 @@ def _name_columns(length: int, names: Sequence[Any], columns: list[Floats | Code
     return Table("the data", length, dict(zip(stripped, columns, strict=True)))
 
 
+def widen_floats(values: np.ndarray) -> Floats:
+    """Read short floats as they were written: 0.1, not 0.10000000149."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[codes]
+
+
 def _read_array(values: np.ndarray) -> Floats | Coded:
-    if values.dtype == np.float32:  # 0.1 as it was written, not 0.10000000149
-        distinct, codes = np.unique(values, return_inverse=True)
-        return distinct.astype(str).astype(np.float64)[codes]
+    if values.dtype in (np.float16, np.float32):
+        return widen_floats(values)
     fits = values.dtype.kind in "iu" and (np.abs(values) < _EXACT_IN_FLOAT).all()
     if fits or values.dtype.kind in "fb":
         return values.astype(np.float64)
-    if values.dtype.kind == "M":
-        values = values.astype("datetime64[us]")
+    if values.dtype.kind in "Mm":  # in finer units, Python's values would be bare numbers
+        values = values.astype(f"{values.dtype.kind}8[us]")
     return _number_values(values)
 
 
@@ -66,11 +111,19 @@ def _number_values(values: np.ndarray) -> Coded:
         codes = np.fromiter(map(seen.__getitem__, values.tolist()), np.int32, len(values))
     except TypeError:
         raise InputError("a column holds lists or objects; pass the rows as records") from None
-    return Coded(list(seen), codes)
+    distinct = list(seen)
+    if values.dtype == object and datetime in map(type, distinct):
+        # The two hours of an autumn night compare equal, so the later one is numbered apart.
+        later = np.flatnonzero([getattr(value, "fold", 0) for value in values.tolist()])
+        if len(later):
+            distinct = [v.replace(fold=0) if type(v) is datetime else v for v in distinct]
+            codes[later] = len(distinct) + np.arange(len(later))
+            distinct, codes = compact(distinct + values[later].tolist(), codes)
+    return Coded(distinct, codes)
 
 
 def _read_series(pandas: Any, series: Any) -> Floats | Coded:
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufb":
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufbm":
         return _read_array(series.to_numpy())
     is_text = isinstance(series.dtype, pandas.StringDtype)
     if series.dtype == object or (is_text and series.dtype.storage == "python"):

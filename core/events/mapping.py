@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -190,8 +191,13 @@ class Mapper:
                 yield from self._walk_leaves(name, inner, depth + 1)
 
     def _read_time(self, value: Any) -> float:
-        # Events in a row often share their time.
-        if type(value) is not type(self._last_time[0]) or value != self._last_time[0]:
+        # Events in a row often share their time. The two hours of an autumn night compare equal.
+        last, kind = self._last_time[0], type(value)
+        if (
+            kind is not type(last)
+            or value != last
+            or (kind is datetime and value.fold != last.fold)
+        ):
             self._last_time = value, as_time(value, self._date_order, self._zone)
         return self._last_time[1]
 

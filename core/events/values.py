@@ -4,11 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from datetime import date
+from datetime import date, time, timedelta
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
+from uuid import UUID
 
 from qarma.core.base.errors import InputError
 
@@ -70,12 +71,17 @@ def as_name(value: Any) -> str | None:
         return whole[1] if whole else checked_name(name)
     if value is None:
         return None
+    if isinstance(value, UUID):
+        return str(value)
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         raise InputError(f"must be text or a number, not {brief(value)}")
     if isinstance(value, Integral):
         return checked_name(str(int(value)))
     if not math.isfinite(value):
         return None
+    if isinstance(value, Decimal) and abs(value) >= 2**53:  # a float would lose digits
+        whole_part, _, fraction = f"{value:f}".partition(".")
+        return f"{whole_part}.{fraction}".rstrip("0").removesuffix(".")
     return str(int(float(value))) if float(value).is_integer() else repr(float(value))
 
 
@@ -111,8 +117,16 @@ def as_value(value: Any) -> float | str | None:
     except OverflowError:
         return None
     except (TypeError, ValueError):
-        raise InputError(f"must be a number, a Boolean or text, not {brief(value)}") from None
+        return _read_rare_value(value)
     return number if math.isfinite(number) else None
+
+
+def _read_rare_value(value: Any) -> float | str:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if isinstance(value, time | UUID):
+        return str(value)
+    raise InputError(f"must be a number, a Boolean or text, not {brief(value)}") from None
 
 
 def is_missing(value: Any) -> bool:

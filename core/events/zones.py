@@ -40,6 +40,11 @@ def find_zone(name: str | None) -> tzinfo | None:
     return ZoneInfo({known.lower(): known for known in available_timezones()}[name.lower()])
 
 
+@cache
+def is_zone_name(name: str) -> bool:
+    return name == "UTC" or name in available_timezones()
+
+
 def localize(wall: float, zone: tzinfo | None) -> float:
     """`wall` is a time without a zone, read as if it were in UTC."""
     if zone is None:

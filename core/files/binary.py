@@ -1,61 +1,37 @@
-"""Reads Parquet, Avro and xlsx."""
+"""Reads Avro and xlsx."""
 
 import io
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.fields import Role
 from qarma.core.events.options import MissingExtra
 from qarma.core.events.tables import Table
 from qarma.core.events.values import brief, number_text
+from qarma.core.events.wrapping.logical_types import make_time_of_day
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid, grid_of_rows
 from qarma.core.files.header import Row, find_header
 from qarma.core.files.source import InputFile
-from qarma.core.files.time_ranges import fits_python
-
-POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
-def read_parquet(data: bytes, name: str) -> Grid | Table:
-    try:
-        frame = pl.read_parquet(io.BytesIO(data))
-    except (OSError, *POLARS_ERRORS) as error:
-        raise InputError(f"{name} is a damaged Parquet file: {error}") from None
-    return make_parquet_grid(frame, name)
+def notify_left_out(file: InputFile, field: str, held: str) -> None:
+    if file.roles.of(field.strip()) is not Role.IGNORE:
+        file.notify(f"{file.name}: {brief(field)} holds {held}, and is left out")
 
 
-def make_parquet_grid(frame: pl.DataFrame, name: str, first_row: int = 0) -> Grid | Table:
-    rows = first_row + np.arange(len(frame))
-    frame = frame.drop("__index_level_0__", strict=False)  # pandas' row numbers
-    for column in frame:
-        if not fits_python(column):
-            raise InputError(
-                f"{name}: {brief(column.name)} holds a time outside the years 1 to 9999, or a "
-                "duration of millions of years; is it written in the wrong unit?"
-            )
-    if any(kind.is_nested() for kind in frame.dtypes):
-        return Table(name, len(frame), records=frame.to_dicts(), rows=rows)
-    frame = frame.with_columns(
-        # By way of text, so that 0.1 stays 0.1 and not 0.10000000149.
-        pl.col(pl.Float32).cast(pl.String).cast(pl.Float64),
-        pl.col(pl.Categorical, pl.Enum, pl.Time, pl.Null, pl.Boolean).cast(pl.String),
-    )
-    names = [column.strip() for column in frame.columns]
-    return Grid(names, frame.get_columns(), rows + 1, ",")
-
-
-def read_avro(data: bytes, name: str) -> Table:
+def read_avro(data: bytes, file: InputFile) -> Table:
     try:
         from qarma.core.events.wrapping.avro import read_container
-
-        records = list(read_container(data))
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    return Table(name, len(records), records=records)
+        raise InputError(f"{file.name}: {error}") from None
+    records, left_out = read_container(data, file.name)
+    for field in left_out:
+        notify_left_out(file, field, "bytes")
+    return Table(file.name, len(records), records=records)
 
 
 def make_sheet_grid(cells: list[list[Any]], file: InputFile) -> Grid:
@@ -66,7 +42,16 @@ def make_sheet_grid(cells: list[list[Any]], file: InputFile) -> Grid:
     rows = format_rows(cells, mark)
     head = rows[: 60 + (file.layout.header_line or 0)]
     names, skipped = find_header(head, file)
+    for column in [n for n, name in enumerate(names) if file.roles.of(name) is Role.TIME_OF_DAY]:
+        _write_as_clock(cells, rows, column)
     return grid_of_rows(names, rows[skipped:], ",", file)._replace(decimal=mark)
+
+
+def _write_as_clock(cells: list[list[Any]], rows: list[Row], column: int) -> None:
+    """A time of day may be formatted as a duration, such as `[h]:mm`."""
+    for given, (_, written) in zip(cells, rows, strict=True):
+        if column < len(given) and isinstance(given[column], timedelta):
+            written[column] = make_time_of_day(given[column] // timedelta.resolution, 10**6)
 
 
 def read_xlsx(data: bytes, file: InputFile) -> list[list[Any]]:
@@ -98,6 +83,8 @@ def format_rows(cells: list[list[Any]], mark: str | None = None) -> list[Row]:
     def format_cell(cell: Any) -> str:
         if isinstance(cell, date):
             return cell.isoformat()
+        if isinstance(cell, timedelta):
+            cell = cell.total_seconds()
         if not isinstance(cell, float):
             return str(cell)
         return number_text(cell).replace(".", ",") if mark == "comma" else number_text(cell)

@@ -12,6 +12,8 @@ def fits_python(column: pl.Series) -> bool:
     kind = column.dtype
     if isinstance(kind, pl.Struct):
         return all(map(fits_python, column.struct.unnest()))
+    if isinstance(kind, pl.Map):
+        return fits_python(column.cast(pl.List(pl.Struct({"key": kind.key, "value": kind.value}))))
     if isinstance(kind, pl.List | pl.Array):
         return fits_python(column.explode())
     if isinstance(kind, pl.Date):

@@ -11,7 +11,8 @@ import numpy as np
 from qarma.core.base.errors import InputError
 from qarma.core.base.errors import Notify as Notify
 from qarma.core.events.baskets import is_list_of_texts
-from qarma.core.events.frames import make_table
+from qarma.core.events.fields import Roles
+from qarma.core.events.frames import make_event_table
 from qarma.core.events.mapped import Column, Events
 from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table
@@ -42,7 +43,7 @@ def make_histories(
         return read_histories([paths], files, options, notify, strict=strict)[0]
     if isinstance(data, Histories):
         return data
-    table = add_file_entity(make_table(data, columns), options)
+    table = add_file_entity(make_event_table(data, columns, Roles(options), notify), options)
     # Lists of texts can only be baskets. Lists of numbers might be rows, so need `baskets=True`.
     if columns is None and table.records and all(map(is_list_of_texts, table.records)):
         options = replace(options, baskets=True)

@@ -34,3 +34,8 @@ def test_a_time_out_of_range_is_refused_without_a_panic(kind, tmp_path, capfd):
 
 def test_the_last_day_is_read(tmp_path):
     mine(write(tmp_path, LAST), ignore="due")
+
+
+@pytest.mark.parametrize("kind", BEYOND)
+def test_a_column_that_is_ignored_may_hold_anything(kind, tmp_path):
+    mine(write(tmp_path, BEYOND[kind]), ignore="due")
