@@ -15,9 +15,9 @@ import polars as pl
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.tables import Table
-from qarma.core.files.binary import POLARS_ERRORS, make_parquet_grid
 from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
+from qarma.core.files.parquet import POLARS_ERRORS, make_parquet_grid, scan_parquet
 from qarma.core.files.reader import parse_file, parse_text, type_grid
 from qarma.core.files.source import InputFile, as_utf8
 
@@ -65,7 +65,7 @@ def read_parts(file: InputFile) -> Iterator[Part]:
             head, size = stored.peek(4), Path(path).stat().st_size
             content = gzip.GzipFile(fileobj=stored) if head.startswith(_GZIP) else stored
             if head.startswith(_PARQUET):
-                for read, share in _slice_parquet(path):
+                for read, share in _slice_parquet(file):
                     yield Part(partial(type_part, read), share)
             elif _is_plain_text(content.peek(200)[:200], file.layout) and not file.options.baskets:
                 for read in _cut_text(content, file):
@@ -82,13 +82,13 @@ def _is_plain_text(head: bytes, files: FileOptions) -> bool:
     return not (is_wide or b"\0" in head or head.startswith((b"PK\x03\x04", b"Obj\x01", b"PAR1")))
 
 
-def _slice_parquet(path: str) -> Iterator[tuple[_Read, float]]:
-    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+def _slice_parquet(file: InputFile) -> Iterator[tuple[_Read, float]]:
+    scan = scan_parquet(file.name, file)
     length, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
     step = max(PART_BYTES // _BYTES_PER_VALUE // max(width, 1), 1)
     for first in range(0, length, step):
         frame = scan.slice(first, step).collect()
-        yield partial(make_parquet_grid, frame, path, first), min((first + step) / length, 1)
+        yield partial(make_parquet_grid, frame, file, first), min((first + step) / length, 1)
 
 
 def _cut_text(content: BufferedIOBase, file: InputFile) -> Iterator[_Read]:

@@ -16,7 +16,7 @@ from qarma.core.files.baskets import (
     list_baskets,
     look_like_baskets,
 )
-from qarma.core.files.binary import format_rows, make_sheet_grid, read_avro, read_parquet, read_xlsx
+from qarma.core.files.binary import format_rows, make_sheet_grid, read_avro, read_xlsx
 from qarma.core.files.columns import Typist
 from qarma.core.files.delimited import (
     Grid,
@@ -30,6 +30,7 @@ from qarma.core.files.header import Row
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
 from qarma.core.files.options import FileOptions
+from qarma.core.files.parquet import read_parquet
 from qarma.core.files.source import InputFile, as_utf8, read_bytes, source_name
 from qarma.core.files.spelling import unify_spelling
 
@@ -69,9 +70,9 @@ def parse_file(data: bytes, file: InputFile) -> Table:
     """Return the records as they were written. A file's content says what it is, not its name."""
     found: Grid | Table
     if data.startswith(b"PAR1"):
-        found = read_parquet(data, file.name)
+        found = read_parquet(data, file)
     elif data.startswith(b"Obj\x01"):
-        found = read_avro(data, file.name)
+        found = read_avro(data, file)
     elif data.startswith(b"PK\x03\x04"):
         cells = read_xlsx(data, file)
         if file.options.baskets and not is_one_hot(rows := format_rows(cells), file.layout):
