@@ -134,12 +134,7 @@ def detect_delimiter(data: bytes) -> str:
     def rate(delimiter: str) -> tuple[float, int]:
         sample, separator = with_single_separator(_cut_head(data, 1 << 16), delimiter)
         rows = islice(rows_of(sample, separator, "", strict=False), ROWS_SAMPLED)
-        # A list of times has one column, though each has a space in it.
-        widths = [
-            1 if looks_like_time(" ".join(c)) and delimiter == SPACES else len(c)
-            for _, c in rows
-            if filled(c)
-        ]
+        widths = [_count_cells(cells, delimiter) for _, cells in rows if filled(cells)]
         if not (counts := Counter(width for width in widths if width > 1)):
             return 0.0, 0
         # Rows that split unevenly still speak for a delimiter more than those that do not split.
@@ -155,6 +150,12 @@ def detect_delimiter(data: bytes) -> str:
     rivals = [d for d in rated if d != SPACES and rated[d][0] >= _NEARLY * score and width == 2]
     rivals = [d for d in rivals if best == "\t" or d != ","]
     return max([best, *rivals], key=lambda delimiter: rated[delimiter][1])
+
+
+def _count_cells(cells: list[str], delimiter: str) -> int:
+    """A list of times has one column, though each has a space in it."""
+    line = " ".join(cells)
+    return 1 if delimiter == SPACES and ":" in line and looks_like_time(line) else len(cells)
 
 
 def with_single_separator(data: bytes, delimiter: str) -> tuple[bytes, str]:

@@ -41,9 +41,7 @@ def can_excerpt(file: InputFile) -> bool:
 def glimpse(file: InputFile, share: float, size: int, *, only_head: bool) -> Excerpt:
     """About this share of a file of this size. Its lines lose their numbers, but for the first."""
     if _is_parquet(file):
-        frames = (
-            frame.head(int(share * len(frame)) + 1) for frame, _, _ in slice_parquet(file.name)
-        )
+        frames = (frame.head(int(share * len(frame)) + 1) for frame, _, _ in slice_parquet(file))
         return Excerpt(_write_parquet(pl.concat(frames)))
     wanted = int(share * size / 2)
     step = max(wanted // _BLOCKS, _LEAST_BLOCK)
@@ -73,7 +71,7 @@ def pick_lines(file: InputFile, lines: Ints) -> Excerpt:
                 - first
                 - 1
             ]
-            for frame, first, _ in slice_parquet(file.name)
+            for frame, first, _ in slice_parquet(file)
         )
         return Excerpt(_write_parquet(pl.concat(frames)), lines)
     picked, first = [codecs.BOM_UTF8], 1

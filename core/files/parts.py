@@ -14,9 +14,9 @@ from typing import NamedTuple
 import polars as pl
 
 from qarma.core.events.tables import Table
-from qarma.core.files.binary import POLARS_ERRORS, make_parquet_grid
 from qarma.core.files.delimited import Grid, keep_layout, read_more
 from qarma.core.files.options import FileOptions
+from qarma.core.files.parquet import POLARS_ERRORS, make_parquet_grid, scan_parquet
 from qarma.core.files.reader import parse_text, split_file
 from qarma.core.files.source import InputFile, Uneven, as_utf8
 
@@ -56,8 +56,8 @@ def read_parts(file: InputFile) -> Iterator[Part]:
             head, size = stored.peek(4), Path(path).stat().st_size
             content = gzip.GzipFile(fileobj=stored) if head.startswith(GZIP) else stored
             if head.startswith(PARQUET):
-                for frame, first, share in slice_parquet(path):
-                    yield Part(partial(make_parquet_grid, frame, path, first), share)
+                for frame, first, share in slice_parquet(file):
+                    yield Part(partial(make_parquet_grid, frame, file, first), share)
             elif is_plain_text(content.peek(200)[:200], file.layout) and not file.options.baskets:
                 for read in _cut_text(content, file):
                     yield Part(read, stored.tell() / max(size, 1))
@@ -73,9 +73,9 @@ def is_plain_text(head: bytes, files: FileOptions) -> bool:
     return not (is_wide or b"\0" in head or head.startswith((b"PK\x03\x04", b"Obj\x01", b"PAR1")))
 
 
-def slice_parquet(path: str) -> Iterator[tuple[pl.DataFrame, int, float]]:
+def slice_parquet(file: InputFile) -> Iterator[tuple[pl.DataFrame, int, float]]:
     """Each with the number of its first row, and the share of the file that it reaches."""
-    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    scan = scan_parquet(file.name, file)
     length, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
     step = max(PART_BYTES // _BYTES_PER_VALUE // max(width, 1), 1)
     for first in range(0, length, step):

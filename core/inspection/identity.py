@@ -213,7 +213,7 @@ def _name_by_files(
     main: Source, others: list[Source], clock: Clock | None
 ) -> tuple[list[str], set[str]]:
     """The values for `--entity`, and the names that they give to the readings."""
-    is_one = _is_one_machine(main, clock)
+    is_one = _is_one_machine(main, clock, has_log=bool(others))
     if is_one is None or not (found := choose_namings(main, others)):
         return [ALL_FILES] * bool(is_one), set()
     naming, needed = found
@@ -227,7 +227,7 @@ def _name_by_files(
     return sorted(values, key=lambda value: (value == FILE_NAME, -len(value))), naming.names
 
 
-def _is_one_machine(main: Source, clock: Clock | None) -> bool | None:
+def _is_one_machine(main: Source, clock: Clock | None, *, has_log: bool) -> bool | None:
     """Readings that continue each other are a machine's, even if no field names it.
 
     True if all files are one machine's, False if they are of several, and None for neither.
@@ -237,7 +237,9 @@ def _is_one_machine(main: Source, clock: Clock | None) -> bool | None:
     sensors = [sensor for f, sensor in _sample_sensors(main).items() if f is not clock.field]
     file = np.repeat(np.arange(len(main.tables)), [table.length for table in main.tables])
     together, by_file = (_measure_series(group, clock.times, sensors) for group in (file * 0, file))
-    is_logged = clock.is_certain and by_file.even >= _STEADY and by_file.apart >= _STEADY
+    is_logged = (
+        has_log and clock.is_certain and by_file.even >= _STEADY and by_file.apart >= _STEADY
+    )
     if by_file.apart < 0.9 or (by_file.continuity < _CONTINUES and not (is_logged and sensors)):
         return None
     order = np.argsort(clock.times, kind="stable")
