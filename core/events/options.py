@@ -1,7 +1,8 @@
 """The options for reading events."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
+from typing import Self
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import OptionSet, choice_option, list_option, option, switch, text
@@ -106,3 +107,6 @@ class EventOptions(ZoneOptions):
             raise InputError("--tag is for readings, and cannot go with --item or --baskets")
         if self.name_by_measurement and self.envelope not in ("telegraf", "influx"):
             raise InputError("--name-by-measurement needs --envelope telegraf or influx")
+
+    def without_wrapping(self) -> Self:
+        return replace(self, envelope=None, events_in=None, name_by_measurement=False)

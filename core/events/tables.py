@@ -49,7 +49,7 @@ class Table:
     def adapt(self, options: Adapted) -> Adapted:
         own: Any = {n: value for n in ("date_order", "timezone") if (value := getattr(self, n))}
         if self.is_plain and (options.envelope or options.events_in):
-            own |= {"envelope": None, "events_in": None, "name_by_measurement": False}
+            options = options.without_wrapping()
         return replace(options, **own) if own else options
 
     @classmethod

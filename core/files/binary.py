@@ -14,7 +14,7 @@ from qarma.core.events.values import brief, number_text
 from qarma.core.events.wrapping.logical_types import make_time_of_day
 from qarma.core.files import numbers
 from qarma.core.files.delimited import Grid, grid_of_rows
-from qarma.core.files.header import Row, find_header
+from qarma.core.files.header import ROWS_SAMPLED, Row, filled, find_header
 from qarma.core.files.source import InputFile
 
 
@@ -40,11 +40,12 @@ def make_sheet_grid(cells: list[list[Any]], file: InputFile) -> Grid:
     marks = numbers.proven_marks(numbers.tidied(texts.unique()))
     mark = file.layout.decimal or ("comma" if marks == {"comma"} else None)
     rows = format_rows(cells, mark)
-    head = rows[: 60 + (file.layout.header_line or 0)]
+    head = rows[: ROWS_SAMPLED + (file.layout.header_line or 0)]
     names, skipped = find_header(head, file)
     for column in [n for n, name in enumerate(names) if file.roles.of(name) is Role.TIME_OF_DAY]:
         _write_as_clock(cells, rows, column)
-    return grid_of_rows(names, rows[skipped:], ",", file)._replace(decimal=mark)
+    notes = [cells for _, cells in rows[:skipped] if filled(cells)]
+    return grid_of_rows(names, rows[skipped:], ",", file, notes)._replace(decimal=mark)
 
 
 def _write_as_clock(cells: list[list[Any]], rows: list[Row], column: int) -> None:

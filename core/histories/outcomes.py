@@ -172,10 +172,14 @@ def find_hidden_items(histories: Histories, options: HistoryOptions) -> set[str]
 
 def has_evidence(histories: Histories, options: HistoryOptions) -> Flags:
     """The histories that hold more than targets, and are not idle: only these can fire a rule."""
+    return find_readings(histories, options) & ~find_idle(histories)
+
+
+def find_readings(histories: Histories, options: HistoryOptions) -> Flags:
     usable = [is_evidence(column, options) for column in histories.columns]
     found = np.zeros(len(histories), np.bool_)
     found[histories.cells.rows[np.repeat(np.array(usable, bool), np.diff(histories.starts))]] = True
-    return found & ~find_idle(histories)
+    return found
 
 
 def list_read(histories: Histories, options: HistoryOptions) -> set[str]:

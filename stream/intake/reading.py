@@ -10,6 +10,7 @@ from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.wrapping.envelopes import read_plain_text
+from qarma.core.events.wrapping.plain import PLAIN_HEADER
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
@@ -32,6 +33,9 @@ class MessageReader:
         self.read: Callable[[Any], list[Any]] = self._read_plain if is_plain else self._read_wrapped
         self._entity_is_named = any(n in self.fields.named.values() for n in options.entity)
         self.key_is_entity = not (options.tag or options.baskets or self._entity_is_named)
+        self._bare: MessageReader | None = None
+        if options.envelope or options.events_in:
+            self._bare = MessageReader(options.without_wrapping())
 
     @staticmethod
     def _read_plain(message: Any) -> list[Any]:
@@ -41,6 +45,8 @@ class MessageReader:
         return check_count(value) if type(value) is list else [value]
 
     def _read_wrapped(self, message: Any) -> list[Any]:
+        if self._bare and message.headers and PLAIN_HEADER in message.headers:
+            return self._bare.read(message)
         records = self.decode(message)
         if not self._is_unwrapped or not records:
             return records

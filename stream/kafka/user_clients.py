@@ -9,6 +9,7 @@ import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from qarma.core.base.errors import InputError, suggestion
+from qarma.core.events.wrapping.plain import PLAIN_HEADER, Plain
 from qarma.stream.kafka.admin import ensure_topics, explain_errors
 from qarma.stream.kafka.connection import make_blocking_arguments
 from qarma.stream.kafka.failures import explain
@@ -40,11 +41,13 @@ def produce(
         )
         try:
             for sent, (entity, event) in enumerate(events, 1):
+                headers = [PLAIN_HEADER] if type(event) is Plain else None
+                event = event.record if headers else event
                 try:
                     key, value = entity.encode() if entity else None, encode(event)
                 except (TypeError, UnicodeError, RecursionError) as error:
                     raise InputError(f"event {sent:,} cannot be written as JSON: {error}") from None
-                producer.send(topic, value, key=key).add_errback(failures.append)
+                producer.send(topic, value, key=key, headers=headers).add_errback(failures.append)
                 if sent % _FLUSH_EVERY == 0:
                     producer.flush()
                     progress(sent)

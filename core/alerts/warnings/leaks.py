@@ -18,12 +18,13 @@ from qarma.core.alerts.warnings.timeline import Timeline, pair_neighbours
 from qarma.core.base.arrays import Flags, Ints
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import fold
+from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import (
     Outcomes,
     find_holding,
+    find_readings,
     fix_alert_level,
-    has_evidence,
     is_evidence,
 )
 from qarma.core.histories.table import Histories
@@ -115,7 +116,9 @@ class _Failures:
         self.holding = find_holding(histories, outcomes.target, options)
         self.judged = outcomes.known | self.holding
         self.count, self.judged_count = outcomes.count(self.holding), outcomes.count(self.judged)
-        self._has_evidence = has_evidence(histories, options)
+        # A window that holds a failure is idle, but its readings are still that failure's.
+        is_reading = find_readings(histories, options)
+        self._has_evidence = is_reading & (self.holding | ~find_idle(histories))
 
     @cached_property
     def in_reading(self) -> Flags:

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-HEADER = ("qarma-shape", b"plain")
+PLAIN_HEADER = ("qarma-shape", b"plain")
 
 
 class Plain(NamedTuple):
-    """Such as a row of a failure log, beside Telegraf's metrics. It is sent with the `HEADER`."""
+    """Such as a row of a failure log, beside Telegraf's metrics. It is sent with that header."""
 
     record: Any
