@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.common import run, scratch, show
-from benchmarks.feeding import sensor_readings
-from benchmarks.service import TARGET, drain, start_broker, trained
+from benchmarks.feeding import fill, sensor_readings
+from benchmarks.service import TARGET, drain, start_broker
 from qarma.core.generators.fleet import ZONE
 from tests.support import team
 from tests.support.commands import qarma
@@ -69,7 +69,8 @@ def intake_rows() -> Rows:
         for flags in [*rates] * 3:
             fixed = ("--horizon", "5s", "--promote", "manual", "--max-items", 2)
             worker = service(Topics(broker), *TARGET, *fixed, *flags)
-            trained(worker, plant_readings(10_000, 0, 100))
+            fill(worker.start().topics, plant_readings(10_000, 0, 100))
+            worker.remine()
             worker.post("/rules", text="sensor_0 >= 65 and sensor_1 >= 65", accept=True)
             rates[flags].append(drain(worker, plant_readings(300_000, 400_000, 1000))[0])
             worker.kill()

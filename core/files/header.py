@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import pairwise
 from statistics import median_high
 from typing import NamedTuple, Self
 
@@ -104,7 +105,15 @@ def _find_header_above_data(rows: list[Row], options: FileOptions) -> int | None
 
     wide = [row for row in above if pattern.filled <= filled(row[1]) <= pattern.width]
     best = max(wide, key=rate, default=None)
-    return best[0] if best and rate(best)[0] else None
+    if not best or not rate(best)[0]:
+        return None
+    # These rows may be those of a later block, whose columns have changed.
+    names = {cell.strip() for cell in best[1]} - {""}
+    for (number, cells), (_, below) in pairwise(usable):
+        is_alike = 2 * len(names & {cell.strip() for cell in cells}) > len(names)
+        if number < best[0] and is_alike and any(_is_time(cell.strip()) for cell in below):
+            return number
+    return best[0]
 
 
 def _list_unit_rows(rows: list[Row], header: int) -> list[int]:

@@ -47,6 +47,7 @@ class _Scanned(NamedTuple):
     names: list[str]
     entity: Ints
     rare: dict[_Key, Ints]
+    usual: dict[_Key, Ints]  # only their probed rows
     probes: list[object]  # the time of every so many rows
 
 
@@ -65,15 +66,17 @@ def excerpt(
     files: Sequence[InputFile], logged: Events, progress: Callable[[float], None]
 ) -> Excerpts:
     """`logged` are the events of the other files, which are small."""
-    names, rare, first = dict[str, int](), defaultdict[_Key, list[Ints]](list), 0
+    names, first = dict[str, int](), 0
+    rare, usual = defaultdict[_Key, list[Ints]](list), defaultdict[_Key, list[Ints]](list)
     lines, entity, probes, width = defaultdict[str, list[Ints]](list), [], dict[int, object](), 1
     for number, file in enumerate(files):
         scan = partial(_scan, file=file)
         for part, share in map_ahead(scan, read_parts(file), _THREADS):
             lines[file.name].append(part.lines.astype(np.int32))
             entity.append(renumber(part.names, names)[part.entity].astype(np.int32))
-            for key, rows in part.rare.items():
-                rare[key].append(rows + first)
+            for gathered, in_part in ((rare, part.rare), (usual, part.usual)):
+                for key, rows in in_part.items():
+                    gathered[key].append(rows + first)
             probes |= zip(
                 range(first, first + len(part.lines), _PROBE_STEP), part.probes, strict=False
             )
@@ -82,7 +85,9 @@ def excerpt(
     all_entities = np.concatenate([np.zeros(0, np.int32), *entity])
     del entity
     near = _find_logged(logged, names, all_entities, probes, files[0])
-    found = {key: np.concatenate(rows) for key, rows in rare.items()}
+    for key in _list_rare_overall(usual):
+        rare[key] += usual[key]
+    found = {key: np.sort(np.concatenate(rows)) for key, rows in rare.items()}
     is_kept = _choose_rows(all_entities, found, near, MOST_VALUES // width)
     by_file, counts, named, first, spelled = {}, {}, {}, 0, list(map(as_name, names))
     for file in files:
@@ -104,11 +109,15 @@ def _scan(part: Part, file: InputFile) -> tuple[_Scanned, float]:
             names, entity = [name or "" for name in distinct], codes
     elif named := find_file_entity(file.name, file.options.entity):
         names = [named[1]]
-    rare = dict(pair for cells in own[Role.DATA] + own[Role.TAG] for pair in _find_rare(cells))
+    rare, usual = dict[_Key, Ints](), dict[_Key, Ints]()
+    for cells in own[Role.DATA] + own[Role.TAG]:
+        if (common := _find_usual(cells)) is not None:
+            rare.update(_find_rare(cells, [value for _, value in common]))
+            usual |= common
     for values in own[Role.VALUE] if own[Role.TAG] else ():
         rare |= _find_rare_of_tags(own[Role.TAG][0], values)
     probes = [time for cells in own[Role.TIME][:1] for time in cells.gather_every(_PROBE_STEP)]
-    return _Scanned(lines, len(columns), names, entity, rare, probes), part.share
+    return _Scanned(lines, len(columns), names, entity, rare, usual, probes), part.share
 
 
 def _read_columns(part: Part, file: InputFile) -> tuple[Ints, list[pl.Series]]:
@@ -127,11 +136,30 @@ def _read_columns(part: Part, file: InputFile) -> tuple[Ints, list[pl.Series]]:
     return 1 + (np.arange(table.length) if table.rows is None else table.rows), columns
 
 
-def _find_rare(cells: pl.Series) -> Iterator[tuple[_Key, Ints]]:
-    probed = Counter(cells.gather_every(len(cells) // _PROBED + 1).to_list())
+def _find_usual(cells: pl.Series) -> dict[_Key, Ints] | None:
+    """`None` if the column has too many values for a label."""
+    step, probed = len(cells) // _PROBED + 1, defaultdict[object, list[int]](list)
+    for number, value in enumerate(values := cells.gather_every(step).to_list()):
+        probed[value].append(number * step)
     if len(probed) > _FEW_VALUES:
-        return
-    usual = [v for v, count in probed.items() if v is not None and count > _RARE * probed.total()]
+        return None
+    return {
+        (cells.name, value): np.array(rows)
+        for value, rows in probed.items()
+        if value is not None and len(rows) > _RARE * len(values)
+    }
+
+
+def _list_rare_overall(usual: dict[_Key, list[Ints]]) -> Iterator[_Key]:
+    """A long failure, or a short last part, makes a rare value usual in one part."""
+    counts = defaultdict[str, dict[_Key, int]](dict)
+    for key, rows in usual.items():
+        counts[key[0]][key] = sum(map(len, rows))
+    for own in (own for own in counts.values() if len(own) <= _FEW_VALUES):
+        yield from (key for key, count in own.items() if count < _RARE * sum(own.values()))
+
+
+def _find_rare(cells: pl.Series, usual: list[object]) -> Iterator[tuple[_Key, Ints]]:
     rows = (~cells.is_in(pl.Series(usual, dtype=cells.dtype).implode())).arg_true()
     if len(rows):
         distinct, codes = coded(cells[rows])

@@ -13,6 +13,7 @@ from qarma.core.generators.fleet import ZONE
 from qarma.core.options import Options
 from qarma.stream.governance.deployment import load_deployment
 from tests.support import team
+from tests.support.fleets import make_plant
 from tests.support.intake import propose, read_flags, run
 
 HOUR = pandas.Timedelta("1h")
@@ -23,23 +24,6 @@ FLAGS = ("--entity", "pump", "--target", "failure", "--horizon", "12h")
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def make_plant(down=0, seed=0):
-    """Hourly readings, and 24 failures. Heat is high for 12 hours before each, and while down."""
-    rng, frames, log = np.random.default_rng(seed), [], []
-    for pump in range(4):
-        time = pandas.date_range("2026-01-05", periods=720, freq="1h")
-        noise = rng.normal([60, 3, 1500], [1, 0.2, 10], (720, 3)).round(1)
-        frame = pandas.DataFrame(noise, columns=["heat", "shake", "rpm"])
-        frame = frame.assign(pump=f"P{pump}", time=time, is_down=False)
-        for last in range(40 + 11 * pump, 690, 115):
-            frame.loc[last - 11 : last + down, "heat"] += 15
-            frame.loc[last + 1 : last + down, "is_down"] = True
-            start = time[last] + HOUR / 2
-            log.append({"pump": f"P{pump}", "time": start, "back": start + down * HOUR})
-        frames.append(frame)
-    return pandas.concat(frames, ignore_index=True), pandas.DataFrame(log).assign(failure="leak")
 
 
 def write(readings, log=None, ends=False):

@@ -7,9 +7,16 @@ import pytest
 from qarma.cli.loading import load_histories
 from qarma.core import InputError
 from qarma.core.options import Options
-from qarma.stream.kafka import user_clients
 from tests.support import wrappings
-from tests.support.intake import by_entity, load, message, propose, read_flags, run, take_in
+from tests.support.intake import (
+    by_entity,
+    load,
+    produce,
+    propose,
+    read_flags,
+    run,
+    take_in,
+)
 from tests.support.tables import as_dictionaries
 from tests.support.wrappings import FILES, FILES_OF_ONE_MACHINE, ONE_MACHINE, READINGS
 
@@ -25,26 +32,6 @@ def write(tmp_path):
     return write
 
 
-@pytest.fixture
-def produce(monkeypatch):
-    """The messages that `qarma produce` hands to Kafka's client."""
-
-    def produce(*arguments):
-        sent = []
-
-        def keep(_, events, progress):
-            sent.extend(
-                message(user_clients.encode(event), key and key.encode()) for key, event in events
-            )
-            return len(sent)
-
-        monkeypatch.setattr(user_clients, "produce", keep)
-        run("produce", *arguments)
-        return sent
-
-    return produce
-
-
 def without(words, *flags):
     """Drops the one of these flags that was proposed, with its value."""
     (place,) = [n for n, word in enumerate(words) if word in flags]
@@ -52,7 +39,7 @@ def without(words, *flags):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_proposed_flags_read_each_shape(shape, write, produce):
+def test_the_proposed_flags_read_each_shape(shape, write):
     expected, path = load(READINGS if shape in FILES else ONE_MACHINE), write(SHAPES[shape])
     words = propose(path)
     settings = read_flags(words)
@@ -119,7 +106,7 @@ BASKET_FILES = {
 
 
 @pytest.mark.parametrize("form", BASKET_FILES)
-def test_baskets(form, write, produce):
+def test_baskets(form, write):
     path = write(BASKET_FILES[form])
     words = propose(path)
     settings = read_flags(words)
@@ -167,7 +154,7 @@ def test_any_name_can_stand_in_a_flag(name, write):
 
 @pytest.mark.parametrize("target", ["failure>=1", "state=broken"])
 @pytest.mark.parametrize("is_long", [False, True])
-def test_produce_adds_the_failures_of_data_that_runs_to_failure(write, produce, target, is_long):
+def test_produce_adds_the_failures_of_data_that_runs_to_failure(write, target, is_long):
     rows = [
         f"{unit},{cycle}," + "heat," * is_long + f"{cycle * 2}\n"
         for unit, cycle in ("a1", "b5", "a3", "a2", "b4")
@@ -185,19 +172,20 @@ def test_produce_adds_the_failures_of_data_that_runs_to_failure(write, produce, 
         produce(path, "--target", "heat>=1", "--fails-at-end", *["--tag", "tag"] * is_long)
 
 
-def test_produce_sends_what_a_files_name_implies(tmp_path, produce):
+def test_produce_sends_what_a_files_name_implies(tmp_path):
     (path := tmp_path / "pump-7.csv").write_text("stopped\n5\n")
     flags = ["--entity", "file:name", "--time", "time", "--time", "stopped"]
     flags += ["--failure-list", path.name]
-    sent = produce(path, *flags)
+    sent = produce(path, *flags, said=(said := []))
     assert take_in(sent, {"entity": "file:name", "time": "stopped"}).histories == load(
         [{"entity": "pump-7", "time": 5, "failure": 1}]
     )
-    assert "no field" not in run("produce", path, *flags).stderr
-    assert "no field 'stoped'" in run("produce", path, "--time", "stoped").stderr
+    assert "no field" not in "".join(said)
+    produce(path, "--time", "stoped", said=said)
+    assert "no field 'stoped'" in "".join(said)
 
 
-def test_produce_splits_a_batch_that_one_message_could_not_hold(write, produce):
+def test_produce_splits_a_batch_that_one_message_could_not_hold(write):
     readings = wrappings.make_readings(count=400)
     path = write(json.dumps({"metrics": list(map(wrappings.metric, readings))}))
     sent = produce(path)

@@ -38,3 +38,21 @@ LEAKS = {
         f.groupby("p").z.transform(lambda z: z.rolling(5, 1).max()), "y", "x"
     ),
 }
+
+
+def make_plant(down=0, seed=0):
+    """Hourly readings, and 24 failures. Heat is high for 12 hours before each, and while down."""
+    rng, frames, log = np.random.default_rng(seed), [], []
+    hour = pandas.Timedelta("1h")
+    for pump in range(4):
+        time = pandas.date_range("2026-01-05", periods=720, freq="1h")
+        noise = rng.normal([60, 3, 1500], [1, 0.2, 10], (720, 3)).round(1)
+        frame = pandas.DataFrame(noise, columns=["heat", "shake", "rpm"])
+        frame = frame.assign(pump=f"P{pump}", time=time, is_down=False)
+        for last in range(40 + 11 * pump, 690, 115):
+            frame.loc[last - 11 : last + down, "heat"] += 15
+            frame.loc[last + 1 : last + down, "is_down"] = True
+            start = time[last] + hour / 2
+            log.append({"pump": f"P{pump}", "time": start, "back": start + down * hour})
+        frames.append(frame)
+    return pandas.concat(frames, ignore_index=True), pandas.DataFrame(log).assign(failure="leak")

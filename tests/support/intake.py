@@ -3,6 +3,7 @@
 import json
 import shlex
 from types import SimpleNamespace
+from unittest.mock import patch
 
 from click.testing import CliRunner
 
@@ -14,6 +15,7 @@ from qarma.core.options import Options
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.reading import MessageReader
 from qarma.stream.intake.vocabulary import Vocabulary
+from qarma.stream.kafka import user_clients
 from qarma.stream.kafka.messages import BATCH
 from tests.support.tables import as_dictionaries
 
@@ -53,6 +55,21 @@ def message(value, key=None, headers=(), timestamp=1773468000000):
     return SimpleNamespace(
         topic="t", partition=0, key=key, value=value, headers=headers, timestamp=timestamp
     )
+
+
+def produce(*arguments, said=None):
+    """The messages that `qarma produce` hands to Kafka's client."""
+    with (
+        patch.object(user_clients, "KafkaProducer") as producer,
+        patch.object(user_clients, "ensure_topics"),
+    ):
+        done = run("produce", *arguments)
+    if said is not None:
+        said += done.stderr.splitlines()
+    return [
+        message(call.args[1], call.kwargs["key"], call.kwargs["headers"] or ())
+        for call in producer.return_value.send.call_args_list
+    ]
 
 
 def take_in(messages, options, schemas=None):

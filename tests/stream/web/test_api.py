@@ -123,7 +123,8 @@ def test_the_api_matches_its_description(site, tmp_path):
     (tmp_path / "schemathesis.toml").write_text(
         """[[operations]]
         include-name = ["POST /rules", "POST /entities/{id}/snooze", "POST /entities/{id}/unsnooze",
-            "POST /entities/{id}/record-failure", "POST /entities/{id}/withdraw", "POST /exclusions"]
+            "POST /entities/{id}/record-failure", "POST /entities/{id}/withdraw",
+            "POST /exclusions"]
         checks.positive_data_acceptance.expected-statuses = ["2xx", "400", "404", "409"]"""
     )
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{site.url}/openapi.json"]
