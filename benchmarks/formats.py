@@ -2,13 +2,10 @@
 
 import json
 import statistics
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import orjson
-import psutil
-from confluent_kafka import Producer
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -17,10 +14,10 @@ from google.protobuf import message_factory
 
 from benchmarks.common import run, scratch, show
 from benchmarks.feeding import SENSORS, sensor_readings
-from benchmarks.service import start_broker
+from benchmarks.service import measure_cpu, start_broker
 from qarma.stream.intake.registry.proto_files import describe_file
 from tests.support.registries import real_registry
-from tests.support.service import Service, Topics
+from tests.support.service import Topics
 
 Encode = Callable[[dict[str, Any]], bytes]
 
@@ -58,19 +55,6 @@ def as_metric(event: dict[str, Any]) -> bytes:
 def as_point(event: dict[str, Any]) -> bytes:
     fields = ",".join(f"{name}={event[name]}" for name in (*SENSORS, "failure"))
     return f"m,entity={event['entity']} {fields} {event['time']}".encode()
-
-
-def measure_cpu(service: Service, values: list[bytes]) -> float:
-    """The worker's processor seconds for these messages, from the topic to the store."""
-    process, before = psutil.Process(service.process.pid), service.get("/status")["events"]
-    producer = Producer({"bootstrap.servers": service.topics.broker, "linger.ms": 50})
-    started = sum(process.cpu_times()[:2])
-    for value in values:
-        producer.produce(service.topics.name("events"), value)
-    producer.flush()
-    while service.get("/status")["events"] < before + len(values):
-        time.sleep(0.2)
-    return sum(process.cpu_times()[:2]) - started
 
 
 def intake_rows() -> Iterator[tuple[str, str, str]]:

@@ -8,13 +8,14 @@ from typing import Any
 
 from benchmarks.common import run, scratch, show
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.service import TARGET, drain, start_broker
+from benchmarks.service import TARGET, measure_cpu, start_broker
 from qarma.core.generators.fleet import ZONE
 from tests.support import team
 from tests.support.commands import qarma
 from tests.support.service import Topics
 
 Rows = Iterator[tuple[Any, ...]]
+COUNT = 90_000  # readings in one turn
 FLAGS = (
     *("--failure-end", "end", "--merge-failures", "2s", "--running", "sensor_3>=20"),
     *("--settle", "2s", "--lead", "1s", "--valid", "sensor_4=20..80", "--category", "mode"),
@@ -64,17 +65,18 @@ def plant_readings(count: int, first: int, machines: int) -> Iterator[dict[str, 
 
 def intake_rows() -> Rows:
     """Both services fire the same typed rule, since their learned rules would differ."""
-    rates: dict[tuple[str, ...], list[float]] = {(): [], FLAGS: []}
     with start_broker() as (broker, service):
-        for flags in [*rates] * 3:
-            fixed = ("--horizon", "5s", "--promote", "manual", "--max-items", 2)
-            worker = service(Topics(broker), *TARGET, *fixed, *flags)
-            fill(worker.start().topics, plant_readings(10_000, 0, 100))
+        fixed = (*TARGET, "--horizon", "5s", "--promote", "manual", "--max-items", 2)
+        workers = [service(Topics(broker), *fixed, *flags).start() for flags in ((), FLAGS)]
+        for worker in workers:
+            fill(worker.topics, plant_readings(10_000, 0, 100))
             worker.remine()
             worker.post("/rules", text="sensor_0 >= 65 and sensor_1 >= 65", accept=True)
-            rates[flags].append(drain(worker, plant_readings(300_000, 400_000, 1000))[0])
-            worker.kill()
-    plain, flagged = map(statistics.median, rates.values())
+        turns = []
+        for first in range(COUNT, 12 * COUNT, COUNT):
+            values = [json.dumps(event).encode() for event in plant_readings(COUNT, first, 1000)]
+            turns.append([COUNT / measure_cpu(worker, values) for worker in workers])
+    plain, flagged = map(statistics.median, zip(*turns, strict=True))
     yield f"{plain:,.0f}", f"{flagged:,.0f}", f"{flagged / plain:.2f}×"
 
 

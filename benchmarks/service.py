@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import orjson
 import psutil
+from confluent_kafka import Producer
 
 from benchmarks.common import command, memory, ratings, run, scratch, show
 from benchmarks.feeding import alert_consumer, fill, sensor_readings
@@ -69,6 +70,19 @@ def drain(service: Service, events: Any) -> tuple[float, float]:
         time.sleep(0.1)
     assert first - before < (total - before) / 4
     return (total - first) / (time.perf_counter() - started), peak
+
+
+def measure_cpu(service: Service, values: list[bytes]) -> float:
+    """The worker's processor seconds for these messages, from the topic to the store."""
+    process, before = psutil.Process(service.process.pid), service.get("/status")["events"]
+    producer = Producer({"bootstrap.servers": service.topics.broker, "linger.ms": 50})
+    started = sum(process.cpu_times()[:2])
+    for value in values:
+        producer.produce(service.topics.name("events"), value)
+    producer.flush()
+    while service.get("/status")["events"] < before + len(values):
+        time.sleep(0.2)
+    return sum(process.cpu_times()[:2]) - started
 
 
 def peer_rate(kind: str, topics: Topics, count: int) -> float:

@@ -13,7 +13,7 @@ from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes, find_late
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import has_evidence
 from qarma.core.histories.screening.cleaning import clean
-from qarma.core.histories.screening.stops import Marks, find_stops
+from qarma.core.histories.screening.stops import Marks, find_stops, tells_running
 from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.shard import Shard
@@ -34,6 +34,9 @@ class RunningStates:
     def clear(self) -> None:
         # By entity: the time from which its marks tell all; then their times, and their states.
         self._known: dict[str, bytes] = {}
+
+    def knows(self, names: list[str]) -> bool:
+        return all(map(self._known.__contains__, names))
 
     def load(self, coming: Histories) -> Iterator[None]:
         """Read the marks that these cleaned histories need. It yields often."""
@@ -96,8 +99,8 @@ class RunningStates:
             prefix, start=keys.of_time(shard.number, name, latest), backwards=True
         )
         while part := dict(islice(records, count)):
-            read = clean(shard.records.to_table(part), self._options)
-            marks = Marks.of(read, self._running)
+            read = shard.records.to_table(part).select(lambda c: tells_running(c, self._running))
+            marks = Marks.of(clean(read, self._options), self._running)
             yield (marks := marks.take(~np.isnan(marks.state + marks.time)))
             if len(marks.time):
                 earliest = min(earliest, marks.time.max()) if earliest == np.inf else earliest

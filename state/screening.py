@@ -71,7 +71,7 @@ class Screener:
                 yield
             self._has_read = True
             self._add_failures(parts)
-        if self._running:
+        if self._running and not self._running.knows(coming.keys.entities):
             yield from self._running.load(clean(coming, self._options))
 
     def prepare(self) -> None:

@@ -15,7 +15,15 @@ from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
 from qarma.core.events.repeated_hours import RepeatedHours
 from qarma.core.events.times import as_time
-from qarma.core.events.values import as_name, as_value, brief, checked_name, fold, is_missing
+from qarma.core.events.values import (
+    as_name,
+    as_value,
+    brief,
+    checked_name,
+    fold,
+    fold_cached,
+    is_missing,
+)
 from qarma.core.events.zones import Repeated
 
 MAX_FIELDS = 10_000  # of one event, so that no message can make endless work
@@ -58,6 +66,9 @@ class Mapper:
     def _reset(self) -> None:
         self._entities: dict[str, int] = {}
         self._columns: dict[tuple[str, str | None], int] = {}
+        self._is_exact: list[bool] = []  # by the code of a column
+        self._last_codes, self._exact_places = list[int](), list[int]()
+        self._admitted: set[_Cell] = set()
         self._heads: list[tuple[int, int, bool, int]] = []
         self._times = array("d")
         self._repeated: list[tuple[int, Repeated]] = []
@@ -221,26 +232,42 @@ class Mapper:
 
     def _append_cells(self, cells: list[_Cell]) -> None:
         known = self._columns
-        if self._exact and self._admit:
-            self._admit(
-                [
-                    Column(item, attr, value)
-                    for (item, attr), value in cells
-                    if item and attr and (self._exact == "all" or fold(item) in self._exact)
-                ]
-            )
         try:
             codes = [known[column] for column, _ in cells]
         except KeyError:
-            new = [Column(*column) for column, _ in cells if column not in known]
-            for item, attr, _ in new:
-                _check_field(item.partition("=")[0], item)
-                _check_field(attr or "", attr or "")
-            if self._admit:
-                self._admit(new)
-            codes = [known.setdefault(column, len(known)) for column, _ in cells]
+            codes = self._add_columns(cells)
+        if self._exact:
+            if codes != self._last_codes:  # events in a row mostly have the same fields
+                self._last_codes = codes
+                self._exact_places = [n for n, code in enumerate(codes) if self._is_exact[code]]
+            for place in self._exact_places:
+                if cells[place] not in self._admitted:
+                    self._admit_values([cells[place]])
         self._cell_column.extend(codes)
         self._cell_value.extend([value for _, value in cells])
+
+    def _add_columns(self, cells: list[_Cell]) -> list[int]:
+        """Return the codes of all these cells."""
+        new = list(dict.fromkeys(column for column, _ in cells if column not in self._columns))
+        for item, attr in new:
+            _check_field(item.partition("=")[0], item)
+            _check_field(attr or "", attr or "")
+        if self._admit:
+            self._admit_values([cell for cell in cells if self._has_exact_values(*cell[0])])
+            self._admit([Column(*column) for column in new])
+        for column in new:
+            self._columns[column] = len(self._columns)
+            self._is_exact.append(self._has_exact_values(*column))
+        return [self._columns[column] for column, _ in cells]
+
+    def _has_exact_values(self, item: str, attr: str | None) -> bool:
+        exact = self._exact
+        return bool(exact and item and attr and (exact == "all" or fold_cached(item) in exact))
+
+    def _admit_values(self, cells: list[_Cell]) -> None:
+        if self._admit and cells:
+            self._admit([Column(item, attr, value) for (item, attr), value in cells])
+            self._admitted.update(cells)
 
 
 def _check_field(field: str, name: str) -> None:

@@ -48,7 +48,7 @@ def _spell_codes(histories: Histories, options: DataOptions) -> Histories:
     for column in histories.columns if fields else ():
         if column.attr == VALUE and fold_cached(column.item) in fields:
             (rows, low, high), changed[column] = histories.column(column), _NONE
-            rows, codes = np.append(rows, rows), np.append(low, high)
+            rows, codes = np.append(rows, rows[low != high]), np.append(low, high[low != high])
             order = np.argsort(codes, kind="stable")
             distinct, firsts = np.unique(codes[order], return_index=True)
             for code, own in zip(distinct, np.split(rows[order], firsts[1:]), strict=False):
