@@ -23,7 +23,7 @@ _FINER_UNITS = ((1e17, 10**9), (1e14, 10**6), (FINER_UNITS_FROM, 10**3))  # from
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _SPREADSHEET = re.compile(
     r"(?:[a-z]{3,9},\s+)?(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
-    r"(?:[ t,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?)?"
+    r"(?:[ t,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+|:\d{3})?))?\s*([ap]m)?)?"
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
 )
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?")
@@ -127,7 +127,7 @@ def _parse_spreadsheet_time(written: str, date_order: str | None) -> datetime:
     zone = timedelta(hours=int(zone_hour or 0), minutes=int(zone_minute or 0))
     try:
         year, month, day = _parse_calendar_day(first, second, third, date_order)
-        minutes, rest = int(minute or 0), float((seconds or "0").replace(",", "."))
+        minutes, rest = int(minute or 0), float(re.sub("[,:]", ".", seconds or "0"))
         ends_day = (hours, minutes, rest) == (24, 0, 0)  # as SQL's TIME may
         moment = datetime(year, month, day, 0 if ends_day else hours, minutes)
         moment += timedelta(days=ends_day, seconds=rest)

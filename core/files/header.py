@@ -18,11 +18,12 @@ from qarma.core.files.source import InputFile
 
 Row = tuple[int, list[str]]  # the line that it ends on, and its cells
 
-_DATA_LIKE = re.compile(r"[-+]?[.,]?\d[\d.,:/\-+ TZ]*([eE][-+]?\d+)?")
+_DATA_LIKE = re.compile(r"([-+] *)?[.,]?\d[\d.,:/\-+ TZ]*([eE][-+]?\d+)?")
 _UNIT = re.compile(r"[\[(].*[\])]|.*[°%/²³].*|.{1,2}|deg.*|bar|rpm|psi|[km]pa|k?wh", re.IGNORECASE)
 ROWS_SAMPLED = 500  # enough to reach past a logger's block of settings
 _ROWS_JUDGED, _MOST_JUDGED = 30, 40  # rows and columns, from which a table's pattern shows
 _MOST_HEADER_ROWS = 8  # with descriptions, units and ranges
+_RUN_OF_NUMBERS = 5  # rows, which settings seldom fill with numbers alone
 
 
 class NoHeader(InputError):
@@ -86,10 +87,12 @@ def _find_header_above_data(rows: list[Row], options: FileOptions) -> int | None
     """A logger's settings may be longer and wider than its table, but lack its pattern."""
     usable = [(n, cells) for n, (_, cells) in enumerate(rows) if filled(cells)]
     pattern = _Pattern.of([cells for _, cells in usable[-_ROWS_JUDGED:]])
-    if options.header_line or options.columns or pattern.clock is None:
+    if options.header_line or options.columns or (pattern.clock is None and len(pattern.data) < 2):
         return None
-    fits = [pattern.fits(cells) for _, cells in usable]
-    start = next((n for n in range(len(fits)) if all(fits[n : n + 2])), 0)
+    # Settings hold numbers too, so without times it takes more to know the table.
+    test, run = (pattern.is_full, _RUN_OF_NUMBERS) if pattern.clock is None else (pattern.fits, 2)
+    fits = [test(cells) for _, cells in usable]
+    start = next((n for n in range(len(fits)) if all(fits[n : n + run])), 0)
     above = usable[max(start - _MOST_HEADER_ROWS, 0) : start]
 
     def rate(numbered: tuple[int, list[str]]) -> tuple[float, ...]:
@@ -100,10 +103,11 @@ def _find_header_above_data(rows: list[Row], options: FileOptions) -> int | None
             not cells[0].startswith("#"),
             says(TIME_NAME, cells[pattern.clock or 0]),
             2 * sum(bool(_UNIT.fullmatch(name)) for name in names) < len(names),
+            filled(cells) <= pattern.width,  # or else it ends in a column that is never written
             len(set(names)),
         )
 
-    wide = [row for row in above if pattern.filled <= filled(row[1]) <= pattern.width]
+    wide = [row for row in above if pattern.filled <= filled(row[1]) <= pattern.width + 1]
     best = max(wide, key=rate, default=None)
     if not best or not rate(best)[0]:
         return None
@@ -150,6 +154,9 @@ class _Pattern(NamedTuple):
         width, full = (median_high([*map(measure, rows)] or [0]) for measure in (len, filled))
         data = [column for column in range(min(width, _MOST_JUDGED)) if holds(column, holds_data)]
         return cls(width, full, data, next((n for n in data if holds(n, _is_time)), None))
+
+    def is_full(self, cells: list[str]) -> bool:
+        return all(n < len(cells) and not _is_word(cells[n].strip()) for n in self.data)
 
     def fits(self, cells: list[str]) -> bool:
         if self.clock is None:

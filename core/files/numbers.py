@@ -16,6 +16,7 @@ _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u20
 def tidied(cells: pl.Series) -> pl.Series:
     """Plain signs and spaces; and the minus in front, where accountants write (5) or 5-."""
     plain = cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+    plain = plain.str.replace(r"^([-+]) +", "${1}")  # a logger may keep the sign in its own place
     return plain.str.replace(r"^(?:\(([\d., ']+)\)|([\d., ']+)-)$", "-${1}${2}")
 
 

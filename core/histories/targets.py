@@ -14,7 +14,8 @@ _COMPARISON = re.compile(r"(.*?)\s*(>=|<=|==|=|>|<)\s*(.*)", re.DOTALL)
 _LAST_BOUND = re.compile(r"(.*[^\s<>=])\s*(>=|<=|==|=)\s*([^=]*)", re.DOTALL)
 _QUOTED = re.compile(rf"({QUOTED_NAME.pattern})\s*(?:(>=|<=|==|=)\s*(.*))?", re.DOTALL)
 _ALL_IS_WELL = re.compile(
-    r"none|no|n|nil|ok|okay|normal|healthy|good|-+|(no|not|non)[ -]?(fail(ure|ed)?|fault|error)s?"
+    r"none|no|n|nein|non|nee|nej|nil|ok|okay|normal|healthy|good|-+"
+    r"|(no|not|non)[ -]?(fail(ure|ed)?|fault|error)s?"
 )
 
 

@@ -15,6 +15,7 @@ from qarma.core.events.recognition.names import says
 from qarma.core.events.values import fold
 from qarma.core.files.added_fields import FAILURE
 from qarma.core.histories.options import DataOptions
+from qarma.core.histories.outcomes import find_holding
 from qarma.core.histories.targets import Target
 from qarma.core.inspection.choices import Choice, list_in_words, name_others
 from qarma.core.inspection.fields import Source
@@ -118,6 +119,7 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> list[Choice]:
         f"{each.label.targets[0]} ({count_things(int(each.label.events.sum()), 'row')})"
         for each in judged
         if str(each.label.targets[0]) not in chosen
+        if each.label.hint > -1 or each.label.field not in files  # or it differs in each entry
     )
     choices = [Choice({"target": chosen}, reason + name_others(others))]
     if log and log.planned:
@@ -200,7 +202,8 @@ def _read_texts(timeline: Timeline, field: str, is_named: bool, is_sparse: bool)
     if is_sparse:
         names_each = len(rows) > max(len(timeline.rows[field]) / 2, _MOST_STATES)
         hint = 2 * (len(bad) > len(rows) / 2) - 1 * names_each - 0.25
-        yield Label(field, [Target(field)], timeline.flag_rows(timeline.rows[field]), hint=hint)
+        marked = find_holding(timeline.histories, Target(field), DataOptions())
+        yield Label(field, [Target(field)], marked, hint=hint)
     elif 2 <= len(rows) <= (_MOST_KINDS if bad else _MOST_STATES):
         usual = max(rows, key=lambda item: len(rows[item]))
         rare = [item for item in rows if item != usual and not says(HEALTHY, words[item])]

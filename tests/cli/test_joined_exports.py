@@ -211,6 +211,12 @@ def test_work_orders_give_the_corrective_ones_and_stop_for_the_planned():
     assert "PM (48) and CM (24)" in shown and "holds 24 failures" in shown
 
 
+@pytest.mark.parametrize(("yes", "no"), [("Y", "N"), ("Ja", "Nein")])
+def test_a_box_that_is_ticked_for_breakdowns_marks_only_those(yes, no):
+    shown = run("inspect", *write(log=add_entries("Breakdown", yes, no, no))).stdout
+    assert "--target Breakdown: It marks 24 rows" in shown and "holds 24 failures" in shown
+
+
 def test_where_no_word_tells_the_breakdowns_the_sensors_do_and_it_is_called_a_guess():
     shown = run("inspect", *write(log=add_entries("Kind", "ZB", "ZA", "ZC"))).stdout
     (reason,) = [line for line in shown.splitlines() if line.startswith("  --target")]

@@ -25,6 +25,13 @@ LAYOUTS = {
     "the header again": [HEADER, *ROWS[:30], "", "#block,2", HEADER, *ROWS[30:]],
     "another header": [HEADER, *ROWS[:30], "", *MOVED],
     "a stray tab": [line.replace(",", ";").replace(";", ";\t", 1) for line in (HEADER, *ROWS)],
+    "signs apart and thousandths after a colon": [
+        HEADER,
+        *(
+            f"{r.time:%d %b %Y %T}:000,{r.pump},+ {r.heat},+  {r.shake},{r.rpm}"
+            for r in FRAME.itertuples()
+        ),
+    ],
     "units in the cells": FRAME.assign(
         heat=FRAME.heat.map("{} °C".format),
         shake=FRAME.shake.map("{}mm/s".format),
@@ -54,6 +61,14 @@ def proposed(*words):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_layout_gives_the_plain_table(layout):
     assert load(write(LAYOUTS[layout]), entity="pump") == load(FRAME, entity="pump")
+
+
+def test_settings_above_a_table_without_dates_are_passed_over():
+    plain = FRAME.assign(time=range(60)).drop(columns="pump")
+    header, *rows = plain.to_csv(index=False).splitlines()
+    settings = ["Writer,2", "Samples,1,1,1", "Step,1,1,1", "Unit,C,mm/s,rpm", "End of settings"]
+    lines = [*settings, f"{header},Comment", *rows]
+    assert load(write(lines), entity="file:all") == load(write(plain), entity="file:all")
 
 
 def test_codes_with_a_letter_are_no_quantities():
