@@ -8,8 +8,9 @@ from qarma.core.base.arrays import Floats
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role
 from qarma.core.events.recognition.columns import is_recent
-from qarma.core.events.recognition.names import TIME_NAME
+from qarma.core.events.recognition.names import OTHER_TIME, TIME_NAME
 from qarma.core.events.times import AmbiguousDate, as_time, may_be_serial_days
+from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.fields import Field, Source
 
 _MAY_COUNT_TIME = f"{TIME_NAME}|^(day|hour|week|step|tick|epoch|period|seq\\w*)s?$"
@@ -44,6 +45,34 @@ def list_clocks(source: Source, date_order: str | None) -> list[Clock]:
     return clocks
 
 
+def match_log_clock(source: Source, main: Clock | None, options: DataOptions) -> Clock | None:
+    """The time of a file that goes with readings whose time is `main`."""
+    if not main:
+        return None
+    order = source.tables[0].adapt(options).date_order
+    clocks = list_clocks(source, order)
+    for field in source.list_unclaimed():
+        if field.name == main.field.name and field.kind == "number":
+            clocks.append(Clock(field, field.list_numbers(), is_certain=False))
+        elif field.role is Role.TIME_OF_DAY and field.kind == "time":
+            clocks.append(read_clock(field, order))
+    alike = [c for c in clocks if c.field.name == main.field.name or c.field.role is Role.TIME]
+    alike += [c for c in clocks if c.is_certain == main.is_certain and (c.is_certain or c.is_named)]
+    best = min(alike, key=lambda clock: clock.field.is_named(OTHER_TIME), default=None)
+    fields = [] if order else [best.field] if best else source.list_unclaimed()
+    return next(filter(None, (_match_serial_days(field, main) for field in fields)), best)
+
+
+def match_readings_clock(
+    main: Clock | None, others: list[Source], options: DataOptions
+) -> Clock | None:
+    """A log's dates may show that the readings count a spreadsheet's days."""
+    if not main or main.date_order or options.date_order:
+        return main
+    dated = (clock for source in others for clock in list_clocks(source, None))
+    return next(filter(None, (_match_serial_days(main.field, clock) for clock in dated)), main)
+
+
 def holds_timestamps(field: Field) -> bool:
     """Whether its numbers are seconds, or finer units, since 1970."""
     return field.kind == "number" and all(map(is_recent, field.levels[[0, -1]].tolist()))
@@ -53,6 +82,17 @@ def _holds_serial_days(field: Field) -> bool:
     """A spreadsheet counts days from 1900. Hours of running can be as many, so the name decides."""
     is_named = field.kind == "number" and field.is_named("dat[eu]|stamp")
     return is_named and may_be_serial_days(field.levels[0], field.levels[-1])
+
+
+def _match_serial_days(field: Field, dated: Clock) -> Clock | None:
+    """Whatever its name, it counts a spreadsheet's days if that puts it among these dates."""
+    if field.kind != "number" or not may_be_serial_days(field.levels[0], field.levels[-1]):
+        return None
+    times = _read_times(field, "serial")
+    meets = np.nanmin(times) <= np.nanmax(dated.times) and np.nanmin(dated.times) <= np.nanmax(
+        times
+    )
+    return Clock(field, times, True, "serial") if meets else None
 
 
 def _may_count_time(field: Field) -> bool:

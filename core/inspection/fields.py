@@ -138,6 +138,12 @@ class Source(NamedTuple):
     def find(self, role: Role) -> Field | None:
         return next((field for field in self.fields if field.role is role), None)
 
+    def list_unclaimed(self) -> list[Field]:
+        """A log may use the name of the readings' tag, or of their time of day, otherwise."""
+        free = [Role.DATA] + [Role.TAG] * (not self.find(Role.VALUE))
+        free += [Role.TIME_OF_DAY] * (not self.find(Role.TIME))
+        return [field for field in self.fields if field.role in free and field.filled]
+
     def list_data(self) -> list[Field]:
         return [field for field in self.fields if field.role is Role.DATA and field.filled]
 

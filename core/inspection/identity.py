@@ -13,7 +13,7 @@ from qarma.core.files.added_fields import ALL_FILES, FILE_NAME, NAME
 from qarma.core.files.joining import loosen
 from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.choices import Choice, list_in_words, name_others
-from qarma.core.inspection.clocks import Clock, list_clocks, read_clock
+from qarma.core.inspection.clocks import Clock, list_clocks, match_log_clock, match_readings_clock
 from qarma.core.inspection.fields import Field, Source, rank_entities
 from qarma.core.inspection.file_names import choose_namings
 from qarma.core.inspection.own_settings import choose_date_orders, choose_for_files
@@ -55,6 +55,7 @@ def choose_identity(sources: list[Source], options: DataOptions, *, is_whole: bo
         return _choose_for_transactions(main, item, options, is_whole)
     layouts = _rank_layouts(main, others, options)
     _, entity, clock = layouts[0]
+    clock = match_readings_clock(clock, others, options)
     rivals = [each for each in layouts if each.score > 0 and not _swaps(each, layouts[0])]
     by_file, names = ([], set()) if entity or options.tag else _name_by_files(main, others, clock)
     if not (entity or by_file or options.tag):
@@ -63,7 +64,7 @@ def choose_identity(sources: list[Source], options: DataOptions, *, is_whole: bo
     names = entity.list_names() if entity else names
     entities, clocks, facts = [], [(main, clock)] if clock else [], []
     for source in others:
-        named, own = _match_entity(source, entity, names), _match_clock(source, clock, options)
+        named, own = _match_entity(source, entity, names), match_log_clock(source, clock, options)
         entities += [(source, named)] if named else []
         if clock and named and _holds_facts(source, named, own, clock):
             facts.append((source, named))
@@ -247,13 +248,6 @@ def _is_one_machine(main: Source, clock: Clock | None, *, has_log: bool) -> bool
     return not (take_turns or together.apart < 0.9)
 
 
-def _list_unclaimed(source: Source) -> list[Field]:
-    """A log may use the name of the readings' tag, or of their time of day, for something else."""
-    free = [Role.DATA] + [Role.TAG] * (not source.find(Role.VALUE))
-    free += [Role.TIME_OF_DAY] * (not source.find(Role.TIME))
-    return [field for field in source.fields if field.role in free and field.filled]
-
-
 def _match_entity(source: Source, entity: Field | None, names: set[str]) -> Field | None:
     if given := source.find(Role.ENTITY):
         return given
@@ -272,23 +266,8 @@ def _match_entity(source: Source, entity: Field | None, names: set[str]) -> Fiel
             (fits and known > 0) * (known / max(len(loose), 1) + hints) + is_alike + is_stranger / 9
         )
 
-    possible = [f for f in _list_unclaimed(source) if f.is_whole and f.kind != "time"]
+    possible = [f for f in source.list_unclaimed() if f.is_whole and f.kind != "time"]
     return max(filter(weigh, possible), key=weigh, default=None)
-
-
-def _match_clock(source: Source, main: Clock | None, options: DataOptions) -> Clock | None:
-    if not main:
-        return None
-    order = source.tables[0].adapt(options).date_order
-    clocks = list_clocks(source, order)
-    for field in _list_unclaimed(source):
-        if field.name == main.field.name and field.kind == "number":
-            clocks.append(Clock(field, field.list_numbers(), is_certain=False))
-        elif field.role is Role.TIME_OF_DAY and field.kind == "time":
-            clocks.append(read_clock(field, order))
-    alike = [c for c in clocks if c.field.name == main.field.name or c.field.role is Role.TIME]
-    alike += [c for c in clocks if c.is_certain == main.is_certain and (c.is_certain or c.is_named)]
-    return min(alike, key=lambda clock: clock.field.is_named(OTHER_TIME), default=None)
 
 
 def _holds_facts(source: Source, entity: Field, own: Clock | None, main: Clock) -> bool:

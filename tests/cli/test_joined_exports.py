@@ -109,6 +109,22 @@ def test_what_inspect_writes_finds_every_failure(pair):
     assert (result["failures_caught"], result["failures"]) == (24, 24)
 
 
+def count_days(frame):
+    return frame.assign(time=(frame.time - pandas.Timestamp("1899-12-30")) / pandas.Timedelta("1D"))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (count_days(READINGS), LOG),
+        (READINGS, count_days(LOG)),
+        (READINGS, count_days(LOG).rename(columns={"time": "Reported"})),
+    ],
+)
+def test_the_dates_of_one_file_show_that_the_other_counts_a_spreadsheets_days(pair):
+    assert inspect(list(write(*pair))).failures.join.with_readings == 24
+
+
 def test_a_service_takes_a_log_beside_line_protocol(any_topics, services):
     words = (*FLAGS, "--envelope", "influx", "--max-items", 2)
     service = services(any_topics, *words).start()
