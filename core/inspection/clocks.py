@@ -89,9 +89,8 @@ def _match_serial_days(field: Field, dated: Clock) -> Clock | None:
     if field.kind != "number" or not may_be_serial_days(field.levels[0], field.levels[-1]):
         return None
     times = _read_times(field, "serial")
-    meets = np.nanmin(times) <= np.nanmax(dated.times) and np.nanmin(dated.times) <= np.nanmax(
-        times
-    )
+    first, last = np.nanmin(dated.times), np.nanmax(dated.times)
+    meets = np.nanmin(times) <= last and first <= np.nanmax(times)
     return Clock(field, times, True, "serial") if meets else None
 
 

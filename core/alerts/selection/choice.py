@@ -8,7 +8,12 @@ from qarma.core.alerts.selection import verdicts
 from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_bounds
 from qarma.core.alerts.selection.cases import Cases, DrawCases
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.refinement import drop_idle, drop_needless_bounds, refine_bounds
+from qarma.core.alerts.selection.refinement import (
+    drop_idle,
+    drop_implied,
+    drop_needless_bounds,
+    refine_bounds,
+)
 from qarma.core.alerts.selection.sample import Sample, list_suspects
 from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
 from qarma.core.alerts.selection.trials import Trial, Trials
@@ -79,7 +84,7 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
     antecedents.sort(key=lambda antecedent: rank_antecedent(antecedent, cases))
     while antecedents and not limits.meets_goal(*cases.count_alarms(antecedents)):
         antecedents.pop()
-    return Choice(antecedents, cost)
+    return Choice(drop_implied(antecedents), cost)
 
 
 def _is_beyond_chance(trial: Trial, trials: Trials) -> bool:

@@ -64,6 +64,15 @@ def drop_needless_bounds(antecedent: Antecedent, cases: Cases) -> Antecedent:
     return antecedent
 
 
+def drop_implied(antecedents: list[Antecedent]) -> list[Antecedent]:
+    """Drop each rule that can only fire when a wider one does."""
+
+    def implies(narrow: Antecedent, wide: Antecedent) -> bool:
+        return narrow != wide and all(narrow.get(s, -np.inf) >= least for s, least in wide.items())
+
+    return [own for own in antecedents if not any(implies(own, other) for other in antecedents)]
+
+
 def _drop_side(antecedent: Antecedent, side: Side) -> Antecedent:
     return {other: least for other, least in antecedent.items() if other != side}
 

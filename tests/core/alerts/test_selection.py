@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from qarma.core import mine
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
-from qarma.core.alerts.selection.refinement import drop_needless_bounds
+from qarma.core.alerts.selection.refinement import drop_implied, drop_needless_bounds
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.round_numbers import find_shortest
 from qarma.core.histories.loading import make_histories
@@ -186,3 +186,10 @@ def test_no_number_in_the_interval_is_shorter(first, width, places):
     ends = np.array([[first], [first + width]]) / 10**places
     found = Fraction(repr(float(find_shortest(*ends)[0][0]))) * 10**places
     assert count_zeros(found) == max(map(count_zeros, range(first + 1, first + width + 1)))
+
+
+def test_a_rule_that_fires_only_when_another_does_is_dropped():
+    heat, cold, shake = Side("heat", "value"), Side("heat", "value", True), Side("shake", "value")
+    kept = [{heat: 80}, {heat: 70, shake: 4}, {cold: -10}]
+    implied = [{heat: 85}, {heat: 80, shake: 2}, {cold: -5}]
+    assert drop_implied([*implied, *kept]) == kept
