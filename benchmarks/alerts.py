@@ -20,7 +20,8 @@ from qarma.core.events.times import as_time
 from qarma.core.files.options import FileOptions
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import make_histories, read_histories
-from qarma.core.histories.outcomes import find_outcomes, is_evidence
+from qarma.core.histories.outcomes import find_outcomes, has_evidence, is_evidence
+from qarma.core.histories.screening.screen import screen
 from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 
@@ -163,7 +164,8 @@ def azure_rows() -> Rows:
         for name in ("daily_plot_df.csv", "PdM_failures.csv")
     ]
     (histories,) = read_histories([files], FileOptions(), options, print)
-    train, test = split(histories, "time", 0, as_time("2015-09-01"))
+    cut = ("time", 0, as_time("2015-09-01"))
+    train, test = split(screen(histories, options.data), *cut)
     columns = [column for column in train.columns if is_evidence(column, options)]
 
     def table(own: Any) -> Any:
@@ -177,12 +179,12 @@ def azure_rows() -> Rows:
     model = HistGradientBoostingClassifier(random_state=0).fit(
         table(train)[past.known], past.positive[past.known]
     )
-    fired = model.predict(table(test))
+    fired = model.predict(table(test)) & has_evidence(test, options)
     no_rules = AlertSet("failure", 0, RuleArrays.concat([]), [], 0, 0)
     alerts = alerts_of(test, fired)
-    boosted = score_target(no_rules, test.keys, aim, options.horizon, fired, None, alerts, None)
+    boosted = score_target(no_rules, test, aim, options.data, fired, None, alerts, None)
     for name, result in (
-        ("qarma", to_builtins(backtest(train, test, options).targets[0])),
+        ("qarma", to_builtins(backtest(*split(histories, *cut), options).targets[0])),
         ("Gradient boosting", to_builtins(boosted)),
     ):
         yield (
