@@ -43,10 +43,12 @@ def refuse_file_options(files: FileOptions) -> None:
 def describe_join(data: Histories | ChunkedHistories, options: DataOptions) -> str:
     groups = [data] if isinstance(data, Histories) else data.group_by_entity(data.count_groups())
     loaded = (own if isinstance(own, Histories) else own.load() for own in groups if len(own))
-    join = check_join(Labelled(screen(own, options), options) for own in loaded)
-    if options.horizon and not options.entity and join.failures and not join.with_machine:
-        return f"{join}. If the files are all of one machine, pass --entity file:all"
-    return str(join)
+    if options.horizon and isinstance(data, Histories) and len(data.keys.entities) == len(data):
+        return (
+            "no field names the machines, so no failure can follow its readings; name one with "
+            "--entity, or pass --entity file:all if the files are all of one machine"
+        )
+    return str(check_join(Labelled(screen(own, options), options) for own in loaded))
 
 
 def require_learnable(

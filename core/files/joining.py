@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from qarma.core.base.errors import Notify
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.recognition.columns import list_columns
 from qarma.core.events.recognition.names import OTHER_TIME, says
@@ -85,11 +86,15 @@ def plan_links(
     known = {name for roll in rolls for name in roll.entities or ()}
     untimed = [roll for roll in rolls if not _has_role(roll.head, roles, Role.TIME)]
     seeks_time = needs_time and (len(untimed) < len(rolls) or not options.time)
+    if needs_time and not (known or options.entity or options.tag) and _has_bare_log(rolls, roles):
+        known = {ONLY_ENTITY}
     links = {}
     for number, roll in enumerate(rolls):
         head, fields, only = roll.head, dict[str, Role](), None
         if seeks_time and roll in untimed and is_free[head.source]:
             fields |= dict.fromkeys(_find_time(head, roles, facts, notify), Role.TIME)
+        if roll in untimed and len(untimed) < len(rolls) and not fields:
+            _tell_of_missing_time(head, roles, facts, notify)
         if roll.entities is None and known and is_free[head.source]:
             if name := _find_entity(head, roles, known):
                 notify(
@@ -100,7 +105,7 @@ def plan_links(
                 rolls[number] = roll._replace(entities=own)
             elif len(known) == 1 and (options.entity or needs_time):
                 (only,) = known
-                notify(f"{head.source} names no machine, so its rows are read as {brief(only)}'s")
+                notify(f"{head.source} names no machine, so its rows go to {brief(only)}")
         names = {name: name_role(roles, role) for name, role in fields.items()}
         links[head.source] = Link(names, {}, only)
     for source, renamed in _match_spellings(rolls, is_free):
@@ -116,6 +121,26 @@ def plan_links(
 def _has_role(table: Table, roles: Roles, role: Role) -> bool:
     names = table.columns or list_columns(table.sample(ROWS_SAMPLED), roles)
     return any(roles.of(name) is role for name in names)
+
+
+def _has_bare_log(rolls: list[Roll], roles: Roles) -> bool:
+    """A log of nothing but times can only go with readings that are all of one machine."""
+    if len(rolls) < 2:
+        return False
+    log = min(rolls, key=lambda roll: roll.length).head
+    readings = {fold(n) for r in rolls if r.head is not log for n in _list_data(r.head, roles)}
+    return all(
+        fold(name) not in readings and (len({*map(str, own)}) < 2 or looks_like_time(own[0]))
+        for name, own in _list_data(log, roles).items()
+    )
+
+
+def _tell_of_missing_time(table: Table, roles: Roles, facts: Sequence[str], notify: Notify) -> None:
+    if not set(map(fold, facts)) & set(map(fold, table.fields())):
+        notify(
+            f"{table.source} has no field {roles.wanted(Role.TIME)}, so its rows meet none of the "
+            "other files; name its time with --time, or list its facts in --fixed"
+        )
 
 
 def _list_data(table: Table, roles: Roles) -> dict[str, list[object]]:

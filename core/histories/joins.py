@@ -27,7 +27,8 @@ class Join(msgspec.Struct, frozen=True):
         if self.with_readings is not None:
             said += f", and {self.with_readings:,} found readings to go with them"
         if not self.unmatched:
-            return said
+            is_apart = self.with_readings is not None and 2 * self.with_readings < self.with_machine
+            return said + "; check the files' periods, date orders and zones" * is_apart
         ids = [
             brief(name) + f" (nearest: {brief(near)})" * bool(near)
             for name, near in self.unmatched.items()

@@ -200,6 +200,20 @@ def test_a_log_of_times_alone_goes_with_the_one_machine():
     own = (frame[frame.pump == "P0"].drop(columns="pump") for frame in (READINGS, LOG))
     write(next(own).rename(columns={"time": "Timestamp"}), next(own)[["time"]])
     assert inspect(list(FILES)).failures.counted == 6
+    said = run("backtest", *FILES, *FLAGS[2:], "--failure-list", "log.csv").stderr
+    assert "of 6 logged failures, 6 found a machine, and 6 found readings" in said
+
+
+@pytest.mark.parametrize(
+    ("log", "flags", "cause"),
+    [
+        (LOG, FLAGS[2:], "no field names the machines"),
+        (LOG.drop(columns="time"), FLAGS, "log.csv has no field 'time'"),
+        (LOG.assign(time=LOG.time - pandas.Timedelta("99D")), FLAGS, "check the files' periods"),
+    ],
+)
+def test_a_join_that_fails_says_why(log, flags, cause):
+    assert cause in run("backtest", *write(log=log), *flags).stderr
 
 
 def test_an_empty_file_among_several_is_named():
