@@ -53,8 +53,19 @@ class RunningStates:
             since = -np.inf if is_all else marks.time.min() + self._lookback
             self._put([name], marks, np.array([since]))
 
+    def find_stored_stops(self, histories: Histories) -> tuple[Ints, list[str]]:
+        """It keeps nothing of new entities: a read within a transaction lacks that batch."""
+        own, names = Marks.of(histories, self._running), histories.keys.entities
+        if self._speak_for_themselves(histories, own):
+            return find_stops(own, self._options), []
+        unknown = [name for name in names if name not in self._known]
+        found = self.find_stops(histories)
+        for name in unknown:
+            self._known.pop(name, None)
+        return found
+
     def find_stops(self, histories: Histories) -> tuple[Ints, list[str]]:
-        """For cleaned histories. Also names the entities whose later histories they may change."""
+        """For a cleaned batch. Also names the entities whose later histories it may change."""
         own, names = Marks.of(histories, self._running), histories.keys.entities
         if self._speak_for_themselves(histories, own):
             for name in names if self._known else ():

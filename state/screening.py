@@ -100,18 +100,19 @@ class Screener:
             kept, number = both.keys.distinct()
             is_due = np.bincount(number, np.append(np.ones(len(freed)), is_due), len(kept)) > 0
             histories = Histories.concat([both], merge=True)
-        screened = self.screen(histories)
+        screened = self.screen(histories, is_batch=True)
         self._unsettled += failures.keys.entities if failures else []
         self._drop_unsettled_tails(again_later=True)
         if screened is not histories:
             is_due = is_due & has_evidence(screened, self._options)
         return Screened(screened, is_due, resumed)
 
-    def screen(self, histories: Histories) -> Histories:
+    def screen(self, histories: Histories, *, is_batch: bool = False) -> Histories:
         """Any whole histories of the shard. It notes only whether they are idle."""
         cleaned, stops = self.mend(histories), None
         if self._running:
-            stops, changed = self._running.find_stops(cleaned)
+            find = self._running.find_stops if is_batch else self._running.find_stored_stops
+            stops, changed = find(cleaned)
             self._unsettled += changed
         reasons = self._list_reasons(cleaned, stops)
         repeats = self._find_repeats(cleaned)

@@ -20,6 +20,7 @@ from tests.support.intake import run
         ("--folds 21", "the data has 20"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_with_folds(tmp_path, flags, message):
     write_events(tmp_path / "events.jsonl", plant.readings(100))
     done = qarma("backtest", "events.jsonl", *plant.FLAGS, *flags.split(), cwd=tmp_path, status=2)

@@ -61,6 +61,7 @@ def test_flags_beat_variables_which_beat_the_file(paper, tmp_path, monkeypatch):
         ("serve --broker nowhere", {}, "", "HOST:PORT"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_is_one_line_and_status_2(paper, tmp_path, arguments, env, toml, message):
     (tmp_path / "qarma.toml").write_text(toml)
     done = qarma(*arguments.split(), env=env, cwd=tmp_path, status=2)

@@ -100,6 +100,7 @@ def test_the_pair_is_read_alike_in_pieces(pair, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("pair", [name for name in PAIRS if "--for-file" not in PAIRS[name][2]])
+@pytest.mark.slow
 def test_what_inspect_writes_finds_every_failure(pair):
     shown = run("inspect", *write(*PAIRS[pair][:2]), "--write").stdout
     assert "of 24 logged failures, 24 found a machine, and 24 found readings" in shown

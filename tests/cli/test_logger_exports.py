@@ -138,6 +138,7 @@ def large(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["csv", "gzip", "parquet", "jsonl", "long", "log"])
+@pytest.mark.slow
 def test_the_rare_failures_of_a_large_file_are_found(large, form):
     files = [write(large)]
     if form == "gzip":

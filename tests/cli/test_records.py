@@ -167,6 +167,7 @@ def test_a_warning_within_the_lead_catches_nothing():
     assert "left out: 72 within the lead" in result
 
 
+@pytest.mark.slow
 def test_serving_is_advised_only_beyond_chance():
     readings, log = make_plant()
     assert "qarma serve" in conclude(*write(readings, log), *FLAGS, "--folds", 2)[1]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from msgspec import to_builtins
 
@@ -73,6 +73,7 @@ def delay_ends(rng, records):
 
 @settings(each_seed, max_examples=60)
 @given(st.integers(0, 2**32))
+@example(seed=11118)  # a trend's past is read in the transaction that brings a stop
 def test_a_stream_gives_the_alerts_of_a_backtest(database, seed):
     rng = random.Random(seed)
     given, item = slow.choose_settings(rng), rng.choice(["heat", "mean(heat, 2)", "early(heat, 2)"])

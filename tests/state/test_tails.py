@@ -52,6 +52,7 @@ def plan_for(records, **given):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_with_late_split_and_repeated_events_evictions_and_restarts(seed, database, monkeypatch):
     rng = random.Random(seed)
     monkeypatch.setattr(tails, "_RECORDS_AT_ONCE", 7)

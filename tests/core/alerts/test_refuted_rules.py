@@ -17,6 +17,7 @@ from qarma.core.options import Options
         ("ru" * 20 + "f" * 6, True),
     ],
 )
+@pytest.mark.slow
 def test_a_run_of_false_answers_beyond_chance_drops_a_rule(course, stays, sample):
     """Each letter is an alert: right, answered as false, or false and unanswered."""
     rows, answered = [], []

@@ -73,6 +73,7 @@ def test_a_border_that_moves_is_followed_and_a_rule_that_stops_holding_goes():
 @pytest.mark.parametrize("sample", [None, 500], ids=["in memory", "in pieces"])
 @pytest.mark.parametrize("aim", [{}, {"precision": 0.9}], ids=["F1", "precision"])
 @pytest.mark.parametrize("left", ["oil > 1", "failure == 0", "failure > 1"])
+@pytest.mark.slow
 def test_a_rule_whose_failures_have_expired_stays(left, aim, sample):
     first = model = remine(readings([HOT, DRY]), now=1, sample=sample, **aim)
     options = Options.of(target="failure>=1", levels=4, workers=1, sample=sample, **aim)

@@ -27,6 +27,7 @@ def select(data, **given):
     return learn(make_histories(data, options, None, print), options).alert_sets[0]
 
 
+@pytest.mark.slow
 def test_planted_rules_come_back_exactly_with_exact_counts():
     frame = planted.readings(50_000, seed=11, noise=3)
     alert_set = select(frame, levels=4)

@@ -38,6 +38,7 @@ def test_the_result_describes_the_fields_and_gives_reasons():
 
 
 @pytest.mark.parametrize("form", ["frame", "one machine", "no header"])
+@pytest.mark.slow
 def test_a_backtest_takes_the_options(form, path):
     data = FLEET
     if form == "one machine":

@@ -77,6 +77,7 @@ def project(tmp_path):
     return Project(tmp_path)
 
 
+@pytest.mark.slow
 def test_only_what_a_kernel_uses_makes_a_new_version_and_the_old_one_goes(project):
     (project.folder / "__pycache__").mkdir()
     python = f"py{sys.version_info.major}{sys.version_info.minor}"
@@ -97,6 +98,7 @@ def test_only_what_a_kernel_uses_makes_a_new_version_and_the_old_one_goes(projec
     assert project.run() == [32, "compiled"]
 
 
+@pytest.mark.slow
 def test_a_kill_while_saving_after_an_upgrade_leaves_no_old_code_in_use(project):
     project.run()
     project.edit("small", "+ constants", "- constants")
@@ -115,6 +117,7 @@ def test_a_process_from_before_an_upgrade_does_not_save_its_code_as_the_new(proj
     assert project.run() == [31, "compiled"]
 
 
+@pytest.mark.slow
 def test_first_runs_at_once_each_save_their_own_arguments(project):
     pause = BEFORE_RENAMING.format("(print(flush=True), input())")
     runs = [project.start(number, pause) for number in (10, 10, 0.25)]

@@ -30,6 +30,7 @@ def by_id(alerts):
 
 
 @pytest.mark.parametrize("by", ["time", "entity"])
+@pytest.mark.slow
 def test_a_test_in_pieces_scores_as_a_whole_one(to_pieces, by):
     options = Options.of(**plant.OPTIONS, horizon="1m", derive="mean(heat, 2m)", sample=1000)
     histories = make_histories(plant.readings(4000), options, None, print)

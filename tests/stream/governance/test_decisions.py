@@ -68,6 +68,7 @@ def trained(compiled, embedded, tmp_path_factory):
     assert "Traceback" not in service.log, service.log
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_serve_is_refused_before_anything_starts(saved, tmp_path):
     flags = ("--rules", saved, *plant.FLAGS, "--horizon", "2d", "--open-after", 2)
     said = qarma("serve", *flags, cwd=tmp_path, status=2).stderr
