@@ -53,9 +53,12 @@ def send_in_batches(rng, store, events):
 
 def delay_ends(rng, records):
     """Each end follows in an event of its own, after some later readings, though not after the
-    next failure. Until then, its failure is open."""
+    next failure. Until then, its failure is open. A repair is never open, so it brings its end."""
     events = []
     for number, record in enumerate(records):
+        if "repair" in record and "failure" not in record:
+            events.append((record["time"], record))
+            continue
         events.append((record["time"], {k: v for k, v in record.items() if k != "end"}))
         if "end" in record:
             later = [r for r in records[number + 1 :] if r["entity"] == record["entity"]]
