@@ -36,6 +36,7 @@ _PROBED, _PROBE_STEP = 400, 64  # cells of a part that show its usual values; ro
 _FEW_VALUES, _RARE = 20, 0.02  # a label has no more values, and a failure is no commoner
 _ALL_KEPT, _SOME_KEPT = 1000, 100  # rows of a rare value: all of them up to so many, or else some
 _LEAST_STRETCHES, _MOST_STRETCHES = 10, 120
+_SORTED = 1 << 20  # rows at once
 _BEFORE = 0.75  # of a stretch, which lies before its event
 
 _Key = tuple[str, object]  # a column, and a rare value of it
@@ -73,7 +74,8 @@ def excerpt(
         scan = partial(_scan, file=file)
         for part, share in map_ahead(scan, read_parts(file), _THREADS):
             lines[file.name].append(part.lines.astype(np.int32))
-            entity.append(renumber(part.names, names)[part.entity].astype(np.int32))
+            codes = renumber(part.names, names)[part.entity]
+            entity.append(codes.astype(np.min_scalar_type(len(names))))  # there may be many rows
             for gathered, in_part in ((rare, part.rare), (usual, part.usual)):
                 for key, rows in in_part.items():
                     gathered[key].append(rows + first)
@@ -82,7 +84,7 @@ def excerpt(
             )
             first, width = first + len(part.lines), max(width, part.width)
             progress((number + share) / len(files))
-    all_entities = np.concatenate([np.zeros(0, np.int32), *entity])
+    all_entities = np.concatenate([np.zeros(0, np.uint8), *entity])
     del entity
     near = _find_logged(logged, names, all_entities, probes, files[0])
     for key in _list_rare_overall(usual):
@@ -93,8 +95,8 @@ def excerpt(
     for file in files:
         own = np.concatenate([np.zeros(0, np.int32), *lines.pop(file.name, [])])
         rows, counts[file.name] = np.flatnonzero(is_kept[first : first + len(own)]), len(own)
-        codes = np.flatnonzero(np.bincount(all_entities[first : first + len(own)])).tolist()
-        named[file.name] = set(filter(None, map(spelled.__getitem__, codes)))
+        present = np.unique(all_entities[first : first + len(own)]).tolist()
+        named[file.name] = set(filter(None, map(spelled.__getitem__, present)))
         by_file[file.name], first = pick_lines(file, _list_lines(own, rows)), first + len(own)
     return Excerpts(by_file, counts, named, int(is_kept.sum()))
 
@@ -217,17 +219,31 @@ def _choose_rows(entity: Ints, rare: dict[_Key, Ints], logged: Ints, most: int) 
         is_kept[rows] = True
     events = [rows for rows in events if len(rows)][:_LEAST_STRETCHES]
     chosen = [_spread(rows, _MOST_STRETCHES // len(events)) for rows in events]
-    is_event = np.zeros(len(entity), np.bool_)
-    is_event[np.concatenate([logged[:0], *chosen])] = True
-    order = np.argsort(entity, kind="stable")
-    places = np.flatnonzero(is_event[order])
+    place = _place_by_entity(entity)
+    places = np.unique(place[np.concatenate([logged[:0], *chosen])])
+    in_stretch = np.zeros(len(entity), np.bool_)
     length = most // 2 // max(len(places), _LEAST_STRETCHES)
     for start in np.maximum(places - int(_BEFORE * length), 0).tolist():
-        is_kept[order[start : start + length]] = True
+        in_stretch[start : start + length] = True
     count = _MOST_STRETCHES // 3
-    for start in np.linspace(0, len(order), count, endpoint=False).astype(int).tolist():
-        is_kept[order[start : start + most // 2 // count]] = True
-    return is_kept
+    for start in np.linspace(0, len(entity), count, endpoint=False).astype(int).tolist():
+        in_stretch[start : start + most // 2 // count] = True
+    return is_kept | in_stretch[place]
+
+
+def _place_by_entity(entity: Ints) -> Ints:
+    """Each row's place if they were sorted by entity. One sort of all would take 16 bytes a row."""
+    chunks = [slice(first, first + _SORTED) for first in range(0, len(entity), _SORTED)]
+    count, place = int(entity.max(initial=0)) + 1, np.zeros(len(entity), np.int32)
+    sizes = sum((np.bincount(entity[c], minlength=count) for c in chunks), np.zeros(count, int))
+    next_place = np.cumsum(sizes) - sizes
+    for chunk in chunks:
+        order = np.argsort(entity[chunk], kind="stable")
+        own = np.bincount(entity[chunk], minlength=count)
+        shift = next_place - (np.cumsum(own) - own)
+        place[chunk][order] = np.arange(len(order)) + np.repeat(shift, own)
+        next_place += own
+    return place
 
 
 def _spread(rows: Ints, most: int) -> Ints:

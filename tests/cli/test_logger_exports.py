@@ -130,6 +130,7 @@ def large(monkeypatch):
     monkeypatch.setattr(samples, "_GLIMPSE_BYTES", 200_000)
     monkeypatch.setattr(parts, "PART_BYTES", 200_000)
     monkeypatch.setattr(large_files, "MOST_VALUES", 30_000)
+    monkeypatch.setattr(large_files, "_SORTED", 7000)
     random, hours = np.random.default_rng(0), pandas.date_range("2026", periods=3000, freq="1h")
     frame = pandas.DataFrame({"asset": [f"A{n}" for n in range(20)] * 3000, "t": hours.repeat(20)})
     frame = frame.assign(**{name: random.normal(50, 5, 60_000).round(2) for name in "ab"}, trip=0)
