@@ -13,10 +13,11 @@ import click
 
 from qarma.cli.flags import Command, Decorator
 from qarma.cli.split_options import SplitOptions, drop_replaced
+from qarma.cli.terminal import notify
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.base.option_sets import OptionSet, flag_name, switch
 from qarma.core.files.options import FileOptions, LabelOptions
-from qarma.core.files.own_settings import OwnSetting, spell_own_settings
+from qarma.core.files.own_settings import OwnSetting, matches, spell_own_settings
 from qarma.core.options import Options
 from qarma.stream.settings import SECRETS, ServiceOptions
 
@@ -57,6 +58,8 @@ def with_settings(*groups: type[OptionSet]) -> Decorator:
             # --test is no setting, but it chooses the test as --split and --folds do.
             given = drop_replaced(given, [*flags, "test"] if arguments.get("test") else flags)
             own = _join_own_settings(written, variables, flags)
+            paths = [*arguments.get("files", ()), *arguments.get("test", ())]
+            _notify_unmatched(flags.get("for_file", ()), paths)
             typed = {"config": config, **flags} if config else flags
             command(Settings(given | flags | own, typed), **arguments)
 
@@ -76,6 +79,14 @@ def _join_own_settings(*sources: dict[str, Any]) -> dict[str, list[str]]:
         own = [each for each in own if each.name not in source]
         own += FileOptions(for_file=source.get("for_file", ())).for_file
     return {"for_file": list(map(str, own))} if any("for_file" in s for s in sources) else {}
+
+
+def _notify_unmatched(typed: Any, paths: list[str]) -> None:
+    """Only for flags, since a settings file may serve several sets of files."""
+    for pattern in dict.fromkeys(own.pattern for own in FileOptions(for_file=typed).for_file):
+        if not any(matches(path, pattern) for path in paths):
+            hint = suggestion(pattern, (Path(path).name for path in paths))
+            notify(f"no file matches the --for-file pattern {pattern!r}{hint}")
 
 
 def _make_flag(spec: Field[Any]) -> SettingFlag:

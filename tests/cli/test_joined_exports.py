@@ -153,6 +153,14 @@ def test_a_files_settings_in_the_settings_file_and_in_python():
     assert read(*FILES, *FLAGS, *own) == expected
 
 
+def test_a_typed_pattern_that_matches_no_file_is_named():
+    Path("qarma.toml").write_text('[for_file."orders.csv"]\ndate_order = "dmy"\n')
+    own = ("--for-file", "logs.csv: timezone=UTC", "--for-file", "read*: timezone=UTC")
+    said = run("inspect", *write(), *FLAGS, *own).stderr
+    assert "no file matches the --for-file pattern 'logs.csv'; did you mean 'log.csv'?" in said
+    assert said.count("no file matches") == 1
+
+
 def test_a_typed_flag_holds_for_every_file():
     write(log=dated(EARLY, "%d/%m/%Y %H:%M"))
     Path("qarma.toml").write_text('[for_file."log.csv"]\ndate_order = "dmy"\n')
