@@ -89,6 +89,11 @@ class Proxy:
         for link in list(self.links):
             link.cut()
 
+    def cut_silent(self):
+        for link in list(self.links):
+            if link.is_silent:
+                link.cut()
+
     def __enter__(self):
         self._server = socket.create_server(("127.0.0.1", self.port))
         self._accepting = threading.Thread(target=self._accept, daemon=True)

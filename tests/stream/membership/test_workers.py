@@ -138,7 +138,8 @@ def test_a_worker_that_is_never_told_of_its_loss_stays_silent(topics, proxy, ser
     successor.settle(401)
     wait_for(lambda: former.request("/entities/pump-x")[0] == 200, "the former owner to merge it")
     proxy.rule = accept_blindly
-    proxy.cut_all()
+    # A client that also lost its metadata would join again at once, and send no heartbeat.
+    proxy.cut_silent()
     wait_for(lambda: HEARTBEAT in asked, "a heartbeat to be accepted")
     wait_for(lambda: JOIN_GROUP in asked, "the worker to distrust it, and to join again")
     topics.send([plant.reading("pump-x", 1, failing=False)])
