@@ -1,5 +1,5 @@
 // A button with a `data-path` opens the dialog, which posts its answers to that route as JSON.
-import { announce, refresh } from "./refresh.js";
+import { announce, pauseRefreshing, refresh, resumeRefreshing } from "./refresh.js";
 
 const dialog = document.getElementById("decide");
 const form = dialog.querySelector("form");
@@ -44,9 +44,12 @@ form.addEventListener("submit", async (event) => {
   const { path, body, then } = opener.dataset;
   const answers = [...new FormData(form)].filter(([, value]) => value);
   form.ariaBusy = "true";
+  // A decision that leads elsewhere may delete what this page shows.
+  if (then) await pauseRefreshing();
   const answer = await post(path, { ...JSON.parse(body), ...Object.fromEntries(answers) });
   form.ariaBusy = "false";
   if (answer.error) {
+    resumeRefreshing();
     refusal.textContent = answer.error;
     if (!dialog.open) announce(answer.error);
     return;

@@ -6,6 +6,8 @@ const served = new Map();
 const NO_ANSWER = "The service does not answer.";
 let fading;
 let latestRefresh = 0;
+let periodicRefresh;
+let isPaused = false;
 
 export function announce(words) {
   said.textContent = words;
@@ -62,8 +64,18 @@ export async function refresh() {
   }
 }
 
+export async function pauseRefreshing() {
+  isPaused = true;
+  await periodicRefresh;
+}
+
+export function resumeRefreshing() {
+  isPaused = false;
+}
+addEventListener("pageshow", resumeRefreshing); // the Back button brings a page back as it was
+
 async function keepRefreshing() {
-  if (!document.hidden) await refresh();
+  if (!document.hidden && !isPaused) await (periodicRefresh = refresh());
   setTimeout(keepRefreshing, 2000);
 }
 

@@ -332,6 +332,7 @@ def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, 
 def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, page):
     noisy = [plant.reading("mended", minute, False, heat=minute * 7 % 30) for minute in range(40)]
     send(team, noisy + [plant.reading("mended", minute, False) for minute in range(40, 55)])
+    page.clock.install()
     page.goto(f"{team.url}/view/entities/mended")
     expect(page.locator("#content")).to_contain_text("heat is stuck (since 2026-01-05 00:40 UTC)")
     expect(page.locator("#content .notice a").first).to_contain_text("heat >= 70")
@@ -355,8 +356,18 @@ def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, pag
     page.keyboard.press("Escape")
     answer("Exclude a period", **{"from": "2026-01-05", "until": "2026-01-06"})
     expect(dialog).to_be_hidden()
+
+    def answer_late(route):  # a refresh falls due when the entity is already gone
+        response = route.fetch()
+        page.on("request", lambda request: asked_later.append(request.url))
+        page.clock.fast_forward(3000)
+        route.fulfill(response=response)
+
+    asked_later = []
+    page.route("**/forget", answer_late)
     answer("Forget", confirm="mended")
     expect(page.locator("#content li").first).to_contain_text("Forgot mended")
+    assert asked_later and not any("mended" in url for url in asked_later)
     team.get("/entities/mended", status=404)
     decide(page, page.locator("#content li", has_text="Excluded mended"), "Undo")
     expect(page.locator("#content li").first).to_contain_text("which excluded mended from")
