@@ -55,7 +55,8 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
     features = _Features(sample, telling)
     table = features.tabulate(sample.values)
     # The libraries' own threads would spin against intake, and could round sums differently.
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+    # Warnings are recorded too, since scikit-learn empties the filters while other threads fit.
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", record=True):
         raters, risks = _fit_best_models(sample, table, limits.threads)
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)

@@ -1,6 +1,7 @@
 """Which rules become alert rules."""
 
 import random
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qarma.core import mine
+from qarma.core.alerts.selection import smoothing
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.refinement import drop_implied, drop_needless_bounds
@@ -116,6 +118,21 @@ def test_the_order_of_equal_readings_without_times_changes_no_fold():
         }
 
     assert deal(events) == deal(rng.sample(events, len(events)))
+
+
+def test_no_warning_of_a_model_is_shown_when_its_threads_lose_the_filters(monkeypatch, recwarn):
+    fit_forest, fitted = smoothing._fit_forest, []
+
+    def fit_and_warn(*arguments):
+        warnings.resetwarnings()  # as scikit-learn does for a moment, for all threads
+        warnings.warn("of the model", stacklevel=1)
+        fitted.append(True)
+        return fit_forest(*arguments)
+
+    monkeypatch.setattr(smoothing, "_fit_forest", fit_and_warn)
+    heat = np.random.default_rng(0).uniform(0, 100, (2, 2000))
+    select(pandas.DataFrame({"heat": heat[0], "failure": (heat[0] + heat[1] / 3 > 105) * 1}))
+    assert fitted and not recwarn.list
 
 
 def test_noise_raises_no_alerts():
