@@ -37,6 +37,7 @@ def harden_client(owner: Any, topics: Iterable[str]) -> None:
     # Until it has used a topic, aiokafka would fetch the metadata of the whole cluster.
     client.set_topics(list(topics))
     _replace_silent_connections(client)
+    _report_timeouts_as_such(client)
     _forbid_creating_topics(client)
     _bootstrap_when_lost(client)
 
@@ -60,6 +61,21 @@ def _replace_silent_connections(client: Any) -> None:
         return connection
 
     client._get_conn = connect_anew_if_silent
+
+
+def _report_timeouts_as_such(client: Any) -> None:
+    """After a timeout aiokafka looks up the connection to close it, which may be gone by then."""
+    send = client.send
+
+    async def send_or_time_out(*arguments: Any, **more: Any) -> Any:
+        try:
+            return await send(*arguments, **more)
+        except KeyError as error:
+            if isinstance(error.__context__, TimeoutError):
+                raise errors.RequestTimedOutError() from error
+            raise
+
+    client.send = send_or_time_out
 
 
 def _forbid_creating_topics(client: Any) -> None:

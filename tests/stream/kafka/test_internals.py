@@ -106,6 +106,23 @@ def test_a_silent_connection_is_replaced_though_its_request_was_given_up(proxy, 
     assert run(work)
 
 
+def test_a_request_times_out_while_its_connection_is_being_replaced(proxy, name):
+    async def work():
+        async with connected(proxy, name, request_timeout_ms=1000) as consumer:
+            struck = proxy.once(lambda request: b"unanswered" in request.body, Request.swallow)
+            asking = asyncio.create_task(internals.fetch_metadata(consumer, ["unanswered"]))
+            await until(lambda: struck, every=0.01)
+            dropped = dict(connections := consumer._client._conns)
+            connections.clear()  # as while another request connects anew
+            with pytest.raises(errors.RequestTimedOutError):
+                await asking
+            for connection in dropped.values():
+                connection.close()
+            assert (await internals.fetch_metadata(consumer, [name])).topics
+
+    run(work)
+
+
 def test_a_client_that_knows_no_live_broker_bootstraps_again(proxy, name):
     async def work():
         async with connected(proxy, name) as consumer:
