@@ -9,6 +9,8 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
+
 from tests.support import plant
 from tests.support.commands import QARMA, clean_environment
 from tests.support.undisturbed import TRAIN
@@ -35,6 +37,8 @@ def freeze_remine(service):
     (process,) = wait_for(service.descendants, "the remine", every=0.01)
     wait_for(lambda: any(cache.glob("blocks-*")), "the cache", every=0.002)
     process.suspend()
+    # The signal takes effect only after a write that is under way.
+    wait_for(lambda: process.status() == psutil.STATUS_STOPPED, "the remine to stop", every=0.002)
     return process
 
 
@@ -67,7 +71,7 @@ def test_a_crash_and_a_cache_that_turns_read_only_or_goes(topics, services):
     cache.chmod(0o700)
     shutil.rmtree(cache)
     request, process = service.request_remine(), freeze_remine(service)
-    shutil.rmtree(cache)
+    shutil.rmtree(cache.rename(cache.with_name("gone")), ignore_errors=True)  # all at once
     process.resume()
     assert wait_for_answer(service, request)["error"] is None
     assert service.rules() == plant.expected_rules(TRAIN) and "Errno" not in service.log
