@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from qarma.core.alerts import fingerprints
+from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import WholePopulation
 from qarma.core.alerts.selection.bounds import list_antecedents
@@ -166,6 +166,11 @@ class Fleet:
             )
 
 
+def holds_if_it_has_levels(fingerprint, *now, holds=TrainingFingerprint.holds_for):
+    """One that was made without a failure has no levels to keep, and is judged as ever."""
+    return fingerprint.sketches.positives > 0 or holds(fingerprint, *now)
+
+
 class RemineMachine(RuleBasedStateMachine):
     fleet = None
 
@@ -173,9 +178,7 @@ class RemineMachine(RuleBasedStateMachine):
     def start(self, options, seed, keeps_levels):
         self.fleet = Fleet(**options)
         if keeps_levels:  # so that old counts meet changes of any size
-            self.fleet.patches.setattr(
-                fingerprints.TrainingFingerprint, "holds_for", lambda *_: True
-            )
+            self.fleet.patches.setattr(TrainingFingerprint, "holds_for", holds_if_it_has_levels)
         self.fleet.run(seed, 30)
         self.fleet.remine()
 
@@ -230,6 +233,22 @@ TestRemines = pytest.mark.slow(RemineMachine.TestCase)
 TestRemines.settings = settings(
     max_examples=30, stateful_step_count=10, deadline=None, suppress_health_check=list(HealthCheck)
 )
+
+
+@pytest.mark.parametrize("keeps_levels", [False, True])
+def test_levels_are_chosen_again_when_failures_return_after_all_had_expired(keeps_levels):
+    steps = RemineMachine()
+    steps.start({}, 384, keeps_levels)
+    with closing(steps.fleet) as fleet:
+        steps.expire(5)
+        steps.repeat(0)  # healthy readings only, enough for a fingerprint
+        steps.repeat(1639)
+        steps.expire(30)
+        (without,) = fleet.remine().fingerprints
+        assert without.rules and not without.sketches.positives and not without.grid
+        steps.repeat(84)
+        (again,) = fleet.remine().fingerprints
+        assert again.sketches.positives and again.grid
 
 
 def test_a_large_snapshot_is_derived_some_entities_at_a_time():
