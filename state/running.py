@@ -57,7 +57,7 @@ class RunningStates:
         """It keeps nothing of new entities: a read within a transaction lacks that batch."""
         own, names = Marks.of(histories, self._running), histories.keys.entities
         if self._speak_for_themselves(histories, own):
-            return find_stops(own, self._options), []
+            return self._find_stated_stops(own), []
         unknown = [name for name in names if name not in self._known]
         found = self.find_stops(histories)
         for name in unknown:
@@ -70,7 +70,7 @@ class RunningStates:
         if self._speak_for_themselves(histories, own):
             for name in names if self._known else ():
                 self._known.pop(name, None)
-            return find_stops(own, self._options), []
+            return self._find_stated_stops(own), []
         for _ in self.load(histories):
             pass
         table = np.frombuffer(b"".join([self._known[name] for name in names]))
@@ -101,6 +101,10 @@ class RunningStates:
         if self._options.settle or not len(histories):
             return not len(histories)
         return not (is_silent.any() and has_evidence(histories, self._options)[is_silent].any())
+
+    def _find_stated_stops(self, marks: Marks) -> Ints:
+        """A silent history is not judged, since a stored mark may lie between it and these."""
+        return find_stops(marks, self._options) * ~np.isnan(marks.state)
 
     def _read_back(self, name: str, latest: float, earliest: float = np.inf) -> Iterator[Marks]:
         """An entity's stored marks from `latest` back, until they tell of `earliest`."""

@@ -136,13 +136,13 @@ class Screener:
         return list_idle_reasons(cleaned.keys, downtime, stops, options, self._corrections)
 
     def _find_repeats(self, cleaned: Histories) -> Ints:
-        """The readings that hold a target, as the history before them does."""
+        """The histories that hold a target, as the one before them does."""
         options, shard, found = self._options, self._shard, [np.zeros(0, np.int64)]
         if not options.horizon or options.window:
             return found[0]
         if not (holds := find_holding_any(cleaned, options)).any():
             return found[0]
-        own = cleaned.keys.take(np.flatnonzero(holds & has_evidence(cleaned, options)))
+        own = cleaned.keys.take(np.flatnonzero(holds))
         earlier: dict[bytes, bytes] = {}
         for code, time in zip(own.entity.tolist(), own.time.tolist(), strict=True):
             earlier |= shard.read_before(own.entities[code], time) if time == time else {}

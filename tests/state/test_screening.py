@@ -95,6 +95,9 @@ def test_a_stream_gives_the_alerts_of_a_backtest(database, seed):
 
 @settings(each_seed, max_examples=40)
 @given(st.integers(0, 2**32))
+@example(seed=9024)  # a late stop comes with a failed read, and the restart between is stored
+@example(seed=390303030)  # the same with a failure's entry
+@example(seed=4214)  # two failures come together, and the readings between them are stored
 def test_a_late_history_is_screened_by_all_that_is_stored(database, seed):
     rng = random.Random(seed)
     given = slow.choose_settings(rng) | {"history": rng.choice([None, 3]), "reset_on": None}
