@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
 
 from qarma.stream.kafka.embedded import embedded_broker
 from tests.support.brokers import ApacheKafka
@@ -16,6 +17,10 @@ from tests.support.service import Service, Topics
 # A test that uses none of these fixtures, even through another, is run by `make quick`.
 _SERVERS = {"java", "embedded", "any_topics", "services", "cluster"}
 _NOT_QUICK = _SERVERS | {"browser_page", "data"}
+
+# No test is timed: a first example may wait for an import, or for the other test processes.
+settings.register_profile("untimed", settings.default, deadline=None)
+settings.load_profile("untimed")
 
 
 def _is_quick(item):
