@@ -99,8 +99,9 @@ def proxy(broker):
         yield own
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def embedded(tmp_path_factory):
+    """One for each module, because it saves all its topics as one file that keeps growing."""
     with embedded_broker(tmp_path_factory.mktemp("embedded"), own_port()) as address:
         yield address
 

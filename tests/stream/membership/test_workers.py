@@ -167,7 +167,7 @@ def test_a_copy_of_a_running_workers_folder_refuses_to_start(topics, services):
 
 def test_the_embedded_broker_says_that_it_cannot_replace_a_worker(embedded, services):
     killed, other, new = (services(topics, *plant.FLAGS) for topics in [Topics(embedded)] * 3)
-    spread([killed.start(ready=False), other.start(ready=False)])
+    spread([killed.start(), other.start(ready=False)])
     killed.kill()
     other.wait_for(lambda status: "needs Apache Kafka" in (status["problem"] or ""))
     new.start(ready=False).wait_for(lambda s: "needs Apache Kafka" in (s["problem"] or ""))
