@@ -210,8 +210,11 @@ def test_a_deployed_set_brings_its_derived_items(embedded, services, tmp_path):
     assert set(in_force(service).values()) == {rule.id for rule in result.alert_set}
 
 
-def test_a_typed_rule_shows_its_record_before_it_is_added(trained):
-    events = plant.readings(800)
+def test_a_typed_rule_shows_its_record_before_it_is_added(embedded, services):
+    # It counts every reading, so it cannot share a service with tests that send some.
+    trained = services(Topics(embedded), *plant.FLAGS, env={"QARMA_TOKEN": "open-sesame"})
+    trained.start().topics.send(events := plant.readings(800))
+    trained.remine()
     fired = [event["failure"] for event in events if event["heat"] >= 90 and event["load"] <= 10]
     text, before = "Load <= 10 and heat >= 90", actions(trained)
     trial = trained.post("/rules", text=text)

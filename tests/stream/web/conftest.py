@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 
 from tests.support import plant
@@ -13,9 +15,21 @@ def hostile():
 
 @pytest.fixture(scope="module")
 def site(compiled, embedded, tmp_path_factory):
+    """Only for tests that change nothing, because they may run in any order."""
+    with _running_site(embedded, tmp_path_factory.mktemp("site")) as service:
+        yield service
+
+
+@pytest.fixture
+def own_site(compiled, embedded, tmp_path):
+    with _running_site(embedded, tmp_path) as service:
+        yield service
+
+
+@contextmanager
+def _running_site(broker, folder):
     """A service with two rule sets, open and resolved alerts, and a dead letter."""
-    folder = tmp_path_factory.mktemp("site")
-    service = Service(Topics(embedded), folder / "worker", *plant.FLAGS)
+    service = Service(Topics(broker), folder / "worker", *plant.FLAGS)
     events = plant.readings(1200)
     for event in events:
         event[HOSTILE] = event.pop("load")

@@ -118,7 +118,7 @@ def test_metrics(site):
     assert values["qarma_lag_messages"] == 0
 
 
-def test_the_api_matches_its_description(site, tmp_path):
+def test_the_api_matches_its_description(own_site, tmp_path):
     # No schema can say which texts are rules, times, durations or names.
     (tmp_path / "schemathesis.toml").write_text(
         """[[operations]]
@@ -127,7 +127,8 @@ def test_the_api_matches_its_description(site, tmp_path):
             "POST /exclusions"]
         checks.positive_data_acceptance.expected-statuses = ["2xx", "400", "404", "409"]"""
     )
-    command = [Path(sys.executable).with_name("schemathesis"), "run", f"{site.url}/openapi.json"]
+    schemathesis = Path(sys.executable).with_name("schemathesis")
+    command = [schemathesis, "run", f"{own_site.url}/openapi.json"]
     command += ["--max-examples", "15", "--seed", "1", "--exclude-path", "/remine"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
