@@ -17,6 +17,7 @@ from tests.support.service import Service, Topics, spread
 from tests.support.waiting import wait_for
 
 HOT = "heat >= 70 and shake >= 70 -> failure >= 1"
+WITH_TOKEN = {"QARMA_TOKEN": "open-sesame"}
 NOTE = '<script>alert("x")</script>\n\x1b[2J =1+1 ü'
 
 
@@ -54,14 +55,20 @@ def saved(compiled, tmp_path_factory):
     return folder / "alerts.qarma"
 
 
+def train(service):
+    """Start it, and return the readings that it has learned from."""
+    service.start().topics.send(events := plant.readings(800))
+    service.remine()
+    return events
+
+
 @pytest.fixture(scope="module")
 def trained(compiled, embedded, tmp_path_factory):
     """A service with a token, that has learned one alert rule by itself."""
-    folder, env = tmp_path_factory.mktemp("trained"), {"QARMA_TOKEN": "open-sesame"}
-    service = Service(Topics(embedded), folder / "worker", *plant.FLAGS, env=env)
+    folder = tmp_path_factory.mktemp("trained")
+    service = Service(Topics(embedded), folder / "worker", *plant.FLAGS, env=WITH_TOKEN)
     try:
-        service.start().topics.send(plant.readings(800))
-        service.remine()
+        train(service)
         yield service
     finally:
         service.kill()
@@ -212,9 +219,8 @@ def test_a_deployed_set_brings_its_derived_items(embedded, services, tmp_path):
 
 def test_a_typed_rule_shows_its_record_before_it_is_added(embedded, services):
     # It counts every reading, so it cannot share a service with tests that send some.
-    trained = services(Topics(embedded), *plant.FLAGS, env={"QARMA_TOKEN": "open-sesame"})
-    trained.start().topics.send(events := plant.readings(800))
-    trained.remine()
+    trained = services(Topics(embedded), *plant.FLAGS, env=WITH_TOKEN)
+    events = train(trained)
     fired = [event["failure"] for event in events if event["heat"] >= 90 and event["load"] <= 10]
     text, before = "Load <= 10 and heat >= 90", actions(trained)
     trial = trained.post("/rules", text=text)
