@@ -47,6 +47,7 @@ _SECTIONS = {
         correct.record_failure,
         correct.withdraw,
         correct.exclude,
+        correct.relearn,
         correct.forget,
         correct.undo,
     ],

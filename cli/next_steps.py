@@ -44,7 +44,7 @@ class Invocation:
         flags = self.settings.typed | {"test": self.tests} | changes
         return _join("backtest", self.files, flags)
 
-    def serve(self, saved: str) -> str:
+    def serve(self, saved: str | None) -> str:
         return _join("serve", [], self._keep_flags(Options, LabelOptions) | {"rules": saved})
 
     def inspect(self) -> str:
@@ -62,6 +62,10 @@ class Invocation:
 def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
     """First mend what makes the score doubtful, then try for a better one, then go live."""
     targets, options = run.targets, asked.settings.get(Options)
+    if options.unusual:
+        *targets, unusual = targets
+        if not any(map(verdicts.is_worth_serving, targets)):
+            return _serve_unusual(unusual, asked)
     if warnings := [w for t in targets for w in t.warnings if w.kind == "stopped_machine"]:
         running = shlex.split(warnings[0].message.rpartition("--running")[2])[0]
         return [Step("Next: test again without the stops.", asked.repeat(running=running))]
@@ -88,6 +92,22 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
     return steps
 
 
+def _serve_unusual(target: TargetResult, asked: Invocation) -> list[Step]:
+    """The service needs no saved rules, and must be free to learn from the answers."""
+    if not target.rules:
+        return [
+            Step(
+                "Next: add a longer record of healthy running, and look at the data again.",
+                asked.inspect(),
+            )
+        ]
+    reason = (
+        "Next: if these alerts would have been worth a look, run the service. Answer each of its "
+        "alerts, and it will learn failure rules from the real faults."
+    )
+    return [Step(reason, asked.serve(asked.save))]
+
+
 def _improve(target: TargetResult, asked: Invocation, options: Options) -> Step:
     """For rules that are not worth serving yet."""
     if verdicts.is_no_warning(target) and not options.lead:
@@ -109,7 +129,7 @@ def _improve(target: TargetResult, asked: Invocation, options: Options) -> Step:
 def _gather_failures(asked: Invocation) -> Step:
     return Step(
         "Next: there are too few failures to trust any rule. Add a longer record, or more machines "
-        "of this kind, and look at the data again.",
+        "of this kind, and look at the data again. Meanwhile, --unusual needs no failures.",
         asked.inspect(),
     )
 

@@ -71,8 +71,8 @@ _ORDER = (
 # The settings that most users of a command need. Its own options follow them.
 _FIRST = {
     "inspect": "write target entity time ignore horizon broker",
-    "backtest": "target horizon entity time ignore derive folds save report",
-    "serve": "target horizon rules broker entity time ignore derive http data_dir",
+    "backtest": "target horizon unusual entity time ignore derive folds save report",
+    "serve": "target horizon unusual rules broker entity time ignore derive http data_dir",
     "mine": "target entity time ignore support confidence max_items limit output",
     "produce": "broker entity time topic_prefix",
     "check": "data_dir",
@@ -97,7 +97,7 @@ _MOVED_SETTINGS = {
     _FIELDS: "entity time item ignore date_order time_of_day timezone",
     _RECORD: "failure_end merge_failures running settle valid category",
     _DERIVED: "derive hold fixed reset_on",
-    _ALERTS: "alertmanager",
+    _ALERTS: "alertmanager unusual alert_budget",
     _HTTP: "advertise no_token",
     _KAFKA: "group shards",
     _LOGIN: "tls tls_ca_file tls_cert_file tls_key_file sasl_mechanism sasl_username "

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import msgspec
 
-from qarma.cli.terminal import describe_values, table
+from qarma.cli.terminal import describe_cause, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
 from qarma.core.rules.conditions import printable
@@ -83,8 +83,7 @@ def _show_open(alerts: OpenAlerts) -> str:
             alert.entity,
             alert.arrived or ("" if alert.time is None else alert.time),
             _describe_state(alert),
-            (alert.taken_over or alert).rules[0].text,
-            describe_values((alert.taken_over or alert).values),
+            *describe_cause(alert.taken_over or alert),
         )
         for alert in shown
     ]
@@ -127,7 +126,10 @@ def show_candidate(candidate: Candidate) -> str:
         ]
         kept = count_things(len(target.rules) - len(target.added), "rule")
         warnings = [f"Warning: {warning.message}" for warning in target.warnings]
-        parts.append(_join_lines([f"{target.target}: keeps {kept}", *changes, *warnings]))
+        notes = [f"  {target.note}"] if target.note else []
+        parts.append(_join_lines([f"{target.target}: keeps {kept}", *changes, *notes, *warnings]))
+        if any(rule.is_unusual for rule in target.rules):
+            continue
         if target.since:
             title = f"In shadow, on the histories that have come since {target.since}"
             parts.append(_show_comparison(title, target.shadow))

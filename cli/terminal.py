@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
-from qarma.core.alerts.messages import Value
+from qarma.core.alerts.messages import Alert, Cause, Value
 from qarma.core.base.whole_files import whole_file
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.rendered import RenderedRule
@@ -102,7 +102,15 @@ def _is_compiling() -> bool:
     return bool(compiler and compiler.is_busy)
 
 
-def describe_values(values: Mapping[str, Value | list[Value]]) -> str:
+def describe_cause(cause: Alert | Cause) -> tuple[str, str]:
+    """The first rule and the values; or how the first sensor is unusual."""
+    for own in cause.departures[:1]:
+        values = _describe_values({own.sensor: own.value, **own.expected_from})
+        return own.text, values + f"; expected {own.expected}" * (own.expected is not None)
+    return cause.rules[0].text, _describe_values(cause.values)
+
+
+def _describe_values(values: Mapping[str, Value | list[Value]]) -> str:
     """An alert's values, without the many digits that derived ones have."""
     shown = {n: format_number(v) if isinstance(v, float) else v for n, v in values.items()}
     return ", ".join(f"{name} = {value}" for name, value in shown.items())

@@ -12,6 +12,7 @@ from qarma.core.base.errors import BudgetError, InputError, QarmaError
 if TYPE_CHECKING:
     from qarma.core.api.backtesting import BacktestResult, backtest
     from qarma.core.api.classifier import AlertClassifier
+    from qarma.core.api.detector import UnusualDetector
     from qarma.core.api.inspecting import Inspection, inspect
     from qarma.core.api.mining import mine
     from qarma.core.api.rule_sets import Estimate, Firing, Rule, RuleSet
@@ -29,6 +30,7 @@ __all__ = [
     "QarmaError",
     "Rule",
     "RuleSet",
+    "UnusualDetector",
     "backtest",
     "inspect",
     "mine",
@@ -36,6 +38,7 @@ __all__ = [
 
 _MODULES = {
     "AlertClassifier": "api.classifier",
+    "UnusualDetector": "api.detector",
     "BacktestResult": "api.backtesting",
     "backtest": "api.backtesting",
     "Inspection": "api.inspecting",

@@ -9,6 +9,7 @@ from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.backtest import Backtest, score_targets
 from qarma.core.alerts.scoring.firings import Firings, fire_model
 from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
+from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.deriving import Derived, derive_everything, looks_back
@@ -52,7 +53,7 @@ def backtest(
     def read_entity(name: str) -> Histories:
         has_past = looks_back(options) and name in train.keys.entities
         own, earlier = test.of_entity(name), train.of_entity(name) if has_past else None
-        return derive_everything(own, options.data, model.derivation, earlier).histories
+        return add_bands(derive_everything(own, options.data, model.derivation, earlier))
 
     model = learn(train, options, progress=progress)
     groups = _derive_groups(train, test, options, model)
@@ -79,7 +80,7 @@ def backtest_folds(
     def read_entity(name: str) -> Histories:
         keys, own = data.keys, data.of_entity(name)
         fold = fold_of[keys.entity == keys.entities.index(name)][0]
-        return derive_everything(own, options.data, results[fold].model.derivation).histories
+        return add_bands(derive_everything(own, options.data, results[fold].model.derivation))
 
     # Like the folds, the whole must have no empty column, or it could read a target otherwise.
     data, results = data.take(fold_of >= 0), list[Backtest]()

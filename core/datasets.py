@@ -7,12 +7,15 @@ from typing import Protocol
 from qarma.core.alerts.discovery.choosing import fit_derivation
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import Population, WholePopulation
+from qarma.core.alerts.unusual.learner import Fleet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.distributed.coordinator import Coordinator, Measures, open_coordinator, size_sample
+from qarma.core.distributed.fleet import VisitedFleet
 from qarma.core.distributed.population import SampledPopulation
 from qarma.core.distributed.questions import Derive, Examine, SendStretches
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.expressions import Call, walk
+from qarma.core.histories.derived.normals import FleetNormal
 from qarma.core.histories.derived.plan import define_items, derives_anything
 from qarma.core.histories.notes import find_idle
 from qarma.core.histories.options import DataOptions
@@ -34,8 +37,11 @@ class Dataset(Protocol):
     histories: int
     raw_outline: Histories
     outline: Labelled  # screened, and with the derived items, once `derive` has run
+    fleet: Fleet  # to be asked before `derive`
 
-    def derive(self, in_force: Model | None, is_whole: bool) -> Derivation:
+    def derive(
+        self, in_force: Model | None, is_whole: bool, normal: FleetNormal | None = None
+    ) -> Derivation:
         """Adds the derived items, and returns what it takes to derive them again."""
 
     def label(self, number: int) -> Population:
@@ -48,16 +54,19 @@ class DatasetInMemory:
     ) -> None:
         self.histories, self.raw_outline, self._options = len(histories), histories, options
         self.outline = Labelled(screen(histories, options, corrections), options)
+        both, cells = (histories, self.outline.histories), len(histories.cells.rows)
+        self.fleet: Fleet = VisitedFleet(both, options, corrections, len(histories), cells)
 
-    def derive(self, in_force: Model | None = None, is_whole: bool = True) -> Derivation:
-        histories, options, items, derivation = (
-            self.outline.histories,
-            self._options,
-            {},
-            Derivation(),
-        )
+    def derive(
+        self,
+        in_force: Model | None = None,
+        is_whole: bool = True,
+        normal: FleetNormal | None = None,
+    ) -> Derivation:
+        histories, options = self.outline.histories, self._options
+        items, derivation = {}, Derivation()
         if derives_anything(options):
-            derived, derivation = fit_derivation(histories, options, in_force, is_whole)
+            derived, derivation = fit_derivation(histories, options, in_force, is_whole, normal)
             histories, items = derived.histories, derived.items
         if not options.target and (is_idle := find_idle(histories)).any():
             histories = histories.take(~is_idle)  # there are no outcomes to leave them out
@@ -78,10 +87,15 @@ class DatasetInPieces:
         self._measures = coordinator.measure()
         self.histories, self.raw_outline = self._measures.histories, self._measures.outline
         self.outline = Labelled(self.raw_outline, options.data)
+        self.fleet: Fleet = VisitedFleet(
+            coordinator, options.data, corrections, *self._measures[:2]
+        )
 
-    def derive(self, in_force: Model | None, is_whole: bool) -> Derivation:
+    def derive(
+        self, in_force: Model | None, is_whole: bool, normal: FleetNormal | None = None
+    ) -> Derivation:
         """Learns the items from a sample, and has the partitions screen and derive."""
-        options, derivation = self._options, Derivation()
+        options, derivation = self._options, Derivation(fleet=normal)
         require_times(self.raw_outline, options)
         corrections = self._corrections
         if not (derives_anything(options) or any(self._coordinator.ask(Examine(corrections)))):
@@ -94,7 +108,7 @@ class DatasetInPieces:
             sample = stack([answer.histories.histories for answer in answers])
             is_whole &= all(answer.is_whole for answer in answers)
             del answers
-            derivation = fit_derivation(sample, options.data, in_force, is_whole)[1]
+            derivation = fit_derivation(sample, options.data, in_force, is_whole, normal)[1]
         self._coordinator.ask(Derive(derivation, corrections))
         self._measures, items = self._coordinator.measure_anew(), define_items(options, derivation)
         self.outline = Labelled(self._measures.outline, options.data, items)
@@ -114,7 +128,7 @@ def open_dataset(
     """The number of histories decides how they are learned from, and not where they came from."""
     with ExitStack() as opened:
         if isinstance(source, Histories):
-            if not (options.target and needs_sampling(_measure(source), options)):
+            if not (options.alert_targets and needs_sampling(_measure(source), options)):
                 yield DatasetInMemory(source, options.data, corrections)
                 return
             source = ChunkedHistories.of(opened.enter_context(scratch_cache()), [source])
@@ -133,7 +147,7 @@ def open_dataset(
 
 def needs_sampling(measures: Measures, options: Options) -> bool:
     """Only a search for targets of one level each can do without the histories in memory."""
-    if not options.target or not is_too_large(measures.histories, measures.cells, options):
+    if not options.alert_targets or not is_too_large(measures.histories, measures.cells, options):
         return False
     return not any(map(Labelled(measures.outline, options).has_levels, range(len(options.target))))
 

@@ -9,17 +9,21 @@ from dataclasses import fields
 from hashlib import blake2b
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from qarma.core.alerts.alert_sets import Previous
 from qarma.core.alerts.learners import FailureLearner, Learner
 from qarma.core.alerts.model import Model, Summary, find_changes
 from qarma.core.alerts.objectives import choose_objective
 from qarma.core.alerts.population import Population
+from qarma.core.alerts.unusual.learner import UnusualLearner
 from qarma.core.datasets import Dataset, Source, advise_levels, open_dataset
 from qarma.core.histories.derived.checks import list_problems
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import describe_unknown, why_not_rare, why_unseen
 from qarma.core.histories.screening.corrections import NO_CORRECTIONS, Corrections
+from qarma.core.histories.targets import ImpliedTarget
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import choose_levels_for_all
 from qarma.core.mining.miner import Progress, find_rules, follow
@@ -32,7 +36,8 @@ _MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
 _SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
 # These choose the histories that count, and a rule means the same without or with them.
 _KEEP_THE_MEANING = {
-    *("target", "timezone", "failure_end", "merge_failures", "running", "settle", "valid", "lead")
+    *("target", "timezone", "failure_end", "merge_failures", "running", "settle", "valid", "lead"),
+    *("unusual", "alert_budget"),
 }
 
 
@@ -60,16 +65,23 @@ def learn(
     is_corrected = corrections.revision[0] != previous.summary.corrections[0]
     may_keep = digest == previous.summary.settings and not is_corrected
     may_restore = may_keep or (not is_whole and _labels_alike(previous.options, options.data))
-    objective, targets = choose_objective(options.alerts), len(options.target)
+    objective = choose_objective(options.alerts)
     summary = Summary(previous.summary.version + 1, now, settings=digest, options=options.as_text())
     summary.corrections, alert_sets, fingerprints = corrections.revision, [], []
 
     with open_dataset(source, options, corrections) as data:
         notices = list(list_problems(data.raw_outline, options.data))
-        derivation = data.derive(previous if may_restore else None, is_whole)
-        budget = Budget(options.budget)
-        rules = [] if targets else [_mine_all_items(data, options, budget, progress, notices)]
-        for number, population in enumerate(_label_targets(data, notices)):
+        targets, watching = _count_targets(data, options, corrections, previous), None
+        if options.unusual:
+            watching = UnusualLearner(options.data, corrections, now).learn(data.fleet, previous)
+            notices += watching.notices
+        derivation, normal = Derivation(), watching.fleet if watching else None
+        if targets or options.definitions or not watching:
+            derivation = data.derive(previous if may_restore else None, is_whole, normal)
+        budget, rules = Budget(options.budget), []
+        if not options.alert_targets:
+            rules.append(_mine_all_items(data, options, budget, progress, notices))
+        for number, population in enumerate(_label_targets(data, notices) if targets else ()):
             report = follow(number, targets, budget, progress, _MINING_SHARE)
             learner: Learner = FailureLearner(options.mining, options.alerts, budget, report, now)
             before = _find_previous(previous, population, may_keep, may_restore)
@@ -89,6 +101,9 @@ def learn(
                 rules.append(mined.rules)
         notices += advise_levels(data.outline, options)
 
+    if watching:
+        alert_sets.append(watching.alert_set)
+        derivation = replace(derivation, fleet=watching.fleet, watched=watching.items)
     model = Model(summary, RuleArrays.concat(rules), alert_sets, derivation, fingerprints)
     summary.histories, summary.notices = data.histories, list(dict.fromkeys(notices))
     summary.changes = find_changes(previous.rules, model.rules)
@@ -109,6 +124,19 @@ def mine(source: Source, options: Options, progress: Progress | None = None) -> 
             advice.append(why_not_rare(*population.draw(), options))
         notices = list(dict.fromkeys(notices + advise_levels(data.outline, options)))
     return Mined(RuleArrays.concat(rules), derivation, notices, list(filter(None, advice)))
+
+
+def _count_targets(
+    data: Dataset, options: Options, corrections: Corrections, previous: Model
+) -> int:
+    """One that is only implied is not learned until it has failures."""
+    if not (options.target and isinstance(options.target[0], ImpliedTarget)):
+        return len(options.target)
+    has_rules = any(
+        len(own.rules) for own in previous.alert_sets if not previous.options.is_unusual(own.number)
+    )
+    is_seen = not why_unseen(data.raw_outline, options.target[0], options)
+    return int(has_rules or is_seen or bool(corrections.real_faults))
 
 
 def _label_targets(data: Dataset, notices: list[str]) -> Iterator[Population]:
@@ -151,9 +179,10 @@ def _find_previous(
     model: Model, population: Population, may_keep: bool, may_restore: bool
 ) -> Previous:
     name, (_, positives, _, number) = str(population.target), population.consequent
-    alert_set = next((own for own in model.alert_sets if own.target == name), None)
+    sets = [own for own in model.alert_sets if not model.options.is_unusual(own.number)]
+    alert_set = next((own for own in sets if own.target == name), None)
     if may_restore and not positives:  # then a bare target has no level to be named by
-        alert_set = next((own for own in model.alert_sets if own.number == number), None)
+        alert_set = next((own for own in sets if own.number == number), None)
     fingerprint = next((own for own in model.fingerprints if may_keep and own.target == name), None)
     return Previous(alert_set, may_keep, may_restore, fingerprint)
 

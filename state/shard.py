@@ -55,8 +55,8 @@ class Merged(NamedTuple):
 
 
 _PROGRESS = Format("shard", b"P", 2, Progress)
-_STATE = Format("alert state", b"A", 3, AlertState)
-_LETTER = Format("outbox entry", b"O", 3, Letter)
+_STATE = Format("alert state", b"A", 4, AlertState)
+_LETTER = Format("outbox entry", b"O", 4, Letter)
 CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 _PATIENCE = 256  # deleted keys: passing so many takes about as long as the rest of a look-up
 

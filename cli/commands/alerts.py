@@ -5,7 +5,7 @@ import click
 
 from qarma.cli.flags import count_option, format_option
 from qarma.cli.settings import Settings, with_settings
-from qarma.cli.terminal import describe_values, notify
+from qarma.cli.terminal import describe_cause, notify
 from qarma.core.alerts.messages import Alert
 from qarma.core.events.options import ZoneOptions
 from qarma.core.events.zones import localize_text
@@ -54,8 +54,7 @@ def alerts(
 
 
 def alert_line(alert: Alert) -> str:
-    values = describe_values(alert.values)
-    why = f"{alert.rules[0].text}  ({values})" if alert.status == "firing" else alert.target
+    why = "{}  ({})".format(*describe_cause(alert)) if alert.status == "firing" else alert.target
     why += "  (late)" * alert.late + f"  ({alert.reason})" * bool(alert.reason)
     when = "" if alert.time is None else f"{alert.time}  "
     return printable(f"{when}{alert.status:8}  {alert.entity}  {why}  [{alert.id}]")

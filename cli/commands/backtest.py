@@ -39,6 +39,7 @@ def backtest(
     """Test how well alerts would have worked on your past data.
 
     It learns alert rules on a part of FILES, and counts the failures that they catch in the rest.
+    With --unusual it needs no failures, and reports the readings that depart from normal.
     To find the right flags for your files, run `qarma inspect FILES` first.
 
     \b

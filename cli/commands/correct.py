@@ -83,6 +83,34 @@ def exclude(
 
 
 @click.command()
+@click.argument("entities", nargs=-1)
+@signed
+@click.option("--all", "of_all", is_flag=True, help="Learn all again, and what they share too.")
+@click.option(
+    "--from",
+    "start",
+    metavar="TIME",
+    help="Learn from the readings since then. [default: all that are stored]",
+)
+def relearn(
+    client: Client, entities: tuple[str, ...], of_all: bool, start: str | None, **body: Any
+) -> None:
+    """Learn again what is normal, with --unusual.
+
+    Normal never follows a machine by itself, since a slow fault would then go unseen. Ask for this
+    when a machine is healthy but runs differently, or when there is much more history.
+
+    \b
+    Example:
+      qarma relearn pump-7 --from '2026-01-05 10:00' --note 'new impeller'
+    """
+    if of_all == bool(entities):
+        raise InputError("name the entities, or pass --all")
+    decide(client, "relearn", entities=entities, **body, **{"from": start})
+    notify("the next remine does this, if there are enough readings; `qarma status` tells")
+
+
+@click.command()
 @click.argument("entity")
 @signed
 @click.option("--yes", is_flag=True, help="Delete it without asking.")

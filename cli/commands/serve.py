@@ -36,6 +36,7 @@ def serve(settings: Settings, embedded_port: int) -> None:
       qarma serve --target 'class>=10'
     """
     service, options = settings.get(ServiceOptions), settings.get(Options)
+    options = replace(options, target=options.served_targets)
     service.client_arguments()  # refuses bad credentials before anything starts
     service.registry_login()
 

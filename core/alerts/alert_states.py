@@ -43,6 +43,7 @@ class AlertState(msgspec.Struct, omit_defaults=True):
     taken_over: bytes | None = None  # the rules and values, while only other rules fire
     # The fleet's time, and the arrival, of its last reading that was too old to be kept.
     heard: tuple[float, float] | None = None
+    patience: int = 0  # since version 4: the calm readings that end the last unusual alert
 
     @property
     def active(self) -> bool:

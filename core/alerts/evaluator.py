@@ -7,11 +7,14 @@ import numpy as np
 from qarma.core.alerts.messages import Cause, Value
 from qarma.core.alerts.sensors import list_fields
 from qarma.core.alerts.takeovers import Kind, list_kinds
+from qarma.core.alerts.unusual.descriptions import describe_departures
 from qarma.core.base.arrays import Flags
 from qarma.core.base.bits import pack, unpack
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import plain
 from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.derived.watches import ABOVE, RELEASE, Watch, read_watch
+from qarma.core.histories.table import Cells
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer, Matcher
@@ -26,6 +29,12 @@ class AlertEvaluator:
         self.numbers = {rule.id: number for number, rule in enumerate(self.objects)}
         self.kinds = list_kinds(self.objects)
         self.has_attribute = Matcher([Condition(c.item, c.attr) for c in self.rules.conditions])
+        # The rules that say only that a sensor is unusual, by their number.
+        self.watches = {
+            number: watch
+            for number, (first, *others) in enumerate(rule.antecedent for rule in self.objects)
+            if not others and first.min and first.max is None and (watch := read_watch(first.item))
+        }
 
     def view(self, derived: Derived) -> "View":
         return View(self, derived)
@@ -50,10 +59,14 @@ class View:
         return list_fields((Column(*c[:2]) for c in conditions if c.attr), self._derived.items)
 
     def find_cause(self, row: int) -> Cause:
-        fired = np.flatnonzero(self._fired[:, row]).tolist()
+        fired, watches = np.flatnonzero(self._fired[:, row]).tolist(), self._evaluator.watches
+        scores = {rule: self._read_score(watches[rule], row) for rule in fired if rule in watches}
+        fired.sort(key=lambda rule: -scores.get(rule, 0))
+        unusual = {watches[rule]: scores[rule] for rule in fired if rule in watches}
+        departures = describe_departures(self._derived, row, unusual) if unusual else []
         rules = self._evaluator.rules
         conditions = dict.fromkeys(c for rule in fired for c in rules.antecedent(rule))
-        values: dict[str, set[Value]] = {}
+        values: dict[str, set[Value]] = {own.sensor: {own.value} for own in departures}
         for condition in conditions:
             name, found = self._find_values(condition, row)
             values.setdefault(name, set()).update(found)
@@ -63,7 +76,44 @@ class View:
             [self._evaluator.objects[rule] for rule in fired],
             {n: met.pop() if len(met) == 1 else sorted(met) for n, met in values.items()},
             derived,
+            departures,
         )
+
+    def is_unusual(self, rule_ids: list[str]) -> bool:
+        rules = self._find_rules(rule_ids)
+        return bool(rules) and all(rule in self._evaluator.watches for rule in rules)
+
+    @property
+    def step(self) -> float:
+        """From one reading to the next, when normal was learned."""
+        departures = self._derived.departures
+        return departures.fleet.step if departures else 0.0
+
+    def is_calm(self, rule_ids: list[str], row: int) -> bool:
+        """Whether the sensors of these rules were judged, and no sensor is near its limit."""
+        (judged, is_near), numbers = self._judged_and_near, self._evaluator.numbers
+        known = [numbers[own] for own in rule_ids if own in numbers]
+        return not is_near[row] and bool(
+            judged[known, row].all() if known else judged[:, row].any()
+        )
+
+    @cached_property
+    def _judged_and_near(self) -> tuple[Flags, Flags]:
+        judged, is_near = np.zeros_like(self._fired), np.zeros_like(self.firing)
+        for rule, watch in self._evaluator.watches.items():
+            rows, _, scores = self._read_scores(watch)
+            limit = self._evaluator.objects[rule].antecedent[0].min or 1
+            is_near[rows[scores >= RELEASE * limit]] = judged[rule, rows] = True
+            # After a stop the spread is missing for a while, and that must not keep an alert open.
+            judged[rule, self._read_scores(watch._replace(way=ABOVE)).rows] = True
+        return judged, is_near
+
+    def _read_scores(self, watch: Watch) -> Cells:
+        return self._histories.column(Column(str(watch), VALUE))
+
+    def _read_score(self, watch: Watch, row: int) -> float:
+        rows, _, scores = self._read_scores(watch)
+        return float(scores[np.searchsorted(rows, rows.dtype.type(row))])
 
     def refutes(self, rule_ids: list[str], row: int) -> bool:
         """Whether the history has a sensor that one of these rules bounds, out of its bounds."""

@@ -15,6 +15,7 @@ from qarma.core.alerts.messages import Key, decode_alert, encode_alert, make_fir
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.pasts import Pasts, ReadPast
+from qarma.core.alerts.unusual.patience import find_patience
 from qarma.core.histories.clocks import Place
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.table import NO_POSITION, Keys
@@ -206,7 +207,7 @@ class _Judgement:
     def _take_quiet(self, state: AlertState, reading: _Reading) -> None:
         key = reading.key
         is_counted = key != _LIFELONG and key in (state.last_firing, state.last_clear)
-        if is_counted or not (_is_watched(state) and self.view.refutes(state.rules, reading.row)):
+        if is_counted or not (_is_watched(state) and self._is_clear(state, reading.row)):
             return
         place = self._place(state, reading, state.rules)
         if place is Place.LATE:
@@ -220,10 +221,15 @@ class _Judgement:
         else:
             self._count_clear(state, key)
 
+    def _is_clear(self, state: AlertState, row: int) -> bool:
+        if state.alert and self.view.is_unusual(state.rules):
+            return self.view.is_calm(state.rules, row)
+        return self.view.refutes(state.rules, row)
+
     def _count_clear(self, state: AlertState, key: Key) -> None:
         state.firing, state.pending, state.last_clear = 0, None, key
         state.clear += 1
-        if state.alert and state.clear >= self.options.clear_after:
+        if state.alert and state.clear >= max(self.options.clear_after, state.patience):
             self.outcome.alerts.append(state.resolve(key))
         if not state.active:
             state.clock = None
@@ -236,6 +242,7 @@ class _Judgement:
         cause = self.view.find_cause(row)
         alert = make_firing(self.target, entity, key, repeat, self.version, cause)
         alert.replaces = replaces
+        state.patience = find_patience(state, key[0], self.view.step) if cause.departures else 0
         state.alert, state.opener, state.opened_at = encode_alert(alert), key, self.now
         state.is_misdated = state.clock is not None and state.clock.is_wrong
         self.outcome.alerts.append(alert)

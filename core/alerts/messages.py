@@ -2,7 +2,7 @@
 
 import json
 from hashlib import blake2b
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 
@@ -15,6 +15,23 @@ Key = tuple[float | None, int]  # a history's time and position
 Reason = Literal["closed", "expired", "replaced", "forgotten"]
 Time = str | int | float | None  # see `time_json`
 Value = str | bool | int | float
+Way = Literal["above", "below", "unsteady"]
+WAYS: tuple[Way, ...] = get_args(Way)  # by `Watch.way`
+
+
+class Departure(msgspec.Struct):
+    """How one sensor is unusual, in its own unit."""
+
+    sensor: str
+    way: Way
+    text: str
+    value: int | float
+    expected: int | float | None  # None if an input is missing
+    expected_from: dict[str, Value]  # the other fields, with their values; none for its own level
+    by: int | float  # how far it is off, on average over the `window`; or how much it scatters
+    usually_within: int | float
+    window: int  # readings
+    times_limit: int | float
 
 
 class Cause(msgspec.Struct, omit_defaults=True):
@@ -23,6 +40,7 @@ class Cause(msgspec.Struct, omit_defaults=True):
     rules: list[RenderedRule]
     values: dict[str, Value | list[Value]]
     derived: dict[str, Explanation] = {}
+    departures: list[Departure] = []
 
 
 class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
@@ -39,6 +57,7 @@ class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
     rules: list[RenderedRule]
     values: dict[str, Value | list[Value]]
     derived: dict[str, Explanation] = {}
+    departures: list[Departure] = []  # of an unusual alert, the strongest first
     late: bool = False  # the fault was over when its readings came
     replaces: str | None = None  # the id of an acknowledged alert
     opened: Time | msgspec.UnsetType = msgspec.UNSET  # once it is resolved
@@ -65,6 +84,7 @@ def make_firing(
         rules=cause.rules,
         values=cause.values,
         derived=cause.derived,
+        departures=cause.departures,
     )
 
 

@@ -132,7 +132,7 @@ class _Packed(msgspec.Struct):
     fingerprints: list[TrainingFingerprint] = msgspec.field(default_factory=list, name="bases")
 
 
-_FORMAT = Format("published rule set", b"M", 6, _Packed)
+_FORMAT = Format("published rule set", b"M", 7, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class Model:
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
         body = _FORMAT.unpack(packed)
-        targets = len(DataOptions.of(**body.summary.options).target)
+        targets = len(DataOptions.of(**body.summary.options).alert_targets)
         sets = [_unpack_set(stored, targets, body.summary.published) for stored in body.alert_sets]
         body.derivation.check(_FORMAT)
         for fingerprint in body.fingerprints:

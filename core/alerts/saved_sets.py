@@ -75,7 +75,7 @@ class _Packed(msgspec.Struct):
     tested: Tested | None = None  # since version 3
 
 
-_FORMAT = Format("rule set", b"R", 4, _Packed)
+_FORMAT = Format("rule set", b"R", 5, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,26 +97,26 @@ class SavedSet:
         body = _FORMAT.unpack(Path(path).read_bytes())
         options = DataOptions.of(**body.options)
         body.derivation.check(_FORMAT)
-        rules = RuleArrays.unpacked(body.rules, _FORMAT, len(options.target))
+        rules = RuleArrays.unpacked(body.rules, _FORMAT, len(options.alert_targets))
         if body.tested:
-            _check_tested(body.tested, len(options.target))
+            _check_tested(body.tested, len(options.alert_targets))
         return cls(rules, options, body.notices, body.derivation, body.tested)
 
     def to_model(self, now: float) -> Model:
         """A model of version 0 that has no mined rules, and alerts on every rule of this set."""
-        if not self.options.target:
+        if not (targets := self.options.alert_targets):
             raise InputError(
                 "these rules have no target, so they cannot alert; save an alert set with "
                 "qarma backtest --save"
             )
-        alert_sets = [self._make_alert_set(n, now) for n in range(len(self.options.target))]
+        alert_sets = [self._make_alert_set(n, now) for n in range(len(targets))]
         summary = Summary(published=now, options=self.options.as_text())
         return Model(summary, RuleArrays.concat([]), alert_sets, self.derivation)
 
     def _make_alert_set(self, number: int, now: float) -> AlertSet:
         rules = self.rules.for_target(number).compacted()
         if self.tested is None:
-            target, rules = _fix_level(self.options.target[number], rules)
+            target, rules = _fix_level(self.options.alert_targets[number], rules)
             sizes = max((consequent[1:3] for consequent in rules.consequents), default=(0, 0))
             since = [now] * len(rules)
             return AlertSet(str(target), number, rules, since, *sizes, in_force_since=now)

@@ -6,6 +6,7 @@ a remine has moved is no new fault.
 
 from collections.abc import Iterable
 
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 
 Kind = list[str]
@@ -28,6 +29,8 @@ def is_new_fault(firing: list[Kind], known: list[Kind]) -> bool:
 
 
 def _list_sides(condition: RenderedCondition) -> list[str]:
+    if watch := read_watch(condition.item):  # a sensor that has moved will soon be unsteady too
+        return [f"{watch.sensor} unusual"]
     name = f"{condition.item} {condition.attr or ''}"
     bounds = {"min": condition.min, "max": condition.max}
     return [f"{name} {side}" for side, bound in bounds.items() if bound is not None] or [name]

@@ -9,9 +9,11 @@ import numpy as np
 from msgspec import UNSET
 
 from qarma.core.alerts.messages import Alert
+from qarma.core.alerts.unusual.bands import name_band, name_readings
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.events.mapped import Column
 from qarma.core.events.times import as_time
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import find_holding, find_occurrences
 from qarma.core.histories.screening.corrections import AlertSpan
@@ -46,6 +48,7 @@ class Track:
     high: Floats
     fired: Flags  # where a whole rule with this item holds
     bounds: list[Bound]
+    band: tuple[Floats, Floats, Floats] | None = None  # the times and ends of what is expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +128,11 @@ def _make_tracks(
         conditions = [written.condition for written in rule.antecedent]
         holds = fire_antecedent(conditions, histories)
         for condition, written in zip(conditions, rule.antecedent, strict=True):
-            column = Column(condition.item, condition.attr)
+            column, watch = Column(condition.item, condition.attr), read_watch(condition.item)
+            if watch and (own := name_readings(watch.sensor)) in histories.columns:
+                fired[own], names[own] = holds | fired.get(own, False), watch.sensor
+                bounds[own] = set()
+                continue
             sides = zip("≥≤=", condition[2:], strict=True)
             bounds.setdefault(column, set()).update(Bound(s, v) for s, v in sides if v is not None)
             fired[column] = holds | fired.get(column, False)
@@ -139,5 +146,14 @@ def _make_tracks(
         order = np.argsort(times[rows])[: np.count_nonzero(~np.isnan(times[rows]))]
         rows, ordered_bounds = rows[order], sorted(bounds[column], key=lambda bound: bound[::-1])
         cells = times[rows], low[order], high[order], fired[column][rows]
-        tracks[column] = Track(column.item, name, bool(column.attr), *cells, ordered_bounds)
+        band = None if column.item else _read_band(histories, times, name)
+        tracks[column] = Track(
+            column.item or name, name, bool(column.attr), *cells, ordered_bounds, band
+        )
     return tracks
+
+
+def _read_band(histories: Histories, times: Floats, sensor: str) -> tuple[Floats, Floats, Floats]:
+    rows, low, high = histories.column(name_band(sensor))
+    order = np.argsort(times[rows])[: np.count_nonzero(~np.isnan(times[rows]))]
+    return times[rows[order]], low[order], high[order]

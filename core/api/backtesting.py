@@ -24,7 +24,7 @@ from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
-from qarma.core.reports import figures
+from qarma.core.reports import figures, unusual
 from qarma.core.rules.arrays import RuleArrays
 
 _TEST_SHARE = 0.3  # leaves most failures to learn from, and enough to score
@@ -46,12 +46,23 @@ class BacktestResult:
         return {"targets": self.targets}
 
     def __repr__(self) -> str:
-        scores = "".join(f", F1 {t['f1']:.3f} for {t['target']}" for t in self.targets)
+        scores = "".join(
+            f", F1 {t['f1']:.3f} for {t['target']}"
+            for t in self.targets
+            if t["tp"] + t["fn"] or "unusual" not in t
+        )
         return f"<BacktestResult of {len(self.alert_set):,} alert rules{scores}>"
 
     def _repr_html_(self) -> str:
         parts = []
         for target in convert(self.targets, list[TargetResult]):
+            if target.unusual:
+                header, *rows = unusual.list_sensors(target)
+                parts += [
+                    html_notes([unusual.state_result(target)]),
+                    html_table("What is normal", header, rows),
+                ]
+                continue
             header, *rows = figures.compare_with_baselines(target)
             caption = f"{target.target}, tested on {self.tested_on:,} histories"
             parts.append(html_table(caption, header, rows))
@@ -135,8 +146,10 @@ class Holdout:
 
 def check_backtest(options: Options, holdout: Holdout) -> None:
     """Refuse bad options before any data is read."""
-    if not options.target:
-        raise InputError("a backtest needs a --target; `qarma inspect FILE` suggests some")
+    if not options.alert_targets:
+        raise InputError(
+            "a backtest needs a --target, or --unusual; `qarma inspect FILE` suggests some"
+        )
     holdout.read_cut(options)
 
 
@@ -156,7 +169,7 @@ def run_backtest(
     train, test = (
         (histories, tests[0]) if tests else backtesting.split(histories, holdout.split, share, cut)
     )
-    require_learnable(train, options, "in the training histories, ")
+    require_learnable(train, options, "in the training histories, ", test)
     return backtesting.backtest(train, test, options, progress, labels)
 
 

@@ -1,7 +1,5 @@
 """The alert set as a scikit-learn estimator."""
 
-import sys
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, count
 from typing import Any, ClassVar, Self
@@ -14,21 +12,19 @@ from sklearn.utils.validation import (
     check_consistent_length,
     check_is_fitted,
     column_or_1d,
-    validate_data,
 )
 
 from qarma.core.alerts.saved_sets import Tested, TestedTarget
+from qarma.core.api.estimators import Names, group_rows, read_table
 from qarma.core.api.rule_sets import RuleSet
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.frames import make_table
-from qarma.core.events.table_mapping import map_tables
 from qarma.core.events.tables import Table
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.checks import require_derivable
 from qarma.core.histories.derived.deriving import derive_everything, looks_back
-from qarma.core.histories.grouping import group, make_history_keys
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
@@ -36,7 +32,6 @@ from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.firing import Firer
 
-_Names = str | Sequence[str] | None
 _SLIVER = 1e-6  # keeps a probability on its side of a half, and in its order
 
 
@@ -55,9 +50,9 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     __metadata_request__fit: ClassVar = {"groups": True}
 
-    entity: _Names = None
-    time: _Names = None
-    ignore: _Names = None
+    entity: Names = None
+    time: Names = None
+    ignore: Names = None
     horizon: str | float | None = None
     lead: str | float | None = None
     timezone: str | None = None
@@ -65,9 +60,9 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     merge_failures: str | float | None = None
     running: str | None = None
     settle: str | float | None = None
-    valid: _Names = None
-    category: _Names = None
-    derive: _Names = None
+    valid: Names = None
+    category: Names = None
+    derive: Names = None
     precision: float | None = None
     false_alarm_rate: float | None = None
     alert_rules: int | None = None
@@ -89,7 +84,7 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """`groups` names each row's entity, if no column of `X` does."""
-        table = self._read_table(X, is_training=True)
+        table = read_table(self, X, is_training=True)
         is_failure = self._read_classes(y)
         check_consistent_length(range(table.length), is_failure, groups)
         given = self.get_params(deep=False)
@@ -97,7 +92,7 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         target = _name_target(getattr(y, "name", None), table)
         options = Options.of(**given, target=[Target(target, ">=", 1.0)])
         table = replace(table, columns={**table.columns, target: is_failure.astype(np.float64)})
-        histories, _ = _make_histories(_add_entities(table, groups, options), options, True)
+        histories, _ = group_rows(_add_entities(table, groups, options), options, True)
         require_derivable(histories, options)
 
         model = learn(histories, options)
@@ -135,7 +130,7 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """A row for each rule, and a column for each row of `X`."""
         check_is_fitted(self, "rules_")
         options = self._options
-        histories, of_row = _make_histories(self._read_table(X, is_training=False), options, False)
+        histories, of_row = group_rows(read_table(self, X, is_training=False), options, False)
         derived = derive_everything(histories, options, self._derivation, self._earlier)
         return Firer(self._alert_rules, options.generalize).fired(derived.histories)[:, of_row]
 
@@ -144,17 +139,6 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         (outcomes,) = Labelled(histories, options).outcomes
         quiet = outcomes.known & ~Firer(self._alert_rules, options.generalize).any_fired(histories)
         return min(float((outcomes.positive & quiet).sum() / max(quiet.sum(), 1)), 0.5 - _SLIVER)
-
-    def _read_table(self, X: Any, *, is_training: bool) -> Table:
-        pandas = sys.modules.get("pandas")
-        if pandas and isinstance(X, pandas.DataFrame) and not X.empty:
-            validate_data(self, X, reset=is_training, skip_check_array=True)
-            if hasattr(self, "feature_names_in_") and list(X) == list(self.feature_names_in_):
-                return make_table(X, None)
-            X = check_array(X, ensure_all_finite="allow-nan")
-        else:
-            X = validate_data(self, X, reset=is_training, ensure_all_finite="allow-nan")
-        return make_table(np.asarray(X), list(getattr(self, "feature_names_in_", ())))
 
     def _read_classes(self, y: Any) -> Flags:
         """Sets `classes_`, and returns which rows are failures."""
@@ -198,12 +182,3 @@ def _add_entities(table: Table, groups: Any, options: Options) -> Table:
         )
     entities = make_table(column_or_1d(groups).reshape(-1, 1), ["entity"])
     return replace(table, columns={**table.columns, **entities.columns})
-
-
-def _make_histories(table: Table, options: Options, is_training: bool) -> tuple[Histories, Ints]:
-    """Also returns each row's history: rows of one entity and time share theirs."""
-    left_out: list[str] = []
-    events = map_tables([table], options, left_out.append, strict=is_training)
-    if len(events) < table.length:
-        raise InputError(f"every row of X must be a whole event, but in {left_out[0]}")
-    return group(events, options), make_history_keys(events, options).distinct()[1]

@@ -22,7 +22,7 @@ _OF_THE_TEST = ("split", "split_at", "test_share", "folds")
 
 
 class Inspection(msgspec.Struct, frozen=True):
-    """`options` are the keywords for `backtest` or, if they have no `target`, for `mine`."""
+    """`options` are the keywords for `backtest` or, with no `target` or `unusual`, for `mine`."""
 
     options: InspectOptions
     choices: list[Choice]

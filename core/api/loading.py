@@ -43,7 +43,12 @@ def refuse_file_options(files: FileOptions) -> None:
 def describe_join(data: Histories | ChunkedHistories, options: DataOptions) -> str:
     groups = [data] if isinstance(data, Histories) else data.group_by_entity(data.count_groups())
     loaded = (own if isinstance(own, Histories) else own.load() for own in groups if len(own))
-    if options.horizon and isinstance(data, Histories) and len(data.keys.entities) == len(data):
+    if (
+        options.horizon
+        and options.target
+        and isinstance(data, Histories)
+        and len(data.keys.entities) == len(data)
+    ):
         return (
             "no field names the machines, so no failure can follow its readings; name one with "
             "--entity, or pass --entity file:all if the files are all of one machine"
@@ -52,12 +57,24 @@ def describe_join(data: Histories | ChunkedHistories, options: DataOptions) -> s
 
 
 def require_learnable(
-    data: Histories | ChunkedHistories, options: Options, where: str = ""
+    data: Histories | ChunkedHistories,
+    options: Options,
+    where: str = "",
+    test: Histories | ChunkedHistories | None = None,
 ) -> None:
-    """In a stream a target or a field may yet come; in a file, its absence is a mistake."""
+    """In a stream a target or a field may yet come; in a file, its absence is a mistake.
+
+    What is unusual needs no failure to learn from, so then those of the `test` are enough.
+    """
     histories = outline_chunked(data, options)
     for target in options.target:
         if unseen := why_unseen(histories, target, options):
+            if (
+                test
+                and options.unusual
+                and not why_unseen(outline_chunked(test, options), target, options)
+            ):
+                continue
             raise InputError(where + unseen)
     require_derivable(histories, options)
 

@@ -33,6 +33,8 @@ class MineOptions(TypedDict, total=False):
     baskets: bool
     history: str | float | None
     target: _Names
+    unusual: bool
+    alert_budget: str | None
     horizon: str | float | None
     lead: str | float | None
     unlabelled: Literal["auto", "healthy", "unknown"]

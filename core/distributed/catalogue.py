@@ -3,6 +3,13 @@
 from typing import Any, cast
 
 from qarma.core.distributed import wire
+from qarma.core.distributed.fleet_questions import (
+    DrawHealthy,
+    DrawShare,
+    FindPardons,
+    FitMachines,
+    TakeCensus,
+)
 from qarma.core.distributed.label_questions import Label, Vote
 from qarma.core.distributed.level_questions import SendCodes, SendExtents
 from qarma.core.distributed.questions import (
@@ -28,6 +35,11 @@ _Any = (
     | SendCodes
     | Draw
     | Count
+    | TakeCensus
+    | DrawHealthy
+    | DrawShare
+    | FitMachines
+    | FindPardons
     | Sweep
 )
 

@@ -52,9 +52,13 @@ class Partition(ExitStack):
     @cached_property
     def by_entity(self) -> list[ChunkedHistories]:
         """The raw histories, in groups of whole entities that each fit in memory."""
+        return self.in_scratch().group_by_entity(self.raw.count_groups())
+
+    def in_scratch(self) -> ChunkedHistories:
+        """The raw histories. The pieces that are cut from these go when the partition closes."""
         scratch = Cache(self.raw.cache.folder / uuid.uuid4().hex)
         self.callback(scratch.remove)
-        return ChunkedHistories(scratch, self.raw.pieces).group_by_entity(self.raw.count_groups())
+        return ChunkedHistories(scratch, self.raw.pieces)
 
     def map(self, work: Callable[[Any], Answer], given: list[Any]) -> Iterator[Answer]:
         return map_ahead(work, given, self._threads)

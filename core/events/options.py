@@ -110,3 +110,8 @@ class EventOptions(ZoneOptions):
 
     def without_wrapping(self) -> Self:
         return replace(self, envelope=None, events_in=None, name_by_measurement=False)
+
+    @property
+    def needs_machines(self) -> bool:
+        """Whether a table of times without entities is taken to be of one machine."""
+        return False

@@ -14,7 +14,7 @@ from qarma.core.base.errors import InputError
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
-from qarma.core.events.tables import Coded, Table
+from qarma.core.events.tables import Coded, Table, read_distinct
 from qarma.core.events.values import fold
 from qarma.core.files.own_settings import matches
 
@@ -22,6 +22,7 @@ from qarma.core.files.own_settings import matches
 FILE_NAME, ALL_FILES = "file:name", "file:all"
 BY_FILE, NAME = "file:", "{}"  # or a pattern of the file's name, as in `file:Status_{}_20*`
 FAILURE = "failure"
+_ALL_BUT = 0.9  # of the rows: a logger repeats a few
 
 
 def name_after_file(path: str) -> str:
@@ -43,12 +44,27 @@ def find_file_entity(path: str, entity: Iterable[str]) -> tuple[str, str] | None
 
 
 def add_file_entity(table: Table, options: EventOptions) -> Table:
-    if not (found := find_file_entity(table.source, options.entity)):
+    found, roles = find_file_entity(table.source, options.entity), Roles(options)
+    if not (found or options.needs_machines) or any(
+        roles.of(name) is Role.ENTITY for name in table.fields()
+    ):
         return table
-    roles = Roles(options)
-    if any(roles.of(name) is Role.ENTITY for name in table.fields()):
-        return table
-    return add_field(table, *found)
+    if found:
+        return add_field(table, *found)
+    is_one = not (options.entity or options.tag) and _has_a_row_a_time(table, roles)
+    return add_field(table, Role.ENTITY.value, ONLY_ENTITY) if is_one else table
+
+
+def _has_a_row_a_time(table: Table, roles: Roles) -> bool:
+    """As a single machine's logger has."""
+    name = next((name for name in table.fields() if roles.of(name) is Role.TIME), None)
+    if name is None:
+        return False
+    if table.records is not None:
+        distinct = len({str(each.get(name)) for each in table.records if type(each) is dict})
+    else:
+        distinct = len(read_distinct(table, name, str)[0])
+    return distinct >= _ALL_BUT * table.length
 
 
 def is_listed(path: str, failure_list: str) -> bool:

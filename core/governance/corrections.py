@@ -12,6 +12,7 @@ from qarma.core.histories.screening.corrections import (
     AlertSpan,
     Corrections,
     Exclusion,
+    Relearning,
     Withdrawal,
 )
 from qarma.core.rules.wording import name_some
@@ -37,6 +38,10 @@ class Exclude(msgspec.Struct, tag="exclude"):
 class Forget(msgspec.Struct, tag="forget"):
     entity: str
     until: float  # the time of its last history
+
+
+class Relearn(msgspec.Struct, tag="relearn"):
+    request: Relearning
 
 
 class Undo(msgspec.Struct, tag="undo"):
@@ -66,6 +71,7 @@ class CorrectionState:
         self.recorded: dict[str, tuple[RecordFailure, float]] = {}  # with the time of the decision
         self.forgotten: dict[str, Forgotten] = {}  # by entity
         self.spans: dict[str, AlertSpan | None] = {}  # by the id of the alert
+        self._relearn: list[Relearning] = []
         self._taken_back: list[Withdrawal] = []  # recorded failures that were undone
         self._of_the_past = self.changes = 0
 
@@ -83,6 +89,16 @@ class CorrectionState:
             self.forgotten[act.entity] = Forgotten(now, until)
             self.recorded = {n: r for n, r in self.recorded.items() if r[0].entity != act.entity}
         return _describe(act)
+
+    def relearn(self, request: Relearning) -> DecisionEntry:
+        self._relearn, self.changes = [*self._relearn, request], self.changes + 1
+        names = request.entities
+        whose = name_some(names[:3], len(names)) or "all entities"
+        start = "" if request.start is None else f", from {time_json(request.start)}"
+        summary = f"asked to learn again what is normal for {whose}{start}"
+        return DecisionEntry(
+            "relearn", summary, entity=names[0] if len(names) == 1 else msgspec.UNSET
+        )
 
     def undo(self, name: str, number: int, now: float) -> DecisionEntry | None:
         if (act := self.active.pop(name, None)) is None:
@@ -108,6 +124,8 @@ class CorrectionState:
             found["real_fault"],
             found["false_alarm"],
             (self._of_the_past, self.changes),
+            self._relearn,
+            {entity: cut.arrived for entity, cut in self.forgotten.items()},
         )
 
     def _count(self, act: Correction, now: float) -> None:
@@ -132,8 +150,10 @@ class CorrectionState:
         return bool(lifted)
 
 
-def list_times(act: Correction | DateAlert) -> list[float]:
+def list_times(act: Correction | DateAlert | Relearn) -> list[float]:
     match act:
+        case Relearn():
+            return [act.request.start or 0]
         case RecordFailure():
             return [act.time, act.end or 0]
         case Withdraw():

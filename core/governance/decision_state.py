@@ -15,6 +15,7 @@ from qarma.core.governance.corrections import (
     Exclude,
     Forget,
     RecordFailure,
+    Relearn,
     Undo,
     Withdraw,
 )
@@ -147,6 +148,8 @@ class DecisionState:
                 return self.record.correct(decision.id, act, decision.time)
             case Undo() if undone := self.entries.get(act.decision):
                 return self.record.undo(act.decision, undone.number, decision.time)
+            case Relearn():
+                return self.record.relearn(act.request)
             case DateAlert():
                 self.record.spans[act.alert] = act.span
                 self.record.changes += 1

@@ -5,7 +5,7 @@ import math
 import msgspec
 
 from qarma.core.base.packing import Format
-from qarma.core.governance.corrections import Correction, DateAlert, Undo, list_times
+from qarma.core.governance.corrections import Correction, DateAlert, Relearn, Undo, list_times
 from qarma.core.governance.kept_sets import KeptRule, KeptSet
 from qarma.core.governance.results import Finding, Promotion, Source
 
@@ -68,7 +68,7 @@ class Unsnooze(msgspec.Struct, tag="unsnooze"):
 
 
 OnRules = Adopt | RollBack | Promote | Pin | Unpin | Disable | Enable
-OnRecord = Correction | Undo | DateAlert  # since version 3
+OnRecord = Correction | Undo | DateAlert | Relearn  # since version 3, and the last since 4
 Act = OnRules | Acknowledge | Close | Snooze | Unsnooze | OnRecord
 
 
@@ -87,7 +87,7 @@ class Decision(msgspec.Struct):
         decision = _FORMAT.unpack(packed)
         act = decision.act
         times = [decision.time, act.until if isinstance(act, Snooze) else 0.0]
-        times += list_times(act) if isinstance(act, Correction | DateAlert) else []
+        times += list_times(act) if isinstance(act, Correction | DateAlert | Relearn) else []
         _FORMAT.require(all(map(math.isfinite, times)), "a time is out of range")
         if isinstance(act, Adopt | Pin | Disable):
             act.kept.check(_FORMAT)
@@ -96,4 +96,4 @@ class Decision(msgspec.Struct):
         return decision
 
 
-_FORMAT = Format("decision", b"G", 3, Decision)
+_FORMAT = Format("decision", b"G", 4, Decision)

@@ -148,9 +148,9 @@ def _restore(
     held: KeptSet | None, learned: Model, decided: DecisionState, options: DataOptions
 ) -> Model:
     """The last remine's model, with a kept set in the place of its own."""
-    sets, asked_before = [], learned.options.target
+    sets, asked_before = [], learned.options.alert_targets
     by_target = {spell_target(asked_before[s.number]): s for s in learned.alert_sets}
-    for number, asked in enumerate(options.target):
+    for number, asked in enumerate(options.alert_targets):
         if target := held and held.find_target(asked):
             sets.append(target.to_alert_set(number, decided.rule_since, decided.current_since))
         elif own := by_target.get(spell_target(asked)):
@@ -170,7 +170,7 @@ def _make_candidate(
     options, sets, derivations = chosen.options, [], [learned.derivation]
     times = {s.target: s.in_force_since for s in learned.alert_sets}
     for alert_set in chosen.alert_sets:
-        if target := offered.find_target(options.target[alert_set.number]):
+        if target := offered.find_target(options.alert_targets[alert_set.number]):
             sets.append(target.to_alert_set(alert_set.number, {}, times[target.name]))
         else:
             sets.append(alert_set)
@@ -187,7 +187,7 @@ def _amend(model: Model, decided: DecisionState) -> tuple[Model, list[Suppressed
     sets = {alert_set.number: alert_set for alert_set in model.alert_sets}
     for pinned in decided.pinned.values():
         target = pinned.kept.targets[0]
-        number = find_target(target.asked, options.target)
+        number = find_target(target.asked, options.alert_targets)
         if number is not None and number not in sets:
             sets[number] = KeptTarget(target.name, target.asked, []).to_alert_set(number, {}, 0.0)
     amended = [_amend_set(sets[number], options, decided, suppressed) for number in sorted(sets)]

@@ -8,8 +8,9 @@ from qarma.core.governance.kept_sets import KeptSet, find_target
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.expressions import Field, list_inputs
 from qarma.core.histories.derived.plan import define_items
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.targets import spell_target
+from qarma.core.histories.targets import UNUSUAL, spell_target
 
 # How events are wrapped does not count: a set learned on a CSV export may serve a Telegraf topic.
 _SAME_VALUE = ("horizon", "history", "attr", "consequent")
@@ -23,6 +24,8 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
     """Rules that are in force bring their derived items with them."""
     made = DataOptions.of(**kept.options)
     differing = [name for name in _SAME_VALUE if getattr(made, name) != getattr(service, name)]
+    if not made.target and "horizon" in differing:  # what is unusual has none
+        differing.remove("horizon")
     for name in _SAME_VALUES:
         if _spell(getattr(made, name)) != _spell(getattr(service, name)):
             differing.append(name)
@@ -32,8 +35,9 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
     for role in _ROLES:  # each lists names of which an event needs any one
         if not _spell(getattr(made, role) or [role]) & _spell(getattr(service, role) or [role]):
             differing.append(role)
-    if any(find_target(target.asked, service.target) is None for target in kept.targets):
-        differing.insert(0, "target")
+    lacking = {t.asked for t in kept.targets if find_target(t.asked, service.alert_targets) is None}
+    flags = {"unusual" if made.unusual and own == str(UNUSUAL) else "target" for own in lacking}
+    differing[:0] = sorted(flags)
     differences = [
         f"{flag_name(name)} is {_show(getattr(made, name))} in the set and "
         f"{_show(getattr(service, name))} in the service"
@@ -70,7 +74,7 @@ def _compare_items(
             )
         elif item in asked and item not in here:
             yield f"the set needs --derive '{asked[item]}'"
-        elif item in derived and item not in here:
+        elif item in derived and item not in here and not read_watch(item):
             lacks_auto = not service.derives_auto
     if lacks_auto:
         yield "the set needs --derive auto"
@@ -92,4 +96,6 @@ def _list_set(value: object) -> set[object]:
 def _show(value: object) -> str:
     if not value:
         return "not set"
+    if value is True:
+        return "set"
     return ", ".join(map(str, value)) if type(value) is tuple else str(value)

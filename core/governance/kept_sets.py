@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from hashlib import blake2b
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -12,27 +12,16 @@ from msgspec.structs import replace
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.base.arrays import Floats
 from qarma.core.base.packing import Format
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.declarations import expand
 from qarma.core.histories.derived.expressions import Definition
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import spell_target
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendering import rule_text
-
-
-class AlertRuleArrays(RuleArrays):
-    """May hold a rule that has never fired. Its measures are 0, since programs expect numbers."""
-
-    @classmethod
-    def join(cls, *parts: RuleArrays) -> RuleArrays:
-        return cls.concat(cast(Sequence[Self], parts))
-
-    def measure(self, name: str) -> Floats:
-        return np.nan_to_num(super().measure(name), nan=0.0, posinf=np.inf)
 
 
 class KeptRule(msgspec.Struct):
@@ -66,11 +55,11 @@ class KeptRule(msgspec.Struct):
     def text(self) -> str:
         return rule_text(self.conditions, self.consequent.condition)
 
-    def to_arrays(self, target: int) -> AlertRuleArrays:
+    def to_arrays(self, target: int) -> RuleArrays:
         beyond = np.array(self.beyond or [(math.nan, math.nan)] * len(self.conditions), np.float64)
         consequent = self.consequent._replace(target=target)
         counts = np.array([[self.count], [self.antecedent_count]])
-        return AlertRuleArrays.of([self.conditions], beyond, consequent, counts)
+        return RuleArrays.of([self.conditions], beyond, consequent, counts)
 
     def check(self, source: Format[Any]) -> None:
         conditions = [*self.conditions, self.consequent.condition]
@@ -98,7 +87,7 @@ class KeptTarget(msgspec.Struct):
         evidence = alert_set.evidence
         return cls(
             alert_set.target,
-            str(options.target[alert_set.number]),
+            str(options.alert_targets[alert_set.number]),
             [
                 KeptRule.of(alert_set.rules, number, evidence[number] if evidence else None)
                 for number in range(len(alert_set.rules))
@@ -115,7 +104,7 @@ class KeptTarget(msgspec.Struct):
         return AlertSet(
             self.name,
             number,
-            AlertRuleArrays.concat([rule.to_arrays(number) for rule in self.rules]),
+            RuleArrays.concat([rule.to_arrays(number) for rule in self.rules]),
             [since.get(rule.id, changed) for rule in self.rules],
             self.positives,
             self.histories,
@@ -143,6 +132,8 @@ class KeptSet(msgspec.Struct):
     def id(self) -> str:
         """Stands for its rules, whatever their order and their counts."""
         ids = sorted(rule.id for _, rule in self.list_rules())
+        if (fleet := self.derivation.fleet) and any(map(read_watch, self._list_items())):
+            ids.append(fleet.id)  # the same rules say something else of another normal
         return blake2b("".join(ids).encode(), digest_size=4).hexdigest()
 
     @property
@@ -157,12 +148,17 @@ class KeptSet(msgspec.Struct):
         return None if number is None else self.targets[number]
 
     def narrow_to(self, target: KeptTarget, rule: KeptRule) -> Self:
-        return replace(self, targets=[replace(target, rules=[rule])])
+        """Without what each machine has of its own, which the last remine knows better."""
+        derivation = self.derivation.watching_only({c.item for c in rule.conditions})
+        derivation.fleet = derivation.fleet and derivation.fleet.without_machines()
+        return replace(self, derivation=derivation, targets=[replace(target, rules=[rule])])
+
+    def _list_items(self) -> set[str]:
+        return {c.item for _, rule in self.list_rules() for c in rule.conditions}
 
     def bring_items(self, options: DataOptions) -> Derivation:
         """With the derived items of its rules that these options no longer ask for."""
-        used = {c.item for _, rule in self.list_rules() for c in rule.conditions}
-        lacking = used - {definition.name for definition in options.definitions}
+        lacking = self._list_items() - {definition.name for definition in options.definitions}
         asked = expand(DataOptions.of(**self.options).definitions)
         brought = [
             name if name == str(node) else str(Definition(node, name))
@@ -188,7 +184,11 @@ def find_target(wanted: object, targets: Sequence[object]) -> int | None:
 
 
 def join_derivations(derivations: Sequence[Derivation]) -> Derivation:
-    """All their items. Where the means of operating modes differ, the first one's count."""
+    """All their items. Where what is normal differs, the first one's counts, at its latest."""
     found = dict.fromkeys(item for derivation in derivations for item in derivation.found)
     normals = {k: n for derivation in reversed(derivations) for k, n in derivation.normals.items()}
-    return Derivation(list(found), normals)
+    watched = dict.fromkeys(item for derivation in derivations for item in derivation.watched)
+    fleets = [derivation.fleet for derivation in derivations if derivation.fleet]
+    alike = (fleet for fleet in fleets if fleet.id == fleets[0].id)
+    fleet = max(alike, key=lambda own: own.revision, default=None)
+    return Derivation(list(found), normals, fleet, list(watched))

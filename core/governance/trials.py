@@ -3,6 +3,7 @@
 Histories are read a block at a time. Only their keys, their targets and a few flags are held.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Histories
+from qarma.core.histories.targets import UNUSUAL
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.consequents import make_consequent
@@ -61,7 +63,8 @@ def try_conditions(
     labelled = Labelled(stack(slim), options)
     del slim
     by_rule, by_set = np.hstack([np.zeros((2, 0), np.bool_), *flags])
-    keys, outcomes = labelled.histories.keys, labelled.outcomes[number]
+    keys, outcomes = labelled.histories.keys, labelled.outcomes[options.find_judge(number)]
+    target = UNUSUAL if options.is_unusual(number) else outcomes.target
 
     def score(fired: Flags) -> FiringScores:
         return score_firings(keys.entity, keys.time, outcomes, fired, options.horizon)
@@ -70,13 +73,13 @@ def try_conditions(
     is_right = by_rule[outcomes.positive]
     rule = KeptRule(
         conditions,
-        Consequent(make_consequent(outcomes.target, labelled), positives, known, number),
+        Consequent(make_consequent(target, labelled), positives, known, number),
         int(is_right.sum()),
         int((by_rule & outcomes.known).sum()),
         evidence=count_failures_behind([is_right], keys, outcomes, options.horizon)[0],
     )
     return CountedRule(
-        KeptTarget(str(outcomes.target), str(options.target[number]), [rule], positives, known),
+        KeptTarget(str(target), str(options.alert_targets[number]), [rule], positives, known),
         *map(score, (by_rule, by_set, by_rule | by_set)),
     )
 
@@ -91,6 +94,8 @@ def score_in_shadow(
     """Both on the same histories: those that came after the candidate, and then all."""
 
     def score(rules: RuleArrays, since: float) -> FiringScores:
+        if options.is_unusual(candidate.number):  # which promises no failure to be scored by
+            since = math.inf
         scored = replace(candidate, rules=rules, in_force_since=since, threshold=None)
         scores = asdict(score_since_in_force(blocks(), scored, options, generalize).scores)
         del scores["baselines"]

@@ -1,7 +1,7 @@
 """The options for histories and their labels."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import (
@@ -13,6 +13,7 @@ from qarma.core.base.option_sets import (
     option,
     switch,
     text,
+    whole,
 )
 from qarma.core.events.options import EventOptions
 from qarma.core.events.values import fold
@@ -24,7 +25,7 @@ from qarma.core.histories.derived.declarations import (
     parse_hold,
 )
 from qarma.core.histories.derived.expressions import Definition
-from qarma.core.histories.targets import Target, parse_target
+from qarma.core.histories.targets import ANSWERED, UNUSUAL, Target, parse_target, spell_target
 from qarma.core.histories.valid_ranges import ValidRange, parse_valid
 
 Shape = dict[str, str | bool | int | float | list[str] | None]
@@ -37,6 +38,24 @@ def _parse_history(given: Any) -> str | Duration:
         return duration(given)
     except ValueError:
         raise ValueError(f"must be entity, event or a duration such as 1h, not {given!r}") from None
+
+
+class AlertBudget(NamedTuple):
+    alerts: int
+    period: Duration
+
+    def __str__(self) -> str:
+        return f"{self.alerts}/{self.period}"
+
+
+def _parse_budget(given: Any) -> AlertBudget:
+    alerts, _, period = str(given).partition("/")
+    try:
+        return AlertBudget(int(whole(1)(alerts)), duration(period))
+    except ValueError:
+        raise ValueError(
+            f"must be a number of alerts in a period, such as 1/30d, not {given!r}"
+        ) from None
 
 
 def _parse_length(given: Any) -> Duration:
@@ -60,6 +79,19 @@ class HistoryOptions(OptionSet):
         "What to predict, such as 'failure>=1', 'pressure<=2', 'status=broken' or just a field's "
         "name.",
         parse=parse_target,
+    )
+    unusual: bool = option(
+        False,
+        switch,
+        "",
+        "Learn what is normal from healthy running, and alert on readings that depart from it. "
+        "This needs no failures.",
+    )
+    alert_budget: AlertBudget | None = option(
+        None,
+        _parse_budget,
+        "N/DURATION",
+        "With --unusual, aim for at most this many false alerts for each machine. [default: 1/30d]",
     )
     horizon: Duration | None = option(
         None,
@@ -147,18 +179,26 @@ class HistoryOptions(OptionSet):
         super().__post_init__()
         if self.fails_at_end and not self.target:
             object.__setattr__(self, "target", (Target("failure", ">=", 1.0),))
-        if self.derives_auto and not self.target:
+        if self.alert_budget and not self.unusual:
+            raise InputError(
+                "--alert-budget needs --unusual; --false-alarm-rate limits other alerts"
+            )
+        if self.unusual and spell_target(UNUSUAL) in map(spell_target, self.target):
+            raise InputError(f"--unusual adds the target {UNUSUAL}, so --target cannot name it too")
+        if self.unusual and self.history == "entity":
+            raise InputError("--unusual needs single readings: use --history event or a window")
+        if self.derives_auto and not self.alert_targets:
             raise InputError("--derive auto needs a --target, by which to judge the items")
         carried = [("--hold", hold.field) for hold in self.hold]
         carried += [("--fixed", name) for name in self.fixed]
         check_declarations(self.definitions, carried, self.target)
-        if self.horizon and not self.target:
+        if self.horizon and not self.alert_targets:
             raise InputError("--horizon needs a --target to predict")
         if self.horizon and self.history == "entity":
             raise InputError("--horizon needs histories that end: use --history event or a window")
         if self.lead and self.lead >= (self.horizon or 0):
             raise InputError("--lead needs a --horizon that is longer than the lead")
-        if self.merge_failures and not self.target:
+        if self.merge_failures and not self.alert_targets:
             raise InputError("--merge-failures needs a --target")
         for name in filter(self.reveals_target, self.category):
             raise InputError(f"--category cannot take {name!r}, which is the target's field")
@@ -168,6 +208,23 @@ class HistoryOptions(OptionSet):
     @property
     def window(self) -> Duration | None:
         return self.history if isinstance(self.history, Duration) else None
+
+    @property
+    def alert_targets(self) -> tuple[Target, ...]:
+        """The number of an alert set is its target's place among these."""
+        return (*self.target, UNUSUAL) if self.unusual else self.target
+
+    @property
+    def served_targets(self) -> tuple[Target, ...]:
+        """In a service, the answers to unusual alerts give failures to learn from."""
+        return self.target or (ANSWERED,) * self.unusual
+
+    def is_unusual(self, number: int) -> bool:
+        return self.unusual and number == len(self.target)
+
+    def find_judge(self, number: int) -> int:
+        """The target by whose failures an alert set is scored: the first, for what is unusual."""
+        return 0 if self.is_unusual(number) else number
 
     @property
     def definitions(self) -> list[Definition]:
@@ -205,7 +262,7 @@ class DataOptions(HistoryOptions, EventOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.failure_end and not self.target:
+        if self.failure_end and not self.alert_targets:
             raise InputError("--failure-end needs a --target")
         if self.settle and not (self.running or self.failure_end):
             raise InputError("--settle needs --running or --failure-end, to know of the starts")
@@ -214,6 +271,10 @@ class DataOptions(HistoryOptions, EventOptions):
             fold(self.failure_end) in map(fold, taken) or self.reveals_target(self.failure_end)
         ):
             raise InputError(f"--failure-end cannot take {self.failure_end!r}, which has a role")
+
+    @property
+    def needs_machines(self) -> bool:
+        return self.unusual
 
     def as_text(self) -> dict[str, str | list[str]]:
         """Those that are set, in the form that `of` reads."""
@@ -226,7 +287,7 @@ class DataOptions(HistoryOptions, EventOptions):
 
     def shape(self) -> Shape:
         """The options that decide what histories hold. A store is tied to these."""
-        timed_targets = self.target if self.window and self.horizon else ()
+        timed_targets = self.served_targets if self.window and self.horizon else ()
         return {
             "entity": list(self.entity or ["entity"]),
             "time": list(self.time or ["time"]),

@@ -78,6 +78,16 @@ class Target(NamedTuple):
         return high >= self.value if self.op == ">=" else low <= self.value
 
 
+class ImpliedTarget(Target):
+    """One that nobody has asked for, so that its absence is nothing to tell of."""
+
+    __slots__ = ()
+
+
+UNUSUAL = Target("unusual")  # what the rules of `--unusual` say
+ANSWERED = ImpliedTarget("failure")  # what a real fault becomes, if there is no other target
+
+
 def parse_target(given: Any) -> Target:
     if isinstance(given, Target):
         return given

@@ -65,7 +65,7 @@ def propose(
     summaries = [summarize(own, options, excerpts.rows if excerpts else {}) for own in sources]
     for setting in ("fixed", "category"):
         choices = without(choices, setting, options.ignore)
-    return Proposal(summaries, choices, bool(options.target), failures, renamed)
+    return Proposal(summaries, choices, bool(options.alert_targets), failures, renamed)
 
 
 def _identify(

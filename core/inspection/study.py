@@ -74,6 +74,7 @@ class Study:
         if not self.options.target:
             self._take(counters)
             self._mend_readings()
+            self._take(timing.choose_unusual(self._arrange(), 0, self.options, self._scale))
             return
         self._find_end(tables)
         progress(0.5)
@@ -95,7 +96,9 @@ class Study:
         counts = int(observed.sum()), int((onsets & ~observed).sum())
         self.failures = FailureCount(*counts, join, is_whole=not self._excerpts)
         failures = observed if self.options.horizon else timeline.find_onsets(observed)
-        self._take([timing.choose_test(timeline, failures, self._scale)] if chooses_test else [])
+        self._take(timing.choose_unusual(timeline, counts[0], self.options, self._scale))
+        if chooses_test and not (self.options.unusual and counts[0] < timing.LEAST_FAILURES):
+            self._take([timing.choose_test(timeline, failures, self._scale)])
         self._take(timing.choose_deriving(timeline, failures, self.options, self._scale))
 
     def _join(self, tables: list[Table]) -> list[Table]:

@@ -95,9 +95,9 @@ def choose_target(timeline: Timeline, sources: list[Source]) -> list[Choice]:
         return [run_out]
     if not judged:
         reason = (
-            "No field marks rare events, so there is nothing to warn of, and all rules are mined. "
-            "To get alerts, add a file with an entity, a time and a field such as failure=1 for "
-            "each failure, or name a field with --target."
+            "No field marks rare events, so there are no failures to predict. If you know of some, "
+            "add a file with an entity, a time and a field such as failure=1 for each, or name a "
+            "field with --target."
         )
         reason += f" It might be {list_in_words(doubtful, 'or')}." * bool(doubtful)
         return [Choice({}, reason, "no --target")]

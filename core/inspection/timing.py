@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qarma.core.alerts.discovery.pace import OF_A_CLOCK, OF_A_COUNT, round_length
+from qarma.core.alerts.unusual.fleet import LEAST_OF_A_FLEET, LEAST_OF_A_MACHINE
 from qarma.core.alerts.warnings.timeline import Sign, Timeline
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.option_sets import Duration
@@ -151,6 +152,30 @@ def choose_test(timeline: Timeline, failures: Flags, scale: float) -> Choice:
         f"{count_things(count, 'failure')}, a third at a time. --split entity would be quicker."
     )
     return Choice({"folds": 3}, reason + " --split time would test on the latest." * is_dated)
+
+
+def choose_unusual(
+    timeline: Timeline, failures: int, options: DataOptions, scale: float
+) -> Iterator[Choice]:
+    """Only machines that are followed over time have a normal of their own."""
+    keys = timeline.keys
+    readings = np.bincount(keys.entity[timeline.is_reading], minlength=1)
+    is_long = (
+        scale * readings[scale * readings >= LEAST_OF_A_MACHINE].sum() * (1 - _TEST_SHARE)
+        >= LEAST_OF_A_FLEET
+    )
+    sensors = [field for field in timeline.sensors if not options.reveals_target(field)]
+    if not options.unusual and failures < LEAST_FAILURES and timeline.step and sensors and is_long:
+        few = (
+            f"{count_things(failures, 'failure')} cannot teach any rule"
+            if failures
+            else "There are no failures to learn from"
+        )
+        reason = (
+            f"{few}, so qarma learns what is normal from healthy running, and alerts on what departs "
+            "from it. Alerts that your team answers as real faults then become failures."
+        )
+        yield Choice({"unusual": True}, reason)
 
 
 def choose_deriving(

@@ -34,6 +34,7 @@ class Panel:
     bounds: list[Mark]  # a label is empty where it would cover another
     dots: list[tuple[float, float]]
     firings: list[tuple[float, float]]
+    band: str = ""  # the outline of what is expected
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ def _lay_out_panel(track: Track, across: _Scale) -> Panel:
         plain, fired = (np.unique(x[f].round(1)).tolist() for f in (~track.fired, track.fired))
         return Panel(track, "", [], [], [(at, 50) for at in plain], [(at, 50) for at in fired])
     values = np.concatenate([track.low, track.high, [bound.value for bound in track.bounds]])
+    values = np.concatenate([values, *(track.band or ())[1:]])
     least, most = float(values.min()), float(values.max())
     margin = most / 12 - least / 12
     margin = margin if margin > abs(most) * 1e-12 + 1e-300 else abs(most) / 10 or 1
@@ -111,11 +113,7 @@ def _lay_out_panel(track: Track, across: _Scale) -> Panel:
     is_upper = all(bound.sign == "≤" for bound in track.bounds)
     y = upwards.place(track.low if is_upper else track.high).clip(0, 100)
     kept = _thin(x, y)
-    steps = np.diff(track.times)
-    run = (
-        np.append(0, np.cumsum(steps > _GAP * np.median(steps))) if len(steps) else np.zeros(len(x))
-    )
-    opens = np.diff(run[kept], prepend=-1) != 0
+    opens = np.diff(_number_runs(track.times)[kept], prepend=-1) != 0
     is_dotted = (opens & np.append(opens[1:], True)[: len(opens)]) | (len(x) <= _MOST_DOTTED)
     points = list(zip(x[kept].tolist(), y[kept].tolist(), strict=True))
     firings = np.flatnonzero(track.fired)
@@ -128,7 +126,30 @@ def _lay_out_panel(track: Track, across: _Scale) -> Panel:
         _mark_bounds(track, upwards),
         [point for point, dotted in zip(points, is_dotted, strict=True) if dotted],
         list(zip(x[firings].tolist(), y[firings].tolist(), strict=True)),
+        _outline_band(track, across, upwards),
     )
+
+
+def _outline_band(track: Track, across: _Scale, upwards: _Scale) -> str:
+    if not track.band or not len(times := track.band[0]):
+        return ""
+    x, low, high = across.place(times), *(upwards.place(end) for end in track.band[1:])
+    opens = np.diff(_number_runs(times), prepend=-1) != 0
+    column = np.diff((x * _COLUMNS / 100).astype(np.int64), prepend=-1) != 0
+    firsts = np.flatnonzero(opens | column)  # each stands for its column, with its widest ends
+    bottom, top = np.maximum.reduceat(low, firsts), np.minimum.reduceat(high, firsts)
+    parts = []
+    for run in np.split(np.arange(len(firsts)), np.flatnonzero(opens[firsts])[1:]):
+        there = [f"{x[firsts[n]]:g} {top[n]:g}" for n in run]
+        back = [f"{x[firsts[n]]:g} {bottom[n]:g}" for n in run[::-1]]
+        parts.append(f"M{'L'.join(there + back)}Z")
+    return "".join(parts)
+
+
+def _number_runs(times: Floats) -> Ints:
+    steps = np.diff(times)
+    is_gap = steps > _GAP * np.median(steps) if len(steps) else steps > 0
+    return np.append(0, np.cumsum(is_gap))[: len(times)]
 
 
 def _mark_bounds(track: Track, upwards: _Scale) -> list[Mark]:

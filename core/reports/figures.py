@@ -29,8 +29,15 @@ def compare_with_baselines(target: TargetResult) -> list[list[str]]:
         "best single threshold": baselines.single_threshold,
         "always fire": baselines.always_fire,
     }
+    return compare(models)
+
+
+def compare(models: dict[str, FiringScores | None]) -> list[list[str]]:
     columns = {name: _list_figures(scores, True) for name, scores in models.items() if scores}
-    rows = [[name, *(column[name] for column in columns.values())] for name in columns["alert set"]]
+    rows = [
+        [name, *(column[name] for column in columns.values())]
+        for name in next(iter(columns.values()))
+    ]
     return [["", *columns], *rows]
 
 

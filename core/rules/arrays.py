@@ -11,6 +11,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, Words, compact, offsets, spans
 from qarma.core.base.packing import Format, raw
+from qarma.core.histories.targets import UNUSUAL
 from qarma.core.rules.conditions import Condition
 
 MEASURES = ("support", "confidence", "lift", "conviction", "leverage")
@@ -133,24 +134,15 @@ class RuleArrays:
         return self.take(np.flatnonzero(self.ending(own)))
 
     def measure(self, name: str) -> Floats:
-        """One of `MEASURES`, or a count, for every rule."""
+        """One of `MEASURES`, or a count, for every rule. It is 0 where a rule has no record."""
         if name in ("count", "antecedent_count"):
             return np.asarray(getattr(self, name), np.float64)
         count, fired = self.count.astype(np.float64), self.antecedent_count.astype(np.float64)
         positives = np.array([c.histories for c in self.consequents], np.float64)[self.consequent]
         total = np.array([c.total for c in self.consequents], np.float64)[self.consequent]
-        # Each is one division of whole numbers, so it is the nearest float to the exact value.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if name == "support":
-                return count / total
-            if name == "confidence":
-                return count / fired
-            if name == "lift":
-                return count * total / (fired * positives)
-            if name == "leverage":
-                return (count * total - fired * positives) / total**2
-            conviction = (total - positives) * fired / (total * (fired - count))
-        return np.where(count == fired, np.inf, conviction)
+        if not (fired.all() and positives.all()):
+            return np.nan_to_num(_work_out(name, count, fired, positives, total), posinf=np.inf)
+        return _work_out(name, count, fired, positives, total)
 
     @cached_property
     def ids(self) -> Words:
@@ -180,7 +172,10 @@ class RuleArrays:
         for condition in (*body.conditions, *(stored.condition for stored in body.consequents)):
             source.require(condition.is_sound, "a condition makes no sense")
         for stored in body.consequents:
-            source.require(0 < stored.histories <= stored.total < 2**31, "a count is out of range")
+            least = int(stored.condition != Condition(UNUSUAL.item))  # which has no record
+            source.require(
+                least <= stored.histories <= stored.total < 2**31, "a count is out of range"
+            )
             source.require(-1 <= stored.target < targets, "a rule has an unknown target")
         terms = source.indices(body.terms, len(body.conditions))
         lengths = source.indices(body.lengths, len(terms) + 1)
@@ -188,9 +183,27 @@ class RuleArrays:
         consequent = source.indices(body.consequent, len(body.consequents), len(lengths))
         count = source.indices(body.count, 2**31, len(lengths))
         fired = source.indices(body.antecedent_count, 2**31, len(lengths))
-        source.require((count <= fired).all() and fired.all(), "a count is out of range")
+        has_record = np.array([own.histories > 0 for own in body.consequents], np.bool_)[consequent]
+        source.require(
+            (count <= fired).all() and fired[has_record].all(), "a count is out of range"
+        )
         beyond = source.array(body.beyond, "<f8", 2 * len(body.conditions)).reshape(-1, 2)
         starts = offsets(lengths)
         return cls(
             body.conditions, beyond, body.consequents, starts, terms, consequent, count, fired
         )
+
+
+def _work_out(name: str, count: Floats, fired: Floats, positives: Floats, total: Floats) -> Floats:
+    # Each is one division of whole numbers, so it is the nearest float to the exact value.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if name == "support":
+            return count / total
+        if name == "confidence":
+            return count / fired
+        if name == "lift":
+            return count * total / (fired * positives)
+        if name == "leverage":
+            return (count * total - fired * positives) / total**2
+        conviction = (total - positives) * fired / (total * (fired - count))
+    return np.where(count == fired, np.inf, conviction)

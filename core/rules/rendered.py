@@ -9,6 +9,8 @@ from typing import Self
 import msgspec
 
 from qarma.core.events.values import plain
+from qarma.core.histories.derived.watches import read_watch
+from qarma.core.histories.targets import UNUSUAL
 from qarma.core.rules.conditions import Condition
 
 
@@ -54,6 +56,11 @@ class RenderedRule(RuleName):
     lift: float | None
     conviction: float | None
     leverage: float | None
+
+    @property
+    def is_unusual(self) -> bool:
+        """Whether it is one of `--unusual`, which promise no failure and have no record."""
+        return self.then.item == UNUSUAL.item and any(read_watch(c.item) for c in self.antecedent)
 
 
 class AlertRule(RenderedRule):

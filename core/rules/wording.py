@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from qarma.core.events.values import number_text
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.rendered import RenderedCondition
 
@@ -11,6 +12,9 @@ def in_words(condition: RenderedCondition) -> tuple[str, str]:
     """Split a condition into its subject and what is said of that."""
     least, most, exact = map(format_number, (condition.min, condition.max, condition.equals))
     name = printable(condition.name)
+    if (watch := read_watch(condition.item)) and least and not most:
+        said = ("is unusually high", "is unusually low", "is unusually unsteady")[watch.way]
+        return printable(watch.sensor), said + f", at {least} times its limit" * (least != "1")
     if exact or (least and least == most):
         return name, f"is {exact or least}"
     if condition.min is not None and condition.max is not None:

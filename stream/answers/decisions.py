@@ -63,6 +63,7 @@ class CandidateTarget(Struct):
     warnings: list[ScoreWarning]
     shadow: Comparison
     stored: Comparison
+    note: str | None = None  # of a change that its rules do not show
 
 
 class Candidate(Struct):

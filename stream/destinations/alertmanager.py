@@ -145,6 +145,11 @@ class Alertmanager:
     def _convert(self, alert: Alert, start: float) -> _Posted:
         end = time.time() + (4 * RESEND_SECONDS if alert.status == "firing" else 0)
         page = f"http://{self._address}/view/entities/{quote(alert.entity, '')}"
+        what = (
+            f"{alert.departures[0].sensor} is unusual"
+            if alert.departures
+            else f"expect {alert.target}"
+        )
         return _Posted(
             labels={
                 "alertname": "QarmaMaintenance",
@@ -153,8 +158,8 @@ class Alertmanager:
                 "alert_id": alert.id,
             },
             annotations={
-                "summary": f"{alert.entity}: expect {alert.target}",
-                "description": "\n".join(rule.text for rule in alert.rules),
+                "summary": f"{alert.entity}: {what}",
+                "description": "\n".join(own.text for own in alert.departures or alert.rules),
                 "values": orjson.dumps(alert.values).decode(),
                 "time": str(alert.time),
             },

@@ -14,7 +14,7 @@ from qarma.core.events.values import brief
 from qarma.core.governance import corrections as acts
 from qarma.core.governance.results import DecisionEntry
 from qarma.core.histories.clocks import SLACK
-from qarma.core.histories.screening.corrections import Exclusion, Withdrawal
+from qarma.core.histories.screening.corrections import Exclusion, Relearning, Withdrawal
 from qarma.core.rules.wording import join_words
 from qarma.stream.background import at_most
 from qarma.stream.governance.decision_service import DecisionService, read_entity
@@ -31,7 +31,7 @@ class CorrectionService(DecisionService):
         self, entity: str, at: str | None, until: str | None, target: str | None, **signed: str
     ) -> DecisionEntry:
         """Without a time, it is now; or the entity's last cycle."""
-        name, asked = read_entity(entity), self._options.target[self.records.choose_target(target)]
+        name, asked = read_entity(entity), self._options.target[self.records.choose_failure(target)]
         if math.isnan(latest := await self._fetch_latest_time(name)):
             raise Refusal(f"the histories of {brief(name)} have no times, so send it as an event")
         now = float(int(time.time())) if latest >= FIRST_TIMESTAMP else latest
@@ -51,7 +51,7 @@ class CorrectionService(DecisionService):
         self, entity: str, at: str | None, target: str | None, **signed: str
     ) -> DecisionEntry:
         """Without a time, it is the entity's latest failure."""
-        name, number = read_entity(entity), self.records.choose_target(target)
+        name, number = read_entity(entity), self.records.choose_failure(target)
         latest = await self._fetch_latest_time(name)
         wanted = None if at is None else self._read_time("at", at, like=latest)
         if not (failures := await self.records.list_failures(name, number)):
@@ -81,6 +81,20 @@ class CorrectionService(DecisionService):
             raise Malformed("a period cannot end before it starts")
         names = sorted(set(map(read_entity, entities)))
         return await self._correct(acts.Exclude(Exclusion(names, first, last)), **signed)
+
+    async def relearn(
+        self, entities: list[str], start: str | None, *, note: str, by: str
+    ) -> DecisionEntry:
+        """No entities means all, and then what they share is learned again too."""
+        if not self._options.unusual:
+            raise Refusal("this needs the service to be started with --unusual")
+        if len(entities) > MOST_EXCLUDED:
+            raise Malformed(f"one request may name at most {MOST_EXCLUDED:,} entities")
+        names = sorted(set(map(read_entity, entities)))
+        latest = max([await self._fetch_latest_time(name) for name in names], default=math.nan)
+        first = None if start is None else self._read_time("from", start, like=latest)
+        async with self._take_turn(note, by):
+            return await self._write(acts.Relearn(Relearning(names, first)), note, by)
 
     async def forget(self, entity: str, confirm: str, **signed: str) -> DecisionEntry:
         name = read_entity(entity)

@@ -36,7 +36,7 @@ def load_deployment(path: str, options: Options) -> Deployment:
     except InputError as error:
         raise InputError(f"--rules {path}: {error}") from None
     count = sum(len(alert_set.rules) for alert_set in model.alert_sets)
-    if not 0 < count <= _MOST_RULES:
+    if not 0 < count <= _MOST_RULES + len(model.derivation.watched):
         raise InputError(
             f"--rules {path} has {count:,} rules, and an alert set has 1 to {_MOST_RULES:,}; "
             + _HOW_TO_SAVE

@@ -8,6 +8,7 @@ from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertChange, AlertSet, Model
 from qarma.core.base.errors import InputError, suggestion
 from qarma.core.events.mapped import Column
+from qarma.core.events.times import time_json
 from qarma.core.events.values import brief
 from qarma.core.governance.decision_state import show_time
 from qarma.core.governance.kept_sets import (
@@ -71,13 +72,13 @@ class Records:
         positives = round((written.confidence or 0) / written.lift * total) if written.lift else 0
         rule = KeptRule(conditions, Consequent(then, positives, total, 0), count, fired)
         number = self._match_target(alert.target)
-        asked = alert.target if number is None else str(self._options.target[number])
+        asked = alert.target if number is None else str(self._options.alert_targets[number])
         target, model = KeptTarget(alert.target, asked, [rule]), self._rules.model
-        return KeptSet(self._options.as_text(), model.derivation, [target])
+        return KeptSet(self._options.as_text(), model.derivation, []).narrow_to(target, rule)
 
     def prepare_count(self, kept: KeptSet) -> tuple[Model, RuleArrays]:
         """A rule, and the model under which to count it."""
-        number = find_target(kept.targets[0].asked, self._options.target)
+        number = find_target(kept.targets[0].asked, self._options.alert_targets)
         return self._make_model(kept), kept.only_rule.to_arrays(-1 if number is None else number)
 
     def query_candidate(self) -> Query[Candidate] | None:
@@ -98,6 +99,7 @@ class Records:
                 change.removed,
                 proposed.warnings,
                 *score_in_shadow(scan.blocks, proposed, before, model.options, generalize),
+                note=_tell_of_normal(proposed, model, effective.model),
             )
 
         def score(scan: Scan) -> Candidate:
@@ -125,7 +127,8 @@ class Records:
             return try_conditions(scan.blocks, conditions, model, number, self._options.generalize)
 
         trial = await self._scanner.count_now(model, count)
-        kept = KeptSet(model.summary.options, model.derivation, [trial.target])
+        kept = KeptSet(model.summary.options, model.derivation, [])
+        kept = kept.narrow_to(trial.target, trial.target.rules[0])
         (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
         scores = trial.record, trial.in_force, trial.with_rule
         return kept, Trial(rule, trial.target.name, *scores, self._list_warnings(trial))
@@ -172,7 +175,14 @@ class Records:
                 warnings.append(f"it resembles the disabled rule {disabled.kept.only_rule.text}")
         return warnings
 
+    def choose_failure(self, name: str | None) -> int:
+        if self._options.is_unusual(number := self.choose_target(name)):
+            kinds = ", ".join(map(str, self._options.target))
+            raise Malformed(f"{name} is no kind of failure; the service has {kinds}")
+        return number
+
     def choose_target(self, *named: str | None) -> int:
+        """What is unusual must be named."""
         targets = list(map(str, self._options.target))
         if not targets:
             raise Refusal("this needs the service to be started with --target")
@@ -188,7 +198,7 @@ class Records:
 
     def _match_target(self, name: str) -> int | None:
         """By the name in --target or, since a rule's text adds or lacks a level, by its item."""
-        targets = self._options.target
+        targets = self._options.alert_targets
         try:
             wanted = parse_target(name)
         except ValueError:
@@ -211,6 +221,14 @@ class Records:
         return replace(model, summary=summary, derivation=derivation)
 
 
+def _tell_of_normal(proposed: AlertSet, candidate: Model, in_force: Model) -> str | None:
+    new, old = candidate.derivation.fleet, in_force.derivation.fleet
+    if not (new and candidate.options.is_unusual(proposed.number)) or (old and old.id == new.id):
+        return None
+    since, until = time_json(new.period.since), time_json(new.period.until)
+    return "what is normal was learned again" + f", from {since} to {until}" * bool(new.step)
+
+
 def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
     if (number := find_number(model.rules, rule_id)) is None:
         return None
@@ -220,4 +238,4 @@ def _find_mined(model: Model, rule_id: str) -> KeptSet | None:
     asked = str(model.options.target[rule.consequent.target])
     names = [s.target for s in model.alert_sets if s.number == rule.consequent.target]
     target = KeptTarget(names[0] if names else asked, asked, [rule])
-    return KeptSet(model.summary.options, model.derivation, [target])
+    return KeptSet(model.summary.options, model.derivation, []).narrow_to(target, rule)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.model import Model
+from qarma.core.alerts.unusual.descriptions import list_watched
 from qarma.core.base.arrays import Ints
-from qarma.core.governance.kept_sets import AlertRuleArrays
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.targets import spell_target
 from qarma.core.rules.arrays import RuleArrays
@@ -40,7 +40,7 @@ class Catalog:
         self.alerting = np.isin(model.rules.ids, alerting.ids)
         is_mined = np.isin(alerting.ids, model.rules.ids[self.alerting])
         unmined = alerting.take(np.flatnonzero(~is_mined))
-        self.rules = AlertRuleArrays.join(model.rules, unmined) if len(unmined) else model.rules
+        self.rules = RuleArrays.concat([model.rules, unmined]) if len(unmined) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
         self._ifs = [
             labelled(condition, labels).text.casefold() for condition in self.rules.conditions
@@ -48,7 +48,7 @@ class Catalog:
         self._thens = [
             labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
         ]
-        self.derived = list_items(model.options, model.derivation)
+        self.derived = list_items(model.options, model.derivation) + list_watched(model.derivation)
         self.measure = cache(self.rules.measure)
         self._sorted = cache(self._sort)
 

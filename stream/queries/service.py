@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import msgspec
 
 from qarma.core.alerts.messages import Alert
-from qarma.core.alerts.model import Model
+from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scoring.live_scores import LiveScores, score_since_in_force
 from qarma.core.events.times import time_json
@@ -16,6 +17,7 @@ from qarma.core.events.values import plain
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
+from qarma.core.rules.firing import list_columns
 from qarma.core.rules.rendered import CurrentCounts, Distribution, LiveRecord
 from qarma.stream.answers.alerts import History, ListedAlert, read_sent_alert
 from qarma.stream.answers.dead_letters import DeadLetter, read_dead_letter
@@ -81,18 +83,20 @@ class Queries(QueryCache):
         key = ("current", rules.ids.tobytes())
         if not len(rules):
             return _known(key, [])
-        return self.scanner.query(key, model, lambda scan: scan.recounter.current(rules))
+        return self.scanner.query(
+            key, _narrow(model, rules), lambda scan: scan.recounter.current(rules)
+        )
 
     def rule_counts(self, model: Model, rule: RuleArrays) -> Query[RuleCounts]:
         def count(scan: Scan) -> RuleCounts:
             return RuleCounts(scan.recounter.current(rule)[0], scan.recounter.distributions(rule))
 
-        return self.scanner.query(("rule", rule.ids.tobytes()), model, count)
+        return self.scanner.query(("rule", rule.ids.tobytes()), _narrow(model, rule), count)
 
     def live_records(self) -> Query[dict[tuple[str, str], LiveRecord]]:
         """By target and id: each alert rule's record since it began to alert."""
         model = self.rules.model
-        if not (alerting := [own for own in model.alert_sets if len(own.rules)]):
+        if not (alerting := _list_predicting(model)):
             return _known("records", {})
 
         def count(scan: Scan) -> dict[tuple[str, str], LiveRecord]:
@@ -108,12 +112,12 @@ class Queries(QueryCache):
                 )
             }
 
-        return self.scanner.query("records", model, count)
+        return self.scanner.query("records", _narrow(model), count)
 
     def live_scores(self) -> Query[dict[str, LiveScores]]:
         """By target, for those that have alert rules: the scores since their set took effect."""
         model = self.rules.model
-        if not (alerting := [own for own in model.alert_sets if len(own.rules)]):
+        if not (alerting := _list_predicting(model)):
             return _known("scores", {})
 
         def score(scan: Scan) -> dict[str, LiveScores]:
@@ -121,7 +125,7 @@ class Queries(QueryCache):
             return {own.target: score_since_in_force(scan.blocks(), own, *how) for own in alerting}
 
         key = ("scores", *(own.rules.ids.tobytes() for own in alerting))
-        return self.scanner.query(key, model, score)
+        return self.scanner.query(key, _narrow(model), score)
 
     async def read_sent_alerts(self, count: int) -> list[ListedAlert]:
         return await self._read_last("alerts", count, read_sent_alert)
@@ -198,6 +202,21 @@ async def _search_backwards(
             if (alert := read_sent_alert(message)) and is_wanted(alert):
                 return alert
     return None
+
+
+def _list_predicting(model: Model) -> list[AlertSet]:
+    """Rules for what is unusual promise no failure, so only the answers to alerts judge them."""
+    options = model.options
+    return [
+        own for own in model.alert_sets if len(own.rules) and not options.is_unusual(own.number)
+    ]
+
+
+def _narrow(model: Model, *others: RuleArrays) -> Model:
+    """Without the items for what is unusual that no rule to be counted needs."""
+    rules = [*(own.rules for own in _list_predicting(model)), *others]
+    items = {column.item for own in rules for column in list_columns(own)}
+    return replace(model, derivation=model.derivation.watching_only(items))
 
 
 def _known(key: Hashable, answer: Result) -> Query[Result]:

@@ -24,7 +24,9 @@ _ADVICE = {
 
 def require_room(measures: Measures, options: Options) -> None:
     """As many histories as a sample has are always held, so that there can be alert rules."""
-    is_sample = options.target and not is_too_large(measures.histories, measures.cells, options)
+    is_sample = options.alert_targets and not is_too_large(
+        measures.histories, measures.cells, options
+    )
     if not is_sample and _estimate_memory(measures, options) > options.max_memory:
         advice = "name a --target with its level, as in 'failure>=1', or use --retain or --ignore"
         raise refuse_too_much_memory(options.budget, advice)

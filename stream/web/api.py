@@ -10,11 +10,12 @@ from msgspec.structs import asdict
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from qarma.core.alerts.model import AlertSet
+from qarma.core.alerts.unusual.descriptions import list_watched
 from qarma.core.events.times import time_json
 from qarma.core.events.values import as_name
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.rules.estimates import rank, render_estimates, reranked
-from qarma.core.rules.rendered import RenderedRule
+from qarma.core.rules.rendered import LiveRecord, RenderedRule
 from qarma.core.rules.rendering import CSV_HEADER
 from qarma.stream.answers.alerts import Alerts, Entity
 from qarma.stream.answers.dead_letters import Rejected
@@ -123,13 +124,19 @@ async def targets(site: Site) -> Targets:
         queries.answer(queries.live_records()), queries.answer(queries.live_scores())
     )
 
+    def count_answers(rule_id: str) -> LiveRecord:
+        found = site.governance.describe_rule(rule_id).feedback
+        answers = found.real_faults + found.false_alarms
+        precision = found.real_faults / answers if answers else None
+        return LiveRecord(found.real_faults, answers, found.acknowledged - answers, precision)
+
     def describe(own: AlertSet) -> Target:
         rules = [
             TargetRule(
                 **asdict(rule),
                 **asdict(site.governance.describe_rule(rule.id)),
                 published=str(time_json(since)),
-                since_published=records[own.target, rule.id],
+                since_published=records.get((own.target, rule.id)) or count_answers(rule.id),
             )
             for rule, since in zip(own.list_rules(queries.labels), own.since, strict=True)
         ]
@@ -138,7 +145,9 @@ async def targets(site: Site) -> Targets:
             own.target,
             own.message,
             rules,
-            list_items(model.options, model.derivation),
+            list_watched(model.derivation)
+            if model.options.is_unusual(own.number)
+            else list_items(model.options, model.derivation),
             in_force_since=str(time_json(own.in_force_since)) if live else None,
             scores=live.scores if live else None,
             warnings=live.warnings if live else own.warnings,

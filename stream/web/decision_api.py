@@ -48,6 +48,7 @@ _EXCLUDED = (
     given.text("until", "When it ends."),
     given.text("for", "Or how long it lasts, such as 8h."),
 )
+_RELEARNED_FROM = given.text("from", "Learn from the readings since then. By default, from all.")
 _CONFIRM = given.text("confirm", "The entity's name once more.", required=True)
 
 
@@ -149,6 +150,13 @@ async def exclude(site: Site, entities: list[str], **body: str) -> DecisionEntry
     """Leave a period out of learning, scores, trends and alerts."""
     period = body.pop("from"), body.pop("until"), body.pop("for")
     return await site.governance.exclude(entities, *period, **body)
+
+
+@_route("/relearn", method="POST", body=(_EXCLUDED[0], _RELEARNED_FROM, *_SIGNED))
+async def relearn(site: Site, entities: list[str], **body: str) -> DecisionEntry:
+    """Have the next remine learn again what is normal."""
+    start = body.pop("from")
+    return await site.governance.relearn(entities, start, **body)
 
 
 @_route("/entities/{id}/forget", method="POST", body=(_CONFIRM, *_SIGNED))

@@ -7,6 +7,7 @@ import numpy as np
 
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.timelines import make_timeline
+from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.plan import Plan
@@ -49,7 +50,7 @@ async def chart_entity(
 
     def draw() -> EntityChart:
         screened = screen(histories, options, corrections) or histories
-        derived = Derived.of(screened, plan).histories if is_whole else screened
+        derived = add_bands(Derived.of(screened, plan)) if is_whole else screened
         derived = derived if len(derived) else screened  # it has sent only fixed facts
         shown = derived.take(np.arange(len(derived)) < count)
         targets = [alert_set.target for alert_set in model.alert_sets]

@@ -14,11 +14,12 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from qarma.core.alerts.messages import Alert, Cause, Value
+from qarma.core.alerts.messages import WAYS, Alert, Cause, Departure, Value
 from qarma.core.base.errors import QarmaError
-from qarma.core.events.mapped import Column
+from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
 from qarma.core.histories.clocks import Stamps
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.histories.table import Histories
 from qarma.core.reports.charts import format_value
 from qarma.core.rules.conditions import Condition
@@ -53,12 +54,19 @@ class Reading(NamedTuple):
     latest: str | None
 
 
+class Reason(NamedTuple):
+    rule: RenderedRule
+    readings: list[Reading]
+    departure: Departure | None = None  # in their place, if the rule is for what is unusual
+    latest: str | None = None  # of its sensor
+
+
 @dataclass(frozen=True)
 class OpenAlert:
     alert: ListedAlert
     age: str
     since: str
-    reasons: list[tuple[RenderedRule, list[Reading]]]  # the most confident of the rules that fired
+    reasons: list[Reason]  # the most confident of the rules that fired
 
 
 @dataclass(frozen=True)
@@ -162,16 +170,24 @@ def _format_length(seconds: float) -> str:
 
 def _list_reasons(
     alert: Alert | Cause, histories: Histories, labels: Mapping[str, str]
-) -> list[tuple[RenderedRule, list[Reading]]]:
+) -> list[Reason]:
     def read(written: RenderedCondition) -> Reading:
         condition = written.condition
         met = alert.values.get(condition.name, "")
         shown = " and ".join(map(_format_met, met if isinstance(met, list) else [met]))
         return Reading(written, shown, _find_latest(condition, histories))
 
+    def explain(rule: RenderedRule) -> Reason:
+        watch = read_watch(rule.antecedent[0].item) if len(rule.antecedent) == 1 else None
+        for own in alert.departures:
+            if watch == (own.sensor, WAYS.index(own.way)):
+                return Reason(
+                    rule, [], own, _find_latest(Condition(own.sensor, VALUE, 0), histories)
+                )
+        return Reason(rule, [read(each) for each in rule.antecedent if each.attr])
+
     ranked = sorted(alert.rules, key=lambda rule: -(rule.confidence or 0))
-    rules = [add_labels(rule, labels) for rule in ranked[:_MOST_REASONS]]
-    return [(rule, [read(each) for each in rule.antecedent if each.attr]) for rule in rules]
+    return [explain(add_labels(rule, labels)) for rule in ranked[:_MOST_REASONS]]
 
 
 def _format_met(value: Value) -> str:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.discovery.modes import choose_mode, list_modes
 from qarma.core.alerts.discovery.pace import Pace, is_clock, measure_pace
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.times import FIRST_TIMESTAMP
-from qarma.core.histories.derived.constants import Normal
 from qarma.core.histories.derived.evaluation import find_hold
 from qarma.core.histories.derived.expressions import Argument, Call, Event, Field, Node
 from qarma.core.histories.derived.fitting import Fitter
-from qarma.core.histories.derived.modes import MOST_MODES, find_clusters, list_texts
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Occurrence
 from qarma.core.histories.targets import Target
@@ -22,9 +21,6 @@ _PAIRED = 8  # the sensors that tell most are tried in pairs
 _MOST_TEXTS, _MOST_EVENTS = 200, 32  # so that a log of free text does not cost minutes
 _RARE = 0.2  # of the histories: a flag or a text that is rarer marks an event
 _MOSTLY = 0.9  # of a counter's steps are nothing, or of its moves are upward
-_UNEXPLAINED = 0.5  # of a sensor's variation: at most this is left within its modes
-_EXPLAINED = 0.01  # of a sensor's variation: leaving still less makes a field no better a mode
-_AS_GOOD = 0.1  # modes that leave within about a tenth as much are equally good
 _AT_THE_START = 0.05  # of the time that the records span
 _LEAST_LEVELS = 8  # a number with fewer is a code or a flag, and makes no pair
 _STEADY = 0.2  # of a sensor's size: the range of one that hardly moves
@@ -49,7 +45,7 @@ def propose_items(
     """
     series, horizon = fitter.series, fitter.options.horizon
     sampled = {name: fitter.evaluate(Field(name))[rows] for name in sensors}
-    modes = _choose_modes(fitter, sampled, texts[:_MOST_TEXTS], rows)
+    modes = choose_mode(fitter, list_modes(fitter, sampled, texts[:_MOST_TEXTS]), sampled, rows)
     flags, paired = [], {}
     for name in sensors:
         node: Node = Field(name)
@@ -66,6 +62,8 @@ def propose_items(
             windows = dict.fromkeys([pace.step, *pace.windows[:2]])
             yield from (Offer(_call("change", node, w), counter=name) for w in windows)
             continue
+        if fitter.fleet and name in fitter.fleet.numbers:
+            yield from map(Offer, _of_residual(node, pace))
         if name in modes:
             yield Offer(node := _call("excess", node, Field(modes[name])))
         if pace:
@@ -109,6 +107,11 @@ def _of_sensor(node: Node, pace: Pace, is_whole: bool) -> Iterator[Node]:
             yield _call("drift", node, short, long)
 
 
+def _of_residual(sensor: Node, pace: Pace | None) -> Iterator[Node]:
+    yield (residual := _call("residual", sensor))
+    yield from (_call("mean", residual, window) for window in (pace.windows if pace else ()))
+
+
 def _pair_sensors(sampled: dict[str, Floats]) -> Iterator[Node]:
     present = {name: values[~np.isnan(values)] for name, values in sampled.items()}
     varied = [name for name in sampled if len(np.unique(present[name])) >= _LEAST_LEVELS]
@@ -146,42 +149,3 @@ def _list_steps(values: Floats, series: Series) -> Floats:
 def _choose_unit(pace: Pace) -> tuple[str]:
     longest = max([pace.step, *pace.windows])
     return ("days" if longest >= 86400 else "hours" if longest >= 600 else "minutes",)
-
-
-def _choose_modes(
-    fitter: Fitter, sampled: dict[str, Floats], texts: Sequence[str], rows: Ints
-) -> dict[str, str]:
-    """For each sensor that follows a mode, the field that names the mode."""
-    normals = {name: Normal(ranges=find_clusters(values)) for name, values in sampled.items()}
-    for field in dict.fromkeys(item.partition("=")[0] for item in texts):
-        normals[field] = Normal(texts=list_texts(field, fitter.reader))
-    healthy, left = fitter.healthy[rows], {}
-    for field in sorted(normals):
-        normal = normals[field]
-        if 2 <= len(normal.texts or normal.ranges) <= MOST_MODES:
-            mode = fitter.evaluator.find_modes(Field(field), normal)[rows]
-            left[field] = {
-                name: _measure_left(values[healthy], mode[healthy])
-                for name, values in sampled.items()
-            }
-    if not left:
-        return {}
-    # Many fields may follow the mode in step. One of them stands for it: the first of the best.
-    scores = {
-        field: sum(np.log(share + _EXPLAINED) for share in own.values())
-        for field, own in left.items()
-    }
-    best = next(field for field in scores if scores[field] <= min(scores.values()) + _AS_GOOD)
-    return {
-        name: best for name, share in left[best].items() if share <= _UNEXPLAINED and name != best
-    }
-
-
-def _measure_left(values: Floats, mode: Ints) -> float:
-    """The share of the variation that the modes do not explain."""
-    kept = ~np.isnan(values)
-    if kept.sum() < 2 or not (size := np.abs(values[kept]).max()):
-        return 1.0
-    values, mode = values[kept] / size, mode[kept] + 1
-    means = np.bincount(mode, values) / np.maximum(np.bincount(mode), 1)
-    return float((values - means[mode]).var() / values.var()) if values.var() > 1e-24 else 1.0

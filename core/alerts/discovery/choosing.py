@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from qarma.core.alerts.discovery.candidates import Offer, propose_items
 from qarma.core.alerts.discovery.judging import Gain, Judge, compare
@@ -16,6 +17,7 @@ from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.fitting import Fitter
+from qarma.core.histories.derived.normals import FleetNormal
 from qarma.core.histories.derived.parsing import MOST_CHARACTERS
 from qarma.core.histories.derived.slots import name_field
 from qarma.core.histories.options import DataOptions
@@ -37,11 +39,15 @@ _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other it
 
 
 def fit_derivation(
-    histories: Histories, options: DataOptions, in_force: Model | None, is_whole: bool
+    histories: Histories,
+    options: DataOptions,
+    in_force: Model | None,
+    is_whole: bool,
+    normal: FleetNormal | None = None,
 ) -> tuple[Derived, Derivation]:
     """Find the items of `--derive auto`, fit the constants of all, and derive them."""
     before = in_force.derivation if in_force else Derivation()
-    fitter, found = Fitter(histories, options, before), []
+    fitter, found = Fitter(histories, options, replace(before, fleet=normal)), []
     if options.derives_auto:
         used = in_force.plan_firing().items if in_force else ()
         found = _find_items(fitter, before.found, used, is_whole)

@@ -17,7 +17,10 @@ from qarma.core.alerts.scoring.fleet_scores import find_warning_times
 from qarma.core.alerts.scoring.left_out import count_left_out
 from qarma.core.alerts.scoring.results import RuleTest, TargetResult
 from qarma.core.alerts.scoring.scorecards import make_scorecard
+from qarma.core.alerts.scoring.unusual import add_union, add_unusual, know_nothing
+from qarma.core.alerts.unusual.descriptions import list_watched
 from qarma.core.base.arrays import Flags
+from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
@@ -51,7 +54,8 @@ def score_targets(
     test, options, results = firings.histories, model.options, []
     for alert_set in model.alert_sets:
         # The level to alert on is the one that training settled, whatever values the test has.
-        outcomes = find_outcomes(test, parse_target(alert_set.target), options)
+        judge = parse_target(model.alert_sets[options.find_judge(alert_set.number)].target)
+        outcomes = find_outcomes(test, judge, options) if options.target else know_nothing(test)
         fired = firings.targets[alert_set.number]
         mined = select_mined(model, alert_set, Labelled(test, options))
         alerts = [alert for alert in firings.alerts if alert.target == alert_set.target]
@@ -66,8 +70,25 @@ def score_targets(
         ]
         result.derived, result.rules_learned_on = list_items(options, model.derivation), "training"
         result.curve = trace_curve(mined, fired.confidence, outcomes)
+        if options.is_unusual(alert_set.number):
+            describe_unusual(result, model.derivation, firings, outcomes, options)
         results.append(result)
     return results
+
+
+def describe_unusual(
+    result: TargetResult,
+    derivation: Derivation,
+    firings: Firings,
+    outcomes: Outcomes,
+    options: DataOptions,
+) -> None:
+    keys, fired = firings.histories.keys, firings.targets[-1].by_rules
+    alerts = [alert for alert in firings.alerts if alert.target == result.target]
+    add_unusual(result, derivation.fleet, keys, alerts, fired, options)
+    result.derived = list_watched(derivation)
+    if options.target:
+        add_union(result, keys, outcomes, fired | firings.targets[0].by_rules, options.horizon)
 
 
 def score_target(
@@ -81,7 +102,7 @@ def score_target(
     labels: Mapping[str, str] | None,
 ) -> TargetResult:
     """What a single test and pooled folds have in common. `alert_set` is the one to show."""
-    keys, horizon = test.keys, options.horizon
+    keys, horizon = test.keys, options.horizon if options.target else None
     scores, warnings = make_scorecard(
         alert_set, keys, outcomes, horizon, by_rules, by_threshold, labels
     )

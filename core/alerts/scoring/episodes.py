@@ -35,7 +35,7 @@ def judge_alerts(
     """An alert catches the failures that its firings catch. `alerts` are one target's."""
     rows = np.flatnonzero(outcomes.drop_excused(fired) & ~np.isnan(keys.time))
     rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
-    firings, spans = (keys.entity[rows], keys.time[rows]), _list_spans(alerts)
+    firings, spans = (keys.entity[rows], keys.time[rows]), list_spans(alerts)
     codes = {name: code for code, name in enumerate(keys.entities)}
     entity = np.array([codes[span.alert.entity] for span in spans], np.int64)
     opened, resolved = np.nan_to_num(np.array([span[:2] for span in spans]).reshape(-1, 2)).T
@@ -74,15 +74,17 @@ def add_episodes(result: TargetResult, episodes: Episodes, keys: Keys, outcomes:
     result.failures, result.failures_caught = len(failed), int(episodes.is_caught.sum())
     result.warning_time_median, result.warning_times = find_median(times), times.tolist()
     result.time_unit = find_time_unit(keys.time)
-    is_timestamp = result.time_unit == "seconds"
     result.alerts, result.false_alerts = len(episodes.spans), int(episodes.is_false.sum())
-    result.period = "30 days" if is_timestamp else f"{_CYCLES} time units"
-    result.false_alerts_per_entity_and_period = (
-        result.false_alerts * (_MONTH if is_timestamp else _CYCLES) / measure_watch(keys)
-    )
+    result.period, length = find_period(keys)
+    result.false_alerts_per_entity_and_period = result.false_alerts * length / measure_watch(keys)
 
 
-def _list_spans(alerts: Sequence[Alert]) -> list[Span]:
+def find_period(keys: Keys) -> tuple[str, float]:
+    is_timestamp = find_time_unit(keys.time) == "seconds"
+    return ("30 days", _MONTH) if is_timestamp else (f"{_CYCLES} time units", _CYCLES)
+
+
+def list_spans(alerts: Sequence[Alert]) -> list[Span]:
     """An alert that a history without a time resolves counts as still open."""
     timed = [alert for alert in alerts if alert.time is not None]
     resolved = {alert.id: as_time(alert.time) for alert in timed if alert.status == "resolved"}

@@ -9,18 +9,20 @@ import numpy as np
 from msgspec.structs import asdict
 
 from qarma.core.alerts.model import AlertSet, Model
-from qarma.core.alerts.scoring.backtest import Backtest, score_target
+from qarma.core.alerts.scoring.backtest import Backtest, describe_unusual, score_target
 from qarma.core.alerts.scoring.curves import pool_curves
 from qarma.core.alerts.scoring.firings import Fired, Firings
 from qarma.core.alerts.scoring.results import FoldResult, TargetResult
+from qarma.core.alerts.scoring.unusual import know_nothing
 from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import Labelled
+from qarma.core.histories.outcomes import Labelled, Outcomes
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.histories.table import Keys
+from qarma.core.histories.targets import UNUSUAL
 from qarma.core.rules.arrays import RuleArrays
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
@@ -61,10 +63,19 @@ def pool_folds(
     firings = Firings(histories, [alert for result in results for alert in result.alerts], fired)
     trained_on, read_entity = len(histories) if final else 0, results[0].read_entity
     model = final or Model.blank()
+    if options.unusual:
+        outcomes = _find_outcomes(labelled, len(options.target))
+        describe_unusual(targets[-1], model.derivation, firings, outcomes, options)
     if not model.summary.usage.exceeded:
         stops = enumerate(result.model.summary.usage.exceeded for result in results)
         model.summary.notices += [f"in fold {fold}, {stop}" for fold, stop in stops if stop]
     return Backtest(model, targets, trained_on, firings, read_entity, len(results))
+
+
+def _find_outcomes(labelled: Labelled, number: int) -> Outcomes:
+    if not labelled.options.target:
+        return know_nothing(labelled.histories)
+    return labelled.outcomes[labelled.options.find_judge(number)]
 
 
 def _pool_target(
@@ -76,7 +87,7 @@ def _pool_target(
     final: Model | None,
     labels: Mapping[str, str] | None,
 ) -> TargetResult:
-    test, outcomes = labelled.histories, labelled.outcomes[number]
+    test, outcomes = labelled.histories, _find_outcomes(labelled, number)
     fold_sets = [result.model.alert_sets[number] for result in results]
     alerts = [
         alert
@@ -87,7 +98,11 @@ def _pool_target(
     empty = AlertSet("", number, RuleArrays.concat([]), [], 0, 0)
     shown = final.alert_sets[number] if final else empty
     warnings = drop_repeats(warning for own in (shown, *fold_sets) for warning in own.warnings)
-    shown = replace(shown, target=str(outcomes.target), warnings=warnings)
+    shown = replace(
+        shown,
+        target=str(UNUSUAL if options.is_unusual(number) else outcomes.target),
+        warnings=warnings,
+    )
     by_threshold = fired.by_threshold if any(own.threshold for own in fold_sets) else None
     pooled = score_target(
         shown, test, outcomes, options, fired.by_rules, by_threshold, alerts, labels

@@ -92,6 +92,33 @@ class LeftOut(Struct, kw_only=True):
     failures_without_end: int = 0
 
 
+class WatchedSensor(Struct):
+    sensor: str
+    expected_from: list[str]
+    limits: str  # on a typical machine
+    alerts: int  # those that named it first
+
+
+class MonthOfAlerts(Struct):
+    entity: str
+    month: str | None  # None if times are no dates
+    alerts: int
+    sensors: list[str]  # those that they named first
+
+
+class Unusual(Struct, kw_only=True):
+    entities: int
+    histories: int
+    histories_under_alert: int
+    alerts_per_entity_and_period: float | None
+    period: str | None
+    sensors: list[WatchedSensor]
+    months: list[MonthOfAlerts]
+    # With a target: the one whose failures the scores count, and its rules and these together.
+    scored_by: str | None = None
+    union: FiringScores | None = None
+
+
 class TargetResult(Scorecard, kw_only=True):
     """One target of a backtest."""
 
@@ -116,6 +143,7 @@ class TargetResult(Scorecard, kw_only=True):
     rule_tests: list[RuleTest]  # for each rule, unless it was learned on all histories
     curve: list[CurvePoint]
     folds: list["FoldResult"] = []
+    unusual: Unusual | None = None  # if this is the target of that name
 
 
 class FoldResult(TargetResult, kw_only=True):

@@ -9,6 +9,7 @@ from qarma.core.events.values import brief, fold
 from qarma.core.histories.derived.declarations import EVERY_FIELD
 from qarma.core.histories.derived.expressions import (
     FUNCTIONS,
+    OF_THE_NORMAL,
     Call,
     Definition,
     Event,
@@ -89,7 +90,7 @@ def _check_definition(
             yield point_at(source, read.at, f"{read.name!r} holds texts, not numbers,", hint)
     if definition.given_name and reader.find_columns(definition.name):
         yield f"{brief(source)}: the data has a field {definition.name!r} too; choose another name"
-    timeless = ("abs", "sqrt", "log", "excess")
+    timeless = ("abs", "sqrt", "log", "excess", *OF_THE_NORMAL)
     if not is_timed and any(call.function not in timeless for call in calls):
         yield f"{brief(source)} {_NEEDS_TIME}"
 

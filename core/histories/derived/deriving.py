@@ -8,6 +8,7 @@ import numpy as np
 from qarma.core.base.arrays import Flags, Ints, find_extremes
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.histories.derived.constants import Derivation
+from qarma.core.histories.derived.departures import Departures
 from qarma.core.histories.derived.evaluation import Evaluator, is_fixed
 from qarma.core.histories.derived.explanations import Explanation
 from qarma.core.histories.derived.expressions import Call, Field, Node, list_inputs, walk
@@ -50,19 +51,24 @@ class Derived:
     @classmethod
     def within(cls, histories: Histories, plan: Plan, series: Series, rows: Ints) -> Self:
         """The histories are these rows of a series that has their past."""
+        entities = histories.keys.entities
+        evaluator = Evaluator(series, plan.options, plan.normals, plan.fleet, entities)
         if (is_fact := find_facts(histories, plan.options)).any():
             histories, rows = histories.take(~is_fact), rows[~is_fact]
-        evaluator = Evaluator(series, plan.options, plan.normals)
         cells = {c: Histories.empty().cells for c in histories.columns if c.item in plan.items}
-        for column, low, high in plan.work_out(evaluator):
-            having = np.flatnonzero(~np.isnan(high[rows])).astype(np.int32)
-            own = high[rows[having]]
-            cells[column] = Cells(having, own if low is high else low[rows[having]], own)
+        for column, low, high in plan.work_out(evaluator, rows):
+            having = np.flatnonzero(~np.isnan(high)).astype(np.int32)
+            own = high[having]
+            cells[column] = Cells(having, own if low is high else low[having], own)
         return cls(histories.with_columns(cells), Origin(plan, evaluator, rows))
 
     @property
     def items(self) -> dict[str, Node]:
         return self.origin.plan.items if self.origin else {}
+
+    @property
+    def departures(self) -> Departures | None:
+        return self.origin and self.origin.evaluator.departures
 
     def list_rows(self) -> Ints:
         assert self.origin
@@ -127,7 +133,7 @@ def derive_everything(
 def looks_back(options: DataOptions) -> bool:
     """Whether a history may mean something else in the light of earlier ones."""
     spans = options.horizon or options.running or options.failure_end or options.merge_failures
-    return derives_anything(options) or bool(spans)
+    return derives_anything(options) or bool(spans) or options.unusual
 
 
 def _find_past(earlier: Histories, later: Keys) -> Histories:

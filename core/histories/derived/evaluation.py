@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from qarma.core.base.arrays import Floats, Ints
 from qarma.core.base.option_sets import Duration, duration
 from qarma.core.events.values import fold
 from qarma.core.histories.derived import windows
-from qarma.core.histories.derived.constants import Normal
 from qarma.core.histories.derived.declarations import EVERY_FIELD, Hold
+from qarma.core.histories.derived.departures import Departures
 from qarma.core.histories.derived.expressions import (
     NEGATION,
+    OF_THE_NORMAL,
     UNITS,
     Call,
     Event,
@@ -22,8 +23,10 @@ from qarma.core.histories.derived.expressions import (
     Node,
     Number,
 )
+from qarma.core.histories.derived.normals import FleetNormal, Normal
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Label, Occurrence, Reading, Side, Slot
+from qarma.core.histories.derived.watches import Watch, as_watch
 from qarma.core.histories.options import HistoryOptions
 
 _ARITHMETIC: dict[str, np.ufunc] = {
@@ -67,8 +70,15 @@ class Evaluator:
     """Gives a number for each row of a series; NaN where it is missing."""
 
     def __init__(
-        self, series: Series, options: HistoryOptions, normals: Mapping[str, Normal]
+        self,
+        series: Series,
+        options: HistoryOptions,
+        normals: Mapping[str, Normal],
+        fleet: FleetNormal | None = None,
+        entities: list[str] | None = None,
     ) -> None:
+        """A `fleet` needs the names of the series' entities."""
+        self._fleet, self._entities = fleet, entities or []
         self.series, self._options, self._normals = series, options, normals
         self._remembered: dict[Node, Floats] = {}
 
@@ -100,6 +110,18 @@ class Evaluator:
         passed = np.searchsorted(np.ravel(normal.ranges), self.evaluate(mode), side="right")
         return np.where(passed % 2 == 1, passed // 2, -1)
 
+    @cached_property
+    def departures(self) -> Departures | None:
+        return Departures(self, self._fleet, self._entities) if self._fleet else None
+
+    def watch(self, watches: list[Watch], rows: Ints) -> list[Floats]:
+        """Only for these rows, since each takes a whole window of every sensor."""
+        missing = np.full(len(rows), np.nan)
+        if not (watches and (departures := self.departures)):
+            return [missing] * len(watches)
+        scores, numbers = departures.score(rows), departures.fleet.numbers
+        return [scores[way, numbers[name]] if name in numbers else missing for name, way in watches]
+
     def _work_out(self, node: Node) -> Floats:
         if isinstance(node, Number):
             return np.where(self.series.has_evidence, node.value, np.nan)
@@ -121,6 +143,8 @@ class Evaluator:
         if function == "age":
             return series.age / (UNITS[arguments[0]] if arguments else 1)
         first, *rest = arguments
+        if function in OF_THE_NORMAL:
+            return self._compare_with_normal(first, as_watch(call))
         if function == "since":
             return self._measure_since(first) / (UNITS[rest[0]] if rest else 1)
         if function == "last":
@@ -140,6 +164,14 @@ class Evaluator:
         if function == "change":
             return windows.find_change(series.runs, series.time, values, length)
         return windows.average_start(series.runs, series.time, series.age, values, length)
+
+    def _compare_with_normal(self, sensor: Field, watch: Watch | None) -> Floats:
+        if not self.departures or sensor.name not in self.departures.fleet.numbers:
+            return np.full(len(self.series), np.nan)
+        if watch:
+            return self.watch([watch], np.arange(len(self.series)))[0]
+        left: Floats = self.departures.residuals.left[self.departures.fleet.numbers[sensor.name]]
+        return left
 
     def _summarize(self, function: str, node: Node, window: Duration) -> Floats:
         if isinstance(node, Field) and function in _SIDES:

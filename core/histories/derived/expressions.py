@@ -29,6 +29,8 @@ class Signature(NamedTuple):
 
 _OVER_A_WINDOW = Signature((Kind.VALUE, Kind.WINDOW), 2)
 WINDOWED = ("mean", "min", "max", "std", "sum", "change", "slope")
+WATCHES = ("above_normal", "below_normal", "unsteady")
+OF_THE_NORMAL = (*WATCHES, "residual")  # these need what `--unusual` has learned
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "log"), Signature((Kind.VALUE,), 1)),
     **dict.fromkeys((*WINDOWED, "early"), _OVER_A_WINDOW),
@@ -38,6 +40,7 @@ FUNCTIONS = {
     "since": Signature((Kind.EVENT, Kind.UNIT), 1),
     "age": Signature((Kind.UNIT,), 0),
     "last": Signature((Kind.FIELD, Kind.WINDOW), 1),
+    **dict.fromkeys(OF_THE_NORMAL, Signature((Kind.FIELD,), 1)),
 }
 UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 NEGATION = "negative"

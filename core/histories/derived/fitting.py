@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
-from qarma.core.histories.derived.constants import Derivation, Normal
+from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import Derived, plan_everything
 from qarma.core.histories.derived.evaluation import Evaluator
 from qarma.core.histories.derived.expressions import Call, Node, walk
 from qarma.core.histories.derived.modes import fit_normal
+from qarma.core.histories.derived.normals import Normal
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import SlotReader
@@ -24,10 +25,13 @@ class Fitter:
 
     def __init__(self, histories: Histories, options: HistoryOptions, in_force: Derivation) -> None:
         self.histories, self.options, self._in_force = histories, options, in_force
+        self.fleet = in_force.fleet
         self.reader = SlotReader(histories, options)
-        self.series, self._order = Series.of(histories.keys, self.reader)
+        self.series, self.order = Series.of(histories.keys, self.reader)
         self._normals: dict[str, Normal] = {}
-        self.evaluator = Evaluator(self.series, options, self._normals)
+        self.evaluator = Evaluator(
+            self.series, options, self._normals, self.fleet, histories.keys.entities
+        )
 
     def evaluate(self, node: Node) -> Floats:
         """A value for each row of the series."""
@@ -40,9 +44,10 @@ class Fitter:
         for node in nodes:
             self._fit(node)
         used = {str(part) for node in nodes for part in walk(node)}
-        derivation = Derivation(list(found), {k: n for k, n in self._normals.items() if k in used})
+        normals = {name: normal for name, normal in self._normals.items() if name in used}
+        derivation = Derivation(list(found), normals, self.fleet)
         plan = plan_everything(self.histories.columns, self.options, derivation)
-        rows = np.argsort(self._order)
+        rows = np.argsort(self.order)
         return Derived.within(self.histories, plan, self.series, rows), derivation
 
     def _fit(self, node: Node) -> None:
@@ -60,4 +65,4 @@ class Fitter:
         healthy = np.ones(len(self.histories), np.bool_)
         for outcomes in Labelled(self.histories, self.options).outcomes:
             healthy &= outcomes.known & ~outcomes.positive
-        return healthy[self._order] & self.series.has_evidence
+        return healthy[self.order] & self.series.has_evidence

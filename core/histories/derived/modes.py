@@ -7,9 +7,9 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.round_numbers import find_shortest
-from qarma.core.histories.derived.constants import Normal
 from qarma.core.histories.derived.evaluation import Evaluator
 from qarma.core.histories.derived.expressions import Call, Field, Node
+from qarma.core.histories.derived.normals import Normal
 from qarma.core.histories.derived.slots import SlotReader
 
 MOST_MODES = 24  # a field with more is a measurement or an id, and not a mode

@@ -7,13 +7,14 @@ from typing import Self, cast
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats
+from qarma.core.base.arrays import Floats, Ints
 from qarma.core.base.option_sets import Duration
 from qarma.core.events.mapped import VALUE, Column
-from qarma.core.histories.derived.constants import Derivation, Normal
+from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.declarations import expand
 from qarma.core.histories.derived.evaluation import Evaluator, find_hold
 from qarma.core.histories.derived.expressions import (
+    OF_THE_NORMAL,
     WINDOWED,
     Argument,
     Call,
@@ -22,8 +23,10 @@ from qarma.core.histories.derived.expressions import (
     list_inputs,
     walk,
 )
+from qarma.core.histories.derived.normals import FleetNormal, Normal
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Reading, Slot, Text, name_field
+from qarma.core.histories.derived.watches import Watch, as_watch, read_watch
 from qarma.core.histories.options import HistoryOptions
 
 _WINDOWS = 2.1  # an item's own, the one before that shows there was no gap, and some jitter
@@ -34,14 +37,14 @@ _UNBOUNDED = {*_FROM_THE_START, "age", "since", "last"}
 
 def derives_anything(options: HistoryOptions, derivation: Derivation | None = None) -> bool:
     """A rule that was decided on may bring items that the options do not ask for."""
-    return bool(
-        options.derive or options.hold or options.fixed or (derivation and derivation.found)
-    )
+    brought = derivation and (derivation.found or derivation.watched)
+    return bool(options.derive or options.hold or options.fixed or brought)
 
 
 def define_items(options: HistoryOptions, derivation: Derivation) -> dict[str, Node]:
     """The items that were asked for, and then those that were found."""
     found = {each.name: each.expression for each in derivation.read_found()}
+    found |= {item: watch.node for item in derivation.watched if (watch := read_watch(item))}
     asked = expand(options.definitions)
     return asked | {name: node for name, node in found.items() if name not in asked}
 
@@ -52,6 +55,7 @@ class Plan:
     normals: dict[str, Normal]
     items: dict[str, Node]
     carried: list[Column]  # the raw columns that are held or fixed
+    fleet: FleetNormal | None = None  # if an item goes by it
 
     @classmethod
     def of(cls, options: HistoryOptions, derivation: Derivation, wanted: Iterable[Column]) -> Self:
@@ -66,24 +70,33 @@ class Plan:
             is_raw = column.item and column.item not in defined and column.equals is None
             if is_raw and find_hold(name_field(column), options):
                 carried.append(column)
-        return cls(options, derivation.normals, items, list(dict.fromkeys(carried)))
+        calls = (part for node in items.values() for part in walk(node) if isinstance(part, Call))
+        fleet = derivation.fleet if any(c.function in OF_THE_NORMAL for c in calls) else None
+        return cls(options, derivation.normals, items, list(dict.fromkeys(carried)), fleet)
 
     def __bool__(self) -> bool:
         return bool(self.items or self.carried)
 
-    def work_out(self, evaluator: Evaluator) -> Iterator[tuple[Column, Floats, Floats]]:
-        """Each column, with its least and greatest value in each row of the series."""
+    def work_out(self, evaluator: Evaluator, rows: Ints) -> Iterator[tuple[Column, Floats, Floats]]:
+        """Each column, with its least and greatest value in these rows of the series."""
         for column in self.carried:
             field = name_field(column)
             if column.attr:
-                low = evaluator.read_field(field, Reading(field, "low"))
-                yield column, low, evaluator.read_field(field, Reading(field, "high"))
+                low = evaluator.read_field(field, Reading(field, "low"))[rows]
+                yield column, low, evaluator.read_field(field, Reading(field, "high"))[rows]
             else:
-                present = np.where(evaluator.read_field(field, Text(column.item)) == 1, 0.0, np.nan)
+                has_text = evaluator.read_field(field, Text(column.item))[rows] == 1
+                present = np.where(has_text, 0.0, np.nan)
                 yield column, present, present
+        watches = self._watches
+        watched = dict(zip(watches, evaluator.watch(list(watches.values()), rows), strict=True))
         for name, node in self.items.items():
-            values = evaluator.evaluate(node)
+            values = watched[name] if name in watched else evaluator.evaluate(node)[rows]
             yield Column(name, VALUE), values, values
+
+    @cached_property
+    def _watches(self) -> dict[str, Watch]:
+        return {name: watch for name, node in self.items.items() if (watch := as_watch(node))}
 
     @cached_property
     def slots(self) -> list[Slot]:
@@ -94,8 +107,8 @@ class Plan:
         series = Series(
             np.zeros(1, np.int32), np.zeros(1), lambda s: asked.setdefault(s, np.ones(1))
         )
-        evaluator = Evaluator(series, self.options, self.normals)
-        list(self.work_out(evaluator))
+        evaluator = Evaluator(series, self.options, self.normals, self.fleet)
+        list(self.work_out(evaluator, np.zeros(1, np.int64)))
         for node in self.items.values():  # an alert shows these readings
             for read in list_inputs(node):
                 if isinstance(read, Field):
@@ -105,7 +118,12 @@ class Plan:
     @cached_property
     def reach(self) -> float:
         """How far back from a history every reading may count."""
-        return max((measure_span(node) for node in self.items.values()), default=0.0) * _WINDOWS
+        watching = self.fleet.reach if self.fleet else 0.0
+        reaches = (
+            measure_span(node) * _WINDOWS + watching * any(map(as_watch, walk(node)))
+            for node in self.items.values()
+        )
+        return max(reaches, default=0.0)
 
     @cached_property
     def early_span(self) -> float:
@@ -120,6 +138,8 @@ class Plan:
             return np.inf
         fields = [name_field(column) for column in self.carried]
         fields += [read.name for node in self.items.values() for read in list_inputs(node)]
+        if self.fleet:
+            fields += [*self.fleet.numbers, *filter(None, [self.fleet.mode])]
         holds = filter(None, (find_hold(field, self.options) for field in fields))
         return self.reach + max((hold.limit or np.inf for hold in holds), default=0.0)
 

@@ -29,6 +29,10 @@ _WORDS = {
     "since": "the {time} since the last {0}",
     "age": "the {time} since the run began",
     "last": "the last value of {0}",
+    "above_normal": "how far {0} lies above what is expected, as a multiple of its limit",
+    "below_normal": "how far {0} lies below what is expected, as a multiple of its limit",
+    "unsteady": "how much {0} scatters, as a multiple of its limit",
+    "residual": "{0} less what is expected of it",
 }
 _UNITS = {
     "": "time unit",

@@ -40,7 +40,7 @@ def read_sources(
 ) -> Sequence[Histories | ChunkedHistories]:
     """`read_histories`; but with a target, large files become pieces in the cache."""
     sizes = [estimate_size(path) for paths in groups for path in paths]
-    if options.target and all(sizes) and sum(sizes) > _LARGE * PART_BYTES:
+    if options.alert_targets and all(sizes) and sum(sizes) > _LARGE * PART_BYTES:
         reader = _ChunkedReader(files, options, cache, sum(sizes), progress)
         try:
             by_group = reader.read(groups)

@@ -9,7 +9,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.histories.screening.corrections import AlertSpan, Corrections
 from qarma.core.histories.screening.failures import Holdings
 from qarma.core.histories.table import Histories
-from qarma.core.histories.targets import Target, spell_target
+from qarma.core.histories.targets import UNUSUAL, Target, spell_target
 
 
 def judge_by_answers(
@@ -44,6 +44,9 @@ def judge_by_answers(
     def is_own(span: AlertSpan) -> bool:
         # Without a horizon, the alerts of a bare target name its level too.
         asked = spell_target(span.target)
+        # An unusual alert names no kind of failure, so its answer counts for the first.
+        if options.unusual and asked == spell_target(UNUSUAL):
+            asked = spell_target(options.target[0])
         return span.entity in codes and name in (asked, asked.rpartition(">=")[0])
 
     for span in filter(is_own, corrections.false_alarms):

@@ -30,6 +30,13 @@ class AlertSpan(msgspec.Struct, frozen=True):
     clear: int = 0  # so many of the last histories up to then did not fire
 
 
+class Relearning(msgspec.Struct, frozen=True):
+    """A request to learn what is normal again."""
+
+    entities: list[str]  # all, if it is empty
+    start: float | None  # of the readings to learn from
+
+
 class Corrections(msgspec.Struct, frozen=True):
     excluded: list[Exclusion] = []
     withdrawn: list[Withdrawal] = []
@@ -37,6 +44,8 @@ class Corrections(msgspec.Struct, frozen=True):
     false_alarms: list[AlertSpan] = []
     # How many decisions have corrected the past, and how many have changed any label.
     revision: tuple[int, int] = (0, 0)
+    relearn: list[Relearning] = []  # in their order
+    forgotten: dict[str, float] = {}  # by entity: when that was decided
 
     def __bool__(self) -> bool:
         return bool(self.excluded or self.withdrawn or self.real_faults or self.false_alarms)

@@ -1,0 +1,1 @@
+"""Rules for what is unusual, which are learned from healthy running alone."""
