@@ -62,7 +62,7 @@ def backtest(
     # The report reads the histories of its examples from here.
     cache = click.get_current_context().with_resource(scratch_cache())
     sources = loading.load_sources(settings, cache, *filter(None, [files, test]))
-    if len(files) > 1:
+    if len(files) > 1 and options.target:
         notify(describe_join(sources[0], options.data))
     with progress_bar("learning") as progress:
         run = run_backtest(sources, options, holdout, progress, labels)

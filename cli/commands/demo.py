@@ -1,4 +1,5 @@
 import sys
+from functools import partial
 
 import click
 
@@ -7,6 +8,7 @@ from qarma.cli.flags import count_option
 
 @click.command()
 @count_option("--seed", "Another seed gives other data.", default=0)
+@click.option("--paper", is_flag=True, help="Use the generator of the paper in place of the pumps.")
 @click.option(
     "--stay/--exit",
     default=None,
@@ -20,15 +22,19 @@ from qarma.cli.flags import count_option
     metavar="HOST:PORT",
     help="The address of the page. [default: 127.0.0.1:6066, or a free port]",
 )
-def demo(seed: int, stay: bool | None, broker: str | None, http: str | None) -> None:
-    """See qarma learn rules and raise alerts, on made-up data.
+def demo(seed: int, paper: bool, stay: bool | None, broker: str | None, http: str | None) -> None:
+    """See qarma learn rules and raise alerts, on made-up pumps.
 
-    It starts a Kafka broker and the service, sends readings, and leaves nothing behind.
+    It flags unusual readings before any failure is known, and then learns failure rules from the
+    answers. It starts a Kafka broker and the service, and leaves nothing behind.
 
     \b
     Example:
       qarma demo
     """
-    from qarma.cli.demonstration import demonstrate
+    from qarma.cli.demos import paper as of_paper
+    from qarma.cli.demos import pumps
+    from qarma.cli.demos.stage import demonstrate
 
-    demonstrate(seed, sys.stdout.isatty() if stay is None else stay, broker, http)
+    story, stays = of_paper if paper else pumps, sys.stdout.isatty() if stay is None else stay
+    demonstrate(partial(story.play, seed=seed), story.FLAGS, stays, broker, http)

@@ -90,6 +90,7 @@ def compile_kernels() -> None:
     stages = {
         "mining and alerts": compiling.compile_learning_kernels,
         "derived items": compiling.compile_window_kernels,
+        "unusual readings": compiling.compile_unusual_kernels,
         "large data": compiling.compile_piece_kernels,
         "the service": compiling.compile_agent_kernels,
         "baskets": compiling.compile_basket_kernels,

@@ -89,13 +89,14 @@ class View:
         departures = self._derived.departures
         return departures.fleet.step if departures else 0.0
 
-    def is_calm(self, rule_ids: list[str], row: int) -> bool:
-        """Whether the sensors of these rules were judged, and no sensor is near its limit."""
-        (judged, is_near), numbers = self._judged_and_near, self._evaluator.numbers
+    def has_judged(self, rule_ids: list[str], row: int) -> bool:
+        """Whether the sensors of these rules for what is unusual were compared with normal."""
+        judged, numbers = self._judged_and_near[0][:, row], self._evaluator.numbers
         known = [numbers[own] for own in rule_ids if own in numbers]
-        return not is_near[row] and bool(
-            judged[known, row].all() if known else judged[:, row].any()
-        )
+        return bool(judged[known].all() if known else judged.any())
+
+    def is_near_a_limit(self, row: int) -> bool:
+        return bool(self._judged_and_near[1][row])
 
     @cached_property
     def _judged_and_near(self) -> tuple[Flags, Flags]:

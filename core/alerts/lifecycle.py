@@ -207,7 +207,11 @@ class _Judgement:
     def _take_quiet(self, state: AlertState, reading: _Reading) -> None:
         key = reading.key
         is_counted = key != _LIFELONG and key in (state.last_firing, state.last_clear)
-        if is_counted or not (_is_watched(state) and self._is_clear(state, reading.row)):
+        if is_counted or not _is_watched(state):
+            return
+        is_unusual = bool(state.alert) and self.view.is_unusual(state.rules)
+        can_tell = self.view.has_judged if is_unusual else self.view.refutes
+        if not can_tell(state.rules, reading.row):
             return
         place = self._place(state, reading, state.rules)
         if place is Place.LATE:
@@ -216,15 +220,12 @@ class _Judgement:
             return
         if not state.active:
             state.clock = None
+        elif is_unusual and self.view.is_near_a_limit(reading.row):
+            state.clear, state.pending = 0, None
         elif self.window:
             state.pending = key
         else:
             self._count_clear(state, key)
-
-    def _is_clear(self, state: AlertState, row: int) -> bool:
-        if state.alert and self.view.is_unusual(state.rules):
-            return self.view.is_calm(state.rules, row)
-        return self.view.refutes(state.rules, row)
 
     def _count_clear(self, state: AlertState, key: Key) -> None:
         state.firing, state.pending, state.last_clear = 0, None, key

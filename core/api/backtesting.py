@@ -100,7 +100,7 @@ def backtest(
     check_backtest(parsed, holdout)
     with scratch_cache() as cache:
         sources = load_data(given_data, parsed, columns, notices.append, for_files, cache)
-        if len(find_paths(data)) > 1:
+        if len(find_paths(data)) > 1 and parsed.target:
             notices.append(describe_join(sources[0], parsed.data))
         return make_result(run_backtest(sources, parsed, holdout, progress), parsed, notices)
 

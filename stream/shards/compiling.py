@@ -53,6 +53,12 @@ def compile_window_kernels() -> None:
     DatasetInMemory(toy, options).derive()
 
 
+def compile_unusual_kernels() -> None:
+    options = Options.of(unusual=True, workers=1)
+    toy = make_histories([{"x": n * n % 97} for n in range(200)], options, None, print)
+    _ = learn(toy, options).plan_firing().slots
+
+
 def compile_learning_kernels() -> None:
     toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)

@@ -1,5 +1,7 @@
 """How many calm readings end an unusual alert. A fault that comes and goes is to give only one."""
 
+import math
+
 from qarma.core.alerts.alert_states import AlertState
 from qarma.core.events.times import FIRST_TIMESTAMP
 
@@ -11,7 +13,7 @@ _SOON, _MORE = 10, 4
 
 def find_patience(state: AlertState, time: float | None, step: float) -> int:
     """For an alert that opens at this time."""
-    if time is None or not step:
+    if time is None or math.isnan(time) or not step:
         return 1
     ended = state.last_clear[0] if state.last_clear else None
     is_back = ended is not None and 0 <= time - ended < _SOON * state.patience * step

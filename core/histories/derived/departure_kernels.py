@@ -195,6 +195,8 @@ def _score(checks: Checks, sensor: int, way: int) -> tuple[float, int]:
     for own in range(1, len(WINDOWS)):
         # A long mean counts only while the shorter one agrees, or it would outlast the fault.
         score = min(sign * value[own], 2 * sign * value[own - 1]) / limit[own]
+        if sign * value[0] < limit[own] / 2:  # nor can it open an alert on a healthy reading
+            score = min(score, _NEARLY)
         if not math.isnan(value[own]) and score > best:
             best, window = score, own
     return best, window
