@@ -11,6 +11,9 @@ from sklearn.decomposition import PCA
 from sklearn.ensemble import IsolationForest
 
 from benchmarks.common import command, data_folder, run, scratch, show
+from benchmarks.feeding import sensor_readings
+from benchmarks.service import drain, start_broker, trained
+from tests.support.service import Topics
 from qarma.core import backtest
 from qarma.core.generators.fleet import export_files
 from tests.support.unusual import alert_on, flag_rows, list_opened, score_fleet
@@ -209,6 +212,24 @@ def scale():
     show("Learning, as a whole backtest from CSV", header, (row(*size) for size in sizes))
 
 
+def intake():
+    def rows():
+        with start_broker() as (broker, service):
+            for machines in (100, 1000, 10_000):
+                rates, learned = [], max(60 * machines, 30_000)
+                for flags in (("--target", "failure>=1", "--max-items", 2), ("--unusual",)):
+                    worker = service(Topics(broker), *flags, "--remine-every", "1d")
+                    is_labelled = len(flags) > 1
+                    trained(worker, sensor_readings(learned, 0, machines, is_labelled))
+                    assert worker.get("/targets")["targets"][0]["rules"]
+                    readings = sensor_readings(400_000, learned, machines, labelled=False)
+                    rates.append(drain(worker, readings)[0])
+                    worker.kill()
+                yield f"{machines:,}", *(f"{rate:,.0f}" for rate in rates), f"{rates[1] / rates[0]:.2f}×"
+
+    show("Readings of 20 sensors a second", ["Machines", "Failure rules", "Unusual", "Ratio"], rows())
+
+
 if __name__ == "__main__":
-    parts = (tennessee_eastman, skab, ims, turbine, pumps, engines, scale)
+    parts = (tennessee_eastman, skab, ims, turbine, pumps, engines, scale, intake)
     run({part.__name__: part for part in parts})

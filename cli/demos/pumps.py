@@ -11,7 +11,7 @@ from qarma.core.events.wrapping.envelopes import Record
 from qarma.core.generators.fleet import Row, export_files
 from qarma.core.rules.wording import span_text
 
-FLAGS = ("--unusual", "--horizon", "2d")
+FLAGS = ("--unusual", "--horizon", "2d", "--max-items", "2")
 _NO_SENSORS = ("Record", "Timestamp", "Asset", "Work Order")
 _FAULT_SECONDS = 3 * 86400  # the generator's faults take at most so long to stop a pump
 _SHOWN = 2  # alerts: enough to see what one looks like

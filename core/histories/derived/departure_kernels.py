@@ -37,7 +37,6 @@ _AS_SUSPECT = 1.02  # an effect is not vouched for by its cause
 _STIRRED = 0.3  # of its own limit: a sensor that has not moved so far takes no blame from another
 _NEARLY = 0.99  # the score of a sensor that is off only because another is
 _OUT_OF_RANGE = 1.25  # the suspicion on a sensor that has left its range
-_ROUNDINGS = 4  # powers of ten, from the coarsest: a finer rounding is lost in the noise
 
 
 class Residuals(NamedTuple):
@@ -52,7 +51,7 @@ class Limits(NamedTuple):
     inputs: Ints
     widths: Floats  # for each window, and for the spread; infinite if it is not watched
     resolution: Floats
-    coarsest: Floats  # the power of ten to which it might come to be rounded
+    roundings: Floats  # the finest and the coarsest power of ten to which it might be rounded
     suspicion: Floats
     is_condition: Flags
     weather: Ints  # the sensors that measure it
@@ -67,15 +66,12 @@ class Checks(NamedTuple):
 
 
 @step
-def _measure_rounding(value: float, resolution: float, coarsest: float) -> float:
+def _measure_rounding(value: float, finest: float, coarsest: float) -> float:
     """Half the step of a value that is rounder than its sensor used to be."""
-    for _ in range(_ROUNDINGS):
-        if coarsest < 2 * resolution:
-            break
-        if abs(value / coarsest - np.rint(value / coarsest)) < 1e-6:
-            return coarsest / 2
-        coarsest /= 10
-    return 0.0
+    found, rounding = 0.0, finest
+    while rounding < 2 * coarsest and abs(value / rounding - np.rint(value / rounding)) < 1e-6:
+        found, rounding = rounding / 2, rounding * 10
+    return found
 
 
 @kernel
@@ -84,26 +80,26 @@ def find_residuals(
 ) -> Residuals:
     """`shifted` are the readings less the fleet's level, and less the mean of their mode."""
     own, left, slack = np.empty_like(raw), np.empty_like(raw), np.empty_like(raw)
-    rounding, outside = np.zeros_like(raw), np.zeros_like(raw)
+    doubt = np.empty_like(raw)  # of each reading, as an input to others
     for sensor in range(len(raw)):
+        finest, coarsest = limits.roundings[sensor, 0], limits.roundings[sensor, 1]
         for row in range(raw.shape[1]):
-            mine, value = table[machine[row], sensor], shifted[sensor, row]
-            own[sensor, row] = value - mine[LEVEL]
-            if not math.isnan(value):
-                steps = limits.resolution[sensor], limits.coarsest[sensor]
-                rounding[sensor, row] = _measure_rounding(raw[sensor, row], *steps)
-                outside[sensor, row] = max(value - mine[HIGH], mine[LOW] - value, 0.0)
+            value, number = shifted[sensor, row], machine[row]
+            own[sensor, row] = value - table[number, sensor, LEVEL]
+            left[sensor, row] = value - table[number, sensor, OFFSET]
+            slack[sensor, row] = _measure_rounding(raw[sensor, row], finest, coarsest)
+            outside = max(value - table[number, sensor, HIGH], table[number, sensor, LOW] - value)
+            doubt[sensor, row] = slack[sensor, row] + _EXTRAPOLATION * max(outside, 0.0)
     for sensor in range(len(raw)):
+        for place in range(MOST_INPUTS):
+            other = limits.inputs[sensor, place]
+            for row in range(raw.shape[1] if other >= 0 else 0):
+                weight = table[machine[row], sensor, WEIGHTS + place]
+                left[sensor, row] -= weight * shifted[other, row]
+                slack[sensor, row] += abs(weight) * doubt[other, row]
         for row in range(raw.shape[1]):
-            mine = table[machine[row], sensor]
-            rest, room = shifted[sensor, row] - mine[OFFSET], rounding[sensor, row]
-            for place in range(MOST_INPUTS):
-                other, weight = limits.inputs[sensor, place], mine[WEIGHTS + place]
-                if other >= 0:
-                    rest -= weight * shifted[other, row]
-                    unseen = _EXTRAPOLATION * outside[other, row]
-                    room += abs(weight) * (rounding[other, row] + unseen)
-            left[sensor, row], slack[sensor, row] = rest, room
+            if math.isnan(left[sensor, row]):  # so that both have the same windows
+                slack[sensor, row] = math.nan
     return Residuals(own, left, slack)
 
 

@@ -1,5 +1,6 @@
 """How far the readings of a series depart from what is normal for their machines."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -87,10 +88,7 @@ class Departures:
             fleet.inputs,
             np.array([sensor.limits or [np.inf] * LIMITS for sensor in sensors], np.float64),
             np.array([sensor.resolution for sensor in sensors], np.float64),
-            10
-            ** np.floor(
-                np.log10([_COARSEST * (abs(s.level) + s.noise + s.resolution) for s in sensors])
-            ),
+            np.array(list(map(_find_roundings, sensors))),
             np.array([sensor.suspicion for sensor in sensors], np.float64),
             np.array([sensor.is_condition for sensor in sensors], np.bool_),
             np.flatnonzero([sensor.is_weather for sensor in sensors]),
@@ -118,3 +116,10 @@ class Departures:
         machines = self._machine, self.fleet.table
         pardons = self._pardon, self.fleet.pardoned[1]
         return kernels.judge(self.residuals, spans, *machines, self._limits, *pardons, details)
+
+
+def _find_roundings(sensor: SensorNormal) -> tuple[float, float]:
+    """Those that are coarser than its own. A very fine one is lost in the noise."""
+    size = abs(sensor.level) + sensor.noise + sensor.resolution
+    finest = max(2 * sensor.resolution, sensor.noise / 2)
+    return 10.0 ** math.ceil(math.log10(finest)), 10.0 ** math.floor(math.log10(_COARSEST * size))
