@@ -13,9 +13,9 @@ from sklearn.ensemble import IsolationForest
 from benchmarks.common import command, data_folder, run, scratch, show
 from benchmarks.feeding import sensor_readings
 from benchmarks.service import drain, start_broker, trained
-from tests.support.service import Topics
 from qarma.core import backtest
 from qarma.core.generators.fleet import export_files
+from tests.support.service import Topics
 from tests.support.unusual import alert_on, flag_rows, list_opened, score_fleet
 
 FAULT_FROM, SKAB_LEARNED, IMS_LEARNED = 160, 400, 0.3
@@ -225,9 +225,15 @@ def intake():
                     readings = sensor_readings(400_000, learned, machines, labelled=False)
                     rates.append(drain(worker, readings)[0])
                     worker.kill()
-                yield f"{machines:,}", *(f"{rate:,.0f}" for rate in rates), f"{rates[1] / rates[0]:.2f}×"
+                yield (
+                    f"{machines:,}",
+                    *(f"{rate:,.0f}" for rate in rates),
+                    f"{rates[1] / rates[0]:.2f}×",
+                )
 
-    show("Readings of 20 sensors a second", ["Machines", "Failure rules", "Unusual", "Ratio"], rows())
+    show(
+        "Readings of 20 sensors a second", ["Machines", "Failure rules", "Unusual", "Ratio"], rows()
+    )
 
 
 if __name__ == "__main__":

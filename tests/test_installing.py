@@ -44,6 +44,17 @@ def copy_sources(dockerfile, folder):
 
 def assert_the_demo_runs(environment, folder):
     said = run(environment / "bin/qarma", "demo", "--http", "127.0.0.1:0", cwd=folder)
+    flagged, learned = said.index("above its usual level"), said.index("-> failure")
+    assert flagged < said.index("real faults") < learned
+    warned, hours = re.search(
+        r"warned of (\d+) of 40 failures, typically ([\d.]+) h", said
+    ).groups()
+    assert int(warned) >= 15 and float(hours) >= 24
+    assert "The rules page is at http://127.0.0.1:" in said
+
+
+def assert_the_papers_demo_runs(environment, folder):
+    said = run(environment / "bin/qarma", "demo", "--paper", "--http", "127.0.0.1:0", cwd=folder)
     right, raised = map(int, re.search(r"(\d+) of the (\d+) alerts were right", said).groups())
     assert right >= 0.9 * raised >= 85
     assert "-> class >= 10" in said and "The rules page is at http://127.0.0.1:" in said
@@ -75,11 +86,14 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
 
     run(pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
-    for requirement in (f"{wheel}[local]", f"qarma-stream[local] @ git+file://localhost{ROOT}"):
+    for requirement, assert_a_demo_runs in (
+        (f"{wheel}[local]", assert_the_demo_runs),
+        (f"qarma-stream[local] @ git+file://localhost{ROOT}", assert_the_papers_demo_runs),
+    ):
         run(pip, "uninstall", "--yes", "qarma-stream", "noida-db", "distributed", cwd=tmp_path)
         shutil.rmtree(packages / "qarma", ignore_errors=True)
         run(pip, "install", *PINS, requirement, cwd=tmp_path)
-        assert_the_demo_runs(environment, tmp_path)
+        assert_a_demo_runs(environment, tmp_path)
         assert_inspect_writes_settings(environment, tmp_path)
         short_import = "from qarma import mine, backtest, inspect"
         run(environment / "bin/python", "-c", short_import, cwd=ROOT)  # which must not hide it

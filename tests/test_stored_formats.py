@@ -10,15 +10,16 @@ import pytest
 from kafka import TopicPartition
 
 from qarma.core import RuleSet
-from tests.fixtures.make import DECIDED, flags_of
+from tests.fixtures.make import DECIDED, UNUSUAL_FLAGS, flags_of
 from tests.support import plant
 from tests.support.commands import qarma
 from tests.support.service import Topics
+from tests.support.unusual import HEAT, machine, shift
+
+FIXTURES = sorted(Path(__file__).with_name("fixtures").glob("*.zip"))
 
 
-@pytest.fixture(
-    params=sorted(Path(__file__).with_name("fixtures").glob("*.zip")), ids=lambda p: p.stem
-)
+@pytest.fixture(params=FIXTURES, ids=lambda p: p.stem)
 def stored(request, tmp_path):
     with zipfile.ZipFile(request.param) as archive:
         archive.extractall(folder := tmp_path / request.param.stem)
@@ -53,11 +54,8 @@ def decide_more(service, expected):
     return {path: service.get(path) for path in DECIDED}
 
 
-def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, services):
-    expected, dump = (
-        json.loads((stored / f"{n}.json").read_text()) for n in ("expected", "topics")
-    )
-    topics = Topics(apache, stored.name)
+def restore_topics(stored, topics):
+    dump = json.loads((stored / "topics.json").read_text())
     for topic, starts in dump["starts"].items():
         # The first release took topics with any retention, so its services must still start.
         topics.create(topic, len(starts), {} if stored.name == "v1" else {"retention.ms": "-1"})
@@ -66,7 +64,12 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
             topics.send([b"trimmed"] * start + own, topic, partition=number)
             with topics.admin() as admin:
                 admin.delete_records({TopicPartition(topics.name(topic), number): start})
+    return topics
 
+
+def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, services):
+    expected = json.loads((stored / "expected.json").read_text())
+    topics = restore_topics(stored, Topics(apache, stored.name))
     service = services(topics, *flags_of(stored.name))
     shutil.copytree(stored / "data", service.folder)
     decided, events = expected.get("decided", {}), expected.get("events", 202)
@@ -96,3 +99,25 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
         ).remine()
         assert (status["histories"], status["lost"]) == (203, 0)
         assert any("both >=" in rule["text"] for rule in service.rules())
+
+
+@pytest.mark.parametrize("stored", FIXTURES[6:], ids=lambda p: p.stem, indirect=True)
+def test_what_is_normal_opens_from_the_folder_and_from_the_topics_alone(stored, apache, services):
+    folder = stored / "unusual"
+    expected = json.loads((folder / "expected.json").read_text())
+    fired = RuleSet.load(folder / "saved").fire(shift(machine("a", 2, 200), HEAT, 6, 1))
+    assert [len(each.rules) for each in fired] == [0, 1]
+    topics = restore_topics(folder, Topics(apache, f"{stored.name}-unusual"))
+    service = services(topics, *UNUSUAL_FLAGS)
+    shutil.copytree(folder / "data", service.folder)
+    for rebuilds in (False, True):
+        service.start().settle(263)
+        assert service.get("/alerts")["open"] == expected["open"] != []
+        assert all(service.get(path) == expected[path] for path in DECIDED)
+        if not rebuilds:
+            service.stop()
+            shutil.rmtree(service.folder)
+    pardoned, healthy = shift(machine("a", 3, 150), HEAT, 6), machine("b", 60, 113)
+    topics.send([*pardoned.to_dict("records"), *healthy.to_dict("records")])
+    service.settle(326)
+    assert [(own["entity"], own["status"]) for own in topics.read("alerts")] == [("b", "resolved")]

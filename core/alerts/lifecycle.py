@@ -15,7 +15,7 @@ from qarma.core.alerts.messages import Key, decode_alert, encode_alert, make_fir
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.pasts import Pasts, ReadPast
-from qarma.core.alerts.unusual.patience import find_patience
+from qarma.core.alerts.unusual.patience import find_patience, shorten_patience
 from qarma.core.histories.clocks import Place
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.table import NO_POSITION, Keys
@@ -228,6 +228,7 @@ class _Judgement:
             self._count_clear(state, key)
 
     def _count_clear(self, state: AlertState, key: Key) -> None:
+        shorten_patience(state)
         state.firing, state.pending, state.last_clear = 0, None, key
         state.clear += 1
         if state.alert and state.clear >= max(self.options.clear_after, state.patience):

@@ -29,7 +29,7 @@ from qarma.core.histories.derived.normals import FleetNormal, Period, SensorNorm
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.options import AlertBudget, DataOptions
 from qarma.core.histories.table import Histories
-from qarma.core.rules.wording import count_things, span_text
+from qarma.core.rules.wording import count_things, name_some, span_text
 
 LEAST_OF_A_FLEET, LEAST_OF_A_MACHINE = 200, 30  # readings
 _MOST_NEEDED = 500  # readings of a machine, however long the others have run
@@ -37,6 +37,7 @@ _BUDGET, _READINGS_IN_A_BUDGET = AlertBudget(1, duration("30d")), 720  # as many
 _SHOWN_BY = 3  # periods of the budget: a rate is not shown by less
 _FEW_MACHINES = 5  # the fleet's weights are then much a machine's own, and are held out too
 _HABIT = 3  # times the budget: a sensor that leaps more often has a habit, and not faults
+_LEAP = 60  # deviations: a limit that wandering and long tails do not explain
 _FAR, _RARELY = 5.0, 0.15  # deviations, and a share of the readings: as faults are
 # What a machine is asked to do, and the weather. A name is all that tells a cause from an effect.
 _WEATHER = r"ambient|(^|[^a-z])amb($|[^a-z])|outdoor|outside|weather|(^|[^a-z])wind($|[^a-z]|speed)"
@@ -171,8 +172,13 @@ class _Fitting:
                 sensor.limits = limits.set_limits(
                     fit.left[number], self._first, deviations, fit.explained[number].left
                 )
+        leaping = [
+            sensor.name
+            for sensor in sensors
+            if sensor.limits and sensor.limits[0] > _LEAP * max(sensor.noise, sensor.resolution)
+        ]
         self._fleet.newcomer = _describe_newcomer(fit).astype("<f4").tobytes()
-        self._fleet.message = self._tell(min(faults, most) if faulty.any() else 0, faults)
+        self._fleet.message = self._tell(min(faults, most) if faulty.any() else 0, faults, leaping)
 
     def _fit(self, values: Floats, is_rough: bool = False) -> _Fit:
         parts = np.split(values, self._cuts, axis=1)
@@ -191,7 +197,7 @@ class _Fitting:
         left = np.hstack([own.held_out / find_scales(own, noise)[:, None] for own in machines])
         return _Fit(explained, weights, machines, noise, left)
 
-    def _tell(self, left_out: int, faults: int) -> str | None:
+    def _tell(self, left_out: int, faults: int, leaping: list[str]) -> str | None:
         said = []
         if self._fleet.step and self._allowed < _SHOWN_BY:
             said.append(
@@ -207,6 +213,11 @@ class _Fitting:
             said.append(
                 f"{count_things(faults - left_out, 'unusual period')} had to count as normal to keep "
                 f"within {self._budget} alerts; if those were faults, raise --alert-budget"
+            )
+        if leaping:
+            said.append(
+                f"the limits of {name_some(leaping[:3], len(leaping))} are wide, because of leaps in "
+                "the past; if those were stops or failed reads, pass --running or --valid"
             )
         return "; ".join(said) or None
 

@@ -126,8 +126,10 @@ class UnusualLearner:
             return _Cause("it was asked to be learned again", wanted, True)
         if len(lives) == 1 and lives.keys() == old.machines.keys():
             ((name, life),) = lives.items()
-            if period := self._find_renewal(name, life, old.machines[name]):
-                is_asked = period.request > old.machines[name].request
+            if period := self._find_renewal(
+                name, life, replace(old.period, since=old.period.until)
+            ):
+                is_asked = period.request > old.period.request
                 reason = "it was asked to be learned again" if is_asked else f"{name} was repaired"
                 return _Cause(reason, {name: period}, True)
         is_stored = any(life.first <= old.period.since for life in lives.values())
@@ -196,7 +198,7 @@ class UnusualLearner:
             own = next(iter(periods.values()))
             if is_anew and not math.isnan(last):
                 since = max(first, min(period.since for period in periods.values()))
-                own = Period(float(since), float(last), self._find_wanted(None).request)
+                own = Period(float(since), float(last), len(self.corrections.relearn))
             fleet.period = own
             failures = data.take_census(own.until + (self.options.horizon or 0)).failures
             fleet.basis = self._digest_basis(own, failures)

@@ -4,6 +4,7 @@ import numpy as np
 
 from qarma.core.alerts.discovery.modes import choose_mode, list_modes
 from qarma.core.base.arrays import Floats, Ints
+from qarma.core.histories.derived.departures import LARGEST
 from qarma.core.histories.derived.evaluation import is_fixed
 from qarma.core.histories.derived.expressions import Field
 from qarma.core.histories.derived.fitting import Fitter
@@ -41,7 +42,7 @@ def find_sensors(fitter: Fitter, stretches: list[Ints]) -> tuple[list[SensorNorm
     rows, found, flags = np.concatenate(stretches), [], set()
     stretch = np.repeat(np.arange(len(stretches)), list(map(len, stretches)))
     for name in list_numeric_fields(fitter.reader, fitter.options):
-        values = fitter.evaluator.evaluate(Field(name))[rows]
+        values = fitter.evaluator.evaluate(Field(name))[rows].clip(-LARGEST, LARGEST)
         values, own = values[is_present := ~np.isnan(values)], stretch[is_present]
         steps = np.diff(values)[np.diff(own) == 0]
         moves = steps[steps != 0]
@@ -49,8 +50,8 @@ def find_sensors(fitter: Fitter, stretches: list[Ints]) -> tuple[list[SensorNorm
         is_counter &= fitter.series.is_timed.any()  # or the rows may just be sorted by it
         if len(values) >= LEAST_VALUES and len(moves) and not is_counter:
             levels = np.unique(values)
-            resolution = max(float(np.diff(levels).min()), 1e-12 * float(np.abs(levels).max()))
             level = float(np.quantile(values, 0.5, method="lower"))
+            resolution = max(float(np.diff(levels).min()), 1e-12 * abs(level), 1 / LARGEST)
             found.append((-len(values), SensorNormal(name, level, float(f"{resolution:.3g}"))))
             flags |= {name} if len(levels) == 2 else set()
     best = sorted(found, key=lambda pair: pair[0])[:MOST_SENSORS]
@@ -61,7 +62,10 @@ def follow_modes(fitter: Fitter, sensors: list[SensorNormal], stretches: list[In
     """Gives the sensors that follow it their means. Returns the field that tells the mode."""
     rows = np.concatenate(stretches)
     stretch = np.repeat(np.arange(len(stretches)), list(map(len, stretches)))
-    values = {own.name: fitter.evaluator.evaluate(Field(own.name))[rows] for own in sensors}
+    values = {
+        own.name: fitter.evaluator.evaluate(Field(own.name))[rows].clip(-LARGEST, LARGEST)
+        for own in sensors
+    }
     resolutions = {sensor.name: sensor.resolution for sensor in sensors}
     candidates = {
         field: normal

@@ -104,4 +104,6 @@ def _allow(reached: Floats, goes_on: bool) -> Floats:
     for single in (0, SPREAD + 1):
         means = limits[:, single : single + SPREAD]
         means[:, 1:] = np.maximum(means[:, 1:], means[:, [0 if goes_on else 1]])
+    # Going there and back is a spread of up to half the way.
+    limits[:, -1] = np.maximum(limits[:, -1], limits[:, [0, SPREAD + 1]].max(axis=1) / 2)
     return limits

@@ -17,7 +17,7 @@ from qarma.core.histories.derived.windows import find_slack
 _LEAST_ZEROS = 3  # sensors that are all exactly 0, and are not as a rule: the logger was out
 _FAR_FROM_ZERO = 20  # steps of its resolution
 _COARSEST = 0.25  # of a sensor's size: a rounder value is a reading, and not a rounding
-_LARGEST = 1e15  # a machine's constants are 32-bit floats, and squares must not overflow
+LARGEST = 1e15  # a machine's constants are 32-bit floats, and squares must not overflow
 
 
 class Reader(Protocol):
@@ -47,7 +47,7 @@ def read_sensors(
     raw = np.empty((len(sensors), len(reader.series)))
     for row, sensor in zip(raw, sensors, strict=True):
         row[:] = reader.evaluate(Field(sensor.name))
-    np.clip(raw, -_LARGEST, _LARGEST, out=raw)
+    np.clip(raw, -LARGEST, LARGEST, out=raw)
     never_zero = [abs(own.level) > _FAR_FROM_ZERO * own.resolution for own in sensors]
     if len(suspects := np.flatnonzero(raw[np.argmax(never_zero)] == 0)):
         rows = raw[:, suspects]
