@@ -7,6 +7,7 @@ import msgspec
 from qarma.cli.terminal import describe_cause, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
+from qarma.core.histories.derived.watches import read_watch
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import count_things, percent, span_text
 from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
@@ -45,7 +46,9 @@ def show_status(overview: Overview) -> str:
         *(("Notice", notice) for notice in status.notices),
     ]
     parts = [_join_lines(f"{name:13}{value}" for name, value in facts if value)]
-    parts.append(_show_in_force(sets) if sets else "The alert set cannot be read just now.\n")
+    parts.append(
+        _show_in_force(sets, is_brief=True) if sets else "The alert set cannot be read just now.\n"
+    )
     parts.append(_show_open(alerts) if alerts else "The open alerts cannot be read just now.\n")
     if overview.snoozes:
         rows = [(each.entity, each.until, each.note) for each in overview.snoozes]
@@ -53,11 +56,18 @@ def show_status(overview: Overview) -> str:
     return "\n".join(parts)
 
 
-def _show_in_force(sets: AlertSets) -> str:
+def _show_in_force(sets: AlertSets, is_brief: bool = False) -> str:
     name = f"Alert set {sets.in_force}" if sets.in_force else "Alert set"
     mode = "need approval" if sets.awaits_approval else "take effect at once"
     text = f"{name}: {count_things(len(sets.rules), 'rule')}; new sets {mode}\n"
-    if sets.rules:
+    # There are three for each sensor.
+    plain = [
+        rule
+        for rule in sets.rules
+        if is_brief and read_watch(rule.text.rpartition(" >= 1 -> ")[0])
+        if not (rule.pinned or rule.feedback.acknowledged)
+    ]
+    if shown := [rule for rule in sets.rules if rule not in plain]:
         rows = [
             (
                 rule.id,
@@ -66,9 +76,11 @@ def _show_in_force(sets: AlertSets) -> str:
                 rule.feedback.real_faults,
                 rule.feedback.false_alarms,
             )
-            for rule in sets.rules
+            for rule in shown
         ]
         text += table(("id", "rule", "", "real faults", "false alarms"), rows, left=3)
+    if plain:
+        text += f"{len(plain):,} of them watch for what is unusual; `qarma sets` lists all.\n"
     if sets.candidate:
         text += f"The candidate {sets.candidate} waits: see `qarma candidate`.\n"
     return text

@@ -55,7 +55,9 @@ class DatasetInMemory:
         self.histories, self.raw_outline, self._options = len(histories), histories, options
         self.outline = Labelled(screen(histories, options, corrections), options)
         both, cells = (histories, self.outline.histories), len(histories.cells.rows)
-        self.fleet: Fleet = VisitedFleet(both, options, corrections, len(histories), cells)
+        self.fleet: Fleet = VisitedFleet(
+            both, options, corrections, len(histories), cells, histories
+        )
 
     def derive(
         self,
@@ -87,9 +89,7 @@ class DatasetInPieces:
         self._measures = coordinator.measure()
         self.histories, self.raw_outline = self._measures.histories, self._measures.outline
         self.outline = Labelled(self.raw_outline, options.data)
-        self.fleet: Fleet = VisitedFleet(
-            coordinator, options.data, corrections, *self._measures[:2]
-        )
+        self.fleet: Fleet = VisitedFleet(coordinator, options.data, corrections, *self._measures)
 
     def derive(
         self, in_force: Model | None, is_whole: bool, normal: FleetNormal | None = None

@@ -33,6 +33,7 @@ from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.wording import count_things, name_some
 
 _MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
+_LEAST_REAL_FAULTS = 5
 _SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
 # These choose the histories that count, and a rule means the same without or with them.
 _KEEP_THE_MEANING = {
@@ -73,7 +74,7 @@ def learn(
         notices = list(list_problems(data.raw_outline, options.data))
         targets, watching = _count_targets(data, options, corrections, previous), None
         if options.unusual:
-            watching = UnusualLearner(options.data, corrections, now).learn(data.fleet, previous)
+            watching = UnusualLearner(data.fleet, options.data, corrections, now).learn(previous)
             notices += watching.notices
         derivation, normal = Derivation(), watching.fleet if watching else None
         if targets or options.definitions or not watching:
@@ -136,7 +137,9 @@ def _count_targets(
         len(own.rules) for own in previous.alert_sets if not previous.options.is_unusual(own.number)
     )
     is_seen = not why_unseen(data.raw_outline, options.target[0], options)
-    return int(has_rules or is_seen or bool(corrections.real_faults))
+    # Without a horizon, nothing else would keep one long fault from passing for many.
+    least = 1 if options.horizon else _LEAST_REAL_FAULTS
+    return int(has_rules or is_seen or len(corrections.real_faults) >= least)
 
 
 def _label_targets(data: Dataset, notices: list[str]) -> Iterator[Population]:

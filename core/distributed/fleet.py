@@ -30,6 +30,7 @@ class VisitedFleet:
     corrections: Corrections
     histories: int
     cells: int
+    outline: Histories
 
     def take_census(self, until: float) -> Census:
         if isinstance(self.source, Coordinator):

@@ -24,7 +24,7 @@ from qarma.core.histories.derived.declarations import (
     parse_derive,
     parse_hold,
 )
-from qarma.core.histories.derived.expressions import Definition
+from qarma.core.histories.derived.expressions import OF_THE_NORMAL, Call, Definition, walk
 from qarma.core.histories.targets import ANSWERED, UNUSUAL, Target, parse_target, spell_target
 from qarma.core.histories.valid_ranges import ValidRange, parse_valid
 
@@ -187,6 +187,9 @@ class HistoryOptions(OptionSet):
             raise InputError(f"--unusual adds the target {UNUSUAL}, so --target cannot name it too")
         if self.unusual and self.history == "entity":
             raise InputError("--unusual needs single readings: use --history event or a window")
+        for call in (part for own in self.definitions for part in walk(own.expression)):
+            if isinstance(call, Call) and call.function in OF_THE_NORMAL and not self.unusual:
+                raise InputError(f"--derive: {call} needs --unusual, which learns what is expected")
         if self.derives_auto and not self.alert_targets:
             raise InputError("--derive auto needs a --target, by which to judge the items")
         carried = [("--hold", hold.field) for hold in self.hold]

@@ -172,8 +172,8 @@ def choose_unusual(
             else "There are no failures to learn from"
         )
         reason = (
-            f"{few}, so qarma learns what is normal from healthy running, and alerts on what departs "
-            "from it. Alerts that your team answers as real faults then become failures."
+            f"{few}, so qarma learns what is normal from healthy running, and alerts on what "
+            "departs from it. Alerts that your team answers as real faults become failures."
         )
         yield Choice({"unusual": True}, reason)
 

@@ -225,8 +225,10 @@ def _tell_of_normal(proposed: AlertSet, candidate: Model, in_force: Model) -> st
     new, old = candidate.derivation.fleet, in_force.derivation.fleet
     if not (new and candidate.options.is_unusual(proposed.number)) or (old and old.id == new.id):
         return None
-    since, until = time_json(new.period.since), time_json(new.period.until)
-    return "what is normal was learned again" + f", from {since} to {until}" * bool(new.step)
+    ends = map(time_json, (new.period.since, new.period.until))
+    return "what is normal was learned again" + (
+        ", from {} to {}".format(*ends) if new.step else ""
+    )
 
 
 def _find_mined(model: Model, rule_id: str) -> KeptSet | None:

@@ -151,6 +151,7 @@ async def _show_entity(site: Site, request: web.Request) -> web.Response:
         snooze=snoozes[0] if snoozes else None,
         silences=silences,
         drawn=chart,
+        normal=queries.rules.model.derivation.fleet,
         charted=count,
         counts=list(map(int, _CHARTED.schema.enum)),
         meanings={item.name: item.meaning for item in (await queries.catalog()).derived},

@@ -222,7 +222,8 @@ def test_machines_that_run_until_they_fail():
     assert (given["target"], given["folds"]) == ("z>=1", "3")
     assert proposed(write(fleet.drop(columns="z")))["fails_at_end"]
     assert proposed(write(fleet.assign(z=fleet.wait)))["target"] == "z<=0"
-    assert propose(write(make_fleet().drop(columns="z")))[0] == "mine"
+    unlabelled = proposed(write(make_fleet().drop(columns="z")))
+    assert unlabelled["unusual"] and not unlabelled.keys() & {"target", "fails_at_end"}
 
 
 @pytest.mark.parametrize("has_dates", [False, True])

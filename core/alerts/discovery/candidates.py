@@ -46,6 +46,8 @@ def propose_items(
     series, horizon = fitter.series, fitter.options.horizon
     sampled = {name: fitter.evaluate(Field(name))[rows] for name in sensors}
     modes = choose_mode(fitter, list_modes(fitter, sampled, texts[:_MOST_TEXTS]), sampled, rows)
+    # A condition's residual would tell of a machine's fault under the wrong name.
+    watched = {s.name for s in fitter.fleet.sensors if not s.is_condition} if fitter.fleet else ()
     flags, paired = [], {}
     for name in sensors:
         node: Node = Field(name)
@@ -62,7 +64,7 @@ def propose_items(
             windows = dict.fromkeys([pace.step, *pace.windows[:2]])
             yield from (Offer(_call("change", node, w), counter=name) for w in windows)
             continue
-        if fitter.fleet and name in fitter.fleet.numbers:
+        if name in watched:
             yield from map(Offer, _of_residual(node, pace))
         if name in modes:
             yield Offer(node := _call("excess", node, Field(modes[name])))

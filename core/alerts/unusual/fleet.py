@@ -16,7 +16,7 @@ from qarma.core.alerts.unusual.machines import (
     fit_machine,
     has_own,
 )
-from qarma.core.alerts.unusual.sensors import find_sensors, follow_modes
+from qarma.core.alerts.unusual.sensors import find_sensors, follow_modes, list_numeric_fields
 from qarma.core.base.arrays import Floats, Ints, offsets
 from qarma.core.base.option_sets import duration
 from qarma.core.events.recognition.names import says
@@ -71,7 +71,7 @@ def learn_fleet(histories: Histories, options: DataOptions, is_pooled: bool) -> 
     longest = max(map(len, stretches), default=0)
     stretches = [rows for rows in stretches if len(rows) >= LEAST_OF_A_MACHINE]
     if (count := sum(map(len, stretches))) < LEAST_OF_A_FLEET:
-        return Lack(describe_lack(count or longest))
+        return Lack(describe_lack(LEAST_OF_A_FLEET - (count or longest)))
     sensors, flags = find_sensors(fitter, stretches)
     if len(sensors) == len(flags):
         return Lack(
@@ -88,16 +88,19 @@ def learn_fleet(histories: Histories, options: DataOptions, is_pooled: bool) -> 
         np.clip(np.median(list(map(len, stretches))) // 2, LEAST_OF_A_MACHINE, _MOST_NEEDED)
     )
     fleet = FleetNormal(sensors, _measure_step(values, times, stretches), mode, b"", period, needed)
+    fleet.passed_over = [
+        n for n in list_numeric_fields(fitter.reader, options) if n not in fleet.numbers
+    ]
     _Fitting(fleet, values, series, stretches, options).run(flags)
     if not any(sensor.limits for sensor in sensors):
         return Lack("no sensor can be watched: they have too few readings")
     return fleet
 
 
-def describe_lack(count: int) -> str:
+def describe_lack(needed: int) -> str:
     return (
-        f"waiting for {LEAST_OF_A_FLEET} healthy readings to learn what is normal, of machines that "
-        f"have at least {LEAST_OF_A_MACHINE} each; about {max(LEAST_OF_A_FLEET - count, 1)} more are needed"
+        f"waiting for {LEAST_OF_A_FLEET} healthy readings to learn what is normal, of machines "
+        f"that have at least {LEAST_OF_A_MACHINE} each; about {max(needed, 1)} more are needed"
     )
 
 
@@ -211,13 +214,13 @@ class _Fitting:
             )
         if faults > left_out:
             said.append(
-                f"{count_things(faults - left_out, 'unusual period')} had to count as normal to keep "
-                f"within {self._budget} alerts; if those were faults, raise --alert-budget"
+                f"{count_things(faults - left_out, 'unusual period')} had to count as normal to "
+                f"keep within {self._budget} alerts; if those were faults, raise --alert-budget"
             )
         if leaping:
             said.append(
-                f"the limits of {name_some(leaping[:3], len(leaping))} are wide, because of leaps in "
-                "the past; if those were stops or failed reads, pass --running or --valid"
+                f"the limits of {name_some(leaping[:3], len(leaping))} are wide, because of leaps "
+                "in the past; if those were stops or failed reads, pass --running or --valid"
             )
         return "; ".join(said) or None
 

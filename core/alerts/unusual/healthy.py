@@ -119,7 +119,7 @@ def take_share(histories: Histories, share: float) -> Histories:
 
 
 def list_stretches(series: Series, repairs: Flags) -> list[Ints]:
-    """The rows of each machine's readings from one repair to the next, in the order of the series."""
+    """The rows of each machine's readings from one repair to the next, in their order."""
     opens = np.append(True, (np.diff(series.entity) != 0) | repairs[:-1])[: len(series)]
     rows = np.flatnonzero(series.has_evidence & ~repairs)
     return np.split(rows, np.flatnonzero(np.diff(np.cumsum(opens)[rows])) + 1) if len(rows) else []

@@ -1,4 +1,4 @@
-"""Fits one machine's constants. It takes the fleet's, except where its own readings say otherwise."""
+"""Fits one machine's constants, which are the fleet's unless its own readings say otherwise."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What is fitted where a machine's histories lie: its own normal, and what its false alarms allow."""
+"""What is fitted where a machine's histories lie: its own normal, and its false alarms."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -81,7 +81,10 @@ class FleetNormal(msgspec.Struct, dict=True):
     newcomer: bytes  # the constants of a machine that has none of its own
     period: Period
     least_readings: int  # for a normal of a machine's own
-    basis: str = ""  # stands for the settings and corrections that chose the period's readings
+    passed_over: list[str] = []  # the numbers that were there, and are no sensors
+    # These stand for the settings, and for the record of its period:
+    settings: str = ""
+    record: str = ""
     message: str | None = None
     # These change without the normal becoming another one:
     revision: int = 0

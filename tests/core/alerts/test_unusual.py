@@ -247,6 +247,21 @@ def test_pieces_give_the_same_as_memory_and_a_saved_set_fires_the_same(tmp_path)
     assert (fired[0].entity, fired[0].time) == ("m3", whole.alerts[0]["time"])
 
 
+@pytest.mark.parametrize("options", [{"history": "1h"}, {"hold": "*"}, {}], ids=str)
+def test_sensors_that_come_apart_are_watched_and_joined_by_windows_or_holding(options):
+    def part(frame):
+        apart = (
+            frame[["entity", "time", name]].assign(time=frame.time + n)
+            for n, name in enumerate(list(frame)[2:])
+        )
+        return pandas.concat(apart)
+
+    alerts = alert_on(
+        part(PAST), part(shift(shift(LATER, SHAKE, 1, 100, 110), HEAT, 9, 300)), **options
+    )
+    assert name_first_sensors(alerts) == ([SHAKE, HEAT] if options else [SHAKE])
+
+
 def test_folds_judge_each_machine_as_a_newcomer():
     data = shift(fleet(150, machines=6).reset_index(drop=True), SHAKE, 2, 200, 210)
     result = backtest(data, unusual=True, folds=2)
@@ -283,6 +298,7 @@ def test_windows_hold_the_latest_readings_that_are_there():
         ({"unusual": True, "alert_budget": "0/1d"}, "such as 1/30d"),
         ({"unusual": True, "target": "Unusual"}, "cannot name it too"),
         ({"unusual": True, "history": "entity"}, "needs single readings"),
+        ({"target": "x", "derive": "residual(a)"}, "needs --unusual"),
         ({}, "needs a --target, or --unusual"),
     ],
 )

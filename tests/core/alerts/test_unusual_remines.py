@@ -11,6 +11,7 @@ from qarma.core.base.packing import FormatError
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.screening.corrections import Corrections, Exclusion, Relearning
+from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import ANSWERED
 from qarma.core.learning import learn
 from qarma.core.options import Options
@@ -154,7 +155,7 @@ def test_real_faults_become_failures_whose_rules_may_use_the_residuals():
     names = [f"m{number}" for number in range(12)]
     plant = Plant(*(machine(name, 100) for name in names), horizon="6h", derive="auto")
     assert [alert_set.target for alert_set in plant.model.alert_sets] == ["unusual"]
-    starts = dict(zip(names, range(2, 62, 5), strict=True))
+    starts = dict(zip(names, range(2, 50, 4), strict=True))
     alerts = plant.send(
         *(shift(machine(n, 100, 100), HEAT, 5, at, at + 10) for n, at in starts.items())
     )
@@ -174,3 +175,31 @@ def test_a_damaged_normal_is_refused():
     model.derivation.fleet.sensors[0].inputs = [99]
     with pytest.raises(FormatError, match="does not add up"):
         Model.unpack(model.pack())
+
+
+def test_failure_rules_without_a_horizon_wait_for_five_real_faults():
+    names = [f"m{number}" for number in range(5)]
+    plant = Plant(*(machine(name, 100) for name in names))
+    alerts = plant.send(*(shift(machine(name, 100, 100), SHAKE, 1, 20, 40) for name in names))
+    spans = [find_span(alert, 24) for alert in alerts if alert.status == "resolved"]
+    plant.remine(real_faults=spans[:4])
+    assert len(plant.model.alert_sets) == 1
+    plant.remine(real_faults=spans)
+    assert plant.model.alert_sets[0].list_rules()[0].text.startswith(f"{SHAKE} >= 2.")
+
+
+def test_a_sensor_or_a_setting_that_normal_does_not_know_is_told_of():
+    plant = Plant(machine("a", 200))
+    plant.frames = [machine("a", 200, 200).assign(Oil=machine("b", 200)[SHAKE])]
+    plant.options = Options.of(unusual=True, alert_budget="1/1d")
+    plant.remine()
+    assert [
+        "without Oil" in own or "other settings" in own for own in plant.model.summary.notices
+    ] == [True, True]
+    assert "Oil" in plant.remine(relearn=[Relearning([], None)]).numbers
+    assert plant.model.summary.notices == []
+
+
+def test_an_empty_store_waits():
+    (alert_set,) = learn(Histories.empty(), Options.of(unusual=True)).alert_sets
+    assert "about 200 more are needed" in alert_set.message
