@@ -41,7 +41,8 @@ def play(stage: Stage, seed: int) -> None:
         _show(alert)
 
     say("\n3. The team looks at each pump that alerted, and answers. The demo plays their part.")
-    _answer(stage, unusual, failures)
+    real = _answer(stage, unusual, failures)
+    say(f"They found {real} real faults, and {len(unusual) - real} alerts were false alarms.")
     stage.wait_for_miner()
     rules = [rule for rule in stage.learn()[1] if not rule.is_unusual]
     say("From the real faults, qarma has learned failure rules:")
@@ -50,7 +51,11 @@ def play(stage: Stage, seed: int) -> None:
 
     say("\n4. The fourth month. Those rules now warn of failures.")
     stage.send([event for events in later for event in events], "more readings")
-    _judge(stage.read_opened()[len(unusual) :], failures, as_time(later[0][0]["time"]))
+    alerts = stage.read_opened()[len(unusual) :]
+    _judge(alerts, failures, as_time(later[0][0]["time"]))
+    # The latest stay open, for whoever looks at the page.
+    settled = [own for own in alerts if as_time(own.time) < time.time() - _FAULT_SECONDS]
+    _answer(stage, [own for own in settled if not own.departures], failures)
 
 
 def _make_event(row: Row, delay: float) -> Record:
@@ -69,14 +74,15 @@ def _find_failure(alert: Alert, failures: Failures) -> float | None:
     return next((at for at in own if opened <= at <= opened + _FAULT_SECONDS), None)
 
 
-def _answer(stage: Stage, alerts: list[Alert], failures: Failures) -> None:
+def _answer(stage: Stage, alerts: list[Alert], failures: Failures) -> int:
+    """Returns how many were real."""
     real = [_find_failure(alert, failures) is not None for alert in alerts]
     with progress_bar("answering") as progress:
         for number, (alert, is_real) in enumerate(zip(alerts, real, strict=True)):
             outcome = "real_fault" if is_real else "false_alarm"
             stage.client.post(f"/alerts/{alert.id}/acknowledge", outcome=outcome, by="the demo")
             progress(number / len(alerts))
-    say(f"They found {sum(real)} real faults, and {real.count(False)} alerts were false alarms.")
+    return sum(real)
 
 
 def _judge(alerts: list[Alert], failures: Failures, start: float) -> None:

@@ -8,17 +8,19 @@ from qarma.core.alerts.messages import Cause, Value
 from qarma.core.alerts.sensors import list_fields
 from qarma.core.alerts.takeovers import Kind, list_kinds
 from qarma.core.alerts.unusual.descriptions import describe_departures
-from qarma.core.base.arrays import Flags
+from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.bits import pack, unpack
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.values import plain
 from qarma.core.histories.derived.deriving import Derived
-from qarma.core.histories.derived.watches import ABOVE, RELEASE, Watch, read_watch
+from qarma.core.histories.derived.watches import RELEASE, Watch, read_watch
 from qarma.core.histories.table import Cells
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer, Matcher
 from qarma.core.rules.rendering import Renderer
+
+_VERY_NEAR = 0.9  # of a limit
 
 
 class AlertEvaluator:
@@ -35,6 +37,8 @@ class AlertEvaluator:
             for number, (first, *others) in enumerate(rule.antecedent for rule in self.objects)
             if not others and first.min and first.max is None and (watch := read_watch(first.item))
         }
+        watched = dict.fromkeys(watch.sensor for watch in self.watches.values())
+        self.sensors = {sensor: number for number, sensor in enumerate(watched)}
 
     def view(self, derived: Derived) -> "View":
         return View(self, derived)
@@ -91,23 +95,34 @@ class View:
 
     def has_judged(self, rule_ids: list[str], row: int) -> bool:
         """Whether the sensors of these rules for what is unusual were compared with normal."""
-        judged, numbers = self._judged_and_near[0][:, row], self._evaluator.numbers
-        known = [numbers[own] for own in rule_ids if own in numbers]
-        return bool(judged[known].all() if known else judged.any())
+        is_judged = ~np.isnan(self._shares[self._find_sensors(rule_ids), row])
+        return bool(is_judged.all() if len(is_judged) else not np.isnan(self._shares[:, row]).all())
 
-    def is_near_a_limit(self, row: int) -> bool:
-        return bool(self._judged_and_near[1][row])
+    def is_near_a_limit(self, rule_ids: list[str], row: int) -> bool:
+        """Among many sensors one is always rather near, so those of other rules must be very."""
+        shares = self._shares[:, row]
+        is_near = (shares[self._find_sensors(rule_ids)] >= RELEASE).any()
+        return bool(is_near or (shares >= _VERY_NEAR).any())
+
+    def _find_sensors(self, rule_ids: list[str]) -> list[int]:
+        evaluator = self._evaluator
+        rules = (evaluator.numbers[own] for own in rule_ids if own in evaluator.numbers)
+        return [evaluator.sensors[evaluator.watches[rule].sensor] for rule in rules]
 
     @cached_property
-    def _judged_and_near(self) -> tuple[Flags, Flags]:
-        judged, is_near = np.zeros_like(self._fired), np.zeros_like(self.firing)
-        for rule, watch in self._evaluator.watches.items():
-            rows, _, scores = self._read_scores(watch)
-            limit = self._evaluator.objects[rule].antecedent[0].min or 1
-            is_near[rows[scores >= RELEASE * limit]] = judged[rule, rows] = True
-            # After a stop the spread is missing for a while, and that must not keep an alert open.
-            judged[rule, self._read_scores(watch._replace(way=ABOVE)).rows] = True
-        return judged, is_near
+    def _shares(self) -> Floats:
+        """For each watched sensor and history: how far it has come toward making a rule fire."""
+        evaluator = self._evaluator
+        shares = np.full((len(evaluator.sensors), len(self._histories)), np.nan)
+        for rule, watch in evaluator.watches.items():
+            (rows, _, scores), own = (
+                self._read_scores(watch),
+                shares[evaluator.sensors[watch.sensor]],
+            )
+            own[rows] = np.fmax(
+                own[rows], scores / (evaluator.objects[rule].antecedent[0].min or 1)
+            )
+        return shares
 
     def _read_scores(self, watch: Watch) -> Cells:
         return self._histories.column(Column(str(watch), VALUE))

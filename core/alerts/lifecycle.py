@@ -220,7 +220,7 @@ class _Judgement:
             return
         if not state.active:
             state.clock = None
-        elif is_unusual and self.view.is_near_a_limit(reading.row):
+        elif is_unusual and self.view.is_near_a_limit(state.rules, reading.row):
             state.clear, state.pending = 0, None
         elif self.window:
             state.pending = key

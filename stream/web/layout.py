@@ -42,6 +42,12 @@ def render(site: Site, name: str, code: int = 200, **context: Any) -> web.Respon
     horizon = site.queries.rules.model.summary.options.get("horizon")
     shared = {"status": site.status.report(), "options": site.options, "horizon": horizon}
     shared["service_warnings"] = site.status.list_warnings()
+    # What is said of a normal that is in force holds for good, and stands with the alert set.
+    shared["target_warnings"] = [
+        own.message
+        for own in site.queries.rules.model.alert_sets
+        if not (site.options.is_unusual(own.number) and len(own.rules))
+    ]
     shared["find_needing"] = site.queries.rules.effective.find_needing
     html = load_templates(site.options.zone)[name].render(shared | context)
     return web.Response(text=html, status=code, content_type="text/html")

@@ -19,7 +19,7 @@ from qarma.core.rules.wording import join_words, span_text
 
 def list_sources(fleet: FleetNormal, sensor: SensorNormal) -> list[str]:
     """The fields from which it is expected."""
-    mode = [fleet.mode] if fleet.mode and sensor.modes else []
+    mode = [fleet.mode] if fleet.mode and sensor.modes and fleet.mode != sensor.name else []
     return list(dict.fromkeys([*(fleet.sensors[number].name for number in sensor.inputs), *mode]))
 
 

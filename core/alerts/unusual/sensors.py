@@ -82,7 +82,7 @@ def follow_modes(fitter: Fitter, sensors: list[SensorNormal], stretches: list[In
     mode = fitter.evaluator.find_modes(Field(field), normal)[rows]
     kept = np.flatnonzero(np.bincount(mode[mode >= 0]) >= _LEAST_IN_A_MODE).tolist()
     texts, ranges = ([own[n] for n in kept if own] for own in (normal.texts, normal.ranges))
-    for sensor in (own for own in sensors if own.name in followers):
+    for sensor in (own for own in sensors if own.name in (field, *followers)):
         own = np.where(mode >= 0, values[sensor.name] - sensor.level, np.nan)
         means = _average(own, mode + 1)
         for _ in range(_ROUNDS):

@@ -24,7 +24,7 @@ from qarma.core.histories.derived.normals import (
     WEIGHTS,
     WINDOWS,
 )
-from qarma.core.histories.derived.watches import ABOVE, BELOW, UNSTEADY
+from qarma.core.histories.derived.watches import ABOVE, BELOW, RELEASE, UNSTEADY
 
 FAR = SPREAD  # as a check: beside the windows, the distance from the range that was seen
 _SHORT, _LONG = WINDOWS[1:]
@@ -34,6 +34,7 @@ _RARE_WEATHER, _MOST_WIDENING = 0.6, 2.5
 _FAR_WIDTHS = 3.0  # of the range that was seen: no season or load takes a sensor so far beyond
 _VOUCHING = 2.0  # limits: a sensor that has followed its input this far vouches for it
 _AS_SUSPECT = 1.02  # an effect is not vouched for by its cause
+_STILL = 0.3  # of a long mean: if the shorter one is less, the fault is over
 _STIRRED = 0.3  # of its own limit: a sensor that has not moved so far takes no blame from another
 _NEARLY = 0.99  # the score of a sensor that is off only because another is
 _OUT_OF_RANGE = 1.25  # the suspicion on a sensor that has left its range
@@ -132,6 +133,16 @@ def _summarize(values: Floats, first: int, row: int, out: Floats) -> None:
                 return
 
 
+@step
+def _measure_lately(values: Floats, first: int, row: int) -> float:
+    """The size of the residuals in the short window."""
+    count, squares = 0, 0.0
+    for earlier in range(row, first - 1, -1):
+        if count < _SHORT and not math.isnan(values[earlier]):
+            count, squares = count + 1, squares + values[earlier] ** 2
+    return math.sqrt(squares / count)
+
+
 @kernel
 def summarize_windows(values: Floats, first: Ints) -> Floats:
     """Of one sensor, for each of its readings. `first` is the earliest row that counts for each."""
@@ -193,7 +204,7 @@ def _score(checks: Checks, sensor: int, way: int) -> tuple[float, int]:
         score = min(sign * value[own], 2 * sign * value[own - 1]) / limit[own]
         if sign * value[0] < limit[own] / 2:  # nor can it open an alert on a healthy reading
             score = min(score, _NEARLY)
-        if not math.isnan(value[own]) and score > best:
+        if sign * value[own - 1] >= _STILL * sign * value[own] and score > best:
             best, window = score, own
     return best, window
 
@@ -355,6 +366,11 @@ def judge(
             for way in (ABOVE, BELOW):
                 scores[way, sensor], windows[way, sensor] = _score(checks, sensor, way)
             scores[UNSTEADY, sensor] = checks.value[sensor, SPREAD] / checks.upper[sensor, SPREAD]
+            if scores[UNSTEADY, sensor] > RELEASE:  # but not by a fault that is over
+                lately = (
+                    _measure_lately(found.left[sensor], first, row) / checks.upper[sensor, SPREAD]
+                )
+                scores[UNSTEADY, sensor] = min(scores[UNSTEADY, sensor], lately)
             if math.isnan(checks.value[sensor, 0]):
                 scores[ABOVE, sensor] = scores[BELOW, sensor] = math.nan
         for sensor in range(count):

@@ -7,7 +7,7 @@ from qarma.core.histories.derived.expressions import WATCHES, Argument, Call, Fi
 from qarma.core.histories.derived.parsing import parse_definition
 
 ABOVE, BELOW, UNSTEADY = range(len(WATCHES))
-RELEASE = 0.7  # of their limits: an alert stays open until all items have fallen below this
+RELEASE = 0.7  # of their limits: an alert stays open until its sensors have fallen below this
 
 
 class Watch(NamedTuple):

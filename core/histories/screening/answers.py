@@ -41,19 +41,21 @@ def judge_by_answers(
         fired = fired[: max(len(fired) - span.clear, 1)]
         return fired, fired[keys.time[fired] <= keys.time[fired[:1]] + (horizon or np.inf)]
 
+    def is_unusual(span: AlertSpan) -> bool:
+        return options.unusual and span.target == str(UNUSUAL)
+
     def is_own(span: AlertSpan) -> bool:
         # Without a horizon, the alerts of a bare target name its level too.
-        asked = spell_target(span.target)
         # An unusual alert names no kind of failure, so its answer counts for the first.
-        if options.unusual and asked == spell_target(UNUSUAL):
-            asked = spell_target(options.target[0])
+        asked = spell_target(options.target[0] if is_unusual(span) else span.target)
         return span.entity in codes and name in (asked, asked.rpartition(">=")[0])
 
     for span in filter(is_own, corrections.false_alarms):
         verdicts[list_fired(span)[1]] = Verdict.HEALTHY
-    for span in filter(is_own, corrections.real_faults):
+    # One fault may raise an unusual alert beside the target's own, and is still one failure.
+    for span in sorted(filter(is_own, corrections.real_faults), key=is_unusual):
         fired, early = list_fired(span)
-        if not len(fired):
+        if not len(fired) or (is_unusual(span) and (verdicts[fired] >= Verdict.REAL_FAULT).any()):
             continue
         opened, last, ended = keys.time[[fired[0], early[-1], fired[-1]]]
         near = rows[find(moments, span, last - horizon, ended)]

@@ -94,6 +94,18 @@ def test_one_fault_gives_one_alert(by, way):
     assert way == "unsteady" or alerts[0]["departures"][0]["way"] == way
 
 
+def test_a_fault_that_is_over_does_not_come_back_as_scatter():
+    past, later = (own.assign(time=START + 6 * (own.time - START)) for own in (PAST, LATER))
+    assert len(list_opened(alert_on(past, shift(later, SHAKE, 2, 100, 104)))) == 1
+
+
+def test_an_alert_resolves_among_many_sensors():
+    values = np.random.default_rng(0).normal(50, 1, (400, 150)).round(2)
+    frame = pandas.DataFrame(values).add_prefix("s").assign(entity="m", time=range(400))
+    frame = shift(frame, "s7", 10, 310, 315)
+    assert np.flatnonzero(flag_rows(frame, alert_on(frame[:300], frame[300:])))[-1] < 350
+
+
 def test_an_alert_that_is_soon_back_stays_open_for_longer():
     past, later = (own.assign(time=(own.time - START) // HOUR) for own in (PAST, LATER))
     spikes = 6.0 * (np.arange(400) % 50 == 0)

@@ -10,7 +10,7 @@ from qarma.core.alerts.timelines import find_span
 from qarma.core.base.packing import FormatError
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
-from qarma.core.histories.screening.corrections import Corrections, Exclusion, Relearning
+from qarma.core.histories.screening.corrections import AlertSpan, Corrections, Exclusion, Relearning
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import ANSWERED
 from qarma.core.learning import learn
@@ -157,7 +157,7 @@ def test_real_faults_become_failures_whose_rules_may_use_the_residuals():
     assert [alert_set.target for alert_set in plant.model.alert_sets] == ["unusual"]
     starts = dict(zip(names, range(2, 50, 4), strict=True))
     alerts = plant.send(
-        *(shift(machine(n, 100, 100), HEAT, 5, at, at + 10) for n, at in starts.items())
+        *(shift(machine(n, 130, 100), HEAT, 5, at, at + 10) for n, at in starts.items())
     )
     plant.remine(
         real_faults=[find_span(alert, 10) for alert in alerts if alert.status == "resolved"]
@@ -166,7 +166,7 @@ def test_real_faults_become_failures_whose_rules_may_use_the_residuals():
     assert (learned.target, unusual.target) == ("failure", "unusual")
     (rule,) = learned.list_rules()
     assert f"residual({HEAT})" in rule.text and rule.failures == 12
-    later = plant.send(shift(machine("m0", 100, 200), HEAT, 5, 40, 50), machine("m1", 100, 200))
+    later = plant.send(shift(machine("m0", 100, 230), HEAT, 5, 40, 50), machine("m1", 100, 230))
     assert {(own.entity, own.target) for own in later} == {("m0", "failure"), ("m0", "unusual")}
 
 
@@ -203,3 +203,15 @@ def test_a_sensor_or_a_setting_that_normal_does_not_know_is_told_of():
 def test_an_empty_store_waits():
     (alert_set,) = learn(Histories.empty(), Options.of(unusual=True)).alert_sets
     assert "about 200 more are needed" in alert_set.message
+
+
+def test_a_fault_that_raised_both_kinds_of_alert_is_one_failure():
+    plant = Plant(machine("a", 200), horizon="6h")
+    plant.send(machine("a", 100, 200))
+    opened, resolved = (START + hour * HOUR for hour in (220, 240))
+    spans = [
+        AlertSpan("a", "unusual", opened - 3 * HOUR, resolved),
+        AlertSpan("a", "failure", opened, resolved),
+    ]
+    plant.remine(real_faults=spans)
+    assert plant.model.alert_sets[0].message.endswith("to learn from; seen 1")
