@@ -20,7 +20,7 @@ from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import Firer, Matcher
 from qarma.core.rules.rendering import Renderer
 
-_VERY_NEAR = 0.9  # of a limit
+_VERY_NEAR = 0.8  # of a limit
 
 
 class AlertEvaluator:
@@ -99,7 +99,7 @@ class View:
         return bool(is_judged.all() if len(is_judged) else not np.isnan(self._shares[:, row]).all())
 
     def is_near_a_limit(self, rule_ids: list[str], row: int) -> bool:
-        """Among many sensors one is always rather near, so those of other rules must be very."""
+        """Among many sensors one is always rather near, so those of other rules must be nearer."""
         shares = self._shares[:, row]
         is_near = (shares[self._find_sensors(rule_ids)] >= RELEASE).any()
         return bool(is_near or (shares >= _VERY_NEAR).any())

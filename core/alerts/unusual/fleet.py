@@ -173,7 +173,11 @@ class _Fitting:
             sensor.noise = float(f"{fit.noise[number]:.4g}")
             if sensor.name not in flags:
                 sensor.limits = limits.set_limits(
-                    fit.left[number], self._first, deviations, fit.explained[number].left
+                    fit.left[number],
+                    self._first,
+                    deviations,
+                    fit.explained[number].left,
+                    self._allowed / _SHOWN_BY,
                 )
         leaping = [
             sensor.name

@@ -12,8 +12,9 @@ from qarma.core.histories.derived.normals import SPREAD, WINDOWS
 # A limit is this many times the greatest held-out value, or so many deviations if that is more.
 MARGIN, _SPREAD_MARGIN, _DEVIATIONS = 1.4, 1.4, 3.5
 # Deviations of single readings by which a level may move for no reason: for a sensor that others
-# explain fully, and for one that they do not explain at all.
-_LEAST_SHIFT = (0.0, 4.0)
+# explain fully, and for one that they do not explain at all. A long history would have shown such
+# moves, and then half is enough.
+_LEAST_SHIFT = (0.0, 4.5)
 # A residual that keeps close to its last value wanders, and has not shown how far it will go.
 _WANDERING, _WANDERS_FULLY, _WANDERING_MARGIN = 0.7, 0.98, 5.0
 _MISJUDGED_NOISE = 1.1  # a deviation from a few hundred readings may be too small by so much
@@ -30,10 +31,15 @@ def count_deviations(chances: float) -> float:
     )
 
 
-def set_limits(left: Floats, first: Ints, deviations: float, unexplained: float) -> list[float]:
-    """For each window and for the spread, from one sensor's residuals. None if there are none."""
+def set_limits(
+    left: Floats, first: Ints, deviations: float, unexplained: float, shown: float
+) -> list[float]:
+    """For each window and for the spread, from one sensor's residuals; none if they are few.
+
+    `shown` is the share that the history has of one that is long enough for the budget.
+    """
     wandering, limits = _allow_for_wandering(left, first), list[float]()
-    least = float(np.interp(unexplained, [0, 1], _LEAST_SHIFT))
+    least = float(np.interp(unexplained, [0, 1], _LEAST_SHIFT)) * (1 - min(shown, 1) / 2)
     for check, column in enumerate(summarize_windows(left, first).T):
         sizes = np.abs(column[~np.isnan(column)])
         if len(sizes) < _LEAST_WINDOWS:
