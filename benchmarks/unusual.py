@@ -215,7 +215,7 @@ def scale():
 def intake():
     def rows():
         with start_broker() as (broker, service):
-            for machines in (100, 1000, 10_000):
+            for machines in (1000, 10_000):
                 rates, learned = [], max(60 * machines, 30_000)
                 for flags in (("--target", "failure>=1", "--max-items", 2), ("--unusual",)):
                     worker = service(Topics(broker), *flags, "--remine-every", "1d")
