@@ -8,10 +8,10 @@ from qarma.core.alerts.messages import WAYS, Departure, Value
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.events.values import number_text, plain
 from qarma.core.histories.derived.constants import Derivation
-from qarma.core.histories.derived.departure_kernels import FAR
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.explanations import DerivedItem
 from qarma.core.histories.derived.expressions import Field
+from qarma.core.histories.derived.judging import FAR
 from qarma.core.histories.derived.normals import SPREAD, WINDOWS, FleetNormal, SensorNormal
 from qarma.core.histories.derived.watches import BELOW, UNSTEADY, Watch, read_watch
 from qarma.core.rules.wording import join_words, span_text

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints
-from qarma.core.histories.derived.departure_kernels import summarize_windows
 from qarma.core.histories.derived.normals import SPREAD, WINDOWS
+from qarma.core.histories.derived.residuals import summarize_windows
 
 # A limit is this many times the greatest held-out value, or so many deviations if that is more.
 MARGIN, _SPREAD_MARGIN, _DEVIATIONS = 1.4, 1.4, 3.5

@@ -8,9 +8,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints, pair_up
-from qarma.core.histories.derived import departure_kernels as kernels
 from qarma.core.histories.derived.expressions import Field, Node
+from qarma.core.histories.derived.judging import judge
 from qarma.core.histories.derived.normals import LIMITS, FleetNormal, Normal, SensorNormal
+from qarma.core.histories.derived.residuals import Limits, Residuals, find_residuals
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.windows import find_slack
 
@@ -84,7 +85,7 @@ class Departures:
             entity if pardoned else 0 * entity
         ]
         self.readings, self._shifted = read_sensors(reader, sensors, fleet.mode)
-        self._limits = kernels.Limits(
+        self._limits = Limits(
             fleet.inputs,
             np.array([sensor.limits or [np.inf] * LIMITS for sensor in sensors], np.float64),
             np.array([sensor.resolution for sensor in sensors], np.float64),
@@ -95,9 +96,9 @@ class Departures:
         )
 
     @cached_property
-    def residuals(self) -> kernels.Residuals:
+    def residuals(self) -> Residuals:
         given = self.readings, self._shifted, self._machine, self.fleet.table
-        return kernels.find_residuals(*given, self._limits)
+        return find_residuals(*given, self._limits)
 
     def score(self, rows: Ints) -> Floats:
         """By the way of being unusual, the sensor and the row: the multiple of its limit."""
@@ -115,7 +116,7 @@ class Departures:
         spans = np.column_stack([first, rows]).astype(np.int64)
         machines = self._machine, self.fleet.table
         pardons = self._pardon, self.fleet.pardoned[1]
-        return kernels.judge(self.residuals, spans, *machines, self._limits, *pardons, details)
+        return judge(self.residuals, spans, *machines, self._limits, *pardons, details)
 
 
 def _find_roundings(sensor: SensorNormal) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import pytest
 
 from qarma.core import InputError, RuleSet, backtest
 from qarma.core.generators.fleet import export_files
-from qarma.core.histories.derived.departure_kernels import summarize_windows
+from qarma.core.histories.derived.residuals import summarize_windows
 from tests.support.unusual import (
     AMBIENT,
     CURRENT,
@@ -119,12 +119,23 @@ def test_an_alert_that_is_soon_back_stays_open_for_longer():
         machine("m", 1000, 1000, season=np.linspace(0, 25, 1000)),
         machine("m", 300, 1000, season=20),
         machine("m", 300, 1000, busier=40),
+        machine("m", 300, 1000, busier=200),
         LATER.round(dict.fromkeys([HEAT, LOAD, AMBIENT, CURRENT], 0)),
         LATER.drop(columns=LOAD),
         LATER.mask(np.random.default_rng(0).random(LATER.shape) < [0, 0, *[0.2] * 5]),
         LATER.assign(**{name: LATER[name] * (LATER.index % 50 > 2) for name in list(LATER)[2:]}),
     ],
-    ids=["healthy", "spring", "summer", "more load", "rounding", "no input", "gaps", "all zeros"],
+    ids=[
+        "healthy",
+        "spring",
+        "summer",
+        "more load",
+        "far more",
+        "rounding",
+        "no input",
+        "gaps",
+        "all zeros",
+    ],
 )
 def test_what_is_no_fault_raises_nothing(later):
     assert alert_on(PAST, later) == []
