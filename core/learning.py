@@ -105,6 +105,8 @@ def learn(
     if watching:
         alert_sets.append(watching.alert_set)
         derivation = replace(derivation, fleet=watching.fleet, watched=watching.items)
+    elif previous.derivation.fleet:  # or a later --unusual would learn today's faults as normal
+        derivation = replace(derivation, fleet=previous.derivation.fleet)
     model = Model(summary, RuleArrays.concat(rules), alert_sets, derivation, fingerprints)
     summary.histories, summary.notices = data.histories, list(dict.fromkeys(notices))
     summary.changes = find_changes(previous.rules, model.rules)

@@ -24,7 +24,8 @@ def list_differences(kept: KeptSet, service: DataOptions, *, in_force: bool = Fa
     """Rules that are in force bring their derived items with them."""
     made = DataOptions.of(**kept.options)
     differing = [name for name in _SAME_VALUE if getattr(made, name) != getattr(service, name)]
-    if not made.target and "horizon" in differing:  # what is unusual has none
+    is_unusual = made.unusual and all(own.asked == str(UNUSUAL) for own in kept.targets)
+    if (is_unusual or not made.target) and "horizon" in differing:  # what is unusual has none
         differing.remove("horizon")
     for name in _SAME_VALUES:
         if _spell(getattr(made, name)) != _spell(getattr(service, name)):

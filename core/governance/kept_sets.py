@@ -191,4 +191,6 @@ def join_derivations(derivations: Sequence[Derivation]) -> Derivation:
     fleets = [derivation.fleet for derivation in derivations if derivation.fleet]
     alike = (fleet for fleet in fleets if fleet.id == fleets[0].id)
     fleet = max(alike, key=lambda own: own.revision, default=None)
+    if fleet and (latest := max(fleets, key=lambda own: own.revision)).revision > fleet.revision:
+        fleet = fleet.with_answers_of(latest)
     return Derivation(list(found), normals, fleet, list(watched))

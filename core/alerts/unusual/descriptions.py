@@ -36,6 +36,8 @@ def list_watched(derivation: Derivation) -> list[DerivedItem]:
                 meaning = f"how much {sensor.name} scatters around {expected}"
                 limits = _spell_limit(sensor.limits[SPREAD] if sensor.limits else 0, sensor)
             meaning += f", as a multiple of its limit of {limits}"
+            if sensor.is_condition and watch.way != UNSTEADY:
+                meaning += "; as a condition, it alerts only if other sensors contradict it"
             items.append(DerivedItem(str(watch), str(watch), meaning, found=False))
     return items
 
@@ -56,25 +58,28 @@ def describe_departures(derived: Derived, row: int, scores: dict[Watch, float]) 
     fleet, details, found = departures.fleet, departures.detail(np.array([at])), []
     for (name, way), score in scores.items():
         sensor = fleet.sensors[number := fleet.numbers[name]]
-        value, sources = float(departures.readings[number, at]), list_sources(fleet, sensor)
+        value = float(departures.readings[number, at])
+        sources = _read_sources(derived, at, list_sources(fleet, sensor))
         check = SPREAD if way == UNSTEADY else int(details.deciding[0, number, way])
         limits = details.lower if way == BELOW else details.upper
         by, limit = abs(details.value[0, number, check]), limits[0, number, check]
-        window, around = WINDOWS[min(check, SPREAD - 1)], _name_expectation(sources)
+        window, around = WINDOWS[min(check, SPREAD - 1)], _name_expectation(list(sources))
         if way != UNSTEADY and check == FAR:
             by, limit, window = abs(details.beyond[0, number]), details.room[0, number], 1
             around = "all its healthy readings"
         by, limit, left = _round_amount(by), _round_amount(limit), details.value[0, number, 0]
         said = f"scatters by {by} around" if way == UNSTEADY else f"is {by} {WAYS[way]}"
         lasted = f", for {_spell_window(window, fleet)}" * (window > 1)
+        # The blame may rest on the residuals of the sensors that it explains.
+        usually = f"usually within {limit}" + ", but related sensors confirm it" * (by < limit)
         found.append(
             Departure(
                 sensor=name,
                 way=WAYS[way],
-                text=f"{name} {said} {around}{lasted} (usually within {limit})",
+                text=f"{name} {said} {around}{lasted} ({usually})",
                 value=plain(value),
                 expected=None if math.isnan(left) else _round_to_noise(value - left, sensor),
-                expected_from=_read_sources(derived, at, sources),
+                expected_from=sources,
                 by=by,
                 usually_within=limit,
                 window=window,

@@ -41,6 +41,7 @@ _LEAP = 60  # deviations: a limit that wandering and long tails do not explain
 _FAR, _RARELY = 5.0, 0.15  # deviations, and a share of the readings: as faults are
 # What a machine is asked to do, and the weather. A name is all that tells a cause from an effect.
 _WEATHER = r"ambient|(^|[^a-z])amb($|[^a-z])|outdoor|outside|weather|(^|[^a-z])wind($|[^a-z]|speed)"
+_OF_A_MACHINE = r"vib|accel|bear|gear|oil|coil|fan|motor|shaft|current|power|volt|torque|rpm"
 _DEMAND = r"(^|[^a-z])load($|[^a-z])|set.?point|demand|duty|throughput|speed|rpm"
 _CONDITION_SUSPICION, _EFFECT_SUSPICION = 0.8, -0.04
 
@@ -162,9 +163,9 @@ class _Fitting:
         for left, sensor in zip(rough.left, sensors, strict=True):
             if sensor.name not in flags:
                 own = limits.score_roughly(left, self._first, deviations, sensor.resolution)
-                if limits.find_faults(own, self._stretch, 0)[1] <= _HABIT * most:
+                if limits.find_faults(own, self._stretch, 0).clear <= _HABIT * most:
                     np.maximum(scores, own, out=scores)
-        faulty, faults = limits.find_faults(scores, self._stretch, most)
+        faulty, taken, faults = limits.find_faults(scores, self._stretch, most)
         faulty &= faulty.mean() < 0.5
         fit = self._fit(np.where(faulty, np.nan, self._values))
         explaining = {number for own in fit.explained for number in own.inputs}
@@ -185,7 +186,7 @@ class _Fitting:
             if sensor.limits and sensor.limits[0] > _LEAP * max(sensor.noise, sensor.resolution)
         ]
         self._fleet.newcomer = _describe_newcomer(fit).astype("<f4").tobytes()
-        self._fleet.message = self._tell(min(faults, most) if faulty.any() else 0, faults, leaping)
+        self._fleet.message = self._tell(taken if faulty.any() else 0, faults, leaping)
 
     def _fit(self, values: Floats, is_rough: bool = False) -> _Fit:
         parts = np.split(values, self._cuts, axis=1)
@@ -193,7 +194,7 @@ class _Fitting:
         if is_rough:  # or two sensors that fail together would seem to explain each other
             is_far = ~find_inliers(centred, self._resolution, _FAR) & ~np.isnan(centred)
             centred[is_far & (is_far.mean(axis=1) < _RARELY)[:, None]] = np.nan
-        explained = choose_inputs(centred, self._block, self._resolution)
+        explained = choose_inputs(centred, self._block, self._resolution, not is_rough)
         inputs = pad_inputs([own.inputs for own in explained])
         weights = np.zeros(inputs.shape)
         weights[inputs >= 0] = [float(f"{w:.6g}") for own in explained for w in own.weights]
@@ -231,7 +232,7 @@ class _Fitting:
 
 def _describe_sensor(sensor: SensorNormal, explained: Explained, explains: bool) -> None:
     sensor.inputs = explained.inputs
-    sensor.is_weather = says(_WEATHER, sensor.name)
+    sensor.is_weather = says(_WEATHER, sensor.name) and not says(_OF_A_MACHINE, sensor.name)
     sensor.is_condition = sensor.is_weather or (explains and says(_DEMAND, sensor.name))
     # An effect is better explained by its causes than any of those is by it.
     suspicion = explained.left**_EFFECT_SUSPICION * (

@@ -1,5 +1,6 @@
 """Chooses the few sensors that explain each sensor, by how they do on blocks of time held out."""
 
+from collections.abc import Container
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ _COPY = 0.5  # steps of its resolution: what explains a sensor so well is the sa
 # Of a candidate's variance, that the inputs so far do not explain. Twins would get large weights
 # of opposite signs, and a small fault in one would look like a large one in the sensor.
 _LEAST_NEWS = 0.01
+_MOST_TWINS = 2  # of a sensor, as a motor has three windings
 _RIDGE = 1e-9
 
 
@@ -25,8 +27,14 @@ class Explained(NamedTuple):
     left: float  # the share of the sensor's variance
 
 
-def choose_inputs(centred: Floats, block: Ints, resolution: Floats) -> list[Explained]:
-    """`centred` has a row for each sensor, with NaN where it is missing."""
+def choose_inputs(
+    centred: Floats, block: Ints, resolution: Floats, anchors: bool
+) -> list[Explained]:
+    """`centred` has a row for each sensor, with NaN where it is missing.
+
+    A twin is the best single input, but hides a fault that both share. With `anchors`, one of two
+    twins is explained by other sensors, if each would be better explained so.
+    """
     count = len(centred)
     most = int(np.clip(_WORK / count**2, _LEAST_ROWS, _MOST_ROWS))
     rows = np.argsort(block, kind="stable")[:: -(-len(block) // most)]
@@ -35,10 +43,26 @@ def choose_inputs(centred: Floats, block: Ints, resolution: Floats) -> list[Expl
     sizes = np.sqrt(np.nansum(values**2, axis=1) / np.maximum(present.sum(axis=1), 1))
     sizes = np.maximum(sizes, resolution * 1e-3)
     search = _Search(values / sizes[:, None], ends)
-    found = []
-    for sensor in range(count):
-        inputs, weights, left = search.run(sensor, _COPY * resolution[sensor] / sizes[sensor])
-        found.append(Explained(inputs, (weights * sizes[sensor] / sizes[inputs]).tolist(), left))
+
+    def explain(sensor: int, barred: Container[int] = ()) -> Explained:
+        least_error = _COPY * resolution[sensor] / sizes[sensor]
+        inputs, weights, left = search.run(sensor, least_error, barred)
+        return Explained(inputs, (weights * sizes[sensor] / sizes[inputs]).tolist(), left)
+
+    def anchor(sensor: int) -> Explained | None:
+        own, twins = found[sensor], list[int]()
+        while own.inputs and sensor in found[own.inputs[0]].inputs and len(twins) < _MOST_TWINS:
+            twins.append(own.inputs[0])
+            if (own := explain(sensor, twins)).left < found[sensor].left:
+                return own
+        return None
+
+    found = list(map(explain, range(count)))
+    for sensor, own in enumerate(found if anchors else ()):
+        twin = own.inputs[0] if own.inputs else -1
+        is_pair = twin > sensor and found[twin].inputs[:1] == [sensor]
+        if is_pair and (anchored := anchor(sensor)) and anchor(twin):
+            found[sensor] = anchored
     return found
 
 
@@ -59,9 +83,13 @@ class _Search:
             (1.0 * ~np.isnan(own), np.nan_to_num(own), np.nan_to_num(own) ** 2) for own in blocks
         ]
 
-    def run(self, sensor: int, least_error: float) -> tuple[list[int], Floats, float]:
+    def run(
+        self, sensor: int, least_error: float, barred: Container[int]
+    ) -> tuple[list[int], Floats, float]:
         inputs, weights, left = list[int](), np.zeros(0), 1.0
-        is_open = np.arange(len(self._values)) != sensor
+        is_open = np.array(
+            [own != sensor and own not in barred for own in range(len(self._values))]
+        )
         needed = _PRESENT * np.count_nonzero(~np.isnan(self._values[sensor]))
         while len(inputs) < MOST_INPUTS:
             products = self._multiply(inputs, sensor)

@@ -2,6 +2,7 @@
 
 import math
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,15 @@ _WANDERING, _WANDERS_FULLY, _WANDERING_MARGIN = 0.7, 0.98, 5.0
 _MISJUDGED_NOISE = 1.1  # a deviation from a few hundred readings may be too small by so much
 _BULK, _BULK_DEVIATIONS = 0.75, 1.15  # a quantile of a normal noise's size, and where it lies
 _CLEAR = 1.5  # times the limit: the peak of a fault, as against the tail of the noise
+_GROSS = 20  # times the limit: a sensor would be blind if that counted as normal
 _PADDING = 5  # readings around a fault, in which it may have been growing
 _LEAST_WINDOWS = 2 * WINDOWS[-1]  # fewer full ones are a few by chance
+
+
+class Faults(NamedTuple):
+    rows: Flags  # of those that are taken out
+    taken: int
+    clear: int  # all of them
 
 
 def count_deviations(chances: float) -> float:
@@ -65,21 +73,22 @@ def score_roughly(left: Floats, first: Ints, deviations: float, resolution: floa
     return scores
 
 
-def find_faults(scores: Floats, stretch: Ints, most: int) -> tuple[Flags, int]:
-    """The readings of the `most` clearest faults, and how many clear ones there are in all."""
+def find_faults(scores: Floats, stretch: Ints, most: int) -> Faults:
+    """Takes out the `most` clearest faults, and any that are gross."""
     faulty, rows = np.zeros(len(scores), np.bool_), np.flatnonzero(scores >= 1)
     if not len(rows):
-        return faulty, 0
+        return Faults(faulty, 0, 0)
     opens = np.flatnonzero(
         np.append(True, (np.diff(rows) > 2 * _PADDING) | (np.diff(stretch[rows]) != 0))
     )
     peaks = np.maximum.reduceat(scores[rows], opens)
     firsts, lasts = rows[opens], np.maximum.reduceat(rows, opens)
     count = int((peaks >= _CLEAR).sum())
-    for fault in np.argsort(-peaks, kind="stable")[: min(most, count)]:
+    taken = max(min(most, count), int((peaks >= _GROSS).sum()))
+    for fault in np.argsort(-peaks, kind="stable")[:taken]:
         span = slice(max(firsts[fault] - _PADDING, 0), lasts[fault] + _PADDING + 1)
         faulty[span] |= stretch[span] == stretch[firsts[fault]]
-    return faulty, count
+    return Faults(faulty, taken, count)
 
 
 def _measure_size(values: Floats) -> float:

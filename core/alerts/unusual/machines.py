@@ -6,13 +6,23 @@ import numpy as np
 
 from qarma.core.alerts.unusual.inputs import BLOCKS, solve
 from qarma.core.base.arrays import Flags, Floats, Ints
-from qarma.core.histories.derived.normals import CONSTANTS, HIGH, LEVEL, LOW, OFFSET, SCALE, WEIGHTS
+from qarma.core.histories.derived.normals import (
+    CONSTANTS,
+    DOUBT,
+    HIGH,
+    LEVEL,
+    LOW,
+    OFFSET,
+    SCALE,
+    WEIGHTS,
+)
 
 _OUTLYING = 4.0  # deviations: such readings may be of a fault, and must not move the fit
 _BULK, _BULK_DEVIATIONS = 0.6, 0.8416  # a quantile of a normal noise's size, and where it lies
 _OWN_WEIGHTS = 0.7  # of the squared error with the fleet's weights
 _LEAST_VALUES = 15  # of a sensor, for constants of its own
 _SAME_NOISE = 3.0  # standard errors: a machine that is this near the fleet's noise has that
+_LACKING_DOUBT = 2.0  # deviations: without an input, a residual may move as slowly as that does
 _UNBOUNDED = 1e18
 
 
@@ -50,6 +60,9 @@ def fit_machine(
     too, or only of what is this machine's `own`.
     """
     level = np.nan_to_num(find_quantiles(values, 0.5))
+    moves = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    is_lacking = ~np.append(moves, True)[inputs]  # this machine has no such sensor, or a dead one
+    inputs, weights = np.where(is_lacking, -1, inputs), np.where(is_lacking, 0.0, weights)
     centred = np.vstack([values - level[:, None], np.zeros(values.shape[1])])
     terms = np.concatenate([np.ones((len(values), 1, values.shape[1])), centred[inputs]], axis=1)
     shared = centred[:-1] - np.einsum("si,sin->sn", weights, terms[:, 1:])
@@ -69,11 +82,12 @@ def fit_machine(
     constants[:, OFFSET] = level + mean - ((weights + change) * input_levels).sum(axis=1)
     constants[:, LOW] = np.where(kept, values, np.inf).min(axis=1)
     constants[:, HIGH] = np.where(kept, values, -np.inf).max(axis=1)
-    moves = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    constants[:, DOUBT] = _LACKING_DOUBT * noise * is_lacking.any(axis=1)
     held_out = np.zeros(0)
     if holds_out:
         terms[~is_own & (holds_out == "own"), 1:] *= 0
         held_out = _hold_out(terms, shared, kept)
+        held_out[is_lacking.any(axis=1)] = np.nan  # it says nothing of the fleet's limits
     noise = np.where(moves, np.maximum(noise, resolution / 4), 0.0)
     shared_offset = level + shared_mean - (weights * input_levels).sum(axis=1)
     return Fitted(constants, noise, kept.sum(axis=1), held_out, shared_offset, shared_noise)

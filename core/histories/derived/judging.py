@@ -37,7 +37,8 @@ FAR = SPREAD  # as a check: beside the windows, the distance from the range that
 # From this share of the way to the edge of its range, the weather widens limits up to so far.
 _RARE_WEATHER, _MOST_WIDENING = 0.6, 2.5
 _STIRRING, _VOUCHED = 0.5, 0.4  # scores: worth a closer look; and well clear of any alert
-_STILL = 0.3  # of a long mean: if the shorter one is less, the fault is over
+# Of a long mean: if the shorter one is less, the fault is over; or it is passing.
+_STILL, _FRESH = 0.3, 0.7
 
 
 @step
@@ -80,7 +81,8 @@ def _score(checks: Checks, sensor: int, way: int) -> tuple[float, int]:
     for own in range(1, len(WINDOWS)):
         # A long mean counts only while the shorter one agrees, or it would outlast the fault.
         score = min(sign * value[own], 2 * sign * value[own - 1]) / limit[own]
-        if sign * value[0] < limit[own] / 2:  # nor can it open an alert on a healthy reading
+        is_passing = own > 1 and sign * value[own - 1] < _FRESH * sign * value[own]
+        if is_passing or sign * value[0] < limit[own] / 2:  # then it can open no alert
             score = min(score, NEARLY)
         if sign * value[own - 1] >= _STILL * sign * value[own] and score > best:
             best, window = score, own

@@ -135,6 +135,12 @@ class FleetNormal(msgspec.Struct, dict=True):
     def without_machines(self) -> Self:
         return replace(self, revision=-1, machines={}, constants=b"", pardons=[])
 
+    def with_answers_of(self, later: "FleetNormal") -> Self:
+        """A false alarm counts at once, even while the normal that knows of it is not in force."""
+        own = {(pardon.entity, pardon.opened): pardon for pardon in self.pardons}
+        pardons = [own.get((pardon.entity, pardon.opened), pardon) for pardon in later.pardons]
+        return self if pardons == self.pardons else replace(self, pardons=pardons)
+
     def check(self, source: Format[Any]) -> None:
         count, row = len(self.sensors), 4 * CONSTANTS * len(self.sensors)
         sizes = len(self.newcomer), len(self.constants)

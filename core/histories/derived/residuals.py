@@ -84,8 +84,9 @@ def find_residuals(
             other = limits.inputs[sensor, place]
             for row in range(raw.shape[1] if other >= 0 else 0):
                 weight = table[machine[row], sensor, WEIGHTS + place]
-                left[sensor, row] -= weight * shifted[other, row]
-                slack[sensor, row] += abs(weight) * doubt[other, row]
+                if weight:  # a machine may lack this input
+                    left[sensor, row] -= weight * shifted[other, row]
+                    slack[sensor, row] += abs(weight) * doubt[other, row]
         for row in range(raw.shape[1]):
             if math.isnan(left[sensor, row]):  # so that both have the same windows
                 slack[sensor, row] = math.nan

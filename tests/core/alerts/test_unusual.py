@@ -340,3 +340,48 @@ def test_failed_reads_that_have_widened_the_limits_are_told_of():
     past = shift(PAST, SHAKE, 3276.7 * (np.arange(1000) % 100 == 0))
     (target,) = backtest(past, test=LATER, unusual=True).targets
     assert f"the limits of {SHAKE} are wide" in target["message"] and "--valid" in target["message"]
+
+
+def test_twins_that_go_wrong_together_are_seen():
+    def add_twin(frame):
+        noise = np.random.default_rng(len(frame)).normal(0, 0.5, len(frame))
+        return frame.assign(Twin=(20 + 0.4 * frame[LOAD] + frame[AMBIENT] + noise).round(2))
+
+    faulty = shift(shift(add_twin(LATER), HEAT, 10, 100, 200), "Twin", 10, 100, 200)
+    (opened,) = list_opened(alert_on(add_twin(PAST), faulty))
+    # An input that read too low would look the same, so that may be named instead.
+    assert HEAT in opened["departures"][0]["text"]
+    alone = shift(add_twin(LATER), "Twin", 10, 100, 200)
+    assert name_first_sensors(alert_on(add_twin(PAST), alone)) == ["Twin"]
+
+
+def test_a_machine_that_lacks_an_input_is_judged_without_it():
+    past, later = fleet(600, machines=10), machine("m0", 300, 600).drop(columns=AMBIENT)
+    past.loc[past["entity"] == "m0", AMBIENT] = np.nan
+    assert alert_on(past, later) == []
+    (opened,) = list_opened(alert_on(past, shift(later, HEAT, 30, 100, 200)))
+    assert f"above what {LOAD} explains" in opened["departures"][0]["text"]
+
+
+def test_an_input_that_was_dead_raises_nothing_when_it_is_mended():
+    past = fleet(600, machines=10)
+    past.loc[past["entity"] == "m0", CURRENT] = 0
+    assert alert_on(past, machine("m0", 300, 600)) == []
+
+
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_fault_that_is_over_does_not_alert_again_through_the_long_mean(seed):
+    later = shift(machine("a", 300, 1000, seed=seed), HEAT, 10, 100, 140)
+    assert name_first_sensors(alert_on(machine("a", 1000, seed=seed), later)) == [HEAT]
+
+
+@pytest.mark.parametrize("name", ["Wind Turbine Vibration", "Outside Bearing Temp"])
+def test_a_part_of_the_machine_is_not_taken_for_the_weather(name):
+    past, later = (own.rename(columns={SHAKE: name}) for own in (PAST, shift(LATER, SHAKE, 1, 100)))
+    assert name_first_sensors(alert_on(past, later)) == [name]
+
+
+def test_a_few_failed_reads_in_the_past_do_not_blind_a_sensor():
+    past = PAST.copy()
+    past.loc[[500, 700], HEAT] = 9999
+    assert name_first_sensors(alert_on(past, shift(LATER, HEAT, 9, 100))) == [HEAT]

@@ -1,5 +1,7 @@
 """Normal stays put between remines, and what makes it change."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas
 import pytest
@@ -8,6 +10,7 @@ from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.firings import fire_model
 from qarma.core.alerts.timelines import find_span
 from qarma.core.base.packing import FormatError
+from qarma.core.governance.kept_sets import join_derivations
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.screening.corrections import AlertSpan, Corrections, Exclusion, Relearning
@@ -215,3 +218,27 @@ def test_a_fault_that_raised_both_kinds_of_alert_is_one_failure():
     ]
     plant.remine(real_faults=spans)
     assert plant.model.alert_sets[0].message.endswith("to learn from; seen 1")
+
+
+def test_normal_outlasts_remines_without_unusual():
+    plant = Plant(machine("a", 200))
+    first, options = plant.model.derivation.fleet, plant.options
+    plant.send(shift(machine("a", 400, 200), SHAKE, 1))
+    plant.options = Options.of(target="broken", workers=1)
+    plant.remine()
+    assert plant.send(shift(machine("a", 50, 600), SHAKE, 1)) == []
+    plant.options = options
+    assert plant.remine().id == first.id
+    assert plant.list_alerting(shift(machine("a", 50, 650), SHAKE, 1)) == ["a"]
+
+
+def test_a_false_alarm_counts_while_another_normal_waits_for_approval(plant):
+    in_force, asked = plant.model.derivation, [Relearning([], START + 50 * HOUR)]
+    assert plant.remine(relearn=asked).id != in_force.fleet.id
+    _, resolved = plant.send(shift(machine("a", 100, 200), HEAT, 5, 20, 40))
+    plant.remine(relearn=asked, false_alarms=[find_span(resolved, 1)])
+    joined = join_derivations([in_force, plant.model.derivation])
+    plant.model = replace(plant.model, derivation=joined)
+    assert plant.model.derivation.fleet.id == in_force.fleet.id
+    again = (machine(name, 100, 300, warmer=2 * n) for n, name in enumerate("ab"))
+    assert plant.list_alerting(*(shift(own, HEAT, 5, 20, 40) for own in again)) == ["b"]
