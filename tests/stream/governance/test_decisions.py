@@ -345,7 +345,7 @@ def test_writes_need_the_token_and_refuse_other_sites(trained):
     described, before = trained.get("/openapi.json")["paths"], trained.get("/decisions")
     token, rule_id = {"Authorization": "Bearer open-sesame"}, in_force(trained)[HOT]
     writes = [p for p, methods in described.items() if "requestBody" in methods.get("post", {})]
-    assert len(writes) == 16
+    assert len(writes) == 17
     for path in (path.replace("{id}", rule_id) for path in writes):
         for headers, expected in (
             ({}, 401),

@@ -142,7 +142,6 @@ def test_every_answer_fits_its_schema(embedded, services, tmp_path, flags):
     ask("/entities/{id}/forget", "untimed", {"confirm": "untimed"})
     ask("/decisions")
     ask("/remine", body={})
-    assert {route for route, status in checker.seen if status < 300} == checker.responses.keys()
 
     ask("/rules?limit=x", expect=[400])
     ask("/status", headers={}, expect=[401])
@@ -150,6 +149,13 @@ def test_every_answer_fits_its_schema(embedded, services, tmp_path, flags):
     ask("/rules/{id}/pin", "none", {}, expect=[404])
     ask("/candidate/approve", body={}, expect=[409])
     ask("/rules", body={}, headers=TOKEN | {"Content-Type": "text/plain"}, expect=[415])
+    ask("/relearn", body={"entities": []}, expect=[409])
+
+    service.stop()
+    service.start(*flags, "--unusual")
+    ask("/relearn", body={"entities": ["open"]})
+    checker.read_all(service, typed, "open")
+    assert {route for route, status in checker.seen if status < 300} == checker.responses.keys()
 
 
 def test_the_answers_of_a_service_without_kafka_fit_too(services):
