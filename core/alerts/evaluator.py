@@ -115,13 +115,10 @@ class View:
         evaluator = self._evaluator
         shares = np.full((len(evaluator.sensors), len(self._histories)), np.nan)
         for rule, watch in evaluator.watches.items():
-            (rows, _, scores), own = (
-                self._read_scores(watch),
-                shares[evaluator.sensors[watch.sensor]],
-            )
-            own[rows] = np.fmax(
-                own[rows], scores / (evaluator.objects[rule].antecedent[0].min or 1)
-            )
+            rows, _, scores = self._read_scores(watch)
+            own = shares[evaluator.sensors[watch.sensor]]
+            limit = evaluator.objects[rule].antecedent[0].min or 1
+            own[rows] = np.fmax(own[rows], scores / limit)
         return shares
 
     def _read_scores(self, watch: Watch) -> Cells:

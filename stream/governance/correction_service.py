@@ -68,8 +68,7 @@ class CorrectionService(DecisionService):
         **signed: str,
     ) -> DecisionEntry:
         """No entities means all. They need not have sent anything yet."""
-        if len(entities) > MOST_EXCLUDED:
-            raise Malformed(f"one exclusion may name at most {MOST_EXCLUDED:,} entities")
+        _refuse_too_many(entities, "exclusion")
         if (end is None) == (length is None):
             raise Malformed("give either the end of the period, or for how long it lasts")
         first = float(int(time.time())) if start is None else self._read_time("from", start)
@@ -88,8 +87,7 @@ class CorrectionService(DecisionService):
         """No entities means all, and then what they share is learned again too."""
         if not self._options.unusual:
             raise Refusal("this needs the service to be started with --unusual")
-        if len(entities) > MOST_EXCLUDED:
-            raise Malformed(f"one request may name at most {MOST_EXCLUDED:,} entities")
+        _refuse_too_many(entities, "request")
         names = sorted(set(map(read_entity, entities)))
         latest = max([await self._fetch_latest_time(name) for name in names], default=math.nan)
         first = None if start is None else self._read_time("from", start, like=latest)
@@ -148,3 +146,8 @@ class CorrectionService(DecisionService):
         nearest = sorted(np.argsort(distances, kind="stable")[:_FAILURES_NAMED].tolist())
         times = [format_time(failures[n].first, self._options.zone) for n in nearest]
         raise Unknown(f"it has no failure at that time; the nearest are at {join_words(times)}")
+
+
+def _refuse_too_many(entities: list[str], what: str) -> None:
+    if len(entities) > MOST_EXCLUDED:
+        raise Malformed(f"one {what} may name at most {MOST_EXCLUDED:,} entities")

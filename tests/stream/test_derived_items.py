@@ -5,7 +5,7 @@ import random
 
 from tests.support import drifting, plant
 from tests.support.commands import mined, qarma, write_events
-from tests.support.service import spread
+from tests.support.service import send_across_a_kill_and_a_move
 
 FLAGS = (
     *drifting.FLAGS,
@@ -48,14 +48,6 @@ def test_the_same_alerts_as_a_backtest_across_a_restart_and_a_moved_shard(
     assert first.get(f"/rules/{rule['id']}")["current"]["count"] == rule["count"]
     assert b"over the last" in first.request(f"/view/rules/{rule['id']}")[2]
 
-    third = len(test) // 3
-    topics.send(test[:third])
-    first.settle(len(past) + third)
-    first.kill()
-    topics.send(test[third : 2 * third])
-    first.start().settle(len(past) + 2 * third)
-    spread([first, services(topics, *FLAGS).start(ready=False)])
-    topics.send(test[2 * third :])
-    first.settle(len(past) + len(test))
+    send_across_a_kill_and_a_move(first, services(topics, *FLAGS), test, len(past))
     assert sum("derived" in alert for alert in expected) > 20
     assert plant.by_entity(topics.read("alerts")) == plant.by_entity(expected)

@@ -7,7 +7,7 @@ import pandas
 
 from tests.support import plant
 from tests.support.commands import qarma, write_events
-from tests.support.service import Topics, spread
+from tests.support.service import Topics, send_across_a_kill_and_a_move
 from tests.support.unusual import HEAT, HOUR, SHAKE, START, machine, shift
 
 NAMES = [f"m{number}" for number in range(8)]
@@ -39,15 +39,7 @@ def test_the_same_alerts_as_a_backtest_across_a_restart_and_a_moved_shard(
     assert "about 20 more are needed of each" in first.remine()["waiting_for"]
     topics.send(PAST[80:])
     first.remine()
-    third = len(test) // 3
-    topics.send(test[:third])
-    first.settle(len(PAST) + third)
-    first.kill()
-    topics.send(test[third : 2 * third])
-    first.start().settle(len(PAST) + 2 * third)
-    spread([first, services(topics, *flags).start(ready=False)])
-    topics.send(test[2 * third :])
-    first.settle(len(PAST) + len(test))
+    send_across_a_kill_and_a_move(first, services(topics, *flags), test, len(PAST))
     sent = [alert | {"rules_version": 1} for alert in topics.read("alerts")]
     assert plant.by_entity(sent) == plant.by_entity(expected)
 

@@ -233,3 +233,16 @@ def spread(workers):
         status = worker.wait_for(is_spread)
     (leader,) = [each["address"] for each in status["workers"] if each["leader"]]
     return next(worker for worker in workers if worker.address == leader)
+
+
+def send_across_a_kill_and_a_move(first, second, events, stored):
+    """A third each: before a kill, while it is down, and after `second` has taken shards over."""
+    topics, third = first.topics, len(events) // 3
+    topics.send(events[:third])
+    first.settle(stored + third)
+    first.kill()
+    topics.send(events[third : 2 * third])
+    first.start().settle(stored + 2 * third)
+    spread([first, second.start(ready=False)])
+    topics.send(events[2 * third :])
+    first.settle(stored + len(events))
