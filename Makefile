@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements/pins.txt
-BENCHMARKS ?= mining baskets alerts fleets unusual derived records service remines retention formats exports queries page market movielens
+BENCHMARKS ?= mining baskets alerts planning fleets unusual derived records service remines retention formats exports queries page market movielens
 
 # The tests start hundreds of interpreters, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE

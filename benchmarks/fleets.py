@@ -36,13 +36,28 @@ def fleets() -> Iterator[tuple[str, pandas.DataFrame, Options]]:
         yield name, engines.assign(failure=is_last * 1), Options.of(target=TARGET, horizon=30)
 
 
-def boost(values: Any, positive: Any, entity: Any, unseen: Any, is_tuned: bool) -> Any:
-    """With its defaults; or shallow, and with the threshold that is best on inner folds."""
+def make_booster(is_tuned: bool) -> Any:
     if not is_tuned:
-        return HistGradientBoostingClassifier(random_state=0).fit(values, positive).predict(unseen)
-    model = HistGradientBoostingClassifier(
+        return HistGradientBoostingClassifier(random_state=0)
+    return HistGradientBoostingClassifier(
         max_depth=2, learning_rate=0.05, min_samples_leaf=100, l2_regularization=10, random_state=0
     )
+
+
+def tabulate(histories: Any, options: Options) -> Any:
+    columns = [column for column in histories.columns if is_evidence(column, options)]
+    values = np.full((len(histories), len(columns)), np.nan)
+    for number, column in enumerate(columns):
+        rows, _, high = histories.column(column)
+        values[rows, number] = high
+    return values
+
+
+def boost(values: Any, positive: Any, entity: Any, unseen: Any, is_tuned: bool) -> Any:
+    """With its defaults; or shallow, and with the threshold that is best on inner folds."""
+    model = make_booster(is_tuned)
+    if not is_tuned:
+        return model.fit(values, positive).predict(unseen)
     inner, risk = np.unique(entity, return_inverse=True)[1] % 3, np.zeros(len(values))
     for test in (inner == fold for fold in range(3)):
         risk[test] = model.fit(values[~test], positive[~test]).predict_proba(values[test])[:, 1]
@@ -53,12 +68,7 @@ def boost(values: Any, positive: Any, entity: Any, unseen: Any, is_tuned: bool) 
 
 def score_boosting(histories: Any, options: Options, is_tuned: bool) -> dict[str, Any]:
     keys, outcomes = histories.keys, find_outcomes(histories, options.target[0], options)
-    columns = [column for column in histories.columns if is_evidence(column, options)]
-    values = np.full((len(histories), len(columns)), np.nan)
-    for number, column in enumerate(columns):
-        rows, _, high = histories.column(column)
-        values[rows, number] = high
-    fired = np.zeros(len(histories), np.bool_)
+    values, fired = tabulate(histories, options), np.zeros(len(histories), np.bool_)
     for test in (assign_folds(keys, 3) == fold for fold in range(3)):
         train = ~test & outcomes.known
         past = values[train], outcomes.positive[train], keys.entity[train]

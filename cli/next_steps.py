@@ -76,7 +76,7 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         reason = "Next: test again without these fields, unless you are sure that they belong."
         return [Step(reason, command)]
     entities = len(run.firings.histories.keys.entities)
-    can_fold = not run.folds and not asked.tests and entities > 1
+    can_fold = not (run.folds or run.steps) and not asked.tests and entities > 1
     if not any(target.rules for target in targets):
         return [_find_rules(targets[0], asked, options)]
     if can_fold and any(map(verdicts.has_few_failures, targets)):
@@ -117,7 +117,13 @@ def _improve(target: TargetResult, asked: Invocation, options: Options) -> Step:
         return _gather_failures(asked)
     if not options.derives_auto:
         return _derive(asked)
-    if "always_fire" in verdicts.find_unproven(target):
+    if (
+        verdicts.find_unproven(target) == ["do_nothing"]
+        and target.costs
+        and target.costs.saving > 0
+    ):
+        return _gather_failures(asked)
+    if verdicts.find_unproven(target) != ["single_threshold"]:
         return _look_again(asked)
     reason = (
         "Next: these rules are not clearly better than one threshold, which is easier to trust. "
@@ -135,6 +141,8 @@ def _gather_failures(asked: Invocation) -> Step:
 
 
 def _find_rules(target: TargetResult, asked: Invocation, options: Options) -> Step:
+    if target.costs and "do not pay" in verdicts.find_reason(target) and not options.derives_auto:
+        return _derive(asked)
     # Every other reason lies in the target, or in a lack of failures.
     if not verdicts.find_reason(target).startswith("no rule"):
         return _look_again(asked)

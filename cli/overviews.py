@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import msgspec
 
-from qarma.cli.terminal import describe_cause, table
+from qarma.cli.terminal import describe_cause, describe_values, table
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.governance.results import Comparison, DecisionEntry
 from qarma.core.histories.derived.watches import read_watch
@@ -50,6 +50,8 @@ def show_status(overview: Overview) -> str:
         _show_in_force(sets, is_brief=True) if sets else "The alert set cannot be read just now.\n"
     )
     parts.append(_show_open(alerts) if alerts else "The open alerts cannot be read just now.\n")
+    if alerts and alerts.near:
+        parts.append(_show_near(alerts))
     if overview.snoozes:
         rows = [(each.entity, each.until, each.note) for each in overview.snoozes]
         parts.append(table(("snoozed", "until", "note"), rows, left=3))
@@ -88,7 +90,8 @@ def _show_in_force(sets: AlertSets, is_brief: bool = False) -> str:
 
 def _show_open(alerts: OpenAlerts) -> str:
     total, shown = alerts.open_total, alerts.open
-    head = count_things(total, "open alert") + (f"; the latest {len(shown)}" * (total > len(shown)))
+    first = "most urgent" if any(a.margin is not None or a.times_limit for a in shown) else "latest"
+    head = count_things(total, "open alert") + f"; the {first} {len(shown)}" * (total > len(shown))
     rows = [
         (
             alert.id,
@@ -96,11 +99,22 @@ def _show_open(alerts: OpenAlerts) -> str:
             alert.arrived or ("" if alert.time is None else alert.time),
             _describe_state(alert),
             *describe_cause(alert.taken_over or alert),
+            alert.risk_text or "",
         )
         for alert in shown
     ]
-    header = ("id", "entity", "since", "state", "rule", "values")
-    return f"{head}\n" + (table(header, rows, left=6) if rows else "")
+    risk = "risk now" * any(alert.risk_text for alert in shown)
+    header = ("id", "entity", "since", "state", "rule", "values", risk)
+    return f"{head}\n" + (table(header, rows, left=7) if rows else "")
+
+
+def _show_near(alerts: OpenAlerts) -> str:
+    rows = [
+        (own.entity, own.risk_time, describe_values(own.risk_values), own.risk_text or "")
+        for own in alerts.near
+    ]
+    head = count_things(alerts.near_total, "entity is", "entities are") + " close to an alert\n"
+    return head + table(("entity", "at", "values", "risk"), rows, left=4)
 
 
 def _describe_state(alert: ListedAlert) -> str:

@@ -9,7 +9,7 @@ from qarma.cli.next_steps import Step
 from qarma.cli.terminal import table
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.results import TargetResult
-from qarma.core.reports import figures, unusual
+from qarma.core.reports import figures, planning, unusual
 from qarma.core.reports.verdicts import state_result
 from qarma.core.rules.conditions import printable
 
@@ -31,6 +31,10 @@ def as_text(result: Backtest, steps: list[Step]) -> str:
 
 
 def _describe_target(target: TargetResult) -> Iterator[str]:
+    if target.costs:
+        header, *rows = planning.compare_costs(target)
+        yield table(header, rows, left=len(header))
+        yield _wrap(planning.explain_costs(target))
     comparison = figures.compare_with_baselines(target)
     yield table([target.target, *comparison[0][1:]], comparison[1:], left=4)
     yield "".join(map(_wrap, [figures.explain_terms(target), *figures.explain_comparison(target)]))
@@ -39,6 +43,9 @@ def _describe_target(target: TargetResult) -> Iterator[str]:
     if target.folds:
         header, *rows = figures.list_folds(target)
         yield table(header, rows, left=len(header))
+    if target.steps:
+        header, *rows = figures.list_steps(target)
+        yield table(header, rows, left=len(header))
     if not target.rules:
         return
     header, *rows = figures.list_rule_counts(target)
@@ -46,6 +53,8 @@ def _describe_target(target: TargetResult) -> Iterator[str]:
     introduction = (
         "These rules were learned on all the data. The scores above are the folds'."
         if target.folds
+        else "A last remine, on all the data, left these rules. It has had no test."
+        if target.steps
         else "The alert set is these rules."
     )
     yield _wrap(f"{introduction} Each shows the failures, and their entities, that it rests on.")

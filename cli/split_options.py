@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from qarma.core.base.option_sets import OptionSet, choice_option, option
+from qarma.core.base.option_sets import OptionSet, choice_option, option, switch, whole
 
 # Each way to choose the test, with the settings that go with it.
 _WAYS = ({"split", "test_share"}, {"split_at"}, {"folds"}, {"test"})
+_WALK = {"walk_forward", "remines"}  # these go with a split by time, and with no other way
 
 
 def _parse_time(given: Any) -> str | float | date:
@@ -59,12 +60,23 @@ class SplitOptions(OptionSet):
         "N",
         "Deal the entities into N groups, and test on each after learning on the others.",
     )
+    walk_forward: bool = option(
+        False,
+        switch,
+        "",
+        "Replay a service's life: learn, fire until the next remine, revise, and go on.",
+    )
+    remines: int | None = option(
+        None, whole(1), "N", "How often --walk-forward learns, at even steps of time. [default: 10]"
+    )
 
 
 def drop_replaced(weaker: dict[str, Any], stronger: Collection[str]) -> dict[str, Any]:
     """Where a stronger source chooses the test, forget the other ways that a weaker one names."""
     other_ways = [way for way in _WAYS if way.isdisjoint(stronger)]
-    if len(other_ways) == len(_WAYS):
-        return weaker
-    replaced = {name for way in other_ways for name in way}
+    replaced = {name for way in other_ways for name in way if len(other_ways) < len(_WAYS)}
+    if "walk_forward" in stronger:  # it starts at the beginning, unless the same source says when
+        replaced = {name for way in _WAYS for name in way}
+    elif not {"folds", "test", "split"}.isdisjoint(stronger):
+        replaced |= _WALK
     return {name: value for name, value in weaker.items() if name not in replaced}

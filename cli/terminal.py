@@ -105,12 +105,12 @@ def _is_compiling() -> bool:
 def describe_cause(cause: Alert | Cause) -> tuple[str, str]:
     """The first rule and the values; or how the first sensor is unusual."""
     for own in cause.departures[:1]:
-        values = _describe_values({own.sensor: own.value, **own.expected_from})
+        values = describe_values({own.sensor: own.value, **own.expected_from})
         return own.text, values + f"; expected {own.expected}" * (own.expected is not None)
-    return cause.rules[0].text, _describe_values(cause.values)
+    return cause.rules[0].text, describe_values(cause.values)
 
 
-def _describe_values(values: Mapping[str, Value | list[Value]]) -> str:
+def describe_values(values: Mapping[str, Value | list[Value]]) -> str:
     """An alert's values, without the many digits that derived ones have."""
     shown = {n: format_number(v) if isinstance(v, float) else v for n, v in values.items()}
     return ", ".join(f"{name} = {value}" for name, value in shown.items())

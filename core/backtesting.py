@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
+from qarma.core.alerts.alert_states import States
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.backtest import Backtest, score_targets
 from qarma.core.alerts.scoring.firings import Firings, fire_model
-from qarma.core.alerts.scoring.folds import assign_folds, pool_folds
+from qarma.core.alerts.scoring.folds import assign_folds, pool_folds, pool_tests
+from qarma.core.alerts.scoring.planning import add_plans
+from qarma.core.alerts.scoring.steps import add_steps, list_remines
 from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
 from qarma.core.histories.derived.deriving import Derived, derive_everything, looks_back
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.digests import digest_names
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.learning import learn
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
@@ -30,10 +34,8 @@ def split(data: Data, by: str | None, test_share: float, at: float | None) -> tu
     if by is None:
         by = "time" if at is not None or len(np.unique(timed)) > 1 else "entity"
     if by == "time":
-        if not len(timed):
-            raise InputError("a split by time needs times: name their field with --time")
-        cut = np.quantile(timed, 1 - test_share, method="higher") if at is None else at
-        is_test: Flags = keys.time >= cut
+        cut = find_cut(keys, test_share)
+        is_test: Flags = keys.time >= (cut if at is None else at)
     else:
         ranks = np.argsort(np.argsort(digest_names(keys.entities).view(">u8")))
         is_test = (ranks < round(test_share * len(ranks)))[keys.entity]
@@ -43,6 +45,12 @@ def split(data: Data, by: str | None, test_share: float, at: float | None) -> tu
     return _part(data, is_test)
 
 
+def find_cut(keys: Keys, test_share: float) -> float:
+    if not len(timed := keys.time[~np.isnan(keys.time)]):
+        raise InputError("a split by time needs times: name their field with --time")
+    return float(np.quantile(timed, 1 - test_share, method="higher"))
+
+
 def backtest(
     train: Data,
     test: Data,
@@ -50,14 +58,31 @@ def backtest(
     progress: Progress | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
+    model = learn(train, options, progress=progress)
+    return add_plans(_test(model, train, test, options, labels), options.data, options.alerts)
+
+
+def _test(
+    model: Model,
+    train: Data,
+    test: Data,
+    options: Options,
+    labels: Mapping[str, str] | None,
+    states: States | None = None,
+    until: float | None = None,
+) -> Backtest:
+    """Histories from `until` on only tell what became of the earlier ones."""
+
     def read_entity(name: str) -> Histories:
         has_past = looks_back(options) and name in train.keys.entities
         own, earlier = test.of_entity(name), train.of_entity(name) if has_past else None
         return add_bands(derive_everything(own, options.data, model.derivation, earlier))
 
-    model = learn(train, options, progress=progress)
     groups = _derive_groups(train, test, options, model)
-    firings = Firings.join([fire_model(model, group, options) for group in groups])
+    if until is not None:
+        groups = (group.take(group.histories.keys.time < until) for group in groups)
+    states = {} if states is None else states
+    firings = Firings.join([fire_model(model, group, options, states) for group in groups])
     targets = score_targets(model, firings, labels)
     return Backtest(model, targets, len(train), firings, read_entity)
 
@@ -85,10 +110,42 @@ def backtest_folds(
     # Like the folds, the whole must have no empty column, or it could read a target otherwise.
     data, results = data.take(fold_of >= 0), list[Backtest]()
     for fold in range(folds):
-        result = backtest(*_part(data, fold_of == fold), options, follow_fit(fold), labels)
+        train, test = _part(data, fold_of == fold)
+        result = _test(learn(train, options, None, follow_fit(fold)), train, test, options, labels)
         results.append(result._replace(read_entity=read_entity))  # which lets its histories go
+        del train, test
     final = learn(data, options, progress=follow_fit(folds)) if fit_all else None
-    return pool_folds(results, final, options.data, labels)
+    return add_plans(pool_folds(results, final, options.data, labels), options.data, options.alerts)
+
+
+def walk_forward(
+    data: Data,
+    options: Options,
+    remines: int,
+    start: float | None = None,
+    progress: Progress | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Backtest:
+    """Replay a service's life: each remine revises the last, and its rules fire until the next."""
+    time = data.keys.time
+    cuts, is_timed = list_remines(time, remines, start), ~np.isnan(time)
+    model, states, results = Model.blank(), States(), list[Backtest]()
+
+    def follow_fit(number: int) -> Progress | None:
+        return progress and (lambda done: progress((number + done) / (len(cuts) + 1)))
+
+    def read_entity(name: str) -> Histories:
+        return add_bands(derive_everything(data.of_entity(name), options.data, model.derivation))
+
+    for number, (cut, end) in enumerate(pairwise([*cuts, np.inf])):
+        train = data.take(~is_timed | (time < cut))
+        test = data.take((cut <= time) & (time <= end + (options.horizon or 0)))
+        model = learn(train, options, model, follow_fit(number), cut)
+        result = _test(model, train, test, options, labels, states, end)
+        results.append(result._replace(read_entity=read_entity))
+    model = learn(data, options, model, follow_fit(len(cuts)), float(time[is_timed].max()))
+    pooled = pool_tests(results, model, options.data, labels)._replace(trained_on=len(data))
+    return add_plans(add_steps(pooled, results, cuts, options.data), options.data, options.alerts)
 
 
 def _part(data: Data, is_test: Flags) -> tuple[Data, Data]:

@@ -10,7 +10,7 @@ import numpy as np
 from rocksdict import WriteBatch
 
 from qarma.core.alerts.alert_states import AlertState, Outcome, States
-from qarma.core.alerts.messages import encode_alert
+from qarma.core.alerts.messages import Near, encode_alert
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.packing import Format
 from qarma.core.events.mapped import Column
@@ -55,8 +55,8 @@ class Merged(NamedTuple):
 
 
 _PROGRESS = Format("shard", b"P", 2, Progress)
-_STATE = Format("alert state", b"A", 4, AlertState)
-_LETTER = Format("outbox entry", b"O", 4, Letter)
+_STATE = Format("alert state", b"A", 5, AlertState)
+_LETTER = Format("outbox entry", b"O", 5, Letter)
 CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 _PATIENCE = 256  # deleted keys: passing so many takes about as long as the rest of a look-up
 
@@ -84,7 +84,7 @@ class Shard:
         self.outbox = {
             keys.last_number(key): _LETTER.unpack(letter) for key, letter in stored_letters
         }
-        self._open, self._takeovers = set[tuple[str, str]](), set[tuple[str, str]]()
+        self._open, self._takeovers, self._near = (set[tuple[str, str]]() for _ in range(3))
         for target, by_entity in self.states.items():
             for name, state in by_entity.items():
                 self._index_state(target, name, state)
@@ -157,16 +157,21 @@ class Shard:
             batch.put(self._make_state_key(target, entity), _STATE.pack(state))
 
     def _index_state(self, target: str, entity: str, state: AlertState) -> None:
-        for index, belongs in ((self._open, state.alert), (self._takeovers, state.is_takeover)):
+        for index, belongs in (
+            (self._open, state.alert),
+            (self._takeovers, state.is_takeover),
+            (self._near, state.forecast and not state.alert),
+        ):
             (index.add if belongs else index.discard)((target, entity))
 
     def forget_state(self, target: str, entity: str, batch: WriteBatch) -> None:
         del self.states[target][entity]
+        self._near.discard((target, entity))
         self.progress.forgotten += 1
         batch.delete(self._make_state_key(target, entity))
 
     def forget_states(self, batch: WriteBatch) -> None:
-        self.states, self._open, self._takeovers = {}, set(), set()
+        self.states, self._open, self._takeovers, self._near = {}, set(), set(), set()
         prefix = keys.prefix(self.number, keys.ALERT)
         batch.delete_range(prefix, prefix + b"\xff")
 
@@ -197,6 +202,14 @@ class Shard:
 
     def open_alerts(self, entity: str | None = None) -> list[bytes]:
         return [state.describe_open() for state in self.open_states(entity)]
+
+    def list_near(self) -> list[Near]:
+        """The entities that are close to an alert."""
+        return [
+            Near(**msgspec.structs.asdict(forecast), entity=entity, target=target)
+            for target, entity in sorted(self._near)
+            if (forecast := self.states[target][entity].forecast)
+        ]
 
     def recent(self, entity: str, limit: int) -> Histories:
         """An entity's histories, the latest first."""

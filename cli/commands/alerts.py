@@ -55,6 +55,8 @@ def alerts(
 
 def alert_line(alert: Alert) -> str:
     why = "{}  ({})".format(*describe_cause(alert)) if alert.status == "firing" else alert.target
+    if alert.status == "firing" and alert.risk_text and not alert.departures:
+        why += f"  {alert.risk_text}"
     why += "  (late)" * alert.late + f"  ({alert.reason})" * bool(alert.reason)
     when = "" if alert.time is None else f"{alert.time}  "
     return printable(f"{when}{alert.status:8}  {alert.entity}  {why}  [{alert.id}]")

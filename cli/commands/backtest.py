@@ -25,6 +25,9 @@ from qarma.core.options import Options
 @click.option("--output", metavar="FILE", help="Write the result to this file instead.")
 @click.option("--report", metavar="FILE", help="Also write the result as a web page, with charts.")
 @click.option("--alerts", metavar="FILE", help="Also write the test's alerts, as JSON Lines.")
+@click.option(
+    "--risks", metavar="FILE", help="Also write each history's risk and time left, as CSV."
+)
 @click.option("--save", metavar="FILE", help="Save the alert rules, for `qarma serve --rules`.")
 def backtest(
     settings: Settings,
@@ -34,6 +37,7 @@ def backtest(
     output: str | None,
     report: str | None,
     alerts: str | None,
+    risks: str | None,
     save: str | None,
 ) -> None:
     """Test how well alerts would have worked on your past data.
@@ -53,12 +57,15 @@ def backtest(
     from qarma.core.api.loading import describe_join
     from qarma.core.base.cache import scratch_cache
     from qarma.core.reports.backtest_page import as_html
+    from qarma.core.reports.risk_files import list_risk_lines
 
     options, labels = settings.get(Options), loading.load_labels(settings)
     holdout = Holdout(bool(test), **asdict(settings.get(SplitOptions)))
     if save == "-":
         raise InputError("--save needs the name of a file")
     check_backtest(options, holdout)
+    if risks and not options.target:
+        raise InputError("--risks needs a --target: unusual alerts claim no chance of a failure")
     # The report reads the histories of its examples from here.
     cache = click.get_current_context().with_resource(scratch_cache())
     sources = loading.load_sources(settings, cache, *filter(None, [files, test]))
@@ -79,6 +86,9 @@ def backtest(
     if alerts:
         with destination(alerts) as out:
             out.writelines(orjson.dumps(alert) + b"\n" for alert in result.alerts)
+    if risks:
+        with destination(risks) as out:
+            out.writelines(list_risk_lines(run))
     with destination(output) as out:
         if form == "json":
             out.write(orjson.dumps(result.to_json()) + b"\n")

@@ -10,7 +10,7 @@ from qarma.cli import overviews
 from qarma.cli.client import Answer, Client, read_answer, with_client
 from qarma.cli.flags import count_option, format_option
 from qarma.cli.terminal import notify
-from qarma.core.base.errors import QarmaError
+from qarma.core.base.errors import InputError, QarmaError
 from qarma.stream.answers.decisions import AlertSets, Candidate, Decisions
 from qarma.stream.answers.status import Status
 
@@ -29,6 +29,13 @@ def print_answer(
 
 def _unwrap(body: bytes, field: str) -> bytes:
     return bytes(read_answer(body, dict[str, msgspec.Raw])[field])
+
+
+def _fetch_alerts(client: Client, limit: int) -> bytes:
+    try:
+        return client.fetch("/alerts", limit=limit, sort="risk")
+    except InputError:  # an older service knows no risks
+        return client.fetch("/alerts", limit=limit)
 
 
 @click.command()
@@ -56,7 +63,7 @@ def status(client: Client, wait: bool, limit: int, form: str) -> None:
         with suppress(QarmaError):
             found["sets"] = client.fetch("/alert-sets")
             found["snoozes"] = _unwrap(client.fetch("/snoozes"), "snoozes")
-            found["alerts"] = client.fetch("/alerts", limit=limit)
+            found["alerts"] = _fetch_alerts(client, limit)
     body = msgspec.json.encode({name: msgspec.Raw(part) for name, part in found.items()})
     print_answer(client, body, form, overviews.Overview, overviews.show_status)
 

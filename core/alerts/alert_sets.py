@@ -1,6 +1,7 @@
 """Settles each target's alert set: a new one, none yet, or the one that is in force."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,14 +9,15 @@ import numpy as np
 
 from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.model import AlertChange, AlertSet
-from qarma.core.alerts.objectives import Objective
-from qarma.core.alerts.population import Population, meets_goal
+from qarma.core.alerts.objectives import LeastCost, Objective
+from qarma.core.alerts.population import Drawn, Population, meets_goal, open_ledger
 from qarma.core.alerts.proven_rules import count_again, list_proofs, restore_proven
 from qarma.core.alerts.refuted_rules import drop_refuted
+from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.scoring.single_threshold import choose_threshold
 from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.alerts.selection.selecting import select_rules
+from qarma.core.alerts.selection.selecting import Selected, select_rules
 from qarma.core.alerts.warnings.identifiers import find_identifiers
 from qarma.core.alerts.warnings.leaks import detect_leaks
 from qarma.core.alerts.warnings.messages import drop_repeats
@@ -23,10 +25,12 @@ from qarma.core.alerts.warnings.stops import warn_of_stops
 from qarma.core.base.arrays import Flags, Floats, count_weighted
 from qarma.core.base.option_sets import Duration
 from qarma.core.histories.grouping import find_first_arrivals
+from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import why_not_rare, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
-from qarma.core.rules.firing import Firer
+from qarma.core.rules.firing import Firer, list_columns
+from qarma.core.rules.wording import amount_text
 
 LEAST_POSITIVES = 5  # one for each fold
 _LEAST_FAILURES = 2  # with a horizon, where one failure makes many positives
@@ -35,6 +39,10 @@ _TOO_COMMON = 0.9  # a target that holds for this share of the histories gets no
 _RECENT_SHARE = 0.3  # of the known outcomes: those on which a new set meets the one in force
 # Both must be passed before a set is refused: revision has found it better on all outcomes.
 _CLEARLY_WORSE_SCORE, _CLEARLY_WORSE_Z = 0.1, 2.0
+_DATED = (
+    "the alert rules for {} leave out {!r}, which moves with the calendar and did not help on "
+    "later histories"
+)
 
 
 class Previous(NamedTuple):
@@ -49,11 +57,12 @@ class Previous(NamedTuple):
 
 def settle_alert_set(
     population: Population, mined: RuleArrays, limits: Limits, previous: Previous, now: float
-) -> AlertSet:
+) -> tuple[AlertSet, list[str]]:
+    """Also returns notices of what was left out."""
     old, may_keep, may_restore = previous[:3]
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
-    new = _choose_alert_set(population, mined, limits, start)
+    new, dated = _choose_alert_set(population, mined, limits, start)
     if not new.changes:
         new = replace(new, changes=_explain_fresh_start(new, previous))
     if old and may_keep:
@@ -68,47 +77,73 @@ def settle_alert_set(
         since=[since.get(rule_id, now) for rule_id in ids],
         proofs={rule_id: proofs[rule_id] for rule_id in ids if rule_id in proofs},
     )
-    return _add_findings(new, old if may_keep else None, population, limits.objective, now)
+    used = {column.item for column in list_columns(new.rules)}
+    notices = [_DATED.format(new.target, item) for item in dated if item not in used]
+    return _add_findings(new, old if may_keep else None, population, limits.objective, now), notices
 
 
 def _add_findings(
     new: AlertSet, old: AlertSet | None, population: Population, objective: Objective, now: float
 ) -> AlertSet:
-    """Add what the histories say of the settled rules: evidence, a baseline and warnings."""
-    histories, outcomes = population.draw(list_antecedents(new.rules))
+    """Add what the histories say of the settled rules: evidence, risks, a baseline and warnings."""
+    histories, outcomes = drawn = population.draw(list_antecedents(new.rules))
     options, derived = population.outline.options, population.outline.derived
-    threshold, in_force_since = None, now
+    threshold, in_force_since, risk = None, now, _fit_risk(new.rules, drawn, options)
     # Rules that stay keep their baseline, so both are scored on histories that neither has seen.
     if old and len(old.rules) and set(old.rules.ids.tolist()) == set(new.rules.ids.tolist()):
         threshold, in_force_since = old.threshold, old.in_force_since
+        # Most of its failures have expired, and the rest would make the rules look harmless.
+        if old.risk and (not risk or 2 * risk.failures <= old.risk.failures):
+            risk = old.risk
     raw = histories.select(lambda column: column.item not in derived) if derived else histories
     leaks = [leak.warn() for leak in detect_leaks(raw, [outcomes], options)]
     stops = warn_of_stops(new.rules, histories, raw, outcomes, options)
+    if threshold is None:
+        ledger = open_ledger(drawn, population, objective)
+        threshold = choose_threshold(histories, outcomes, options, objective, ledger)
     return replace(
         new,
         evidence=population.count_evidence(new.rules),
-        threshold=threshold or choose_threshold(histories, outcomes, options, objective),
+        threshold=threshold,
         warnings=drop_repeats(stops + leaks + find_identifiers(new.rules, raw, derived)),
         in_force_since=in_force_since,
+        risk=risk,
     )
+
+
+def _fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskModel | None:
+    if not (len(rules) and drawn.outcomes.positive.any()):
+        return None
+    from qarma.core.alerts.risk.fitting import fit_risk  # scipy loads slowly
+
+    return fit_risk(rules, drawn, options)
 
 
 def _choose_alert_set(
     population: Population, mined: RuleArrays, limits: Limits, start: AlertSet | None
-) -> AlertSet:
+) -> tuple[AlertSet, Sequence[str]]:
     target, options = population.target, population.outline.options
     _, positives, known, number = population.consequent
-    rules, changes = RuleArrays.concat([]), list[AlertChange]()
+    rules, changes, dated = Selected(RuleArrays.concat([]), [], ())
     message = why_unseen(population.outline.histories, target, options)
     message = message or _why_too_few(population, options.horizon)
     if message is None and positives < _TOO_COMMON * known:
-        rules, changes = select_rules(population, mined, limits, start.rules if start else rules)
+        in_force = start.rules if start else rules
+        rules, changes, dated = select_rules(population, mined, limits, in_force)
         if not len(rules) and options.horizon and population.failures < _FEW_FAILURES:
             message = f"{population.failures} failures are too few to find a rule for {target}"
+        elif not len(rules) and isinstance(costs := limits.objective, LeastCost):
+            message = (
+                f"alerts for {target} do not pay when a failure costs {amount_text(costs.failure)} "
+                f"and a visit {amount_text(costs.visit)}: no rules saved more than their visits "
+                "cost, on histories that they had not seen"
+            )
         elif not len(rules):
             message = f"no rule predicts {target} well enough to alert; {limits.advice}"
     message = why_not_rare(*population.draw(), options) or message
-    return AlertSet(str(target), number, rules, [], positives, known, message, changes=changes)
+    return AlertSet(
+        str(target), number, rules, [], positives, known, message, changes=changes
+    ), dated
 
 
 def _explain_fresh_start(new: AlertSet, previous: Previous) -> list[AlertChange]:
@@ -150,7 +185,8 @@ def _keep_if_better(
     """
     if not (population.consequent.histories and meets_goal(old.rules, population, limits)):
         return new
-    histories, outcomes = population.draw(list_antecedents(new.rules) + list_antecedents(old.rules))
+    drawn = population.draw(list_antecedents(new.rules) + list_antecedents(old.rules))
+    histories, outcomes = drawn
     weight = np.ones(len(histories)) if outcomes.weight is None else outcomes.weight
     recent = _find_recent(histories, outcomes.known, weight)
     sample, positive, weight = histories.take(recent), outcomes.positive[recent], weight[recent]
@@ -160,7 +196,12 @@ def _keep_if_better(
     new_score, old_score = (objective.score(hits, max(n, 1), positives) for hits, n in counts)
     new_right, old_right = (firing == positive for firing in fired)
     losses = weight * (old_right * 1 - new_right)
-    # McNemar's test, on the histories where the two sets disagree.
+    if ledger := open_ledger(drawn, population, objective):
+        ledger = ledger.take(np.flatnonzero(recent[outcomes.known]))
+        savings, most = list(map(ledger.list_savings, fired)), ledger.save(positive) or math.inf
+        new_score, old_score = (float(own.sum() / most) for own in savings)
+        losses = np.bincount(ledger.entity, savings[1] - savings[0])
+    # McNemar's test, on the histories or entities where the two sets disagree.
     is_chance = losses.sum() <= _CLEARLY_WORSE_Z * math.sqrt(losses @ losses)
     if new_score > old_score - _CLEARLY_WORSE_SCORE or is_chance:
         return new

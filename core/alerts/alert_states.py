@@ -8,11 +8,13 @@ import msgspec
 from qarma.core.alerts.messages import (
     Alert,
     Cause,
+    Forecast,
     Key,
     Reason,
     decode_alert,
     encode_alert,
     make_resolved,
+    update_forecast,
 )
 from qarma.core.events.times import time_json
 from qarma.core.histories.clocks import Clock
@@ -44,6 +46,9 @@ class AlertState(msgspec.Struct, omit_defaults=True):
     # The fleet's time, and the arrival, of its last reading that was too old to be kept.
     heard: tuple[float, float] | None = None
     patience: int = 0  # since version 4: the calm readings that end the last unusual alert
+    # Since version 5: while it has an alert or is close to one, the forecast of its latest reading.
+    forecast: Forecast | None = None
+    forecast_at: float | None = None  # that reading's time
 
     @property
     def active(self) -> bool:
@@ -61,9 +66,10 @@ class AlertState(msgspec.Struct, omit_defaults=True):
     def describe_open(self) -> bytes:
         """The open alert's JSON, with what its message could not say."""
         assert self.alert
+        packed = update_forecast(self.alert, self.forecast) if self.forecast else self.alert
         if not (self.taken_over or self.is_misdated):
-            return self.alert
-        alert = decode_alert(self.alert)
+            return packed
+        alert = decode_alert(packed)
         if self.is_misdated:
             alert.arrived = time_json(float(int(self.opened_at)))
         if self.taken_over:
@@ -75,7 +81,7 @@ class AlertState(msgspec.Struct, omit_defaults=True):
         assert self.alert
         alert = make_resolved(decode_alert(self.alert), key and key[0], reason)
         self.alert, self.rules, self.known_kinds, self.taken_over = None, [], [], None
-        self.has_replaced = self.is_misdated = False
+        self.has_replaced, self.is_misdated, self.forecast = False, False, None
         return alert
 
     def end(self, reason: Reason) -> Alert:

@@ -4,7 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qarma.core.alerts.messages import Cause, Value
+from qarma.core.alerts.messages import Cause, Forecast, Value
+from qarma.core.alerts.risk.forecasts import Forecaster, Forecasts
+from qarma.core.alerts.risk.model import RiskModel
+from qarma.core.alerts.risk.wording import tell_times_limit
 from qarma.core.alerts.sensors import list_fields
 from qarma.core.alerts.takeovers import Kind, list_kinds
 from qarma.core.alerts.unusual.descriptions import describe_departures
@@ -24,7 +27,7 @@ _VERY_NEAR = 0.8  # of a limit
 
 
 class AlertEvaluator:
-    def __init__(self, rules: RuleArrays, generalize: bool) -> None:
+    def __init__(self, rules: RuleArrays, generalize: bool, risk: RiskModel | None = None) -> None:
         self.firer = Firer(rules, generalize)
         self.rules = self.firer.rules
         self.objects = Renderer(self.rules).objects()
@@ -39,6 +42,8 @@ class AlertEvaluator:
         }
         watched = dict.fromkeys(watch.sensor for watch in self.watches.values())
         self.sensors = {sensor: number for number, sensor in enumerate(watched)}
+        others = [number for number in range(len(self.rules)) if number not in self.watches]
+        self.forecaster = Forecaster(self.rules.take(np.array(others, np.int64)), risk)
 
     def view(self, derived: Derived) -> "View":
         return View(self, derived)
@@ -82,6 +87,30 @@ class View:
             derived,
             departures,
         )
+
+    def forecast(self, row: int) -> Forecast:
+        """What is unusual claims no chance of a failure."""
+        if not self._evaluator.watches or self._forecasts.margin[row] >= 0:
+            return self._forecasts.make(row)
+        if np.isnan(times := float(np.fmax.reduce(self._shares[:, row]))):
+            return Forecast()
+        return Forecast(times_limit=plain(round(times, 2)), risk_text=tell_times_limit(times))
+
+    @cached_property
+    def is_near(self) -> Flags:
+        return self._forecasts.is_near
+
+    def is_nearer(self, row: int, before: Forecast) -> bool:
+        return bool(self._forecasts.margin[row] > (before.margin or 0))
+
+    @cached_property
+    def _forecasts(self) -> Forecasts:
+        forecaster = self._evaluator.forecaster
+        return Forecasts(forecaster, forecaster.yardstick.read(self._histories))
+
+    def can_tell(self, rule_ids: list[str], row: int) -> bool:
+        """Whether a history on which nothing fires says anything of an alert with these rules."""
+        return (self.has_judged if self.is_unusual(rule_ids) else self.refutes)(rule_ids, row)
 
     def is_unusual(self, rule_ids: list[str]) -> bool:
         rules = self._find_rules(rule_ids)

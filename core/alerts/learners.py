@@ -57,7 +57,10 @@ class FailureLearner:
             if fingerprint and previous.alert_set:
                 alert_set = _count_alert_set(previous.alert_set, population)
             else:
-                alert_set = settle_alert_set(population, mined.rules, limits, previous, self.now)
+                alert_set, said = settle_alert_set(
+                    population, mined.rules, limits, previous, self.now
+                )
+                mined = mined._replace(notices=mined.notices + said)
                 fingerprint = None if stopped else _make_fingerprint(alert_set, mined, population)
         return Learned(alert_set, mined, fingerprint, stopped)
 
@@ -87,6 +90,8 @@ def _check_fingerprint(
     """The previous fingerprint, if its rules are those in force, and it still holds."""
     fingerprint, old, sketches = previous.fingerprint, previous.alert_set, population.sketches
     if not (fingerprint and old and sketches) or fingerprint.rules != old.rules.ids.tolist():
+        return None
+    if len(old.rules) and not old.risk:  # an earlier release learned them
         return None
     if not fingerprint.holds_for(sketches, *population.count_errors(old.rules)):
         return None

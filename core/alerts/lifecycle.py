@@ -15,6 +15,7 @@ from qarma.core.alerts.messages import Key, decode_alert, encode_alert, make_fir
 from qarma.core.alerts.model import AlertSet
 from qarma.core.alerts.options import LifecycleOptions
 from qarma.core.alerts.pasts import Pasts, ReadPast
+from qarma.core.alerts.risk.following import follow_forecasts
 from qarma.core.alerts.unusual.patience import find_patience, shorten_patience
 from qarma.core.histories.clocks import Place
 from qarma.core.histories.derived.deriving import Derived
@@ -39,7 +40,7 @@ class Lifecycle:
         self, alert_sets: Sequence[AlertSet], version: int, options: LifecycleOptions
     ) -> None:
         self._evaluators = {
-            s.target: AlertEvaluator(s.rules, options.generalize) for s in alert_sets
+            s.target: AlertEvaluator(s.rules, options.generalize, s.risk) for s in alert_sets
         }
         self._no_evaluator = AlertEvaluator(RuleArrays.concat([]), generalize=False)
         self._version = version
@@ -76,7 +77,10 @@ class Lifecycle:
                 snoozed=snoozed,
                 service=service,
                 outcome=outcome,
-            ).judge(states.setdefault(target, {}))
+            ).judge(own := states.setdefault(target, {}))
+            if service:
+                changed = follow_forecasts(view, keys, own, window, now)
+                outcome.changed.update((target, entity) for entity in changed)
         return outcome
 
 
@@ -241,11 +245,12 @@ class _Judgement:
         state.reopened = state.reopened + 1 if key == state.opener else 0
         forgotten = self.service.forgotten if self.service and key == _LIFELONG else 0
         repeat = f"{state.reopened}/{forgotten}" if forgotten > 0 else state.reopened
-        cause = self.view.find_cause(row)
-        alert = make_firing(self.target, entity, key, repeat, self.version, cause)
+        cause, forecast = self.view.find_cause(row), self.view.forecast(row)
+        alert = make_firing(self.target, entity, key, repeat, self.version, cause, forecast)
         alert.replaces = replaces
         state.patience = find_patience(state, key[0], self.view.step) if cause.departures else 0
         state.alert, state.opener, state.opened_at = encode_alert(alert), key, self.now
+        state.forecast = None
         state.is_misdated = state.clock is not None and state.clock.is_wrong
         self.outcome.alerts.append(alert)
 

@@ -1,6 +1,7 @@
 """An alert as it is sent. Outboxes and alert states store its JSON."""
 
 import json
+import math
 from hashlib import blake2b
 from typing import Literal, get_args
 
@@ -43,7 +44,37 @@ class Cause(msgspec.Struct, omit_defaults=True):
     departures: list[Departure] = []
 
 
-class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
+class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True):
+    """How urgent an entity is. Each field is left out where nothing is known of it."""
+
+    risk: float | None = None  # the chance of a failure within the horizon
+    time_left_low: int | float | None = None  # in the unit of the times; seconds for timestamps
+    time_left_high: int | float | None = None
+    risk_text: str | None = None  # the same in words
+    # The rule that it lies furthest inside of, or nearest to; its values; and how far, in spreads.
+    risk_rule: str | None = None
+    risk_values: dict[str, int | float] = {}
+    margin: float | None = None
+    times_limit: int | float | None = None  # of an unusual alert, in the place of all those
+    risk_time: Time = None  # in lists: of the latest reading, which the others then go by
+
+    @property
+    def urgency(self) -> tuple[float, float]:
+        """Risks come first, then other rules' alerts, then unusual ones."""
+        if self.times_limit is not None:
+            return -2, self.times_limit
+        margin = -math.inf if self.margin is None else self.margin
+        return -1 if self.risk is None else self.risk, margin
+
+
+class Near(Forecast, kw_only=True):
+    """An entity that has no alert for a target, and is close to one."""
+
+    entity: str
+    target: str
+
+
+class Alert(Forecast, kw_only=True):
     """`arrived` and `taken_over` are never sent: only the list of open alerts has them."""
 
     # What sorts alerts stands before `rules`, since the page reads no further to sort them.
@@ -67,14 +98,22 @@ class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
 
 encode_alert = msgspec.json.Encoder().encode
 decode_alert = msgspec.json.Decoder(Alert).decode
+_read_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 def make_firing(
-    target: str, entity: str, key: Key, repeat: int | str, version: int, cause: Cause
+    target: str,
+    entity: str,
+    key: Key,
+    repeat: int | str,
+    version: int,
+    cause: Cause,
+    forecast: Forecast | None = None,
 ) -> Alert:
     """`repeat` tells the alerts apart that one history opens."""
     identity = json.dumps([entity, target, *key, repeat]).encode()
     return Alert(
+        **msgspec.structs.asdict(forecast or Forecast()),
         id=blake2b(identity, digest_size=8).hexdigest(),
         status="firing",
         entity=entity,
@@ -86,6 +125,12 @@ def make_firing(
         derived=cause.derived,
         departures=cause.departures,
     )
+
+
+def update_forecast(packed: bytes, forecast: Forecast) -> bytes:
+    """An alert's JSON with a later forecast. Its rules stay packed, since thousands may be open."""
+    others = {n: v for n, v in _read_fields(packed).items() if n not in Forecast.__struct_fields__}
+    return encode_alert(msgspec.to_builtins(forecast) | others)
 
 
 def make_resolved(firing: Alert, time: float | None, reason: Reason | None = None) -> Alert:

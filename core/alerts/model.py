@@ -10,6 +10,7 @@ import numpy as np
 
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.fingerprints import TrainingFingerprint
+from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.derived.constants import Derivation
@@ -62,6 +63,7 @@ class AlertSet:
     in_force_since: float = 0.0  # when a rule last came or went
     changes: list[AlertChange] = field(default_factory=list)  # since the rule set before
     proofs: dict[int, Proof] = field(default_factory=dict)  # by id: its best in earlier remines
+    risk: RiskModel | None = None
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[AlertRule]:
         rules = Renderer(self.rules, labels).objects()
@@ -121,6 +123,7 @@ class _PackedSet(msgspec.Struct):
     in_force_since: float | None = None
     changes: list[AlertChange] = []
     proofs: dict[int, Proof] = {}  # since version 5
+    risk: RiskModel | None = None  # since version 8
 
 
 class _Packed(msgspec.Struct):
@@ -132,7 +135,7 @@ class _Packed(msgspec.Struct):
     fingerprints: list[TrainingFingerprint] = msgspec.field(default_factory=list, name="bases")
 
 
-_FORMAT = Format("published rule set", b"M", 7, _Packed)
+_FORMAT = Format("published rule set", b"M", 8, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +194,8 @@ def _unpack_set(stored: _PackedSet, targets: int, published: float) -> AlertSet:
         _FORMAT.require(sound and len(stored.evidence) == len(rules), "evidence does not add up")
     if stored.threshold is not None:
         _FORMAT.require(stored.threshold.is_sound, "a condition makes no sense")
+    if stored.risk:
+        stored.risk.check(_FORMAT)
     if stored.in_force_since is None:
         stored.in_force_since = published
     _FORMAT.require(math.isfinite(stored.in_force_since), "a time is out of range")

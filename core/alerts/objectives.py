@@ -29,6 +29,10 @@ class Objective:
         """The risk above which one more alarm improves on a set with these counts."""
         return hits / (alarms + positives)
 
+    def least_price(self, base_rate: float) -> float:
+        """No lower price is worth a search."""
+        return base_rate
+
     def allows(self, hits: float, false_alarms: float, healthy: float) -> bool:
         return True
 
@@ -46,7 +50,34 @@ class RecallUnderLimit(Objective):
         return is_quiet and right >= self.precision * (right + wrong)
 
 
+@dataclass(frozen=True)
+class LeastCost(Objective):
+    """By rows, each is a failure or a visit of its own. With a horizon, a `Ledger` counts those."""
+
+    failure: float
+    visit: float
+
+    name = "saving"
+
+    def score(self, hits: Count, alarms: Count, positives: float) -> Count:
+        """The share that is saved, of the most that could be."""
+        most = max((self.failure - self.visit) * positives, 1e-9 * self.visit)
+        return (self.failure * hits - self.visit * alarms) / most
+
+    def price(self, hits: Count, alarms: Count, positives: float) -> Count:
+        return 0 * hits + self.visit / self.failure
+
+    def least_price(self, base_rate: float) -> float:
+        return self.visit / self.failure
+
+    def add_up(self, missed: Count, visits: Count) -> Count:
+        """`visits` are those that caught a failure, and the false ones."""
+        return self.failure * missed + self.visit * visits
+
+
 def choose_objective(options: AlertOptions) -> Objective:
+    if options.failure_cost and options.visit_cost:
+        return LeastCost(float(options.failure_cost), float(options.visit_cost))
     precision, rate = options.precision, options.false_alarm_rate
     if precision is None and rate is None:
         return Objective()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Protocol
 
+from qarma.core.base.errors import InputError
 from qarma.core.base.option_sets import (
     Duration,
     OptionSet,
@@ -14,6 +15,7 @@ from qarma.core.base.option_sets import (
 )
 
 _MOST_RULES = 30  # a person can still review so many
+_MOST_COST = 1e15  # in any currency, and far from where sums overflow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,18 @@ class AlertOptions(OptionSet):
         decimal(1),
         "SHARE",
         "Aim for false alarms on at most this share of the healthy histories.",
+    )
+    failure_cost: Fraction | None = option(
+        None,
+        decimal(_MOST_COST, zero=False),
+        "AMOUNT",
+        "What a failure costs that no alert warned of. The rules then aim for the least cost.",
+    )
+    visit_cost: Fraction | None = option(
+        None,
+        decimal(_MOST_COST, zero=False),
+        "AMOUNT",
+        "What it costs to answer an alert, whether it was right or not.",
     )
     alert_rules: int | None = option(
         None,
@@ -50,6 +64,16 @@ class AlertOptions(OptionSet):
         "",
         "Let a rule fire a little beyond each threshold, up to the next value seen in mining.",
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.failure_cost is None) != (self.visit_cost is None):
+            raise InputError("--failure-cost and --visit-cost go together; give both")
+        if self.failure_cost and not (self.precision is None and self.false_alarm_rate is None):
+            raise InputError(
+                "the costs decide how many false alarms are worth it, so they cannot go with "
+                "--precision or --false-alarm-rate"
+            )
 
     @property
     def most_rules(self) -> int:

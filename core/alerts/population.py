@@ -8,6 +8,8 @@ import numpy as np
 
 from qarma.core.alerts.evidence import Evidence, count_failures_behind, number_failures
 from qarma.core.alerts.fingerprints import Sketches, TrainingFingerprint
+from qarma.core.alerts.ledger import Ledger
+from qarma.core.alerts.objectives import LeastCost, Objective
 from qarma.core.alerts.selection.bounds import Antecedent, count_rules, fire_any, list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags
@@ -83,6 +85,14 @@ def meets_goal(
         return True
     missed, false_alarms = population.count_errors(rules)
     return limits.meets_goal(population.consequent.histories - missed + more_hits, false_alarms)
+
+
+def open_ledger(drawn: Drawn, population: Population, objective: Objective) -> Ledger | None:
+    """None unless the objective is cost."""
+    if not isinstance(objective, LeastCost):
+        return None
+    horizon = population.outline.options.horizon
+    return Ledger.of(drawn.histories.keys, drawn.outcomes, horizon, objective, population.failures)
 
 
 class WholePopulation:

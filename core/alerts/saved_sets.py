@@ -11,6 +11,7 @@ import numpy as np
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model, Summary
 from qarma.core.alerts.options import AlertOptions
+from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.errors import InputError
@@ -40,6 +41,7 @@ class TestedTarget(msgspec.Struct):
     warnings: list[ScoreWarning]
     record: dict[str, int | float]  # the scores in the test
     rule_tests: dict[str, tuple[int, int]]  # right and wrong firings in the test; none in folds
+    risk: RiskModel | None = None  # since version 6
 
     @classmethod
     def of(cls, alert_set: AlertSet, scores: TargetResult | None = None) -> Self:
@@ -55,6 +57,7 @@ class TestedTarget(msgspec.Struct):
             alert_set.warnings,
             {name: value for name, value in record.items() if value is not None},
             dict(zip(ids, tests, strict=False)),
+            alert_set.risk,
         )
 
 
@@ -75,7 +78,7 @@ class _Packed(msgspec.Struct):
     tested: Tested | None = None  # since version 3
 
 
-_FORMAT = Format("rule set", b"R", 5, _Packed)
+_FORMAT = Format("rule set", b"R", 6, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +135,7 @@ class SavedSet:
             evidence=evidence if len(evidence) == len(rules) else None,
             threshold=tested.threshold,
             warnings=tested.warnings,
+            risk=tested.risk,
             in_force_since=now,
         )
 
@@ -157,5 +161,7 @@ def _check_tested(tested: Tested, targets: int) -> None:
     for target in tested.targets:
         is_sound = all(0 <= entities <= failures for failures, entities in target.evidence.values())
         _FORMAT.require(is_sound, "evidence does not add up")
+        if target.risk:
+            target.risk.check(_FORMAT)
         if target.threshold:
             _FORMAT.require(target.threshold.is_sound, "a condition makes no sense")

@@ -24,10 +24,11 @@ from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
 from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
-from qarma.core.reports import figures, unusual
+from qarma.core.reports import figures, planning, unusual
 from qarma.core.rules.arrays import RuleArrays
 
 _TEST_SHARE = 0.3  # leaves most failures to learn from, and enough to score
+_REMINES = 10  # each takes about as long as a whole backtest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +64,12 @@ class BacktestResult:
                     html_table("What is normal", header, rows),
                 ]
                 continue
+            if target.costs:
+                header, *rows = planning.compare_costs(target)
+                parts += [
+                    html_notes([planning.state_costs(target)]),
+                    html_table("Cost", header, rows),
+                ]
             header, *rows = figures.compare_with_baselines(target)
             caption = f"{target.target}, tested on {self.tested_on:,} histories"
             parts.append(html_table(caption, header, rows))
@@ -82,6 +89,8 @@ def backtest(
     split_at: str | float | date | None = None,
     test_share: float | None = None,
     folds: int | None = None,
+    walk_forward: bool = False,
+    remines: int | None = None,
     columns: Sequence[str] | None = None,
     progress: Callable[[float], None] | None = None,
     **options: Unpack[BacktestOptions],
@@ -94,7 +103,7 @@ def backtest(
     """
     parsed, for_files = parse_options(options)
     notices: list[str] = []
-    holdout = Holdout(test is not None, split, split_at, test_share, folds)
+    holdout = Holdout(test is not None, split, split_at, test_share, folds, walk_forward, remines)
 
     given_data = [data] if test is None else [data, test]
     check_backtest(parsed, holdout)
@@ -114,6 +123,8 @@ class Holdout:
     split_at: str | float | date | None = None
     test_share: float | None = None
     folds: int | None = None
+    walk_forward: bool = False
+    remines: int | None = None
 
     def __post_init__(self) -> None:
         has_cut = self.split_at not in (None, "")
@@ -135,6 +146,14 @@ class Holdout:
         }
         if self.folds is not None and (given := [flag for flag in splits if splits[flag]]):
             raise InputError(f"--folds tests on every entity, so it cannot go with {given[0]}")
+        if not (self.remines is None or (isinstance(self.remines, Integral) and self.remines > 0)):
+            raise InputError(f"--remines must be a whole number above 0, not {self.remines!r}")
+        if self.remines and not self.walk_forward:
+            raise InputError("--remines counts those of --walk-forward; give that too")
+        others = {"--test": self.has_test_data, "--split entity": self.split == "entity"}
+        others["--folds"] = self.folds is not None
+        if self.walk_forward and (given := [flag for flag in others if others[flag]]):
+            raise InputError(f"--walk-forward goes by time, so it cannot go with {given[0]}")
 
     def read_cut(self, options: Options) -> float | None:
         try:
@@ -166,6 +185,12 @@ def run_backtest(
         require_learnable(histories, options)
         return backtesting.backtest_folds(histories, options, holdout.folds, progress, labels)
     share, cut = holdout.test_share or _TEST_SHARE, holdout.read_cut(options)
+    if holdout.walk_forward:
+        require_learnable(histories, options)
+        if cut is None and holdout.test_share:
+            cut = backtesting.find_cut(histories.keys, share)
+        remines = holdout.remines or _REMINES
+        return backtesting.walk_forward(histories, options, remines, cut, progress, labels)
     train, test = (
         (histories, tests[0]) if tests else backtesting.split(histories, holdout.split, share, cut)
     )

@@ -65,6 +65,8 @@ class AlertClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     derive: Names = None
     precision: float | None = None
     false_alarm_rate: float | None = None
+    failure_cost: float | None = None
+    visit_cost: float | None = None
     alert_rules: int | None = None
     generalize: bool = False
     support: float | None = None

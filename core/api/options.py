@@ -79,6 +79,8 @@ class MineOptions(TypedDict, total=False):
 class BacktestOptions(MineOptions, total=False):
     precision: _Exact
     false_alarm_rate: _Exact
+    failure_cost: _Exact
+    visit_cost: _Exact
     alert_rules: int | None
     open_after: int
     clear_after: int

@@ -113,3 +113,11 @@ def pair_up(entity: Ints, time: Floats) -> np.ndarray:
 def sort_rows(entity: Ints, time: Floats) -> Ints:
     """Equal rows keep their order. It is quick on runs that are in order."""
     return np.argsort(pair_up(entity, time), kind="stable")
+
+
+def measure_spread(values: Floats) -> float:
+    """Like a standard deviation, but not swayed by a long tail. Missing values do not count."""
+    if not len(values := values[~np.isnan(values)]):
+        return 0.0
+    low, high = np.quantile(values / 2, [0.16, 0.84])
+    return float(high - low)

@@ -58,7 +58,7 @@ class Label(Question[Tally]):
     schema = Tally
 
     def answer(self, partition: Partition) -> Iterator[Tally]:
-        labeller = partition.labellers.pop(self.target)
+        labeller = partition.labellers[self.target]
         labeller.votes = self.votes
         labels = list(partition.map(partial(_label, labeller, partition), partition.chunked.pieces))
         partition.labels[self.target] = labels

@@ -17,7 +17,7 @@ from qarma.core.alerts.selection.bounds import (
     list_antecedents,
     spell_rules,
 )
-from qarma.core.base.arrays import Floats
+from qarma.core.base.arrays import Floats, pair_up
 from qarma.core.base.errors import BudgetError
 from qarma.core.base.packing import FormatError
 from qarma.core.distributed.coordinator import Coordinator
@@ -192,8 +192,10 @@ class SampledPopulation:
         return Drawn(histories, self._label(drawing, weight))
 
     def _label(self, drawing: Drawing, weight: Floats | None) -> Outcomes:
-        no_times = np.zeros(0, np.int32), np.zeros(0)
-        return Outcomes(self.target, drawing.positive, drawing.known, no_times, weight)
+        pairs = np.unique(pair_up(drawing.histories.histories.keys.entity, drawing.failed_at))
+        pairs = pairs[np.isfinite(pairs.imag)]
+        occurrences = pairs.real.astype(np.int32), pairs.imag
+        return Outcomes(self.target, drawing.positive, drawing.known, occurrences, weight)
 
     def _make_tier(self, antecedents: Sequence[Antecedent]) -> Tier:
         histories, outcomes = self._even[1]
@@ -247,4 +249,5 @@ def _join(parts: list[Drawing]) -> Drawing:
         np.concatenate([part.positive for part in parts]),
         np.concatenate([part.known for part in parts]),
         np.concatenate([part.is_failure for part in parts]),
+        np.concatenate([part.failed_at for part in parts]),
     )

@@ -45,7 +45,8 @@ class Drawing(msgspec.Struct):
     histories: Parcel
     positive: np.ndarray
     known: np.ndarray
-    is_failure: np.ndarray  # positive, or holding the target itself
+    is_failure: np.ndarray  # positive, within the lead, or holding the target itself
+    failed_at: np.ndarray  # with a horizon: the time of each one's next failure, or infinity
 
 
 class Draw(Question[Drawing]):
@@ -64,10 +65,14 @@ class Draw(Question[Drawing]):
         histories, (positive, known) = labels.piece.read(), labels.unpack()
         lot, target = labels.piece.digest_keys() / 2.0**64, partition.options.target[self.target]
         is_failure = positive | find_holding(histories, target, partition.options)
+        labeller, lead = partition.labellers[self.target], partition.options.lead
+        if lead:  # these have no outcome, but tell how the time left looks
+            is_failure |= labeller.date_failures(histories.keys) < histories.keys.time + lead
         is_drawn = known & (self.taken <= lot) & (lot < find_rates(histories, self.tiers))
         chosen = np.where(is_failure, lot < self.failure_rate, is_drawn)
-        flags = (own[chosen] for own in (positive, known, is_failure))
-        return Drawing(Parcel(pick(histories, chosen)), *flags)
+        flags = positive[chosen], known[chosen], is_failure[chosen]
+        picked = pick(histories, chosen)
+        return Drawing(Parcel(picked), *flags, labeller.date_failures(picked.keys))
 
 
 class _Firings(msgspec.Struct):

@@ -96,4 +96,4 @@ class Decision(msgspec.Struct):
         return decision
 
 
-_FORMAT = Format("decision", b"G", 4, Decision)
+_FORMAT = Format("decision", b"G", 5, Decision)

@@ -152,7 +152,12 @@ def _restore(
     by_target = {spell_target(asked_before[s.number]): s for s in learned.alert_sets}
     for number, asked in enumerate(options.alert_targets):
         if target := held and held.find_target(asked):
-            sets.append(target.to_alert_set(number, decided.rule_since, decided.current_since))
+            kept = target.to_alert_set(number, decided.rule_since, decided.current_since)
+            own = by_target.get(spell_target(asked))
+            # A remine that ends on the same rules knows their risks from more failures.
+            if own and own.risk and set(own.rules.hex_ids) == set(kept.rules.hex_ids):
+                kept = replace(kept, risk=own.risk)
+            sets.append(kept)
         elif own := by_target.get(spell_target(asked)):
             empty = KeptTarget(own.target, str(asked), [], own.positives, own.histories)
             message = _NO_APPROVED_SET.format(own.target) if len(own.rules) else own.message

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model
+from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.derived.constants import Derivation
@@ -81,6 +82,7 @@ class KeptTarget(msgspec.Struct):
     histories: int = 0
     threshold: Condition | None = None
     warnings: list[ScoreWarning] = []
+    risk: RiskModel | None = None  # since version 5 of a decision
 
     @classmethod
     def of(cls, alert_set: AlertSet, options: DataOptions) -> Self:
@@ -96,6 +98,7 @@ class KeptTarget(msgspec.Struct):
             alert_set.histories,
             alert_set.threshold,
             alert_set.warnings,
+            alert_set.risk,
         )
 
     def to_alert_set(self, number: int, since: Mapping[str, float], changed: float) -> AlertSet:
@@ -112,6 +115,7 @@ class KeptTarget(msgspec.Struct):
             threshold=self.threshold,
             warnings=self.warnings,
             in_force_since=changed,
+            risk=self.risk,
         )
 
 
@@ -151,7 +155,8 @@ class KeptSet(msgspec.Struct):
         """Without what each machine has of its own, which the last remine knows better."""
         derivation = self.derivation.watching_only({c.item for c in rule.conditions})
         derivation.fleet = derivation.fleet and derivation.fleet.without_machines()
-        return replace(self, derivation=derivation, targets=[replace(target, rules=[rule])])
+        narrow = replace(target, rules=[rule], risk=None)
+        return replace(self, derivation=derivation, targets=[narrow])
 
     def _list_items(self) -> set[str]:
         return {c.item for _, rule in self.list_rules() for c in rule.conditions}
@@ -174,6 +179,8 @@ class KeptSet(msgspec.Struct):
             source.require(target.rules, "a target has no rule")
             is_sound = target.threshold is None or target.threshold.is_sound
             source.require(is_sound, "a condition makes no sense")
+            if target.risk:
+                target.risk.check(source)
             for rule in target.rules:
                 rule.check(source)
 

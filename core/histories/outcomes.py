@@ -22,7 +22,7 @@ from qarma.core.histories.notes import (
     read_note,
 )
 from qarma.core.histories.options import HistoryOptions
-from qarma.core.histories.table import Histories
+from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import Target
 
 
@@ -292,6 +292,12 @@ def next_occurrence(occurrences: tuple[Ints, Floats], entity: Ints, time: Floats
     found = np.searchsorted(pair_up(*occurrences), pair_up(entity, time))
     is_same_entity = np.append(occurrences[0], -1)[found] == entity
     return np.where(is_same_entity & ~np.isnan(time), found, -1)
+
+
+def measure_time_left(keys: Keys, outcomes: Outcomes) -> tuple[Ints, Floats]:
+    """For each history, its next failure and the time until that; or -1 and infinity."""
+    failure = next_occurrence(outcomes.occurrences, keys.entity, keys.time)
+    return failure, np.append(outcomes.occurrences[1], np.inf)[failure] - keys.time
 
 
 def find_clocks(histories: Histories, options: HistoryOptions) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.histories.options import DataOptions
-from qarma.core.reports import figures, unusual
+from qarma.core.reports import figures, planning, unusual
 from qarma.core.reports.example_charts import chart_examples
 from qarma.core.reports.html import SHARED, environment
 from qarma.core.reports.verdicts import state_result
@@ -23,6 +23,7 @@ def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
         files=[Path(file).name for file in files],
         style=(SHARED / "style.css").read_text(encoding="utf-8"),
         figures=figures,
+        planning=planning,
         unusual=unusual,
         chart_alerts=lambda target: unusual.chart_alerts(result, target, options),
         state_result=state_result,

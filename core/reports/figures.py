@@ -9,7 +9,7 @@ from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
 from qarma.core.alerts.scoring.results import FiringScores, TargetResult, ThresholdScores
 from qarma.core.events.values import number_text
 from qarma.core.histories.derived.explanations import DerivedItem
-from qarma.core.rules.wording import percent, span_text
+from qarma.core.rules.wording import count_things, percent, span_text
 
 _SHOWN_DIGITS = 6  # as the pages show the bounds of rules
 _TRUE_DIGITS = 14  # the rest is the noise of arithmetic, as in 0.1 + 0.2
@@ -45,9 +45,10 @@ def explain_comparison(target: TargetResult) -> list[str]:
     lines, single = [], target.baselines.single_threshold
     if not single:
         lines.append("The training histories gave no single threshold.")
-    elif target.folds:
+    elif target.folds or target.steps:
+        part = "fold" if target.folds else "remine"
         lines.append(
-            f"Each fold chose its own threshold. All the data gives {_round_threshold(single)}."
+            f"Each {part} chose its own threshold. All the data gives {_round_threshold(single)}."
         )
     else:
         lines.append(f"The best single threshold in training is {_round_threshold(single)}.")
@@ -120,6 +121,12 @@ def describe_test(result: Backtest) -> str:
             f"Tested on all {result.tested_on:,} histories, in {result.folds} groups of whole "
             "entities, called folds. Each fold's rules were learned on the others."
         )
+    if result.steps:
+        return (
+            f"Walked forward through {count_things(result.steps, 'remine')}. Each learned from the "
+            f"histories before it, and its rules fired until the next, on {result.tested_on:,} "
+            "histories in all."
+        )
     return f"Trained on {result.trained_on:,} histories, tested on {result.tested_on:,}."
 
 
@@ -131,13 +138,23 @@ def list_folds(target: TargetResult) -> list[list[str]]:
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
+def list_steps(target: TargetResult) -> list[list[str]]:
+    wrong = "false visits" if target.has_horizon else "false alarms"
+    rows = [["remine at", "learned on", "rules", "added", "removed", "failures caught", wrong]]
+    for step in target.steps:
+        counts = (f"{n:,}" for n in (step.trained_on, step.rules, step.added, step.removed))
+        caught = f"{step.failures_caught:,} of {step.failures:,}"
+        rows.append([str(step.start), *counts, caught, f"{step.false_visits:,}"])
+    return rows
+
+
 def list_rule_counts(target: TargetResult) -> list[list[str]]:
     """A row for each alert rule. Those learned on all the data have had no test."""
     rows = [["failures", "entities", "right in training"]]
     for rule in target.rules:
         right = f"{rule.count} of {rule.antecedent_count}"
         rows.append([str(rule.failures), str(rule.entities), right])
-    if target.folds:
+    if target.folds or target.steps:
         return rows
     tests = [f"{test.tp} of {test.tp + test.fp}" for test in target.rule_tests]
     return [[*row, test] for row, test in zip(rows, ["in the test", *tests], strict=True)]

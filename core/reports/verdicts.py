@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec.structs import asdict
 
 from qarma.core.alerts.scoring.results import FiringScores, LeftOut, TargetResult
+from qarma.core.reports.planning import state_costs
 from qarma.core.rules.wording import count_things, join_words, name_some, span_text
 
 _LEAKS = ("repeats_target", "only_at_failure")
@@ -14,6 +15,8 @@ _FIELDS_NAMED = 3  # more would bury the verdict
 
 def state_result(target: TargetResult) -> tuple[str, str]:
     result, judgement = _judge(target)
+    if target.costs:
+        result, judgement = state_costs(target), f"{result} {judgement}"
     return result, " ".join([judgement, *_tell_left_out(target)])
 
 
@@ -34,6 +37,11 @@ def find_unproven(target: TargetResult) -> list[str]:
     A set cannot beat a threshold if it is one itself, or if neither makes a mistake.
     """
     is_threshold = len(target.rules) == 1 and len(target.rules[0].antecedent) == 1
+    if costs := target.costs:
+        pays = costs.saving > 0 and (costs.saving_interval or [1])[0] > 0
+        return ["do_nothing"] * (not pays) + [
+            name for name in find_unbeaten(target) if not (is_threshold and "threshold" in name)
+        ]
     spared = ["single_threshold"] * (is_threshold or _score(target) == 1)
     return [
         name for name in _list_baselines(target) if name not in [*spared, *(target.beats or ())]
@@ -56,17 +64,27 @@ def _judge(target: TargetResult) -> tuple[str, str]:
     return (
         f"The alert rules caught {caught:,} of {all_failures} in the test"
         f"{_tell_warning(target) if caught else ''}, and {_tell_cost(target)}.",
-        " ".join([*_tell_timeliness(target), f"{_compare(target)}{_tell_doubt(target)}."]),
+        " ".join([*_tell_timeliness(target), *_weigh(target)]),
     )
 
 
+def _weigh(target: TargetResult) -> list[str]:
+    """With costs, the money has said how the rules compare."""
+    if not target.costs:
+        return [f"{_compare(target)}{_tell_doubt(target)}."]
+    return [f"{doubt[0].upper()}{doubt[1:]}."] if (doubt := _find_doubt(target)) else []
+
+
 def has_tested_rules(target: TargetResult) -> bool:
+    if target.steps:
+        return any(step.rules for step in target.steps)
     return any(fold.rules for fold in target.folds) if target.folds else bool(target.rules)
 
 
 def find_reason(target: TargetResult) -> str:
     """Why there are no alert rules."""
-    messages = (each.message for each in [target, *target.folds])
+    messages = [target.message, *(each.message for each in target.folds)]
+    messages += [step.message for step in reversed(target.steps)]
     return next(filter(None, messages), "no rule did well enough")
 
 
@@ -83,6 +101,12 @@ def has_few_failures(target: TargetResult) -> bool:
 
 def find_unbeaten(target: TargetResult) -> list[str]:
     """The baselines that score at least as well as the alert set."""
+    if costs := target.costs:
+        rivals = {
+            "fixed_interval": costs.fixed_interval,
+            "single_threshold": costs.single_threshold,
+        }
+        return [name for name, own in rivals.items() if own and own.total < costs.alerts.total]
     return [name for name, own in _list_baselines(target).items() if _score(own) >= _score(target)]
 
 
@@ -167,19 +191,22 @@ def _compare(target: TargetResult) -> str:
 
 
 def _tell_doubt(target: TargetResult) -> str:
-    """The gravest one."""
-    link = ", and" if find_unbeaten(target) else ", but"
-    if leaks := list_suspects(target, *_LEAKS):
-        return f"{link} the score cannot be trusted: {_name(leaks)} may give the failure away"
-    if list_suspects(target, "stopped_machine"):
-        return f"{link} the score cannot be trusted: the rules see a machine that has stopped"
-    if counters := list_suspects(target):
-        return f"{link} it may not hold: the rules use {_name(counters)} as an id or a clock"
-    if has_few_failures(target):
-        return f"{link} the test has too few failures to be sure"
+    if doubt := _find_doubt(target):
+        return f", {'and' if find_unbeaten(target) else 'but'} {doubt}"
     if not find_unbeaten(target) and find_unproven(target):
         return ", but by so little that it may be luck"
     return ""
+
+
+def _find_doubt(target: TargetResult) -> str:
+    """The gravest one."""
+    if leaks := list_suspects(target, *_LEAKS):
+        return f"the score cannot be trusted: {_name(leaks)} may give the failure away"
+    if list_suspects(target, "stopped_machine"):
+        return "the score cannot be trusted: the rules see a machine that has stopped"
+    if counters := list_suspects(target):
+        return f"it may not hold: the rules use {_name(counters)} as an id or a clock"
+    return "the test has too few failures to be sure" * has_few_failures(target)
 
 
 def _name(fields: list[str]) -> str:

@@ -41,6 +41,11 @@ def percent(share: float | None) -> str:
     return f"{min(share * 100, 99.9) if share < 1 else 100:.3g}%" if share >= 1e-6 else "0%"
 
 
+def amount_text(amount: float) -> str:
+    """Money, in no currency."""
+    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:.3g}"
+
+
 def span_text(length: float, unit: str | None = "seconds") -> str:
     if unit != "seconds":
         return f"{length:g} time units"

@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import Struct
 
-from qarma.core.alerts.messages import Alert, Time
+from qarma.core.alerts.messages import Alert, Near, Time
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import as_time
 from qarma.core.governance.results import Finding
@@ -27,9 +27,11 @@ class OpenAlerts(Struct):
 
     open_total: int
     open: list[ListedAlert]
+    near_total: int = 0
+    near: list[Near] = []  # the entities that are close to an alert, the most urgent first
 
 
-class Alerts(OpenAlerts):
+class Alerts(OpenAlerts, kw_only=True):
     recent: list[ListedAlert]
 
 

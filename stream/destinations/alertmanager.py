@@ -162,7 +162,8 @@ class Alertmanager:
                 "description": "\n".join(own.text for own in alert.departures or alert.rules),
                 "values": orjson.dumps(alert.values).decode(),
                 "time": str(alert.time),
-            },
+            }
+            | ({"risk": alert.risk_text} if alert.risk_text else {}),
             starts_at=datetime.fromtimestamp(start, UTC).isoformat(),
             ends_at=datetime.fromtimestamp(max(end, start), UTC).isoformat(),
             generator_url=page,

@@ -101,7 +101,7 @@ class Claim(msgspec.Struct):
 
 SETTINGS_RECORD = Format("settings record", b"F", 2, SettingsRecord)
 BATCH = Format("packed batch", b"T", 2, Batch)
-ENTRY = Format("journal entry", b"J", 4, Entry)
+ENTRY = Format("journal entry", b"J", 5, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
 HEARTBEAT = Format("heartbeat", b"W", 5, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)

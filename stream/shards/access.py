@@ -8,6 +8,7 @@ from typing import NamedTuple
 import aiohttp
 import msgspec
 
+from qarma.core.alerts.messages import Near
 from qarma.core.alerts.silence import Silences
 from qarma.core.base.errors import QarmaError
 from qarma.core.histories.segments import unpack_segment
@@ -152,6 +153,17 @@ class ShardAccess:
                     body = await response.read()
                 alerts += map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw]))
         return alerts
+
+    async def fetch_near(self) -> list[Near]:
+        """The entities that are close to an alert, the most urgent first."""
+        near: list[Near] = []
+        for number in self._list_shards():
+            if self.is_local(number):
+                near += self.get_local(number).list_near()
+            else:
+                async with self._ask_owner(number, "near") as response:
+                    near += msgspec.msgpack.decode(await response.read(), type=list[Near])
+        return sorted(near, key=lambda own: own.urgency, reverse=True)
 
     async def fetch_silences(self) -> Silences:
         """Of all shards, with all names."""

@@ -156,15 +156,23 @@ async def targets(site: Site) -> Targets:
     return Targets(list(map(describe, model.alert_sets)))
 
 
-@_route("/alerts", given.limit(100, 1000), given.text("entity", "Only this entity's."))
-async def alerts(site: Site, limit: int, entity: str | None) -> Alerts:
-    """The open alerts, and the latest messages of the alerts topic."""
+@_route(
+    "/alerts",
+    given.limit(100, 1000),
+    given.text("entity", "Only this entity's."),
+    given.text("sort", "The order of the open alerts.", enum=["time", "risk"], default="time"),
+)
+async def alerts(site: Site, limit: int, entity: str | None, sort: str) -> Alerts:
+    """The open alerts, the entities that are close to one, and the latest messages sent."""
     still_open = await site.access.fetch_open_alerts(entity)
     still_open.sort(key=lambda alert: str(alert.time).rjust(32), reverse=True)
+    if sort == "risk":
+        still_open.sort(key=lambda alert: alert.urgency, reverse=True)
+    near = [own for own in await site.access.fetch_near() if entity in (None, own.entity)]
     sent = await site.queries.read_sent_alerts(limit if entity is None else 1000)
     recent = [alert for alert in sent if entity in (None, alert.entity)]
-    shown = (list(map(site.governance.annotate, part[:limit])) for part in (still_open, recent))
-    return Alerts(len(still_open), *shown)
+    shown, recent = (list(map(site.governance.annotate, p[:limit])) for p in (still_open, recent))
+    return Alerts(len(still_open), shown, len(near), near[:limit], recent=recent)
 
 
 @_route("/rejected", given.limit(20, 200))

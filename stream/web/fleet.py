@@ -1,4 +1,4 @@
-"""The entities that have open alerts, each with why and for how long."""
+"""The entities that have open alerts or are close to one, each with why and how urgently."""
 
 import asyncio
 import math
@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from qarma.core.alerts.messages import WAYS, Alert, Cause, Departure, Value
+from qarma.core.alerts.messages import WAYS, Alert, Cause, Departure, Forecast, Near, Value
 from qarma.core.base.errors import QarmaError
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
@@ -34,7 +34,7 @@ _MOST_REASONS = 5
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
 
 
-class _Head(msgspec.Struct, gc=False):
+class _Head(Forecast, kw_only=True):
     """As much of an alert as it takes to sort it: decoding thousands whole is slow."""
 
     id: str
@@ -77,7 +77,7 @@ class Listing:
 
 
 async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listing | None:
-    """Those that nobody has seen to come first, and then those that have waited longest."""
+    """Those that nobody has seen to come first, and then the most urgent."""
     still_open = await site.queries.latest(Query("open", partial(_fetch_open, site)), is_vital=True)
     if still_open is None:
         return None
@@ -94,6 +94,18 @@ async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listin
         *(explain_alerts(site, entity, list(map(read_alert, packed[entity]))) for entity in shown)
     )
     return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
+
+
+async def list_near(site: Site, search: str) -> list[tuple[Near, RenderedRule]]:
+    """Each with the rule that it is close to. One whose rule has gone is left out."""
+    near, wanted = await site.queries.latest(Query("near", site.access.fetch_near)), search.strip()
+    sets, labels = site.queries.rules.model.alert_sets, site.queries.labels
+    rules = {rule.id: rule for own in (sets if near else ()) for rule in own.list_rules(labels)}
+    return [
+        (own, rules[own.risk_rule])
+        for own in near or ()
+        if own.risk_rule in rules and wanted.casefold() in own.entity.casefold()
+    ]
 
 
 async def explain_alerts(site: Site, entity: str, alerts: list[ListedAlert]) -> list[OpenAlert]:
@@ -123,7 +135,8 @@ async def list_sent(site: Site, count: int = _MESSAGES_READ) -> list[ListedAlert
 async def _fetch_open(site: Site) -> list[tuple[_Head, bytes]]:
     packed = await site.access.fetch_packed_alerts()
     alerts = list(zip(map(_read_head, packed), packed, strict=True))
-    return sorted(alerts, key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
+    alerts.sort(key=lambda pair: _make_sort_key(pair[0].arrived or pair[0].time))
+    return sorted(alerts, key=lambda pair: pair[0].urgency, reverse=True)
 
 
 def add_labels(rule: RenderedRule, labels: Mapping[str, str]) -> RenderedRule:

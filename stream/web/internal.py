@@ -11,7 +11,7 @@ from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
 
-PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|silences}"
+PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|near|silences}"
 REMINE_PATH = "/internal/{worker}/remine"
 _LONGEST_QUESTION = 64 << 20
 _PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
@@ -24,6 +24,8 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
     match request.match_info["what"]:
         case "alerts":
             return web.Response(body=b"[" + b",".join(shard.open_alerts(query["entity"])) + b"]")
+        case "near":
+            return web.Response(body=msgspec.msgpack.encode(shard.list_near()))
         case "silences":
             return web.Response(body=msgspec.msgpack.encode(access.silence.get_silences(number)))
         case "histories":

@@ -21,7 +21,7 @@ from qarma.stream.queries.catalog import Catalog, RuleFilter
 from qarma.stream.refusals import Refusal
 from qarma.stream.web import parameters as given
 from qarma.stream.web.entity_charts import chart_entity
-from qarma.stream.web.fleet import explain_alerts, list_fleet, list_sent
+from qarma.stream.web.fleet import explain_alerts, list_fleet, list_near, list_sent
 from qarma.stream.web.layout import answer_page, load_templates, render
 from qarma.stream.web.rule_health import find_silences, list_alert_rules
 from qarma.stream.web.rule_lookup import look_up_rule
@@ -96,14 +96,16 @@ async def _show_overview(site: Site, request: web.Request) -> web.Response:
 
 async def _show_fleet(site: Site, request: web.Request) -> web.Response:
     query = given.read_query(request, (_SEARCH, given.OFFSET), from_form=True)
-    listing, silences = await asyncio.gather(
+    listing, near, silences = await asyncio.gather(
         list_fleet(site, query["q"], query["offset"], PAGE_SIZE),
+        list_near(site, query["q"]),
         find_silences(site),
     )
     return render(
         site,
         "fleet.html",
         listing=listing,
+        near=near,
         silences=silences,
         snoozes=site.governance.list_snoozes(),
         search=query["q"].strip(),

@@ -6,10 +6,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from qarma.core.alerts.discovery.candidates import Offer, propose_items
-from qarma.core.alerts.discovery.judging import Gain, Judge, compare
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.grid import Codes
+from qarma.core.alerts.selection.judging import Gain, Judge, compare
+from qarma.core.alerts.selection.lapsing import find_lapsing
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.seeds import rank_sides
 from qarma.core.base.arrays import Flags
@@ -31,8 +32,9 @@ _MOST_MISSES = 5  # offers in a row that did not help
 # offer was picked for fitting these very errors, so luck alone often gives it a small gain.
 _Bar = tuple[tuple[float, float], ...]
 _CLEAR: _Bar = ((0.01, 3.0), (0.06, 2.0), (0.25, 1.5))
-# A counter's level mostly tells its past, so its change is expected to help before any data.
-_CLEAR_FOR_COUNTERS: _Bar = ((0.01, 1.0),)
+# A counter's level mostly tells its past, so its change is kept unless it does harm.
+_HARMLESS: _Bar = ((-1.0, -1.0),)
+_HARM_LATER = -2.0  # deviations: an item that does so badly on later histories would not last
 _MORE_TO_CHANGE = 1.0  # deviations: once items are in force, every remine is another try
 _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise shows
 _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other items
@@ -74,12 +76,19 @@ def _find_items(
 
 class _ItemSearch:
     def __init__(
-        self, fitter: Fitter, derived: Derived, known: Flags, sample: Sample, found: list[str]
+        self,
+        fitter: Fitter,
+        derived: Derived,
+        known: Flags,
+        sample: Sample,
+        found: list[str],
+        dated: list[str],
     ) -> None:
         self._fitter, self._sample, self._judge = fitter, sample, Judge(sample)
         self._rows = derived.list_rows()[known][sample.rows]
         self._asked, self._taken = derived.items, {*derived.histories.items, *found}
-        self._columns = list(map(self._judge.code, sample.values))
+        fields = zip(sample.sides, sample.values, strict=True)
+        self._columns = [self._judge.code(own) for side, own in fields if side.item not in dated]
         for definition in Derivation(found).read_found():
             values = fitter.evaluate(definition.expression)[self._rows]
             self._columns.append(self._judge.code(values))
@@ -101,13 +110,14 @@ class _ItemSearch:
             return None
         evidence = rank_sides(cases, [], hidden)
         sides = sorted((side for side in evidence if not side.upper), key=lambda s: -evidence[s])
-        return cls(fitter, derived, outcomes.known, Sample.of(cases, sides, []), found)
+        dated = find_lapsing(cases, sides).dated
+        return cls(fitter, derived, outcomes.known, Sample.of(cases, sides, []), found, dated)
 
     def run(self, is_whole: bool, room: int, caution: float) -> list[str]:
         """`caution` is added to the deviations that a gain must reach."""
         offers = self._gather_offers(is_whole)
         ages = [offer for offer in offers if offer.is_age]
-        self._try(self._pick_changes(offers, room), _CLEAR_FOR_COUNTERS, caution)
+        self._try(self._pick_changes(offers, room), _HARMLESS, caution)
         changes, missed = list(self._chosen), dict[Offer, Codes]()
         offers = {offer: codes for offer, codes in offers.items() if offer not in changes + ages}
         while offers and len(self._chosen) < room and len(missed) < _MOST_MISSES:
@@ -150,9 +160,16 @@ class _ItemSearch:
         if not offers:
             return False
         fit = self._judge.fit([*self._columns, self._age, *(self._chosen | offers).values()])
-        if helps := _passes(compare(fit, self._fit), bar, caution):
+        if helps := _passes(compare(fit, self._fit), bar, caution) and self._would_last(offers):
             self._chosen, self._fit = self._chosen | offers, fit
         return helps
+
+    def _would_last(self, offers: dict[Offer, Codes]) -> bool:
+        judge, columns = self._judge, [*self._columns, *self._chosen.values()]
+        if not judge.can_look_ahead:
+            return True
+        gain = compare(judge.fit_ahead([*columns, *offers.values()]), judge.fit_ahead(columns))
+        return gain.deviations > _HARM_LATER
 
 
 def _passes(gain: Gain, bar: _Bar, caution: float) -> bool:

@@ -38,6 +38,7 @@ class Backtest(NamedTuple):
     firings: Firings
     read_entity: Callable[[str], Histories]  # a tested one's histories, with their derived items
     folds: int = 0  # if there are any, `model` was learned on all histories, or is blank
+    steps: int = 0  # of a walk forward; `model` is then the one that the last remine left
 
     @property
     def alerts(self) -> list[Alert]:

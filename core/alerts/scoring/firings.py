@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qarma.core.alerts.alert_states import States
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import LifecycleOptions
+from qarma.core.alerts.risk.forecasts import Forecaster, Ratings
 from qarma.core.alerts.scoring.curves import find_best_confidence
 from qarma.core.alerts.scoring.single_threshold import fire_threshold
 from qarma.core.base.arrays import Flags, Ints
@@ -32,15 +34,16 @@ class Fired(NamedTuple):
     by_rules: Flags
     by_threshold: Flags
     confidence: Ints  # see `find_best_confidence`
+    ratings: Ratings
     rows: list[Ints]  # for each alert rule
 
     @classmethod
     def join(cls, parts: Sequence["Fired"]) -> "Fired":
         """Without `rows`, since the parts may have different rules."""
-        by_rules, by_threshold, confidence, _ = zip(*parts, strict=True)
-        return cls(
-            np.concatenate(by_rules), np.concatenate(by_threshold), np.concatenate(confidence), []
-        )
+        *arrays, ratings, _ = zip(*parts, strict=True)
+        by_rules, by_threshold, confidence = map(np.concatenate, arrays)
+        joined = Ratings._make(map(np.concatenate, zip(*ratings, strict=True)))
+        return cls(by_rules, by_threshold, confidence, joined, [])
 
 
 class Firings(NamedTuple):
@@ -63,13 +66,14 @@ class Firings(NamedTuple):
         return cls(stack([part.histories for part in parts]), alerts, targets)
 
 
-def fire_model(model: Model, test: Derived, options: LifecycleOptions) -> Firings:
-    """`test` must have all histories of its entities."""
+def fire_model(model: Model, test: Derived, options: LifecycleOptions, states: States) -> Firings:
+    """`states` are those that the entities' earlier histories left, and are kept up to date."""
     labelled = Labelled(test.histories, model.options)
     used = {column.item for own in model.alert_sets for column in list_columns(own.rules)}
     narrow = replace(test, histories=test.histories.select(lambda column: column.item in used))
     in_order = narrow.take(has_evidence(test.histories, labelled.options)).by_time()
-    alerts = Lifecycle(model.alert_sets, 1, options).judge(in_order, {}, time.time()).alerts
+    lifecycle = Lifecycle(model.alert_sets, model.summary.version, options)
+    alerts = lifecycle.judge(in_order, states, time.time()).alerts
     targets = [_fire_target(model, own, labelled, options.generalize) for own in model.alert_sets]
     return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)
 
@@ -83,10 +87,16 @@ def select_mined(model: Model, alert_set: AlertSet, labelled: Labelled) -> RuleA
 def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generalize: bool) -> Fired:
     test, mined = labelled.histories, select_mined(model, alert_set, labelled)
     by_rule = Firer(alert_set.rules, generalize).fired(test)
+    ratings = Ratings.none(len(test))
+    if alert_set.risk:
+        ratings = Forecaster(alert_set.rules, alert_set.risk).rate_all(test)
+        for own in ratings:
+            own[~has_evidence(test, labelled.options)] = np.nan
     return Fired(
         np.logical_or.reduce(by_rule, axis=0),
         fire_threshold(alert_set.threshold, test),
         find_best_confidence(mined, test, generalize),
+        ratings,
         list(map(np.flatnonzero, by_rule)),
     )
 

@@ -52,6 +52,31 @@ def pool_folds(
     labels: Mapping[str, str] | None,
 ) -> Backtest:
     """Score every history by its own fold's alert set. `final` was learned on all of them."""
+    pooled = pool_tests(results, final, options, labels)
+    for number, target in enumerate(pooled.targets):
+        target.folds = [
+            FoldResult(
+                **asdict(own.targets[number]),
+                fold=fold,
+                trained_on=own.trained_on,
+                tested_on=own.tested_on,
+            )
+            for fold, own in enumerate(results)
+        ]
+    summary = pooled.model.summary
+    if not summary.usage.exceeded:
+        stops = enumerate(result.model.summary.usage.exceeded for result in results)
+        summary.notices += [f"in fold {fold}, {stop}" for fold, stop in stops if stop]
+    return pooled._replace(folds=len(results))
+
+
+def pool_tests(
+    results: Sequence[Backtest],
+    final: Model | None,
+    options: DataOptions,
+    labels: Mapping[str, str] | None,
+) -> Backtest:
+    """Score the histories of several tests as one. `final` has the rules to show."""
     histories = stack([result.firings.histories for result in results])
     labelled = Labelled(histories, options)
     by_target = zip(*(result.firings.targets for result in results), strict=True)
@@ -66,10 +91,7 @@ def pool_folds(
     if options.unusual:
         outcomes = _find_outcomes(labelled, len(options.target))
         describe_unusual(targets[-1], model.derivation, firings, outcomes, options)
-    if not model.summary.usage.exceeded:
-        stops = enumerate(result.model.summary.usage.exceeded for result in results)
-        model.summary.notices += [f"in fold {fold}, {stop}" for fold, stop in stops if stop]
-    return Backtest(model, targets, trained_on, firings, read_entity, len(results))
+    return Backtest(model, targets, trained_on, firings, read_entity)
 
 
 def _find_outcomes(labelled: Labelled, number: int) -> Outcomes:
@@ -89,12 +111,8 @@ def _pool_target(
 ) -> TargetResult:
     test, outcomes = labelled.histories, _find_outcomes(labelled, number)
     fold_sets = [result.model.alert_sets[number] for result in results]
-    alerts = [
-        alert
-        for result, alert_set in zip(results, fold_sets, strict=True)
-        for alert in result.alerts
-        if alert.target == alert_set.target
-    ]
+    names = {alert_set.target for alert_set in fold_sets}
+    alerts = [alert for result in results for alert in result.alerts if alert.target in names]
     empty = AlertSet("", number, RuleArrays.concat([]), [], 0, 0)
     shown = final.alert_sets[number] if final else empty
     warnings = drop_repeats(warning for own in (shown, *fold_sets) for warning in own.warnings)
@@ -109,14 +127,5 @@ def _pool_target(
     )
     if final:
         pooled.derived, pooled.rules_learned_on = list_items(options, final.derivation), "all"
-    pooled.folds = [
-        FoldResult(
-            **asdict(own.targets[number]),
-            fold=fold,
-            trained_on=own.trained_on,
-            tested_on=own.tested_on,
-        )
-        for fold, own in enumerate(results)
-    ]
-    pooled.curve = pool_curves(pooled.folds)
+    pooled.curve = pool_curves([own.targets[number] for own in results])
     return pooled

@@ -17,20 +17,32 @@ Tally = tuple[Ints, Ints]  # the entity of each right answer, and that of each w
 
 def resample_entities(scored: Ints, tallies: Sequence[Tally]) -> Interval:
     """`scored` is the entity of each scored history. There is a tally for each F1 of `Interval`."""
-    counted = [scored, *(entities for tally in tallies for entities in tally)]
-    size = max(int(entities.max(initial=-1)) for entities in counted) + 1
-    counts = np.array([np.bincount(entities, minlength=size) for entities in counted])
+    entities, sums = resample_counts(scored, [own for tally in tallies for own in tally])
+    if sums is None:
+        return Interval(entities, *[None] * len(tallies))
+    return Interval(entities, *map(_find_f1_ends, sums[::2], sums[1::2]))
+
+
+def resample_counts(scored: Ints, things: Sequence[Ints]) -> tuple[int, Floats | None]:
+    """The number of entities; and, if they are enough, each kind of thing's count in each resample.
+
+    Each thing is given by its entity.
+    """
+    size = max(int(entities.max(initial=-1)) for entities in (scored, *things)) + 1
+    counts = np.array([np.bincount(entities, minlength=size) for entities in (scored, *things)])
     counts = counts[1:, counts.any(axis=0)]
-    if counts.shape[1] < LEAST_ENTITIES:
-        return Interval(counts.shape[1], *[None] * len(tallies))
-    sums = _draw_sums(counts)
-    return Interval(counts.shape[1], *map(_find_ends, sums[::2], sums[1::2]))
+    return counts.shape[1], _draw_sums(counts) if counts.shape[1] >= LEAST_ENTITIES else None
 
 
-def _find_ends(right: Floats, wrong: Floats) -> list[float] | None:
+def find_ends(resampled: Floats) -> list[float]:
+    ends: list[float] = np.quantile(resampled, _ENDS).tolist()
+    return ends
+
+
+def _find_f1_ends(right: Floats, wrong: Floats) -> list[float] | None:
     has_f1 = right + wrong > 0
     f1 = 2 * right[has_f1] / (2 * right + wrong)[has_f1]
-    return np.quantile(f1, _ENDS).tolist() if len(f1) else None
+    return find_ends(f1) if len(f1) else None
 
 
 def _draw_sums(counts: Ints) -> Floats:

@@ -119,6 +119,65 @@ class Unusual(Struct, kw_only=True):
     union: FiringScores | None = None
 
 
+class Cost(Struct, kw_only=True, omit_defaults=True):
+    """What one way of working would have cost in the test."""
+
+    total: float
+    interval: list[float] | None  # of 95%; None with too few entities
+    failures_caught: int
+    false_visits: int
+    every: float | None = None  # the time between visits, if that is fixed
+
+
+class Costs(Struct):
+    failure_cost: float
+    visit_cost: float
+    alerts: Cost
+    do_nothing: Cost
+    fixed_interval: Cost | None  # None without a horizon
+    single_threshold: Cost | None  # None if no threshold paid in training
+    saving: float  # against doing nothing
+    saving_interval: list[float] | None
+    assumption: str
+
+
+class Trade(Struct):
+    """What visiting wherever the risk passes one level would have given in the test."""
+
+    failures_caught: int
+    visits: int  # all of them, whether they caught a failure or not
+    best_for: list[int]  # of some round costs of a failure, counted in visits
+
+
+class RiskBin(Struct):
+    low: float
+    high: float
+    histories: int
+    stated: float  # their mean risk
+    failed: float  # the share that failed within the horizon
+
+
+class RiskCheck(Struct):
+    bins: list[RiskBin]
+    ranges: int  # the histories that were given a time left, and then failed
+    ranges_held: int  # those whose range held the true time
+
+
+class Step(Struct):
+    """One remine of a walk forward, and how its rules did until the next."""
+
+    start: str | int | float | None
+    trained_on: int
+    tested_on: int
+    rules: int
+    added: int
+    removed: int
+    failures: int
+    failures_caught: int
+    false_visits: int  # without a horizon: false alarms
+    message: str | None
+
+
 class TargetResult(Scorecard, kw_only=True):
     """One target of a backtest."""
 
@@ -143,6 +202,10 @@ class TargetResult(Scorecard, kw_only=True):
     rule_tests: list[RuleTest]  # for each rule, unless it was learned on all histories
     curve: list[CurvePoint]
     folds: list["FoldResult"] = []
+    steps: list[Step] = []  # of a walk forward
+    costs: Costs | None = None
+    trade_off: list[Trade] = []
+    risk: RiskCheck | None = None
     unusual: Unusual | None = None  # if this is the target of that name
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qarma.core.alerts.ledger import Ledger
 from qarma.core.alerts.objectives import Objective
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes
 from qarma.core.events.mapped import Column
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import Outcomes, is_evidence
@@ -13,11 +14,19 @@ from qarma.core.histories.table import Histories
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import fire_antecedent
 
+_PEAKS = 30  # bounds to try for a column: each costs a count of its visits
+
 
 def choose_threshold(
-    histories: Histories, outcomes: Outcomes, options: HistoryOptions, objective: Objective
+    histories: Histories,
+    outcomes: Outcomes,
+    options: HistoryOptions,
+    objective: Objective,
+    ledger: Ledger | None = None,
 ) -> Condition | None:
     """The bound, or the text, with the best score. Of equals, the first by name wins."""
+    if ledger and ledger.horizon:
+        return _choose_cheapest(histories.take(outcomes.known), options, ledger)
     positives = outcomes.count(outcomes.positive)
     best, best_score = None, 0.0
     for columns in histories.items.values():
@@ -32,6 +41,38 @@ def choose_threshold(
                 if score > best_score:
                     best, best_score = condition, score
     return best
+
+
+def _choose_cheapest(
+    histories: Histories, options: HistoryOptions, ledger: Ledger
+) -> Condition | None:
+    best, most, positive = None, 0.0, ledger.failure >= 0
+    columns = (column for own in histories.items.values() for column in own)
+    for column in (column for column in columns if is_evidence(column, options)):
+        rows, low, high = histories.column(column)
+        own = ledger.take(rows)
+        if own.save(positive[rows]) <= most:
+            continue
+        if column.attr is None:
+            tried = [(Condition(column.item), own.save(np.ones(len(rows), np.bool_)))]
+        else:
+            (least, above), (top, below) = (_find_cheapest_bound(v, own) for v in (high, -low))
+            tried = [(Condition(*column[:2], min=least), above)]
+            tried.append((Condition(*column[:2], max=-top), below))
+        for condition, saved in tried:
+            if saved > most:
+                best, most = condition, saved
+    return best
+
+
+def _find_cheapest_bound(values: Floats, ledger: Ledger) -> tuple[float, float]:
+    """The best bound lies on the peak before some failure."""
+    positive = ledger.failure >= 0
+    failure = ledger.failure[positive]
+    peaks = find_extremes(np.fmax, failure, values[positive], failure.max() + 1)
+    bounds = np.unique(np.nanquantile(peaks, np.linspace(0, 1, _PEAKS), method="nearest"))
+    savings = [ledger.save(values >= bound) for bound in bounds]
+    return float(bounds[np.argmax(savings)]), max(savings)
 
 
 def fire_threshold(threshold: Condition | None, histories: Histories) -> Flags:

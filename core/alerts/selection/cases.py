@@ -1,14 +1,16 @@
 """The histories that a selection learns from, in groups that count as independent evidence."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from qarma.core.alerts.ledger import Ledger
 from qarma.core.alerts.selection.bounds import Antecedent, fire_any
 from qarma.core.base.arrays import Flags, Floats, Ints, Words, count_weighted, rank_names
+from qarma.core.histories.derived.expressions import Node
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories
 
@@ -27,8 +29,9 @@ class Cases:
     digest: Words  # of each history's contents, as a stand-in for a random number
     group: Ints  # an entity; where few entities fail, its time from one failure to the next
     run_length: float  # how many positive histories come in a row, on average
-    derived: Collection[str] = ()  # items whose presence only says that there was enough past
+    derived: Mapping[str, Node]  # items whose presence only says that there was enough past
     weight: Floats | None = None  # in a sample: how many histories each stands for
+    ledger: Ledger | None = None  # if the objective is cost
 
     @classmethod
     def of(
@@ -36,11 +39,11 @@ class Cases:
         histories: Histories,
         positive: Flags,
         hidden: set[str],
-        derived: Collection[str] = (),
+        derived: Mapping[str, Node] | None = None,
         weight: Floats | None = None,
     ) -> Self:
         """`hidden` are the items that no rule may use."""
-        keys = histories.keys
+        keys, derived = histories.keys, derived or {}
         digest = _digest_histories(histories, {*hidden, *derived})
         entity = rank_names(keys.entities)[keys.entity]
         order = np.lexsort((positive, digest, keys.time, entity))

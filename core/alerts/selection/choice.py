@@ -1,5 +1,7 @@
 """Chooses a target's alert rules afresh: the steps, from top to bottom."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from qarma.core.alerts.selection import verdicts
 from qarma.core.alerts.selection.bounds import Antecedent, Side, fire_bounds
 from qarma.core.alerts.selection.cases import Cases, DrawCases
+from qarma.core.alerts.selection.lapsing import find_lapsing
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.refinement import (
     drop_idle,
@@ -15,8 +18,9 @@ from qarma.core.alerts.selection.refinement import (
     refine_bounds,
 )
 from qarma.core.alerts.selection.sample import Sample, list_suspects
-from qarma.core.alerts.selection.seeds import choose_seeds, rank_sides
-from qarma.core.alerts.selection.trials import Trial, Trials
+from qarma.core.alerts.selection.savings import choose_for_cost
+from qarma.core.alerts.selection.seeds import Seed, choose_seeds, rank_sides
+from qarma.core.alerts.selection.trials import GOAL_PRICES, Trial, Trials
 from qarma.core.base.arrays import Flags
 from qarma.core.rules.arrays import RuleArrays
 
@@ -30,17 +34,29 @@ _NEEDED_USES = 3  # by the sharp rules of all folds: fewer may be one fold's luc
 class Choice(NamedTuple):
     antecedents: list[Antecedent]
     cost: float | None  # of an alert, as a share of a hit; None if nothing was learned
+    dated: Sequence[str] = ()  # the items that were left out, since they only told the date
 
 
 def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: Limits) -> Choice:
     seeds = choose_seeds(mined)
     evidence = rank_sides(draw([]), seeds, hidden)
-    if not evidence:
-        return Choice([], None)
-    sample = Sample.of(draw(list_suspects(seeds)), list(evidence), seeds)
-    trials, objective = Trials(sample, seeds, limits), limits.objective
+    lapsing = find_lapsing(draw([]), list(evidence))
+    evidence = {side: shown for side, shown in evidence.items() if side not in lapsing.sides}
+    choice = _choose_among(evidence, draw, seeds, limits) if evidence else Choice([], None)
+    return choice._replace(dated=lapsing.dated)
 
-    sharp = verdicts.choose_sharp(sample, trials.try_sharp(for_goal=False), objective)
+
+def _choose_among(
+    evidence: dict[Side, float], draw: DrawCases, seeds: list[Seed], limits: Limits
+) -> Choice:
+    cases = draw(list_suspects(seeds))
+    sample = Sample.of(cases, list(evidence), seeds)
+    trials, objective = Trials(sample, seeds, limits), limits.objective
+    if cases.ledger:
+        best = choose_for_cost(trials, cases, partial(_find_telling, evidence))
+        return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
+
+    sharp = verdicts.choose_sharp(sample, trials.try_sharp(), objective)
     if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
         choice = _settle_trial(sharp, trials, draw, limits)
         hits, false_alarms = draw(choice.antecedents).count_alarms(choice.antecedents)
@@ -48,9 +64,9 @@ def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: L
         if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
             return choice
 
-    smooth = trials.try_smooth(_find_telling(evidence, sharp), limits.has_goal)
+    smooth = trials.try_smooth(_find_telling(evidence, sharp), GOAL_PRICES * limits.has_goal)
     if limits.has_goal:
-        best = verdicts.choose_for_goal(sample, trials.try_sharp(for_goal=True) + smooth, limits)
+        best = verdicts.choose_for_goal(sample, trials.try_sharp(GOAL_PRICES) + smooth, limits)
     else:
         rival = verdicts.choose_smooth(sample, smooth, objective)
         best = verdicts.choose_kind(sample, sharp, rival, objective)

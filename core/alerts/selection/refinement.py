@@ -55,11 +55,15 @@ def drop_idle(
 
 
 def drop_needless_bounds(antecedent: Antecedent, cases: Cases) -> Antecedent:
-    """Drop each bound that turns away no healthy history: only the smoothed copies asked for it."""
-    _, false_alarms = cases.count_alarms([antecedent])
+    """Drop each bound that turns away no healthy history: only the smoothed copies asked for it.
+
+    Where cost counts, more hits save nothing, and a wider rule would risk more visits later.
+    """
+    counted = slice(0 if cases.ledger else 1, 2)
+    alarms = cases.count_alarms([antecedent])[counted]
     for side in list(antecedent):
         shorter = _drop_side(antecedent, side)
-        if shorter and cases.count_alarms([shorter])[1] == false_alarms:
+        if shorter and cases.count_alarms([shorter])[counted] == alarms:
             antecedent = shorter
     return antecedent
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.selection.bounds import Antecedent, fire_bounds
+from qarma.core.alerts.selection.bounds import Antecedent, fire_any, fire_bounds
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import Choice, rank_antecedent, why_unfit
 from qarma.core.alerts.selection.limits import Limits
-from qarma.core.base.arrays import Flags, count_weighted
+from qarma.core.base.arrays import Flags, Floats, count_weighted
+from qarma.core.rules.wording import amount_text
 
 # Every remine tries dozens of changes, and a service remines for years.
 _DEVIATIONS = 3.0
@@ -18,6 +19,7 @@ _LEAST_GAIN = 0.003  # of the positives: among millions, even a trifle is beyond
 _LUCK_PER_BOUND = 0.5  # in failures: what a bound gains just by being fitted to these histories
 
 MISSES_THE_AIM = "the rules in force no longer had the precision or false-alarm rate asked for"
+_DOES_NOT_PAY = "on the stored histories, their visits cost more than the failures that they caught"
 
 
 class Edit(NamedTuple):
@@ -33,6 +35,8 @@ def revise_rules(
     reasons = [(antecedent, why_unfit(antecedent, cases, limits)) for antecedent in in_force]
     edits = [Edit([antecedent], [], reason) for antecedent, reason in reasons if reason]
     kept = [antecedent for antecedent, reason in reasons if not reason]
+    if kept and cases.ledger and cases.ledger.save(fire_any(kept, cases.histories)) <= 0:
+        edits, kept = [*edits, Edit(kept, [], _DOES_NOT_PAY)], []
     if not kept:
         reason = "no rule in force was left, and these do best on held-out histories"
         added = [Edit([], fresh.antecedents, reason)] if fresh.antecedents else []
@@ -55,7 +59,7 @@ def _find_cost(antecedents: list[Antecedent], cases: Cases, limits: Limits) -> f
     hits, false_alarms = cases.count_alarms(antecedents)
     positives, healthy = cases.count(cases.positive), cases.count(~cases.positive)
     price = limits.objective.price(hits, hits + false_alarms, positives)
-    return max(price, positives / (positives + healthy))
+    return max(price, limits.objective.least_price(positives / (positives + healthy)))
 
 
 _Set = frozenset[int]
@@ -73,6 +77,8 @@ class _SetComparer:
         self._group = np.unique(cases.group[rows], return_inverse=True)[1]
         self._least_gain = _LEAST_GAIN * cases.count(cases.positive)
         self._luck = _LUCK_PER_BOUND * cases.run_length
+        self._ledger = cases.ledger and cases.ledger.take(rows)
+        self._hits_per_catch = cases.run_length if cases.ledger and cases.ledger.horizon else 1
 
     def improve(self, start: _Set, offered: _Set, most: int) -> list[_Set]:
         """Take the best single edit while one is clear; then the whole offer, if it still leads."""
@@ -94,11 +100,15 @@ class _SetComparer:
             [count_weighted(fired & own, self._weight) for own in (self._positive, ~self._positive)]
             for fired in map(self._fire, (before, after))
         )
+        saved = ""
+        if ledger := self._ledger:
+            more = ledger.save(self._fire(after)) - ledger.save(self._fire(before))
+            saved = f", and the cost falls by {amount_text(more)}"
         return Edit(
             [self._antecedents[number] for number in sorted(before - after)],
             [self._antecedents[number] for number in sorted(after - before)],
             f"on the stored histories, right alarms go from {old_hits:,} to {hits:,} and false "
-            f"ones from {old_false:,} to {false:,}, which is more than noise",
+            f"ones from {old_false:,} to {false:,}{saved}, which is more than noise",
         )
 
     def _list_edits(self, now: _Set, offered: _Set) -> list[_Set]:
@@ -117,13 +127,19 @@ class _SetComparer:
 
     def _measure_gain(self, before: _Set, after: _Set) -> float:
         """What a change gains, or 0 unless that is clear across whole groups."""
-        change = self._fire(after) * 1.0 - self._fire(before)
-        gains = np.bincount(self._group, change * (self._positive - self._cost) * self._weight)
+        gains = np.bincount(self._group, self._list_worth(after) - self._list_worth(before))
         more_bounds = self._count_bounds(after) - self._count_bounds(before)
         gain = float(gains.sum()) - self._luck * max(more_bounds, 0)
         is_clear = gain > max(_DEVIATIONS * math.sqrt((gains**2).sum()), self._least_gain)
         # Of two changes that gain as much, the one that leaves fewer bounds is better.
         return gain - 1e-6 * more_bounds if is_clear else 0.0
+
+    def _list_worth(self, chosen: _Set) -> Floats:
+        """What a set gains on each history, in hits."""
+        if ledger := self._ledger:
+            catches = ledger.list_savings(self._fire(chosen)) / ledger.costs.failure
+            return catches * self._hits_per_catch
+        return self._fire(chosen) * (self._positive - self._cost) * self._weight
 
     def _count_bounds(self, chosen: _Set) -> int:
         return sum(len(self._antecedents[number]) for number in chosen)

@@ -29,6 +29,7 @@ class Sample:
     run_length: float
     # Where one machine alone fails, a rule that merely recognizes it would look right among all.
     comparable: Flags
+    time: Floats
 
     @classmethod
     def of(cls, cases: Cases, sides: list[Side], seeds: list[Seed]) -> Self:
@@ -45,11 +46,18 @@ class Sample:
         run_length = max(cases.run_length * positive.sum() / cases.count(cases.positive), 1.0)
         failing, entity = cases.failing_entities, cases.histories.keys.entity[rows]
         comparable = (entity == failing[0]) | (len(failing) > 1)
-        return cls(rows, sides, values, positive, weight, group, fold, run_length, comparable)
+        time = cases.histories.keys.time[rows]
+        return cls(rows, sides, values, positive, weight, group, fold, run_length, comparable, time)
 
     @property
     def folds(self) -> int:
         return int(self.fold.max()) + 1
+
+    def deal(self, cases: Cases) -> Ints:
+        """The fold of each of the cases that this sample was drawn from."""
+        by_group = np.arange(cases.group.max() + 1) % self.folds
+        by_group[cases.group[self.rows]] = self.fold
+        return by_group[cases.group]
 
 
 def list_suspects(seeds: list[Seed]) -> list[Antecedent]:

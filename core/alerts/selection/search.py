@@ -91,12 +91,13 @@ class Search:
     def estimate_cost(self, penalty: float) -> float:
         """The objective's price at a quick set."""
         base_rate = float(self._hits.sum() / self._weight.sum())
+        least = self._limits.objective.least_price(base_rate)
         for share in _FIRST_PRICES:
             if rules := self._fill([], Terms(base_rate + share * (1 - base_rate), penalty)):
                 hits, fired = self._weigh(~self._find_uncovered(rules))
                 price = self._limits.objective.price(hits, fired, float(self._hits.sum()))
-                return max(price, base_rate)
-        return base_rate
+                return max(price, least)
+        return least
 
     def _fill(self, rules: list[Coded], terms: Terms) -> list[Coded]:
         while len(rules) < self._limits.alerts.most_rules and (new := self._find(rules, terms)):

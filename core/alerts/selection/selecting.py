@@ -1,11 +1,13 @@
 """The way into this package: from a target's histories and mined rules to its alert rules."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qarma.core.alerts.model import AlertChange
-from qarma.core.alerts.population import Drawn, Population, meets_goal
+from qarma.core.alerts.population import Drawn, Population, meets_goal, open_ledger
 from qarma.core.alerts.selection.bounds import Antecedent, count_rules, list_antecedents
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
@@ -15,10 +17,15 @@ from qarma.core.histories.outcomes import find_hidden_items
 from qarma.core.rules.arrays import RuleArrays
 
 
+class Selected(NamedTuple):
+    rules: RuleArrays  # with their exact counts
+    changes: list[AlertChange]  # from any in force
+    dated: Sequence[str]  # the items that were left out, since they only told the date
+
+
 def select_rules(
     population: Population, mined: RuleArrays, limits: Limits, in_force: RuleArrays
-) -> tuple[RuleArrays, list[AlertChange]]:
-    """Returns the rules with their exact counts, and how they differ from any in force."""
+) -> Selected:
     outline, consequent = population.outline, population.consequent
     hidden = find_hidden_items(outline.histories, outline.options)
     last: tuple[Drawn, Cases] | None = None
@@ -29,7 +36,8 @@ def select_rules(
         if last is None or last[0] is not drawn:
             last, outcomes = None, drawn.outcomes
             weight = None if outcomes.weight is None else outcomes.weight[outcomes.known]
-            last = drawn, Cases.of(*drawn.take_known(), hidden, outline.derived, weight)
+            cases = Cases.of(*drawn.take_known(), hidden, outline.derived, weight)
+            last = drawn, replace(cases, ledger=open_ledger(drawn, population, limits.objective))
         return last[1]
 
     for_target = mined.for_target(consequent.target, consequent.condition)
@@ -50,6 +58,5 @@ def select_rules(
         cases = draw_cases(before + fresh.antecedents)
         return count_rules(antecedents, cases.histories, cases.positive, consequent)
 
-    return rules.take(np.array(fit, np.int64)), [
-        AlertChange.between(spell(edit.removed), spell(edit.added), edit.reason) for edit in edits
-    ]
+    changes = [AlertChange.between(spell(e.removed), spell(e.added), e.reason) for e in edits]
+    return Selected(rules.take(np.array(fit, np.int64)), changes, fresh.dated)

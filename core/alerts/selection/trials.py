@@ -1,9 +1,10 @@
 """Tries ways to fit a set, each on every fold's rest, and records how they do on that fold."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.search import Rows, Search, Terms
 from qarma.core.alerts.selection.seeds import Seed
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Flags, Floats, measure_spread
 from qarma.core.base.threads import map_ahead
 
 _STEPS = 7  # penalties to try: each about twice the last, since nearer ones give the same sets
@@ -23,7 +24,7 @@ _SMOOTH_PENALTIES = (0.04, 1.6)
 # In the tail, each hit gains little more than it costs, so a rule must be cheap to be worth it.
 _GOAL_PENALTY_SHARE, _GOAL_LEAST_PENALTY = 0.5, 0.01
 # Nobody knows which price meets a limit. They lie close where a small step changes much.
-_GOAL_COSTS = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
+GOAL_PRICES = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.12, 0.07, 0.03)
 # The share of exact copies. A goal lies far out in the tail, where single labels mislead.
 _EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
 # A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
@@ -36,11 +37,15 @@ class Trial:
     is_sharp: bool  # fitted to the labels, rather than to the smoothed copies
     terms: Terms
     held_out: Flags  # for each row of the sample: whether the set that did not see it fired
-    found: list[Coded]  # the rules of all folds
+    by_fold: list[list[Coded]]  # the rules that did not see each
     fit_all: Callable[[], list[Coded]]
     # For a goal: the hits and the false alarms that the models expect of the set fitted to all,
     # and of the folds' sets on the rows that they did not see.
     expected: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def found(self) -> list[Coded]:
+        return [rule for rules in self.by_fold for rule in rules]
 
 
 class Trials:
@@ -53,19 +58,20 @@ class Trials:
         least = _BEYOND_LUCK * sample.run_length
         self._sure_seeds = [self.grid.encode(own) for own, hits in seeds if hits >= least]
 
-    def try_sharp(self, for_goal: bool) -> list[Trial]:
+    def try_sharp(self, prices: Sequence[float] = ()) -> list[Trial]:
+        """Each of the falling `prices`; without any, each penalty at the objective's price."""
         sample = self.sample
         rows = Rows(self._codes, sample.positive.astype(np.float64), sample.weight)
         penalties = _SHARP_PENALTIES * math.sqrt(sample.positive.sum() * sample.run_length)
         search = Search(self.grid, rows, self._limits, self._seeds)
-        path = self._make_path(search.estimate_cost(penalties[_STEPS // 2]), penalties, for_goal)
+        path = _make_path(search.estimate_cost(penalties[_STEPS // 2]), penalties, prices)
         folds = [rows.take(sample.fold != fold) for fold in range(sample.folds)]
         return self._run(self.grid, rows, folds, path, is_sharp=True)
 
-    def try_smooth(self, telling: Flags, for_goal: bool) -> list[Trial]:
+    def try_smooth(self, telling: Flags, prices: Sequence[float] = ()) -> list[Trial]:
         from qarma.core.alerts.selection.smoothing import make_copies  # scikit-learn loads slowly
 
-        sample = self.sample
+        sample, for_goal = self.sample, self._limits.has_goal
         exact_share = _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE
         copies = make_copies(sample, telling, exact_share, self._limits)
         self.risk = copies.sample_risk
@@ -88,7 +94,7 @@ class Trials:
             _GOAL_LEAST_PENALTY if for_goal else least, most * math.sqrt(sample.run_length), _STEPS
         )
         penalties *= _GOAL_PENALTY_SHARE if for_goal else 1
-        path = self._make_path(copies.cost, penalties, for_goal)
+        path = _make_path(copies.cost, penalties, prices)
         trials = self._run(grid, rows, folds, path, is_sharp=False)
         if not for_goal:
             return trials
@@ -107,22 +113,38 @@ class Trials:
             for trial, rules in zip(trials, sets, strict=True)
         ]
 
+    def tighten(self, trial: Trial, spreads: float) -> Trial:
+        """The same rules, with every bound so much further on toward a failure."""
+
+        def move(rules: list[Coded]) -> list[Coded]:
+            moved = (self._move(rule, spreads) for rule in rules)
+            return [rule for rule in moved if all(n <= self.grid.lengths[s] for s, n in rule)]
+
+        by_fold, held_out = list(map(move, trial.by_fold)), trial.held_out.copy()
+        for fold, rules in enumerate(by_fold):
+            is_held = self.sample.fold == fold
+            held_out[is_held] = fire_coded(rules, self._codes[:, is_held])
+        return Trial(False, trial.terms, held_out, by_fold, lambda: move(trial.fit_all()))
+
+    def _move(self, rule: Coded, spreads: float) -> Coded:
+        hits, moved = self.sample.positive & fire_coded([rule], self._codes), []
+        for side, level in rule:
+            levels = self.grid.levels[side]
+            least = levels[level - 1] + spreads * measure_spread(self.sample.values[side, hits])
+            moved.append((side, int(np.searchsorted(levels, least)) + 1))
+        return tuple(moved)
+
     def _expect(
         self, trial: Trial, rules: list[Coded], risk: Floats
     ) -> tuple[tuple[float, float], ...]:
         weights = self.sample.weight * [fire_coded(rules, self._codes), trial.held_out]
         return tuple((float(own @ risk), float(own @ (1 - risk))) for own in weights)
 
-    def _make_path(self, cost: float, penalties: Floats, for_goal: bool) -> list[Terms]:
-        if for_goal:
-            return [Terms(cost, float(penalties[1])) for cost in _GOAL_COSTS]
-        return [Terms(cost, penalty) for penalty in penalties.tolist()]
-
     def _run(
         self, grid: Grid, rows: Rows, folds: list[Rows], path: list[Terms], is_sharp: bool
     ) -> list[Trial]:
         held_out = np.zeros((len(path), len(self.sample.rows)), np.bool_)
-        found: list[list[Coded]] = [[] for _ in path]
+        found: list[list[list[Coded]]] = [[] for _ in path]
 
         def trace(rest: Rows) -> list[list[Coded]]:
             return Search(grid, rest, self._limits, self._sure_seeds).trace(path)
@@ -131,13 +153,19 @@ class Trials:
             is_held = self.sample.fold == fold
             for step, rules in enumerate(sets):
                 held_out[step, is_held] = fire_coded(rules, self._codes[:, is_held])
-                found[step] += rules
+                found[step].append(rules)
 
         def fit_all(step: int) -> list[Coded]:
-            search = Search(grid, rows, self._limits, self._seeds + found[step])
+            search = Search(grid, rows, self._limits, chain(self._seeds, *found[step]))
             return search.trace(path[: step + 1])[-1]
 
         return [
             Trial(is_sharp, terms, held_out[step], found[step], partial(fit_all, step))
             for step, terms in enumerate(path)
         ]
+
+
+def _make_path(cost: float, penalties: Floats, prices: Sequence[float]) -> list[Terms]:
+    if prices:
+        return [Terms(price, float(penalties[1])) for price in prices]
+    return [Terms(cost, penalty) for penalty in penalties.tolist()]

@@ -78,10 +78,10 @@ class Labeller:
         return Unobserved(len(names), sorted(set(names) - self._read))
 
     def date_failures(self, keys: Keys) -> Floats:
-        """For each of these positive histories, the time of the failure that it leads to."""
+        """For each of these histories, the time of its next failure, or infinity."""
         times = {n: self._failures.get(n, []) + self._prevented.get(n, []) for n in keys.entities}
         failures = _list_moments(keys.entities, times)
-        return failures[1][next_occurrence(failures, keys.entity, keys.time)]
+        return np.append(failures[1], np.inf)[next_occurrence(failures, keys.entity, keys.time)]
 
     def read(self, piece: Piece) -> Histories:
         """Read no more of a piece than its labels need."""

@@ -1,4 +1,4 @@
-"""Measures what columns add to a small boosted model, on entities that it has not seen."""
+"""Measures what columns add to a small boosted model, on entities or times that it has not seen."""
 
 import math
 import warnings
@@ -9,12 +9,15 @@ import numpy as np
 
 from qarma.core.alerts.selection.grid import Codes
 from qarma.core.alerts.selection.sample import Sample
-from qarma.core.base.arrays import Floats
+from qarma.core.base.arrays import Flags, Floats
+from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.mining.dimensions import measure_evidence
 
 _MARKS = 60  # among all rows, and as many among the positives
 _FOLDS = 3  # each offer costs a fit for each
 _SUREST = 0.002  # no single row may decide a comparison
+_EARLIER = 0.6  # of the positives: those to learn from, for a test on the later ones
+_LEAST_FAILURES = 4  # on each side of that cut: fewer show nothing
 
 
 class Fit(NamedTuple):
@@ -30,6 +33,16 @@ class Gain(NamedTuple):
 class Judge:
     def __init__(self, sample: Sample) -> None:
         self._sample, self._fold = sample, sample.group % min(_FOLDS, sample.folds)
+        cut = np.quantile(sample.time[sample.positive], _EARLIER)
+        self._is_later = sample.time > cut
+
+    @property
+    def can_look_ahead(self) -> bool:
+        """Whether there is a calendar, with enough failures both early and late."""
+        sample = self._sample
+        groups = [sample.group[sample.positive & own] for own in (self._is_later, ~self._is_later)]
+        has_enough = min(len(np.unique(own)) for own in groups) >= _LEAST_FAILURES
+        return has_enough and bool(sample.time.min() >= FIRST_TIMESTAMP)
 
     def code(self, values: Floats) -> Codes:
         """Levels from 1, as fine among the positives as among all rows; 0 where it is missing."""
@@ -42,6 +55,13 @@ class Judge:
         return np.where(present, codes + 1, 0).astype(np.uint8)
 
     def fit(self, columns: Iterable[Codes]) -> Fit:
+        return self._fit(columns, [self._fold == fold for fold in range(self._fold.max() + 1)])
+
+    def fit_ahead(self, columns: Iterable[Codes]) -> Fit:
+        """Only the later rows have a risk and a loss."""
+        return self._fit(columns, [self._is_later])
+
+    def _fit(self, columns: Iterable[Codes], tests: list[Flags]) -> Fit:
         from sklearn.ensemble import HistGradientBoostingClassifier
         from threadpoolctl import threadpool_limits
 
@@ -58,11 +78,12 @@ class Judge:
         risk = np.ones(len(table))
         # Threads would spin against intake for the cores, and could round sums differently.
         with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-            for held in (self._fold == fold for fold in range(self._fold.max() + 1)):
+            for held in tests:
                 if not sample.positive[~held].all():
                     model.fit(table[~held], sample.positive[~held], sample.weight[~held])
                     risk[held] = model.predict_proba(table[held])[:, 1]
         losses = -np.log(np.clip(1 - np.abs(risk - sample.positive), _SUREST, 1 - 1e-6))
+        losses *= np.any(tests, axis=0)
         return Fit(risk, np.bincount(sample.group, losses * sample.weight).astype(np.float64))
 
     def rate(self, fit: Fit, columns: Iterable[Codes]) -> Floats:

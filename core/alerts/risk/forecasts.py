@@ -1,0 +1,116 @@
+"""Applies a risk model to histories, for the rules that are in force."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qarma.core.alerts.messages import Forecast
+from qarma.core.alerts.risk.margins import Sighting, Yardstick
+from qarma.core.alerts.risk.model import HANDFUL_OF_A_RULE, HIGH_RISK, RiskModel, find_chance
+from qarma.core.alerts.risk.wording import tell_of_handful, tell_risk
+from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.events.values import plain
+from qarma.core.histories.table import Histories
+from qarma.core.rules.arrays import RuleArrays
+from qarma.core.rules.conditions import Condition
+
+_GUESSED_NEAR = -0.5  # spreads, for a rule that the model does not know
+_AT_ONCE = 100_000  # histories, which bounds the memory
+
+
+class Ratings(NamedTuple):
+    """For each history; NaN where nothing is claimed."""
+
+    risk: Floats
+    low: Floats
+    high: Floats
+    rank: Floats  # higher is more urgent, even where the risk is not stated
+
+    @classmethod
+    def none(cls, length: int) -> "Ratings":
+        return cls(*np.full((4, length), np.nan, np.float32))
+
+
+class Forecaster:
+    def __init__(self, rules: RuleArrays, model: RiskModel | None) -> None:
+        self.model, self.rule_ids = model, rules.hex_ids
+        known = model.yardstick if model else Yardstick({})
+        self.yardstick = known.adopt(rules)
+        by_id = dict(zip(known.rules, model.failures_by_rule, strict=True)) if model else {}
+        # -1 for a rule that people have added, of which the model knows nothing.
+        self.failures = np.array([by_id.get(own, -1) for own in self.rule_ids], np.int64)
+        self.near = np.where(self.failures < 0, _GUESSED_NEAR, model.near if model else 0)
+
+    def rate_all(self, histories: Histories) -> Ratings:
+        seen, rated = self.yardstick.read(histories), np.empty((4, len(histories)), np.float32)
+        for rows in np.array_split(np.arange(seen.length), seen.length // _AT_ONCE + 1):
+            rated[:, rows] = Forecasts(self, seen.take(rows)).ratings
+        return Ratings(*rated)
+
+
+class Forecasts:
+    """Of some histories."""
+
+    def __init__(self, forecaster: Forecaster, seen: Sighting) -> None:
+        self._forecaster, self._seen = forecaster, seen
+        self._margins = forecaster.yardstick.find_margins(seen)
+        self.margin: Floats = self._margins.max(axis=0, initial=-np.inf)
+
+    @property
+    def is_near(self) -> Flags:
+        is_near: Flags = np.logical_or.reduce(self._margins > self._forecaster.near[:, None])
+        return is_near
+
+    @cached_property
+    def _failures(self) -> Ints:
+        """The most behind any rule that fires; where none does, the most behind any."""
+        failures, counts = self._forecaster.failures[:, None], self._margins >= 0
+        most: Ints = np.where(counts | ~counts.any(axis=0), failures, -1).max(axis=0, initial=-1)
+        return most
+
+    @cached_property
+    def ratings(self) -> Ratings:
+        model, nothing = self._forecaster.model, np.full(self._seen.length, np.nan)
+        if not (model and model.log_odds):
+            return Ratings(nothing, nothing, nothing, self.margin)
+        signals = model.yardstick.find_signals(self._seen, self._forecaster.rule_ids)
+        log_odds = model.log_odds.add_up(signals)
+        is_thin = (self._failures < 0) | ((self._failures < HANDFUL_OF_A_RULE) & (self.margin >= 0))
+        risk, low, high = np.where(is_thin, np.nan, find_chance(log_odds)), nothing, nothing
+        if (left := model.time_left) and (is_high := risk >= HIGH_RISK).any():
+            urgency, (low, high) = (
+                left.urgency.add_up(signals[:, is_high]),
+                np.tile(nothing, (2, 1)),
+            )
+            low[is_high], high[is_high] = left.low.read(urgency), left.high.read(urgency)
+        return Ratings(risk, low, high, log_odds)
+
+    def make(self, row: int) -> Forecast:
+        if not np.isfinite(self.margin[row]):
+            return Forecast()
+        forecaster, nearest = self._forecaster, int(self._margins[:, row].argmax())
+        rule_id, model = forecaster.rule_ids[nearest], forecaster.model
+        sides = (bound.side for bound in forecaster.yardstick.rules[rule_id] if bound.side.attr)
+        forecast = Forecast(margin=round(float(self.margin[row]), 3), risk_rule=rule_id)
+        for side in sides:
+            value = float(self._seen.values[side][row])
+            name = Condition(side.item, side.attr).name
+            forecast.risk_values[name] = plain(0.0 - value if side.upper else value)
+        failures = self._failures[row] if self.margin[row] >= 0 else forecaster.failures[nearest]
+        if not model or failures < 0:
+            return forecast
+        risk, low, high = (float(own[row]) for own in self.ratings[:3])
+        if np.isnan(risk):
+            forecast.risk_text = tell_of_handful(int(failures))
+            return forecast
+        forecast.risk = round(risk, 3)
+        if not np.isnan(low):
+            forecast.time_left_low, forecast.time_left_high = round_time(low), round_time(high)
+        forecast.risk_text = tell_risk(forecast, model)
+        return forecast
+
+
+def round_time(length: float) -> int | float:
+    rounded: int | float = plain(float(f"{length:.3g}"))
+    return rounded
