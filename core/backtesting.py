@@ -59,7 +59,7 @@ def backtest(
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
     model = learn(train, options, progress=progress)
-    return add_plans(_test(model, train, test, options, labels), options.data, options.alerts)
+    return _test(model, train, test, options, labels)
 
 
 def _test(
@@ -81,10 +81,10 @@ def _test(
     groups = _derive_groups(train, test, options, model)
     if until is not None:
         groups = (group.take(group.histories.keys.time < until) for group in groups)
-    states = {} if states is None else states
     firings = Firings.join([fire_model(model, group, options, states) for group in groups])
     targets = score_targets(model, firings, labels)
-    return Backtest(model, targets, len(train), firings, read_entity)
+    run = Backtest(model, targets, len(train), firings, read_entity)
+    return add_plans(run, options.data, options.alerts)
 
 
 def backtest_folds(

@@ -187,8 +187,9 @@ def test_the_example_file_has_every_setting():
     lines = re.findall(r"^# (\w+ = .*)", (ROOT / "qarma.example.toml").read_text(), re.MULTILINE)
     given = tomllib.loads("\n".join(lines))
     assert given.keys() == FIELDS.keys()
-    for group in GROUPS:
-        Settings(given).get(group)
+    for other_aim in (("precision", "false_alarm_rate"), ("failure_cost", "visit_cost")):
+        for group in GROUPS:
+            Settings({name: given[name] for name in given if name not in other_aim}).get(group)
     for line in lines:
         spec = FIELDS[line.split()[0]]
         if "e.g." not in line and spec.default not in (None, ()):

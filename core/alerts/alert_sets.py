@@ -135,8 +135,8 @@ def _choose_alert_set(
         elif not len(rules) and isinstance(costs := limits.objective, LeastCost):
             message = (
                 f"alerts for {target} do not pay when a failure costs {amount_text(costs.failure)} "
-                f"and a visit {amount_text(costs.visit)}: no rules saved more than their visits "
-                "cost, on histories that they had not seen"
+                f"and a visit {amount_text(costs.visit)}: on histories that they had not seen, no "
+                "rules both beat chance and saved more than their visits cost"
             )
         elif not len(rules):
             message = f"no rule predicts {target} well enough to alert; {limits.advice}"

@@ -98,6 +98,7 @@ class Alert(Forecast, kw_only=True):
 
 encode_alert = msgspec.json.Encoder().encode
 decode_alert = msgspec.json.Decoder(Alert).decode
+read_forecast = msgspec.json.Decoder(Forecast).decode
 _read_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from qarma.core.alerts.lifecycle import Lifecycle
-from tests.support.shards import Store, learn_alert_sets, statuses
+from tests.support.shards import Store, drop_forecast, learn_alert_sets, statuses
 
 HEAT, SHAKE, BOTH = ({"heat": heat, "shake": shake} for heat, shake in ((99, 1), (1, 99), (99, 99)))
 
@@ -39,7 +39,8 @@ def test_an_alert_that_nobody_has_seen_stays_and_shows_the_other_rule(store):
     (first,) = store.run("pump", HEAT)
     assert store.run("pump", SHAKE) == []
     (shown,) = store.list_open()
-    assert (shown.pop("taken_over")["values"], shown) == ({"shake": 99}, first)
+    assert (shown.pop("taken_over")["values"], shown["risk_values"]) == ({"shake": 99},) * 2
+    assert drop_forecast(shown) == drop_forecast(first)
     assert store.shard.takeover_count == 1
     store.acknowledged.add(first["id"])
     assert store.run("pump", SHAKE, HEAT) == []
@@ -68,7 +69,8 @@ def test_a_threshold_that_a_remine_moves_is_no_new_fault(store):
     (moved,) = learn_alert_sets("heat", least=60)
     assert moved.list_rules()[0].id != first["rules"][0]["id"]
     store.lifecycle = Lifecycle([moved], 2, store.options)
-    assert store.run("pump", HEAT) == [] and store.list_open() == [first]
+    assert store.run("pump", HEAT) == []
+    assert list(map(drop_forecast, store.list_open())) == [drop_forecast(first)]
 
 
 def test_a_new_fault_shows_though_its_sensor_travels_behind(database):

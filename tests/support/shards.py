@@ -6,6 +6,7 @@ from functools import cache, partial
 import orjson
 
 from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.alerts.messages import Forecast
 from qarma.core.base.option_sets import duration
 from qarma.core.events.mapping import Mapper
 from qarma.core.histories.clocks import find_fleet_time
@@ -108,3 +109,8 @@ class Store:
 
 def statuses(alerts):
     return [alert["status"] + " late" * alert.get("late", False) for alert in alerts]
+
+
+def drop_forecast(alert):
+    """The part of an open alert that stays as it was sent."""
+    return {name: alert[name] for name in alert if name not in Forecast.__struct_fields__}

@@ -34,7 +34,8 @@ _Bar = tuple[tuple[float, float], ...]
 _CLEAR: _Bar = ((0.01, 3.0), (0.06, 2.0), (0.25, 1.5))
 # A counter's level mostly tells its past, so its change is kept unless it does harm.
 _HARMLESS: _Bar = ((-1.0, -1.0),)
-_HARM_LATER = -2.0  # deviations: an item that does so badly on later histories would not last
+# Deviations on later histories, where all machines share a calendar. That test has fewer failures.
+_LASTS, _LASTS_FOR_COUNTERS = 0.0, -2.0
 _MORE_TO_CHANGE = 1.0  # deviations: once items are in force, every remine is another try
 _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise shows
 _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other items
@@ -160,16 +161,18 @@ class _ItemSearch:
         if not offers:
             return False
         fit = self._judge.fit([*self._columns, self._age, *(self._chosen | offers).values()])
-        if helps := _passes(compare(fit, self._fit), bar, caution) and self._would_last(offers):
+        later = _LASTS_FOR_COUNTERS if bar is _HARMLESS else _LASTS
+        helps = _passes(compare(fit, self._fit), bar, caution) and self._would_last(offers, later)
+        if helps:
             self._chosen, self._fit = self._chosen | offers, fit
         return helps
 
-    def _would_last(self, offers: dict[Offer, Codes]) -> bool:
+    def _would_last(self, offers: dict[Offer, Codes], least: float) -> bool:
         judge, columns = self._judge, [*self._columns, *self._chosen.values()]
         if not judge.can_look_ahead:
             return True
         gain = compare(judge.fit_ahead([*columns, *offers.values()]), judge.fit_ahead(columns))
-        return gain.deviations > _HARM_LATER
+        return gain.deviations >= least
 
 
 def _passes(gain: Gain, bar: _Bar, caution: float) -> bool:

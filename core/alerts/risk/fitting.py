@@ -39,6 +39,7 @@ _MOST_HEALTHY, _MOST_TIMED = 8_000, 6_000  # histories: more would only cost tim
 _NEAR_SHARE = 0.03  # of the healthy histories: so many are close to an alert, at most
 _NEAR_AT_MOST = 1.0  # spreads
 _STEP = 1e-6  # spreads: a ramp this short lets the risk jump where a rule begins to fire
+_BESIDE, _JUMP = 0.3, 0.6  # spreads on each side of a bound, and the rise in risk between them
 _LEAST_CALIBRATED = -4.0  # log-odds: the many lower ones must not decide the scale of the high ones
 _SOME_RISK = 0.2  # such histories help to fit the time left, though they are given none
 _ENDS = (0.09, 0.91)  # a little wide, since the rules themselves have seen the held-out groups
@@ -71,7 +72,11 @@ def fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskMo
     model = RiskModel(yardstick, failures, by_rule, near, horizon, has_seconds)
     if failures < HANDFUL or sample.folds < 2:
         return model
-    ramps = Ramps(signals, sample.positive[kept], _list_marks(yardstick))
+    ramps = Ramps(
+        signals,
+        sample.positive[kept],
+        _list_marks(yardstick, signals, sample.positive[kept], weights),
+    )
     with threadpool_limits(1):  # threads would spin against intake, and could round otherwise
         fit = _fit_odds(ramps.tabulate(signals), sample.positive[kept], weights, sample.fold[kept])
         model.log_odds = ramps.make_sum(fit)
@@ -80,10 +85,22 @@ def fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskMo
     return model
 
 
-def _list_marks(yardstick: Yardstick) -> list[list[float]]:
+def _list_marks(
+    yardstick: Yardstick, signals: Floats, positive: Flags, weight: Floats
+) -> list[list[float]]:
+    """Any bound lies where the risk happened to jump, so only a great jump is believed."""
+
+    def is_sharp(margin: Floats) -> bool:
+        inside, outside = (
+            (weight @ (own & positive)) / (weight @ own + 1)
+            for own in ((margin >= 0) & (margin < _BESIDE), (margin < 0) & (margin > -_BESIDE))
+        )
+        return bool(inside - outside >= _JUMP)
+
+    by_rule = [[-_STEP] * is_sharp(own) + [0.0] for own in signals[: len(yardstick.rules)]]
     bounds = [bound for own in yardstick.rules.values() for bound in own]
     by_side = [[b.least for b in bounds if b.side == side] for side in yardstick.sides]
-    return [[-_STEP, 0.0]] * len(yardstick.rules) + [[min(own)] for own in by_side]
+    return by_rule + [[min(own)] for own in by_side]
 
 
 def _find_near(margin: Floats, weight: Floats) -> float:

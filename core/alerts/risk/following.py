@@ -7,6 +7,7 @@ import numpy as np
 
 from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.evaluator import View
+from qarma.core.alerts.messages import Forecast, read_forecast
 from qarma.core.events.times import FIRST_TIMESTAMP, time_json
 from qarma.core.histories.clocks import is_ahead
 from qarma.core.histories.table import Keys
@@ -32,7 +33,8 @@ def follow_forecasts(
     for entity, row in latest.items():
         state, time = states.get(entity) or AlertState(), float(keys.time[row])
         forecast = view.forecast(row) if state.alert or is_close[row] else None
-        if forecast and not (state.alert or forecast.risk_rule):
+        # An alert that still says the truth is listed just as it was sent.
+        if forecast == (read_forecast(state.alert) if state.alert else Forecast()):
             forecast = None
         if forecast and not math.isnan(time):
             forecast.risk_time = time_json(time)

@@ -16,6 +16,7 @@ from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
 
 _GUESSED_NEAR = -0.5  # spreads, for a rule that the model does not know
+_SUREST = 0.001  # no record shows a certainty
 _AT_ONCE = 100_000  # histories, which bounds the memory
 
 
@@ -104,7 +105,7 @@ class Forecasts:
         if np.isnan(risk):
             forecast.risk_text = tell_of_handful(int(failures))
             return forecast
-        forecast.risk = round(risk, 3)
+        forecast.risk = min(max(round(risk, 3), _SUREST), 1 - _SUREST)
         if not np.isnan(low):
             forecast.time_left_low, forecast.time_left_high = round_time(low), round_time(high)
         forecast.risk_text = tell_risk(forecast, model)

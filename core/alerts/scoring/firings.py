@@ -66,14 +66,16 @@ class Firings(NamedTuple):
         return cls(stack([part.histories for part in parts]), alerts, targets)
 
 
-def fire_model(model: Model, test: Derived, options: LifecycleOptions, states: States) -> Firings:
+def fire_model(
+    model: Model, test: Derived, options: LifecycleOptions, states: States | None = None
+) -> Firings:
     """`states` are those that the entities' earlier histories left, and are kept up to date."""
     labelled = Labelled(test.histories, model.options)
     used = {column.item for own in model.alert_sets for column in list_columns(own.rules)}
     narrow = replace(test, histories=test.histories.select(lambda column: column.item in used))
     in_order = narrow.take(has_evidence(test.histories, labelled.options)).by_time()
     lifecycle = Lifecycle(model.alert_sets, model.summary.version, options)
-    alerts = lifecycle.judge(in_order, states, time.time()).alerts
+    alerts = lifecycle.judge(in_order, {} if states is None else states, time.time()).alerts
     targets = [_fire_target(model, own, labelled, options.generalize) for own in model.alert_sets]
     return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)
 

@@ -53,8 +53,8 @@ def _choose_among(
     sample = Sample.of(cases, list(evidence), seeds)
     trials, objective = Trials(sample, seeds, limits), limits.objective
     if cases.ledger:
-        best = choose_for_cost(trials, cases, partial(_find_telling, evidence))
-        return _settle_trial(best, trials, draw, limits) if best else Choice([], None)
+        best = choose_for_cost(trials, cases, cases.ledger, partial(_find_telling, evidence))
+        return _fit_trial(best, trials, draw, limits) if best else Choice([], None)
 
     sharp = verdicts.choose_sharp(sample, trials.try_sharp(), objective)
     if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
@@ -84,10 +84,13 @@ def _find_telling(evidence: dict[Side, float], sharp: Trial) -> Flags:
 
 
 def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits) -> Choice:
+    is_sound = _is_beyond_chance(trial, trials)
+    return _fit_trial(trial, trials, draw, limits) if is_sound else Choice([], None)
+
+
+def _fit_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits) -> Choice:
     """Fit the trial's way to all of the sample, and then settle the rules on all histories."""
     sample, (cost, penalty) = trials.sample, trial.terms
-    if not _is_beyond_chance(trial, trials):
-        return Choice([], None)
     fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     cases = draw(fitted)
     if trial.is_sharp:

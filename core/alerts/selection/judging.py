@@ -102,7 +102,10 @@ class Judge:
     def measure_alone(self, codes: Codes) -> float:
         """What the column's best lower bound shows of the target, as evidence in whole failures."""
         sample, rows = self._sample, np.flatnonzero(codes)
-        evidence = measure_evidence(rows, codes[rows].astype(np.float64), sample.positive)
+        if not (positive := sample.positive[rows]).any():
+            return 0.0
+        # Among the rows that have it, or it could tell something just by being missing.
+        evidence = measure_evidence(np.arange(len(rows)), codes[rows].astype(np.float64), positive)
         return evidence / sample.run_length
 
 

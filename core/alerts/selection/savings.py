@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qarma.core.alerts.ledger import Ledger
 from qarma.core.alerts.selection import verdicts
 from qarma.core.alerts.selection.bounds import fire_any
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.trials import Trial, Trials
-from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.arrays import Flags, Floats, rank_names, sort_rows
 
 # Which risk of a row pays for a visit depends on how firings cluster, so many prices are tried.
 _HIGHEST_ODDS, _ODDS_STEP, _MOST_PRICES = 1.5, 1.8, 14
@@ -19,42 +20,83 @@ _TIGHTENINGS = np.linspace(0.2, 2, 10).tolist()
 _NEIGHBOURS = np.array([1, 6, 18, 6, 1]) / 32
 _SHARP_LEAD = 1.0  # deviations by which sharp rules, which vary more, must lead
 _PAYS = 1.0  # deviations: the best of many trials saves a little by luck alone
+_BEYOND_CHANCE = 2.5  # deviations by which it must beat the same firings at other times
+_SHIFTS = (0.13, 0.29, 0.47, 0.61, 0.83)  # of all histories
 
 
 def choose_for_cost(
-    trials: Trials, cases: Cases, find_telling: Callable[[Trial], Flags]
+    trials: Trials, cases: Cases, ledger: Ledger, find_telling: Callable[[Trial], Flags]
 ) -> Trial | None:
     """None if no trial is shown to pay."""
-    sample, ledger = trials.sample, cases.ledger
-    assert ledger
-    if (costs := ledger.costs).failure <= costs.visit:
+    sample, costs = trials.sample, ledger.costs
+    if costs.failure <= costs.visit:
         return None
-    fold = sample.deal(cases)
-    parts = [cases.histories.take(fold == number) for number in range(sample.folds)]
-
-    def save(trial: Trial) -> Floats:
-        """By group."""
-        fired = np.zeros(len(fold), np.bool_)
-        for number, (rules, part) in enumerate(zip(trial.by_fold, parts, strict=True)):
-            fired[fold == number] = fire_any(map(trials.grid.decode, rules), part)
-        return np.bincount(cases.group, ledger.list_savings(fired)).astype(np.float64)
-
-    def choose_step(path: list[Trial]) -> Trial:
-        """Neighbours have a say, which keeps it from the edge where failures start to be missed."""
-        # Of equals, the widest comes first, since it warns earliest.
-        path = [*reversed(path), *(trials.tighten(path[0], by) for by in _TIGHTENINGS)]
-        savings = np.pad([save(trial).sum() for trial in path], len(_NEIGHBOURS) // 2, "edge")
-        return path[int(np.convolve(savings, _NEIGHBOURS, "valid").argmax())]
-
+    books = _Books(trials, cases, ledger)
     if ledger.horizon:
         prices = _list_prices(costs.visit / costs.failure)
-        sharp = choose_step(trials.try_sharp(prices))
-        smooth = choose_step(trials.try_smooth(find_telling(sharp), prices))
+        sharp = books.choose_price(trials.try_sharp(prices))
+        smooth = books.choose_price(trials.try_smooth(find_telling(sharp), prices))
     else:
         sharp = verdicts.choose_sharp(sample, trials.try_sharp(), costs)
         smooth = verdicts.choose_smooth(sample, trials.try_smooth(find_telling(sharp)), costs)
-    best = sharp if _count_deviations(save(sharp) - save(smooth)) >= _SHARP_LEAD else smooth
-    return best if (saved := save(best)).any() and _count_deviations(saved) >= _PAYS else None
+    is_sharp_ahead = _count_deviations(books.save(sharp) - books.save(smooth)) >= _SHARP_LEAD
+    return next(filter(books.pays, [sharp, smooth] if is_sharp_ahead else [smooth, sharp]), None)
+
+
+class _Books:
+    """On all cases, since the sample is too thin to show visits."""
+
+    def __init__(self, trials: Trials, cases: Cases, ledger: Ledger) -> None:
+        self._trials, self._cases, self._ledger = trials, cases, ledger
+        fold, keys = trials.sample.deal(cases), cases.histories.keys
+        self._held = [fold == number for number in range(trials.sample.folds)]
+        self._parts = list(map(cases.histories.take, self._held))
+        self._order = sort_rows(rank_names(keys.entities)[keys.entity], keys.time)
+
+    def save(self, trial: Trial) -> Floats:
+        """By group."""
+        return self._save_firings(self._fire(trial))
+
+    def choose_price(self, by_price: list[Trial]) -> Trial:
+        """Neighbours have a say, which keeps it from the edge where failures start to be missed."""
+        tightened = (self._trials.tighten(by_price[0], by) for by in _TIGHTENINGS)
+        path = [*reversed(by_price), *tightened]  # of equals the widest wins, since it warns first
+        savings = np.pad([self.save(trial).sum() for trial in path], len(_NEIGHBOURS) // 2, "edge")
+        order = np.argsort(-np.convolve(savings, _NEIGHBOURS, "valid"), kind="stable")
+        ranked: list[Trial] = [path[step] for step in order.tolist()]
+        return next(filter(self._is_beyond_chance, ranked), ranked[0])
+
+    def pays(self, trial: Trial) -> bool:
+        saved = self.save(trial)
+        return (
+            bool(saved.any())
+            and _count_deviations(saved) >= _PAYS
+            and self._is_beyond_chance(trial)
+        )
+
+    def _is_beyond_chance(self, trial: Trial) -> bool:
+        """Where failures are dear, firing at random pays too, but that warns of nothing."""
+        sample = self._trials.sample
+        if verdicts.beats_chance(sample, trial, sample.comparable):
+            return True
+        if not (self._ledger.horizon and sample.comparable.all()):
+            return False
+        # A sign that shows in one reading before each failure is lost among the rows.
+        fired, shifted, by_chance = self._fire(trial), np.empty(len(self._order), np.bool_), []
+        for share in _SHIFTS:
+            shifted[self._order] = np.roll(fired[self._order], int(share * len(fired)))
+            by_chance.append(self._save_firings(shifted))
+        lead = self._save_firings(fired) - np.mean(by_chance, axis=0)
+        return bool(lead.any()) and _count_deviations(lead) >= _BEYOND_CHANCE
+
+    def _fire(self, trial: Trial) -> Flags:
+        fired = np.zeros(len(self._order), np.bool_)
+        for rules, held, part in zip(trial.by_fold, self._held, self._parts, strict=True):
+            fired[held] = fire_any(map(self._trials.grid.decode, rules), part)
+        return fired
+
+    def _save_firings(self, fired: Flags) -> Floats:
+        return np.bincount(self._cases.group, self._ledger.list_savings(fired)).astype(np.float64)
 
 
 def _list_prices(ratio: float) -> list[float]:

@@ -29,6 +29,7 @@ GOAL_PRICES = (*np.linspace(0.96, 0.48, 25).tolist(), 0.42, 0.35, 0.28, 0.2, 0.1
 _EXACT_SHARE, _GOAL_EXACT_SHARE = 0.35, 0.05
 # A mined rule has seen every fold. With this many failures behind it, it is no stroke of luck.
 _BEYOND_LUCK = 20
+_ROOM = 0.4  # spreads
 _FOLD_SHARE = 0.5  # half of the copies are enough to compare penalties
 
 
@@ -115,24 +116,35 @@ class Trials:
 
     def tighten(self, trial: Trial, spreads: float) -> Trial:
         """The same rules, with every bound so much further on toward a failure."""
+        sample = self.sample
 
-        def move(rules: list[Coded]) -> list[Coded]:
-            moved = (self._move(rule, spreads) for rule in rules)
+        def move(rules: list[Coded], seen: Flags) -> list[Coded]:
+            moved = (self._tighten_rule(rule, spreads, seen) for rule in rules)
             return [rule for rule in moved if all(n <= self.grid.lengths[s] for s, n in rule)]
 
-        by_fold, held_out = list(map(move, trial.by_fold)), trial.held_out.copy()
-        for fold, rules in enumerate(by_fold):
-            is_held = self.sample.fold == fold
-            held_out[is_held] = fire_coded(rules, self._codes[:, is_held])
-        return Trial(False, trial.terms, held_out, by_fold, lambda: move(trial.fit_all()))
+        by_fold, held_out = [], trial.held_out.copy()
+        for fold, rules in enumerate(trial.by_fold):
+            is_held = sample.fold == fold
+            by_fold.append(move(rules, ~is_held))
+            held_out[is_held] = fire_coded(by_fold[-1], self._codes[:, is_held])
+        return Trial(
+            False, trial.terms, held_out, by_fold, lambda: move(trial.fit_all(), sample.fold >= 0)
+        )
 
-    def _move(self, rule: Coded, spreads: float) -> Coded:
-        hits, moved = self.sample.positive & fire_coded([rule], self._codes), []
+    def _tighten_rule(self, rule: Coded, spreads: float, seen: Flags) -> Coded:
+        """A bound goes if the others keep all healthy histories out, with room to spare."""
+        sample, (moved, short) = self.sample, (dict[int, int](), dict[int, int]())
+        hits = seen & sample.positive & fire_coded([rule], self._codes)
         for side, level in rule:
-            levels = self.grid.levels[side]
-            least = levels[level - 1] + spreads * measure_spread(self.sample.values[side, hits])
-            moved.append((side, int(np.searchsorted(levels, least)) + 1))
-        return tuple(moved)
+            levels, spread = self.grid.levels[side], measure_spread(sample.values[side, hits])
+            ends = levels[level - 1] + spread * np.array([spreads, spreads - _ROOM])
+            moved[side], short[side] = (np.searchsorted(levels, ends) + 1).tolist()
+        healthy = seen & ~sample.positive
+        for side in sorted(moved, key=lambda s: (hits & (self._codes[s] >= moved[s])).sum()):
+            others = tuple((own, short[own]) for own in moved if own != side)
+            if others and not (healthy & fire_coded([others], self._codes)).any():
+                del moved[side]
+        return tuple(moved.items())
 
     def _expect(
         self, trial: Trial, rules: list[Coded], risk: Floats

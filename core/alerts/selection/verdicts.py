@@ -16,6 +16,7 @@ _ALIKE, _CLEAR, _BEYOND_DOUBT = 0.5, 2.5, 3.0
 _TRUSTED_NOISE = 0.005  # of the score: about what neighbouring penalties truly differ by
 _USUAL_PENALTY = 0.14  # in histories, where each failure has one
 _HANDFUL = 6  # rules: more sharp ones are likely to follow the labels' luck
+_STRONG = 0.5  # of the F1
 _GOAL_MARGIN = 1.5  # deviations of a count of false alarms, so that most sets keep the limit
 _RANKED = 3.0  # deviations; chance reaches it in about one trial of 700
 _CHANCE_LEVEL = 3.0  # a log-likelihood ratio; chance reaches it in about one trial of 140
@@ -52,7 +53,9 @@ def choose_smooth(sample: Sample, path: list[Trial], objective: Objective) -> Tr
 def choose_kind(sample: Sample, sharp: Trial, smooth: Trial, objective: Objective) -> Trial:
     """Sharp rules vary more. They must lead clearly, unless they are few and mostly right."""
     is_precise = 2 * (sharp.held_out & sample.positive).sum() >= sample.weight @ sharp.held_out
-    is_plain = is_precise and len(sharp.found) <= _HANDFUL * sample.folds
+    # Rules that explain only a small part of the failures are too weak a sign to be plain.
+    is_strong = is_precise and score(sample, sharp, Objective()) >= _STRONG
+    is_plain = is_strong and len(sharp.found) <= _HANDFUL * sample.folds
     lead, noise = _compare(sample, sharp, smooth, objective)
     return sharp if lead >= noise * (_ALIKE if is_plain else _CLEAR) - _SLACK else smooth
 

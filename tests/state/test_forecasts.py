@@ -1,0 +1,71 @@
+"""A shard's forecasts follow the readings, while an alert is open and when one is close."""
+
+import pytest
+
+from qarma.core.alerts.lifecycle import Lifecycle
+from qarma.core.histories.loading import make_histories
+from qarma.core.learning import learn
+from qarma.core.options import Options
+from tests.support import wearing
+from tests.support.shards import HOUR, Store
+
+
+@pytest.fixture(scope="module")
+def alert_sets():
+    options = Options.of(**wearing.OPTIONS)
+    return learn(make_histories(wearing.readings(), options, None, print), options).alert_sets
+
+
+@pytest.fixture
+def store(database, alert_sets):
+    store = Store(database, horizon="12h", retain="2d")
+    store.lifecycle = Lifecycle(alert_sets, 1, store.options)
+    return store
+
+
+def run(store, entity, *heats, clock=0):
+    return store.run(entity, *({"heat": h, "load": 50} for h in heats), clock=clock, every=HOUR)
+
+
+def test_an_open_alert_follows_its_readings_and_sends_nothing_more(store):
+    (sent,) = run(store, "pump", 60, 85)
+    assert store.list_open() == [sent] and 0.5 < sent["risk"] < 0.95
+    assert run(store, "pump", 99) == []
+    store.restart()
+    (now,) = store.list_open()
+    assert now["risk"] > sent["risk"] and now["time_left_high"] < sent["time_left_high"]
+    assert (now["risk_values"], now["values"]) == ({"heat": 99}, {"heat": 85})
+    assert now["risk_time"] > now["time"]
+
+    run(store, "pump", 86, clock=-5.5 * HOUR)  # a late reading tells of the past
+    store.run("pump", {"load": 50})  # and one without the sensor tells nothing
+    assert store.list_open() == [now]
+
+
+def test_a_machine_is_close_until_it_alerts_or_calms_down(store):
+    def list_near():
+        return [(own.entity, own.risk_values) for own in store.shard.list_near()]
+
+    run(store, "calm", 60, 61)
+    run(store, "warm", 60, 82)
+    store.restart()
+    assert (
+        list_near() == [("warm", {"heat": 82})] and "calm" not in store.shard.states["failure>=1"]
+    )
+    run(store, "warm", 60, clock=-3.5 * HOUR)
+    store.run("warm", {"load": 50})
+    assert list_near() == [("warm", {"heat": 82})]
+    assert len(run(store, "warm", 95)) == 1 and list_near() == []
+    assert len(run(store, "warm", 82)) == 1 and list_near() == [("warm", {"heat": 82})]
+    run(store, "warm", 60)
+    assert list_near() == []
+
+
+def test_a_machine_that_is_gone_is_no_longer_close(store):
+    run(store, "gone", 82)
+    store.expire()
+    assert len(store.shard.list_near()) == 1
+    for _ in range(30):
+        run(store, "a", 60), run(store, "b", 60)
+    store.expire()
+    assert store.shard.list_near() == []
