@@ -10,8 +10,8 @@ import pytest
 from kafka import TopicPartition
 
 from qarma.core import RuleSet
-from tests.fixtures.make import DECIDED, UNUSUAL_FLAGS, flags_of
-from tests.support import plant
+from tests.fixtures.make import DECIDED, RISK_FLAGS, UNUSUAL_FLAGS, flags_of
+from tests.support import plant, wearing
 from tests.support.commands import qarma
 from tests.support.service import Topics
 from tests.support.unusual import HEAT, machine, shift
@@ -121,3 +121,25 @@ def test_what_is_normal_opens_from_the_folder_and_from_the_topics_alone(stored, 
     topics.send([*pardoned.to_dict("records"), *healthy.to_dict("records")])
     service.settle(326)
     assert [(own["entity"], own["status"]) for own in topics.read("alerts")] == [("b", "resolved")]
+
+
+@pytest.mark.parametrize("stored", FIXTURES[7:], ids=lambda p: p.stem, indirect=True)
+def test_risks_open_from_the_folder_and_from_the_topics_alone(stored, apache, services):
+    folder = stored / "risks"
+    expected = json.loads((folder / "expected.json").read_text())
+    (alert,), (near,) = expected["open"], expected["near"]
+    assert alert["risk_values"] == {"heat": 96} and alert["risk"] > near["risk"]
+    topics = restore_topics(folder, Topics(apache, f"{stored.name}-risks"))
+    service = services(topics, *RISK_FLAGS, "--rules", folder / "saved")
+    shutil.copytree(folder / "data", service.folder)
+    for rebuilds in (False, True):
+        service.start().settle(3)
+        found = service.get("/alerts")
+        assert (found["open"], found["near"]) == ([alert], [near])
+        if not rebuilds:
+            service.stop()
+            shutil.rmtree(service.folder)
+    topics.send([wearing.reading("close", 4, 96)])
+    service.settle(4)
+    (sent,) = topics.read("alerts")
+    assert all(sent[name] == alert[name] for name in ("risk", "time_left_low", "time_left_high"))

@@ -63,7 +63,7 @@ def list_trades(target: TargetResult) -> list[list[str]]:
         [
             f"{own.failures_caught:,} of {failures:,}",
             f"{own.visits:,}",
-            f"--failure-cost {own.best_for[0]} --visit-cost 1",
+            f"--failure-cost {own.best_for[len(own.best_for) // 2]} --visit-cost 1",
         ]
         for own in target.trade_off
         if own.best_for and own.visits

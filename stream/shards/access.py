@@ -1,6 +1,6 @@
 """Fetches what lies in shards, from this worker or over HTTP from the one that has them."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -154,8 +154,8 @@ class ShardAccess:
                 alerts += map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw]))
         return alerts
 
-    async def fetch_near(self) -> list[Near]:
-        """The entities that are close to an alert, the most urgent first."""
+    async def fetch_near(self, rule_ids: Container[str | None]) -> list[Near]:
+        """The entities that are close to an alert by one of these rules, the most urgent first."""
         near: list[Near] = []
         for number in self._list_shards():
             if self.is_local(number):
@@ -163,6 +163,7 @@ class ShardAccess:
             else:
                 async with self._ask_owner(number, "near") as response:
                     near += msgspec.msgpack.decode(await response.read(), type=list[Near])
+        near = [own for own in near if own.risk_rule in rule_ids]
         return sorted(near, key=lambda own: own.urgency, reverse=True)
 
     async def fetch_silences(self) -> Silences:

@@ -33,6 +33,7 @@ from qarma.stream.background import in_thread, until
 from qarma.stream.queries.catalog import RuleFilter
 from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_api import DECISION_ROUTES
+from qarma.stream.web.fleet import fetch_near
 from qarma.stream.web.guard import IS_TRUSTED
 from qarma.stream.web.routes import Routes, json_response
 from qarma.stream.web.rule_lookup import look_up_rule
@@ -168,7 +169,7 @@ async def alerts(site: Site, limit: int, entity: str | None, sort: str) -> Alert
     still_open.sort(key=lambda alert: str(alert.time).rjust(32), reverse=True)
     if sort == "risk":
         still_open.sort(key=lambda alert: alert.urgency, reverse=True)
-    near = [own for own in await site.access.fetch_near() if entity in (None, own.entity)]
+    near = [own for own in await fetch_near(site) if entity in (None, own.entity)]
     sent = await site.queries.read_sent_alerts(limit if entity is None else 1000)
     recent = [alert for alert in sent if entity in (None, alert.entity)]
     shown, recent = (list(map(site.governance.annotate, p[:limit])) for p in (still_open, recent))

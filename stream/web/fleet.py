@@ -96,9 +96,17 @@ async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listin
     return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
 
 
+async def fetch_near(site: Site) -> list[Near]:
+    sets = site.queries.rules.model.alert_sets
+    return await site.access.fetch_near({id_ for own in sets for id_ in own.rules.hex_ids})
+
+
 async def list_near(site: Site, search: str) -> list[tuple[Near, RenderedRule]]:
-    """Each with the rule that it is close to. One whose rule has gone is left out."""
-    near, wanted = await site.queries.latest(Query("near", site.access.fetch_near)), search.strip()
+    """Each with the rule that it is close to."""
+    near, wanted = (
+        await site.queries.latest(Query("near", partial(fetch_near, site))),
+        search.strip(),
+    )
     sets, labels = site.queries.rules.model.alert_sets, site.queries.labels
     rules = {rule.id: rule for own in (sets if near else ()) for rule in own.list_rules(labels)}
     return [

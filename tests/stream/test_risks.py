@@ -23,7 +23,7 @@ def test_the_fleet_is_sorted_by_risk_on_two_workers(topics, services, tmp_path, 
     qarma("backtest", past, "--test", past, *FLAGS, "--save", saved)
     first = services(topics, *FLAGS, "--rules", saved).start()
     second = services(topics, *FLAGS).start()
-    first.wait_for(spread(2))
+    spread([first, second])
     send(first, -3, marginal=85, calm=60, close=82, closer=83)
     send(first, -2, worse=88, hot=99, hottest=120)
     sent = {alert["entity"]: alert for alert in topics.read("alerts")}
@@ -50,7 +50,7 @@ def test_the_fleet_is_sorted_by_risk_on_two_workers(topics, services, tmp_path, 
     assert len(topics.read("alerts")) == 4
 
     second.kill()  # its shards are rebuilt from the journal
-    first.wait_for(spread(1))
+    spread([first])
     assert list_order(first) == [["marginal", "hottest", "hot", "worse"], ["close"]]
 
 

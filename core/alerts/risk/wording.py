@@ -7,7 +7,8 @@ from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.rules.wording import count_things
 
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-_OF_A_RANGE = 3  # a unit is used from so many on, so that whole numbers are fine enough
+# A range takes a unit from so many of it on, so that whole numbers are fine enough.
+_USED_FROM = {"day": 3, "hour": 1.5, "minute": 1.5, "second": 3, "time unit": 3}
 
 
 def tell_risk(forecast: Forecast, model: RiskModel) -> str:
@@ -47,12 +48,15 @@ def _tell_length(length: float, has_seconds: bool) -> str:
 
 
 def _tell_range(low: float, high: float, has_seconds: bool) -> str:
+    """Rounded outwards."""
     units = _UNITS if has_seconds else {"time unit": 1}
-    name = next((name for name, size in units.items() if high >= _OF_A_RANGE * size), None)
+    name = next((name for name, size in units.items() if high >= _USED_FROM[name] * size), None)
     if name is None:
         name, first, last = list(units)[-1], float(f"{low:.2g}"), float(f"{high:.2g}")
     else:
-        first, last = math.floor(low / units[name]), math.ceil(high / units[name])
+        step = 5 if name in ("minute", "second") and high >= 20 * units[name] else 1
+        size = step * units[name]
+        first, last = step * math.floor(low / size), step * math.ceil(high / size)
     unit = name + "s" * (last != 1)
     if not last:
         return "at once"

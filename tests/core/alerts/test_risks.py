@@ -85,7 +85,7 @@ def test_a_damaged_risk_model_is_refused(model):
     ("risk", "ends", "horizon", "said"),
     [
         (0.7, (36000, 108000), 172800, "about 7 in 10 such cases failed within 2 days; likely in 10 to 30 hours"),
-        (0.99, (100, 7000), 5400, "more than 9 in 10 such cases failed within 90 minutes; likely in 1 to 117 minutes"),
+        (0.99, (100, 7000), 5400, "more than 9 in 10 such cases failed within 90 minutes; likely within 2 hours"),
         (0.6, (3000, 400000), 86400 * 7, "about 6 in 10 such cases failed within 7 days; likely within 5 days"),
         (0.03, (None, None), 3600, "about 3 in 100 such cases failed within 1 hour"),
         (0.001, (None, None), None, "fewer than 1 in 100 such cases were failures"),
