@@ -110,7 +110,7 @@ def _serve_unusual(target: TargetResult, asked: Invocation) -> list[Step]:
 
 def _improve(target: TargetResult, asked: Invocation, options: Options) -> Step:
     """For rules that are not worth serving yet."""
-    if verdicts.is_no_warning(target) and not options.lead:
+    if target.is_no_warning and not options.lead:
         reason = "Next: say how much time your team needs, so that only earlier signs are learned."
         return Step(reason, asked.repeat(lead=_spell_length(target.time_to_act or 0, target)))
     if not verdicts.find_unproven(target):
@@ -141,6 +141,11 @@ def _gather_failures(asked: Invocation) -> Step:
 
 
 def _find_rules(target: TargetResult, asked: Invocation, options: Options) -> Step:
+    if target.costs and target.costs.failure_cost <= target.costs.visit_cost:
+        reason = (
+            "Next: check the two costs. Without them, the report shows what visits would catch."
+        )
+        return Step(reason, asked.repeat(failure_cost=None, visit_cost=None))
     if target.costs and "do not pay" in verdicts.find_reason(target) and not options.derives_auto:
         return _derive(asked)
     # Every other reason lies in the target, or in a lack of failures.

@@ -57,6 +57,7 @@ def backtest(
     from qarma.core.api.loading import describe_join
     from qarma.core.base.cache import scratch_cache
     from qarma.core.reports.backtest_page import as_html
+    from qarma.core.reports.planning import tell_of_no_risks
     from qarma.core.reports.risk_files import list_risk_lines
 
     options, labels = settings.get(Options), loading.load_labels(settings)
@@ -89,6 +90,8 @@ def backtest(
     if risks:
         with destination(risks) as out:
             out.writelines(list_risk_lines(run))
+        for target in (own for own in run.targets if not (own.unusual or own.risk)):
+            notify(tell_of_no_risks(target))
     with destination(output) as out:
         if form == "json":
             out.write(orjson.dumps(result.to_json()) + b"\n")

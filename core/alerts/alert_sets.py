@@ -133,17 +133,22 @@ def _choose_alert_set(
         if not len(rules) and options.horizon and population.failures < _FEW_FAILURES:
             message = f"{population.failures} failures are too few to find a rule for {target}"
         elif not len(rules) and isinstance(costs := limits.objective, LeastCost):
-            message = (
-                f"alerts for {target} do not pay when a failure costs {amount_text(costs.failure)} "
-                f"and a visit {amount_text(costs.visit)}: on histories that they had not seen, no "
-                "rules both beat chance and saved more than their visits cost"
-            )
+            message = _explain_no_saving(str(target), costs)
         elif not len(rules):
             message = f"no rule predicts {target} well enough to alert; {limits.advice}"
     message = why_not_rare(*population.draw(), options) or message
     return AlertSet(
         str(target), number, rules, [], positives, known, message, changes=changes
     ), dated
+
+
+def _explain_no_saving(target: str, costs: LeastCost) -> str:
+    why = "on histories that they had not seen, no rules both beat chance and saved money"
+    return (
+        f"alerts for {target} do not pay when a failure costs {amount_text(costs.failure)} and a "
+        f"visit {amount_text(costs.visit)}: "
+        + (why if costs.failure > costs.visit else "even a visit that prevents one saves nothing")
+    )
 
 
 def _explain_fresh_start(new: AlertSet, previous: Previous) -> list[AlertChange]:

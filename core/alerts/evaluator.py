@@ -96,17 +96,14 @@ class View:
             return Forecast()
         return Forecast(times_limit=plain(round(times, 2)), risk_text=tell_times_limit(times))
 
-    @cached_property
+    @property
     def is_near(self) -> Flags:
         return self._forecasts.is_near
-
-    def is_nearer(self, row: int, before: Forecast) -> bool:
-        return bool(self._forecasts.margin[row] > (before.margin or 0))
 
     @cached_property
     def _forecasts(self) -> Forecasts:
         forecaster = self._evaluator.forecaster
-        return Forecasts(forecaster, forecaster.yardstick.read(self._histories))
+        return Forecasts(forecaster, forecaster.read(self._histories))
 
     def can_tell(self, rule_ids: list[str], row: int) -> bool:
         """Whether a history on which nothing fires says anything of an alert with these rules."""

@@ -1,7 +1,7 @@
 """When an alert opens and when it resolves, for each entity and target."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -31,6 +31,7 @@ class Service(NamedTuple):
     read_past: ReadPast
     acknowledged: Container[str]  # the ids of alerts
     forgotten: int  # how many states have expired: a lifelong history may come again
+    find_latest: Callable[[str], float]  # the time of an entity's latest stored history
 
 
 class Lifecycle:
@@ -79,7 +80,7 @@ class Lifecycle:
                 outcome=outcome,
             ).judge(own := states.setdefault(target, {}))
             if service:
-                changed = follow_forecasts(view, keys, own, window, now)
+                changed = follow_forecasts(view, keys, own, window, now, service.find_latest)
                 outcome.changed.update((target, entity) for entity in changed)
         return outcome
 
@@ -250,7 +251,7 @@ class _Judgement:
         alert.replaces = replaces
         state.patience = find_patience(state, key[0], self.view.step) if cause.departures else 0
         state.alert, state.opener, state.opened_at = encode_alert(alert), key, self.now
-        state.forecast = None
+        state.forecast, state.forecast_at = None, key[0]
         state.is_misdated = state.clock is not None and state.clock.is_wrong
         self.outcome.alerts.append(alert)
 

@@ -60,11 +60,13 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True):
 
     @property
     def urgency(self) -> tuple[float, float]:
-        """Risks come first, then other rules' alerts, then unusual ones."""
+        """A rule that fires with no number counts as an even chance. What is unusual comes last."""
         if self.times_limit is not None:
             return -2, self.times_limit
         margin = -math.inf if self.margin is None else self.margin
-        return -1 if self.risk is None else self.risk, margin
+        if self.risk is None:
+            return -1 if self.margin is not None and self.margin < 0 else 0.5, margin
+        return self.risk, margin
 
 
 class Near(Forecast, kw_only=True):

@@ -13,6 +13,7 @@ from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
+from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.options import DataOptions
@@ -159,7 +160,9 @@ class Model:
     def plan_firing(self) -> Plan:
         """Derive no more than the alert sets use."""
         rules = RuleArrays.concat([alert_set.rules for alert_set in self.alert_sets])
-        return Plan.of(self.options, self.derivation, list_columns(rules))
+        risks = (own.risk for own in self.alert_sets if own.risk and len(own.rules))
+        read = [Column(s.item, s.attr or None) for risk in risks for s in risk.yardstick.sides]
+        return Plan.of(self.options, self.derivation, [*list_columns(rules), *read])
 
     def pack(self) -> bytes:
         sets = [_pack_set(alert_set) for alert_set in self.alert_sets]

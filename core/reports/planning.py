@@ -1,5 +1,6 @@
 """A backtest's money and risks as sentences, and as tables that have their header first."""
 
+from qarma.core.alerts.risk.model import HANDFUL
 from qarma.core.alerts.scoring.results import Cost, TargetResult
 from qarma.core.rules.wording import amount_text, join_words, percent, span_text
 
@@ -22,7 +23,9 @@ def state_costs(target: TargetResult) -> str:
     else:
         saving = amount_text(costs.saving) + _tell_ends(costs.saving_interval)
         verdict = f"So they save {saving} on doing nothing."
-    return f"{said} {verdict} This assumes that {costs.assumption}."
+    is_late = not target.has_horizon or target.is_no_warning
+    although = ", although these alerts come with little or no warning" * is_late
+    return f"{said} {verdict} This assumes that {costs.assumption}{although}."
 
 
 def compare_costs(target: TargetResult) -> list[list[str]]:
@@ -57,6 +60,13 @@ def explain_costs(target: TargetResult) -> str:
     return " ".join(lines)
 
 
+def tell_of_no_risks(target: TargetResult) -> str:
+    return (
+        f"no risk is given for {target.target}: that takes alert rules which have caught at least "
+        f"{HANDFUL} failures in training"
+    )
+
+
 def list_trades(target: TargetResult) -> list[list[str]]:
     failures = target.count_failures()[1]
     return [["failures caught", "visits", "to aim for this"]] + [
@@ -82,11 +92,15 @@ def tell_ranges(target: TargetResult) -> str:
     risk = target.risk
     assert risk
     if not risk.ranges:
-        return "No row that was given a time left was followed by a failure."
-    return (
-        f"Of {risk.ranges:,} rows that were given a time left and then failed, the range held the "
-        f"true time in {risk.ranges_held / risk.ranges:.0%}. It aims for 80%."
+        return "No row was given a time left."
+    said = (
+        f"A failure followed {risk.ranges_due:,} of the {risk.ranges:,} rows that were given a "
+        "time left, within two horizons."
     )
+    if not risk.ranges_due:
+        return said
+    share = risk.ranges_held / risk.ranges_due
+    return f"{said} Among those, the range held the true time in {share:.0%}. It aims for 80%."
 
 
 def _name_ways(target: TargetResult) -> dict[str, Cost]:

@@ -23,12 +23,7 @@ def state_result(target: TargetResult) -> tuple[str, str]:
 def is_worth_serving(target: TargetResult) -> bool:
     """Enough failures were caught in time, by rules that beat the baselines by more than chance."""
     has_evidence = target.count_failures()[0] >= _LEAST_CAUGHT and not list_suspects(target)
-    return has_evidence and not (is_no_warning(target) or find_unproven(target))
-
-
-def is_no_warning(target: TargetResult) -> bool:
-    in_time = target.failures_caught_in_time
-    return in_time is not None and 2 * in_time < len(target.warning_times or ())
+    return has_evidence and not (target.is_no_warning or find_unproven(target))
 
 
 def find_unproven(target: TargetResult) -> list[str]:
@@ -131,7 +126,7 @@ def _tell_timeliness(target: TargetResult) -> Iterator[str]:
         return
     in_time, least = target.failures_caught_in_time, span_text(target.time_to_act, target.time_unit)
     many = "All" if in_time and in_time == target.failures_caught else f"{in_time:,}"
-    if is_no_warning(target):
+    if target.is_no_warning:
         many = f"Only {many}" if in_time else "None"
         yield f"{many} of these came at least {least} ahead, so this is no warning."
     elif in_time:

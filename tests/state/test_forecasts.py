@@ -69,3 +69,39 @@ def test_a_machine_that_is_gone_is_no_longer_close(store):
         run(store, "a", 60), run(store, "b", 60)
     store.expire()
     assert store.shard.list_near() == []
+
+
+def test_a_backfill_brings_no_calm_machine_close(store):
+    run(store, "pump", 60, 60, 60)
+    run(store, "pump", 82, clock=-2.5 * HOUR)
+    assert store.shard.list_near() == []
+
+
+def test_a_failure_or_a_stop_ends_a_forecast(database, alert_sets):
+    store = Store(database, horizon="12h", running="load>=10")
+    store.lifecycle = Lifecycle(alert_sets, 1, store.options)
+    for entity, heat in {"stops": 82, "fails": 82, "alerts": 95}.items():
+        run(store, entity, heat)
+    assert len(store.shard.list_near()) == 2
+    store.run("stops", {"heat": 82, "load": 0})
+    for entity in ("fails", "alerts"):
+        store.run(entity, {"failure": 1})
+    (alert,) = store.list_open()
+    assert store.shard.list_near() == []
+    assert alert["risk_text"] == "it has failed since" and "time_left_high" not in alert
+
+
+def test_a_mild_reading_of_another_sensor_does_not_hide_a_grave_one(database):
+    store = Store(database, sensors=("heat", "shake"))
+    store.run("pump", {"heat": 150}, {"shake": 81})
+    assert store.list_open()[0]["risk_values"] == {"heat": 150}
+    store.run("pump", {"shake": 300})
+    assert store.list_open()[0]["risk_values"] == {"shake": 300}
+
+
+def test_a_high_risk_is_listed_though_the_costs_say_to_wait(database):
+    options = Options.of(**wearing.OPTIONS, failure_cost=10, visit_cost=1)
+    model = learn(make_histories(wearing.readings(noise=4), options, None, print), options)
+    store = Store(database, horizon="12h")
+    store.lifecycle = Lifecycle(model.alert_sets, 1, store.options)
+    assert run(store, "pump", 87) == [] and store.shard.list_near()[0].risk > 0.5

@@ -37,6 +37,7 @@ from qarma.core.rules.arrays import RuleArrays
 
 _MOST_HEALTHY, _MOST_TIMED = 8_000, 6_000  # histories: more would only cost time
 _NEAR_SHARE = 0.03  # of the healthy histories: so many are close to an alert, at most
+_HARDLY_EVER = 0.001
 _NEAR_AT_MOST = 1.0  # spreads
 _STEP = 1e-6  # spreads: a ramp this short lets the risk jump where a rule begins to fire
 _BESIDE, _JUMP = 0.3, 0.6  # spreads on each side of a bound, and the rise in risk between them
@@ -51,7 +52,7 @@ def fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskMo
     histories, outcomes = drawn
     positive, known = outcomes.positive, outcomes.known
     yardstick = Yardstick.measure(rules, histories, positive)
-    seen = yardstick.read(histories)
+    seen = Sighting.of(yardstick.sides, histories)
     weight = None if outcomes.weight is None else outcomes.weight[known]
     cases = Cases.of(*drawn.take_known(), find_hidden_items(histories, options), weight=weight)
     fired = yardstick.find_margins(seen.take(np.flatnonzero(positive))) >= 0
@@ -69,7 +70,8 @@ def fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskMo
     near = _find_near(signals[: len(rules)].max(axis=0), weights)
     has_seconds = find_time_unit(histories.keys.time) == "seconds"
     horizon = options.horizon and float(options.horizon)
-    model = RiskModel(yardstick, failures, by_rule, near, horizon, has_seconds)
+    needed = [s for s, own in seen.values.items() if np.isnan(own[known]).mean() < _HARDLY_EVER]
+    model = RiskModel(yardstick, failures, by_rule, near, horizon, has_seconds, needed)
     if failures < HANDFUL or sample.folds < 2:
         return model
     ramps = Ramps(

@@ -35,16 +35,21 @@ class Ratings(NamedTuple):
 
 class Forecaster:
     def __init__(self, rules: RuleArrays, model: RiskModel | None) -> None:
-        self.model, self.rule_ids = model, rules.hex_ids
+        self.model, self.rule_ids = model if len(rules) else None, rules.hex_ids
         known = model.yardstick if model else Yardstick({})
         self.yardstick = known.adopt(rules)
+        # A rule that is not in force still tells of the risk, which was calibrated with it.
+        self._sides = {*known.sides, *self.yardstick.sides}
         by_id = dict(zip(known.rules, model.failures_by_rule, strict=True)) if model else {}
         # -1 for a rule that people have added, of which the model knows nothing.
         self.failures = np.array([by_id.get(own, -1) for own in self.rule_ids], np.int64)
         self.near = np.where(self.failures < 0, _GUESSED_NEAR, model.near if model else 0)
 
+    def read(self, histories: Histories) -> Sighting:
+        return Sighting.of(self._sides, histories)
+
     def rate_all(self, histories: Histories) -> Ratings:
-        seen, rated = self.yardstick.read(histories), np.empty((4, len(histories)), np.float32)
+        seen, rated = self.read(histories), np.empty((4, len(histories)), np.float32)
         for rows in np.array_split(np.arange(seen.length), seen.length // _AT_ONCE + 1):
             rated[:, rows] = Forecasts(self, seen.take(rows)).ratings
         return Ratings(*rated)
@@ -58,10 +63,11 @@ class Forecasts:
         self._margins = forecaster.yardstick.find_margins(seen)
         self.margin: Floats = self._margins.max(axis=0, initial=-np.inf)
 
-    @property
+    @cached_property
     def is_near(self) -> Flags:
+        """Rules that were chosen by cost may wait until the risk is very high."""
         is_near: Flags = np.logical_or.reduce(self._margins > self._forecaster.near[:, None])
-        return is_near
+        return is_near | (self.ratings.risk >= HIGH_RISK)
 
     @cached_property
     def _failures(self) -> Ints:
@@ -75,9 +81,11 @@ class Forecasts:
         model, nothing = self._forecaster.model, np.full(self._seen.length, np.nan)
         if not (model and model.log_odds):
             return Ratings(nothing, nothing, nothing, self.margin)
-        signals = model.yardstick.find_signals(self._seen, self._forecaster.rule_ids)
+        signals = model.yardstick.find_signals(self._seen)
         log_odds = model.log_odds.add_up(signals)
         is_thin = (self._failures < 0) | ((self._failures < HANDFUL_OF_A_RULE) & (self.margin >= 0))
+        for side in model.needed:
+            is_thin |= np.isnan(self._seen.values[side])
         risk, low, high = np.where(is_thin, np.nan, find_chance(log_odds)), nothing, nothing
         if (left := model.time_left) and (is_high := risk >= HIGH_RISK).any():
             urgency, (low, high) = (
@@ -90,10 +98,13 @@ class Forecasts:
     def make(self, row: int) -> Forecast:
         if not np.isfinite(self.margin[row]):
             return Forecast()
-        forecaster, nearest = self._forecaster, int(self._margins[:, row].argmax())
+        forecaster, margins = self._forecaster, self._margins[:, row]
+        # If a risk is stated, it comes from the rules that the model knows.
+        is_known = (forecaster.failures >= 0) & (margins >= 0)
+        nearest = int(np.where(is_known | ~is_known.any(), margins, -np.inf).argmax())
         rule_id, model = forecaster.rule_ids[nearest], forecaster.model
         sides = (bound.side for bound in forecaster.yardstick.rules[rule_id] if bound.side.attr)
-        forecast = Forecast(margin=round(float(self.margin[row]), 3), risk_rule=rule_id)
+        forecast = Forecast(margin=round(float(margins[nearest]), 3), risk_rule=rule_id)
         for side in sides:
             value = float(self._seen.values[side][row])
             name = Condition(side.item, side.attr).name
@@ -103,7 +114,8 @@ class Forecasts:
             return forecast
         risk, low, high = (float(own[row]) for own in self.ratings[:3])
         if np.isnan(risk):
-            forecast.risk_text = tell_of_handful(int(failures))
+            is_few = not model.log_odds or failures < HANDFUL_OF_A_RULE
+            forecast.risk_text = tell_of_handful(int(failures)) if is_few else None
             return forecast
         forecast.risk = min(max(round(risk, 3), _SUREST), 1 - _SUREST)
         if not np.isnan(low):

@@ -1,6 +1,6 @@
 """How far a history lies inside or outside of each rule, on a scale that all sensors share."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import msgspec
@@ -47,22 +47,14 @@ class Yardstick(msgspec.Struct):
     def sides(self) -> list[Side]:
         return sorted({bound.side for bounds in self.rules.values() for bound in bounds})
 
-    def read(self, histories: Histories) -> "Sighting":
-        return Sighting({side: _read(side, histories) for side in self.sides}, len(histories))
-
-    def find_margins(self, seen: "Sighting", in_force: Collection[str] | None = None) -> Floats:
+    def find_margins(self, seen: "Sighting") -> Floats:
         """A row for each rule. A margin is at least 0 where it fires, and -inf if it cannot."""
-        margins = np.full((len(self.rules), seen.length), -np.inf)
-        for number, (rule_id, bounds) in enumerate(self.rules.items()):
-            if in_force is None or rule_id in in_force:
-                margins[number] = _find_margin(bounds, seen)
-        return margins
+        margins = [_find_margin(bounds, seen) for bounds in self.rules.values()]
+        return np.array(margins).reshape(len(margins), seen.length)
 
-    def find_signals(self, seen: "Sighting", in_force: Collection[str] | None = None) -> Floats:
+    def find_signals(self, seen: "Sighting") -> Floats:
         """A row for each rule's margin, and one for each side. In all of them, more is worse."""
-        missing = np.full(seen.length, np.nan)
-        by_side = [seen.values.get(side, missing) for side in self.sides]
-        return np.vstack([self.find_margins(seen, in_force), *by_side])
+        return np.vstack([self.find_margins(seen), *(seen.values[side] for side in self.sides)])
 
 
 class Sighting(NamedTuple):
@@ -70,6 +62,10 @@ class Sighting(NamedTuple):
 
     values: dict[Side, Floats]
     length: int
+
+    @classmethod
+    def of(cls, sides: Iterable[Side], histories: Histories) -> "Sighting":
+        return cls({side: _read(side, histories) for side in sides}, len(histories))
 
     def take(self, rows: np.ndarray) -> "Sighting":
         return Sighting({side: own[rows] for side, own in self.values.items()}, len(rows))

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from qarma.core.alerts.risk.margins import Yardstick
+from qarma.core.alerts.selection.bounds import Side
 from qarma.core.base.arrays import Floats
 from qarma.core.base.packing import Format
 
@@ -53,6 +54,7 @@ class RiskModel(msgspec.Struct):
     near: float  # the margin above which a history is close to an alert
     horizon: float | None
     has_seconds: bool  # its times are timestamps
+    needed: list[Side]  # training always had these, so it says nothing of a history that lacks one
     log_odds: Sum | None = None  # None with a handful of failures
     time_left: TimeLeft | None = None
 
@@ -68,6 +70,7 @@ class RiskModel(msgspec.Struct):
         source.require(
             rules
             and all(rules.values())
+            and set(self.needed) <= set(self.yardstick.sides)
             and len(self.failures_by_rule) == len(rules)
             and all(map(math.isfinite, numbers))
             and all(bound.spread > 0 for bound in bounds)

@@ -35,6 +35,10 @@ class Visits:
         visits = wrong[find_false_visits(entity[wrong], time[wrong], self.horizon)]
         return self.failed[catches.is_caught], entity[visits]
 
+    def tally_planned(self, visited: Flags) -> tuple[Ints, Ints]:
+        """Unlike firings, planned visits do not cover each other."""
+        return self.tally(visited)[0], self.keys.entity[visited & ~self.outcomes.positive]
+
     def find_best_interval(self, costs: LeastCost) -> tuple[float, Flags] | None:
         """Each entity is visited at even steps from its first reading, and from each failure."""
         rows = self._order[self.outcomes.known[self._order]]
@@ -53,7 +57,7 @@ class Visits:
             return fired
 
         def add_up(every: float) -> float:
-            caught, false = map(len, self.tally(visit(every)))
+            caught, false = map(len, self.tally_planned(visit(every)))
             return costs.add_up(-caught, caught + false)
 
         best = min(np.geomspace(self.horizon, max(longest, self.horizon), _INTERVALS), key=add_up)
@@ -62,10 +66,10 @@ class Visits:
 
 def compare_costs(visits: Visits, costs: LeastCost, ours: Flags, threshold: Flags | None) -> Costs:
     fixed = visits.find_best_interval(costs)
-    ways = {"alerts": ours, "nothing": np.zeros_like(ours)}
-    ways |= {} if threshold is None else {"threshold": threshold}
-    ways |= {"fixed": fixed[1]} if fixed else {}
-    tallies = [own for fired in ways.values() for own in visits.tally(fired)]
+    ways = {"alerts": visits.tally(ours), "nothing": visits.tally(np.zeros_like(ours))}
+    ways |= {} if threshold is None else {"threshold": visits.tally(threshold)}
+    ways |= {"fixed": visits.tally_planned(fixed[1])} if fixed else {}
+    tallies = [own for tally in ways.values() for own in tally]
     things = [visits.failed, *tallies]
     _, resampled = resample_counts(visits.keys.entity[visits.outcomes.known], things)
 

@@ -70,6 +70,7 @@ def _check_risks(
             stated, failed = float(risk[rows].mean()), float(outcomes.positive[rows].mean())
             bins.append(RiskBin(least, most, count, stated, failed))
     left = measure_time_left(keys, outcomes)[1]
-    given = ~np.isnan(low) & (left <= FOLLOWED_HORIZONS * (horizon or 0))
-    held = given & (low <= left) & (left <= high)
-    return RiskCheck(bins, int(given.sum()), int(held.sum())) if bins else None
+    is_due = left <= FOLLOWED_HORIZONS * (horizon or 0)
+    given, held = ~np.isnan(low) & (outcomes.known | is_due), (low <= left) & (left <= high)
+    counts = (int(own.sum()) for own in (given, given & is_due, held & is_due))
+    return RiskCheck(bins, *counts) if bins else None

@@ -159,7 +159,8 @@ class RiskBin(Struct):
 
 class RiskCheck(Struct):
     bins: list[RiskBin]
-    ranges: int  # the histories that were given a time left, and then failed
+    ranges: int  # the histories that were given a time left
+    ranges_due: int  # those that a failure followed within two horizons
     ranges_held: int  # those whose range held the true time
 
 
@@ -207,6 +208,11 @@ class TargetResult(Scorecard, kw_only=True):
     trade_off: list[Trade] = []
     risk: RiskCheck | None = None
     unusual: Unusual | None = None  # if this is the target of that name
+
+    @property
+    def is_no_warning(self) -> bool:
+        in_time = self.failures_caught_in_time
+        return in_time is not None and 2 * in_time < len(self.warning_times or ())
 
 
 class FoldResult(TargetResult, kw_only=True):

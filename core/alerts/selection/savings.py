@@ -18,6 +18,7 @@ _HIGHEST_ODDS, _ODDS_STEP, _MOST_PRICES = 1.5, 1.8, 14
 # price would be few and narrow, and would miss the failure that looks a little different.
 _TIGHTENINGS = np.linspace(0.2, 2, 10).tolist()
 _NEIGHBOURS = np.array([1, 6, 18, 6, 1]) / 32
+_SLACK = 0.03  # visits for each failure
 _SHARP_LEAD = 1.0  # deviations by which sharp rules, which vary more, must lead
 _PAYS = 1.0  # deviations: the best of many trials saves a little by luck alone
 _BEYOND_CHANCE = 2.5  # deviations by which it must beat the same firings at other times
@@ -39,7 +40,9 @@ def choose_for_cost(
     else:
         sharp = verdicts.choose_sharp(sample, trials.try_sharp(), costs)
         smooth = verdicts.choose_smooth(sample, trials.try_smooth(find_telling(sharp)), costs)
-    is_sharp_ahead = _count_deviations(books.save(sharp) - books.save(smooth)) >= _SHARP_LEAD
+    lead = books.save(sharp) - books.save(smooth)
+    # A tie goes to sharp rules, unless they were tightened: so few may then miss a failure.
+    is_sharp_ahead = _count_deviations(lead) >= _SHARP_LEAD if lead.any() else sharp.is_sharp
     return next(filter(books.pays, [sharp, smooth] if is_sharp_ahead else [smooth, sharp]), None)
 
 
@@ -60,19 +63,20 @@ class _Books:
     def choose_price(self, by_price: list[Trial]) -> Trial:
         """Neighbours have a say, which keeps it from the edge where failures start to be missed."""
         tightened = (self._trials.tighten(by_price[0], by) for by in _TIGHTENINGS)
-        path = [*reversed(by_price), *tightened]  # of equals the widest wins, since it warns first
+        path = [*reversed(by_price), *tightened]
         savings = np.pad([self.save(trial).sum() for trial in path], len(_NEIGHBOURS) // 2, "edge")
-        order = np.argsort(-np.convolve(savings, _NEIGHBOURS, "valid"), kind="stable")
+        savings = np.convolve(savings, _NEIGHBOURS, "valid")
+        # Of those that are nearly as cheap the widest wins: it warns first, and misses least later.
+        costs, failures = self._ledger.costs, self._ledger.save(self._cases.positive)
+        failures /= costs.failure - costs.visit
+        slack = min(_SLACK * failures * costs.visit, (costs.failure - costs.visit) / 2)
+        order = np.argsort(-savings.clip(max=savings.max() - slack), kind="stable")
         ranked: list[Trial] = [path[step] for step in order.tolist()]
         return next(filter(self._is_beyond_chance, ranked), ranked[0])
 
     def pays(self, trial: Trial) -> bool:
         saved = self.save(trial)
-        return (
-            bool(saved.any())
-            and _count_deviations(saved) >= _PAYS
-            and self._is_beyond_chance(trial)
-        )
+        return _count_deviations(saved) >= _PAYS and self._is_beyond_chance(trial)
 
     def _is_beyond_chance(self, trial: Trial) -> bool:
         """Where failures are dear, firing at random pays too, but that warns of nothing."""
@@ -87,7 +91,7 @@ class _Books:
             shifted[self._order] = np.roll(fired[self._order], int(share * len(fired)))
             by_chance.append(self._save_firings(shifted))
         lead = self._save_firings(fired) - np.mean(by_chance, axis=0)
-        return bool(lead.any()) and _count_deviations(lead) >= _BEYOND_CHANCE
+        return _count_deviations(lead) >= _BEYOND_CHANCE
 
     def _fire(self, trial: Trial) -> Flags:
         fired = np.zeros(len(self._order), np.bool_)
@@ -108,6 +112,6 @@ def _list_prices(ratio: float) -> list[float]:
 
 
 def _count_deviations(savings: Floats) -> float:
-    """How far their sum lies above 0, if whole groups were drawn anew. A tie counts as far."""
+    """How far their sum lies above 0, if whole groups were drawn anew."""
     noise = math.sqrt((savings**2).sum())
-    return float(savings.sum()) / noise if noise else math.inf
+    return float(savings.sum()) / noise if noise else 0.0

@@ -160,3 +160,10 @@ def test_catches_rise_with_visits_for_somebody_who_knows_no_costs():
 def test_costs_that_make_no_sense_are_refused(given, said):
     with pytest.raises(InputError, match=said):
         backtest([], **OPTIONS | given)
+
+
+def test_every_planned_visit_is_charged():
+    keys, outcomes, horizon = label(wearing.readings(machines=6))
+    visits = Visits(keys, outcomes, horizon)
+    _, visited = visits.find_best_interval(LeastCost(100, 1))
+    assert sum(map(len, visits.tally_planned(visited))) == pytest.approx(visited.sum(), abs=2)

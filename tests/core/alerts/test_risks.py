@@ -74,6 +74,31 @@ def test_risks_outlast_the_failures_that_they_came_from(model):
     assert len(later.alert_sets[0].rules) and later.alert_sets[0].risk == model.alert_sets[0].risk
 
 
+def test_a_risk_stays_when_another_rule_is_disabled_and_goes_when_a_sensor_does():
+    frame = wearing.make_fleet(noise=6)
+    frame["load"] = wearing.make_fleet(noise=0).heat + np.random.default_rng(1).normal(0, 6, 8000)
+    (own,) = learn(*load(frame.drop(columns="left").round(1))).alert_sets
+    hot = reading("m", 0, 92) | {"load": 92}
+    histories, _ = load([hot, {"entity": "n", "time": hot["time"], "heat": 120}])
+    whole, narrow = (Forecaster(r, own.risk) for r in (own.rules, own.rules.take(np.array([0]))))
+    assert len(own.rules) > 1 and len(own.risk.needed) == 2
+    assert whole.rate_all(histories).risk[0] == narrow.rate_all(histories).risk[0] > 0.8
+    assert np.isnan(whole.rate_all(histories).risk[1])
+
+
+def test_a_rule_with_no_number_stands_between_high_and_low_risks():
+    order = [
+        Forecast(risk=0.9, margin=2),
+        Forecast(risk=0.9, margin=1),
+        Forecast(margin=5),
+        Forecast(risk=0.1, margin=0),
+        Forecast(margin=-0.1),
+        Forecast(times_limit=9),
+        Forecast(times_limit=2),
+    ]
+    assert sorted(order[3:] + order[2::-1], key=lambda own: own.urgency, reverse=True) == order
+
+
 def test_a_damaged_risk_model_is_refused(model):
     copy = Model.unpack(model.pack())
     copy.alert_sets[0].risk.log_odds.curves.pop()
@@ -93,4 +118,4 @@ def test_a_damaged_risk_model_is_refused(model):
 )  # fmt: skip
 def test_the_words(risk, ends, horizon, said):
     forecast = Forecast(risk=risk, time_left_low=ends[0], time_left_high=ends[1])
-    assert tell_risk(forecast, RiskModel(Yardstick({}), 20, [], 0, horizon, True)) == said
+    assert tell_risk(forecast, RiskModel(Yardstick({}), 20, [], 0, horizon, True, [])) == said
