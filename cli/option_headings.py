@@ -109,7 +109,13 @@ _OF_SETTING = {
 
 # A command's own options are among its main ones, but for these.
 _OF_OWN_OPTION = {
-    "backtest": {"test": _TEST, "form": _OUTPUT, "output": _OUTPUT, "alerts": _OUTPUT},
+    "backtest": {
+        "test": _TEST,
+        "form": _OUTPUT,
+        "output": _OUTPUT,
+        "alerts": _OUTPUT,
+        "risks": _OUTPUT,
+    },
     "mine": {"form": _OUTPUT, "save": _OUTPUT, "coverage": _OUTPUT},
     "serve": {"embedded_port": _KAFKA},
 }

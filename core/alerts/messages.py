@@ -76,7 +76,7 @@ class Near(Forecast, kw_only=True):
     target: str
 
 
-class Alert(Forecast, kw_only=True):
+class Alert(msgspec.Struct, kw_only=True, omit_defaults=True):
     """`arrived` and `taken_over` are never sent: only the list of open alerts has them."""
 
     # What sorts alerts stands before `rules`, since the page reads no further to sort them.
@@ -87,6 +87,16 @@ class Alert(Forecast, kw_only=True):
     target: str
     time: Time
     rules_version: int
+    # The fields of `Forecast`. Inherited ones would come first, and scripts expect `id` there.
+    risk: float | None = None
+    time_left_low: int | float | None = None
+    time_left_high: int | float | None = None
+    risk_text: str | None = None
+    risk_rule: str | None = None
+    risk_values: dict[str, int | float] = {}
+    margin: float | None = None
+    times_limit: int | float | None = None
+    risk_time: Time = None
     rules: list[RenderedRule]
     values: dict[str, Value | list[Value]]
     derived: dict[str, Explanation] = {}
@@ -96,6 +106,10 @@ class Alert(Forecast, kw_only=True):
     opened: Time | msgspec.UnsetType = msgspec.UNSET  # once it is resolved
     reason: Reason | None = None
     taken_over: Cause | None = None  # while only other rules fire
+
+    @property
+    def urgency(self) -> tuple[float, float]:
+        return msgspec.convert(self, Forecast, from_attributes=True).urgency
 
 
 encode_alert = msgspec.json.Encoder().encode
@@ -132,8 +146,9 @@ def make_firing(
 
 def update_forecast(packed: bytes, forecast: Forecast) -> bytes:
     """An alert's JSON with a later forecast. Its rules stay packed, since thousands may be open."""
-    others = {n: v for n, v in _read_fields(packed).items() if n not in Forecast.__struct_fields__}
-    return encode_alert(msgspec.to_builtins(forecast) | others)
+    fields = {n: v for n, v in _read_fields(packed).items() if n not in Forecast.__struct_fields__}
+    fields |= msgspec.to_builtins(forecast)
+    return encode_alert({name: fields[name] for name in Alert.__struct_fields__ if name in fields})
 
 
 def make_resolved(firing: Alert, time: float | None, reason: Reason | None = None) -> Alert:

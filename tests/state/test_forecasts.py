@@ -36,6 +36,7 @@ def test_an_open_alert_follows_its_readings_and_sends_nothing_more(store):
     assert now["risk"] > sent["risk"] and now["time_left_high"] < sent["time_left_high"]
     assert (now["risk_values"], now["values"]) == ({"heat": 99}, {"heat": 85})
     assert now["risk_time"] > now["time"]
+    assert list(sent)[:2] == list(now)[:2] == ["id", "status"]
 
     run(store, "pump", 86, clock=-5.5 * HOUR)  # a late reading tells of the past
     store.run("pump", {"load": 50})  # and one without the sensor tells nothing
