@@ -86,12 +86,10 @@ class Forecasts:
         is_thin = (self._failures < 0) | ((self._failures < HANDFUL_OF_A_RULE) & (self.margin >= 0))
         for side in model.needed:
             is_thin |= np.isnan(self._seen.values[side])
-        risk, low, high = np.where(is_thin, np.nan, find_chance(log_odds)), nothing, nothing
+        risk = np.where(is_thin, np.nan, find_chance(log_odds))
+        low, high = nothing.copy(), nothing.copy()
         if (left := model.time_left) and (is_high := risk >= HIGH_RISK).any():
-            urgency, (low, high) = (
-                left.urgency.add_up(signals[:, is_high]),
-                np.tile(nothing, (2, 1)),
-            )
+            urgency = left.urgency.add_up(signals[:, is_high])
             low[is_high], high[is_high] = left.low.read(urgency), left.high.read(urgency)
         return Ratings(risk, low, high, log_odds)
 

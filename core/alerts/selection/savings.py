@@ -20,6 +20,7 @@ _TIGHTENINGS = np.linspace(0.2, 2, 10).tolist()
 _NEIGHBOURS = np.array([1, 6, 18, 6, 1]) / 32
 _SLACK = 0.03  # visits for each failure
 _SHARP_LEAD = 1.0  # deviations by which sharp rules, which vary more, must lead
+_TIGHTENED_LEAD = 2.5  # once they are tightened, so few rules may well miss a failure
 _PAYS = 1.0  # deviations: the best of many trials saves a little by luck alone
 _BEYOND_CHANCE = 2.5  # deviations by which it must beat the same firings at other times
 _SHIFTS = (0.13, 0.29, 0.47, 0.61, 0.83)  # of all histories
@@ -41,8 +42,8 @@ def choose_for_cost(
         sharp = verdicts.choose_sharp(sample, trials.try_sharp(), costs)
         smooth = verdicts.choose_smooth(sample, trials.try_smooth(find_telling(sharp)), costs)
     lead = books.save(sharp) - books.save(smooth)
-    # A tie goes to sharp rules, unless they were tightened: so few may then miss a failure.
-    is_sharp_ahead = _count_deviations(lead) >= _SHARP_LEAD if lead.any() else sharp.is_sharp
+    needed = _SHARP_LEAD if sharp.is_sharp else _TIGHTENED_LEAD
+    is_sharp_ahead = _count_deviations(lead) >= needed if lead.any() else sharp.is_sharp
     return next(filter(books.pays, [sharp, smooth] if is_sharp_ahead else [smooth, sharp]), None)
 
 
