@@ -173,7 +173,7 @@ def test_a_backtest_and_its_report(browser_page, tmp_path):
         requested = []
         page.on("request", lambda request: requested.append(request.url))
         page.goto(report.as_uri())
-        assert page.locator("section:not(.example) svg").count() == 2
+        assert page.locator("section:not(.example) svg").count() == 3
         assert page.locator("section.example figure").count() == 2 and requested == [
             report.as_uri()
         ]

@@ -74,7 +74,7 @@ def fire_model(
     used = {column.item for own in model.alert_sets for column in list_columns(own.rules)}
     narrow = replace(test, histories=test.histories.select(lambda column: column.item in used))
     in_order = narrow.take(has_evidence(test.histories, labelled.options)).by_time()
-    lifecycle = Lifecycle(model.alert_sets, model.summary.version, options)
+    lifecycle = Lifecycle(model.alert_sets, model.summary.version or 1, options)
     alerts = lifecycle.judge(in_order, {} if states is None else states, time.time()).alerts
     targets = [_fire_target(model, own, labelled, options.generalize) for own in model.alert_sets]
     return Firings(slim_for_labelling(test.histories, labelled.options), alerts, targets)

@@ -67,7 +67,8 @@ def _check_risks(
     for least, most in pairwise(_BINS):
         rows = outcomes.known & (least <= risk) & ((risk < most) | (most == 1))
         if count := int(rows.sum()):
-            stated, failed = float(risk[rows].mean()), float(outcomes.positive[rows].mean())
+            stated = round(float(risk[rows].mean(dtype=np.float64)), 6)  # alike in any order
+            failed = float(outcomes.positive[rows].mean())
             bins.append(RiskBin(least, most, count, stated, failed))
     left = measure_time_left(keys, outcomes)[1]
     is_due = left <= FOLLOWED_HORIZONS * (horizon or 0)

@@ -16,6 +16,7 @@ from qarma.core.mining.dimensions import measure_evidence
 _MARKS = 60  # among all rows, and as many among the positives
 _FOLDS = 3  # each offer costs a fit for each
 _SUREST = 0.002  # no single row may decide a comparison
+_LEAF = 5  # failures' length: the least rows in a leaf
 _EARLIER = 0.6  # of the positives: those to learn from, for a test on the later ones
 _LEAST_FAILURES = 4  # on each side of that cut: fewer show nothing
 
@@ -42,7 +43,9 @@ class Judge:
         sample = self._sample
         groups = [sample.group[sample.positive & own] for own in (self._is_later, ~self._is_later)]
         has_enough = min(len(np.unique(own)) for own in groups) >= _LEAST_FAILURES
-        return has_enough and bool(sample.time.min() >= FIRST_TIMESTAMP)
+        # Failures that all came together lie on both sides, and the early part may fill no leaf.
+        can_learn = (sample.positive & ~self._is_later).sum() >= _LEAF * sample.run_length
+        return bool(has_enough and can_learn and sample.time.min() >= FIRST_TIMESTAMP)
 
     def code(self, values: Floats) -> Codes:
         """Levels from 1, as fine among the positives as among all rows; 0 where it is missing."""
@@ -67,11 +70,11 @@ class Judge:
 
         sample = self._sample
         table = np.array([np.zeros(len(sample.rows)), *columns], np.float64).T
-        model = HistGradientBoostingClassifier(  # quick, with leaves of five failures' length
+        model = HistGradientBoostingClassifier(  # a quick one
             max_iter=40,
             learning_rate=0.2,
             max_depth=3,
-            min_samples_leaf=int(5 * sample.run_length),
+            min_samples_leaf=int(_LEAF * sample.run_length),
             l2_regularization=sample.run_length,
             early_stopping=False,
         )

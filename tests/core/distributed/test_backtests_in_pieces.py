@@ -7,6 +7,7 @@ import pytest
 from qarma.core import backtest
 from qarma.core.alerts.scoring.backtest import score_targets
 from qarma.core.alerts.scoring.firings import fire_model
+from qarma.core.alerts.scoring.planning import add_plans
 from qarma.core.backtesting import backtest as run_backtest
 from qarma.core.backtesting import backtest_folds, split
 from qarma.core.base.cache import Cache
@@ -38,7 +39,9 @@ def test_a_test_in_pieces_scores_as_a_whole_one(to_pieces, by):
     train, test = split(histories, by, 0.3, None)
     derived = derive_everything(test, options.data, result.model.derivation, earlier=train)
     whole = fire_model(result.model, derived, options)
-    assert result.model.fingerprints and result.targets == score_targets(result.model, whole, None)
+    scored = result._replace(targets=score_targets(result.model, whole, None), firings=whole)
+    assert result.model.fingerprints
+    assert result.targets == add_plans(scored, options.data, options.alerts).targets
     assert by_id(result.alerts) == by_id(whole.alerts) != []
     name = test.keys.entities[0]
     expected = as_dictionaries(derived.histories.of_entity(name))
