@@ -79,7 +79,7 @@ def tab_to(page, target):
 
 
 def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, team):
-    hot = [plant.reading(f"fan-{n}", n, failing=True, heat=80 + n) for n in range(27)]
+    hot = [plant.reading(f"fan-{n}", n, failing=True, heat=80 - n / 4) for n in range(27)]
     send(team, [*hot, plant.reading("fan-0", 1, failing=True, heat=97)])
     page.goto(team.url)
     tops = [page.locator(part).bounding_box()["y"] for part in ("#alerts", "#alert-set", "#table")]
