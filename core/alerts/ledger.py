@@ -8,7 +8,7 @@ import numpy as np
 from qarma.core.alerts.evidence import number_failures
 from qarma.core.alerts.objectives import LeastCost
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
 from qarma.core.histories.outcomes import Outcomes
 from qarma.core.histories.table import Keys
 
@@ -61,7 +61,7 @@ class Ledger:
     def _find_visits(self, wrong: Ints) -> tuple[Ints, Floats]:
         if not (self.horizon and len(wrong)):
             return wrong, self.weight[wrong]
-        wrong = wrong[np.lexsort((self.time[wrong], self.entity[wrong]))]
+        wrong = wrong[sort_rows(self.entity[wrong], self.time[wrong])]
         firsts = find_false_visits(self.entity[wrong], self.time[wrong], self.horizon)
         # A sample misses whole visits. By Turing's estimate, those seen only once tell how many.
         seen = 1 - (np.diff(firsts, append=len(wrong)) == 1).sum() / len(wrong)

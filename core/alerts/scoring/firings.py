@@ -92,8 +92,9 @@ def _fire_target(model: Model, alert_set: AlertSet, labelled: Labelled, generali
     ratings = Ratings.none(len(test))
     if alert_set.risk:
         ratings = Forecaster(alert_set.rules, alert_set.risk).rate_all(test)
+        is_unread = ~has_evidence(test, labelled.options)
         for own in ratings:
-            own[~has_evidence(test, labelled.options)] = np.nan
+            own[is_unread] = np.nan
     return Fired(
         np.logical_or.reduce(by_rule, axis=0),
         fire_threshold(alert_set.threshold, test),

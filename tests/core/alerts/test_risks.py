@@ -3,6 +3,7 @@
 # ruff: noqa: E501
 
 import numpy as np
+import pandas
 import pytest
 
 from qarma.core.alerts.messages import Forecast
@@ -17,6 +18,7 @@ from qarma.core.histories.loading import make_histories
 from qarma.core.learning import learn
 from qarma.core.options import Options
 from tests.support import wearing
+from tests.support.unusual import HEAT, machine, shift
 from tests.support.wearing import HOUR, OPTIONS, reading
 
 
@@ -119,3 +121,13 @@ def test_a_damaged_risk_model_is_refused(model):
 def test_the_words(risk, ends, horizon, said):
     forecast = Forecast(risk=risk, time_left_low=ends[0], time_left_high=ends[1])
     assert tell_risk(forecast, RiskModel(Yardstick({}), 20, [], 0, horizon, True, [])) == said
+
+
+def test_unusual_alerts_claim_no_chance_and_are_ordered_by_their_limits():
+    options = Options.of(unusual=True, workers=1)
+    past = pandas.concat(machine(name, 120) for name in "ab")
+    later = pandas.concat(shift(machine(n, 5, 120), HEAT, by) for n, by in (("a", 8), ("b", 30)))
+    run = backtest(*(make_histories(own, options, None, print) for own in (past, later)), options)
+    ordered = sorted(run.alerts, key=lambda alert: alert.urgency, reverse=True)
+    assert [(alert.entity, alert.risk) for alert in ordered] == [("b", None), ("a", None)]
+    assert all(alert.risk_text.endswith("times its limit") for alert in ordered)
