@@ -18,6 +18,7 @@ from qarma.core.reports.html import environment
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.site import Site
 
+PAGE_SIZE = 25
 Page = Callable[[Site, web.Request], Awaitable[web.Response]]
 
 

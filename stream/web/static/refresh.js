@@ -79,7 +79,7 @@ async function keepRefreshing() {
   setTimeout(keepRefreshing, 2000);
 }
 
-document.getElementById("remine").addEventListener("click", async () => {
+document.getElementById("remine")?.addEventListener("click", async () => {
   try {
     const response = await fetch(location.origin + "/remine", { method: "POST" });
     announce(response.ok ? "Remine requested." : (await response.json()).error);
