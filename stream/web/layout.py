@@ -6,7 +6,6 @@ from datetime import tzinfo
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from aiohttp import web
 from jinja2 import Template
@@ -15,6 +14,7 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import as_time, format_time, time_json
 from qarma.core.events.zones import localize_text
 from qarma.core.reports.html import environment
+from qarma.stream.answers.links import as_segment, machine_path
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.site import Site
 
@@ -26,7 +26,8 @@ Page = Callable[[Site, web.Request], Awaitable[web.Response]]
 def load_templates(zone: tzinfo | None) -> dict[str, Template]:
     templates = environment(Path(__file__).with_name("templates"), zone=zone)
     templates.filters |= {
-        "segment": lambda name: quote(name, safe=""),
+        "segment": as_segment,
+        "machine_path": machine_path,
         "exactly": lambda moment: str(time_json(moment)),
         "local": lambda text: localize_text(text, zone),
         "when": lambda moment: "" if moment is None else format_time(as_time(moment), zone),

@@ -10,6 +10,7 @@ from functools import partial
 from aiohttp import web
 
 from qarma.core.events.options import EventOptions
+from qarma.stream.answers.links import read_segment
 from qarma.stream.queries.cache import Query
 from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_pages import show_alert_set, show_decisions, show_trial
@@ -83,7 +84,7 @@ async def _show_fleet(site: Site, request: web.Request) -> web.Response:
 
 
 async def _show_entity(site: Site, request: web.Request) -> web.Response:
-    name, queries = request.match_info["id"], site.queries
+    name, queries = read_segment(request.match_info["id"]), site.queries
     count = int(given.read_query(request, [_CHARTED], from_form=True)["histories"])
     histories = await queries.list_histories(name, _TABULATED_HISTORIES)
     firing = await site.access.fetch_open_alerts(name)

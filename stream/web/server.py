@@ -12,6 +12,7 @@ from aiohttp import web
 
 from qarma.core.base.errors import InputError
 from qarma.core.reports.html import SHARED
+from qarma.stream.answers.links import read_segment
 from qarma.stream.settings import Address, ServiceOptions
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
@@ -91,5 +92,5 @@ async def _answer(site: Site, route: Route, request: web.Request) -> web.StreamR
         given |= await read_body(request, route.body)
     if "request" in route.handler.__annotations__:
         given["request"] = request
-    answer = await route.handler(site, *request.match_info.values(), **given)
+    answer = await route.handler(site, *map(read_segment, request.match_info.values()), **given)
     return answer if isinstance(answer, web.StreamResponse) else json_response(answer, route.status)
