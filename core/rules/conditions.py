@@ -4,13 +4,31 @@ import json
 import math
 import re
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from qarma.core.events.mapped import VALUE
 from qarma.core.events.values import number_text, plain
 
 # A name that could be mistaken for a rule's own syntax, or for a spreadsheet formula.
 _MISLEADING = re.compile(r'^[=+\-@]|["<>]| and | = ')
+
+_TYPED_DIGITS = 13  # a measured value is seldom the neighbour of a number with so few
+
+
+class Bound(NamedTuple):
+    """A bound as it was meant. `x > 75` is stored as at least the next number after 75."""
+
+    value: float
+    is_strict: bool
+
+    @classmethod
+    def of(cls, stored: float, outwards: float) -> Self:
+        beside = math.nextafter(stored, outwards)
+        is_strict = beside == 0 or (_is_short(beside) and not _is_short(stored))
+        return cls(beside if is_strict else stored, is_strict)
+
+    def spell(self, sign: str) -> str:
+        return sign if self.is_strict else f"{sign}="
 
 
 class Condition(NamedTuple):
@@ -36,6 +54,19 @@ class Condition(NamedTuple):
         return self.min if self.equals is None else self.equals
 
     @property
+    def lower(self) -> Bound | None:
+        return None if self.min is None else Bound.of(self.min, -math.inf)
+
+    @property
+    def upper(self) -> Bound | None:
+        return None if self.max is None else Bound.of(self.max, math.inf)
+
+    @property
+    def is_interval(self) -> bool:
+        """Whether it has both bounds, and one value can meet them."""
+        return self.min is not None and self.max is not None and self.min <= self.max
+
+    @property
     def is_sound(self) -> bool:
         """Whether it names an item, and has finite bounds exactly if it has an attribute."""
         bounds = [value for value in self[2:] if value is not None]
@@ -48,12 +79,14 @@ class Condition(NamedTuple):
         name = quoted(self.name)
         if self.equals is not None:
             return f"{name} = {number_text(self.equals)}"
-        if self.min is not None and self.max is not None and self.min <= self.max:
-            interval = f"{number_text(self.min)} <= {name} <= {number_text(self.max)}"
+        lower, upper = self.lower, self.upper
+        if lower and upper and self.is_interval:
+            least, most = number_text(lower.value), number_text(upper.value)
+            interval = f"{least} {lower.spell('<')} {name} {upper.spell('<')} {most}"
             # A spreadsheet takes a cell that starts with a minus for a formula.
-            return f"({interval})" if self.min < 0 else interval
-        bounds = ((">=", self.min), ("<=", self.max))
-        parts = [f"{name} {op} {number_text(v)}" for op, v in bounds if v is not None]
+            return f"({interval})" if lower.value < 0 else interval
+        bounds = ((">", lower), ("<", upper))
+        parts = [f"{name} {b.spell(sign)} {number_text(b.value)}" for sign, b in bounds if b]
         return " and ".join(parts) or name
 
     def to_json(self) -> dict[str, str | float]:
@@ -64,6 +97,10 @@ class Condition(NamedTuple):
         bounds = [None if value is None else number_text(value) for value in self[2:]]
         written = json.dumps([self.item, self.attr, *bounds]).encode()
         return int.from_bytes(blake2b(written, digest_size=8, person=side).digest(), "big")
+
+
+def _is_short(value: float) -> bool:
+    return float(f"{value:.{_TYPED_DIGITS}g}") == value
 
 
 def quoted(name: str) -> str:

@@ -1,6 +1,5 @@
 """The one routine that works out derived items: for files, remines and firing alike."""
 
-import re
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
@@ -22,6 +21,7 @@ from qarma.core.histories.derived.expressions import (
     Field,
     Node,
     Number,
+    spell_unit,
 )
 from qarma.core.histories.derived.normals import FleetNormal, Normal
 from qarma.core.histories.derived.series import Series
@@ -192,11 +192,6 @@ class Evaluator:
             last = np.append(-1, last)[:-1]  # a history's own failure has not passed yet
             last[last < series.life_start] = -1
         return np.where(last >= 0, series.time - series.time[last], np.nan)
-
-
-def spell_unit(window: Duration) -> str:
-    """The unit in which a window was given, such as `h`; empty for a plain number."""
-    return re.sub(r"[^a-z]", "", window.text)
 
 
 @lru_cache

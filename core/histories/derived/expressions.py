@@ -130,6 +130,11 @@ def spell_name(name: str) -> str:
     return backquote(name)
 
 
+def spell_unit(window: Duration) -> str:
+    """The unit in which a window was given, such as `h`; empty for a plain number."""
+    return re.sub(r"[^a-z]", "", window.text)
+
+
 def walk(argument: Argument) -> Iterator[Argument]:
     """The argument, and all that lie within it."""
     yield argument

@@ -64,6 +64,15 @@ def parse_definition(source: str) -> Definition:
     return _Parser(source).read_definition()
 
 
+def read_item(item: str) -> Call | None:
+    """The expression of a derived item that has no given name, and so is named by its spelling."""
+    try:
+        node = parse_definition(item).expression
+    except ValueError:
+        return None
+    return node if isinstance(node, Call) and str(node) == item else None
+
+
 def point_at(source: str, at: int, problem: str, hint: str = "") -> str:
     """The end of a sentence that begins with the flag's name."""
     place = f"at character {at + 1} ({brief(source[at:])})" if at < len(source) else "at the end"

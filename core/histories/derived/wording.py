@@ -1,10 +1,21 @@
-"""Derived items in plain words."""
+"""Derived items in plain words. Commands read these, so this must not load numba."""
 
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from qarma.core.base.option_sets import Duration
-from qarma.core.histories.derived.evaluation import spell_unit
-from qarma.core.histories.derived.expressions import NEGATION, PRECEDENCE, Argument, Call, Field
+from qarma.core.events.values import number_text
+from qarma.core.histories.derived.expressions import (
+    NEGATION,
+    PRECEDENCE,
+    Argument,
+    Call,
+    Event,
+    Field,
+    spell_unit,
+)
+from qarma.core.histories.derived.parsing import read_item
 
 _WORDS = {
     "+": "{0} plus {1}",
@@ -34,6 +45,19 @@ _WORDS = {
     "unsteady": "how much {0} scatters, as a multiple of its limit",
     "residual": "{0} less what is expected of it",
 }
+# As the subject of a sentence, which goes on with "is at least".
+_SUBJECTS = _WORDS | {
+    "-": "{0} minus {1}",
+    "min": "the lowest {0} in the last {1}",
+    "max": "the highest {0} in the last {1}",
+    "std": "the scatter of {0} over the last {1}",
+    "drift": "the drift of {0} from its first {2} to the last {1}",
+    "count": "the count of {0} in the last {1}",
+    "excess": "the excess of {0} over its usual level for that {1}",
+    "since": "the time{in_unit} since the last {0}",
+    "age": "the age{in_unit}",
+    "residual": "the gap between {0} and its expected value",
+}
 _UNITS = {
     "": "time unit",
     "ms": "millisecond",
@@ -47,8 +71,26 @@ _UNITS = {
 
 
 def in_words(argument: Argument) -> str:
+    """What an expression means, in full."""
+    return _say(argument, _WORDS)
+
+
+@lru_cache(8192)
+def name_item(item: str) -> str | None:
+    """A derived item in few words. None for a name that is, or may well be, a sensor's own."""
+    node = read_item(item)
+    # `Pump 1 - inlet` and `flow / hour` may be sensors, and read well enough if they are not.
+    if node is None or not any(sign in item for sign in "(*`"):
+        return None
+    return _say(node, _SUBJECTS)
+
+
+def _say(argument: Argument, phrases: Mapping[str, str]) -> str:
     if isinstance(argument, Field):
         return argument.name
+    if isinstance(argument, Event):
+        item, op, value = argument.condition
+        return f"{item}{op}{number_text(value)}" if op else item
     if isinstance(argument, Duration):
         unit = spell_unit(argument)
         count = argument.text.removesuffix(unit)
@@ -56,18 +98,20 @@ def in_words(argument: Argument) -> str:
     if not isinstance(argument, Call):
         return str(argument)
     last: Any = argument.arguments[-1] if argument.arguments else None
-    words = _WORDS[argument.function].format(
-        *(_enclose(inner, argument) for inner in argument.arguments),
+    words = phrases[argument.function].format(
+        *(_enclose(inner, argument, phrases) for inner in argument.arguments),
         unit=_UNITS[spell_unit(last)] if isinstance(last, Duration) else "",
         time=last if isinstance(last, str) else "time",
+        in_unit=f" in {last}" if isinstance(last, str) else "",
     )
     is_limited = argument.function == "last" and isinstance(last, Duration)
-    return f"{words} within the last {in_words(last)}" if is_limited else words
+    return f"{words} within the last {_say(last, phrases)}" if is_limited else words
 
 
-def _enclose(inner: Argument, outer: Call) -> str:
+def _enclose(inner: Argument, outer: Call, phrases: Mapping[str, str]) -> str:
     """Brackets stand where the words alone could be read in two ways."""
+    words = _say(inner, phrases)
     if not isinstance(inner, Call):
-        return in_words(inner)
+        return words
     is_plain = outer.function in PRECEDENCE and inner.function not in PRECEDENCE
-    return in_words(inner) if is_plain else f"({in_words(inner)})"
+    return words if is_plain else f"({words})"
