@@ -2,8 +2,10 @@
 
 Every worker applies the same decisions in the same order, and so comes to the same state. Two
 people may decide at once, so a decision that no longer applies changes nothing, and is not listed.
+Nor is one whose author had not seen an earlier decision about the same subject.
 """
 
+import copy
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
@@ -22,6 +24,7 @@ from qarma.core.governance.corrections import (
 from qarma.core.governance.decisions import Decision
 from qarma.core.governance.kept_sets import KeptRule, KeptSet
 from qarma.core.governance.results import DecisionEntry, Finding, Promotion, Source
+from qarma.core.governance.subjects import Subject, find_subject
 from qarma.core.histories.screening.corrections import Corrections
 from qarma.core.histories.targets import spell_target
 
@@ -46,15 +49,34 @@ class Disabled(NamedTuple):
     kept: KeptSet
     time: float
     spared: list[KeptRule]
+    pin: Pinned | None  # which comes back when the rule is enabled
+
+
+class Statement(NamedTuple):
+    """What one person said of an alert, on one occasion."""
+
+    number: int  # of the decision
+    time: float
+    outcome: Finding | None
+    clears_outcome: bool
+    note: str
+    by: str
 
 
 class Acknowledgement(NamedTuple):
+    """The time, the note and the name are those of whoever spoke last."""
+
     entity: str
     rules: list[str]
     time: float
     outcome: Finding | None
     note: str
     by: str
+    statements: list[Statement]  # the earliest first
+
+    @property
+    def first_time(self) -> float:
+        return self.statements[0].time
 
 
 class DecisionState:
@@ -80,6 +102,7 @@ class DecisionState:
         self.snoozed_until: dict[str, float] = {}
         self.snoozes: dict[str, Decision] = {}
         self.entries: dict[str, DecisionEntry] = {}  # by the decision's id, as they are listed
+        self._latest: dict[Subject, DecisionEntry] = {}
         self.record = CorrectionState()
         self._corrections: Corrections | None = None
 
@@ -97,10 +120,39 @@ class DecisionState:
         return self.promote == "manual" or self.is_rolled_back
 
     def apply(self, decision: Decision) -> None:
+        subject = find_subject(decision.act)
+        if subject and decision.seen is not None:
+            seen = self.entries[decision.seen].number if decision.seen in self.entries else 0
+            if self.find_conflict(subject, seen, decision.time):
+                return
         if entry := self._carry_out(decision):
             entry.number, entry.time = len(self.entries) + 1, show_time(decision.time)
             entry.note, entry.by = decision.note, decision.by
             self.entries[decision.id] = entry
+            if subject:
+                self._latest[subject] = entry
+
+    def find_latest(self, subject: Subject) -> int:
+        """The number of the latest decision about it, or 0."""
+        return self._latest[subject].number if subject in self._latest else 0
+
+    def find_conflict(self, subject: Subject, seen: int, time: float) -> DecisionEntry | None:
+        """The latest decision that bears on the subject, if it came after number `seen`."""
+        if subject.kind == "snooze" and not self.is_snoozed(subject.name, time):
+            return None  # there is nothing to undo
+        latest = max(subject.list_bearing(), key=self.find_latest)
+        return self._latest[latest] if self.find_latest(latest) > seen else None
+
+    def is_snoozed(self, entity: str, time: float) -> bool:
+        return entity in self.snoozes and self.snoozed_until[entity] > time
+
+    def imagine(self, act: acts.OnRules, time: float) -> "DecisionState":
+        """The state as it would be after this, as far as the rules go."""
+        other = copy.copy(self)
+        for name in ("sets", "pinned", "disabled", "amended", "known_rules"):
+            setattr(other, name, getattr(self, name).copy())
+        other._carry_out(Decision("", time, act))
+        return other
 
     def is_news(self, learned: KeptSet, rules_version: int) -> bool:
         """Whether a set that a remine has put in force is yet to be listed."""
@@ -127,6 +179,8 @@ class DecisionState:
             case acts.Unpin() if pinned := self.pinned.pop(act.rule, None):
                 return self._amend("unpin", "unpinned", pinned.kept, decision.time)
             case acts.Enable() if disabled := self.disabled.pop(act.rule, None):
+                if act.restores_pin and disabled.pin:
+                    self.pinned[act.rule] = disabled.pin._replace(time=decision.time)
                 return self._amend("enable", "enabled", disabled.kept, decision.time)
             case acts.Acknowledge():
                 return self._acknowledge(act, decision)
@@ -197,8 +251,8 @@ class DecisionState:
 
     def _disable(self, act: acts.Disable, time: float) -> DecisionEntry:
         rule_id = act.kept.only_rule.id
-        self.pinned.pop(rule_id, None)
-        self.disabled[rule_id] = Disabled(act.kept, time, act.spared)
+        pin = self.pinned.pop(rule_id, None)
+        self.disabled[rule_id] = Disabled(act.kept, time, act.spared, pin)
         return self._amend("disable", "disabled", act.kept, time)
 
     def _amend(self, action: str, verb: str, kept: KeptSet, time: float) -> DecisionEntry:
@@ -208,19 +262,25 @@ class DecisionState:
 
     def _acknowledge(self, act: acts.Acknowledge, decision: Decision) -> DecisionEntry:
         """The outcome is often known only later, so a second one adds to the first."""
-        outcome, note, by = act.outcome, decision.note, decision.by
-        if first := self.acknowledgements.get(act.alert):
-            outcome, note, by = outcome or first.outcome, note or first.note, by or first.by
-            for rule_id in first.rules:
-                self.outcomes[rule_id][first.outcome] -= 1
+        outcome, note, by, time = act.outcome, decision.note, decision.by, decision.time
+        earlier = self.acknowledgements.get(act.alert)
+        clears = act.clears_outcome and bool(earlier and earlier.outcome)
+        statements = [Statement(len(self.entries) + 1, time, outcome, clears, note, by)]
+        if earlier:
+            statements = earlier.statements + statements
+            outcome = None if clears else outcome or earlier.outcome
+            note = note or (earlier.note if by == earlier.by else "")
+            for rule_id in earlier.rules:
+                self.outcomes[rule_id][earlier.outcome] -= 1
         self.record.changes += act.alert in self.record.spans
         for rule_id in act.rules:
             self.outcomes[rule_id][outcome] += 1
         self.acknowledgements[act.alert] = Acknowledgement(
-            act.entity, act.rules, decision.time, outcome, note, by
+            act.entity, act.rules, time, outcome, note, by, statements
         )
-        found = f" as a {outcome.replace('_', ' ')}" if outcome else ""
-        summary = f"acknowledged alert {act.alert} of {act.entity}{found}"
+        verb = "cleared the outcome of" if clears else "acknowledged"
+        found = f" as a {act.outcome.replace('_', ' ')}" if act.outcome else ""
+        summary = f"{verb} alert {act.alert} of {act.entity}{found}"
         return DecisionEntry(
             "acknowledge", summary, alert=act.alert, entity=act.entity, outcome=outcome
         )

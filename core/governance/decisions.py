@@ -44,13 +44,16 @@ class Disable(msgspec.Struct, tag="disable"):
 
 class Enable(msgspec.Struct, tag="enable"):
     rule: str
+    # Since version 6. An older one left a pinned rule unpinned, and a replay must not revive that.
+    restores_pin: bool = False
 
 
 class Acknowledge(msgspec.Struct, tag="acknowledge"):
     alert: str
     entity: str
     rules: list[str]  # the ids of those that raised it
-    outcome: Finding | None
+    outcome: Finding | None  # None leaves it as it is
+    clears_outcome: bool = False  # since version 6
 
 
 class Close(msgspec.Struct, tag="close"):  # since version 2
@@ -78,6 +81,9 @@ class Decision(msgspec.Struct):
     act: Act
     note: str = ""
     by: str = ""
+    # Since version 6: the id of the latest decision that its author knew of, or "" for none. It is
+    # no number, since those move when lost decisions are restored. None overrules whatever came.
+    seen: str | None = None
 
     def pack(self) -> bytes:
         return _FORMAT.pack(self)
@@ -96,4 +102,4 @@ class Decision(msgspec.Struct):
         return decision
 
 
-_FORMAT = Format("decision", b"G", 5, Decision)
+_FORMAT = Format("decision", b"G", 6, Decision)

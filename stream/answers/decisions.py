@@ -4,8 +4,29 @@ from msgspec import Struct
 
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.alerts.warnings.messages import ScoreWarning
-from qarma.core.governance.results import Comparison, DecisionEntry, Promotion, Source
+from qarma.core.governance.results import Comparison, DecisionEntry, Finding, Promotion, Source
 from qarma.core.rules.rendered import AlertRule, RuleName
+
+
+class Statement(Struct):
+    """What one person said of an alert, on one occasion."""
+
+    number: int  # of the decision
+    time: str
+    outcome: Finding | None
+    clears_outcome: bool
+    note: str
+    by: str
+
+
+class Acknowledgement(Struct):
+    """The outcome that holds, with the time, the note and the name of whoever spoke last."""
+
+    time: str
+    outcome: Finding | None
+    note: str
+    by: str
+    findings: list[Statement] = []  # the earliest first
 
 
 class Feedback(Struct):

@@ -7,8 +7,9 @@ from msgspec.structs import asdict, replace
 
 from qarma.core.governance.decision_state import show_time
 from qarma.core.governance.kept_sets import KeptSet
-from qarma.stream.answers.alerts import Acknowledgement, ListedAlert
+from qarma.stream.answers.alerts import ListedAlert
 from qarma.stream.answers.decisions import (
+    Acknowledgement,
     AlertSet,
     AlertSets,
     Decided,
@@ -17,6 +18,7 @@ from qarma.stream.answers.decisions import (
     NamedRule,
     RuleInForce,
     Snooze,
+    Statement,
 )
 from qarma.stream.shards.published_rules import PublishedRules
 
@@ -64,8 +66,13 @@ class Views:
 
     def annotate(self, alert: ListedAlert) -> ListedAlert:
         """The alert, with its acknowledgement and its entity's snooze if it has them."""
-        seen = self._decided.acknowledgements.get(alert.id)
-        said = seen and Acknowledgement(show_time(seen.time), seen.outcome, seen.note, seen.by)
+        said = None
+        if seen := self._decided.acknowledgements.get(alert.id):
+            findings = [
+                Statement(**each._asdict() | {"time": show_time(each.time)})
+                for each in seen.statements
+            ]
+            said = Acknowledgement(show_time(seen.time), seen.outcome, seen.note, seen.by, findings)
         return replace(alert, acknowledgement=said, snoozed_until=self.find_snooze(alert.entity))
 
     def is_seen_to(self, alert_id: str, entity: str) -> bool:
@@ -73,8 +80,8 @@ class Views:
 
     def find_snooze(self, entity: str) -> str | None:
         """When the entity's snooze ends, if it is snoozed."""
-        until = self._decided.snoozed_until.get(entity, 0.0)
-        return show_time(until) if entity in self._decided.snoozes and until > time.time() else None
+        is_snoozed = self._decided.is_snoozed(entity, time.time())
+        return show_time(self._decided.snoozed_until[entity]) if is_snoozed else None
 
     def list_snoozes(self) -> list[Snooze]:
         return [
