@@ -6,14 +6,7 @@ from msgspec import Struct
 from qarma.core.alerts.messages import Alert, Near, Time
 from qarma.core.base.errors import InputError
 from qarma.core.events.times import as_time
-from qarma.core.governance.results import Finding
-
-
-class Acknowledgement(Struct):
-    time: str
-    outcome: Finding | None
-    note: str
-    by: str
+from qarma.stream.answers.decisions import Acknowledgement
 
 
 class ListedAlert(Alert, kw_only=True):
