@@ -138,8 +138,8 @@ def add_rule(client: Client, yes: bool, form: str, **body: Any) -> None:
 @signed
 @click.option(
     "--outcome",
-    type=click.Choice(["real-fault", "false-alarm"]),
-    help="What the technician found, if it is known.",
+    type=click.Choice(["real-fault", "false-alarm", "unknown"]),
+    help="What the technician found. `unknown` clears an outcome that was given before.",
 )
 def acknowledge(client: Client, alert_id: str, outcome: str | None, **body: Any) -> None:
     """Record that an alert was seen, and what was found.
@@ -173,7 +173,11 @@ def close(client: Client, alert_id: str, **body: Any) -> None:
 @click.argument("entity")
 @signed
 @click.option(
-    "--for", "length", required=True, metavar="DURATION", help="How long, such as 8h or 3d."
+    "--for",
+    "length",
+    required=True,
+    metavar="DURATION",
+    help="How long, such as 8h, 1h30m or '2 days'.",
 )
 def snooze(client: Client, entity: str, length: str, **body: Any) -> None:
     """Open no alert for a machine for a while, as in a repair.

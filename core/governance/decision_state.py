@@ -138,8 +138,9 @@ class DecisionState:
 
     def find_conflict(self, subject: Subject, seen: int, time: float) -> DecisionEntry | None:
         """The latest decision that bears on the subject, if it came after number `seen`."""
-        if subject.kind == "snooze" and not self.is_snoozed(subject.name, time):
-            return None  # there is nothing to undo
+        # A page knows no number for an entity that is not snoozed, whatever snoozes it once had.
+        if subject.kind == "snooze" and not seen and not self.is_snoozed(subject.name, time):
+            return None
         latest = max(subject.list_bearing(), key=self.find_latest)
         return self._latest[latest] if self.find_latest(latest) > seen else None
 
@@ -149,9 +150,9 @@ class DecisionState:
     def imagine(self, act: acts.OnRules, time: float) -> "DecisionState":
         """The state as it would be after this, as far as the rules go."""
         other = copy.copy(self)
-        for name in ("sets", "pinned", "disabled", "amended", "known_rules"):
+        for name in ("sets", "pinned", "disabled", "amended", "known_rules", "entries", "_latest"):
             setattr(other, name, getattr(self, name).copy())
-        other._carry_out(Decision("", time, act))
+        other.apply(Decision("", time, act))
         return other
 
     def is_news(self, learned: KeptSet, rules_version: int) -> bool:

@@ -42,9 +42,10 @@ class Decided(Struct):
     typed: bool
     disabled: bool
     feedback: Feedback
+    last_decision: int = 0  # the number of the latest one about it
 
 
-class RuleInForce(Decided):
+class RuleInForce(Decided, kw_only=True):
     id: str
     text: str
     target: str

@@ -24,6 +24,7 @@ class DecidedRule(RenderedRule):
     typed: bool
     disabled: bool
     feedback: Feedback
+    last_decision: int
 
 
 class RuleDetail(DecidedRule):

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.base.lengths import AmbiguousLength, read_length
 from qarma.core.base.option_sets import duration
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
 from qarma.core.events.values import brief
@@ -24,6 +25,7 @@ MOST_EXCLUDED = 1000  # entities in one decision
 _MINUTE = 60  # people give times to the minute
 _FAILURES_NAMED = 5
 _ERASING_SECONDS = 5
+_IN_FORCE = "this correction is in force already"
 
 
 class CorrectionService(DecisionService):
@@ -72,10 +74,7 @@ class CorrectionService(DecisionService):
         if (end is None) == (length is None):
             raise Malformed("give either the end of the period, or for how long it lasts")
         first = float(int(time.time())) if start is None else self._read_time("from", start)
-        try:
-            last = self._read_time("until", end, like=first) if end else first + duration(length)
-        except ValueError as error:
-            raise Malformed(f"the length {error}") from None
+        last = self._read_time("until", end, like=first) if end else first + _read_period(length)
         if not first <= last < math.inf:
             raise Malformed("a period cannot end before it starts")
         names = sorted(set(map(read_entity, entities)))
@@ -119,7 +118,7 @@ class CorrectionService(DecisionService):
 
     async def _correct(self, act: acts.Correction, *, note: str, by: str) -> DecisionEntry:
         async with self._take_turn(note, by):
-            return await self._write(act, note, by, "this correction is in force already")
+            return await self._write(act, note, by, if_unchanged=_IN_FORCE)
 
     async def _fetch_latest_time(self, entity: str) -> float:
         async with self._limit_wait():
@@ -146,6 +145,16 @@ class CorrectionService(DecisionService):
         nearest = sorted(np.argsort(distances, kind="stable")[:_FAILURES_NAMED].tolist())
         times = [format_time(failures[n].first, self._options.zone) for n in nearest]
         raise Unknown(f"it has no failure at that time; the nearest are at {join_words(times)}")
+
+
+def _read_period(length: str | None) -> float:
+    """Without a unit, it is in the unit of the events' times."""
+    try:
+        return read_length(length or "") or duration(length)
+    except AmbiguousLength as question:
+        raise Malformed(str(question)) from None
+    except ValueError as error:
+        raise Malformed(f"the length {error}") from None
 
 
 def _refuse_too_many(entities: list[str], what: str) -> None:

@@ -105,9 +105,11 @@ class DecisionLog:
         _, end = await self._clients.offsets.bounds("settings", 0)
         await until(lambda: self.offset >= end)
 
-    async def write(self, act: Act, note: str = "", by: str = "") -> DecisionEntry | None:
+    async def write(
+        self, act: Act, note: str = "", by: str = "", seen: str | None = None
+    ) -> DecisionEntry | None:
         """Returns it as it is listed, once it is in force here; or None if it changed nothing."""
-        decision = Decision(uuid.uuid4().hex, time.time(), act, note, by)
+        decision = Decision(uuid.uuid4().hex, time.time(), act, note, by, seen)
         packed = decision.pack()
         Decision.unpack(packed)  # what no worker could read must not be stored
         end = await self._send(packed)

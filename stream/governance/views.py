@@ -7,6 +7,7 @@ from msgspec.structs import asdict, replace
 
 from qarma.core.governance.decision_state import show_time
 from qarma.core.governance.kept_sets import KeptSet
+from qarma.core.governance.subjects import Subject
 from qarma.stream.answers.alerts import ListedAlert
 from qarma.stream.answers.decisions import (
     Acknowledgement,
@@ -62,6 +63,7 @@ class Views:
             typed=pinned is not None and pinned.is_typed,
             disabled=rule_id in self._decided.disabled,
             feedback=Feedback(found.total(), found["real_fault"], found["false_alarm"]),
+            last_decision=self._decided.find_latest(Subject("rule", rule_id)),
         )
 
     def annotate(self, alert: ListedAlert) -> ListedAlert:

@@ -1,5 +1,7 @@
 """The JSON routes that make and list decisions."""
 
+from typing import Any
+
 from qarma.core.governance.results import DecisionEntry
 from qarma.stream.answers.decisions import AlertSets, Decisions, Snoozes, Trial, WaitingCandidate
 from qarma.stream.governance.decision_service import (
@@ -19,6 +21,13 @@ _SIGNED = (
     given.text("note", "Why, as plain text.", max_length=MOST_IN_NOTE, default=""),
     given.text("by", "Who decides. It is not checked.", max_length=MOST_IN_NAME, default=""),
 )
+_SEEN = given.Parameter(
+    "seen",
+    "The number of the latest decision that you know of, or 0. If a later one is about the same "
+    "subject, yours is refused.",
+    given.Schema("integer", minimum=0),
+)
+_GUARDED = (*_SIGNED, _SEEN)
 _CANDIDATE = given.text("candidate", "Its id, so as not to approve one that has come since.")
 _SET = given.Parameter("set", "Its number; by default, the one before.", given.Schema("integer"))
 _TARGET = given.text("target", "Needed if the service has several.")
@@ -29,8 +38,8 @@ _TYPED = (
     _TARGET,
     given.switch("accept", "Put it in force. Otherwise only its record is shown."),
 )
-_OUTCOME = given.text("outcome", "What was found, if that is known.", enum=[*OUTCOMES])
-_LENGTH = given.text("for", "Such as 8h or 3d.", required=True)
+_OUTCOME = given.text("outcome", "What was found; or unknown, to clear that.", enum=[*OUTCOMES])
+_LENGTH = given.text("for", "Such as 8h, 1h30m or 2 days.", required=True)
 _RECORDED = (
     given.text("at", "When it began. By default, now."),
     given.text("until", "When it was over, if the service has --failure-end."),
@@ -59,8 +68,8 @@ async def alert_sets(site: Site) -> AlertSets:
     return site.governance.describe_sets()
 
 
-@_route("/alert-sets/rollback", method="POST", body=(_SET, *_SIGNED))
-async def roll_back(site: Site, set: int | None, **body: str) -> DecisionEntry:
+@_route("/alert-sets/rollback", method="POST", body=(_SET, *_GUARDED))
+async def roll_back(site: Site, set: int | None, **body: Any) -> DecisionEntry:
     """Put an earlier alert set in force. The next new one then waits for approval."""
     return await site.governance.roll_back(set, **body)
 
@@ -73,62 +82,62 @@ async def candidate(site: Site) -> WaitingCandidate:
     return WaitingCandidate(await site.queries.answer(query) if query else None)
 
 
-@_route("/candidate/approve", method="POST", body=(_CANDIDATE, *_SIGNED))
-async def approve(site: Site, candidate: str | None, **body: str) -> DecisionEntry:
+@_route("/candidate/approve", method="POST", body=(_CANDIDATE, *_GUARDED))
+async def approve(site: Site, candidate: str | None, **body: Any) -> DecisionEntry:
     """Put the candidate in force."""
     return await site.governance.approve(candidate, **body)
 
 
-@_route("/rules", method="POST", body=(*_TYPED, *_SIGNED))
-async def add_rule(site: Site, text: str, target: str | None, accept: bool, **body: str) -> Trial:
+@_route("/rules", method="POST", body=(*_TYPED, *_GUARDED))
+async def add_rule(site: Site, text: str, target: str | None, accept: bool, **body: Any) -> Trial:
     """Show a typed rule's record on the stored histories; with `accept`, also add the rule."""
     return await site.governance.try_rule(text, target, accept, **body)
 
 
-@_route("/rules/{id}/pin", method="POST", body=_SIGNED)
-async def pin(site: Site, rule_id: str, **body: str) -> DecisionEntry:
+@_route("/rules/{id}/pin", method="POST", body=_GUARDED)
+async def pin(site: Site, rule_id: str, **body: Any) -> DecisionEntry:
     """Keep a rule alerting, whichever alert set is in force."""
     return await site.governance.pin(rule_id, **body)
 
 
-@_route("/rules/{id}/unpin", method="POST", body=_SIGNED)
-async def unpin(site: Site, rule_id: str, **body: str) -> DecisionEntry:
+@_route("/rules/{id}/unpin", method="POST", body=_GUARDED)
+async def unpin(site: Site, rule_id: str, **body: Any) -> DecisionEntry:
     """Undo a pin, or remove a typed rule."""
     return await site.governance.unpin(rule_id, **body)
 
 
-@_route("/rules/{id}/disable", method="POST", body=_SIGNED)
-async def disable(site: Site, rule_id: str, **body: str) -> DecisionEntry:
+@_route("/rules/{id}/disable", method="POST", body=_GUARDED)
+async def disable(site: Site, rule_id: str, **body: Any) -> DecisionEntry:
     """Keep a rule from alerting, and also later ones that differ only in their thresholds."""
     return await site.governance.disable(rule_id, **body)
 
 
-@_route("/rules/{id}/enable", method="POST", body=_SIGNED)
-async def enable(site: Site, rule_id: str, **body: str) -> DecisionEntry:
-    """Let a disabled rule alert again."""
+@_route("/rules/{id}/enable", method="POST", body=_GUARDED)
+async def enable(site: Site, rule_id: str, **body: Any) -> DecisionEntry:
+    """Let a disabled rule alert again. One that was pinned or typed is so again."""
     return await site.governance.enable(rule_id, **body)
 
 
-@_route("/alerts/{id}/acknowledge", method="POST", body=(_OUTCOME, *_SIGNED))
-async def acknowledge(site: Site, alert_id: str, outcome: str | None, **body: str) -> DecisionEntry:
+@_route("/alerts/{id}/acknowledge", method="POST", body=(_OUTCOME, *_GUARDED))
+async def acknowledge(site: Site, alert_id: str, outcome: str | None, **body: Any) -> DecisionEntry:
     """Say that an alert was seen, and what was found. Send it again to add or correct that."""
     return await site.governance.acknowledge(alert_id, outcome, **body)
 
 
-@_route("/alerts/{id}/close", method="POST", body=_SIGNED)
-async def close(site: Site, alert_id: str, **body: str) -> DecisionEntry:
+@_route("/alerts/{id}/close", method="POST", body=_GUARDED)
+async def close(site: Site, alert_id: str, **body: Any) -> DecisionEntry:
     """End an open alert that no reading will resolve, as when its entity is gone."""
     return await site.governance.close(alert_id, **body)
 
 
-@_route("/entities/{id}/snooze", method="POST", body=(_LENGTH, *_SIGNED))
-async def snooze(site: Site, entity: str, **body: str) -> DecisionEntry:
+@_route("/entities/{id}/snooze", method="POST", body=(_LENGTH, *_GUARDED))
+async def snooze(site: Site, entity: str, **body: Any) -> DecisionEntry:
     """Open no alert for an entity for a while."""
     return await site.governance.snooze(entity, body.pop("for"), **body)
 
 
-@_route("/entities/{id}/unsnooze", method="POST", body=_SIGNED)
-async def unsnooze(site: Site, entity: str, **body: str) -> DecisionEntry:
+@_route("/entities/{id}/unsnooze", method="POST", body=_GUARDED)
+async def unsnooze(site: Site, entity: str, **body: Any) -> DecisionEntry:
     """End a snooze early."""
     return await site.governance.unsnooze(entity, **body)
 

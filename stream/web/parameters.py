@@ -75,9 +75,11 @@ class Parameter:
             return value
         kind, words = _KINDS[self.schema.type]
         if kind is int and isinstance(value, float) and value.is_integer():
-            return int(value)
+            value = int(value)
         if type(value) is not kind:
             raise Malformed(f"the field {self.name} must be {words}, not {brief(value)}")
+        if (least := self.schema.minimum) is not None and value < least:
+            raise Malformed(f"the field {self.name} must be at least {least}, not {brief(value)}")
         return value
 
     def _number(self, given: str) -> float:

@@ -1,5 +1,6 @@
 """Which rules are in force, given the last remine and the decisions."""
 
+import msgspec
 import pytest
 
 from qarma.core.alerts.evidence import Evidence
@@ -7,6 +8,7 @@ from qarma.core.alerts.model import Model, Summary
 from qarma.core.governance import decisions as acts
 from qarma.core.governance.decision_state import DecisionState
 from qarma.core.governance.effective_rules import choose_start, find_effective_rules
+from qarma.core.governance.effects import compare_rules
 from qarma.core.governance.fit import list_differences
 from qarma.core.governance.kept_sets import KeptRule, KeptSet, KeptTarget
 from qarma.core.governance.likeness import resembles
@@ -55,10 +57,10 @@ class Plant:
     def in_force(self):
         return texts(self.effective.model)
 
-    def decide(self, *decided):
+    def decide(self, *decided, seen=None):
         for act in decided:
             self.count += 1
-            decision = acts.Decision(str(self.count), 1.8e9 + self.count, act)
+            decision = acts.Decision(str(self.count), 1.8e9 + self.count, act, seen=seen)
             self.decided.apply(acts.Decision.unpack(decision.pack()))
 
     def remine(self, *texts):
@@ -136,6 +138,83 @@ def test_pins_and_disabled_rules_outlast_remines():
     ]
     plant.decide(acts.Enable(rule("a >= 70 and b >= 5").id), acts.Unpin(rule("c >= 1").id))
     assert plant.in_force == ["a >= 68 and b >= 5.5", "d >= 1"]
+
+
+@pytest.mark.parametrize("is_typed", [False, True])
+@pytest.mark.parametrize("is_new", [False, True])
+def test_enabling_restores_a_pin_unless_an_earlier_release_decided_it(is_typed, is_new):
+    plant, own = Plant(), kept("a >= 1")
+    plant.decide(acts.Pin(own, is_typed), acts.Disable(own, []))
+    stored = {"type": "enable", "rule": own.only_rule.id} | (
+        {"restores_pin": True} if is_new else {}
+    )
+    plant.decide(msgspec.convert(stored, acts.Enable))
+    assert plant.in_force == ["a >= 1"] * is_new
+    assert [pin.is_typed for pin in plant.decided.pinned.values()] == [is_typed] * is_new
+
+
+def answer(alert, outcome=None):
+    return acts.Acknowledge(alert, "pump", [], outcome)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_conflict"),
+    [
+        (acts.Disable(kept("a >= 1"), []), acts.Pin(kept("a >= 1")), True),
+        (acts.Pin(kept("a >= 1")), acts.Disable(kept("a >= 1"), []), True),
+        (acts.Pin(kept("a >= 1")), acts.Disable(kept("b >= 1"), []), False),
+        (acts.RollBack(1, 2), acts.Adopt("approved", kept("c >= 1"), 3), True),
+        (acts.Adopt("approved", kept("c >= 1"), 3), acts.RollBack(1, 2), True),
+        (acts.Pin(kept("a >= 1")), acts.RollBack(1, 2), False),
+        (answer("x", "real_fault"), answer("x", "false_alarm"), True),
+        (answer("x", "real_fault"), answer("y", "false_alarm"), False),
+        (answer("x", "real_fault"), acts.Close("x", "pump"), True),
+        (acts.Close("x", "pump"), answer("x", "real_fault"), False),
+        (acts.Snooze("pump", 1.9e9), answer("x"), False),
+        (acts.Snooze("pump", 1.9e9), acts.Snooze("pump", 1.85e9), True),
+        (acts.Snooze("pump", 1.9e9), acts.Unsnooze("pump"), True),
+        (acts.Snooze("pump", 1.9e9), acts.Snooze("fan", 1.85e9), False),
+    ],
+)
+def test_the_order_of_the_log_settles_a_conflict(first, second, is_conflict):
+    for seen, is_kept in (("2", not is_conflict), ("3", True), (None, True)):
+        plant = Plant()
+        plant.remine("a >= 1")
+        plant.remine("b >= 1")
+        plant.decide(first, seen="2")
+        plant.decide(second, seen=seen)
+        assert list(plant.decided.entries) == ["1", "2", "3"] + ["4"] * is_kept
+
+
+def test_a_snooze_that_is_over_is_no_conflict():
+    plant = Plant()
+    plant.decide(acts.Snooze("fan", 1.8e9), acts.Snooze("pump", 1.9e9), acts.Unsnooze("pump"))
+    plant.decide(acts.Snooze("fan", 1.9e9), acts.Snooze("pump", 1.9e9), seen="")
+    assert len(plant.decided.entries) == 5
+
+
+def test_a_decision_is_foreseen_without_being_made():
+    def foresee(act):
+        imagined = plant.decided.imagine(act, 1.9e9)
+        return compare_rules(
+            plant.effective, find_effective_rules(plant.learned, imagined, OPTIONS)
+        )
+
+    plant = Plant()
+    plant.decide(acts.Promote("manual"), acts.Adopt("deployed", kept("a >= 1"), 0, "file"))
+    plant.remine("a >= 1", "b >= 5", "c >= 5")
+    effects = foresee(acts.Disable(kept("b >= 4"), [rule("a >= 1")]))
+    assert [each.id for each in effects.candidate.removed] == [rule("b >= 5").id]
+    assert effects.alerting.removed == effects.unguarded == []
+    assert foresee(acts.Disable(kept("a >= 1"), [])).unguarded == [TARGET]
+    assert (
+        len(foresee(acts.Adopt("approved", plant.effective.candidate.kept, 1)).alerting.added) == 2
+    )
+    assert (plant.in_force, len(plant.decided.entries), len(plant.decided.sets)) == (
+        ["a >= 1"],
+        2,
+        1,
+    )
 
 
 def test_a_pin_keeps_its_derived_item_and_follows_its_target():

@@ -280,8 +280,11 @@ def test_an_outcome_counts_once_in_its_rules_record_and_notes_stay_text(trained)
     trained.post(f"/alerts/{alert['id']}/acknowledge", outcome="false_alarm")
     trained.post(f"/alerts/{alert['id']}/acknowledge", outcome="real_fault")
     (seen,) = trained.get(f"/entities/{quote(name, safe='')}")["alerts"]
-    said = {"outcome": "real_fault", "note": NOTE, "by": "Ann"}
-    assert said.items() <= seen["acknowledgement"].items()
+    said = seen["acknowledgement"]
+    assert {"outcome": "real_fault", "note": "", "by": ""}.items() <= said.items()
+    assert [(each["outcome"], each["note"], each["by"]) for each in said["findings"]] == [
+        *((None, NOTE, "Ann"), ("false_alarm", "", ""), ("real_fault", "", ""))
+    ]
 
     # One that has resolved is found in the alerts topic.
     (past,) = probe(trained, plant.reading("past", 0, failing=True))
@@ -325,6 +328,10 @@ def test_a_snooze_ends_by_itself_or_when_asked(trained):
         ("/alerts/0000000000000000/acknowledge", {}, 404, "no alert"),
         ("/alerts/1/acknowledge", {"outcome": "maybe"}, 400, "real_fault or false_alarm"),
         ("/entities/a/snooze", {"for": "8"}, 400, "such as 30m"),
+        ("/entities/a/snooze", {"for": "3M"}, 400, "minutes or months?"),
+        ("/entities/a/snooze", {"for": "1h", "seen": -1}, 400, "at least 0"),
+        ("/entities/a/snooze", {"for": "1h", "seen": 10**9}, 409, "no decision 1000000000"),
+        ("/exclusions", {"entities": [], "for": "3M"}, 400, "minutes or months?"),
         ("/entities/a/snooze", {"for": "9999d"}, 400, "at most 366 days"),
         ("/entities/a/snooze", {"for": "1h", "note": "x" * 2001}, 400, "limit is 2,000"),
         ("/entities/a/unsnooze", {}, 409, "not snoozed"),
