@@ -12,6 +12,7 @@ from qarma.core.alerts.scoring.backtest import Backtest, score_targets
 from qarma.core.alerts.scoring.firings import Firings, fire_model
 from qarma.core.alerts.scoring.folds import assign_folds, pool_folds, pool_tests
 from qarma.core.alerts.scoring.planning import add_plans
+from qarma.core.alerts.scoring.rounds import Extent, Round
 from qarma.core.alerts.scoring.steps import add_steps, list_remines
 from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.base.arrays import Flags
@@ -83,7 +84,8 @@ def _test(
         groups = (group.take(group.histories.keys.time < until) for group in groups)
     firings = Firings.join([fire_model(model, group, options, states) for group in groups])
     targets = score_targets(model, firings, labels)
-    run = Backtest(model, targets, len(train), firings, read_entity)
+    extents = Extent.of(train, options.data), Extent.of(test, options.data, until)
+    run = Backtest(model, targets, len(train), firings, [Round(*extents, targets, read_entity)])
     return add_plans(run, options.data, options.alerts)
 
 
@@ -102,17 +104,12 @@ def backtest_folds(
     def follow_fit(number: int) -> Progress | None:
         return progress and (lambda done: progress((number + done) / fits))
 
-    def read_entity(name: str) -> Histories:
-        keys, own = data.keys, data.of_entity(name)
-        fold = fold_of[keys.entity == keys.entities.index(name)][0]
-        return add_bands(derive_everything(own, options.data, results[fold].model.derivation))
-
     # Like the folds, the whole must have no empty column, or it could read a target otherwise.
     data, results = data.take(fold_of >= 0), list[Backtest]()
     for fold in range(folds):
         train, test = _part(data, fold_of == fold)
         result = _test(learn(train, options, None, follow_fit(fold)), train, test, options, labels)
-        results.append(result._replace(read_entity=read_entity))  # which lets its histories go
+        results.append(_let_go(result, data, options))
         del train, test
     final = learn(data, options, progress=follow_fit(folds)) if fit_all else None
     return add_plans(pool_folds(results, final, options.data, labels), options.data, options.alerts)
@@ -134,18 +131,25 @@ def walk_forward(
     def follow_fit(number: int) -> Progress | None:
         return progress and (lambda done: progress((number + done) / (len(cuts) + 1)))
 
-    def read_entity(name: str) -> Histories:
-        return add_bands(derive_everything(data.of_entity(name), options.data, model.derivation))
-
     for number, (cut, end) in enumerate(pairwise([*cuts, np.inf])):
         train = data.take(~is_timed | (time < cut))
         test = data.take((cut <= time) & (time <= end + (options.horizon or 0)))
         model = learn(train, options, model, follow_fit(number), cut)
         result = _test(model, train, test, options, labels, states, end)
-        results.append(result._replace(read_entity=read_entity))
+        results.append(_let_go(result, data, options))
     model = learn(data, options, model, follow_fit(len(cuts)), float(time[is_timed].max()))
     pooled = pool_tests(results, model, options.data, labels)._replace(trained_on=len(data))
     return add_plans(add_steps(pooled, results, cuts, options.data), options.data, options.alerts)
+
+
+def _let_go(result: Backtest, data: Data, options: Options) -> Backtest:
+    """Have a round read its entities from all the data, so that it keeps no copy of its part."""
+    derivation = result.model.derivation
+
+    def read_entity(name: str) -> Histories:
+        return add_bands(derive_everything(data.of_entity(name), options.data, derivation))
+
+    return result._replace(rounds=[own._replace(read_entity=read_entity) for own in result.rounds])
 
 
 def _part(data: Data, is_test: Flags) -> tuple[Data, Data]:

@@ -1,6 +1,8 @@
 """The charts of a backtest's report: a caught failure, a missed one and a false alert."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -8,8 +10,9 @@ import numpy as np
 
 from qarma.core.alerts.scoring.backtest import Backtest
 from qarma.core.alerts.scoring.episodes import NO_ALERT, Episodes, judge_alerts
-from qarma.core.alerts.scoring.results import TargetResult
-from qarma.core.alerts.timelines import Span, make_timeline
+from qarma.core.alerts.scoring.failures import Failures, judge_failures
+from qarma.core.alerts.timelines import Span, Timeline, make_timeline
+from qarma.core.base.arrays import Floats
 from qarma.core.base.bits import unpack
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Outcomes, find_outcomes
@@ -28,7 +31,9 @@ _MOST_PANELS = 6  # so that a chart can be seen at once
 class Example(NamedTuple):
     entity: str
     time: float  # of the failure, or at which the false alert opened
-    span: Span | None  # a missed failure has no alert
+    span: Span | None = None  # the alert that caught the failure, or the false one
+    warning: float = 0  # as the score counts it
+    is_too_late: bool = False
 
 
 class ExampleChart(NamedTuple):
@@ -44,11 +49,16 @@ def chart_examples(result: Backtest, number: int, options: DataOptions) -> dict[
     outcomes = find_outcomes(test, parse_target(target.target), options)
     fired = result.firings.targets[number].by_rules
     episodes = judge_alerts(test.keys, outcomes, fired, alerts, options.horizon or 0)
-    for kind, example in choose_examples(episodes, test.keys, outcomes).items():
-        histories, tested = result.read_entity(example.entity), _find_test(result, target, example)
+    failures = judge_failures(test.keys, outcomes, fired, options)
+    for kind, example in choose_examples(failures, episodes, test.keys, outcomes).items():
+        entity, time = example.entity, example.span.opened if example.span else example.time
+        tested = result.find_round(entity, time).targets[number]
+        histories = result.read_entity(entity, time)
         around, rules = _find_surroundings(example, histories, tested.rules, options.horizon or 0)
-        own = [alert for alert in alerts if alert.entity == example.entity]
+        own = [alert for alert in alerts if alert.entity == entity]
         timeline = make_timeline(around, options, [target.target], [rules], own)
+        is_own = test.keys.entity == test.keys.entities.index(entity)
+        timeline = _keep_firings(timeline, test.keys.time[is_own & fired])
         meanings = {item.name: item.meaning for item in tested.derived}
         charts[kind] = ExampleChart(
             example, lay_out(timeline, _MOST_PANELS, options.zone), meanings
@@ -56,13 +66,29 @@ def chart_examples(result: Backtest, number: int, options: DataOptions) -> dict[
     return charts
 
 
-def choose_examples(episodes: Episodes, keys: Keys, outcomes: Outcomes) -> dict[str, Example]:
-    """One of each kind that the test has: the middle one, by its warning time or else its time."""
+def choose_examples(
+    failures: Failures, episodes: Episodes, keys: Keys, outcomes: Outcomes
+) -> dict[str, Example]:
+    """One of each kind that the test has: the middle one, by its warning time or else its time.
+
+    The score says which failures were caught. An alert only adds when the warning came.
+    """
     found: dict[str, list[tuple[float, Example]]] = {CAUGHT: [], MISSED: [], FALSE_ALERT: []}
-    for code, time, alert in zip(*outcomes.occurrences, episodes.caught_by, strict=True):
-        span = None if alert == NO_ALERT else episodes.spans[alert]
-        kind, rank = (CAUGHT, time - span.opened) if span else (MISSED, time)
-        found[kind].append((rank, Example(keys.entities[code], float(time), span)))
+    occurrences = zip(*(own.tolist() for own in outcomes.occurrences), strict=True)
+    caught_by = dict(zip(occurrences, episodes.caught_by.tolist(), strict=True))
+    without_alert = []
+    for code, time, is_caught, is_too_late in zip(*(own.tolist() for own in failures), strict=True):
+        if math.isnan(time):
+            continue
+        entity, alert = keys.entities[code], caught_by.get((code, time), NO_ALERT)
+        if not is_caught:
+            found[MISSED].append((time, Example(entity, time, is_too_late=is_too_late)))
+        elif alert == NO_ALERT:
+            without_alert.append((time, Example(entity, time)))
+        else:
+            warning = time - float(episodes.began[alert])
+            found[CAUGHT].append((warning, Example(entity, time, episodes.spans[alert], warning)))
+    found[CAUGHT] = found[CAUGHT] or without_alert
     for span in compress(episodes.spans, episodes.is_false):
         found[FALSE_ALERT].append((span.opened, Example(span.alert.entity, span.opened, span)))
     return {
@@ -99,12 +125,7 @@ def _find_nearest(rules: Sequence[RenderedRule], histories: Histories) -> list[R
     return sorted(rules, key=measure_nearness, reverse=True)[:_NEAREST_RULES]
 
 
-def _find_test(result: Backtest, target: TargetResult, example: Example) -> TargetResult:
-    """The scores of the test that an example's entity was in."""
-    if not result.folds:
-        return target
-    keys = result.firings.histories.keys
-    is_own = keys.entity == keys.entities.index(example.entity)
-    # The folds' histories stand one after the other.
-    ends = np.cumsum([fold.tested_on for fold in target.folds])
-    return target.folds[int(np.searchsorted(ends, is_own.argmax(), side="right"))]
+def _keep_firings(timeline: Timeline, times: Floats) -> Timeline:
+    """Mark only what fired in the test: a walk's rule may also hold before it was learned."""
+    tracks = [replace(own, fired=own.fired & np.isin(own.times, times)) for own in timeline.tracks]
+    return replace(timeline, tracks=tracks)

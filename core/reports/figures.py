@@ -9,7 +9,8 @@ from qarma.core.alerts.scoring.intervals import LEAST_ENTITIES
 from qarma.core.alerts.scoring.results import FiringScores, TargetResult, ThresholdScores
 from qarma.core.events.values import number_text
 from qarma.core.histories.derived.explanations import DerivedItem
-from qarma.core.rules.wording import count_things, percent, span_text
+from qarma.core.histories.derived.wording import name_item
+from qarma.core.rules.wording import count_things, name_in_words, percent, span_text
 
 _SHOWN_DIGITS = 6  # as the pages show the bounds of rules
 _TRUE_DIGITS = 14  # the rest is the noise of arithmetic, as in 0.1 + 0.2
@@ -20,6 +21,16 @@ def list_notices(target: TargetResult) -> list[str]:
     folds = [f"fold {f.fold}: {f.message}" for f in target.folds if f.message]
     warnings = [f"warning: {warning.message}" for warning in target.warnings]
     return [*filter(None, [target.message]), *folds, *warnings]
+
+
+def label_notices(target: TargetResult) -> list[str]:
+    """As `list_notices`, for a reader who must be told which counts are from training."""
+    said = [f"In training: {target.message}"] if target.message else []
+    said += [f"In the training of fold {f.fold}: {f.message}" for f in target.folds if f.message]
+    for warning in target.warnings:
+        part = "the test" if warning.kind == "few_failures" else "training"
+        said.append(f"A warning from {part}: {warning.message}")
+    return said
 
 
 def compare_with_baselines(target: TargetResult) -> list[list[str]]:
@@ -44,7 +55,7 @@ def compare(models: dict[str, FiringScores | None]) -> list[list[str]]:
 def explain_comparison(target: TargetResult) -> list[str]:
     lines, single = [], target.baselines.single_threshold
     if not single:
-        lines.append("The training histories gave no single threshold.")
+        lines.append("Training gave no single threshold.")
     elif target.folds or target.steps:
         part = "fold" if target.folds else "remine"
         lines.append(
@@ -52,15 +63,17 @@ def explain_comparison(target: TargetResult) -> list[str]:
         )
     else:
         lines.append(f"The best single threshold in training is {_round_threshold(single)}.")
+    if single and (bound := single.condition) and name_item(bound.name):
+        lines[-1] += f" That is a limit on {name_in_words(bound.name)}."
     entities = target.interval.entities
     if entities >= LEAST_ENTITIES:
         lines.append(
-            f"In brackets: where the score would likely lie for another {entities:,} entities like "
+            f"In brackets: where the score would likely lie for another {entities:,} machines like "
             "the tested ones (a 95% interval)."
         )
     else:
         lines.append(
-            f"There is no interval: it needs {LEAST_ENTITIES} entities, and the test has "
+            f"There is no interval: it needs {LEAST_ENTITIES} machines, and the test has "
             f"{entities}. The scores may not hold for others."
         )
     return lines
@@ -83,13 +96,14 @@ def _round_threshold(single: ThresholdScores) -> str:
 def explain_terms(target: TargetResult) -> str:
     """Each word of the comparison that its reader may not know."""
     visits = "A false visit is a call-out that finds no failure coming. "
-    counts = " One counts failures and false visits, and the other counts every row."
+    counts = " One counts failures and false visits, and the other counts every reading."
     return (
-        "An entity is a machine, and a row or history is what it reported at one time. "
+        "A reading is what one machine reported at one time. "
         f"{visits * target.has_horizon}A score weighs catches against false alarms, from 0 to a "
         f"perfect 1.{counts * target.has_horizon} Precision is the share of the alarms that were "
-        "right, and recall the share of the rows that needed an alarm and got one. For comparison, "
-        "a single threshold is one limit on one sensor, and always firing is an alarm on every row."
+        "right, and recall the share of the readings that needed an alarm and got one. For "
+        "comparison, a single threshold is one limit on one sensor, and always firing is an alarm "
+        "on every reading."
     )
 
 
@@ -97,16 +111,19 @@ def list_details(target: TargetResult) -> list[list[str]]:
     """The alert set's other figures. This table has no header."""
     healthy, rate = target.fp + target.tn, percent(target.false_alarm_rate)
     listed = [
-        ["rows that needed an alarm and got one", f"{target.tp:,} of {target.tp + target.fn:,}"],
-        ["healthy rows with a false alarm", f"{target.fp:,} of {healthy:,} ({rate})"],
+        [
+            "readings that needed an alarm and got one",
+            f"{target.tp:,} of {target.tp + target.fn:,}",
+        ],
+        ["healthy readings with a false alarm", f"{target.fp:,} of {healthy:,} ({rate})"],
     ]
     if target.unknown:
-        listed.append(["rows whose outcome is not known", f"{target.unknown:,}"])
+        listed.append(["readings and log entries with no known outcome", f"{target.unknown:,}"])
     if target.alerts is not None:
         often = target.false_alerts_per_entity_and_period
         listed += [
             ["alerts that caught no failure", f"{target.false_alerts:,} of {target.alerts:,}"],
-            [f"such alerts per entity and {target.period}", f"{often:.3g}"],
+            [f"such alerts per machine and {target.period}", f"{often:.3g}"],
         ]
     return listed
 
@@ -139,12 +156,18 @@ def list_folds(target: TargetResult) -> list[list[str]]:
 
 
 def list_steps(target: TargetResult) -> list[list[str]]:
+    starts = [["remine at", "learned on"]]
+    starts += [[str(step.start), f"{step.trained_on:,}"] for step in target.steps]
+    return [start + row[1:] for start, row in zip(starts, list_step_scores(target), strict=True)]
+
+
+def list_step_scores(target: TargetResult) -> list[list[str]]:
     wrong = "false visits" if target.has_horizon else "false alarms"
-    rows = [["remine at", "learned on", "rules", "added", "removed", "failures caught", wrong]]
-    for step in target.steps:
-        counts = (f"{n:,}" for n in (step.trained_on, step.rules, step.added, step.removed))
+    rows = [["remine", "rules", "added", "removed", "failures caught", wrong]]
+    for number, step in enumerate(target.steps, 1):
+        counts = (f"{n:,}" for n in (number, step.rules, step.added, step.removed))
         caught = f"{step.failures_caught:,} of {step.failures:,}"
-        rows.append([str(step.start), *counts, caught, f"{step.false_visits:,}"])
+        rows.append([*counts, caught, f"{step.false_visits:,}"])
     return rows
 
 
@@ -174,7 +197,7 @@ def _list_figures(scores: FiringScores, with_intervals: bool) -> dict[str, str]:
     else:
         figures["false alarms"] = f"{scores.fp:,}"
     return figures | {
-        "score by rows": format_f1(scores.f1, scores.interval.f1),
+        "score by readings": format_f1(scores.f1, scores.interval.f1),
         "precision": f"{scores.precision:.3f}",
         "recall": f"{scores.recall:.3f}",
     }

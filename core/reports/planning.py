@@ -56,7 +56,7 @@ def explain_costs(target: TargetResult) -> str:
     if not costs.single_threshold:
         lines.append("No single threshold paid in training.")
     if costs.alerts.interval:
-        lines.append("In brackets: where the cost would likely lie for as many other entities.")
+        lines.append("In brackets: where the cost would likely lie for as many other machines.")
     return " ".join(lines)
 
 
@@ -82,7 +82,7 @@ def list_trades(target: TargetResult) -> list[list[str]]:
 
 def list_risks(target: TargetResult) -> list[list[str]]:
     assert target.risk
-    return [["risk", "rows", "stated on average", "really failed"]] + [
+    return [["risk", "readings", "stated on average", "really failed"]] + [
         [f"{b.low:.0%} to {b.high:.0%}", f"{b.histories:,}", percent(b.stated), percent(b.failed)]
         for b in target.risk.bins
     ]
@@ -92,10 +92,10 @@ def tell_ranges(target: TargetResult) -> str:
     risk = target.risk
     assert risk
     if not risk.ranges:
-        return "No row was given a time left."
+        return "No reading was given a time left."
     said = (
-        f"A failure followed {risk.ranges_due:,} of the {risk.ranges:,} rows that were given a "
-        "time left, within two horizons."
+        f"A failure followed {risk.ranges_due:,} of the {risk.ranges:,} readings that were given "
+        "a time left, within two horizons."
     )
     if not risk.ranges_due:
         return said

@@ -29,7 +29,7 @@ def state_result(target: TargetResult) -> str:
     found = _get_unusual(target)
     if not found.sensors and not target.folds:
         return f"Nothing could be learned of what is normal. The reason is: {target.message}."
-    said = f"Unusual readings raised {count_things(target.alerts or 0, 'alert')}"
+    said = f"In the test, unusual readings raised {count_things(target.alerts or 0, 'alert')}"
     if found.alerts_per_entity_and_period is not None:
         machines, often = (
             count_things(found.entities, "machine"),
@@ -37,7 +37,7 @@ def state_result(target: TargetResult) -> str:
         )
         said += f" on {machines}, which is {often:.2g} for each machine in {found.period}"
     share = percent(found.histories_under_alert / max(found.histories, 1))
-    said += f". {share} of the tested rows were under an alert."
+    said += f". {share} of the tested readings were under an alert."
     if not found.union:
         return f"{said} No failures were given, so the test cannot tell which alerts were right."
     caught, failures = target.count_failures()
@@ -104,7 +104,7 @@ def chart_alerts(result: Backtest, target: TargetResult, options: DataOptions) -
     chosen = [span for _, span in sorted(ranked, key=lambda pair: pair[0])[:_MOST_CHARTS]]
     charts = []
     for opened, resolved, alert in sorted(chosen, key=lambda span: span.opened):
-        histories = result.read_entity(alert.entity)
+        histories = result.read_entity(alert.entity, opened)
         time = histories.keys.time
         ordered = np.sort(time[~np.isnan(time)])
         first, last = np.searchsorted(ordered, [opened, resolved]).tolist()

@@ -146,7 +146,7 @@ def _tell_left_out(target: TargetResult) -> Iterator[str]:
         "within the lead": left.within_lead,
     }
     if parts := [f"{count:,} {reason}" for reason, count in reasons.items() if count]:
-        yield f"These rows were left out: {join_words(parts)}."
+        yield f"These readings of the test were left out: {join_words(parts)}."
     if count := left.unobserved_failures:
         yield (
             f"The scores leave out {count_things(count, 'failure')} with no reading of a running "
@@ -163,7 +163,7 @@ def _tell_cost(target: TargetResult) -> str:
         return "raised no false alarm"
     if target.has_horizon:
         return f"raised false alarms that would have cost {_count_cost(target)}"
-    return f"raised {_count_cost(target)} in {target.fp + target.tn:,} healthy rows"
+    return f"raised {_count_cost(target)} in {target.fp + target.tn:,} healthy readings"
 
 
 def _count_cost(scores: FiringScores) -> str:

@@ -43,7 +43,7 @@ def test_folds_with_a_leak(tmp_path):
     page = report.read_text()
     assert "&lt;b&gt; cost&#39; exists only at the failure" in page and "<b> cost" not in page
     assert "learned on all the data" in page and "always fire" in page
-    assert "F1" not in page.partition("<body>")[2] and "An entity is a machine" in page
+    assert "F1" not in page.partition("<body>")[2] and "A reading is what one machine" in page
 
 
 def test_folds_with_a_target_that_is_any_text(tmp_path):
@@ -65,5 +65,5 @@ def test_a_fold_that_has_no_failure_to_learn_from(tmp_path):
     assert lines[3] == "failures caught 0 of 3 0 of 3 3 of 3"
     assert lines[4].startswith("false visits") and lines[5].startswith("median warning")
     assert "There is no interval" in done.stdout
-    assert lines[6].startswith("score by failures") and lines[7].startswith("score by rows")
+    assert lines[6].startswith("score by failures") and lines[7].startswith("score by readings")
     assert "F1" not in done.stdout and "A score weighs catches" in " ".join(lines)

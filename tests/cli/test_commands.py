@@ -165,7 +165,7 @@ def test_a_backtest_and_its_report(browser_page, tmp_path):
     )
     by_time = qarma("backtest", *files, *plant.FLAGS, "--split-at", test[0]["time"]).stdout
     assert re.search(rf"needed an alarm and got one +{failing} of {failing}\n", by_time)
-    assert re.search(rf"healthy rows with a false alarm +0 of {400 - failing} ", by_time)
+    assert re.search(rf"healthy readings with a false alarm +0 of {400 - failing} ", by_time)
     caught = f"The alert rules caught {failing} of {failing} failures in the test"
     assert caught in by_time and by_time.index(caught) < by_time.index("--save alerts.qarma")
 

@@ -34,7 +34,7 @@ def test_the_report_leads_with_money_and_the_risks_are_written(readings, tmp_pat
         page.goto(report.as_uri())
         result = page.inner_text(".result")
         assert result.startswith("With these alerts") and "is prevented" in result
-        assert page.locator("h2").first.inner_text() == "Cost"
+        assert page.locator("h2").first.inner_text() == "Cost in the test"
         assert "a visit every" in page.inner_text("#cost")
         assert page.locator("#trade-off svg circle.choice").count() >= 1
         assert "--failure-cost" in page.inner_text("#trade-off")

@@ -28,8 +28,8 @@ def test_a_caught_failure_a_missed_one_and_a_false_alert(browser_page, tmp_path,
         page.on("request", lambda request: requested.append(request.url))
         page.goto(report.as_uri())
         caught, missed, false = page.locator(".example").all()
-        expect(caught).to_contain_text("Its alert opened 2 time units earlier")
-        expect(missed).to_contain_text("<i>3 failed at 85, and no alert warned of it")
+        expect(caught).to_contain_text("Its alert warned of that 2 time units earlier")
+        expect(missed).to_contain_text("<i>3 failed at 85, and no rule warned of it")
         expect(false).to_contain_text("<i>5 had an alert from 85, and no failure followed")
         for example in (caught, missed, false):
             expect(example.locator(".series").first).to_have_attribute("d", re.compile("^M.*L"))

@@ -1,7 +1,7 @@
 """Scores what a model fired on the histories that were held back for a test."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,12 @@ from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.scoring.chance import beats
 from qarma.core.alerts.scoring.curves import trace_curve
 from qarma.core.alerts.scoring.episodes import add_episodes, judge_alerts, measure_watch
+from qarma.core.alerts.scoring.failures import judge_failures
 from qarma.core.alerts.scoring.firings import Firings, select_mined
 from qarma.core.alerts.scoring.fleet_scores import find_warning_times
 from qarma.core.alerts.scoring.left_out import count_left_out
 from qarma.core.alerts.scoring.results import RuleTest, TargetResult
+from qarma.core.alerts.scoring.rounds import Round
 from qarma.core.alerts.scoring.scorecards import make_scorecard
 from qarma.core.alerts.scoring.unusual import add_union, add_unusual, know_nothing
 from qarma.core.alerts.unusual.descriptions import list_watched
@@ -23,7 +25,7 @@ from qarma.core.base.arrays import Flags
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.outcomes import Labelled, Outcomes, find_outcomes
+from qarma.core.histories.outcomes import Labelled, Outcomes, Unobserved, find_outcomes
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import parse_target
 
@@ -36,7 +38,7 @@ class Backtest(NamedTuple):
     targets: list[TargetResult]
     trained_on: int
     firings: Firings
-    read_entity: Callable[[str], Histories]  # a tested one's histories, with their derived items
+    rounds: list[Round]  # one for each fold or step, or else just one
     folds: int = 0  # if there are any, `model` was learned on all histories, or is blank
     steps: int = 0  # of a walk forward; `model` is then the one that the last remine left
 
@@ -47,6 +49,18 @@ class Backtest(NamedTuple):
     @property
     def tested_on(self) -> int:
         return len(self.firings.histories)
+
+    def find_round(self, entity: str, time: float) -> Round:
+        """The one whose rules watched this entity at this time."""
+        if self.steps:
+            found = (own for own in reversed(self.rounds) if own.tested.first <= time)
+        else:
+            found = (own for own in self.rounds if entity in own.tested.entities)
+        return next(found, self.rounds[0])
+
+    def read_entity(self, entity: str, time: float = math.inf) -> Histories:
+        """A tested one's histories, with the derived items of the rules of that time."""
+        return self.find_round(entity, time).read_entity(entity)
 
 
 def score_targets(
@@ -86,7 +100,8 @@ def describe_unusual(
 ) -> None:
     keys, fired = firings.histories.keys, firings.targets[-1].by_rules
     alerts = [alert for alert in firings.alerts if alert.target == result.target]
-    add_unusual(result, derivation.fleet, keys, alerts, fired, options)
+    unread = Unobserved.of(firings.histories, outcomes, options).unread
+    add_unusual(result, derivation.fleet, keys, alerts, fired, options, len(unread))
     result.derived = list_watched(derivation)
     if options.target:
         add_union(result, keys, outcomes, fired | firings.targets[0].by_rules, options.horizon)
@@ -142,7 +157,5 @@ def _add_timeliness(
     horizon, times = options.horizon or 0, np.array(result.warning_times)
     least = options.lead or min(_LEAST_SHARE * horizon, _ENOUGH_SECONDS)
     result.time_to_act, result.failures_caught_in_time = float(least), int((times >= least).sum())
-    unexcused = replace(outcomes, excused=None)
-    at_all = find_warning_times(keys.entity, keys.time, unexcused, fired, horizon)
-    late = int((~np.isnan(at_all)).sum()) - (result.failures_caught or 0)
-    result.failures_caught_too_late = late if options.lead else 0
+    failures = judge_failures(keys, outcomes, fired, options)
+    result.failures_caught_too_late = int(failures.is_too_late.sum())

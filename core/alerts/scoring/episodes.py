@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.messages import Alert
-from qarma.core.alerts.scoring.catches import find_catches, search_moments
+from qarma.core.alerts.scoring.catches import find_catches, search_moments, sort_firings
 from qarma.core.alerts.scoring.fleet_scores import find_median, find_time_unit
 from qarma.core.alerts.scoring.results import TargetResult
 from qarma.core.alerts.timelines import Span
@@ -33,9 +33,7 @@ def judge_alerts(
     keys: Keys, outcomes: Outcomes, fired: Flags, alerts: Sequence[Alert], horizon: float
 ) -> Episodes:
     """An alert catches the failures that its firings catch. `alerts` are one target's."""
-    rows = np.flatnonzero(outcomes.drop_excused(fired) & ~np.isnan(keys.time))
-    rows = rows[np.lexsort((keys.time[rows], keys.entity[rows]))]
-    firings, spans = (keys.entity[rows], keys.time[rows]), list_spans(alerts)
+    firings, spans = sort_firings(keys, outcomes.drop_excused(fired)), list_spans(alerts)
     codes = {name: code for code, name in enumerate(keys.entities)}
     entity = np.array([codes[span.alert.entity] for span in spans], np.int64)
     opened, resolved = np.nan_to_num(np.array([span[:2] for span in spans]).reshape(-1, 2)).T

@@ -86,12 +86,12 @@ def pool_tests(
         for number, own in enumerate(fired)
     ]
     firings = Firings(histories, [alert for result in results for alert in result.alerts], fired)
-    trained_on, read_entity = len(histories) if final else 0, results[0].read_entity
+    rounds = [own for result in results for own in result.rounds]
     model = final or Model.blank()
     if options.unusual:
         outcomes = _find_outcomes(labelled, len(options.target))
         describe_unusual(targets[-1], model.derivation, firings, outcomes, options)
-    return Backtest(model, targets, trained_on, firings, read_entity)
+    return Backtest(model, targets, len(histories) if final else 0, firings, rounds)
 
 
 def _find_outcomes(labelled: Labelled, number: int) -> Outcomes:

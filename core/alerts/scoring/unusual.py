@@ -35,7 +35,9 @@ def add_unusual(
     alerts: Sequence[Alert],
     fired: Flags,
     options: DataOptions,
+    unread: int,
 ) -> None:
+    """`unread` entities are only in the log of failures."""
     opened = [alert for alert in alerts if alert.status == "firing"]
     spans, watch = list_spans(alerts), measure_watch(keys)
     period, length = find_period(keys)
@@ -49,7 +51,7 @@ def add_unusual(
     ]
     result.alerts = len(opened)
     result.unusual = Unusual(
-        entities=len(keys.entities),
+        entities=len(keys.entities) - unread,
         histories=len(keys.time),
         histories_under_alert=int((flag_under_alert(keys, spans) | fired).sum()),
         alerts_per_entity_and_period=len(opened) * length / watch if watch else None,

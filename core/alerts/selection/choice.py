@@ -116,7 +116,7 @@ def _is_beyond_chance(trial: Trial, trials: Trials) -> bool:
 def why_unfit(antecedent: Antecedent, cases: Cases, limits: Limits) -> str | None:
     fired = fire_bounds(antecedent, cases.histories)
     if not cases.is_supported(fired):
-        return "fewer than two failures, or fewer than two entities of the fleet, bear it out"
+        return "fewer than two failures, or fewer than two machines of the fleet, bear it out"
     if not limits.admits_rule(cases.count(fired & cases.positive), cases.count(fired)):
         return "it no longer has the support or the confidence that the settings ask for"
     return None

@@ -175,7 +175,7 @@ def _check_presence(field: str, columns: list[Column], failures: _Failures) -> I
     total = hits + failures.outcomes.count(rows[failures.judged[rows] & ~failing[rows]])
     if hits >= _ALL_BUT * total and failures.are_many(hits):
         target = failures.outcomes.target
-        counted = f"{hits:,} of the {total:,} histories that have it are at {target}"
+        counted = f"{hits:,} of the {total:,} readings that have it are at {target}"
         yield Leak(field, "record", f"exists only at the failure: {counted}")
 
 
@@ -192,7 +192,7 @@ def _check_repeating(
         is_repeat = hits >= _ALL_BUT * max(total, outcomes.count(outcomes.positive))
         where = f"lie within {failures.horizon} before a failure"
     if is_repeat:
-        counted = f"{hits:,} of the {total:,} histories that it marks {where}"
+        counted = f"{hits:,} of the {total:,} readings that it marks {where}"
         yield Leak(field, "repeat", f"all but repeats the target {outcomes.target}: {counted}")
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from qarma.core.alerts.messages import Cause, make_firing, make_resolved
 from qarma.core.alerts.scoring.episodes import NO_ALERT, judge_alerts
+from qarma.core.alerts.scoring.failures import judge_failures
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.outcomes import Labelled
@@ -18,7 +19,7 @@ FLEETS = st.lists(
 )
 
 
-def judge(fleet, horizon, open_after=1, clear_after=1):
+def judge(fleet, horizon, open_after=1, clear_after=1, lead=None):
     """Also returns the machine and the firing times of each alert."""
     events, fired, alerts, firings = [], [], [], []
     for machine, readings in enumerate(fleet):
@@ -36,20 +37,24 @@ def judge(fleet, horizon, open_after=1, clear_after=1):
                 alert = None
             if alert and fires:
                 firings[-1][1].append(time)
-    options = Options.of(target="failure>=1", horizon=horizon)
+    options = Options.of(target="failure>=1", horizon=horizon, lead=lead)
     histories = make_histories(events, options, None, print)
     (outcomes,), keys, fired = (
         Labelled(histories, options).outcomes,
         histories.keys,
         np.array(fired),
     )
-    return judge_alerts(keys, outcomes, fired, alerts, horizon), keys, outcomes, fired, firings
+    failures = judge_failures(keys, outcomes, fired, options)
+    episodes = judge_alerts(keys, outcomes, fired, alerts, horizon or 0)
+    return failures, episodes, keys, outcomes, fired, firings
 
 
 @settings(max_examples=200, deadline=None)
 @given(FLEETS, st.integers(1, 4), st.integers(1, 2), st.integers(1, 3))
 def test_an_alert_catches_what_its_firings_catch(fleet, horizon, open_after, clear_after):
-    episodes, keys, outcomes, fired, firings = judge(fleet, horizon, open_after, clear_after)
+    judged, episodes, keys, outcomes, fired, firings = judge(
+        fleet, horizon, open_after, clear_after
+    )
     failures = [(m, t) for m, own in enumerate(fleet) for t, (_, fails) in enumerate(own) if fails]
     catchers = [
         [
@@ -70,13 +75,43 @@ def test_an_alert_catches_what_its_firings_catch(fleet, horizon, open_after, cle
         for n, (machine, times) in enumerate(firings)
     ]
     assert episodes.is_false.tolist() == false
-    kinds = {"caught": any(catchers), "missed": not all(catchers), "false alert": any(false)}
-    assert list(choose_examples(episodes, keys, outcomes)) == [k for k in kinds if kinds[k]]
+    kinds = {"caught": any(caught), "missed": not all(caught), "false alert": any(false)}
+    assert list(choose_examples(judged, episodes, keys, outcomes)) == [k for k in kinds if kinds[k]]
+
+
+@settings(max_examples=200, deadline=None)
+@given(FLEETS, st.sampled_from([(None, None), (1, None), (3, 1), (4, 2)]), st.integers(1, 3))
+def test_examples_and_missed_failures_agree_with_the_score(fleet, times, patience):
+    horizon, lead = times
+    failures, episodes, keys, outcomes, fired, _ = judge(fleet, horizon, patience, patience, lead)
+    scores = score_firings(keys.entity, keys.time, outcomes, fired, horizon)
+    assert (failures.is_caught.sum(), len(failures.time)) == scores.count_failures()
+
+    def is_caught(machine, time):
+        readings = fleet[int(machine)]
+        return any(
+            readings[at][0] and not any(fails for _, fails in readings[at : at + (lead or 0)])
+            for at in range(max(int(time) - (horizon or 0), 0), int(time) + 1)
+        )
+
+    listed = zip(failures.entity, failures.time, strict=True)
+    assert failures.is_caught.tolist() == [is_caught(keys.entities[e], t) for e, t in listed]
+    examples = choose_examples(failures, episodes, keys, outcomes)
+    for kind, is_right in (("caught", True), ("missed", False)):
+        assert (kind in examples) == (is_right in failures.is_caught)
+        assert kind not in examples or is_caught(*examples[kind][:2]) == is_right
+
+
+def test_without_a_horizon_a_failure_that_the_score_leaves_out_is_no_example():
+    _, episodes, keys, outcomes, fired, _ = judge([[(True, True), (False, True)]], None)
+    outcomes.positive[0] = outcomes.known[0] = False  # as in an excluded period
+    failures = judge_failures(keys, outcomes, fired, Options.of(target="failure>=1"))
+    assert list(choose_examples(failures, episodes, keys, outcomes)) == ["missed"]
 
 
 def list_kinds(last, failures=()):
     readings = [(time == 10, time in failures) for time in range(last + 1)]
-    return list(choose_examples(*judge([readings], horizon=5, clear_after=99)[:3]))
+    return list(choose_examples(*judge([readings], horizon=5, clear_after=99)[:4]))
 
 
 def test_an_alert_is_not_false_until_its_horizon_has_passed():
