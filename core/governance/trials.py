@@ -4,7 +4,7 @@ Histories are read a block at a time. Only their keys, their targets and a few f
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +18,11 @@ from qarma.core.alerts.scoring.live_scores import score_since_in_force
 from qarma.core.alerts.scoring.results import FiringScores
 from qarma.core.base.arrays import Flags
 from qarma.core.events.mapped import VALUE, Column
-from qarma.core.governance.kept_sets import KeptRule, KeptTarget
+from qarma.core.governance.kept_sets import KeptRule, KeptTarget, join_derivations
 from qarma.core.governance.results import Comparison
+from qarma.core.governance.typed_items import TypedItems
+from qarma.core.governance.typed_rules import Clause, resolve_names
+from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.plan import define_items
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import Labelled
@@ -48,6 +51,23 @@ def list_stored_columns(blocks: Blocks, model: Model) -> list[Column] | None:
     stored = dict.fromkeys(column for block in blocks() for column in block.columns)
     derived = [Column(name, VALUE) for name in define_items(model.options, model.derivation)]
     return [*stored, *derived] if stored else None
+
+
+def resolve_rule(
+    blocks: Blocks, clauses: list[Clause], model: Model, labels: Mapping[str, str]
+) -> tuple[list[Condition], Model]:
+    """A typed rule's conditions, and the model with the derived items that it writes out."""
+    stored, is_timed = dict[Column, None](), False
+    for block in blocks():
+        stored |= dict.fromkeys(block.columns)
+        is_timed |= not np.isnan(block.keys.time).all()
+    items = TypedItems(list(stored), is_timed, model.options, model.derivation, labels)
+    clauses = list(map(items.define, clauses))
+    derivation = join_derivations([model.derivation, Derivation(items.added)])
+    # A derived item has no column until it has a value.
+    derived = [Column(name, VALUE) for name in define_items(model.options, derivation)]
+    conditions = resolve_names(clauses, [*stored, *derived] if stored else None)
+    return conditions, replace(model, derivation=derivation) if items.added else model
 
 
 def try_conditions(

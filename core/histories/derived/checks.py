@@ -20,7 +20,7 @@ from qarma.core.histories.derived.expressions import (
 )
 from qarma.core.histories.derived.parsing import point_at
 from qarma.core.histories.derived.plan import derives_anything
-from qarma.core.histories.derived.slots import Occurrence, SlotReader, name_field
+from qarma.core.histories.derived.slots import FieldIndex, Occurrence, SlotReader
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.screening.stops import STOPPED, Marks
 from qarma.core.histories.table import Histories
@@ -42,7 +42,7 @@ def list_problems(histories: Histories, options: HistoryOptions) -> Iterator[str
     reader, is_timed = SlotReader(histories, options), not np.isnan(histories.keys.time).all()
     named: list[str] = []
     for definition in options.definitions:
-        for problem in _check_definition(definition, reader, named, is_timed):
+        for problem in check_definition(definition, reader, named, is_timed):
             yield f"--derive {problem}"
         named += [definition.name] * bool(definition.given_name)
     fields = [("--hold", hold.field) for hold in options.hold if hold.field != EVERY_FIELD]
@@ -69,9 +69,10 @@ def _ever_runs(histories: Histories, running: Target) -> bool:
     return bool(running.op == "=" or np.isnan(states).all() or (states > STOPPED).any())
 
 
-def _check_definition(
-    definition: Definition, reader: SlotReader, named: list[str], is_timed: bool
+def check_definition(
+    definition: Definition, reader: FieldIndex, named: list[str], is_timed: bool
 ) -> Iterator[str]:
+    """`named` are the derived items that it may use."""
     source, parts = definition.source, list(walk(definition.expression))
     calls = [part for part in parts if isinstance(part, Call) and part.function in FUNCTIONS]
     kinds = [zip(FUNCTIONS[c.function].kinds, c.arguments, strict=False) for c in calls]
@@ -95,8 +96,8 @@ def _check_definition(
         yield f"{brief(source)} {_NEEDS_TIME}"
 
 
-def _suggest(name: str, reader: SlotReader, named: list[str]) -> str:
-    fields = [*(name_field(columns[0]) for columns in reader.fields.values()), *named]
+def _suggest(name: str, reader: FieldIndex, named: list[str]) -> str:
+    fields = [*reader.list_names(), *named]
     hint = suggestion(name, fields)
     if any(spell_name(field) != field and repr(field) in hint for field in fields):
         hint += " Put such a name in `backquotes`."

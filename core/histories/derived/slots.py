@@ -1,5 +1,6 @@
 """Slots: the numbers that derived items read from one history, each as a dense column."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
 from typing import Literal
@@ -63,18 +64,28 @@ def name_field(column: Column) -> str:
     return column.item if column.attr == VALUE else f"{column.item}.{column.attr}"
 
 
-class SlotReader:
-    """Reads slots. A field's own spelling comes first, and others stand in where it is absent."""
+class FieldIndex:
+    """Finds a field's columns, however its name is spelt."""
 
-    def __init__(self, histories: Histories, options: HistoryOptions) -> None:
-        self._histories, self._options = histories, options
+    def __init__(self, columns: Iterable[Column]) -> None:
         self.fields: dict[str, list[Column]] = {}
-        for column in sorted(chain.from_iterable(histories.items.values()), key=name_field):
+        for column in sorted(columns, key=name_field):
             self.fields.setdefault(fold_cached(name_field(column)), []).append(column)
 
     def find_columns(self, field: str) -> list[Column]:
         """Those with the field's own spelling come last."""
         return sorted(self.fields.get(fold_cached(field), []), key=lambda c: name_field(c) == field)
+
+    def list_names(self) -> list[str]:
+        return [name_field(columns[0]) for columns in self.fields.values()]
+
+
+class SlotReader(FieldIndex):
+    """Reads slots. A field's own spelling comes first, and others stand in where it is absent."""
+
+    def __init__(self, histories: Histories, options: HistoryOptions) -> None:
+        super().__init__(chain.from_iterable(histories.items.values()))
+        self._histories, self._options = histories, options
 
     def list_texts(self) -> list[str]:
         """The text items that a rule may use, the commonest first."""

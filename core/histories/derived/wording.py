@@ -78,9 +78,8 @@ def in_words(argument: Argument) -> str:
 @lru_cache(8192)
 def name_item(item: str) -> str | None:
     """A derived item in few words. None for a name that is, or may well be, a sensor's own."""
-    node = read_item(item)
     # `Pump 1 - inlet` and `flow / hour` may be sensors, and read well enough if they are not.
-    if node is None or not any(sign in item for sign in "(*`"):
+    if not any(sign in item for sign in "(*`") or (node := read_item(item)) is None:
         return None
     return _say(node, _SUBJECTS)
 
