@@ -14,7 +14,8 @@ from qarma.core.histories.derived.listing import list_items
 from qarma.core.histories.targets import spell_target
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.estimates import Estimator
-from qarma.core.rules.rendering import Renderer, labelled
+from qarma.core.rules.rendering import Renderer
+from qarma.stream.queries.rule_search import RuleSearch
 
 ID = re.compile(r"[0-9a-f]{16}")  # of a rule or an alert
 
@@ -42,25 +43,18 @@ class Catalog:
         unmined = alerting.take(np.flatnonzero(~is_mined))
         self.rules = RuleArrays.concat([model.rules, unmined]) if len(unmined) else model.rules
         self.alerting = np.append(self.alerting, np.ones(len(unmined), np.bool_))
-        self._ifs = [
-            labelled(condition, labels).text.casefold() for condition in self.rules.conditions
-        ]
-        self._thens = [
-            labelled(c.condition, labels).text.casefold() for c in self.rules.consequents
-        ]
+        self._search = RuleSearch(self.rules, labels, model.summary.options.get("horizon"))
         self.derived = list_items(model.options, model.derivation) + list_watched(model.derivation)
         self.measure = cache(self.rules.measure)
         self._sorted = cache(self._sort)
 
     def select(self, query: RuleFilter) -> Ints:
         rules = self.rules
-        kept = np.arange(len(rules)) < len(self.model.rules)
-        if query.alerting:
-            kept = self.alerting.copy()
-        for word in dict.fromkeys((query.q or "").casefold().split()):
-            if kept.any():
-                in_consequent = rules.ending([word in text for text in self._thens])
-                kept &= in_consequent | rules.having([word in text for text in self._ifs])
+        kept = self.alerting.copy() if query.alerting else np.ones(len(rules), np.bool_)
+        if search := (query.q or "").strip():
+            kept &= self._search.find(search)
+        elif not query.alerting:  # whoever searches may well mean a rule that is only in force
+            kept[len(self.model.rules) :] = False
         if query.target:
             kept &= rules.ending(self._match_target(query.target))
         for name in ("support", "confidence", "lift"):
