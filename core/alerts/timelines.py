@@ -19,8 +19,10 @@ from qarma.core.histories.outcomes import find_holding, find_occurrences
 from qarma.core.histories.screening.corrections import AlertSpan
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
+from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import fire_antecedent
 from qarma.core.rules.rendered import RenderedRule
+from qarma.core.rules.wording import name_in_words
 
 
 class Span(NamedTuple):
@@ -133,10 +135,9 @@ def _make_tracks(
                 fired[own], names[own] = holds | fired.get(own, False), watch.sensor
                 bounds[own] = set()
                 continue
-            sides = zip("≥≤=", condition[2:], strict=True)
-            bounds.setdefault(column, set()).update(Bound(s, v) for s, v in sides if v is not None)
+            bounds.setdefault(column, set()).update(_list_bounds(condition))
             fired[column] = holds | fired.get(column, False)
-            names[column] = written.name
+            names[column] = written.name if written.label else name_in_words(written.name)
     tracks = {}
     for column, name in names.items():
         rows, low, high = histories.column(column)
@@ -151,6 +152,12 @@ def _make_tracks(
             column.item or name, name, bool(column.attr), *cells, ordered_bounds, band
         )
     return tracks
+
+
+def _list_bounds(condition: Condition) -> list[Bound]:
+    sides = (condition.lower, "≥>"), (condition.upper, "≤<")
+    bounds = [Bound(signs[side.is_strict], side.value) for side, signs in sides if side]
+    return bounds if condition.equals is None else [*bounds, Bound("=", condition.equals)]
 
 
 def _read_band(histories: Histories, times: Floats, sensor: str) -> tuple[Floats, Floats, Floats]:

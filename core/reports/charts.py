@@ -12,6 +12,7 @@ from qarma.core.alerts.timelines import Timeline, Track
 from qarma.core.base.arrays import Floats, Ints
 from qarma.core.events.times import FIRST_TIMESTAMP, format_time
 from qarma.core.events.zones import localize
+from qarma.core.rules.wording import round_value
 
 _COLUMNS = 300  # more points than twice this are thinned to each column's extremes
 _MOST_DOTTED = 60  # so few points each get a dot
@@ -69,7 +70,7 @@ def lay_out(timeline: Timeline, most_panels: int, zone: tzinfo | None = None) ->
         ],
         alerts,
         [Mark(place, f"Failure at {show(at)}") for place, at in failures.items()],
-        period if timeline.is_timed else f"{end:,.0f} histories without times, in their order",
+        period if timeline.is_timed else f"{end:,.0f} readings without times, in their order",
     )
 
 
@@ -80,10 +81,6 @@ def ticks(least: float, most: float, about: int = 4) -> list[float]:
     step = power * next(factor for factor in (1, 2, 5, 10) if factor * power >= rough * 0.999)
     first = math.floor(least / step + 1e-9)
     return [n * step for n in range(first, max(math.ceil(most / step - 1e-9), first + 1) + 1)]
-
-
-def format_value(value: float) -> str:
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
 class _Scale(NamedTuple):
@@ -110,7 +107,7 @@ def _lay_out_panel(track: Track, across: _Scale) -> Panel:
     bottom, top = max(least - margin, -1e308), min(most + margin, 1e308)
     upwards = _Scale(top, bottom)
     # A history with several values is drawn by the one that the rule looks at.
-    is_upper = all(bound.sign == "≤" for bound in track.bounds)
+    is_upper = all(bound.sign in "≤<" for bound in track.bounds)
     y = upwards.place(track.low if is_upper else track.high).clip(0, 100)
     kept = _thin(x, y)
     opens = np.diff(_number_runs(track.times)[kept], prepend=-1) != 0
@@ -158,7 +155,7 @@ def _mark_bounds(track: Track, upwards: _Scale) -> list[Mark]:
         place = float(upwards.place(value))
         has_room = last_labelled - place >= _LABEL_HEIGHT
         last_labelled = place if has_room else last_labelled
-        marks.append(Mark(place, f"{sign} {format_value(value)}" if has_room else ""))
+        marks.append(Mark(place, f"{sign} {round_value(value, value)}" if has_room else ""))
     return marks
 
 

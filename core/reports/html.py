@@ -7,9 +7,9 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from qarma.core.events.times import format_time
-from qarma.core.reports.charts import format_value, ticks
+from qarma.core.reports.charts import ticks
 from qarma.core.rules.conditions import printable
-from qarma.core.rules.wording import in_words, percent, span_text
+from qarma.core.rules.wording import in_words, name_in_words, percent, round_value, span_text
 
 SHARED = Path(__file__).with_name("templates")
 
@@ -27,7 +27,8 @@ def environment(*folders: Path, zone: tzinfo | None = None) -> Environment:
         "percent": percent,
         "span": span_text,
         "printable": printable,
-        "number": format_value,
+        "number": round_value,
+        "name_in_words": name_in_words,
         "moment": partial(format_time, zone=zone),
         "count": "{:,.0f}".format,
         "short": "{:.4g}".format,

@@ -18,6 +18,7 @@ REST_PER_SECOND_OF_WORK = 10
 PATIENCE = 0.1
 _PATIENCE_IF_VITAL, _OLDEST_IF_VITAL = 1.5, 30
 _LONGEST_REST = 600
+_REST_IF_SLOW_TO_CHANGE = 3  # times as long
 _MOST_KEPT = 100
 
 
@@ -28,6 +29,7 @@ class Query(Generic[Result]):
     key: Hashable
     work: Callable[[], Awaitable[Result]]
     stamp: object = None
+    is_slow_to_change: bool = False  # then it rests longer, and an old answer is still shown
 
 
 class _Entry(Generic[Result]):
@@ -35,6 +37,9 @@ class _Entry(Generic[Result]):
         self.stamp, self.started, self.fresh_until = query.stamp, time.monotonic(), math.inf
         self.result: Result | None = previous.result if previous else None
         self.finished: float = previous.finished if previous else -math.inf
+        self.true_at: float = previous.true_at if previous else self.started  # of the result
+        self._rest = REST_PER_SECOND_OF_WORK
+        self._rest *= _REST_IF_SLOW_TO_CHANGE if query.is_slow_to_change else 1
         self.task = asyncio.ensure_future(query.work())
         self.task.add_done_callback(self._note_end)
 
@@ -47,10 +52,11 @@ class _Entry(Generic[Result]):
                 log.error("a query failed", exc_info=error)
             return
         self.result, seconds = task.result(), self.finished - self.started
+        self.true_at = self.started
         if self.stamp is not None:
             self.fresh_until = math.inf
         elif seconds > PATIENCE / 2:  # so a small service always shows what is true now
-            self.fresh_until = self.started + min(seconds * REST_PER_SECOND_OF_WORK, _LONGEST_REST)
+            self.fresh_until = self.started + min(seconds * self._rest, _LONGEST_REST)
 
 
 class QueryCache:
@@ -66,7 +72,7 @@ class QueryCache:
 
         What a page is about is vital: rather than show nothing or something old, it waits longer.
         """
-        old = self._entries.get(query.key)
+        old = None if query.is_slow_to_change else self._entries.get(query.key)
         if old and is_vital and time.monotonic() - old.finished > _OLDEST_IF_VITAL:
             old.result = None
             if old.task.done():
@@ -77,6 +83,10 @@ class QueryCache:
             left = entry.started + patience - time.monotonic()
             await asyncio.wait([entry.task], timeout=max(left, 0))
         return entry.result
+
+    def measure_age(self, key: Hashable) -> float:
+        """Of the answer that `latest` has just given, in seconds."""
+        return time.monotonic() - entry.true_at if (entry := self._entries.get(key)) else 0
 
     def _start_if_due(self, query: Query[Result]) -> _Entry[Result]:
         entry = self._entries.pop(query.key, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from qarma.core.alerts.silence import Silences
 from qarma.core.base.errors import QarmaError
 from qarma.core.histories.segments import unpack_segment
 from qarma.core.histories.table import Histories
+from qarma.state.entity_names import scan_entities
 from qarma.state.shard import Shard
 from qarma.state.snapshot import Snapshot, framed, packed_blocks
 from qarma.stream.answers.alerts import ListedAlert, read_alert
@@ -27,6 +29,8 @@ from qarma.stream.shards.screeners import Screeners
 from qarma.stream.shards.silence_watch import SilenceWatch
 
 _TIMEOUT = aiohttp.ClientTimeout(connect=3, sock_read=120)
+# Of each shard. Where every part that is made is an entity, all names would fill the memory.
+_MOST_LISTED = 250_000
 
 
 class ShardUnavailable(QarmaError):
@@ -136,6 +140,25 @@ class ShardAccess:
             return self.get_local(number).recent(entity, limit)
         async with self._ask_owner(number, "histories", entity=entity, limit=limit) as response:
             return unpack_segment(await response.read())
+
+    async def list_local_entities(self, number: int) -> list[str]:
+        names, pacer = [], Pacer()
+        for name in islice(scan_entities(self.get_local(number).database, number), _MOST_LISTED):
+            names.append(name)
+            await pacer.rest()
+        self.get_local(number)  # if the shard has gone meanwhile, names are missing
+        return names
+
+    async def fetch_entities(self) -> tuple[list[str], bool]:
+        """The names of those that have histories, and whether that is all of them."""
+        parts = []
+        for number in self._list_shards():
+            if self.is_local(number):
+                parts.append(await self.list_local_entities(number))
+            else:
+                async with self._ask_owner(number, "entities") as response:
+                    parts.append(msgspec.msgpack.decode(await response.read(), type=list[str]))
+        return [name for part in parts for name in part], max(map(len, parts)) < _MOST_LISTED
 
     async def fetch_open_alerts(self, entity: str | None = None) -> list[ListedAlert]:
         return list(map(read_alert, await self.fetch_packed_alerts(entity)))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.messages import Alert
+from qarma.core.alerts.stray_times import find_strays
 from qarma.core.alerts.timelines import make_timeline
 from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.events.mapped import Column
+from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.options import DataOptions
@@ -30,6 +32,7 @@ class EntityChart(NamedTuple):
     chart: Chart
     lacks_past: bool  # derived items reach further back than was read, and are left out
     failures: list[Withdrawal]  # those in the chart, the latest first
+    strays: list[float]  # the times of the readings that are left out
 
 
 async def chart_entity(
@@ -54,10 +57,15 @@ async def chart_entity(
         derived = derived if len(derived) else screened  # it has sent only fixed facts
         shown = derived.take(np.arange(len(derived)) < count)
         targets = [alert_set.target for alert_set in model.alert_sets]
-        timeline = make_timeline(shown, model.options, targets, groups, alerts)
+        latest = histories.take(np.arange(len(histories)) < count)
+        strays = latest.keys.time[find_strays(Stamps.of(latest))]
+        is_charted = ~np.isin(shown.keys.time, strays)
+        charted = shown.take(is_charted) if is_charted.any() else shown
+        timeline = make_timeline(charted, model.options, targets, groups, alerts)
         failures = [own for t in options.target for own in list_failures(shown, t, options)]
         failures.sort(key=lambda failure: -failure.first)
-        return EntityChart(lay_out(timeline, _MOST_PANELS, options.zone), not is_whole, failures)
+        chart = lay_out(timeline, _MOST_PANELS, options.zone)
+        return EntityChart(chart, not is_whole, failures, strays.tolist())
 
     return await in_thread(draw)
 

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -15,23 +15,26 @@ import numpy as np
 from msgspec.structs import replace
 
 from qarma.core.alerts.messages import WAYS, Alert, Cause, Departure, Forecast, Near, Value
+from qarma.core.alerts.silence import Silences
 from qarma.core.base.errors import QarmaError
 from qarma.core.events.mapped import VALUE, Column
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
-from qarma.core.histories.clocks import Stamps
+from qarma.core.events.values import tidy
 from qarma.core.histories.derived.watches import read_watch
 from qarma.core.histories.table import Histories
-from qarma.core.reports.charts import format_value
 from qarma.core.rules.conditions import Condition
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.wording import span_text
 from qarma.stream.answers.alerts import ListedAlert, read_alert
 from qarma.stream.queries.cache import PATIENCE, Query
+from qarma.stream.web.layout import list_rules_in_force
+from qarma.stream.web.readings import Rounder, find_latest, say_age, say_length
 from qarma.stream.web.site import Site
 
 _MESSAGES_READ = 1000  # from the end of the alerts topic
 _MOST_REASONS = 5
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
+_LATEST_IF_SILENT = 500
 
 
 class _Head(Forecast, kw_only=True):
@@ -47,18 +50,18 @@ _HEAD_DECODER = msgspec.json.Decoder(_Head)
 
 
 class Reading(NamedTuple):
-    """A condition of a rule that fired, with the value that met it and the latest one."""
+    """A condition of a rule that fired, with the value that met it."""
 
     condition: RenderedCondition
     value: str
-    latest: str | None
+    latest: str  # what its sensor has read since, if that is worth saying
 
 
 class Reason(NamedTuple):
     rule: RenderedRule
     readings: list[Reading]
     departure: Departure | None = None  # in their place, if the rule is for what is unusual
-    latest: str | None = None  # of its sensor
+    latest: str = ""  # of its sensor
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class OpenAlert:
     age: str
     since: str
     reasons: list[Reason]  # the most confident of the rules that fired
+    risk_values: str
 
 
 @dataclass(frozen=True)
@@ -74,14 +78,24 @@ class Listing:
     entities: dict[str, list[OpenAlert]]  # of one page
     total: int  # entities that pass the search
     unseen: int  # those with an alert that is neither acknowledged nor snoozed
+    alerting: Container[str]  # all that pass the search
+    age: float  # seconds since it was read
 
 
-async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listing | None:
+class NearMachine(NamedTuple):
+    near: Near
+    rule: RenderedRule  # that it is close to
+    risk_values: str
+
+
+async def list_fleet(
+    site: Site, search: str, offset: int, limit: int, silences: Silences
+) -> Listing | None:
     """Those that nobody has seen to come first, and then the most urgent."""
     still_open = await site.queries.latest(Query("open", partial(_fetch_open, site)), is_vital=True)
     if still_open is None:
         return None
-    wanted = search.strip().casefold()
+    wanted, age = fold_name(search), site.queries.measure_age("open")
     packed: dict[str, list[bytes]] = {}
     unseen = set()
     for head, whole in still_open:
@@ -90,10 +104,20 @@ async def list_fleet(site: Site, search: str, offset: int, limit: int) -> Listin
             if not site.governance.is_seen_to(head.id, head.entity):
                 unseen.add(head.entity)
     shown = sorted(packed, key=lambda entity: entity not in unseen)[offset:][:limit]
+    rules = list_rules_in_force(site) if shown else []
     explained = await asyncio.gather(
-        *(explain_alerts(site, entity, list(map(read_alert, packed[entity]))) for entity in shown)
+        *(
+            explain_alerts(site, name, list(map(read_alert, packed[name])), rules, silences)
+            for name in shown
+        )
     )
-    return Listing(dict(zip(shown, explained, strict=True)), len(packed), len(unseen))
+    entities = dict(zip(shown, explained, strict=True))
+    return Listing(entities, len(packed), len(unseen), packed.keys(), round(age, 1))
+
+
+def fold_name(search: str) -> str:
+    """To find among stored names that are casefolded."""
+    return tidy(search).casefold()
 
 
 async def fetch_near(site: Site) -> list[Near]:
@@ -101,36 +125,53 @@ async def fetch_near(site: Site) -> list[Near]:
     return await site.access.fetch_near({id_ for own in sets for id_ in own.rules.hex_ids})
 
 
-async def list_near(site: Site, search: str) -> list[tuple[Near, RenderedRule]]:
-    """Each with the rule that it is close to."""
-    near, wanted = (
-        await site.queries.latest(Query("near", partial(fetch_near, site))),
-        search.strip(),
-    )
-    sets, labels = site.queries.rules.model.alert_sets, site.queries.labels
-    rules = {rule.id: rule for own in (sets if near else ()) for rule in own.list_rules(labels)}
-    return [
+async def list_near(site: Site, search: str, limit: int) -> tuple[list[NearMachine], set[str]]:
+    """The most urgent, and the names of all."""
+    near = await site.queries.latest(Query("near", partial(fetch_near, site))) or []
+    rules = {rule.id: rule for rule in (list_rules_in_force(site) if near else ())}
+    rounder, wanted = Rounder(rules.values()), fold_name(search)
+    found = [
         (own, rules[own.risk_rule])
-        for own in near or ()
-        if own.risk_rule in rules and wanted.casefold() in own.entity.casefold()
+        for own in near
+        if own.risk_rule in rules and wanted in own.entity.casefold()
     ]
+    shown = [NearMachine(own, rule, rounder.say_risk_values(own)) for own, rule in found[:limit]]
+    return shown, {own.entity for own, _ in found}
 
 
-async def explain_alerts(site: Site, entity: str, alerts: list[ListedAlert]) -> list[OpenAlert]:
-    """One entity's open alerts."""
-    histories = Histories.empty()
+async def read_recent(site: Site, entity: str, count: int) -> Histories:
+    """None of them, rather than hold a page up."""
     with suppress(TimeoutError, QarmaError):
         async with asyncio.timeout(PATIENCE):
-            histories = await site.access.fetch_histories(entity, _LATEST_HISTORIES)
+            return await site.access.fetch_histories(entity, count)
+    return Histories.empty()
+
+
+async def explain_alerts(
+    site: Site,
+    entity: str,
+    alerts: list[ListedAlert],
+    in_force: list[RenderedRule],
+    silences: Silences,
+) -> list[OpenAlert]:
+    """One entity's open alerts."""
+    causes = [alert.taken_over or alert for alert in alerts]
+    rounder = Rounder([*in_force, *(rule for cause in causes for rule in cause.rules)])
+    silent = {s: own.named[entity] for s, own in silences.sensors.items() if entity in own.named}
+    histories = await read_recent(site, entity, _LATEST_HISTORIES)
+    if silent:
+        histories = await read_recent(site, entity, _LATEST_IF_SILENT) or histories
+    sensors = _Sensors(histories, silent, rounder)
     is_untimed = any(alert.time is None for alert in alerts)
     sent = await list_sent(site) if is_untimed else None
     return [
         OpenAlert(
             site.governance.annotate(alert),
             *_describe_age(alert, histories, sent or [], site.options.zone),
-            _list_reasons(alert.taken_over or alert, histories, site.queries.labels),
+            _list_reasons(cause, sensors, site.queries.labels),
+            rounder.say_risk_values(msgspec.convert(alert, Forecast, from_attributes=True)),
         )
-        for alert in alerts
+        for alert, cause in zip(alerts, causes, strict=True)
     ]
 
 
@@ -173,52 +214,60 @@ def _describe_age(
     if math.isnan(opened):
         messages = [message for message in sent if message.id == alert.id]
         if not messages:
-            return "open", "since a history without a time"
+            return "open", "since a reading without a time"
         opened = as_time(messages[-1].sent)
     if opened >= FIRST_TIMESTAMP:
-        length = _format_length(max(time.time() - opened, 0))
+        length = say_length(time.time() - opened)
     else:
         length = span_text(np.fmax.reduce(histories.keys.time, initial=opened) - opened, "units")
     return f"open for {length}", f"since {format_time(opened, zone)}"
 
 
-def _format_length(seconds: float) -> str:
-    hours, minutes = divmod(int(seconds // 60), 60)
-    if hours >= 48:
-        return f"{hours // 24:,} days"
-    return f"{hours} h {minutes} min" if hours else f"{minutes or 'under 1'} min"
+class _Sensors(NamedTuple):
+    """What one machine's sensors have read lately."""
+
+    histories: Histories  # they lack the derived items
+    silent: dict[str, float]  # each with the time of its last value
+    rounder: Rounder
+
+    def say_latest(self, condition: Condition, shown: str) -> str:
+        """Nothing, if it is what is `shown` and still holds."""
+        latest = find_latest(self.histories, Column(condition.item, condition.attr))
+        if latest is None:
+            last = self.silent.get(condition.item, math.nan)
+            if last >= FIRST_TIMESTAMP:
+                return f"last read {say_age(last)}"
+            return "silent now" if condition.item in self.silent else ""
+        end = latest.low if condition.min is None else latest.high
+        value = self.rounder.round(condition.name, end)
+        if latest.age or condition.item in self.silent:
+            return f"last read {value}, {latest.age or 'and silent now'}"
+        return "" if value == shown else f"now {value}"
 
 
 def _list_reasons(
-    alert: Alert | Cause, histories: Histories, labels: Mapping[str, str]
+    alert: Alert | Cause, sensors: _Sensors, labels: Mapping[str, str]
 ) -> list[Reason]:
+    def say(name: str, value: Value) -> str:
+        return value if isinstance(value, str) else sensors.rounder.round(name, value)
+
     def read(written: RenderedCondition) -> Reading:
         condition = written.condition
         met = alert.values.get(condition.name, "")
-        shown = " and ".join(map(_format_met, met if isinstance(met, list) else [met]))
-        return Reading(written, shown, _find_latest(condition, histories))
+        shown = " and ".join(
+            say(condition.name, v) for v in (met if isinstance(met, list) else [met])
+        )
+        return Reading(written, shown, sensors.say_latest(condition, shown))
 
     def explain(rule: RenderedRule) -> Reason:
         watch = read_watch(rule.antecedent[0].item) if len(rule.antecedent) == 1 else None
         for own in alert.departures:
             if watch == (own.sensor, WAYS.index(own.way)):
+                shown = say(own.sensor, own.value)
                 return Reason(
-                    rule, [], own, _find_latest(Condition(own.sensor, VALUE, 0), histories)
+                    rule, [], own, sensors.say_latest(Condition(own.sensor, VALUE, 0), shown)
                 )
         return Reason(rule, [read(each) for each in rule.antecedent if each.attr])
 
     ranked = sorted(alert.rules, key=lambda rule: -(rule.confidence or 0))
     return [explain(add_labels(rule, labels)) for rule in ranked[:_MOST_REASONS]]
-
-
-def _format_met(value: Value) -> str:
-    return format_value(value) if isinstance(value, int | float) else str(value)
-
-
-def _find_latest(condition: Condition, histories: Histories) -> str | None:
-    """The histories come by their times, the latest first. They lack the derived items."""
-    rows, low, high = histories.column(Column(condition.item, condition.attr))
-    if not len(rows):
-        return None
-    latest = np.nan_to_num(Stamps.of(histories).believed[rows], nan=-np.inf).argmax()
-    return format_value((low if condition.min is None else high)[latest])

@@ -2,7 +2,7 @@
 
 import base64
 import hmac
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import nullcontext, suppress
 
 from aiohttp import web
@@ -18,9 +18,11 @@ from qarma.stream.web.routes import json_response
 
 OPEN_PATHS = ("/healthz", "/readyz")
 IS_TRUSTED = "is_trusted"  # the key, in a request, of whether it may see what any route shows
+POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'"
+ErrorPage = Callable[[web.Request, int, str], Awaitable[web.Response]]
 _HINTS = ("Allow", "WWW-Authenticate")  # the headers that say how to ask instead
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "Content-Security-Policy": POLICY,
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
@@ -29,10 +31,17 @@ _HEADERS = {
 
 
 async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)
 
 
-def guard(token: str | None, only_local_names: bool) -> Middleware:
+def guard(token: str | None, only_local_names: bool, show_error: ErrorPage) -> Middleware:
+    async def refuse(request: web.Request, status: int, message: str) -> web.Response:
+        message = message.encode(errors="backslashreplace").decode()
+        if _is_from_a_person(request):
+            return await show_error(request, status, message)
+        return json_response(Error(message), status)
+
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
@@ -43,25 +52,26 @@ def guard(token: str | None, only_local_names: bool) -> Middleware:
                 request[IS_TRUSTED] = True
             return await handler(request)
         except web.HTTPException as error:
-            hints = {name: value for name, value in error.headers.items() if name in _HINTS}
-            return _make_error(error.status, error.reason, hints)
+            response = await refuse(request, error.status, error.reason)
+            response.headers.update({n: error.headers[n] for n in _HINTS if n in error.headers})
+            return response
         except Refusal as refusal:
-            return _make_error(refusal.status, str(refusal))
+            return await refuse(request, refusal.status, str(refusal))
         except QarmaError as error:
-            return _make_error(409 if isinstance(error, InputError) else 503, str(error))
+            return await refuse(request, 409 if isinstance(error, InputError) else 503, str(error))
         except ConnectionError:
             raise
         except Exception:
             log.exception("%s %s failed", request.method, request.path)
-            return _make_error(500, "an internal error; see the service's log")
+            return await refuse(request, 500, "an internal error; see the service's log")
 
     return guarded
 
 
-def _make_error(
-    status: int, message: str, headers: Mapping[str, str] | None = None
-) -> web.Response:
-    return json_response(Error(message.encode(errors="backslashreplace").decode()), status, headers)
+def _is_from_a_person(request: web.Request) -> bool:
+    """A browser names HTML when it opens a page. So does Java, for anything, in its own way."""
+    accepted = request.headers.get("Accept", "")
+    return accepted.startswith("text/html") and "*; q=.2" not in accepted
 
 
 def _check_site(request: web.Request, only_local_names: bool) -> None:

@@ -11,7 +11,7 @@ from qarma.stream.remine.answering import Answerer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.web import parameters as given
 
-PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|near|silences}"
+PATH = r"/internal/{worker}/{shard:\d{1,4}}/{what:snapshot|histories|alerts|near|silences|entities}"
 REMINE_PATH = "/internal/{worker}/remine"
 _LONGEST_QUESTION = 64 << 20
 _PARAMETERS = (given.text("entity", ""), given.limit(1, 100_000))
@@ -28,6 +28,9 @@ async def answer(access: ShardAccess, name: str, request: web.Request) -> web.St
             return web.Response(body=msgspec.msgpack.encode(shard.list_near()))
         case "silences":
             return web.Response(body=msgspec.msgpack.encode(access.silence.get_silences(number)))
+        case "entities":
+            names = await access.list_local_entities(number)
+            return web.Response(body=msgspec.msgpack.encode(names))
         case "histories":
             histories = shard.recent((query["entity"] or "")[:1000], query["limit"])
             return web.Response(body=pack_segment(histories))

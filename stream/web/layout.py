@@ -3,7 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 from datetime import tzinfo
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import as_time, format_time, time_json
 from qarma.core.events.zones import localize_text
 from qarma.core.reports.html import environment
+from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.answers.links import as_segment, machine_path
 from qarma.stream.governance.decision_service import MOST_IN_NAME, MOST_IN_NOTE
 from qarma.stream.web.site import Site
@@ -50,9 +51,19 @@ def render(site: Site, name: str, code: int = 200, **context: Any) -> web.Respon
         for own in site.queries.rules.model.alert_sets
         if not (site.options.is_unusual(own.number) and len(own.rules))
     ]
-    shared["find_needing"] = site.queries.rules.effective.find_needing
+    shared |= {"template": name, "code": code, "find_needing": partial(_find_needing, site)}
     html = load_templates(site.options.zone)[name].render(shared | context)
     return web.Response(text=html, status=code, content_type="text/html")
+
+
+def list_rules_in_force(site: Site) -> list[RenderedRule]:
+    sets, labels = site.queries.rules.model.alert_sets, site.queries.labels
+    return [rule for own in sets for rule in own.list_rules(labels)]
+
+
+def _find_needing(site: Site, sensors: list[str]) -> list[RenderedRule]:
+    needing = site.queries.rules.effective.find_needing(sensors)
+    return [rule for rule in list_rules_in_force(site) if rule.id in needing]
 
 
 async def answer_page(site: Site, page: Page, request: web.Request) -> web.Response:

@@ -5,6 +5,8 @@ They only read: their buttons post to the JSON routes.
 
 import asyncio
 import json
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
@@ -12,19 +14,29 @@ from aiohttp import web
 from qarma.core.events.options import EventOptions
 from qarma.stream.answers.links import read_segment
 from qarma.stream.queries.cache import Query
+from qarma.stream.refusals import Unknown
 from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_pages import show_alert_set, show_decisions, show_trial
 from qarma.stream.web.entity_charts import chart_entity
-from qarma.stream.web.fleet import explain_alerts, list_fleet, list_near, list_sent
-from qarma.stream.web.layout import PAGE_SIZE, answer_page, load_templates, render
+from qarma.stream.web.fleet import add_labels, explain_alerts, list_fleet, list_near, list_sent
+from qarma.stream.web.layout import (
+    PAGE_SIZE,
+    answer_page,
+    list_rules_in_force,
+    load_templates,
+    render,
+)
+from qarma.stream.web.machines import list_machines
+from qarma.stream.web.readings import Rounder
 from qarma.stream.web.record_pages import RECORD_PAGES, list_past_alerts
 from qarma.stream.web.rule_health import find_silences, list_alert_rules
 from qarma.stream.web.rule_pages import describe_table, show_rule
 from qarma.stream.web.site import Site
 
-_ALERTS_SHOWN = 6
+_ALERTS_SHOWN, _NEAR_SHOWN = 6, 3
 _TABULATED_HISTORIES = 20
 _SEARCH = given.text("q", "", default="")
+_FIRST_MACHINE = replace(given.OFFSET, name="machines")
 _CHARTED = given.text("histories", "", enum=["50", "200", "1000", "5000"], default="200")
 
 
@@ -44,40 +56,48 @@ def add_pages(router: web.UrlDispatcher, site: Site) -> None:
 
 
 async def _show_overview(site: Site, request: web.Request) -> web.Response:
-    table, listing, alert_rules, silences, recent = await asyncio.gather(
+    silences = await find_silences(site)
+    table, listing, (near, all_near), alert_rules, recent = await asyncio.gather(
         describe_table(site, request),
-        list_fleet(site, "", 0, _ALERTS_SHOWN),
+        list_fleet(site, "", 0, _ALERTS_SHOWN, silences),
+        list_near(site, "", _NEAR_SHOWN),
         list_alert_rules(site),
-        find_silences(site),
         list_sent(site, _ALERTS_SHOWN),
     )
     return render(
         site,
         "overview.html",
         listing=listing,
+        near=near,
+        all_near=all_near,
         alert_rules=alert_rules,
         silences=silences,
         recent=recent and list(map(site.governance.annotate, recent)),
+        add_labels=partial(add_labels, labels=site.queries.labels),
         example=_make_example_event(site.options),
         **table,
     )
 
 
 async def _show_fleet(site: Site, request: web.Request) -> web.Response:
-    query = given.read_query(request, (_SEARCH, given.OFFSET), from_form=True)
-    listing, near, silences = await asyncio.gather(
-        list_fleet(site, query["q"], query["offset"], PAGE_SIZE),
-        list_near(site, query["q"]),
-        find_silences(site),
+    query = given.read_query(request, (_SEARCH, given.OFFSET, _FIRST_MACHINE), from_form=True)
+    search, silences = query["q"].strip(), await find_silences(site)
+    listing, (near, all_near), machines = await asyncio.gather(
+        list_fleet(site, search, query["offset"], PAGE_SIZE, silences),
+        list_near(site, search, PAGE_SIZE),
+        list_machines(site, search, query["machines"]),
     )
     return render(
         site,
         "fleet.html",
         listing=listing,
         near=near,
+        all_near=all_near,
+        machines=machines,
+        first_machine=query["machines"],
         silences=silences,
         snoozes=site.governance.list_snoozes(),
-        search=query["q"].strip(),
+        search=search,
         offset=query["offset"],
         page_size=PAGE_SIZE,
     )
@@ -86,24 +106,26 @@ async def _show_fleet(site: Site, request: web.Request) -> web.Response:
 async def _show_entity(site: Site, request: web.Request) -> web.Response:
     name, queries = read_segment(request.match_info["id"]), site.queries
     count = int(given.read_query(request, [_CHARTED], from_form=True)["histories"])
-    histories = await queries.list_histories(name, _TABULATED_HISTORIES)
-    firing = await site.access.fetch_open_alerts(name)
-    still_open, past, silences = await asyncio.gather(
-        explain_alerts(site, name, firing),
-        list_past_alerts(site, name, request),
-        find_silences(site),
+    histories = []
+    with suppress(Unknown):  # its alerts may have outlived its readings
+        histories = await queries.list_histories(name, _TABULATED_HISTORIES)
+    firing, in_force = await site.access.fetch_open_alerts(name), list_rules_in_force(site)
+    past, silences = await asyncio.gather(
+        list_past_alerts(site, name, request), find_silences(site)
     )
-    alerts = [*firing, *past.alerts]
+    if not (alerts := [*firing, *past.alerts]) and not histories:
+        raise Unknown("no reading of this machine is stored, and it has had no alert")
     changes = queries.rules.decided.record.changes
     key = ("chart", name, count, changes, *(alert.id + alert.status for alert in alerts[:3]))
     draw = partial(chart_entity, queries, site.options, name, count, alerts)
-    chart = await queries.latest(Query(key, draw), is_vital=True)
+    chart = await queries.latest(Query(key, draw), is_vital=True) if histories else None
     snoozes = [each for each in site.governance.list_snoozes() if each.entity == name]
+    fired = [add_labels(rule, queries.labels) for alert in firing for rule in alert.rules]
     return render(
         site,
         "entity.html",
         entity=name,
-        still_open=still_open,
+        still_open=await explain_alerts(site, name, firing, in_force, silences),
         past=past,
         snooze=snoozes[0] if snoozes else None,
         silences=silences,
@@ -114,6 +136,7 @@ async def _show_entity(site: Site, request: web.Request) -> web.Response:
         meanings={item.name: item.meaning for item in (await queries.catalog()).derived},
         histories=histories,
         names=sorted({item for history in histories for item in history.values}),
+        rounder=Rounder([*in_force, *fired]),
     )
 
 

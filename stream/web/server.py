@@ -16,6 +16,7 @@ from qarma.stream.answers.links import read_segment
 from qarma.stream.settings import Address, ServiceOptions
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
+from qarma.stream.web.error_pages import show_error
 from qarma.stream.web.guard import add_headers, guard
 from qarma.stream.web.openapi import describe_api
 from qarma.stream.web.pages import add_pages
@@ -52,7 +53,8 @@ async def serve_site(
     app: web.Application, listener: Listener, settings: ServiceOptions, site: Site
 ) -> AsyncIterator[None]:
     token = settings.token()
-    app.middlewares.append(guard(token, settings.http.is_loopback and not settings.no_token))
+    only_local_names = settings.http.is_loopback and not settings.no_token
+    app.middlewares.append(guard(token, only_local_names, partial(show_error, site)))
     app.on_response_prepare.append(add_headers)
     _add_routes(app.router, site, bool(token))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)

@@ -46,7 +46,7 @@ def test_the_fleet_is_sorted_by_risk_on_two_workers(topics, services, tmp_path, 
         assert "in 10 such cases failed within 12 hours; likely in" in page.inner_text("#alerts")
         send(first, -1, marginal=130, closer=60)
         page.wait_for_selector("#alerts li:first-child :text('Going by heat 130')")
-        page.wait_for_selector("#near :text('1 entity is close')")
+        page.wait_for_selector("#near :text('1 machine is close')")
     assert len(topics.read("alerts")) == 4
 
     second.kill()  # its shards are rebuilt from the journal

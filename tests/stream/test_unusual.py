@@ -102,6 +102,10 @@ def test_its_rules_are_governed_and_its_alerts_answered(embedded, services, tmp_
         page.wait_for_selector("figure[data-item=Shake] path.band")
         for path in ("/", "/view/fleet", "/view/alert-set", f"/view/rules/{rule}"):
             assert page.goto(service.url + path).ok
+        page.goto(f"{service.url}/view/fleet")
+        beyond = {own["entity"]: own["times_limit"] for own in service.get("/alerts")["open"]}
+        listed = [beyond[name] for name in page.locator("#alerts .entity").all_inner_texts()]
+        assert listed == sorted(beyond.values(), reverse=True) and listed[0] > listed[-1]
     service.post("/candidate/approve")
     assert [own["departures"][0]["way"] for own in run("m3")] == []
     (still_open,) = service.get("/alerts?entity=m3")["open"]  # for now it is too low

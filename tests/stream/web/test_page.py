@@ -44,7 +44,9 @@ def test_search_sort_page_and_download_by_keyboard(page, site):
         raise AssertionError(f"Tab never reaches {name}")
 
     page.goto(site.url)
-    press("Skip to the content")
+    press("Rules")
+    page.keyboard.press("Tab")
+    expect(page.get_by_role("button", name="Remine")).to_be_focused()
     page.keyboard.press("Tab")
     page.keyboard.type("heat\n")
     page.wait_for_url(re.compile("q=heat"))

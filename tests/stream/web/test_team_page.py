@@ -91,18 +91,21 @@ def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, te
     page.get_by_role("link", name="in the fleet view").click()
     page.get_by_role("searchbox").fill("FAN")
     page.keyboard.press("Enter")
-    expect(page.locator("h1")).to_have_text("27 entities have an open alert")
-    first = page.locator(".rows > li").first
+    expect(page.locator("h1")).to_have_text("27 machines have an open alert")
+    first = page.locator("#alerts .rows > li").first
     expect(first).to_contain_text(
         re.compile(r"fan-0\s*open for [\d,]+ days since 2026-01-05 00:00")
     )
     expect(first).to_contain_text(WORDS)
-    readings = ["heat 80 (at least 70), now 97", "shake 99 (at least 70)"]
+    readings = [
+        re.compile(rf"^{sensor} \(at least 70\), last read {latest}, [\d,]+ days ago$")
+        for sensor, latest in (("heat 80", 97), ("shake 99", 99))
+    ]
     expect(first.locator(".readings li")).to_have_text(readings)
 
     tab_to(page, first.get_by_role("link", name="Rule:"))
     send(team, [plant.reading("fan-0", 2, failing=True, heat=98)])
-    expect(first).to_contain_text("now 98")
+    expect(first).to_contain_text("last read 98")
     expect(first.get_by_role("link", name="Rule:")).to_be_focused()
     tab_to(page, first.get_by_role("button", name="Acknowledge"))
     for key in ("Enter", "ArrowDown", "ArrowDown", "Tab"):
@@ -123,7 +126,7 @@ def test_the_fleet_says_why_and_is_acknowledged_and_snoozed_by_keyboard(page, te
     page.keyboard.press("Enter")
     expect(page.locator("#snoozes")).to_contain_text(re.compile(r"fan-1\s*Until .* by <b>Ada"))
 
-    page.get_by_role("link", name="Next").click()
+    page.locator("#alerts").get_by_role("link", name="Next").click()
     expect(page.locator("#alerts .entity")).to_have_text(["fan-0", "fan-1"])
     expect(first).to_contain_text("Acknowledged as a false alarm")
     assert first.locator(".note").text_content() == NOTE
@@ -281,7 +284,7 @@ def test_neither_another_site_nor_a_stranger_can_decide(page, team):
     [
         ("fleet?offset=x", 400, "offset must be a whole number"),
         ("entities/pump-1?histories=7", 400, "must be one of 50, 200"),
-        ("entities/nobody", 404, "no history of this entity"),
+        ("entities/nobody", 404, "no reading of this machine"),
         ("rules/0123456789abcdef", 404, "no rule has the id"),
         ("decisions?offset=9999", 200, "None of"),
     ],
@@ -317,11 +320,11 @@ def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, 
     topics.send([{"rules": [{}], "entity": 5}], "alerts")  # somebody else's message
     send(workers[0], [*later, *(plant.reading(f"fan-{n}", 79, failing=True) for n in range(12))])
     notes = page.locator("#silent")
-    expect(notes).to_contain_text(re.compile(r"shake has gone silent on 1 entity.*pump-3 \(last"))
-    expect(notes).to_contain_text(re.compile("1 entity has gone silent.*pump-4"))
+    expect(notes).to_contain_text(re.compile(r"shake has gone silent on 1 machine.*pump-3 \(last"))
+    expect(notes).to_contain_text(re.compile("1 machine has gone silent.*pump-4"))
     expect(notes).to_contain_text(re.compile(r"fallen to [\d.]+%, well below its record of 100%"))
     total = workers[0].get("/alerts")["open_total"]
-    expect(page.locator("h1")).to_have_text(f"{total} entities have an open alert")
+    expect(page.locator("h1")).to_have_text(f"{total} machines have an open alert")
     assert_sound(page)
     notes.get_by_role("link", name="pump-3").click()
     expect(page.locator("#content")).to_contain_text("shake has gone silent (last at 2026-01-05")
@@ -335,7 +338,7 @@ def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, pag
     page.clock.install()
     page.goto(f"{team.url}/view/entities/mended")
     expect(page.locator("#content")).to_contain_text("heat is stuck (since 2026-01-05 00:40 UTC)")
-    expect(page.locator("#content .notice a").first).to_contain_text("heat >= 70")
+    expect(page.locator("#content .notice a").first).to_contain_text("heat is at least 70")
     record, dialog = page.locator("#record"), page.get_by_role("dialog")
 
     def answer(label, **fields):
