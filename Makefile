@@ -54,7 +54,7 @@ $(VENV)/.product: pyproject.toml requirements/pins.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/.tools: requirements/tools.txt $(VENV)/.product
-	$(INSTALL) --editable '.[local,avro,cluster,excel,pandas,protobuf]' --requirement $<
+	$(INSTALL) --editable '.[local,avro,cluster,excel,notify,pandas,protobuf]' --requirement $<
 	@touch $@
 
 $(VENV)/.peers: requirements/peers.txt $(VENV)/.tools

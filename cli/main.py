@@ -22,6 +22,7 @@ from qarma.cli.commands import (
     generate,
     inspect,
     mine,
+    notifications,
     produce,
     rules,
     serve,
@@ -64,7 +65,7 @@ _SECTIONS = {
         status.decisions,
     ],
     "Explore files": [mine.mine, estimate.estimate, estimate.recommend, generate.generate],
-    "Set up and repair": [topics.topics, check.check, serve.compile_kernels],
+    "Set up and repair": [notifications.notify, topics.topics, check.check, serve.compile_kernels],
 }
 
 

@@ -14,7 +14,13 @@ from qarma.core.events.options import EventOptions
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.mining.options import BudgetOptions, MiningOptions
-from qarma.stream.settings import HttpOptions, KafkaOptions, RegistryOptions, ServiceOptions
+from qarma.stream.settings import (
+    DeliveryOptions,
+    HttpOptions,
+    KafkaOptions,
+    RegistryOptions,
+    ServiceOptions,
+)
 
 
 class Heading(NamedTuple):
@@ -45,6 +51,11 @@ _RECORD = Heading(
 )
 _DERIVED = Heading("Derived items", "These are computed from other items, as trends are.")
 _ALERTS = Heading("Alerts")
+_DELIVERY = Heading(
+    "Delivery",
+    "Alerts always go to Kafka. Give an address that holds a secret in a file. A [[route]] in the "
+    "settings file sends only some alerts to an address.",
+)
 _MINING = Heading(
     "Mining",
     "Mining finds every rule, such as 'heat >= 80 -> failure >= 1', that meets these demands.",
@@ -64,8 +75,20 @@ _ACCEPTED = Heading(
 _GENERAL = Heading("General")
 
 _ORDER = (
-    *(_MAIN, _TEST, _OUTPUT, _SERVICE, _FIELDS, _HISTORIES, _RECORD, _DERIVED, _ALERTS, _MINING),
-    *(_LIMITS, _FILES, _SHAPES, _HTTP, _KAFKA, _LOGIN, _REGISTRY, _ACCEPTED, _GENERAL),
+    *(_MAIN, _TEST, _OUTPUT, _SERVICE, _FIELDS, _HISTORIES, _RECORD, _DERIVED, _ALERTS),
+    *(
+        _DELIVERY,
+        _MINING,
+        _LIMITS,
+        _FILES,
+        _SHAPES,
+        _HTTP,
+        _KAFKA,
+        _LOGIN,
+        _REGISTRY,
+        _ACCEPTED,
+        _GENERAL,
+    ),
 )
 
 # The settings that most users of a command need. Its own options follow them.
@@ -76,6 +99,7 @@ _FIRST = {
     "mine": "target entity time ignore support confidence max_items limit output",
     "produce": "broker entity time topic_prefix",
     "check": "data_dir",
+    "notify": "webhook notify",
 }
 
 # A setting stands with the others of its class. A class comes before those that extend it.
@@ -91,13 +115,14 @@ _BY_CLASS: dict[type[OptionSet], Heading] = {
     HttpOptions: _HTTP,
     KafkaOptions: _KAFKA,
     RegistryOptions: _REGISTRY,
+    DeliveryOptions: _DELIVERY,
     ServiceOptions: _SERVICE,
 }
 _MOVED_SETTINGS = {
     _FIELDS: "entity time item ignore date_order time_of_day timezone",
     _RECORD: "failure_end merge_failures running settle valid category",
     _DERIVED: "derive hold fixed reset_on",
-    _ALERTS: "alertmanager unusual alert_budget",
+    _ALERTS: "unusual alert_budget",
     _HTTP: "advertise no_token",
     _KAFKA: "group shards",
     _LOGIN: "tls tls_ca_file tls_cert_file tls_key_file sasl_mechanism sasl_username "

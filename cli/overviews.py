@@ -12,7 +12,7 @@ from qarma.core.rules.conditions import printable
 from qarma.core.rules.wording import count_things, percent, span_text
 from qarma.stream.answers.alerts import ListedAlert, OpenAlerts
 from qarma.stream.answers.decisions import AlertSets, Candidate, Snooze, Trial
-from qarma.stream.answers.status import Status
+from qarma.stream.answers.status import DestinationStatus, Status
 
 _SETS_SHOWN = 10  # the latest, since a rollback seldom goes further
 
@@ -43,6 +43,7 @@ def show_status(overview: Overview) -> str:
         ("Remine error", remine.error),
         ("Waiting for", status.waiting_for),
         *(("Alert set", own.message) for own in status.targets if own.alert_rules),
+        *(("Delivery", _tell_of_delivery(own)) for own in status.destinations),
         *(("Notice", notice) for notice in status.notices),
     ]
     parts = [_join_lines(f"{name:13}{value}" for name, value in facts if value)]
@@ -56,6 +57,13 @@ def show_status(overview: Overview) -> str:
         rows = [(each.entity, each.until, each.note) for each in overview.snoozes]
         parts.append(table(("snoozed", "until", "note"), rows, left=3))
     return "\n".join(parts)
+
+
+def _tell_of_delivery(own: DestinationStatus) -> str:
+    others = {"too old": own.too_old, "set aside": own.set_aside, "lost": own.lost}
+    counts = [f"{own.delivered:,} delivered", f"{own.waiting:,} waiting"]
+    counts += [f"{count:,} {what}" for what, count in others.items() if count]
+    return f"{own.name}: {', '.join(counts)}"
 
 
 def _show_in_force(sets: AlertSets, is_brief: bool = False) -> str:

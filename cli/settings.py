@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import tomllib
 from dataclasses import Field, dataclass, field, fields
 from difflib import get_close_matches
@@ -45,7 +46,7 @@ def with_settings(*groups: type[OptionSet]) -> Decorator:
     """Give a command the groups' flags, and pass it `Settings` as its first argument."""
 
     def decorate(command: Command) -> Command:
-        specs = [spec for group in groups for spec in fields(group)]
+        specs = [spec for group in groups for spec in fields(group) if spec.metadata["help"]]
 
         @functools.wraps(command)
         def run(config: str | None, **arguments: Any) -> None:
@@ -123,6 +124,8 @@ def _read_file(named: str | None) -> dict[str, Any]:
                 value = spell_own_settings(value)
             except ValueError as error:
                 raise InputError(f"{path}: {key} {error}") from None
+        if name == "route" and isinstance(value, dict):
+            raise InputError(f"{path}: write [[route]], with two brackets")
         if isinstance(value, dict):
             raise InputError(f"{path}: settings stand at the top, not under [{key}]")
         if name not in FIELDS:
@@ -154,6 +157,8 @@ def _split_values(name: str, value: str) -> Any:
             return json.loads(value)
     except ValueError:
         return value
+    if name in ("webhook", "notify"):  # an address may have commas of its own
+        return re.split(r"\s*,\s*(?=[A-Za-z][\w+-]*://)", value)
     if name != "derive":
         return value.split(",")
     # The commas inside a function's brackets belong to it.

@@ -9,7 +9,7 @@ COPY state state
 COPY stream stream
 COPY cli cli
 RUN python -m venv /opt/qarma \
-    && /opt/qarma/bin/pip install --no-cache-dir --constraint pins.txt ".[avro,cluster,protobuf]" \
+    && /opt/qarma/bin/pip install --no-cache-dir --constraint pins.txt ".[avro,cluster,notify,protobuf]" \
     && /opt/qarma/bin/qarma compile
 
 FROM python:3.14-slim

@@ -19,6 +19,7 @@ from qarma.core.histories.table import Histories
 from qarma.state import keys
 from qarma.state.bitmaps import Bitmaps
 from qarma.state.database import Database
+from qarma.state.deliveries import Deliveries, DeliveryChange
 from qarma.state.records import NEW, Records, absorb
 from qarma.state.tails import Tails
 from qarma.state.tally import Tally
@@ -47,6 +48,7 @@ class Letter(msgspec.Struct):
     states: list[tuple[str, str, AlertState]]  # target, entity and state
     arrived: float = 0.0
     opens_epoch: bool = False  # then the next journal entry is to have all states
+    deliveries: list[DeliveryChange] = []  # since version 6
 
 
 class Merged(NamedTuple):
@@ -56,7 +58,7 @@ class Merged(NamedTuple):
 
 _PROGRESS = Format("shard", b"P", 2, Progress)
 _STATE = Format("alert state", b"A", 5, AlertState)
-_LETTER = Format("outbox entry", b"O", 5, Letter)
+_LETTER = Format("outbox entry", b"O", 6, Letter)
 CHECKPOINT_DUE = 1 << 62  # as the bytes written since the last one
 _PATIENCE = 256  # deleted keys: passing so many takes about as long as the rest of a look-up
 
@@ -76,6 +78,7 @@ class Shard:
         self.records = Records(database, number)
         self.tails = Tails(database, number, self.records)
         self.bitmaps = Bitmaps(database, number)
+        self.deliveries = Deliveries(database, number)
         self.states: States = {}
         for key, packed in database.scan(keys.prefix(number, keys.ALERT)):
             target, entity = keys.split_name(key)

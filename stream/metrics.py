@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, generate_la
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from qarma.stream.answers.status import Remine, Status
+from qarma.stream.answers.status import DestinationStatus, Remine, Status
 
 _COUNTERS = {
     "events": ("events", "Events merged into histories."),
@@ -40,6 +40,13 @@ _GAUGES = {
     "rules_age_seconds": ("rules_age", "Time since the current rule set was published."),
     "store_bytes": ("store_bytes", "Size of this worker's RocksDB store."),
 }
+_OF_A_DESTINATION = {
+    "waiting": (GaugeMetricFamily, "Messages that wait to be delivered."),
+    "delivered": (CounterMetricFamily, "Messages that were delivered."),
+    "set_aside": (CounterMetricFamily, "Messages that were refused for good."),
+    "too_old": (CounterMetricFamily, "Alerts that were skipped, since their readings were old."),
+    "lost": (CounterMetricFamily, "Messages that aged out of the topic before their delivery."),
+}
 _OF_THE_REMINE = {
     "reused_ratio": ("reused", "Share of the histories that the last remine did not count again."),
     "memory_bytes": ("memory_bytes", "Peak memory of the last remine's process on the leader."),
@@ -70,6 +77,7 @@ class Metrics(Collector):
 
     def exposition(self, status: Status, totals: Mapping[str, int | None]) -> bytes:
         self._collected = [*_collect_counts(status, totals), *_collect_usage(status.remine)]
+        self._collected += _collect_deliveries(status.destinations)
         return generate_latest(self._registry)
 
     def collect(self) -> list[Metric]:
@@ -83,6 +91,14 @@ def _collect_counts(status: Status, totals: Mapping[str, int | None]) -> Iterato
     for name, (field, meaning) in _GAUGES.items():
         if (value := getattr(status, field)) is not None:
             yield GaugeMetricFamily(f"qarma_{name}", meaning, value=float(value))
+
+
+def _collect_deliveries(destinations: list[DestinationStatus]) -> Iterator[Metric]:
+    for name, (kind, meaning) in _OF_A_DESTINATION.items() if destinations else ():
+        family = kind(f"qarma_destination_{name}", meaning, labels=["destination"])
+        for own in destinations:
+            family.add_metric([own.name], getattr(own, name))
+        yield family
 
 
 def _collect_usage(remine: Remine) -> Iterator[Metric]:

@@ -12,7 +12,9 @@ from qarma.core.options import Options
 from qarma.state.database import Database
 from qarma.state.shard import Shard
 from qarma.stream.background import Tasks, in_thread
-from qarma.stream.destinations.alertmanager import Alertmanager
+from qarma.stream.destinations.courier import Depot
+from qarma.stream.destinations.delivery import Delivery
+from qarma.stream.destinations.wording import Writer
 from qarma.stream.governance.correction_service import CorrectionService
 from qarma.stream.governance.dating import AnswerDates
 from qarma.stream.governance.decision_log import DecisionLog
@@ -34,6 +36,8 @@ from qarma.stream.membership.roster import JoinedService, Roster
 from qarma.stream.membership.startup_checks import create_topics, join_service
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
+from qarma.stream.queries.monthly_record import MonthlyRecords
+from qarma.stream.queries.past_alerts import PastAlerts
 from qarma.stream.queries.service import Queries
 from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
@@ -122,11 +126,7 @@ class _Worker:
         self._retention = retention = Retention(settings, options.data, held, roster, rules, clocks)
         self._screeners = screeners = Screeners(options.data, held, roster, rules.decided)
         self._silence = SilenceWatch(options.data, held, roster, rules, screeners, retention)
-        self._destinations = [
-            Alertmanager(url, address, self._list_alerting_shards, clients.notices, metrics)
-            for url in settings.alertmanager
-        ]
-        self._journal = Journal(name, clients, held, metrics, self._forward_alerts)
+        self._journal = Journal(name, clients, held, metrics)
         agent = Agent(
             clients, held, rules, screeners, retention, clocks, losses, settings.derive_cache
         )
@@ -157,8 +157,14 @@ class _Worker:
             settings.token(),
         )
 
+        page_url, horizon = settings.page_url or f"http://{address}", options.horizon
+        writer = Writer(page_url, options.zone, str(horizon or ''), labels)
+        depot = Depot(options.data, self._journal, access, roster, rules, writer)
+        self._delivery = Delivery(settings, clients, held, metrics, depot)
+
         self._decisions = DecisionLog(clients, roster, rules, database)
-        queries = Queries(options.alerts, labels, rules, roster, access, clients)
+        self._past_alerts = past_alerts = PastAlerts(clients, database, rules.decided)
+        queries = Queries(options.alerts, labels, rules, roster, access, clients, past_alerts)
         self._governance = CorrectionService(options, queries, self._decisions, clients.waits)
         self._dates = AnswerDates(queries, self._decisions, options.clear_after)
 
@@ -199,6 +205,7 @@ class _Worker:
             self._reminer.request,
             self._governance,
             Answerer(access, options),
+            MonthlyRecords(settings, options.data, queries, access),
         )
 
     async def run(self, saved: Deployment | None) -> None:
@@ -207,8 +214,6 @@ class _Worker:
             asyncio.get_running_loop().add_signal_handler(number, tasks.end)
         tasks.start(self._start(saved))
         tasks.start(self._status.log_lasting_problems())
-        for destination in self._destinations:
-            tasks.start(destination.run())
         try:
             await tasks.ended
             log.info("stopping")
@@ -236,11 +241,13 @@ class _Worker:
         await self._decisions.caught_up.wait()
         await self._control.has_name.wait()
         await decide_at_start(self._decisions, self._rules, saved, self._settings.promote)
+        await self._delivery.note_start()
         self._governance.is_open.set()
         for work in (
             self._control.announce(),
             self._make_intake(service).run(),
             self._journal.send_alerts(),
+            self._delivery.run(),
             self._journal.keep_checkpoints(self._settings.checkpoint_after),
             self._reminer.run(),
             self._governance.list_learned_sets(self._reminer.is_leader),
@@ -248,6 +255,7 @@ class _Worker:
             self._screeners.run(),
             self._retention.run(),
             self._silence.run(),
+            self._past_alerts.follow(),
             end_closed_alerts(self._held, self._rules.decided),
             self.app.raise_on_failure(),
         ):
@@ -287,16 +295,9 @@ class _Worker:
             lost=self._losses.count,
             notices=[*self.clients.notices, *self._vocabulary.notices],
             decisions=self._decisions.offset,
-            warnings=[*of_clocks, *self._retention.warnings],
+            warnings=[*of_clocks, *self._retention.warnings, *self._delivery.warnings],
             wrong_clocks=wrong_clocks,
             silences=self._silence.summary,
             intake_problem=self._intake_progress.problem,
+            destinations=self._delivery.report(),
         )
-
-    def _forward_alerts(self, shard: Shard, alerts: list[bytes]) -> None:
-        for destination in self._destinations:
-            destination.add(shard, alerts)
-
-    def _list_alerting_shards(self) -> list[Shard]:
-        """While Kafka is down the lease lapses, yet open alerts must not expire."""
-        return self._held.list_all() if self.clients.waits.problem else self._held.list_leased()

@@ -17,6 +17,7 @@ from qarma.core.base.option_sets import (
     choice,
     duration,
     flag_name,
+    list_option,
     option,
     size,
     switch,
@@ -24,10 +25,19 @@ from qarma.core.base.option_sets import (
     whole,
 )
 from qarma.state.limits import MAX_SHARDS
+from qarma.stream.routing import (
+    SUBJECTS,
+    Route,
+    check_subjects,
+    clock_duration,
+    notify_address,
+    parse_route,
+    webhook_address,
+)
 
 DEFAULT_BROKER = "127.0.0.1:9092"
 # Never flags, since `ps` would show them.
-SECRETS = ("token", "sasl_password", "schema_registry_login")
+SECRETS = ("token", "sasl_password", "schema_registry_login", "webhook_secret")
 
 
 class Address(NamedTuple):
@@ -72,6 +82,12 @@ def _parse_url(given: Any) -> str:
     return url if "://" in url else f"http://{url}"
 
 
+def _parse_page_url(given: Any) -> str:
+    if not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w./~%-]*)?", url := text(given).rstrip("/")):
+        raise ValueError("must be a URL without a login, such as https://qarma.example.com")
+    return url
+
+
 def _parse_token_url(given: Any) -> str:
     url = text(given)
     with suppress(ValueError):
@@ -102,7 +118,7 @@ def _parse_extension(given: Any) -> str:
     return pair
 
 
-def _read_secret(name: str, file: str | None) -> str | None:
+def read_secret(name: str, file: str | None) -> str | None:
     if file is None:
         return os.environ.get(f"QARMA_{name.upper()}", "").strip() or None
     try:
@@ -185,7 +201,7 @@ class KafkaOptions(OptionSet):
 
     def sasl_password(self) -> str:
         """Read anew each time, so that a secret in a file can be rotated."""
-        return _read_secret("sasl_password", self.sasl_password_file) or ""
+        return read_secret("sasl_password", self.sasl_password_file) or ""
 
     def topic(self, name: str) -> str:
         given = getattr(self, f"{name.replace('-', '_')}_topic", None)
@@ -260,7 +276,7 @@ class RegistryOptions(KafkaOptions):
 
     def registry_login(self) -> str | None:
         """Read anew each time, so that a secret in a file can be rotated."""
-        login = _read_secret("schema_registry_login", self.schema_registry_login_file)
+        login = read_secret("schema_registry_login", self.schema_registry_login_file)
         if login and not (login.isprintable() and (login.isascii() or ":" in login)):
             raise InputError("the schema registry's login must be USER:PASSWORD or a token")
         return login
@@ -296,7 +312,7 @@ class HttpOptions(OptionSet):
     )
 
     def token(self) -> str | None:
-        token = _read_secret("token", self.token_file)
+        token = read_secret("token", self.token_file)
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("the token must be printable ASCII, on one line")
         return token
@@ -337,7 +353,57 @@ class TopicOptions(KafkaOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
+class DeliveryOptions(OptionSet):
+    webhook: tuple[str, ...] = list_option(
+        "URL", "Post each alert's JSON here, as for a work-order system.", webhook_address
+    )
+    webhook_file: tuple[str, ...] = list_option("FILE", "A file of such URLs, one on each line.")
+    webhook_secret_file: str | None = option(
+        None, text, "FILE", "A file with the key that signs webhooks. Or set QARMA_WEBHOOK_SECRET."
+    )
+    notify: tuple[str, ...] = list_option(
+        "URL", "Tell people of alerts at this Apprise address, by e-mail or chat.", notify_address
+    )
+    notify_file: tuple[str, ...] = list_option(
+        "FILE", "A file of such addresses, one on each line."
+    )
+    notify_about: tuple[str, ...] = list_option(
+        "WHAT",
+        "What people are told of: alerts, resolutions, sensors that are silent or stuck, or "
+        "candidates that wait for approval. [default: alerts and resolutions]",
+        choice(*SUBJECTS),
+    )
+    remind_after: Duration | None = option(
+        None, clock_duration, "DURATION", "Tell people again of an alert that nobody has answered."
+    )
+    max_alert_age: Duration | None = option(
+        None,
+        clock_duration,
+        "DURATION",
+        "Deliver no alert whose readings were older than this when they came. "
+        "[default: 1d, and no limit for Alertmanager]",
+    )
+    page_url: str | None = option(
+        None,
+        _parse_page_url,
+        "URL",
+        "Where people reach the page, for the links in messages. [default: --advertise]",
+    )
+    alertmanager: tuple[str, ...] = option(
+        (), _parse_url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
+    )
+    route: tuple[Route, ...] = list_option("", "", parse_route)  # without help, it is no flag
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:
+            check_subjects(self.notify_about)
+        except ValueError as error:
+            raise InputError(f"--notify-about {error}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions, DeliveryOptions):
     remine_every: Duration = option(
         "5m", duration, "DURATION", "Mine the rules again this often, if new events have come."
     )
@@ -363,9 +429,6 @@ class ServiceOptions(TopicOptions, RegistryOptions, HttpOptions, FolderOptions):
     )
     max_distinct_items: int = option(
         100_000, whole(1), "N", "Refuse events that would make more distinct items than this."
-    )
-    alertmanager: tuple[str, ...] = option(
-        (), _parse_url, "URL", "Also deliver alerts to this Prometheus Alertmanager.", repeat=True
     )
     checkpoint_after: int = option(
         "64MB", size, "SIZE", "Trim a shard's own topics once they have grown by this much."

@@ -51,6 +51,19 @@ class Worker(Struct):
     rules_version: int
 
 
+class DestinationStatus(Struct):
+    """Heartbeats carry this too. Its counts are of messages, since it was first named."""
+
+    name: str
+    waiting: int
+    delivered: int
+    too_old: int
+    lost: int
+    set_aside: int
+    latest_set_aside: list[str]
+    problem: str | None
+
+
 class Status(Struct):
     events: int
     histories: int
@@ -88,3 +101,4 @@ class Status(Struct):
     stuck_sensors: int = 0
     far_out_sensors: int = 0
     timezone: str | None = None
+    destinations: list[DestinationStatus] = []

@@ -1,1 +1,1 @@
-"""Where alerts go besides their Kafka topic: one module for each kind of receiver."""
+"""Delivers alerts beyond Kafka. Each destination reads the alerts topic at its own pace."""

@@ -1,12 +1,10 @@
-"""Delivers alerts to Prometheus Alertmanager, apart from Kafka's, which it can never hold up."""
+"""Delivers alerts to Prometheus Alertmanager, and keeps the open ones from lapsing there."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from itertools import islice
-from typing import NamedTuple
-from urllib.parse import quote
+from typing import Literal
 
 import aiohttp
 import msgspec
@@ -16,7 +14,15 @@ from yarl import URL
 from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.messages import Alert, decode_alert
 from qarma.state.shard import Shard
-from qarma.stream.background import woken
+from qarma.stream.answers.links import machine_path
+from qarma.stream.destinations.backlog import MOST_IN_BATCH
+from qarma.stream.destinations.parcels import (
+    Fault,
+    Parcel,
+    Undelivered,
+    describe_status,
+    read_retry_after,
+)
 from qarma.stream.kafka.failures import Backoff
 from qarma.stream.metrics import Metrics
 from qarma.stream.notices import Notices
@@ -24,15 +30,8 @@ from qarma.stream.notices import Notices
 # Alertmanager forgets an alert that is not sent again. Like Prometheus, we allow four turns.
 RESEND_SECONDS = 30
 _PATH = "/api/v2/alerts"
-# With this many waiting besides the open alerts, the oldest are dropped. Resolved ones then lapse.
-_MOST_WAITING = 10_000
-_PER_REQUEST = 200
 _MALFORMED = (400, 422)  # Alertmanager has taken the valid ones, and would refuse the rest again
-
-
-class _Waiting(NamedTuple):
-    alert: Alert
-    start: float
+_TIMEOUT = aiohttp.ClientTimeout(total=10)
 
 
 class _Posted(msgspec.Struct, rename="camel"):
@@ -43,108 +42,85 @@ class _Posted(msgspec.Struct, rename="camel"):
     generator_url: str = msgspec.field(name="generatorURL")
 
 
-class _NotDelivered(Exception):
-    def __init__(self, cause: str, status: int | None = None) -> None:
-        super().__init__(cause)
-        self.status = status
-
-
 class Alertmanager:
-    def __init__(
+    takes: Literal["one", "batch", "summary"] = "batch"
+
+    def __init__(self, url: str, page_url: str, metrics: Metrics) -> None:
+        self._url, self._page_url, self._metrics = url + _PATH, page_url, metrics
+        self.name = str(URL(url).origin())
+        self._resend_at = 0.0
+        self._retried: set[str] = set()  # the alerts that the courier is trying to deliver
+        self._retried_until = 0.0
+
+    async def send(self, parcels: list[Parcel]) -> str:
+        self._retried = {parcel.mark for parcel in parcels}
+        self._retried_until = time.monotonic() + RESEND_SECONDS
+        answer = await self._post([self._convert(p.alert, p.arrived) for p in parcels])
+        self._retried_until = 0.0
+        return answer
+
+    async def keep_open(
         self,
-        url: str,
-        address: str,
         list_shards: Callable[[], list[Shard]],
+        is_wanted: Callable[[AlertState], bool],
         notices: Notices,
-        metrics: Metrics,
     ) -> None:
-        """`address` is that of our page, and `list_shards` gives those whose alerts to send."""
-        self._url, self._address, self._list_shards = url + _PATH, address, list_shards
-        self._notices, self._metrics = notices, metrics
-        self._shown = str(URL(url).with_user(None))
-        self._waiting: dict[str, _Waiting] = {}  # by id: the latest word on each alert
-        self._starts: dict[str, float] = {}  # by id, of the open alerts
-        self._news = asyncio.Event()
-
-    def add(self, shard: Shard, alerts: list[bytes]) -> None:
-        for alert in map(decode_alert, alerts):
-            self._queue(alert, shard.states.get(alert.target, {}).get(alert.entity))
-            self._news.set()
-        excess = len(self._waiting) - len(self._starts) - _MOST_WAITING
-        for oldest in list(islice(self._waiting, max(excess, 0))):
-            del self._waiting[oldest]
-
-    def _queue(self, alert: Alert, state: AlertState | None) -> None:
-        now = time.time()
-        start = self._starts.pop(alert.id, None) or min((state and state.opened_at) or now, now)
-        if alert.status == "firing":
-            self._starts[alert.id] = start
-        self._waiting[alert.id] = _Waiting(alert, start)
-
-    def _queue_open_alerts(self, shards: list[Shard]) -> None:
-        states = [
-            (decode_alert(s.alert or b""), s) for shard in shards for s in shard.open_states()
-        ]
-        for alert, state in states:
-            self._queue(alert, state)
-        self._starts = {alert.id: self._starts[alert.id] for alert, _ in states}
-
-    async def run(self) -> None:
-        backoff, resend_at = Backoff(1, 8), 0.0
+        """Each worker does this for its own shards, so that it goes on while Kafka is down."""
+        backoff = Backoff(1, 8)
         shards: list[Shard] = []
-        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
-            while True:
-                await woken(self._news, 1)
-                before, shards = shards, self._list_shards()
-                if time.monotonic() >= resend_at or shards != before:
-                    resend_at = time.monotonic() + RESEND_SECONDS
-                    self._queue_open_alerts(shards)
-                try:
-                    await self._send_waiting(session)
-                    backoff.reset()
-                except _NotDelivered as error:
-                    self._metrics.alertmanager_failures.inc()
-                    notice = f"cannot deliver to {self._shown} ({error}); trying again"
-                    self._notices.replace(self, [notice])
-                    if error.status is None:  # it may be restarting, and then forgets them all
-                        resend_at = 0.0
+        while True:
+            await asyncio.sleep(1)
+            before, shards = shards, list_shards()
+            if time.monotonic() < self._resend_at and shards == before:
+                continue
+            self._resend_at = time.monotonic() + RESEND_SECONDS
+            try:
+                await self._resend([s for own in shards for s in own.open_states() if is_wanted(s)])
+                notices.replace(self)
+                backoff.reset()
+            except Undelivered as error:
+                notices.replace(self, [f"cannot deliver to {self.name} ({error}); trying again"])
+                if error.fault is not Fault.MESSAGE:
+                    self._resend_at = time.monotonic() + error.wait
                     await backoff.pause()
 
-    async def _send_waiting(self, session: aiohttp.ClientSession) -> None:
-        while part := dict(islice(self._waiting.items(), _PER_REQUEST)):
+    async def _resend(self, states: list[AlertState]) -> None:
+        retried = self._retried if time.monotonic() < self._retried_until else set()
+        malformed = None
+        for first in range(0, len(states), MOST_IN_BATCH):
+            part = [
+                self._convert(alert, state.opened_at)
+                for state in states[first : first + MOST_IN_BATCH]
+                if state.alert and (alert := decode_alert(state.alert)).id not in retried
+            ]
             try:
-                await self._post(session, [self._convert(*waiting) for waiting in part.values()])
-            except _NotDelivered as error:
-                if error.status in _MALFORMED:
-                    self._forget(part)
-                raise
-            self._forget(part)
-            self._notices.replace(self)
+                if part:
+                    await self._post(part)
+            except Undelivered as error:
+                if error.fault is not Fault.MESSAGE:
+                    raise
+                malformed = error
+        if malformed:
+            raise malformed
 
-    def _forget(self, sent: dict[str, _Waiting]) -> None:
-        for name, waiting in sent.items():
-            if self._waiting.get(name) is waiting:  # or there is news of it
-                del self._waiting[name]
-
-    async def _post(self, session: aiohttp.ClientSession, body: list[_Posted]) -> None:
+    async def _post(self, body: list[_Posted]) -> str:
         try:
-            async with session.post(self._url, json=msgspec.to_builtins(body)) as answer:
-                status, is_page = answer.status, answer.content_type == "text/html"
-                if answer.method != "POST" or not answer.url.path.endswith(_PATH):
-                    raise _NotDelivered(
-                        f"redirected to {answer.url.with_query(None).with_user(None)}", status
-                    )
-                if not 200 <= status < 300:
-                    said = b"" if is_page else await answer.content.read(200)
-                    raise _NotDelivered(f"{status} {said.decode(errors='replace')}".strip(), status)
-                if is_page:
-                    raise _NotDelivered("the answer is a web page, such as for a login", status)
+            async with (
+                aiohttp.ClientSession(timeout=_TIMEOUT) as session,
+                session.post(self._url, json=msgspec.to_builtins(body)) as answer,
+            ):
+                failure = _judge(answer)
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise _NotDelivered(type(error).__name__) from None
+            failure = Undelivered(Fault.BUSY, type(error).__name__)
+            self._resend_at = 0.0  # it may be restarting, and then forgets them all
+        if failure:
+            self._metrics.alertmanager_failures.inc()
+            raise failure
+        return describe_status(answer.status)
 
     def _convert(self, alert: Alert, start: float) -> _Posted:
-        end = time.time() + (4 * RESEND_SECONDS if alert.status == "firing" else 0)
-        page = f"http://{self._address}/view/entities/{quote(alert.entity, '')}"
+        now = time.time()
+        start, end = min(start or now, now), now + 4 * RESEND_SECONDS * (alert.status == "firing")
         what = (
             f"{alert.departures[0].sensor} is unusual"
             if alert.departures
@@ -165,6 +141,21 @@ class Alertmanager:
             }
             | ({"risk": alert.risk_text} if alert.risk_text else {}),
             starts_at=datetime.fromtimestamp(start, UTC).isoformat(),
-            ends_at=datetime.fromtimestamp(max(end, start), UTC).isoformat(),
-            generator_url=page,
+            ends_at=datetime.fromtimestamp(end, UTC).isoformat(),
+            generator_url=self._page_url + machine_path(alert.entity),
         )
+
+
+def _judge(answer: aiohttp.ClientResponse) -> Undelivered | None:
+    """An Alertmanager that has moved may redirect to its own API. Any other page is no delivery."""
+    if answer.method != "POST" or not answer.url.path.endswith(_PATH):
+        return Undelivered(
+            Fault.BUSY, f"redirected to {answer.url.with_query(None).with_user(None)}"
+        )
+    if not 200 <= answer.status < 300:
+        fault = Fault.MESSAGE if answer.status in _MALFORMED else Fault.BUSY
+        wait = read_retry_after(answer.headers.get("Retry-After"))
+        return Undelivered(fault, describe_status(answer.status), wait)
+    if answer.content_type == "text/html":
+        return Undelivered(Fault.BUSY, "the answer is a web page, such as for a login")
+    return None

@@ -8,10 +8,12 @@ from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.silence import Silences
 from qarma.core.base.packing import Format
 from qarma.core.histories.options import Shape
+from qarma.state.deliveries import DeliveryChange
 from qarma.state.shard import Progress
-from qarma.stream.answers.status import RemineReport
+from qarma.stream.answers.status import DestinationStatus, RemineReport
 from qarma.stream.kafka.topics import MAX_MESSAGE
 
+ARRIVED = "qarma-arrived"  # an alert's header: when its reading was taken in, in Unix seconds
 _MOST_UNFINISHED = 8
 
 
@@ -42,7 +44,10 @@ class Entry(msgspec.Struct):
     progress: Progress
     states: list[tuple[str, str, AlertState]]
     alerts: list[tuple[str, bytes]]  # about to be sent; the next entry shows that they were
-    has_all_states: bool = False
+    has_all_states: bool = False  # and all deliveries
+    # Since version 6:
+    deliveries: list[DeliveryChange] = []
+    arrived: float = 0.0  # when the first of the readings behind its alerts was taken in
 
 
 class Chunk(msgspec.Struct):
@@ -88,6 +93,7 @@ class Heartbeat(msgspec.Struct):
     wrong_clocks: int = 0
     silences: Silences | None = None  # until its shards have been looked through
     intake_problem: str | None = None
+    destinations: list[DestinationStatus] = []  # since version 6
 
 
 class Claim(msgspec.Struct):
@@ -101,9 +107,9 @@ class Claim(msgspec.Struct):
 
 SETTINGS_RECORD = Format("settings record", b"F", 2, SettingsRecord)
 BATCH = Format("packed batch", b"T", 2, Batch)
-ENTRY = Format("journal entry", b"J", 5, Entry)
+ENTRY = Format("journal entry", b"J", 6, Entry)
 CHUNK = Format("chunk", b"U", 1, Chunk)
-HEARTBEAT = Format("heartbeat", b"W", 5, Heartbeat)
+HEARTBEAT = Format("heartbeat", b"W", 6, Heartbeat)
 CLAIM = Format("claim to a name", b"L", 1, Claim)
 REQUEST = Format("request for a remine", b"Q", 1, int)
 # On the settings topic: packed decisions that it had lost, from the copy in a data folder.

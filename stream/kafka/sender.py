@@ -30,6 +30,7 @@ class Outgoing(NamedTuple):
     value: bytes
     partition: int | None = None  # or else the key decides
     key: bytes | None = None
+    headers: tuple[tuple[str, bytes], ...] = ()
 
 
 class Sender:
@@ -57,7 +58,7 @@ class Sender:
         unplaced = {message.topic for message in messages if message.partition is None}
         partitions = {topic: await self._list_partitions(topic) for topic in unplaced}
         lanes: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
-        for index, (topic, _, partition, key) in enumerate(messages):
+        for index, (topic, _, partition, key, _) in enumerate(messages):
             if partition is None:
                 partition = DefaultPartitioner()(key, partitions[topic], partitions[topic])
             lanes[topic, partition].append(index)
@@ -103,7 +104,9 @@ class Sender:
         producer = await self._open_producer()
         batch = producer.create_batch()
         for message in messages:
-            appended = batch.append(key=message.key, value=message.value, timestamp=None)
+            appended = batch.append(
+                key=message.key, value=message.value, timestamp=None, headers=list(message.headers)
+            )
             assert appended is not None
         self._records += len(messages)
         try:
@@ -158,7 +161,8 @@ def _split_by_size(
     run: list[int] = []
     total = 0
     for index in indices:
-        size = len(messages[index].value) + len(messages[index].key or b"") + _RECORD_OVERHEAD
+        _, value, _, key, headers = messages[index]
+        size = len(value) + len(key or b"") + _RECORD_OVERHEAD * (1 + 2 * len(headers))
         if run and total + size > limit:
             yield run
             run, total = [], 0

@@ -149,6 +149,7 @@ class StatusReporter:
             broker=str(self.settings.broker),
             events_topic=self.settings.topic("events"),
             waiting_for=None,
+            destinations=leader.destinations if leader else [],
         )
         status.waiting_for = self._why_no_alerts(status)
         return status

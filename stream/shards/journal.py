@@ -12,19 +12,22 @@ unknown before its own entry writes that again, with all the states.
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum, auto
 
+from qarma.state.deliveries import DeliveryChange
 from qarma.state.shard import Letter, Shard
 from qarma.state.snapshot import packed_blocks
 from qarma.stream.background import at_most, until, woken
 from qarma.stream.kafka.clients import Clients
-from qarma.stream.kafka.messages import ENTRY, Entry, chunks
+from qarma.stream.kafka.messages import ARRIVED, ENTRY, Entry, chunks
 from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.metrics import Metrics
 from qarma.stream.shards.held import HeldShards
 
 _PROGRESS_SECONDS = 1.0
+_DELIVERY_SECONDS = 3  # no shard moves while we wait, so a destination that hangs is given up
 
 
 class _Write(Enum):
@@ -34,17 +37,36 @@ class _Write(Enum):
 
 
 class Journal:
-    def __init__(
-        self,
-        name: str,
-        clients: Clients,
-        held: HeldShards,
-        metrics: Metrics,
-        on_alerts: Callable[[Shard, list[bytes]], None],
-    ) -> None:
-        self._name, self._clients, self._held = name, clients, held
-        self._metrics, self._on_alerts = metrics, on_alerts
+    def __init__(self, name: str, clients: Clients, held: HeldShards, metrics: Metrics) -> None:
+        self._name, self._clients, self._held, self._metrics = name, clients, held, metrics
         self._locks: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._deliveries_under_way = 0
+
+    def may_deliver(self, shard: Shard) -> bool:
+        """Whether no other worker can be delivering from this shard's ledgers."""
+        return self._held.get_owned(shard.number) is shard and self._held.is_leased(shard)
+
+    @contextmanager
+    def delivering(self) -> Iterator[None]:
+        """A shard is given up only after this, or its next owner would send the message again."""
+        self._deliveries_under_way += 1
+        try:
+            yield
+        finally:
+            self._deliveries_under_way -= 1
+
+    def store_deliveries(self, shard: Shard, changes: list[DeliveryChange]) -> None:
+        if changes and self._held.holds(shard):
+            with shard.transaction() as writes:
+                for change in changes:
+                    shard.deliveries.apply(change, writes)
+                shard.enqueue(Letter([], [], deliveries=changes), writes)
+            self._held.outbox_filled.set()
+
+    async def wait_for_deliveries(self, shard: Shard) -> None:
+        """Until those that are stored now are journaled too."""
+        waiting = {n: letter for n, letter in shard.outbox.items() if letter.deliveries}
+        await until(lambda: all(shard.outbox.get(n) is not waiting[n] for n in waiting), 0.003)
 
     async def send_alerts(self) -> None:
         last_progress = 0.0
@@ -59,6 +81,8 @@ class Journal:
 
     async def flush_all(self, timeout: float) -> None:
         """Leave nothing for the next owner of a shard to send again."""
+        async with at_most(_DELIVERY_SECONDS):
+            await until(lambda: not self._deliveries_under_way)
         shards = self._held.list_leased()
         async with at_most(timeout):
             for _ in ("the alerts", "the entry that shows they were sent"):
@@ -81,7 +105,7 @@ class Journal:
             if outcome is _Write.TOO_LATE:
                 return
             await self._clients.sender.deliver(
-                [Outgoing("alerts", alert, key=entity.encode()) for entity, alert in alerts]
+                [message for letter in letters.values() for message in _address_alerts(letter)]
             )
             if not self._held.holds(shard):
                 return
@@ -93,7 +117,6 @@ class Journal:
         for letter in letters.values():
             for _ in letter.alerts if letter.arrived else ():
                 self._metrics.alert_latency.observe(time.time() - letter.arrived)
-        self._on_alerts(shard, [alert for _, alert in alerts])
 
     async def keep_checkpoints(self, least_growth: int) -> None:
         """Checkpoint a shard once its topics have grown by its own size, which bounds them."""
@@ -141,12 +164,22 @@ class Journal:
         return held.holds(shard)
 
 
+def _address_alerts(letter: Letter) -> list[Outgoing]:
+    headers = ((ARRIVED, repr(letter.arrived).encode()),) if letter.arrived else ()
+    return [
+        Outgoing("alerts", alert, None, name.encode(), headers) for name, alert in letter.alerts
+    ]
+
+
 def _pack_entry(shard: Shard, alerts: list[tuple[str, bytes]], is_checkpoint: bool) -> bytes:
     letters = shard.outbox.values()
     if has_all := is_checkpoint or any(letter.opens_epoch for letter in letters):
         states = [
             (t, e, state) for t, by_entity in shard.states.items() for e, state in by_entity.items()
         ]
+        deliveries = shard.deliveries.list_all()
     else:
         states = [state for letter in letters for state in letter.states]
-    return ENTRY.pack(Entry(shard.progress, states, alerts, has_all))
+        deliveries = [change for letter in letters for change in letter.deliveries]
+    arrived = min((own.arrived for own in letters if own.alerts and own.arrived), default=0.0)
+    return ENTRY.pack(Entry(shard.progress, states, alerts, has_all, deliveries, arrived))

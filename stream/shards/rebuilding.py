@@ -38,7 +38,10 @@ async def rebuild_shard(
             elif written and (latest is None or written.follows(latest)):
                 if written.entry.has_all_states:
                     shard.forget_states(writes)
+                    shard.deliveries.forget_all(writes)
                 shard.put_states(written.entry.states, writes)
+                for change in written.entry.deliveries:
+                    shard.deliveries.apply(change, writes)
                 latest = written
         await asyncio.sleep(0)
 
@@ -51,8 +54,8 @@ async def rebuild_shard(
         shard.progress = latest.entry.progress if latest else shard.progress
         shard.progress.epoch += 1
         shard.progress.journal_end, shard.progress.whole = end, True
-        unsent = latest.entry.alerts if latest else []
-        shard.enqueue(Letter(unsent, [], opens_epoch=True), writes)
+        unsent, arrived = (latest.entry.alerts, latest.entry.arrived) if latest else ([], 0.0)
+        shard.enqueue(Letter(unsent, [], arrived, opens_epoch=True), writes)
 
 
 class _Written(NamedTuple):

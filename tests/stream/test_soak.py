@@ -18,7 +18,7 @@ def cluster(java, tmp_path):
 
 
 def test_a_short_soak(cluster, services):
-    due, _ = Soak(cluster, services, seed=0).survive(6)
+    due, _ = Soak(cluster, services, seed=0).survive(7)
     assert due > 150
 
 

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 
 from tests.support import plant
 from tests.support.chaos import compare_with_undisturbed
+from tests.support.destinations import Mailbox, receiving
 from tests.support.proxy import FETCH, HEARTBEAT, PRODUCE, Request
 from tests.support.service import Topics, spread
 
@@ -23,8 +24,7 @@ class Soak:
     def __init__(self, cluster, make_service, seed):
         self.cluster, self.rng, self.topics = cluster, random.Random(seed), Topics(cluster.address)
         self.proxies = [node.proxy() for node in cluster.nodes]
-        self.workers = [make_service(self.topics.through(*self.proxies), *_FLAGS) for _ in "12"]
-        self.swallowed = []
+        self.make_service, self.workers, self.swallowed = make_service, [], []
 
     def survive(self, count):
         """Returns how many alerts were due, and how many came more than once."""
@@ -37,6 +37,13 @@ class Soak:
             producer = parts.enter_context(self.topics.producer(enable_idempotence=True))
             sender = parts.enter_context(ThreadPoolExecutor(1))
             parts.push(self._show_logs)
+            self.server, self.mailbox = map(parts.enter_context, (receiving(), Mailbox()))
+            # The plant's readings are older than any default would allow.
+            flags = *_FLAGS, "--max-alert-age", "5000w", "--webhook", self.server.url
+            flags += "--notify", self.mailbox.address()
+            self.workers = [
+                self.make_service(self.topics.through(*self.proxies), *flags) for _ in "12"
+            ]
             spread([worker.start(ready=False) for worker in self.workers])
             self._send(producer, train, seconds=0)
             self.workers[0].remine()
@@ -56,12 +63,26 @@ class Soak:
                     self._recover(len(train) + (number + 1) * _EVENTS_PER_FAULT)
             self._recover(len(train + test))
             spread(self.workers)
+            self._check_deliveries(plant.expected_alerts(train, test), most_repeats=count)
             return compare_with_undisturbed(self.workers, self.topics, train, test)
+
+    def _check_deliveries(self, expected, most_repeats):
+        """A fault between sending and recording repeats that one message."""
+
+        def has_delivered_all(status):
+            counts = [(own["delivered"], own["waiting"]) for own in status["destinations"]]
+            return counts == [(len(expected), 0)] * 2
+
+        self.workers[0].wait_for(has_delivered_all, timeout=180)
+        posted = [alert | {"rules_version": 1} for alert in self.server.taken()]
+        assert plant.by_entity(posted) == plant.by_entity(expected)
+        assert len(posted) - len(expected) <= most_repeats
+        assert 0 < len(self.mailbox.mails) < len(expected) / 5
 
     def _draw(self, count):
         """Each kind once in every round, so that a short run has them all."""
         kinds = [self.kill_worker, self.freeze_worker, self.lose_folder, self.kill_broker]
-        kinds += [self.silence_connections, self.cut_connections]
+        kinds += [self.silence_connections, self.cut_connections, self.fail_webhook]
         rounds = [self.rng.sample(kinds, len(kinds)) for _ in range(count)]
         return [fault for own in rounds for fault in own][:count]
 
@@ -129,6 +150,10 @@ class Soak:
         self._any_proxy().cut_all()
         for proxy in self.proxies:
             proxy.once(lambda request: request.key == PRODUCE, Request.lose_answer)
+
+    def fail_webhook(self):
+        status, until = self.rng.choice([500, 502, 503]), time.time() + self.rng.uniform(1, 10)
+        self.server.answer = lambda post: (status, {}) if post.time < until else None
 
     def _any_proxy(self):
         return self.rng.choice(self.proxies)

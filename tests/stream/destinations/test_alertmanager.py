@@ -2,12 +2,14 @@ import json
 import re
 import shutil
 import subprocess
+import time
 import urllib.request
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler
 
 from tests.support import plant
+from tests.support.destinations import receiving
 from tests.support.ports import own_port
 from tests.support.requirements import missing
 from tests.support.service import Topics
@@ -16,12 +18,16 @@ from tests.support.web import serving
 
 
 @contextmanager
-def alertmanager(port, folder):
+def alertmanager(port, folder, forward_to=None):
     binary = shutil.which("prometheus-alertmanager") or shutil.which("alertmanager")
     if not binary:
         missing("Alertmanager")
     config = folder / "alertmanager.yml"
-    config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
+    hooks = f"[{{url: '{forward_to}'}}]" if forward_to else "[]"
+    config.write_text(
+        "route: {receiver: team, group_wait: 0s, group_interval: 1s, group_by: [entity]}\n"
+        f"receivers: [{{name: team, webhook_configs: {hooks}}}]\n"
+    )
     flags = [f"--config.file={config}", f"--storage.path={folder}", "--cluster.listen-address="]
     command = [binary, *flags, f"--web.listen-address=127.0.0.1:{port}"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
@@ -65,6 +71,28 @@ def test_delivery_with_retries_resolving_and_resending(topics, services, tmp_pat
     with alertmanager(port, tmp_path):
         service.start()
         assert wait_for(lambda: active(port))["b"]["startsAt"] == start
+
+
+def test_an_alert_that_came_and_went_in_an_outage_survives_a_kill(embedded, services, tmp_path):
+    port, topics = own_port(), Topics(embedded)
+    flags = "--alertmanager", f"127.0.0.1:{port}", "--max-alert-age", "1h"
+    service = services(topics, *plant.FLAGS, *flags).start()
+    topics.send(plant.readings(400))
+    service.remine()
+    minute = int(time.time() - plant.START) // 60
+    topics.send([plant.reading("backfill", 0, True), plant.reading("open", minute, True)])
+    topics.send([plant.reading("brief", minute - 1, True), plant.reading("brief", minute, False)])
+    service.settle(404)
+    service.kill()
+
+    def told():
+        return {a["labels"]["entity"]: a for post in team.taken() for a in post["alerts"]}
+
+    with receiving() as team, alertmanager(port, tmp_path, team.url):
+        service.start()
+        wait_for(lambda: told().get("brief", {}).get("status") == "resolved", "the alert's end")
+        wait_for(lambda: "open" in told(), "the open alert")
+        assert told().keys() == {"brief", "open"} and active(port).keys() == {"open"}
 
 
 class Gateway(BaseHTTPRequestHandler):
