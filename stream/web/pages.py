@@ -113,8 +113,9 @@ async def _show_entity(site: Site, request: web.Request) -> web.Response:
     past, silences = await asyncio.gather(
         list_past_alerts(site, name, request), find_silences(site)
     )
-    if not (alerts := [*firing, *past.alerts]) and not histories:
-        raise Unknown("no reading of this machine is stored, and it has had no alert")
+    alerts = [*firing, *past.alerts]
+    if not (histories or firing or past.total):
+        raise Unknown("no reading of this machine is stored, and no alert")
     changes = queries.rules.decided.record.changes
     key = ("chart", name, count, changes, *(alert.id + alert.status for alert in alerts[:3]))
     draw = partial(chart_entity, queries, site.options, name, count, alerts)

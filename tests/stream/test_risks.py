@@ -5,7 +5,9 @@ import time
 
 from tests.support import plant, wearing
 from tests.support.commands import qarma, write_events
+from tests.support.destinations import receiving, sequence
 from tests.support.service import Topics, spread
+from tests.support.waiting import wait_for
 from tests.support.wearing import FLAGS, HOUR, START
 
 PAST = wearing.readings().to_dict("records")
@@ -52,6 +54,24 @@ def test_the_fleet_is_sorted_by_risk_on_two_workers(topics, services, tmp_path, 
     second.kill()  # its shards are rebuilt from the journal
     spread([first])
     assert list_order(first) == [["marginal", "hottest", "hot", "worse"], ["close"]]
+
+
+def test_an_alert_is_delivered_once_its_risk_has_risen(embedded, services, tmp_path):
+    past, saved = write_events(tmp_path / "past", PAST), tmp_path / "saved"
+    qarma("backtest", past, "--test", past, *FLAGS, "--save", saved)
+    with receiving() as server:
+        config = tmp_path / "qarma.toml"
+        config.write_text(f'[[route]]\nwebhook = "{server.url}"\nmin_risk = 0.9\n')
+        service = services(Topics(embedded), *FLAGS, "--rules", saved, "--config", config).start()
+        send(service, -3, rising=85, marginal=85, hot=120)
+        wait_for(server.taken, "the grave alert")
+        send(service, -2, rising=130)
+        wait_for(lambda: len(server.taken()) == 2, "the risen one")
+        send(service, -1, marginal=60)
+        send(service, 0, rising=60)
+        wait_for(lambda: len(server.taken()) == 3, "its end")
+    expected = [("hot", "firing"), ("rising", "firing"), ("rising", "resolved")]
+    assert sequence(server.taken()) == expected and server.taken()[1]["risk"] >= 0.9
 
 
 def test_a_typed_rule_claims_no_chance_and_is_ordered_by_its_margin(embedded, services):

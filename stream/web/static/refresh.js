@@ -53,7 +53,7 @@ function rememberFocus(part) {
   };
 }
 
-// Why a part cannot be swapped now. It is empty if the user will be done in a moment.
+// Why a part cannot be swapped now, or null. It is empty if the user will be done in a moment.
 function findUse(part) {
   // A button that is replaced between the press and the release is never clicked.
   if (part.matches(":active")) return "";
@@ -131,7 +131,8 @@ export async function refresh() {
   const { page, age } = fresh?.body.dataset ?? {};
   if (page === document.body.dataset.page) {
     const uses = show(fresh);
-    hindrance = uses.find(Boolean) ?? "";
+    // During a click the bar stays as it is, or the page would move under the pointer.
+    hindrance = uses.length ? (uses.find(Boolean) ?? hindrance) : "";
     if (!uses.length) trueAt = asked - 1000 * age;
   } else if (page && response.ok) {
     location.reload(); // the error that this page tells of is over

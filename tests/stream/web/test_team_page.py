@@ -244,7 +244,7 @@ def test_approve_pin_disable_and_roll_back(page, team):
     expect(page.locator("h1")).to_have_text("Alert set 1 is in force")
     assert list_in_force() == [*deployed, "load >= 85 -> failure >= 1"]
     decide(page, learned, "Disable")
-    expect(page.locator("#disabled")).to_contain_text("load >= 85")
+    expect(page.locator("#disabled")).to_contain_text("load is at least 85")
     assert list_in_force() == deployed
     decide(page, page.locator("#disabled"), "Enable")
     expect(page.locator("#disabled")).to_be_hidden()
@@ -330,6 +330,8 @@ def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, 
     expect(page.locator("#content")).to_contain_text("shake has gone silent (last at 2026-01-05")
     decide(page, page.locator("#content .heading"), "Snooze")
     expect(page.locator("#content")).not_to_contain_text("silent")
+    page.goto(f"{workers[1].url}/view/fleet?q=PUMP")
+    expect(page.locator("#machines .entity")).to_have_text([f"pump-{n}" for n in range(20)])
 
 
 def test_the_record_is_corrected_with_buttons_and_a_stuck_sensor_shows(team, page):

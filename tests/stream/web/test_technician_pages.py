@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 from qarma.core import backtest
 from tests.support import plant
 from tests.support.service import Service, Topics
+from tests.support.waiting import wait_for
 
 expect.set_options(timeout=30_000)
 
@@ -259,6 +260,16 @@ def test_a_machine_named_like_a_folder_has_a_page_and_buttons(page, works, name)
     page.get_by_role("dialog").get_by_role("button", name="Snooze").click()
     expect(page.locator("#snoozed")).to_be_visible()
     assert name in [each["entity"] for each in works.get("/snoozes")["snoozes"]]
+
+
+def test_a_machine_whose_readings_are_gone_keeps_its_past_alerts(page, works):
+    send(works, [read("twin", 60, heat=99, shake=99), read("twin", heat=5, shake=5)])
+    own = [alert for alert in works.topics.read("alerts") if alert["entity"] == "twin"]
+    works.topics.send([alert | {"entity": "sold", "id": "5" * 16} for alert in own], "alerts")
+    wait_for(lambda: works.request("/view/entities/sold")[0] == 200, "its page")
+    page.goto(f"{works.url}/view/entities/sold")
+    expect(page.locator("#content")).to_contain_text("No reading of this machine is stored")
+    expect(page.locator("#resolved li")).to_contain_text("heat is at least 70")
 
 
 def test_silence_stands_above_a_calm_heading(browser_page, embedded, services, tmp_path):
