@@ -4,6 +4,7 @@ A file, a backtest and a remine all take these steps, whether the histories are 
 pieces. Each step is handed the result of the one before, and only its own options.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import fields
 from hashlib import blake2b
@@ -16,13 +17,16 @@ from qarma.core.alerts.learners import FailureLearner, Learner
 from qarma.core.alerts.model import Model, Summary, find_changes
 from qarma.core.alerts.objectives import choose_objective
 from qarma.core.alerts.population import Population
+from qarma.core.alerts.training import Training
 from qarma.core.alerts.unusual.learner import UnusualLearner
 from qarma.core.datasets import Dataset, Source, advise_levels, open_dataset
 from qarma.core.histories.derived.checks import list_problems
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.outcomes import describe_unknown, why_not_rare, why_unseen
+from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.screening.corrections import NO_CORRECTIONS, Corrections
+from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import ImpliedTarget
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import choose_levels_for_all
@@ -107,6 +111,8 @@ def learn(
         derivation = replace(derivation, fleet=watching.fleet, watched=watching.items)
     elif previous.derivation.fleet:  # or a later --unusual would learn today's faults as normal
         derivation = replace(derivation, fleet=previous.derivation.fleet)
+    training = _describe_training(source, options) if alert_sets else None
+    alert_sets = [dataclasses.replace(own, training=training) for own in alert_sets]
     model = Model(summary, RuleArrays.concat(rules), alert_sets, derivation, fingerprints)
     summary.histories, summary.notices = data.histories, list(dict.fromkeys(notices))
     summary.changes = find_changes(previous.rules, model.rules)
@@ -127,6 +133,13 @@ def mine(source: Source, options: Options, progress: Progress | None = None) -> 
             advice.append(why_not_rare(*population.draw(), options))
         notices = list(dict.fromkeys(notices + advise_levels(data.outline, options)))
     return Mined(RuleArrays.concat(rules), derivation, notices, list(filter(None, advice)))
+
+
+def _describe_training(source: Source, options: Options) -> Training | None:
+    """Only for sets that can be saved, which a service's are not."""
+    if isinstance(source, ChunkedHistories):
+        return Training.of((piece.read() for piece in source.pieces), options.data)
+    return Training.of([source], options.data) if isinstance(source, Histories) else None
 
 
 def _count_targets(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import msgspec
@@ -11,6 +11,7 @@ import numpy as np
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.risk.model import RiskModel
+from qarma.core.alerts.training import Training
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.events.mapped import Column
@@ -65,6 +66,7 @@ class AlertSet:
     changes: list[AlertChange] = field(default_factory=list)  # since the rule set before
     proofs: dict[int, Proof] = field(default_factory=dict)  # by id: its best in earlier remines
     risk: RiskModel | None = None
+    training: Training | None = None  # not published: a service knows its own by their arrival
 
     def list_rules(self, labels: Mapping[str, str] | None = None) -> list[AlertRule]:
         rules = Renderer(self.rules, labels).objects()
@@ -108,7 +110,7 @@ class Summary(msgspec.Struct):
 
 
 class _PackedSet(msgspec.Struct):
-    """Has the fields of `AlertSet`, by the same names."""
+    """Has the published fields of `AlertSet`, by the same names."""
 
     target: str
     number: int
@@ -183,7 +185,7 @@ class Model:
 
 
 def _pack_set(alert_set: AlertSet) -> _PackedSet:
-    values = {spec.name: getattr(alert_set, spec.name) for spec in fields(AlertSet)}
+    values = {name: getattr(alert_set, name) for name in _PackedSet.__struct_fields__}
     values["rules"] = alert_set.rules.packed()
     return _PackedSet(**values)
 

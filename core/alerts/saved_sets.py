@@ -13,6 +13,7 @@ from qarma.core.alerts.model import AlertSet, Model, Summary
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.risk.model import RiskModel
 from qarma.core.alerts.scoring.results import TargetResult
+from qarma.core.alerts.training import Training
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.errors import InputError
 from qarma.core.base.packing import Format
@@ -42,6 +43,7 @@ class TestedTarget(msgspec.Struct):
     record: dict[str, int | float]  # the scores in the test
     rule_tests: dict[str, tuple[int, int]]  # right and wrong firings in the test; none in folds
     risk: RiskModel | None = None  # since version 6
+    training: Training | None = None  # since version 7
 
     @classmethod
     def of(cls, alert_set: AlertSet, scores: TargetResult | None = None) -> Self:
@@ -58,6 +60,7 @@ class TestedTarget(msgspec.Struct):
             {name: value for name, value in record.items() if value is not None},
             dict(zip(ids, tests, strict=False)),
             alert_set.risk,
+            alert_set.training,
         )
 
 
@@ -78,7 +81,7 @@ class _Packed(msgspec.Struct):
     tested: Tested | None = None  # since version 3
 
 
-_FORMAT = Format("rule set", b"R", 6, _Packed)
+_FORMAT = Format("rule set", b"R", 7, _Packed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,7 @@ class SavedSet:
     notices: list[str] = field(default_factory=list)
     derivation: Derivation = field(default_factory=Derivation)
     tested: Tested | None = None
+    written: float | None = None  # the time of the file that it was read from
 
     def write(self, path: str | os.PathLike[str]) -> None:
         options, rules = self.options.as_text(), self.rules.packed()
@@ -103,7 +107,8 @@ class SavedSet:
         rules = RuleArrays.unpacked(body.rules, _FORMAT, len(options.alert_targets))
         if body.tested:
             _check_tested(body.tested, len(options.alert_targets))
-        return cls(rules, options, body.notices, body.derivation, body.tested)
+        written = Path(path).stat().st_mtime
+        return cls(rules, options, body.notices, body.derivation, body.tested, written)
 
     def to_model(self, now: float) -> Model:
         """A model of version 0 that has no mined rules, and alerts on every rule of this set."""
@@ -118,11 +123,14 @@ class SavedSet:
 
     def _make_alert_set(self, number: int, now: float) -> AlertSet:
         rules = self.rules.for_target(number).compacted()
+        earlier = Training.before(self.written) if self.written else None
         if self.tested is None:
             target, rules = _fix_level(self.options.alert_targets[number], rules)
             sizes = max((consequent[1:3] for consequent in rules.consequents), default=(0, 0))
             since = [now] * len(rules)
-            return AlertSet(str(target), number, rules, since, *sizes, in_force_since=now)
+            return AlertSet(
+                str(target), number, rules, since, *sizes, in_force_since=now, training=earlier
+            )
         tested = self.tested.targets[number]
         evidence = [tested.evidence[id_] for id_ in rules.hex_ids if id_ in tested.evidence]
         return AlertSet(
@@ -136,6 +144,7 @@ class SavedSet:
             threshold=tested.threshold,
             warnings=tested.warnings,
             risk=tested.risk,
+            training=tested.training or earlier,
             in_force_since=now,
         )
 
@@ -163,5 +172,7 @@ def _check_tested(tested: Tested, targets: int) -> None:
         _FORMAT.require(is_sound, "evidence does not add up")
         if target.risk:
             target.risk.check(_FORMAT)
+        if target.training:
+            target.training.check(_FORMAT)
         if target.threshold:
             _FORMAT.require(target.threshold.is_sound, "a condition makes no sense")

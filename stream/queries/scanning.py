@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import cached_property, partial
 
 from qarma.core.alerts.model import Model
+from qarma.core.alerts.training import Training, backdate_training
 from qarma.core.governance.effective_rules import EffectiveRules
 from qarma.core.histories.derived.deriving import derive_everything
 from qarma.core.histories.derived.plan import derives_anything
@@ -24,14 +25,20 @@ from qarma.stream.shards.published_rules import PublishedRules
 class Scan:
     """The stored histories, screened and with a model's derived items."""
 
-    def __init__(self, snapshot: Snapshot, model: Model, number: int) -> None:
-        self.snapshot, self.number = snapshot, number
+    def __init__(
+        self, snapshot: Snapshot, model: Model, number: int, deployed: dict[Training, float]
+    ) -> None:
+        self.snapshot, self.number, self._deployed = snapshot, number, deployed
         self._options, self._derivation = model.options, model.derivation
 
     def suits(self, model: Model) -> bool:
         return (self._options, self._derivation) == (model.options, model.derivation)
 
     def blocks(self) -> Iterator[Histories]:
+        """Those that a deployed set has learned from do not count as having arrived since."""
+        return backdate_training(self.read_as_arrived(), self._deployed.items())
+
+    def read_as_arrived(self) -> Iterator[Histories]:
         return read_snapshot(self.snapshot.file.fileno())
 
     @cached_property
@@ -72,6 +79,15 @@ class Scanner:
     def _list_basis(self) -> tuple[EffectiveRules, int]:
         return self._rules.effective, self._rules.decided.record.changes
 
+    def _list_deployed(self) -> dict[Training, float]:
+        """What each deployed set has learned from, and when it was first deployed."""
+        return {
+            training: adopted.time
+            for adopted in reversed(self._rules.decided.sets)
+            for target in adopted.kept.targets
+            if (training := target.to_alert_set(0, {}, 0.0).training)
+        }
+
     def _measure_store(self) -> tuple[int, int]:
         reports = self._roster.gather_reports().values()
         return sum(each.events for each in reports), sum(each.histories for each in reports)
@@ -80,7 +96,7 @@ class Scanner:
         async with self._turn:
             started, scan, wanted = time.monotonic(), self._scan, self._wanted
             if scan is None or scan.number < wanted or not scan.suits(model):
-                scan = Scan(await self._take_snapshot(model), model, wanted)
+                scan = Scan(await self._take_snapshot(model), model, wanted, self._list_deployed())
                 if self._scan:
                     self._scan.snapshot.close()
                 self._scan, self._rest_until = scan, started
