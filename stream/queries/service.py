@@ -8,12 +8,16 @@ from typing import NamedTuple, TypeVar
 
 import msgspec
 
+from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.options import AlertOptions
 from qarma.core.alerts.scoring.live_scores import LiveScores, score_since_in_force
-from qarma.core.events.times import time_json
+from qarma.core.alerts.scoring.sent_alerts import StoredFailures, gather_failures
+from qarma.core.alerts.unusual.patience import find_patience
+from qarma.core.events.times import as_time, time_json
 from qarma.core.events.values import plain
+from qarma.core.histories.options import DataOptions
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.conditions import Condition
@@ -27,6 +31,7 @@ from qarma.stream.kafka.reader import Reader
 from qarma.stream.membership.roster import Roster
 from qarma.stream.queries.cache import Query, QueryCache, Result
 from qarma.stream.queries.catalog import Catalog
+from qarma.stream.queries.past_alerts import PastAlerts
 from qarma.stream.queries.scanning import Scan, Scanner
 from qarma.stream.refusals import Unknown
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
@@ -63,10 +68,12 @@ class Queries(QueryCache):
         roster: Roster,
         access: ShardAccess,
         clients: Clients,
+        past_alerts: PastAlerts,
     ) -> None:
         super().__init__()
         self.rules, self.labels, self.scanner = rules, labels, Scanner(access, roster, rules)
         self._generalize, self._roster, self._access = options.generalize, roster, access
+        self.past_alerts, self._clear_after = past_alerts, options.clear_after
         self._clients, self._waits = clients, clients.waits
         self._reader, self._reading = clients.make_reader(), asyncio.Lock()
 
@@ -127,6 +134,25 @@ class Queries(QueryCache):
         key = ("scores", *(own.rules.ids.tobytes() for own in alerting))
         return self.scanner.query(key, _narrow(model), score)
 
+    def stored_failures(self, options: DataOptions) -> Query[StoredFailures]:
+        """`options` are the service's, which the model lacks until the first remine."""
+        if not options.target:
+            return _known("failures", StoredFailures([], {}))
+        model = self.rules.model
+        summary = msgspec.structs.replace(model.summary, options=options.as_text())
+        return self.scanner.query(
+            "failures",
+            replace(_narrow(model), summary=summary),
+            lambda scan: gather_failures(scan.read_as_arrived(), options),
+        )
+
+    def count_clear(self, alert: Alert) -> int:
+        """The histories at a resolved alert's end on which it did not fire."""
+        fleet = self.rules.model.derivation.fleet
+        if not (fleet and alert.departures):
+            return self._clear_after
+        return max(self._clear_after, find_patience(AlertState(), as_time(alert.time), fleet.step))
+
     async def read_sent_alerts(self, count: int) -> list[ListedAlert]:
         return await self._read_last("alerts", count, read_sent_alert)
 
@@ -152,7 +178,11 @@ class Queries(QueryCache):
         return found
 
     async def find_alert(self, alert_id: str) -> Alert | None:
-        return await self._search_alerts(alert_id, lambda alert: alert.id == alert_id)
+        """The archive may be behind, so only its word that an alert has resolved is the last."""
+        archived = self.past_alerts.find(alert_id)
+        if archived and archived.status == "resolved":
+            return archived
+        return await self._search_alerts(alert_id, lambda alert: alert.id == alert_id) or archived
 
     async def is_alert_open(self, alert_id: str, entity: str) -> bool:
         return any(a.id == alert_id for a in await self._access.fetch_open_alerts(entity))

@@ -35,6 +35,7 @@ from qarma.stream.web import parameters as given
 from qarma.stream.web.decision_api import DECISION_ROUTES
 from qarma.stream.web.fleet import fetch_near
 from qarma.stream.web.guard import IS_TRUSTED
+from qarma.stream.web.record_csv import MONTH, RECORD_HEADER, write_record
 from qarma.stream.web.routes import Routes, json_response
 from qarma.stream.web.rule_lookup import look_up_rule
 from qarma.stream.web.site import Site
@@ -88,10 +89,11 @@ async def rules_json(site: Site, request: web.Request, **filters: Any) -> web.St
 
 
 async def _send_download(
-    request: web.Request, kind: str, head: bytes, rest: Iterator[bytes]
+    request: web.Request, kind: str, head: bytes, rest: Iterator[bytes], name: str = ""
 ) -> web.StreamResponse:
     response = web.StreamResponse(headers={"Content-Type": f"{kind}; charset=utf-8"})
-    response.headers["Content-Disposition"] = f"attachment; filename={request.path.lstrip('/')}"
+    name = name or request.path.lstrip("/")
+    response.headers["Content-Disposition"] = f"attachment; filename={name}"
     await response.prepare(request)
     await response.write(head)
     while chunk := await in_thread(next, rest, b""):
@@ -174,6 +176,17 @@ async def alerts(site: Site, limit: int, entity: str | None, sort: str) -> Alert
     recent = [alert for alert in sent if entity in (None, alert.entity)]
     shown, recent = (list(map(site.governance.annotate, p[:limit])) for p in (still_open, recent))
     return Alerts(len(still_open), shown, len(near), near[:limit], recent=recent)
+
+
+@_route("/record.csv", MONTH, answer="text/csv")
+async def record_csv(site: Site, request: web.Request, month: str | None) -> web.StreamResponse:
+    """A month's alerts with their answers, its failures, and its counts by rule and by entity."""
+    records = site.records
+    await site.queries.past_alerts.refresh()
+    chosen = records.choose_month(month)
+    record = await records.compile(chosen, await site.queries.answer(records.query_failures()))
+    rows = write_record(record, site.options, site.queries.labels)
+    return await _send_download(request, "text/csv", RECORD_HEADER, rows, f"record-{chosen}.csv")
 
 
 @_route("/rejected", given.limit(20, 200))

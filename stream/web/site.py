@@ -7,6 +7,7 @@ from qarma.core.histories.options import DataOptions
 from qarma.stream.governance.correction_service import CorrectionService
 from qarma.stream.membership.totals import Totals
 from qarma.stream.metrics import Metrics
+from qarma.stream.queries.monthly_record import MonthlyRecords
 from qarma.stream.queries.service import Queries
 from qarma.stream.queries.status import StatusReporter
 from qarma.stream.remine.answering import Answerer
@@ -24,3 +25,4 @@ class Site(NamedTuple):
     request_remine: Callable[[], Awaitable[int]]
     governance: CorrectionService
     answerer: Answerer
+    records: MonthlyRecords
