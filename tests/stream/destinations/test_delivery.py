@@ -168,6 +168,18 @@ def test_nothing_is_lost_or_repeated_when_workers_come_and_go(apache, services, 
     assert destinations(other, lambda own: own["delivered"] >= 10)["webhook 1"]["delivered"] == 10
     assert sorted(sequence(server.taken()), key=lambda pair: pair[0]) == expected
 
+    # A repeat is known to a new leader too; and what Kafka has dropped meanwhile is told of.
+    repeats = topics.messages("alerts")
+    for own in repeats:
+        topics.send([own.value], "alerts", key=own.key)
+    server.answer = lambda post: (503, {}) if post.json["entity"] == "f" else None
+    fault("f")
+    destinations(other, lambda own: own["problem"] and own["waiting"] == 2)
+    other.stop()
+    topics.age_out("alerts")
+    other.start().wait_for(lambda status: "aged out of the alerts" in " ".join(status["notices"]))
+    assert destinations(other)["webhook 1"]["lost"] == 2 and len(server.taken()) == 10
+
 
 def test_people_get_words_reminders_and_one_summary_of_a_storm(embedded, services, tmp_path):
     flags = ["--timezone", "Asia/Tokyo", "--page-url", "https://plant.example.com/qarma/"]
