@@ -13,7 +13,9 @@ import pytest
 
 from qarma.cli.main import qarma
 from qarma.cli.settings import FIELDS, GROUPS, Settings
+from qarma.core.events.times import as_time, time_json
 from qarma.stream.web.api import ROUTES
+from tests.support.alert_ages import assert_alerts_are_fresh
 from tests.support.commands import clean_environment, path_with_qarma
 from tests.support.ports import own_port
 from tests.support.service import Topics
@@ -123,19 +125,35 @@ def test_examples(page, start):
 
 @pytest.mark.timeout(400)  # the tutorial learns twice, with derived items
 @pytest.mark.parametrize("page", [TUTORIAL, NOTEBOOK], ids=name_page)
-def test_a_tutorial_shows_what_its_steps_print(page, start):
+def test_a_tutorial_shows_what_its_steps_print(page, start, request):
     assert len(blocks(page, "text")) >= 3
     with ExitStack() as stack:
         run = {language: stack.enter_context(start(language)) for language in INTERPRETERS}
-        code = printed = ""
+        code, printed, has_seen_the_page = "", "", False
         for language, text in blocks(page, *INTERPRETERS, "text"):
+            if text.startswith("kill $service"):
+                address = run["sh"]("echo $QARMA_HTTP").strip()
+                with request.getfixturevalue("browser_page")() as tab:
+                    assert assert_alerts_are_fresh(tab, f"http://{address}/", days=2) == 3
+                    tab.get_by_text("silent").first.wait_for(state="hidden", timeout=90_000)
+                has_seen_the_page = True
             if language != "text":
                 code, printed = text, run[language](text)
                 continue
+            if page == TUTORIAL and "P-119" in text:
+                text = move_to_today(text, run["sh"]("tail -n 1 live.csv").split(",")[1])
             # Events that were sent just now, and their alerts, may be on their way.
             if code.startswith(("qarma status\n", "qarma alerts")):
                 printed = ask_until_true(run["sh"], code, text)
             assert list_untrue_lines(text, printed) == [], printed
+    assert has_seen_the_page == (page == TUTORIAL)
+
+
+def move_to_today(shown, last_reading):
+    """The tutorial shows live readings that end on 2 May. An alert's id follows from its time."""
+    delay = as_time(last_reading) - as_time("2026-05-02 18:00")
+    shown = re.sub(r"2026-\S+Z", lambda time: time_json(as_time(time[0]) + delay), shown)
+    return re.sub(r"\b[0-9a-f]{16}\b", "...", shown)
 
 
 def ask_until_true(run, code, shown):

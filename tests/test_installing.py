@@ -4,13 +4,18 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from qarma.cli.commands.demo import demo as demo_command
+from qarma.cli.demos import pumps as pumps_demo
+from tests.support.alert_ages import assert_alerts_are_fresh
 from tests.support.commands import clean_environment, write_events
 from tests.support.examples import PAPER
 from tests.support.requirements import missing
@@ -42,8 +47,32 @@ def copy_sources(dockerfile, folder):
     return folder
 
 
-def assert_the_demo_runs(environment, folder):
-    said = run(environment / "bin/qarma", "demo", "--http", "127.0.0.1:0", cwd=folder)
+def watch_demo(environment, folder, browser_page, *flags, days):
+    """Returns what it said. No alert on its page may be older than so many days."""
+    command = [environment / "bin/qarma", "demo", *flags, "--stay", "--http", "127.0.0.1:0"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, cwd=folder, env=clean_environment(), **pipes) as demo:
+        try:
+            said = ""
+            while "generate fleet" not in said and (line := demo.stdout.readline()):
+                said += line
+            assert "Press Ctrl-C to stop." in said, said
+            with browser_page() as page:
+                assert_alerts_are_fresh(page, re.search(r"is at (http\S+)", said)[1], days)
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert demo.wait(60) == 0
+    return said
+
+
+def test_a_demo_closes_by_itself_off_a_terminal(embedded, monkeypatch):
+    monkeypatch.setattr(pumps_demo, "play", lambda stage, seed: None)
+    done = CliRunner().invoke(demo_command, ["--broker", embedded, "--http", "127.0.0.1:0"])
+    assert done.exit_code == 0 and "It closes now" in done.stdout
+
+
+def assert_the_demo_runs(environment, folder, browser_page):
+    said = watch_demo(environment, folder, browser_page, days=4)
     flagged, learned = said.index("above its usual level"), said.index("-> failure")
     assert flagged < said.index("real faults") < learned
     warned, hours = re.search(
@@ -53,8 +82,9 @@ def assert_the_demo_runs(environment, folder):
     assert "The rules page is at http://127.0.0.1:" in said
 
 
-def assert_the_papers_demo_runs(environment, folder):
-    said = run(environment / "bin/qarma", "demo", "--paper", "--http", "127.0.0.1:0", cwd=folder)
+def assert_the_papers_demo_runs(environment, folder, browser_page):
+    flags = ("--paper", "--seed", "1")  # which leaves an alert open
+    said = watch_demo(environment, folder, browser_page, *flags, days=1)
     right, raised = map(int, re.search(r"(\d+) of the (\d+) alerts were right", said).groups())
     assert right >= 0.9 * raised >= 85
     assert "-> class >= 10" in said and "The rules page is at http://127.0.0.1:" in said
@@ -70,7 +100,7 @@ def assert_inspect_writes_settings(environment, folder):
 
 
 @pytest.mark.slow  # it installs from the package index, and each demo starts a broker
-def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
+def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path, browser_page):
     if not (ROOT / ".git").exists():
         missing("a git checkout")
     dockerfile, environment = (ROOT / "docker/Dockerfile").read_text(), tmp_path / "qarma"
@@ -93,7 +123,7 @@ def test_the_images_steps_then_a_wheel_then_a_git_url(tmp_path):
         run(pip, "uninstall", "--yes", "qarma-stream", "noida-db", "distributed", cwd=tmp_path)
         shutil.rmtree(packages / "qarma", ignore_errors=True)
         run(pip, "install", *PINS, requirement, cwd=tmp_path)
-        assert_a_demo_runs(environment, tmp_path)
+        assert_a_demo_runs(environment, tmp_path, browser_page)
         assert_inspect_writes_settings(environment, tmp_path)
         short_import = "from qarma import mine, backtest, inspect"
         run(environment / "bin/python", "-c", short_import, cwd=ROOT)  # which must not hide it

@@ -1,5 +1,6 @@
 import csv
 import io
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,13 @@ def _add_shared_options(command: Command) -> Command:
     help="Add stops, downtime, failed reads and a stuck sensor. The log of failures is then "
     "written late, and in the local time of America/Chicago.",
 )
-def fleet(output: str, seed: int, realistic: bool) -> None:
+@click.option(
+    "--live-now",
+    is_flag=True,
+    help="Let live.csv end in this hour, in UTC, after seven calm weeks, so that its alerts are "
+    "fresh when you send it to a service. The other files stay the same.",
+)
+def fleet(output: str, seed: int, realistic: bool, live_now: bool) -> None:
     """Write a plant's raw export of 40 pumps.
 
     The folder export/ has three months of readings, and a list of failures. The folder later/ has
@@ -63,11 +70,11 @@ def fleet(output: str, seed: int, realistic: bool) -> None:
     """
     from qarma.core.generators.fleet import export_files
 
-    folder = Path(output)
+    folder, until = Path(output), time.time() if live_now else None
     try:
         if folder.is_dir() and any(folder.iterdir()):
             raise InputError(f"{output} is not empty; delete it, or give another --output")
-        for name, rows in sorted(export_files(seed, realistic).items()):
+        for name, rows in sorted(export_files(seed, realistic, until).items()):
             path = folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
             _write_events(rows, list(rows[0]), "csv", str(path))

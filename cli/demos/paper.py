@@ -1,5 +1,7 @@
 """The demo on the paper's generator: rules that detect a labelled class."""
 
+import time
+
 from qarma.cli.commands.alerts import alert_line
 from qarma.cli.demos.stage import Stage, say
 from qarma.core.generators.rare_events import TARGET, readings
@@ -20,7 +22,8 @@ def play(stage: Stage, seed: int) -> None:
     for rule in alerting:
         say(f"  {rule.text}  (right {rule.count} of {rule.antecedent_count} times)")
 
-    unseen, target = list(readings(2 * seed + 1)), parse_target(TARGET)
+    # These end now, so that the page shows what it would at a plant.
+    unseen, target = list(readings(2 * seed + 1, until=time.time())), parse_target(TARGET)
     failing = {(e["entity"], e["time"]) for e in unseen if e.pop(target.item) >= target.value}
     stage.send(unseen, "unseen readings, without their class")
     raised = stage.read_opened()

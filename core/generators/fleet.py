@@ -24,6 +24,9 @@ _STEPS = _FIRST_LIVE + 8
 _BUILD_UP = (6, 10)  # the readings over which a fault grows
 _STEPS_BETWEEN_FAULTS = 24  # of one pump
 _EMPTY_SHARE = 0.003
+# Before live readings that were moved: enough to fill a machine's chart, which then has no gap.
+_CALM_STEPS = 192
+_CALM_NOISE = 1.5  # deviations at most, so that those weeks raise no alert
 
 
 class _Sensor(NamedTuple):
@@ -71,8 +74,14 @@ class _Fault(NamedTuple):
     ends_in_failure: bool
 
 
-def export_files(seed: int = 0, realistic: bool = False) -> dict[str, list[Row]]:
-    """The rows of each file, by its path. A realistic record has the same faults."""
+def export_files(
+    seed: int = 0, realistic: bool = False, live_until: float | None = None
+) -> dict[str, list[Row]]:
+    """The rows of each file, by its path. A realistic record has the same faults.
+
+    `live_until` moves only the live readings. Learning draws its lots from the times, so other
+    dates in the past would give other rules than the tutorial shows.
+    """
     rng = np.random.default_rng([seed, 4])
     faults = _draw_faults(rng)
     values = _draw_values(rng, faults)
@@ -85,14 +94,35 @@ def export_files(seed: int = 0, realistic: bool = False) -> dict[str, list[Row]]
     if realistic:
         entries = _roughen(np.random.default_rng([seed, 5]), values, faults, stops)
 
+    times = [_START + step * _STEP for step in range(_STEPS)]
+    if live_until is not None:
+        times[_FIRST_LIVE:] = _list_live_times(live_until)
+        _insert_calm(np.random.default_rng([seed, 6]), values, len(times) - _STEPS)
+
     files = defaultdict(list)
-    for time, row in _list_readings(values, orders, _CLOCK_IN_UTC if realistic else _CLOCK):
+    for time, row in _list_readings(times, values, orders, _CLOCK_IN_UTC if realistic else _CLOCK):
         path = "live.csv" if time >= _LIVE else f"{_name_folder(time)}/readings-{time:%Y-%m}.csv"
         files[path].append(row)
     for failure, time, entry in zip(failures, stops, entries, strict=True):
         row = {"Asset": _name_pump(failure.pump), **entry, "Failure": failure.kind}
         files[f"{_name_folder(time)}/failures.csv"].append(row)
     return dict(files)
+
+
+def _list_live_times(until: float) -> list[datetime]:
+    """They end in that hour, but never reach back into the fourth month."""
+    end = datetime.fromtimestamp(until // 3600 * 3600, UTC).replace(tzinfo=None)
+    first = max(end - (_STEPS - _FIRST_LIVE - 1) * _STEP, _LIVE)
+    calm = min(_CALM_STEPS, (first - _LIVE) // _STEP)
+    return [first + step * _STEP for step in range(-calm, _STEPS - _FIRST_LIVE)]
+
+
+def _insert_calm(rng: np.random.Generator, values: dict[str, Floats], steps: int) -> None:
+    """Put readings around each pump's usual levels before the live ones."""
+    for name, readings in values.items():
+        noise = rng.normal(0, 1, (steps, _PUMPS)).clip(-_CALM_NOISE, _CALM_NOISE)
+        calm = np.nanmedian(readings, axis=0) + noise * _SENSORS.get(name, _SPEED).noise
+        values[name] = np.insert(readings, _FIRST_LIVE, calm, axis=0)
 
 
 def _roughen(
@@ -165,10 +195,9 @@ def _draw_values(rng: np.random.Generator, faults: list[_Fault]) -> dict[str, Fl
 
 
 def _list_readings(
-    values: dict[str, Floats], orders: dict[tuple[int, int], int], clock: str
+    times: list[datetime], values: dict[str, Floats], orders: dict[tuple[int, int], int], clock: str
 ) -> Iterator[tuple[datetime, Row]]:
-    for step in range(_STEPS):
-        time = _START + step * _STEP
+    for step, time in enumerate(times):
         for pump in range(_PUMPS):
             row: Row = {
                 "Record": 500_001 + step * _PUMPS + pump,

@@ -14,8 +14,12 @@ _MISSING = 0.9  # the share of the sensors that a reading lacks
 _START = 1735689600  # 2025-01-01T00:00:00Z
 
 
-def readings(seed: int = 0, normal: int = 35_000, failing: int = 100) -> Iterator[Record]:
+def readings(
+    seed: int = 0, normal: int = 35_000, failing: int = 100, until: float | None = None
+) -> Iterator[Record]:
     """Yield readings of 100 machines in turn, a minute apart. Each seed has its own day of 2025.
+
+    With `until`, the last readings are of that minute instead.
 
     The Gaussians are the same for every seed, so one seed's rules can be tested on another's.
     A sensor's range ends three deviations beyond its outermost Gaussians.
@@ -35,10 +39,13 @@ def readings(seed: int = 0, normal: int = 35_000, failing: int = 100) -> Iterato
     values[rare, -_TELLING:] = extreme[:, -_TELLING:]
     label[rare] = rng.normal(50, 10, failing)
 
+    start: float = _START + seed % 365 * 86400
+    if until is not None:
+        start = 60 * (until // 60 - (total - 1) // _MACHINES)
     for number, (row, tag) in enumerate(zip(values.round(4), label.round(4), strict=True)):
         yield {
             "entity": f"machine-{number % _MACHINES + 1:03}",
-            "time": time_json(_START + seed % 365 * 86400 + 60 * (number // _MACHINES)),
+            "time": time_json(start + 60 * (number // _MACHINES)),
             **{f"x{n}": value for n, value in enumerate(row.tolist(), 1) if value == value},
             "class": float(tag),
         }
