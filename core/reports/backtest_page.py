@@ -13,17 +13,16 @@ from qarma.core.reports.example_charts import chart_examples
 from qarma.core.reports.html import SHARED, environment
 from qarma.core.reports.misses import list_misses
 from qarma.core.reports.verdicts import state_result
-from qarma.core.rules.wording import name_some, round_value, span_text
+from qarma.core.rules.wording import name_some, span_text
 
 _WARNING_BINS = 16  # a test has few failures, so finer bins would be mostly empty
 _FILES_NAMED = 4
 
 
 def as_html(result: Backtest, options: DataOptions, files: list[str]) -> str:
-    templates = environment(zone=options.zone)
-    templates.globals["round_value"] = round_value
+    template = environment(zone=options.zone).get_template("report.html")
     names = list(dict.fromkeys(Path(file).name for file in files))
-    return templates.get_template("report.html").render(
+    return template.render(
         result=result,
         horizon=_tell_length(options.horizon),
         lead=_tell_length(options.lead),
