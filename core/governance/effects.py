@@ -21,7 +21,7 @@ class Change(NamedTuple):
 
 class Effects(NamedTuple):
     alerting: Change
-    candidate: Change | None  # if one waits both before and after
+    candidate: Change | None  # if one waits now
     ends_candidate: bool
     brings_candidate: bool
     unguarded: list[str]  # the targets that lose their last rule
@@ -29,9 +29,11 @@ class Effects(NamedTuple):
 
 def compare_rules(before: EffectiveRules, after: EffectiveRules) -> Effects:
     old, new = before.candidate, after.candidate
+    # A candidate ends when it no longer differs from the rules in force.
+    proposed = KeptSet.of(new.model) if new else after.kept
     return Effects(
         _compare(before.kept, after.kept),
-        _compare(KeptSet.of(old.model), KeptSet.of(new.model)) if old and new else None,
+        _compare(KeptSet.of(old.model), proposed) if old else None,
         bool(old and not new),
         bool(new and not old),
         [target.name for target in before.kept.targets if not after.kept.find_target(target.asked)],

@@ -71,8 +71,8 @@ class Views:
         said = None
         if seen := self._decided.acknowledgements.get(alert.id):
             findings = [
-                Statement(**each._asdict() | {"time": show_time(each.time)})
-                for each in seen.statements
+                Statement(s.number, show_time(s.time), s.outcome, s.clears_outcome, s.note, s.by)
+                for s in seen.statements
             ]
             said = Acknowledgement(show_time(seen.time), seen.outcome, seen.note, seen.by, findings)
         return replace(alert, acknowledgement=said, snoozed_until=self.find_snooze(alert.entity))

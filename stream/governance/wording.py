@@ -32,5 +32,5 @@ def tell_conflict(other: DecisionEntry, zone: tzinfo | None) -> str:
     return (
         "another decision came first, so yours was not saved: at "
         f"{format_time(as_time(other.time), zone)}, {who} {what}{note} "
-        f"(decision {other.number}). Look at it, and decide again if you still want to"
+        f"(decision {other.number}). If you still want yours, start it afresh"
     )

@@ -78,7 +78,8 @@ class Parameter:
             value = int(value)
         if type(value) is not kind:
             raise Malformed(f"the field {self.name} must be {words}, not {brief(value)}")
-        if (least := self.schema.minimum) is not None and value < least:
+        least = self.schema.minimum
+        if isinstance(value, int) and least is not None and value < least:
             raise Malformed(f"the field {self.name} must be at least {least}, not {brief(value)}")
         return value
 

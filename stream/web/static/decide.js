@@ -9,7 +9,7 @@ const refusal = dialog.querySelector("[role=alert]");
 const effects = document.getElementById("decide-effects");
 const confirm = document.getElementById("confirm");
 const SAVING_MS = 60_000; // longer than the service takes to give up on Kafka
-const REFRESHING_MS = 3000;
+const REFRESHING_MS = 3000, FORESEEING_MS = 5000;
 const MAYBE_SAVED = "Look at the decisions before you try again.";
 
 let shown; // the decision that the dialog shows, or showed last
@@ -62,14 +62,18 @@ function show(decision) {
   }
   refusal.textContent = decision.error ?? "";
   effects.textContent = decision.foresee ? "Working out what will change…" : "";
+  confirm.disabled = Boolean(decision.foresee); // until it is known what is being confirmed
   dialog.showModal();
   if (decision.foresee) showEffects(decision);
 }
 
 async function showEffects(decision) {
-  const html = await ask(`/view/alert-set?${decision.foresee}`).then((response) => response.text()).catch(() => "");
+  const signal = AbortSignal.timeout(FORESEEING_MS);
+  const html = await ask(`/view/alert-set?${decision.foresee}`, { signal }).then((response) => response.text()).catch(() => "");
   const found = new DOMParser().parseFromString(html, "text/html").getElementById("effects");
-  if (decision === shown) effects.replaceChildren(...(found?.childNodes ?? ["What will change cannot be worked out just now."]));
+  if (decision !== shown) return;
+  effects.replaceChildren(...(found?.childNodes ?? ["What will change cannot be worked out just now."]));
+  confirm.disabled = false;
 }
 
 async function post(path, body) {
@@ -127,20 +131,21 @@ form.addEventListener("submit", async (event) => {
 // A refusal comes back with all that was typed, even if its dialog was closed meanwhile.
 function showRefusal(decision, { error, status }) {
   if (decision.then) resumeRefreshing();
-  decision.error = error;
+  decision.error = status === 409 ? `${error[0].toUpperCase()}${error.slice(1)}.` : error;
   unsavedNotes.set(decision.subject, decision.answers.note);
   if (status === 409) refresh();
   if (dialog.open && decision === shown) {
     form.ariaBusy = "false";
-    refusal.textContent = error;
+    refusal.textContent = decision.error;
     refusal.scrollIntoView({ block: "nearest" });
   } else {
     refused.push(decision);
   }
 }
 
-async function showDone(decision, { summary }) {
-  const words = `Done: ${inPlainWords(summary)}.`;
+async function showDone(decision, { summary, rule, alert }) {
+  const what = rule ? `${summary.split(" ")[0]} the rule` : summary.replace(`alert ${alert}`, "the alert");
+  const words = `Done: ${inPlainWords(what)}.`;
   if (decision.then) nextPage = { path: decision.then, words };
   else await Promise.race([refresh(), new Promise((resolve) => setTimeout(resolve, REFRESHING_MS))]);
   if (decision === shown) dialog.close();
