@@ -46,13 +46,6 @@ class CountedRule(NamedTuple):
     with_rule: FiringScores  # the set in force and the rule together
 
 
-def list_stored_columns(blocks: Blocks, model: Model) -> list[Column] | None:
-    """With the derived items, even those that have no value yet. None without any history."""
-    stored = dict.fromkeys(column for block in blocks() for column in block.columns)
-    derived = [Column(name, VALUE) for name in define_items(model.options, model.derivation)]
-    return [*stored, *derived] if stored else None
-
-
 def resolve_rule(
     blocks: Blocks, clauses: list[Clause], model: Model, labels: Mapping[str, str]
 ) -> tuple[list[Condition], Model]:

@@ -21,11 +21,11 @@ from qarma.core.governance.kept_sets import (
 from qarma.core.governance.likeness import resembles
 from qarma.core.governance.trials import (
     CountedRule,
-    list_stored_columns,
+    resolve_rule,
     score_in_shadow,
     try_conditions,
 )
-from qarma.core.governance.typed_rules import parse_rule, resolve_names
+from qarma.core.governance.typed_rules import parse_rule
 from qarma.core.histories.outcomes import is_evidence
 from qarma.core.histories.screening.corrections import Withdrawal
 from qarma.core.histories.screening.failures import list_failures
@@ -33,6 +33,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import parse_target
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
+from qarma.core.rules.conditions import Condition
 from qarma.core.rules.recounts import slim_for_labelling
 from qarma.stream.answers.decisions import Candidate, CandidateTarget, Trial
 from qarma.stream.background import in_thread
@@ -116,17 +117,22 @@ class Records:
             raise Malformed(str(error)) from None
         number, model = self.choose_target(target, typed.target), self._make_model()
 
-        def count(scan: Scan) -> CountedRule:
+        def resolve(scan: Scan) -> tuple[list[Condition], Model]:
             try:
-                conditions = resolve_names(typed.clauses, list_stored_columns(scan.blocks, model))
+                return resolve_rule(scan.blocks, typed.clauses, model, self._labels)
             except InputError as error:
                 raise Malformed(str(error)) from None
-            for item, attr, *_ in conditions:
-                if not is_evidence(Column(item, attr), self._options):
-                    raise Malformed(f"{item} is a target, so a rule cannot ask about it")
+
+        def count(scan: Scan) -> CountedRule:
             return try_conditions(scan.blocks, conditions, model, number, self._options.generalize)
 
-        trial = await self._scanner.count_now(model, count)
+        conditions, model = await self._scanner.count_now(model, resolve)
+        for item, attr, *_ in conditions:
+            if not is_evidence(Column(item, attr), self._options):
+                raise Malformed(f"{item} is a target, so a rule cannot ask about it")
+        # On the same copy of the store, unless the rule has brought derived items of its own.
+        counting = self._scanner.query(("typed", number, *conditions), model, count)
+        trial = await self._queries.answer(counting)
         kept = KeptSet(model.summary.options, model.derivation, [])
         kept = kept.narrow_to(trial.target, trial.target.rules[0])
         (rule,) = trial.target.to_alert_set(number, {}, 0.0).list_rules(self._labels)
