@@ -177,5 +177,5 @@ def test_a_backtest_and_its_report(browser_page, tmp_path):
         assert page.locator("section.example figure").count() == 2 and requested == [
             report.as_uri()
         ]
-        assert page.inner_text("h1 + p").startswith(caught)
+        assert page.inner_text("h1 + .result").startswith(caught)
         assert "When heat is at least 70" in page.inner_text("table.rules")
