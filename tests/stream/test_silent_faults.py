@@ -51,7 +51,7 @@ def test_a_fast_clock_and_a_backfill_leave_the_store_and_a_live_alert_alone(topi
         ("firing", True),
         ("resolved", True),
     ]
-    assert "1 entity has an open alert" in page(service)
+    assert "1 machine has an open alert" in page(service)
 
 
 def test_a_quiet_time_costs_no_rule_and_ends_the_alert_of_a_machine_that_is_gone(topics, services):
@@ -129,7 +129,7 @@ def test_a_machine_is_silent_by_its_recent_pace(embedded, services):
         at("slow", range(stop - 9 * DAY, stop + 1, 6 * HOUR), COOL),
         at("sound", range(now - HOUR, now, MINUTE), COOL),
     )
-    assert_told(service, "have gone silent", "2 entities have gone silent", silent_entities=2)
+    assert_told(service, "have gone silent", "2 machines have gone silent", silent_entities=2)
     (notice,) = service.get("/status")["notices"]
     assert {"quickened", "misdated"} < set(notice.split())
     service.post("/entities/misdated/snooze", **{"for": "1h"})
