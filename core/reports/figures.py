@@ -84,6 +84,8 @@ def _round_threshold(single: ThresholdScores) -> str:
     text, bounds = str(single.text), single.condition
     if not bounds or (bound := bounds.max if bounds.min is None else bounds.min) is None:
         return text
+    if not text.endswith(number_text(bound)):  # `>= 0.30000000000000004` is written `> 0.3`
+        return text
     value = Decimal(f"{bound:.{_TRUE_DIGITS}g}")
     step = Decimal(10) ** min(value.adjusted() + 1 - _SHOWN_DIGITS, 0)
     # Outwards, so that the reading on which the threshold lies still meets it.
