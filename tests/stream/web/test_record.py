@@ -242,3 +242,18 @@ def test_the_record_outlasts_its_topic_and_a_new_folder_says_what_it_lacks(topic
 
     wait_for(lambda: "This record begins at" in list_limits(), "the limit")
     assert count(fresh) == 0
+
+
+def test_without_a_horizon_a_failure_is_caught_on_its_own_reading(site):
+    failed = [event["failure"] for event in site.events]
+    remarks = [remark for (remark,) in pick(download(site, "2026-01"), "failure", "remark")]
+    assert len(remarks) == sum(failed)
+    assert sum("No alert rule was in force yet" in own for own in remarks) == sum(failed[:600])
+    assert sum("only after the failure, when" in own for own in remarks) == sum(failed[600:])
+    page = site.request("/view/record?month=2026-01&offset=25")[2].decode()
+    assert "26 to 37 of 37" in page and "<img" not in page
+
+
+def test_without_a_target_it_does_not_claim_that_nothing_was_missed(embedded, services):
+    page = services(Topics(embedded)).start().request("/view/record")[2].decode()
+    assert "cannot say what it missed" in page and "No alert is on record" in page
