@@ -121,6 +121,8 @@ def _parse_extension(given: Any) -> str:
 def read_secret(name: str, file: str | None) -> str | None:
     if file is None:
         return os.environ.get(f"QARMA_{name.upper()}", "").strip() or None
+    if "://" in file or file.startswith("whsec_"):  # which the errors below would show
+        raise InputError(f"{flag_name(name)}-file takes the name of a file, and not its content")
     try:
         secret = Path(file).read_text(encoding="utf-8-sig").strip()
     except (OSError, UnicodeError):

@@ -80,7 +80,7 @@ class Alertmanager:
                 backoff.reset()
             except Undelivered as error:
                 notices.replace(self, [f"cannot deliver to {self.name} ({error}); trying again"])
-                if error.fault is not Fault.MESSAGE:
+                if error.fault is not Fault.PARTLY:
                     self._resend_at = time.monotonic() + error.wait
                     await backoff.pause()
 
@@ -97,7 +97,7 @@ class Alertmanager:
                 if part:
                     await self._post(part)
             except Undelivered as error:
-                if error.fault is not Fault.MESSAGE:
+                if error.fault is not Fault.PARTLY:
                     raise
                 malformed = error
         if malformed:
@@ -153,7 +153,7 @@ def _judge(answer: aiohttp.ClientResponse) -> Undelivered | None:
             Fault.BUSY, f"redirected to {answer.url.with_query(None).with_user(None)}"
         )
     if not 200 <= answer.status < 300:
-        fault = Fault.MESSAGE if answer.status in _MALFORMED else Fault.BUSY
+        fault = Fault.PARTLY if answer.status in _MALFORMED else Fault.BUSY
         wait = read_retry_after(answer.headers.get("Retry-After"))
         return Undelivered(fault, describe_status(answer.status), wait)
     if answer.content_type == "text/html":

@@ -16,7 +16,9 @@ from qarma.stream.destinations.parcels import Fault, Parcel, Undelivered
 
 MOST_IN_BATCH = 200
 # How often a parcel must fail again after another was taken. A flaky server must lose none.
-_MOST_STRIKES = {Fault.REFUSAL: 1, Fault.TROUBLE: 10}
+_MOST_STRIKES = {Fault.REFUSAL: 3, Fault.TROUBLE: 10}
+_LONGEST_STRUCK = 2 * 86400  # seconds: in a quiet plant, so many strikes might take months
+_MOST_REJECTED = 3  # in a row: more hint at a wrong key, to which some answer 400
 # Where only one entity has parcels, those behind a refused one are the only others to try.
 _REFUSALS_BEFORE_PASSING, _MOST_PASSED = 5, 3
 _LONGEST_PAUSE, _LONGEST_RETRY = 15, 30  # seconds, for the destination and for a parcel
@@ -25,6 +27,7 @@ _LONGEST_AFTER_REFUSAL = 300  # many logins with a wrong password would lock the
 
 @dataclass
 class _Failures:
+    since: float
     cause: str = ""
     count: int = 0
     strikes: int = 0
@@ -40,7 +43,7 @@ class Backlog:
         self._order: dict[Parcel, None] = {}
         self._failed: dict[Parcel, _Failures] = {}
         self._passing: Parcel | None = None
-        self._taken = 0
+        self._taken = self._rejected = 0
         self._in_a_row = 0  # failures that hint at the destination
         self._outage: str | None = None
         self.paused_until = -math.inf
@@ -89,7 +92,7 @@ class Backlog:
             self.remove(parcel)
         for failures in self._failed.values() if self._in_a_row else ():
             failures.due = failures.due if failures.strikes else -math.inf
-        self._taken, self._in_a_row, self._outage = self._taken + 1, 0, None
+        self._taken, self._in_a_row, self._rejected, self._outage = self._taken + 1, 0, 0, None
         return aside
 
     def note_failure(
@@ -97,35 +100,42 @@ class Backlog:
     ) -> list[tuple[Parcel, str]]:
         """Returns those that are set aside, each with the cause."""
         was_passing, self._passing = self._passing, None
-        if error.fault is Fault.BUSY or (len(parcels) > 1 and error.fault is not Fault.MESSAGE):
-            longest = _LONGEST_AFTER_REFUSAL if error.fault is Fault.REFUSAL else _LONGEST_PAUSE
+        fault = error.fault
+        if fault is Fault.MESSAGE and (len(parcels) > 1 or self._rejected >= _MOST_REJECTED):
+            fault = Fault.REFUSAL
+        if fault is Fault.BUSY or (len(parcels) > 1 and fault is not Fault.PARTLY):
+            longest = _LONGEST_AFTER_REFUSAL if fault is Fault.REFUSAL else _LONGEST_PAUSE
             self.paused_until = now + max(error.wait, _double(self._in_a_row, longest))
             self._in_a_row, self._outage = self._in_a_row + 1, str(error)
             return []
         self._outage = None
-        if error.fault is not Fault.MESSAGE and self._retry(parcels[0], error, now):
-            if not was_passing and error.fault is Fault.REFUSAL:
+        if fault in _MOST_STRIKES and self._retry(parcels[0], fault, str(error), now):
+            if not was_passing and fault is Fault.REFUSAL:
                 self._pass(parcels[0])
             return []
+        self._rejected += fault is Fault.MESSAGE
         for parcel in parcels:
             self.remove(parcel)
         return [(parcel, str(error)) for parcel in parcels]
 
-    def _retry(self, parcel: Parcel, error: Undelivered, now: float) -> bool:
-        failures = self._failed.setdefault(parcel, _Failures())
-        is_same = failures.cause == str(error)
+    def _retry(self, parcel: Parcel, fault: Fault, cause: str, now: float) -> bool:
+        failures = self._failed.setdefault(parcel, _Failures(since=now))
+        is_same, is_refusal = failures.cause == cause, fault is Fault.REFUSAL
         if not is_same or not self._in_a_row:
             self._in_a_row += 1
-        failures.strikes += is_same and failures.taken < self._taken
+        # A server that stumbles may fall next, so each strike of its needs a new success.
+        has_passed = failures.taken < self._taken or (is_refusal and failures.strikes > 0)
+        failures.strikes += is_same and has_passed
         failures.count = failures.count + 1 if is_same else 1
-        failures.cause, failures.taken = str(error), self._taken
-        is_long = failures.strikes or error.fault is Fault.REFUSAL
-        longest = _LONGEST_AFTER_REFUSAL if is_long else _LONGEST_RETRY
-        failures.due = now + _double(failures.count - 1, longest)
-        longest = _LONGEST_PAUSE * (4 if is_same and error.fault is Fault.REFUSAL else 1)
+        failures.cause, failures.taken = cause, self._taken
+        longest = _LONGEST_AFTER_REFUSAL if failures.strikes or is_refusal else _LONGEST_RETRY
+        step = failures.strikes if failures.strikes and is_refusal else failures.count
+        failures.due = now + _double(step - 1, longest)
+        longest = _LONGEST_PAUSE * (4 if is_same and is_refusal else 1)
         self.paused_until = now + _double(self._in_a_row - 4, longest)
         self._lanes[parcel.entity] = self._lanes.pop(parcel.entity)  # so that each has its turn
-        return failures.strikes < _MOST_STRIKES[error.fault]
+        is_overdue = failures.strikes and now - failures.since > _LONGEST_STRUCK
+        return failures.strikes < _MOST_STRIKES[fault] and not is_overdue
 
     def _pass(self, head: Parcel) -> None:
         """Try one from behind it at once, of which all before have been refused."""

@@ -46,6 +46,8 @@ class Destination:
         """The whole, and its host. The hash is slow, since a password in it may be short."""
         scheme, _, rest = self.address.partition("://")
         host = urlsplit("//" + rest.replace("[", "").replace("]", "")).netloc.rpartition("@")[2]
+        if not scheme.lower().startswith(("http", "mailto")):
+            host = ""  # a chat's address may have its token there
         salt = type(self.sender).__name__.encode()
         whole, of_host = (
             hashlib.scrypt(part.encode(), salt=salt, n=1 << 14, r=8, p=1, dklen=16)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ from qarma.core.rules.conditions import printable
 from qarma.state.deliveries import DeliveryChange, SetAside
 from qarma.state.shard import Shard
 from qarma.stream.answers.status import DestinationStatus
+from qarma.stream.background import at_most
 from qarma.stream.destinations.backlog import MOST_IN_BATCH, Backlog
 from qarma.stream.destinations.catalog import Destination
 from qarma.stream.destinations.feed import Feed
-from qarma.stream.destinations.marks import Marks
+from qarma.stream.destinations.marks import DUE, Marks
 from qarma.stream.destinations.parcels import Parcel, Undelivered
 from qarma.stream.destinations.review import Review
 from qarma.stream.destinations.sorting import Sorter
@@ -31,6 +33,7 @@ from qarma.stream.shards.published_rules import PublishedRules
 
 _MOST_WAITING = 10_000  # in memory; the others wait in the topic
 _READ_SECONDS, _REVIEW_SECONDS = 0.25, 5
+_LONGEST_REVIEW = 20  # seconds: a worker that is asked may be frozen
 _SET_ASIDE_SHOWN, _LONGEST_TEXT = 5, 120  # a heartbeat must stay small
 
 
@@ -60,9 +63,10 @@ class Courier:
         self._feed, self._backlog, self._storms = Feed(reader, self._ledger), Backlog(), Storms()
         self._sorter = Sorter(destination, marks, depot.window)
         access, rules = depot.access, depot.rules
-        self._review = Review(destination, marks, self._sorter, access, rules)
+        self._review = Review(destination, marks, access, rules)
         self._warnings = Warnings(destination, marks, depot.writer, access, depot.roster, rules)
         self._reviewed: dict[str, Parcel] = {}  # by mark: those that wait, and are on no topic
+        self._ended: set[str] = set()  # the alerts among those that have resolved meanwhile
 
     def report(self) -> DestinationStatus:
         ledger = self._ledger
@@ -79,6 +83,7 @@ class Courier:
 
     async def run(self) -> None:
         for parcel in await self._feed.recall():
+            self._add_due_before(parcel)
             self._add(parcel)
         read_at = review_at = 0.0
         while True:
@@ -86,9 +91,7 @@ class Courier:
                 await self._read()
                 read_at = time.monotonic() + _READ_SECONDS
             if time.monotonic() >= review_at:
-                with suppress(ShardUnavailable):
-                    self._renew(await self._review.list_due() + await self._warnings.list_due())
-                review_at = time.monotonic() + _REVIEW_SECONDS
+                review_at = await self._look_beyond_topic()
             self._store()
             await self._journal.wait_for_deliveries(self._shard)
             if self._journal.may_deliver(self._shard) and (parcels := self._choose()):
@@ -98,11 +101,35 @@ class Courier:
 
     async def _read(self) -> None:
         async for parcel in self._feed.read(max(_MOST_WAITING - len(self._backlog), 0)):
-            if parcel.kind == "resolved" and parcel.mark in self._reviewed:
-                self._backlog.remove(self._reviewed.pop(parcel.mark))
+            self._add_due_before(parcel)
             if self._sorter.admit(parcel):
                 self._feed.hold(parcel)
                 self._add(parcel)
+
+    async def _look_beyond_topic(self) -> float:
+        """Returns when to look again, which for a large fleet is less often."""
+        started = time.monotonic()
+        with suppress(ShardUnavailable):
+            async with at_most(_LONGEST_REVIEW):
+                self._renew(await self._review.list_due() + await self._warnings.list_due())
+        return time.monotonic() + max(_REVIEW_SECONDS, 5 * (time.monotonic() - started))
+
+    def _add_due_before(self, end: Parcel) -> None:
+        """An alert that became due must go though it has ended, and needs no reminder."""
+        if end.kind != "resolved":
+            return
+        if self._marks.get(end.mark) != DUE:
+            self._withdraw([end.mark])
+            return
+        self._ended.add(end.mark)
+        if end.mark not in self._reviewed:  # it waited before a restart
+            self._reviewed[end.mark] = end.recall_firing()
+            self._add(self._reviewed[end.mark])
+
+    def _withdraw(self, marks: Iterable[str]) -> None:
+        for mark in marks:
+            if mark in self._reviewed and self._reviewed[mark].kind != "firing":
+                self._backlog.remove(self._reviewed.pop(mark))
 
     def _add(self, parcel: Parcel) -> None:
         self._storms.note_news(time.monotonic(), len(self._backlog))
@@ -110,13 +137,14 @@ class Courier:
 
     def _renew(self, due: list[Parcel]) -> None:
         """What is no longer due is withdrawn, such as a reminder that was answered meanwhile."""
-        for mark in self._reviewed.keys() - {parcel.mark for parcel in due}:
-            self._backlog.remove(self._reviewed.pop(mark))
+        self._withdraw(self._reviewed.keys() - {parcel.mark for parcel in due})
         waiting = {parcel.mark for parcel in self._backlog}
         room = max(_MOST_WAITING - len(self._backlog), 0)
         for parcel in [parcel for parcel in due if parcel.mark not in waiting][:room]:
             self._reviewed[parcel.mark] = parcel
             self._add(parcel)
+            if parcel.kind == "firing":
+                self._marks.put(parcel.mark, DUE)
 
     def _choose(self) -> list[Parcel]:
         backlog, now, takes = self._backlog, time.monotonic(), self.destination.sender.takes
@@ -151,7 +179,10 @@ class Courier:
             del self._reviewed[parcel.mark]
         # Reminders count from now. Alertmanager has none, and needs the alert's start at its end.
         is_open = parcel.kind == "firing" and parcel.mark in self._marks
-        if not parcel.source or (is_open and self.destination.sender.takes != "batch"):
+        if parcel.mark in self._ended:
+            self._ended.remove(parcel.mark)
+            self._marks.drop(parcel.mark)
+        elif not parcel.source or (is_open and self.destination.sender.takes != "batch"):
             self._marks.put(parcel.mark, time.time())
 
     def _set_aside(self, parcel: Parcel, cause: str) -> None:

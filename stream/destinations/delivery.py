@@ -102,7 +102,7 @@ class Delivery:
             for warning in _warn(own, ledgers[key], since)
         ]
         skipping = [
-            f"{own.destination.name} was not sent some alerts, because their readings were older "
+            f"{own.destination.name} has skipped some alerts, because their readings were older "
             "than --max-alert-age when they came"
             for key, own in self._couriers.items()
             if ledgers[key].last_skipped > since

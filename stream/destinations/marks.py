@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 # The mark of an open alert is the time at which it was told of, or one of these:
 TOO_OLD, TOO_UNLIKELY = -1.0, -2.0
+DUE = -3.0  # it was one of those, and is now on its way
 WARNING = "!"  # starts the name of a warning's mark; no alert's id does
 
 

@@ -9,7 +9,10 @@ from enum import Enum, auto
 from http import HTTPStatus
 from typing import Literal, NamedTuple, Protocol
 
-from qarma.core.alerts.messages import Alert, decode_alert
+from msgspec import UNSET
+from msgspec.structs import replace
+
+from qarma.core.alerts.messages import Alert, decode_alert, encode_alert
 
 _LONGEST_WAIT = 86400  # seconds: a wrong `Retry-After` must not silence a destination for good
 
@@ -37,6 +40,13 @@ class Parcel:
     def alert(self) -> Alert:
         return decode_alert(self.body)
 
+    def recall_firing(self) -> "Parcel":
+        """The message with which an alert opened, from the one with which it ended."""
+        end = self.alert
+        opened = None if end.opened is UNSET else end.opened
+        alert = replace(end, status="firing", time=opened, opened=UNSET, reason=None)
+        return Parcel("firing", self.entity, self.mark, encode_alert(alert), arrived=self.arrived)
+
     def describe(self) -> str:
         if self.note:
             return f"the warning that {self.note.title}"
@@ -48,7 +58,8 @@ class Fault(Enum):
     BUSY = auto()  # it takes no message now
     TROUBLE = auto()  # it failed, and most likely would have with any message
     REFUSAL = auto()  # of this message, or else of our login or address
-    MESSAGE = auto()  # it will never take this one
+    MESSAGE = auto()  # it says that it will never take this one
+    PARTLY = auto()  # it has taken what it would, and a second try would repeat that
 
 
 class Undelivered(Exception):

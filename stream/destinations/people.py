@@ -24,7 +24,8 @@ from qarma.stream.destinations.parcels import (
 )
 from qarma.stream.destinations.wording import Message, Writer
 
-_SECONDS_TO_ANSWER, _SECONDS_IN_ALL = 30, 120
+_SECONDS_TO_ANSWER, _SECONDS_IN_ALL = 60, 180
+_FILLED = 0.9  # of the length that a service takes, since Apprise's escapes add to it
 _SMTP_CODE = re.compile(r"(?:\(|refused: )([45]\d\d)(?:, | )b?['\"]")
 _TOO_LARGE = 552
 # These show a name as it is, or hand it to a program.
@@ -58,26 +59,43 @@ class People:
         )
         self._plugin, self._writer = apprise.Apprise.instantiate(address, asset), writer
         if self._plugin is None:
-            raise InputError("Apprise cannot use it; see https://appriseit.com for its addresses")
+            raise InputError(
+                "Apprise cannot use it; see https://appriseit.com for its addresses, and "
+                "percent-encode signs in a password, as %40 for @"
+            )
         self._plugin.redirects = False
-        # Apprise waits four seconds, and a slower answer would make us send the message again.
-        self._plugin.socket_read_timeout = max(self._plugin.socket_read_timeout, _SECONDS_TO_ANSWER)
+        # Apprise waits a few seconds, and a slower answer would make us send the message again.
+        is_mail = type(self._plugin).__name__ == "NotifyEmail"  # which has one limit for all
+        limit = "socket_connect_timeout" if is_mail else "socket_read_timeout"
+        setattr(self._plugin, limit, max(getattr(self._plugin, limit), _SECONDS_TO_ANSWER))
         self.service = str(self._plugin.service_name)
 
     async def send(self, parcels: list[Parcel]) -> str:
+        message = await in_thread(self._writer.write, parcels)
+        try:
+            return await self._send(message)
+        except Undelivered as error:
+            if len(parcels) == 1 or error.fault not in (Fault.MESSAGE, Fault.REFUSAL):
+                raise
+        # A filter may have taken the list for spam.
+        return await self._send(message._replace(lines=message.lines[:1]))
+
+    async def _send(self, message: Message) -> str:
         heard = _Heard()
         try:
             async with asyncio.timeout(_SECONDS_IN_ALL):
-                is_sent = await in_thread(self._notify, parcels, heard)
+                is_sent = await in_thread(self._notify, message, heard)
         except TimeoutError:
             raise Undelivered(Fault.TROUBLE, "no answer") from None
         if not is_sent:
             raise _judge(heard)
         return describe_status(heard.status) if heard.status else "accepted"
 
-    def _notify(self, parcels: list[Parcel], heard: _Heard) -> bool:
-        message, _listening.heard = self._writer.write(parcels), heard
-        title, body, form = self._format(message)
+    def _notify(self, message: Message, heard: _Heard) -> bool:
+        _listening.heard, (title, body, form) = heard, self._format(message)
+        while len(title + body) > _FILLED * self._plugin.body_maxlen and len(message.lines) > 1:
+            message = message._replace(lines=message.lines[:-1])
+            title, body, form = self._format(message)
         title = title.replace("=?", "= ?")  # or a mail program would decode what follows
         kind = "success" if message.is_calm else "warning"
         try:
@@ -97,7 +115,7 @@ class People:
 
 def _judge(heard: _Heard) -> Undelivered:
     if heard.reached_some:  # sending it again would repeat it for the others
-        return Undelivered(Fault.MESSAGE, "only some of its recipients took it")
+        return Undelivered(Fault.PARTLY, "only some of its recipients took it")
     if code := heard.smtp_code:
         fault = Fault.BUSY if code < 500 else Fault.MESSAGE if code == _TOO_LARGE else Fault.REFUSAL
         return Undelivered(fault, f"the mail server answered {code}")

@@ -14,9 +14,9 @@ from qarma.core.alerts.messages import Alert, decode_alert, encode_alert
 from qarma.stream.background import Pacer
 from qarma.stream.destinations.catalog import Destination
 from qarma.stream.destinations.feed import read_head
-from qarma.stream.destinations.marks import TOO_OLD, WARNING, Marks
+from qarma.stream.destinations.marks import DUE, TOO_OLD, WARNING, Marks
 from qarma.stream.destinations.parcels import Parcel
-from qarma.stream.destinations.sorting import Sorter, has_only_old_readings
+from qarma.stream.destinations.sorting import has_only_old_readings
 from qarma.stream.shards.access import ShardAccess
 from qarma.stream.shards.published_rules import PublishedRules
 
@@ -28,11 +28,10 @@ class Review:
         self,
         destination: Destination,
         marks: Marks,
-        sorter: Sorter,
         access: ShardAccess,
         rules: PublishedRules,
     ) -> None:
-        self._destination, self._marks, self._sorter = destination, marks, sorter
+        self._destination, self._marks = destination, marks
         self._access, self._rules = access, rules
         self._unchecked: deque[str] = deque()
         self._live: set[str] = set()  # the old alerts that live readings have borne out
@@ -68,8 +67,6 @@ class Review:
                 self._live.add(name)
 
     async def _is_live(self, alert: Alert) -> bool:
-        if alert.arrived:  # its readings are live, and its clock is wrong
-            return True
         if await has_only_old_readings(self._access, alert.entity, self._destination.max_age):
             return False
         # The list may date from before that reading.
@@ -77,13 +74,13 @@ class Review:
 
     def _offer(self, alert: Alert, now: float) -> Iterator[Parcel]:
         decided, told = self._rules.decided, self._marks[alert.id]
-        is_snoozed = decided.snoozed_until.get(alert.entity, 0) > now
-        if is_snoozed or alert.id in decided.acknowledgements or alert.id in decided.closed:
-            return
-        routes = self._destination.find_routes("alerts", alert)
         if self._destination.sender.takes != "summary":  # as programs know it from Kafka
             alert = msgspec.structs.replace(alert, arrived=None, taken_over=None)
-        if told < 0 and self._sorter.is_likely_enough(alert):
+        is_answered = alert.id in decided.acknowledgements or alert.id in decided.closed
+        is_open = not (is_answered or decided.is_snoozed(alert.entity, now))
+        routes = self._destination.find_routes("alerts", alert)
+        waits = [own.remind_after for own in routes if own.has_risk(alert.risk)]
+        if told == DUE or (told < 0 and is_open and waits):
             yield Parcel("firing", alert.entity, alert.id, encode_alert(alert), arrived=now)
-        elif told > 0 and any(r.remind_after and now - told >= r.remind_after for r in routes):
+        elif told > 0 and is_open and any(wait and now - told >= wait for wait in waits):
             yield Parcel("reminder", alert.entity, alert.id, encode_alert(alert), number=int(told))

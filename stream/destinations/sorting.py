@@ -4,7 +4,7 @@ from qarma.core.alerts.messages import Alert
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time
 from qarma.core.histories.clocks import Stamps
 from qarma.stream.destinations.catalog import Destination
-from qarma.stream.destinations.marks import TOO_OLD, TOO_UNLIKELY, Marks
+from qarma.stream.destinations.marks import DUE, TOO_OLD, TOO_UNLIKELY, Marks
 from qarma.stream.destinations.parcels import Parcel
 from qarma.stream.shards.access import ShardAccess
 
@@ -36,17 +36,23 @@ class Sorter:
             self._marks.put(alert.id, mark)
             self.skipped += mark == TOO_OLD
             return mark > 0
-        # An end goes where its alert went. One that opened before the destination has no mark.
-        told = self._marks.drop(alert.id)
-        parcel.arrived = self._judge(alert, parcel.arrived) if told is None else told
-        is_implied = alert.late and self._destination.sender.takes == "summary"
-        is_wanted = bool(self._destination.find_routes("resolutions", alert))
-        return parcel.arrived > 0 and is_wanted and not is_implied
+        return self._admit_end(parcel, alert)
 
-    def is_likely_enough(self, alert: Alert) -> bool:
-        return any(r.has_risk(alert.risk) for r in self._destination.find_routes("alerts", alert))
+    def _admit_end(self, parcel: Parcel, alert: Alert) -> bool:
+        """An end goes where its alert went."""
+        takes, told = self._destination.sender.takes, self._marks.get(alert.id)
+        is_implied = alert.late and takes == "summary"
+        is_wanted = bool(self._destination.find_routes("resolutions", alert)) and not is_implied
+        if told == DUE:  # its mark stays until it has gone
+            return is_wanted
+        self._marks.drop(alert.id)
+        if told is None and takes == "batch":  # Alertmanager is kept told of earlier ones too
+            return True
+        parcel.arrived = told or 0.0
+        return is_wanted and parcel.arrived > 0
 
     def _judge(self, alert: Alert, arrived: float) -> float:
         if was_old(as_time(alert.time) + self._window, arrived, self._destination.max_age):
             return TOO_OLD
-        return arrived if self.is_likely_enough(alert) else TOO_UNLIKELY
+        routes = self._destination.find_routes("alerts", alert)
+        return arrived if any(route.has_risk(alert.risk) for route in routes) else TOO_UNLIKELY

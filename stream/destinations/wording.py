@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from qarma.core.alerts.messages import Alert, Cause, Time, Value
 from qarma.core.events.times import FIRST_TIMESTAMP, as_time, format_time
+from qarma.core.histories.clocks import is_ahead
 from qarma.core.rules.conditions import printable
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.wording import count_things, in_words, join_words, name_in_words, round_value
@@ -45,7 +46,7 @@ class Message(NamedTuple):
 @dataclass(frozen=True)
 class Writer:
     page_url: str
-    zone: tzinfo | None  # or else that of this computer
+    zone: tzinfo | None
     horizon: str  # empty if there is none
     labels: Mapping[str, str]
 
@@ -66,10 +67,7 @@ class Writer:
         )
 
     def show_time(self, time: Time) -> str:
-        moment, zone = as_time(time), self.zone
-        if zone is None and FIRST_TIMESTAMP <= moment < 1 << 37:
-            zone = datetime.fromtimestamp(moment).astimezone().tzinfo
-        return format_time(moment, zone)
+        return format_time(as_time(time), self.zone)
 
     def _describe(self, parcel: Parcel) -> Iterator[str]:
         alert = parcel.alert
@@ -89,11 +87,12 @@ class Writer:
         yield from (f"Reason: {reason}" for reason in self._list_reasons(cause))
         if values := join_words(list(self._list_values(cause))):
             yield f"Values: {values}"
-        yield f"Risk: {alert.risk_text or 'not known'}."
+        yield f"It is {alert.risk_text}." if alert.times_limit else _tell_risk(alert)
 
     def _tell_time(self, alert: Alert, arrived: float) -> Iterator[str]:
-        if alert.arrived:
-            yield f"Time: {self.show_time(alert.arrived)}; the machine's own clock is wrong"
+        if alert.arrived or (arrived and is_ahead(as_time(alert.time), arrived)):
+            came = self.show_time(alert.arrived or int(arrived))
+            yield f"Time: {came}; the machine's own clock is wrong"
         elif as_time(alert.time) >= FIRST_TIMESTAMP:
             yield f"Time: {self.show_time(alert.time)}"
         elif arrived:
@@ -136,9 +135,15 @@ class Writer:
         ended = {parcel.mark for parcel in parcels if parcel.kind == "resolved"}
         opened = {parcel.mark for parcel in parcels if parcel.kind == "firing"}
         still_open = [p.alert for p in parcels if p.body and p.mark not in ended]
+        over = [
+            f"{own.entity}: a fault was over when its readings came."
+            for own in still_open
+            if own.late
+        ]
+        still_open = [own for own in still_open if not own.late]
         still_open.sort(key=lambda alert: alert.urgency, reverse=True)
         listed = [self._outline(alert) for alert in still_open[:_MOST_LISTED]]
-        others = [f"{parcel.note.title}." for parcel in parcels if parcel.note]
+        others = [f"{parcel.note.title}." for parcel in parcels if parcel.note] + over
         others += [
             f"{p.entity}: {'an alert opened and' if p.mark in opened else 'the alert'} has ended."
             for p in parcels
@@ -162,10 +167,16 @@ class Writer:
 def _entitle(parcel: Parcel) -> str:
     if parcel.kind == "resolved":
         return f"{parcel.entity}: the alert has ended"
+    if parcel.alert.late:
+        return f"{parcel.entity} had a fault, which is over"
     still = "still " * (parcel.kind == "reminder")
     for own in parcel.alert.departures[:1]:
         return f"{parcel.entity}: {own.sensor} is {still}unusual"
     return f"{parcel.entity} {still}needs attention"
+
+
+def _tell_risk(alert: Alert) -> str:
+    return f"Risk: {alert.risk_text or 'not known'}."
 
 
 def _rank(cause: Alert | Cause) -> list[RenderedRule]:

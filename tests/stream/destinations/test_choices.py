@@ -50,6 +50,16 @@ def test_a_destination_that_fails_for_a_day_loses_nothing(status, machines):
     assert requests < DAY / 10
 
 
+def test_a_wrong_key_that_is_answered_with_400_sets_only_three_aside():
+    taken, aside, _ = deliver(map(str, range(100)), lambda _, t: 400 if t < 600 else 200, DAY)
+    assert (len(taken), aside) == (97, [0, 1, 2])
+
+
+def test_a_message_that_always_crashes_the_server_is_given_up_at_last():
+    taken, aside, _ = deliver("aab", lambda number, _: 200 if number else 500, 3 * DAY)
+    assert (taken, aside) == ([2, 1], [0])
+
+
 def test_a_flaky_destination_loses_nothing():
     rng = random.Random(0)
     entities = [f"pump-{number % 20}" for number in range(1000)]
@@ -124,6 +134,7 @@ def test_age_goes_by_arrival_and_an_end_follows_its_alert():
     assert sort([fresh, make_resolved(fresh, NOW - 9 * DAY, "closed")]) == [True, True]
     assert sort([old], arrived=NOW - 2 * DAY + 5) == sort([old], window=1.5 * DAY) == [True]
     assert sort([alert(None), alert(212.0)]) == [True, True]
+    assert sort([make_resolved(fresh, NOW)]) == [False]  # it opened before the destination
 
 
 def test_a_ledger_follows_its_destination_through_changed_settings():

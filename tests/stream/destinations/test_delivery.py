@@ -1,5 +1,6 @@
 """Webhooks and people, from a running service."""
 
+import json
 import re
 import shutil
 import threading
@@ -61,12 +62,21 @@ def test_a_webhook_gets_each_live_alert_once_and_signed(embedded, services, serv
     topics.send([own.value for own in on_kafka] + [b"{", b'{"id": "x", "status": "y"}'], "alerts")
 
     # The fault that began in the backfill goes on, and must not be kept from anybody.
+    # Not even if it ends while the destination is down, and the worker is killed.
+    server.answer = lambda post: (503, {})
     topics.send([live("on")])
-    wait_for(lambda: ("on", "firing") in sequence(server.taken("/all")), "the old alert")
+    service.wait_for(lambda status: status["destinations"][0]["problem"])
     topics.send([live("on", False)])
+    service.wait_for(lambda status: status["destinations"][0]["waiting"] == 2)
+    service.kill()
+    server.answer = lambda post: None
+    service.start()
     wait_for(lambda: ("on", "resolved") in sequence(server.taken("/all")), "its end")
 
-    posts = [post for post in server.posts if "/all" in post.path]
+    posts = [post for post in server.posts if "/all" in post.path and post.status == 200]
+    assert [post.json for post in posts[3:]] == plant.by_entity(
+        json.loads(own.value) for own in topics.messages("alerts") if own.key
+    )["on"]
     assert sorted(post.body for post in posts[:3]) == sorted(own.value for own in on_kafka)
     assert len(posts) == len({post.headers["webhook-id"] for post in posts}) == 5
     assert {post.path for post in posts} == {f"/all/{SECRET}?sp=%2Fa%2Cb"}

@@ -74,6 +74,23 @@ def test_a_name_stays_text_in_chat():
         assert SPELT in re.sub(r"\\(.)", r"\1", said).replace("\u200b", "")
 
 
+def test_a_summary_fits_the_service_and_gets_past_a_filter():
+    storm = [parcel(f"pump-{number}-{'x' * 250}") for number in range(40)]
+    with receiving() as server:
+        people = People(f"mmost://{server.host}/{SECRET}", WRITER)
+        asyncio.run(people.send(storm))
+        server.answer = lambda post: (403, {}) if b"pump-" in post.body else None
+        asyncio.run(people.send(storm))
+    listed, brief = (post["text"] for post in server.taken())
+    assert 2000 < len(listed) <= 4000 and listed.endswith(f"{WRITER.page_url}/")
+    assert "40 new alerts" in brief and brief.endswith(f"{WRITER.page_url}/")
+
+
+def test_an_ordinary_name_keeps_its_place_in_a_chat_title():
+    title, _ = write_for_chat(WRITER.write([parcel("Pump #3 [east]")]), True, True)
+    assert title.replace("\u200b", "") == "Pump #3 (east) needs attention"
+
+
 def test_the_answers_behind_a_failure_are_told_apart():
     with receiving() as server:
         server.answer = lambda post: (429, {"Retry-After": "77"})
@@ -91,7 +108,7 @@ def test_the_answers_behind_a_failure_are_told_apart():
         assert str(gone) == "the mail server answered 550"
         # To try again would be to write to the others again and again.
         for to in ("a@example.com,gone@example.com", "a@example.com&cc=gone@example.com"):
-            assert refusal(mailbox.address(to)).fault is Fault.MESSAGE
+            assert refusal(mailbox.address(to)).fault is Fault.PARTLY
         assert len(mailbox.mails) == 2
 
 
@@ -121,6 +138,7 @@ def test_a_sample_shows_each_answer(tmp_path):
         ('notify_file = "qarma.toml"', "each line of qarma.toml must be an Apprise address"),
         ('webhook = "http://127.0.0.1"\nwebhook_secret_file = "qarma.toml"', "must be in base64"),
         (f'webhook_secret = "{SECRET}"', "keep webhook_secret out of this file"),
+        (f'notify_file = "json://{SECRET}"', "takes the name of a file"),
         ('[route]\nname = "a"', "write [[route]]"),
         ('[[route]]\nentity = "a"', "route needs a webhook"),
         ('[[route]]\nwebhook = "http://127.0.0.1"\nmin_risk = 50', "min_risk must be a number"),
