@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from qarma.core.alerts.evidence import Evidence
 from qarma.core.alerts.model import AlertSet, Model
 from qarma.core.alerts.risk.model import RiskModel
+from qarma.core.alerts.training import Training
 from qarma.core.alerts.warnings.messages import ScoreWarning
 from qarma.core.base.packing import Format
 from qarma.core.histories.derived.constants import Derivation
@@ -83,6 +84,7 @@ class KeptTarget(msgspec.Struct):
     threshold: Condition | None = None
     warnings: list[ScoreWarning] = []
     risk: RiskModel | None = None  # since version 5 of a decision
+    training: Training | None = None  # since version 6; only a deployed set has it
 
     @classmethod
     def of(cls, alert_set: AlertSet, options: DataOptions) -> Self:
@@ -99,6 +101,7 @@ class KeptTarget(msgspec.Struct):
             alert_set.threshold,
             alert_set.warnings,
             alert_set.risk,
+            alert_set.training,
         )
 
     def to_alert_set(self, number: int, since: Mapping[str, float], changed: float) -> AlertSet:
@@ -116,6 +119,7 @@ class KeptTarget(msgspec.Struct):
             warnings=self.warnings,
             in_force_since=changed,
             risk=self.risk,
+            training=self.training,
         )
 
 
@@ -155,7 +159,7 @@ class KeptSet(msgspec.Struct):
         """Without what each machine has of its own, which the last remine knows better."""
         derivation = self.derivation.watching_only({c.item for c in rule.conditions})
         derivation.fleet = derivation.fleet and derivation.fleet.without_machines()
-        narrow = replace(target, rules=[rule], risk=None)
+        narrow = replace(target, rules=[rule], risk=None, training=None)
         return replace(self, derivation=derivation, targets=[narrow])
 
     def _list_items(self) -> set[str]:
@@ -181,6 +185,8 @@ class KeptSet(msgspec.Struct):
             source.require(is_sound, "a condition makes no sense")
             if target.risk:
                 target.risk.check(source)
+            if target.training:
+                target.training.check(source)
             for rule in target.rules:
                 rule.check(source)
 

@@ -86,7 +86,7 @@ def test_targets_give_evidence_and_the_scores_since_the_set_took_effect(site):
     always, single = scores["baselines"].values()
     assert always["f1"] == 2 * since / (since + 600) < single["f1"] < 1
     page = site.request(f"/view/rules/{rule['id']}")[2].decode()
-    assert f"{learned} distinct failures of 20 entities" in page
+    assert f"{learned} distinct failures of 20 machines" in page
 
 
 def test_changes_since_the_previous_rule_set(site):

@@ -1,6 +1,5 @@
 """Finding, typing and reading rules, in headless Chromium."""
 
-
 import numpy as np
 import pytest
 from playwright.sync_api import expect

@@ -309,7 +309,7 @@ def test_silent_sensors_and_a_slipping_rule_on_two_workers(page, flags, topics, 
     spread(workers)
     send(workers[0], plant.readings(400))
     page.goto(workers[1].url)
-    expect(page.locator("#alert-set")).to_contain_text(re.compile(r"Live: \d+ of \d+ \(100%\)"))
+    expect(page.locator("#alert-set")).to_contain_text("Live: no outcome yet")  # it learned these
     expect(page.locator("#silent")).to_be_hidden()
 
     later = [e for e in plant.readings(1200, 1, 400) if e["entity"] != "pump-4"]
