@@ -29,7 +29,7 @@ class Identity(msgspec.Struct):
 
 
 # This format's version is the whole store's.
-_IDENTITY = Format("data folder", b"D", 6, Identity)
+_IDENTITY = Format("data folder", b"D", 7, Identity)
 
 
 def lock_folder(folder: Path) -> IO[bytes]:

@@ -11,8 +11,6 @@ from qarma.core.base.packing import Format
 from qarma.state import keys
 from qarma.state.database import Database
 
-_KIND = b"d"
-
 
 class SetAside(msgspec.Struct):
     time: float
@@ -55,7 +53,7 @@ class Deliveries:
         self._number = number
         self.ledgers: dict[str, Ledger] = {}
         self.marks: dict[str, dict[str, float]] = {}
-        for key, packed in database.scan(keys.prefix(number, _KIND)):
+        for key, packed in database.scan(keys.prefix(number, keys.DELIVERY)):
             destination, mark = keys.split_name(key)
             marks = self.marks.setdefault(destination, {})
             if mark:
@@ -64,7 +62,7 @@ class Deliveries:
                 self.ledgers[destination] = _LEDGER.unpack(packed)
 
     def apply(self, change: DeliveryChange, batch: WriteBatch) -> None:
-        key = keys.named(self._number, _KIND, change.destination)
+        key = keys.named(self._number, keys.DELIVERY, change.destination)
         if change.ledger is None:
             self.ledgers.pop(change.destination, None)
             self.marks.pop(change.destination, None)

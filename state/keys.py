@@ -7,7 +7,7 @@ import numpy as np
 
 from qarma.core.histories.table import Keys
 
-META, COLUMN, HISTORY, BLOCK, SEGMENT, ALERT, OUTBOX = (bytes([c]) for c in b"mchbsao")
+META, COLUMN, HISTORY, BLOCK, SEGMENT, ALERT, OUTBOX, DELIVERY = (bytes([c]) for c in b"mchbsaod")
 _STAMP = 16
 _SIGN = np.uint64(1 << 63)
 

@@ -158,7 +158,7 @@ class _Worker:
         )
 
         page_url, horizon = settings.page_url or f"http://{address}", options.horizon
-        writer = Writer(page_url, options.zone, str(horizon or ''), labels)
+        writer = Writer(page_url, options.zone, str(horizon or ""), labels)
         depot = Depot(options.data, self._journal, access, roster, rules, writer)
         self._delivery = Delivery(settings, clients, held, metrics, depot)
 
@@ -166,7 +166,7 @@ class _Worker:
         self._past_alerts = past_alerts = PastAlerts(clients, database, rules.decided)
         queries = Queries(options.alerts, labels, rules, roster, access, clients, past_alerts)
         self._governance = CorrectionService(options, queries, self._decisions, clients.waits)
-        self._dates = AnswerDates(queries, self._decisions, options.clear_after)
+        self._dates = AnswerDates(queries, self._decisions)
 
         self._feed = RuleFeed(name, clients, rules)
         self._reminer = Reminer(

@@ -4,13 +4,18 @@ import base64
 import json
 import shutil
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 from kafka import TopicPartition
+from pyroaring import BitMap64
 
 from qarma.core import RuleSet
-from tests.fixtures.make import DECIDED, RISK_FLAGS, UNUSUAL_FLAGS, flags_of
+from qarma.state.alert_archive import AlertArchive
+from qarma.state.database import Database
+from qarma.state.deliveries import Deliveries
+from tests.fixtures.make import DECIDED, DELIVERY_FLAGS, RISK_FLAGS, UNUSUAL_FLAGS, flags_of
 from tests.support import plant, wearing
 from tests.support.commands import qarma
 from tests.support.service import Topics
@@ -24,6 +29,15 @@ def stored(request, tmp_path):
     with zipfile.ZipFile(request.param) as archive:
         archive.extractall(folder := tmp_path / request.param.stem)
     return folder
+
+
+def narrow(found, expected):
+    """Without the fields that later releases have added."""
+    if isinstance(found, dict) and isinstance(expected, dict):
+        return {name: narrow(found[name], expected[name]) for name in found if name in expected}
+    if isinstance(found, list) and isinstance(expected, list) and len(found) == len(expected):
+        return list(map(narrow, found, expected))
+    return found
 
 
 def count_stored(expected):
@@ -78,11 +92,13 @@ def test_the_service_on_the_folder_and_then_on_the_topics_alone(stored, apache, 
         status = service.wait_for(lambda status: status["histories"] == count_stored(expected))
         assert (status["rejected"], status["lost"]) == (1, 0)
         assert service.rules() == expected["rules"]
-        assert service.get("/alerts")["open"] == expected["alerts"] != []
+        assert (
+            narrow(service.get("/alerts")["open"], expected["alerts"]) == expected["alerts"] != []
+        )
         assert service.get("/entities/pump-1")["histories"] == expected["histories"]
         assert ("rebuilding shard" in service.log) == rebuilds
         assert any("retention.ms=-1" in each for each in status["notices"]) == (stored.name == "v1")
-        assert {path: service.get(path) for path in decided} == decided
+        assert narrow({path: service.get(path) for path in decided}, decided) == decided
         if not rebuilds:
             decided = decide_more(service, expected)
             service.stop()
@@ -112,8 +128,8 @@ def test_what_is_normal_opens_from_the_folder_and_from_the_topics_alone(stored, 
     shutil.copytree(folder / "data", service.folder)
     for rebuilds in (False, True):
         service.start().settle(263)
-        assert service.get("/alerts")["open"] == expected["open"] != []
-        assert all(service.get(path) == expected[path] for path in DECIDED)
+        assert narrow(service.get("/alerts")["open"], expected["open"]) == expected["open"] != []
+        assert all(narrow(service.get(p), expected[p]) == expected[p] for p in DECIDED)
         if not rebuilds:
             service.stop()
             shutil.rmtree(service.folder)
@@ -143,3 +159,26 @@ def test_risks_open_from_the_folder_and_from_the_topics_alone(stored, apache, se
     service.settle(4)
     (sent,) = topics.read("alerts")
     assert all(sent[name] == alert[name] for name in ("risk", "time_left_low", "time_left_high"))
+
+
+@pytest.mark.parametrize("stored", FIXTURES[8:], ids=lambda p: p.stem, indirect=True)
+def test_deliveries_and_past_alerts_open_from_the_folder_and_from_the_topics_alone(
+    stored, apache, services
+):
+    def read(folder):
+        with closing(Database(folder)) as database:
+            deliveries = Deliveries(database, 0)
+            ((key, ledger),) = deliveries.ledgers.items()
+            (past,) = AlertArchive(database).read_entity("over")
+        waiting = list(BitMap64.deserialize(ledger.unfinished[0]))
+        counts = ledger.read_to, ledger.delivered, ledger.set_aside
+        return counts, waiting, len(deliveries.marks[key]), past.is_resolved
+
+    folder, expected = stored / "deliveries", (({0: 5}, 1, 1), [2, 3, 4], 3, True)
+    assert read(folder / "data") == expected
+    topics = restore_topics(folder, Topics(apache, f"{stored.name}-deliveries"))
+    service = services(topics, *DELIVERY_FLAGS).start()
+    service.settle(5)
+    assert service.request("/view/entities/over")[0] == 200
+    service.stop()
+    assert read(service.folder) == expected

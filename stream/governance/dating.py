@@ -11,12 +11,9 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from qarma.core.alerts.alert_states import AlertState
 from qarma.core.alerts.messages import Alert
 from qarma.core.alerts.timelines import find_span
-from qarma.core.alerts.unusual.patience import find_patience
 from qarma.core.base.errors import QarmaError
-from qarma.core.events.times import as_time
 from qarma.core.governance.corrections import DateAlert
 from qarma.stream.background import repeat_gently
 from qarma.stream.governance.decision_log import DecisionLog
@@ -26,8 +23,8 @@ _SENDING_SECONDS = 60  # an alert has resolved a moment before its message is on
 
 
 class AnswerDates:
-    def __init__(self, queries: Queries, decisions: DecisionLog, clear_after: int) -> None:
-        self._queries, self._decisions, self._clear_after = queries, decisions, clear_after
+    def __init__(self, queries: Queries, decisions: DecisionLog) -> None:
+        self._queries, self._decisions = queries, decisions
         self._decided, self._turn = queries.rules.decided, asyncio.Lock()
         self._missed: dict[str, float] = {}  # by id: since when its end is looked for
 
@@ -52,15 +49,8 @@ class AnswerDates:
                 if alert_id not in still_open or alert_id not in spans:
                     await self._date(alert_id, await self._queries.find_alert(alert_id), still_open)
 
-    def _count_clear(self, alert: Alert) -> int:
-        """The histories at its end on which it did not fire."""
-        fleet = self._queries.rules.model.derivation.fleet
-        if not (fleet and alert.departures):
-            return self._clear_after
-        return max(self._clear_after, find_patience(AlertState(), as_time(alert.time), fleet.step))
-
     async def _date(self, alert_id: str, alert: Alert | None, still_open: set[str]) -> None:
-        span = find_span(alert, self._count_clear(alert)) if alert else None
+        span = find_span(alert, self._queries.count_clear(alert)) if alert else None
         if alert_id not in still_open and not (alert and alert.status == "resolved"):
             since = self._missed.setdefault(alert_id, time.monotonic())
             if alert and time.monotonic() - since < _SENDING_SECONDS:

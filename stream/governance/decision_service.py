@@ -38,7 +38,7 @@ from qarma.stream.governance.views import Views
 from qarma.stream.governance.wording import tell_conflict
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.queries.catalog import ID
-from qarma.stream.queries.service import MOST_SEARCHED, Queries
+from qarma.stream.queries.service import Queries
 from qarma.stream.refusals import Malformed, Refusal, Unknown
 
 MOST_IN_NOTE, MOST_IN_NAME, MOST_IN_RULE = 2000, 200, 4000  # characters
@@ -253,10 +253,7 @@ class DecisionService(Views):
                 return known.entity, known.rules
             if ID.fullmatch(alert_id) and (alert := await self._queries.find_alert(alert_id)):
                 return alert.entity, [rule.id for rule in alert.rules]
-        raise Unknown(
-            f"no alert that is open, or among the last {MOST_SEARCHED:,} sent, has the id "
-            f"{brief(alert_id)}"
-        )
+        raise Unknown(f"no alert that is open, or on record, has the id {brief(alert_id)}")
 
     def _require_fit(self, kept: KeptSet, what: str) -> None:
         if differences := list_differences(kept, self._options):

@@ -16,7 +16,7 @@ _MOST_REMEMBERED, _MOST_LOGGED = 10_000, 10  # entities with each trouble
 _WARNINGS: dict[Trouble, str] = {
     "ahead": "the clock of {} has been ahead; such readings still raise alerts, and age nothing",
     "set back": "the clock or counter of {} went back; readings that repeat an earlier time merge "
-    "with that history",
+    "with the reading of that time",
     "late": "a fault of {} came late, and was sent as already resolved; unless old data is being "
     "loaded, check its clock",
     "too old": "readings of {} were older than --retain when they came, and are dropped; unless "

@@ -21,7 +21,7 @@ class RuleWithHealth(DecidedRule):
         live, found = self.live or LiveRecord(0, 0, 0, None), self.feedback
         outcomes = found.real_faults + found.false_alarms
         tallies = [
-            (live.right, live.fired, "histories since it began to alert"),
+            (live.right, live.fired, "readings since it began to alert"),
             (found.real_faults, outcomes, "alerts whose outcome was acknowledged"),
         ]
         record = Tally(self.count, self.antecedent_count)
