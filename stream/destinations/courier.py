@@ -179,7 +179,7 @@ class Courier:
             del self._reviewed[parcel.mark]
         # Reminders count from now. Alertmanager has none, and needs the alert's start at its end.
         is_open = parcel.kind == "firing" and parcel.mark in self._marks
-        if parcel.mark in self._ended:
+        if not parcel.source and parcel.mark in self._ended:
             self._ended.remove(parcel.mark)
             self._marks.drop(parcel.mark)
         elif not parcel.source or (is_open and self.destination.sender.takes != "batch"):

@@ -88,6 +88,12 @@ class Writer:
         if values := join_words(list(self._list_values(cause))):
             yield f"Values: {values}"
         yield f"It is {alert.risk_text}." if alert.times_limit else _tell_risk(alert)
+        if alert.risk_text and alert.risk_time is not None:
+            later = [
+                f"{name_in_words(n)} is {round_value(v)}" for n, v in alert.risk_values.items()
+            ]
+            values = f", in which {join_words(later)}" * bool(later)
+            yield f"That goes by the reading of {self.show_time(alert.risk_time)}{values}."
 
     def _tell_time(self, alert: Alert, arrived: float) -> Iterator[str]:
         if alert.arrived or (arrived and is_ahead(as_time(alert.time), arrived)):

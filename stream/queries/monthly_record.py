@@ -266,8 +266,8 @@ class MonthlyRecords:
             notes.append(f"No alert rule is known to have been in force{when}.")
         if record.backfilled:
             notes.append(
-                f"{count_things(record.backfilled, 'alert')} came from old readings that were "
-                "loaded afterwards, and so could warn nobody in time."
+                f"{count_things(record.backfilled, 'alert')} came from old readings, which arrived "
+                "more than an hour after they were taken."
             )
         if undated := sum(own.alert.date != own.alert.opened for own in record.alerts):
             notes.append(

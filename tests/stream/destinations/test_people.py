@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from qarma.core.alerts.messages import Cause, encode_alert, make_firing
+from qarma.core.alerts.messages import Cause, Forecast, encode_alert, make_firing, update_forecast
 from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.stream.destinations.markup import write_for_chat
 from qarma.stream.destinations.parcels import Fault, Parcel, Undelivered
@@ -44,6 +44,16 @@ def test_a_trend_reads_as_words_and_cycles_get_the_time_of_arrival():
     assert "slope" not in text and "over the last 2 days is -0.412\n" in text
     assert re.search(r"Time: 2027-01-1\d .*, at the machine's own time 212\n", text)
     assert "within 2d." in text and text.endswith("Risk: not known.")
+
+
+def test_a_risk_that_has_moved_names_its_reading():
+    later = Forecast(risk_text="about 9 in 10", risk_values={"heat": 96.123}, risk_time=230)
+    reminder = parcel()
+    reminder.kind, reminder.body = "reminder", update_forecast(reminder.body, later)
+    assert WRITER.write([reminder]).lines[-2:] == [
+        "Risk: about 9 in 10.",
+        "That goes by the reading of 230, in which heat is 96.1.",
+    ]
 
 
 def test_a_name_stays_text_in_mail():
