@@ -269,7 +269,11 @@ class MonthlyRecords:
                 f"{count_things(record.backfilled, 'alert')} came from old readings, which arrived "
                 "more than an hour after they were taken."
             )
-        if undated := sum(own.alert.date != own.alert.opened for own in record.alerts):
+        window = options.window or 0  # an alert is dated at its end, which may lie ahead
+        dated = sum(
+            0 <= own.alert.opened - own.alert.date <= window + SLACK for own in record.alerts
+        )
+        if undated := len(record.alerts) - dated:
             notes.append(
                 f"The readings behind {count_things(undated, 'alert')} have no date, or a wrong "
                 "one. Such alerts and failures count in the month in which they came."

@@ -27,11 +27,11 @@ from qarma.core.rules.rendered import RenderedCondition, RenderedRule
 from qarma.core.rules.wording import span_text
 from qarma.stream.answers.alerts import ListedAlert, read_alert
 from qarma.stream.queries.cache import PATIENCE, Query
+from qarma.stream.queries.past_alerts import PastAlerts
 from qarma.stream.web.layout import list_rules_in_force
 from qarma.stream.web.readings import Rounder, find_latest, say_age, say_length
 from qarma.stream.web.site import Site
 
-_MESSAGES_READ = 1000  # from the end of the alerts topic
 _MOST_REASONS = 5
 _LATEST_HISTORIES = 20  # among which to look for each sensor's last value
 _LATEST_IF_SILENT = 500
@@ -162,12 +162,13 @@ async def explain_alerts(
     if silent:
         histories = await read_recent(site, entity, _LATEST_IF_SILENT) or histories
     sensors = _Sensors(histories, silent, rounder)
-    is_untimed = any(alert.time is None for alert in alerts)
-    sent = await list_sent(site) if is_untimed else None
+    past = site.queries.past_alerts
+    if any(alert.time is None and not past.find(alert.id) for alert in alerts):
+        await past.refresh()
     return [
         OpenAlert(
             site.governance.annotate(alert),
-            *_describe_age(alert, histories, sent or [], site.options.zone),
+            *_describe_age(alert, histories, past, site.options.zone),
             _list_reasons(cause, sensors, site.queries.labels),
             rounder.say_risk_values(msgspec.convert(alert, Forecast, from_attributes=True)),
         )
@@ -175,7 +176,7 @@ async def explain_alerts(
     ]
 
 
-async def list_sent(site: Site, count: int = _MESSAGES_READ) -> list[ListedAlert] | None:
+async def list_sent(site: Site, count: int) -> list[ListedAlert] | None:
     """The latest messages of the alerts topic, the newest first."""
     read = partial(site.queries.read_sent_alerts, count)
     return await site.queries.latest(Query(("sent", count), read))
@@ -207,15 +208,14 @@ def _make_sort_key(opened: str | float | None) -> tuple[str, float]:
 
 
 def _describe_age(
-    alert: ListedAlert, histories: Histories, sent: list[ListedAlert], zone: tzinfo | None
+    alert: ListedAlert, histories: Histories, past: PastAlerts, zone: tzinfo | None
 ) -> tuple[str, str]:
     """For how long an alert has been open, and since when."""
     opened = as_time(alert.arrived or alert.time)
     if math.isnan(opened):
-        messages = [message for message in sent if message.id == alert.id]
-        if not messages:
+        if not (archived := past.find(alert.id)):
             return "open", "since a reading without a time"
-        opened = as_time(messages[-1].sent)
+        opened = as_time(archived.sent)
     if opened >= FIRST_TIMESTAMP:
         length = say_length(time.time() - opened)
     else:

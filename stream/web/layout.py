@@ -12,7 +12,6 @@ from jinja2 import Template
 
 from qarma.core.base.errors import QarmaError
 from qarma.core.events.times import as_time, format_time, time_json
-from qarma.core.events.zones import localize_text
 from qarma.core.reports.html import environment
 from qarma.core.rules.rendered import RenderedRule
 from qarma.stream.answers.links import as_segment, machine_path
@@ -30,7 +29,6 @@ def load_templates(zone: tzinfo | None) -> dict[str, Template]:
         "segment": as_segment,
         "machine_path": machine_path,
         "exactly": lambda moment: str(time_json(moment)),
-        "local": lambda text: localize_text(text, zone),
         "when": lambda moment: "" if moment is None else format_time(as_time(moment), zone),
     }
     templates.globals |= {

@@ -28,7 +28,7 @@ from qarma.stream.web.layout import (
 )
 from qarma.stream.web.machines import list_machines
 from qarma.stream.web.readings import Rounder
-from qarma.stream.web.record_pages import RECORD_PAGES, list_past_alerts
+from qarma.stream.web.record_pages import list_past_alerts, show_record
 from qarma.stream.web.rule_health import find_silences, list_alert_rules
 from qarma.stream.web.rule_pages import describe_table, show_rule
 from qarma.stream.web.site import Site
@@ -50,7 +50,7 @@ def add_pages(router: web.UrlDispatcher, site: Site) -> None:
         "/view/alert-set": show_alert_set,
         "/view/new-rule": show_trial,
         "/view/decisions": show_decisions,
-        **RECORD_PAGES,
+        "/view/record": show_record,
     }.items():
         router.add_get(path, partial(answer_page, site, handler))
 

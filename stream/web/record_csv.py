@@ -33,7 +33,7 @@ _LAST_SHOWN = 253402214399  # a day before the calendar's end, which no zone pas
 
 _FATES = {
     Fate.CAUGHT: "An alert came in time.",
-    Fate.CAUGHT_AFTERWARDS: "An alert was sent only after the failure, when its readings came.",
+    Fate.CAUGHT_AFTERWARDS: "An alert was sent only when its readings came, too late.",
     Fate.MISSED: "No alert warned of it.",
     Fate.MISSED_AFTERWARDS: "Its readings came only after the failure, and raised no alert.",
     Fate.TOO_LATE: "An alert came less than {lead} before it, which is too late to act.",
@@ -47,7 +47,9 @@ _Row = dict[str, str | float | None]
 
 
 def explain_fate(fate: Fate, options: DataOptions) -> str:
-    before = f"for the {write_length(options.horizon)} before it" if options.horizon else "with it"
+    if fate is Fate.NO_READINGS and not options.horizon:
+        return "No reading has its very time, and without --horizon, earlier alerts do not count."
+    before = options.horizon and f"for the {write_length(options.horizon)} before it"
     return _FATES[fate].format(lead=options.lead and write_length(options.lead), before=before)
 
 

@@ -14,7 +14,7 @@ from qarma.stream.queries.monthly_record import write_length
 from qarma.stream.queries.past_alerts import paced
 from qarma.stream.web import parameters as given
 from qarma.stream.web.fleet import add_labels
-from qarma.stream.web.layout import PAGE_SIZE, Page, render
+from qarma.stream.web.layout import PAGE_SIZE, render
 from qarma.stream.web.record_csv import MONTH, explain_fate
 from qarma.stream.web.site import Site
 
@@ -43,10 +43,10 @@ class PastAlerts(NamedTuple):
 async def list_past_alerts(site: Site, entity: str, request: web.Request) -> PastAlerts:
     past, offset = site.queries.past_alerts, _read_offset(request)
     await past.refresh()
-    still_open = {alert.id for alert in await site.access.fetch_open_alerts(entity)}
-    ids = await past.list_ids(entity, still_open)
+    ids, latest = await site.queries.answer(
+        Query(("past", entity), partial(_list_ended, site, entity))
+    )
     offset = _keep_within(offset, len(ids))
-    latest = [own async for own in paced(map(past.find, ids[:_MOST_CHARTED])) if own]
     shown = list(filter(None, map(past.find, ids[offset:][:PAGE_SIZE])))
     for alert in shown:
         alert.rules = [add_labels(rule, site.queries.labels) for rule in alert.rules]
@@ -61,10 +61,21 @@ async def list_past_alerts(site: Site, entity: str, request: web.Request) -> Pas
     )
 
 
-async def _show_record(site: Site, request: web.Request) -> web.Response:
+async def _list_ended(site: Site, entity: str) -> tuple[list[str], list[ListedAlert]]:
+    """The ids of all, and the latest ones whole."""
+    past = site.queries.past_alerts
+    still_open = {alert.id for alert in await site.access.fetch_open_alerts(entity)}
+    ids = await past.list_ids(entity, still_open)
+    return ids, [own async for own in paced(map(past.find, ids[:_MOST_CHARTED])) if own]
+
+
+async def show_record(site: Site, request: web.Request) -> web.Response:
     records, offset, problem = site.records, _read_offset(request), None
     await site.queries.past_alerts.refresh()
-    month = records.choose_month(given.read_query(request, [MONTH], from_form=True)["month"])
+    asked = given.read_query(request, [MONTH], from_form=True)["month"]
+    month = records.choose_month(asked)
+    if not asked:  # or a refresh could bring another month's figures under this one's heading
+        return web.Response(status=302, headers={"Location": f"/view/record?month={month}"})
     try:
         stored = await _wait_briefly(site, records.query_failures())
     except QarmaError as error:
@@ -106,6 +117,3 @@ def _read_offset(request: web.Request) -> int:
 def _keep_within(offset: int, total: int) -> int:
     """An offset beyond the end gives the last page."""
     return offset if offset < total else max(total - 1, 0) // PAGE_SIZE * PAGE_SIZE
-
-
-RECORD_PAGES: dict[str, Page] = {"/view/record": _show_record}

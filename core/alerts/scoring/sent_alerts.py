@@ -31,7 +31,7 @@ _get_date = attrgetter("date")
 
 class Fate(StrEnum):
     CAUGHT = "caught"
-    CAUGHT_AFTERWARDS = "caught afterwards"  # the alert was sent only after the failure
+    CAUGHT_AFTERWARDS = "caught afterwards"  # its readings came late, so the alert did too
     MISSED = "missed"
     MISSED_AFTERWARDS = "missed afterwards"  # and its readings came only after it
     TOO_LATE = "too late"  # an alert was open only within the lead
@@ -155,13 +155,25 @@ def judge_entity(
         arrived = readings.arrived[_find_between(readings, failure.time - horizon, failure.time)]
         due = failure.time + SLACK + (options.window or 0)
         due = due if failure.time >= FIRST_TIMESTAMP else math.inf
-        if alert := caught_by.get(number):
-            fate = Fate.CAUGHT_AFTERWARDS if (alert.sent or 0) > due else Fate.CAUGHT
+        if alert := caught_by.get(number) or _find_in_window(failure, alerts, options):
+            is_late = math.isfinite(due) and (alert.sent or 0) > failure.time - lead + SLACK
+            fate = Fate.CAUGHT_AFTERWARDS if is_late else Fate.CAUGHT
             return JudgedFailure(failure, fate, alert.id)
         fate = Fate.TOO_LATE if is_too_late[number] else _explain_silence(arrived, due, watch)
         return JudgedFailure(failure, fate)
 
     return [judge(*pair) for pair in enumerate(failures)]
+
+
+def _find_in_window(
+    failure: Failure, alerts: Sequence[SentAlert], options: HistoryOptions
+) -> SentAlert | None:
+    """A window's alert is dated at its end, but may be sent before a failure within it."""
+    for alert in alerts:
+        is_within = 0 < alert.span.opened - failure.time <= (options.window or 0)
+        if is_within and alert.sent and alert.sent <= failure.time - (options.lead or 0):
+            return alert
+    return None
 
 
 def _explain_silence(arrived: Floats, due: float, watch: Watch) -> Fate:

@@ -44,3 +44,23 @@ def test_a_failure_at_cycle_100(span, stored, watch, fate):
     failure = Failure("pump", "failure", 100, ARRIVED)
     (judged,) = judge_entity([failure], readings, [alert], watch, OPTIONS)
     assert (judged.fate, judged.alert) == (fate, "a" if fate is Fate.CAUGHT else None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "opened", "sent", "fate"),
+    [
+        ({"lead": "2h"}, -5, -5, Fate.CAUGHT),
+        ({"lead": "2h"}, -5, -1, Fate.CAUGHT_AFTERWARDS),  # its reading came four hours late
+        ({"history": "1d"}, -3, 6, Fate.CAUGHT_AFTERWARDS),
+        ({"history": "1d"}, 15, -8, Fate.CAUGHT),  # its window ends after the failure
+        ({"history": "1d"}, 15, 1, Fate.NO_READINGS),
+    ],
+)
+def test_an_alert_is_in_time_by_when_it_was_sent(flags, opened, sent, fate):
+    """In hours from the failure."""
+    failed, options = 1.8e9, Options.of(target="failure", horizon="2d", **flags).data
+    opened, sent = failed + 3600 * opened, failed + 3600 * sent
+    readings = Readings(np.array([opened]), np.array([sent]), np.array([False]))
+    alert = SentAlert("a", AlertSpan("pump", "failure", opened, None, 0), sent)
+    failure = Failure("pump", "failure", failed, failed)
+    assert judge_entity([failure], readings, [alert], Watch(0, []), options)[0].fate == fate

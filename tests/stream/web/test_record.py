@@ -137,6 +137,7 @@ def test_a_manager_reads_the_month(plant, browser_page):
         page.goto(f"{plant.url}/")
         page.get_by_role("link", name="Month's record").click()
         summary = page.locator("#summary")
+        page.wait_for_url("**/view/record?month=*")  # so that it stays on that month
         expect(summary).to_contain_text("5 alerts on 3 machines")
         expect(summary).to_contain_text("answered 3, and found 1 real fault and 1 false alarm")
         expect(summary).to_contain_text("Of 5 failures, 1 had an alert in time, and 3 were missed")
@@ -249,7 +250,7 @@ def test_without_a_horizon_a_failure_is_caught_on_its_own_reading(site):
     remarks = [remark for (remark,) in pick(download(site, "2026-01"), "failure", "remark")]
     assert len(remarks) == sum(failed)
     assert sum("No alert rule was in force yet" in own for own in remarks) == sum(failed[:600])
-    assert sum("only after the failure, when" in own for own in remarks) == sum(failed[600:])
+    assert sum("only when its readings came" in own for own in remarks) == sum(failed[600:])
     page = site.request("/view/record?month=2026-01&offset=25")[2].decode()
     assert "26 to 37 of 37" in page and "<img" not in page
 
