@@ -14,7 +14,8 @@ import psutil
 
 from benchmarks.common import command, memory, run, scratch, show, timed
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.service import FIRST_RELEASE, TARGET, delays, drain, first_release, start_broker
+from benchmarks.releases import FIRST_RELEASE, install_release
+from benchmarks.service import TARGET, delays, drain, start_broker
 from tests.support.service import Service, Topics
 
 Rows = Iterator[tuple[Any, ...]]
@@ -98,7 +99,8 @@ def write_readings(path: Path, count: int) -> None:
 
 
 def backtest_rows() -> Rows:
-    with first_release() as env, scratch() as folder:
+    env = install_release(FIRST_RELEASE)
+    with scratch() as folder:
         write_readings(path := folder / "readings.csv", 3_000_000)
         times = []
         for name, own in ((FIRST_RELEASE, env), ("Now", {})):

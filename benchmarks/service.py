@@ -15,15 +15,15 @@ import orjson
 import psutil
 from confluent_kafka import Producer
 
-from benchmarks.common import command, memory, ratings, run, scratch, show
+from benchmarks.common import memory, ratings, run, scratch, show
 from benchmarks.feeding import alert_consumer, fill, sensor_readings
+from benchmarks.releases import FIRST_RELEASE, install_release
 from tests.support.brokers import ApacheKafka, KafkaCluster
 from tests.support.service import Service, Topics, spread
 from tests.support.soak import Soak
 
 Rows = Iterator[tuple[Any, ...]]
 TARGET = ("--target", "failure>=1", "--remine-every", "1d")
-FIRST_RELEASE = "4f48f50"
 
 
 @contextmanager
@@ -185,23 +185,10 @@ def takeover_delays(service: Service, make: Any) -> Any:
     return found
 
 
-@contextmanager
-def first_release() -> Iterator[dict[str, str]]:
-    """Yields the variables with which `qarma` is that release, from this checkout's history."""
-    with scratch() as folder:
-        (package := folder / "qarma").mkdir()
-        layers = ["git", "archive", FIRST_RELEASE, "core", "state", "stream", "cli"]
-        archive = subprocess.run(layers, stdout=subprocess.PIPE, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-        env = {"PYTHONPATH": str(folder)}
-        command("compile", env=os.environ | env)
-        assert list(package.glob("**/*.nbc")), "the release was not the one that ran"
-        yield env
-
-
 def intake_rows() -> Rows:
     """The two take turns, so that both meet the same host."""
-    with first_release() as env, start_broker() as (broker, make):
+    env = install_release(FIRST_RELEASE)
+    with start_broker() as (broker, make):
         pair = [make(Topics(broker), *TARGET, env=own) for own in (env, None)]
         rates: list[list[float]] = [[], []]
         for turn in range(5):
@@ -214,7 +201,8 @@ def intake_rows() -> Rows:
 
 
 def takeover_rows() -> Rows:
-    with first_release() as env, start_broker() as (broker, make):
+    env = install_release(FIRST_RELEASE)
+    with start_broker() as (broker, make):
         pauses = []
         for own_env in (env, None):
             service = trained(make(Topics(broker), *TARGET, env=own_env), sensor_readings(100_000))
