@@ -7,6 +7,7 @@ import numpy as np
 from qarma.core.alerts.evaluator import AlertEvaluator
 from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.lying_sensors import SensorChecks
+from qarma.core.alerts.risk.model import Sum
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
 from qarma.core.alerts.silence import Pulses
 from qarma.core.backtesting import backtest
@@ -39,7 +40,8 @@ def compile_agent_kernels() -> None:
     rule = RuleArrays(
         [Condition("x")], np.zeros((1, 2)), consequents, offsets(one), one - 1, one - 1, one, one
     )
-    AlertEvaluator(rule, generalize=False).view(Derived(toy))
+    _ = AlertEvaluator(rule, generalize=False).view(Derived(toy)).is_near
+    Sum(0.0, [], []).add_up(np.zeros((0, 1)))
 
 
 def compile_silence_kernels() -> None:

@@ -1,5 +1,6 @@
 """Applies a risk model to histories, for the rules that are in force."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,7 +38,8 @@ class Forecaster:
     def __init__(self, rules: RuleArrays, model: RiskModel | None) -> None:
         self.model, self.rule_ids = model if len(rules) else None, rules.hex_ids
         known = model.yardstick if model else Yardstick({})
-        self.yardstick = known.adopt(rules)
+        adopted = known.adopt(rules)
+        self.yardstick = known if list(known.rules) == list(adopted.rules) else adopted
         # A rule that is not in force still tells of the risk, which was calibrated with it.
         self._sides = {*known.sides, *self.yardstick.sides}
         by_id = dict(zip(known.rules, model.failures_by_rule, strict=True)) if model else {}
@@ -60,7 +62,8 @@ class Forecasts:
 
     def __init__(self, forecaster: Forecaster, seen: Sighting) -> None:
         self._forecaster, self._seen = forecaster, seen
-        self._margins = forecaster.yardstick.find_margins(seen)
+        self._signals = forecaster.yardstick.find_signals(seen)
+        self._margins = self._signals[: len(forecaster.yardstick.rules)]
         self.margin: Floats = self._margins.max(axis=0, initial=-np.inf)
 
     @cached_property
@@ -81,7 +84,8 @@ class Forecasts:
         model, nothing = self._forecaster.model, np.full(self._seen.length, np.nan)
         if not (model and model.log_odds):
             return Ratings(nothing, nothing, nothing, self.margin)
-        signals = model.yardstick.find_signals(self._seen)
+        is_unchanged = model.yardstick is self._forecaster.yardstick
+        signals = self._signals if is_unchanged else model.yardstick.find_signals(self._seen)
         log_odds = model.log_odds.add_up(signals)
         is_thin = (self._failures < 0) | ((self._failures < HANDFUL_OF_A_RULE) & (self.margin >= 0))
         for side in model.needed:
@@ -94,12 +98,14 @@ class Forecasts:
         return Ratings(risk, low, high, log_odds)
 
     def make(self, row: int) -> Forecast:
-        if not np.isfinite(self.margin[row]):
+        if not math.isfinite(self.margin[row]):
             return Forecast()
         forecaster, margins = self._forecaster, self._margins[:, row]
+        nearest = int(margins.argmax())
         # If a risk is stated, it comes from the rules that the model knows.
-        is_known = (forecaster.failures >= 0) & (margins >= 0)
-        nearest = int(np.where(is_known | ~is_known.any(), margins, -np.inf).argmax())
+        if forecaster.failures[nearest] < 0:
+            is_known = (forecaster.failures >= 0) & (margins >= 0)
+            nearest = int(np.where(is_known | ~is_known.any(), margins, -np.inf).argmax())
         rule_id, model = forecaster.rule_ids[nearest], forecaster.model
         sides = (bound.side for bound in forecaster.yardstick.rules[rule_id] if bound.side.attr)
         forecast = Forecast(margin=round(float(margins[nearest]), 3), risk_rule=rule_id)
@@ -111,12 +117,12 @@ class Forecasts:
         if not model or failures < 0:
             return forecast
         risk, low, high = (float(own[row]) for own in self.ratings[:3])
-        if np.isnan(risk):
+        if math.isnan(risk):
             is_few = not model.log_odds or failures < HANDFUL_OF_A_RULE
             forecast.risk_text = tell_of_handful(int(failures)) if is_few else None
             return forecast
         forecast.risk = min(max(round(risk, 3), _SUREST), 1 - _SUREST)
-        if not np.isnan(low):
+        if not math.isnan(low):
             forecast.time_left_low, forecast.time_left_high = round_time(low), round_time(high)
         forecast.risk_text = tell_risk(forecast, model)
         return forecast

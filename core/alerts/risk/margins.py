@@ -1,13 +1,15 @@
 """How far a history lies inside or outside of each rule, on a scale that all sensors share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
 
 from qarma.core.alerts.selection.bounds import Side, fire_bounds, list_antecedents
-from qarma.core.base.arrays import Flags, Floats, measure_spread
+from qarma.core.base.arrays import Flags, Floats, Ints, measure_spread, offsets
+from qarma.core.base.kernels import kernel
 from qarma.core.histories.table import Histories
 from qarma.core.rules.arrays import RuleArrays
 
@@ -21,7 +23,7 @@ class Bound(NamedTuple):
     spread: float  # of the values before the failures that its rule caught
 
 
-class Yardstick(msgspec.Struct):
+class Yardstick(msgspec.Struct, dict=True):
     rules: dict[str, list[Bound]]  # by id
 
     @classmethod
@@ -43,18 +45,33 @@ class Yardstick(msgspec.Struct):
             adopted[rule_id] = self.rules.get(rule_id, guessed)
         return type(self)(adopted)
 
-    @property
+    @cached_property
     def sides(self) -> list[Side]:
         return sorted({bound.side for bounds in self.rules.values() for bound in bounds})
 
     def find_margins(self, seen: "Sighting") -> Floats:
         """A row for each rule. A margin is at least 0 where it fires, and -inf if it cannot."""
-        margins = [_find_margin(bounds, seen) for bounds in self.rules.values()]
-        return np.array(margins).reshape(len(margins), seen.length)
+        return self.find_signals(seen)[: len(self.rules)]
 
     def find_signals(self, seen: "Sighting") -> Floats:
         """A row for each rule's margin, and one for each side. In all of them, more is worse."""
-        return np.vstack([self.find_margins(seen), *(seen.values[side] for side in self.sides)])
+        signals = np.empty((len(self.rules) + len(self.sides), seen.length))
+        for row, side in enumerate(self.sides, len(self.rules)):
+            signals[row] = seen.values[side]
+        _fill_margins(signals, *self._bounds)
+        return signals
+
+    @cached_property
+    def _bounds(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Where each rule's bounds start; and their signals, least values and spreads."""
+        rows = {side: row for row, side in enumerate(self.sides, len(self.rules))}
+        bounds = [bound for own in self.rules.values() for bound in own]
+        return (
+            offsets(np.array([len(own) for own in self.rules.values()], np.int64)),
+            np.array([rows[bound.side] for bound in bounds], np.int64),
+            np.array([bound.least for bound in bounds], np.float64),
+            np.array([bound.spread if bound.side.attr else 0 for bound in bounds], np.float64),
+        )
 
 
 class Sighting(NamedTuple):
@@ -78,17 +95,27 @@ def _read(side: Side, histories: Histories) -> Floats:
     return values
 
 
-def _find_margin(bounds: Sequence[Bound], seen: Sighting) -> Floats:
-    """That of the weakest bound. An item that must only occur is there or not, and never near."""
-    has_numbers = any(bound.side.attr for bound in bounds)
-    margin = np.full(seen.length, _FARTHEST if has_numbers else 0.0)
-    for side, least, spread in bounds:
-        if side.attr:
-            with np.errstate(over="ignore"):
-                margin = np.minimum(margin, ((seen.values[side] - least) / spread).clip(-_FARTHEST))
-        else:
-            margin[seen.values[side] == 0] = -np.inf
-    return np.where(np.isnan(margin), -np.inf, margin)
+@kernel
+def _fill_margins(signals: Floats, starts: Ints, rows: Ints, least: Floats, spread: Floats) -> None:
+    """Each is that of the rule's weakest bound.
+
+    An item that must only occur has no spread: it is there or not, and never near.
+    """
+    for rule in range(len(starts) - 1):
+        margins, widest = signals[rule], 0.0
+        for bound in range(starts[rule], starts[rule + 1]):
+            widest = _FARTHEST if spread[bound] else widest
+        for at in range(len(margins)):
+            margins[at] = widest
+        for bound in range(starts[rule], starts[rule + 1]):
+            values, edge, unit = signals[rows[bound]], least[bound], spread[bound]
+            for at in range(len(margins)):
+                if unit:
+                    margin = (values[at] - edge) / unit
+                    margin = max(margin, -_FARTHEST) if margin == margin else -np.inf
+                else:
+                    margin = widest if values[at] else -np.inf
+                margins[at] = min(margins[at], margin)
 
 
 def _choose_spread(values: Floats, hits: Flags) -> float:

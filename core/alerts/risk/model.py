@@ -1,6 +1,7 @@
 """The risk model as it is stored: sums of rising curves, one for each signal of a yardstick."""
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from qarma.core.alerts.risk.margins import Yardstick
 from qarma.core.alerts.selection.bounds import Side
-from qarma.core.base.arrays import Floats
+from qarma.core.base.arrays import Floats, Ints, offsets
+from qarma.core.base.kernels import kernel
 from qarma.core.base.packing import Format
 
 HIGH_RISK = 0.5  # below it, a failure is too doubtful to be given a time
@@ -28,16 +30,26 @@ class Curve(msgspec.Struct, array_like=True):
         return np.interp(signal, self.at, self.values)
 
 
-class Sum(msgspec.Struct):
+class Sum(msgspec.Struct, dict=True):
     base: float
     curves: list[Curve]
     usual: list[float]  # what stands in for each signal where it is missing
 
     def add_up(self, signals: Floats) -> Floats:
-        total = np.full(signals.shape[1], self.base)
-        for signal, curve, usual in zip(signals, self.curves, self.usual, strict=True):
-            total += curve.read(np.where(np.isnan(signal), usual, signal))
+        if len(signals) != len(self.curves):
+            raise ValueError("there must be one signal for each curve")
+        total = np.full(signals.shape[1], float(self.base))
+        _add_curves(total, np.ascontiguousarray(signals, np.float64), *self._points)
         return total
+
+    @cached_property
+    def _points(self) -> tuple[Floats, Ints, Floats, Floats]:
+        return (
+            np.array(self.usual, np.float64),
+            offsets(np.array([len(curve.at) for curve in self.curves], np.int64)),
+            np.array([at for curve in self.curves for at in curve.at], np.float64),
+            np.array([value for curve in self.curves for value in curve.values], np.float64),
+        )
 
 
 class TimeLeft(msgspec.Struct):
@@ -83,3 +95,23 @@ class RiskModel(msgspec.Struct):
 
 def find_chance(log_odds: Floats) -> Floats:
     return 0.5 + 0.5 * np.tanh(log_odds / 2)
+
+
+@kernel
+def _add_curves(
+    total: Floats, signals: Floats, usual: Floats, starts: Ints, at: Floats, values: Floats
+) -> None:
+    """Each curve adds what `Curve.read` gives."""
+    for curve in range(len(signals)):
+        first, last = starts[curve], starts[curve + 1] - 1
+        for row in range(len(total)):
+            signal = signals[curve, row]
+            signal = signal if signal == signal else usual[curve]
+            point = first
+            while point < last and at[point + 1] <= signal:
+                point += 1
+            value = values[point]
+            if point < last and signal > at[point]:
+                slope = (values[point + 1] - value) / (at[point + 1] - at[point])
+                value += slope * (signal - at[point])
+            total[row] += value

@@ -5,13 +5,16 @@
 import numpy as np
 import pandas
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from qarma.core.alerts.messages import Forecast
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.risk.forecasts import Forecaster
-from qarma.core.alerts.risk.margins import Yardstick
-from qarma.core.alerts.risk.model import RiskModel
+from qarma.core.alerts.risk.margins import Bound, Sighting, Yardstick
+from qarma.core.alerts.risk.model import Curve, RiskModel, Sum
 from qarma.core.alerts.risk.wording import tell_risk
+from qarma.core.alerts.selection.bounds import Side
 from qarma.core.backtesting import backtest
 from qarma.core.base.packing import FormatError
 from qarma.core.histories.loading import make_histories
@@ -22,8 +25,8 @@ from tests.support.unusual import HEAT, machine, shift
 from tests.support.wearing import HOUR, OPTIONS, reading
 
 
-def load(events, **given):
-    options = Options.of(**OPTIONS | given)
+def load(events, **more):
+    options = Options.of(**OPTIONS | more)
     return make_histories(events, options, None, print), options
 
 
@@ -131,3 +134,29 @@ def test_unusual_alerts_claim_no_chance_and_are_ordered_by_their_limits():
     ordered = sorted(run.alerts, key=lambda alert: alert.urgency, reverse=True)
     assert [(alert.entity, alert.risk) for alert in ordered] == [("b", None), ("a", None)]
     assert all(alert.risk_text.endswith("times its limit") for alert in ordered)
+
+
+SIGNALS = st.lists(st.sampled_from([np.nan, -np.inf, np.inf, -1e308, -2, 0, 0.3, 1, 7]), max_size=9)
+
+
+@given(st.lists(st.sampled_from([-2.0, 0.0, 0.5, 1.0]), min_size=1, max_size=5), SIGNALS)
+def test_a_sum_adds_up_what_numpy_reads_off_its_curves(points, signal):
+    curves = [Curve(sorted(points), [n * n / 3 for n in range(len(points))]), Curve([0, 2], [1, 4])]
+    signal = np.array(signal, np.float64)
+    expected = 0.25 + curves[0].read(np.where(np.isnan(signal), 0.7, signal))
+    expected += curves[1].read(np.where(np.isnan(signal), 1.5, signal))
+    added = Sum(0.25, curves, [0.7, 1.5]).add_up(np.array([signal, signal]))
+    assert added.tolist() == pytest.approx(expected.tolist(), abs=1e-12)
+
+
+def test_a_margin_is_that_of_the_weakest_bound():
+    heat, flow, alarm = Side("heat", "value"), Side("flow", "value"), Side("alarm", "")
+    hot, fast, alarmed = Bound(heat, 80, 10), Bound(flow, 2, 0.5), Bound(alarm, 1, 1)
+    rules = {"both": [hot, fast], "bare": [alarmed], "mixed": [alarmed, hot]}
+    values = {heat: [90, 100, np.nan, -1e308], flow: [4, 1, 3, 3], alarm: [1, 0, 1, 1]}
+    seen = Sighting({side: np.array(own, np.float64) for side, own in values.items()}, 4)
+    assert Yardstick(rules).find_margins(seen).tolist() == [
+        [1, -2, -np.inf, -1e6],
+        [0, -np.inf, 0, 0],
+        [1, -np.inf, -np.inf, -1e6],
+    ]
