@@ -4,32 +4,28 @@ import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import split_basket
+from qarma.core.events.cell_buffer import Cell, CellBuffer, check_field
+from qarma.core.events.familiar import FamiliarReader, Unfamiliar
 from qarma.core.events.fields import Role, Roles
 from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
 from qarma.core.events.repeated_hours import RepeatedHours
 from qarma.core.events.times import as_time
-from qarma.core.events.values import (
-    as_name,
-    as_value,
-    brief,
-    checked_name,
-    fold,
-    fold_cached,
-    is_missing,
-)
+from qarma.core.events.values import as_name, as_value, brief, fold, is_missing
 from qarma.core.events.zones import Repeated
 
 MAX_FIELDS = 10_000  # of one event, so that no message can make endless work
 MAX_NESTING = 16  # deeper than real events, and far from Python's limit on recursion
 
-_Cell = tuple[tuple[str, str | None], float]
+_NAMES_REMEMBERED = 65_536  # a fleet's names come again and again, and take long to check
+_LONGEST_PAUSE = 50  # records that skip the quick way, when it fails time and again
 _NESTED = (dict, list, tuple)
 _DATA, _ENTITY, _TIME, _ITEM = Role.DATA, Role.ENTITY, Role.TIME, Role.ITEM
 
@@ -41,9 +37,8 @@ class Incomplete(InputError):
 class Mapper:
     """Gathers events. One that is refused, with an `InputError`, leaves no trace.
 
-    `admit` sees each column before its first use in a batch, and may refuse it the same way. Of
-    the `exact` items, which may be "all", it also sees each value. An event with one of the
-    `facts` fields needs no time.
+    `admit` and `exact` are those of `CellBuffer`. An event with one of the `facts` fields needs no
+    time.
     """
 
     def __init__(
@@ -58,25 +53,50 @@ class Mapper:
         self._date_order, self._roles = options.date_order, Roles(options, unwrapped=True)
         self._has_baskets, self._zone = options.baskets, options.zone
         self.hours = RepeatedHours()
-        self._admit, self._needs_time, self._exact = admit, needs_time, exact
-        self._facts = set(map(fold, facts))
+        self._needs_time, self._facts = needs_time, set(map(fold, facts))
+        self._cells = CellBuffer(admit, exact)
+        self._familiar = FamiliarReader(self._roles, self._cells, MAX_FIELDS, MAX_NESTING)
+        self._misses = self._pause = 0
+        remember = lru_cache(_NAMES_REMEMBERED, typed=True)
+        self._read_name, self._read_key = remember(as_name), remember(self._read_default_entity)
         self._last_time: tuple[Any, float] = (None, math.nan)
         self._reset()
 
     def _reset(self) -> None:
         self._entities: dict[str, int] = {}
-        self._columns: dict[tuple[str, str | None], int] = {}
-        self._is_exact: list[bool] = []  # by the code of a column
-        self._last_codes, self._exact_places = list[int](), list[int]()
-        self._admitted: set[_Cell] = set()
-        self._heads: list[tuple[int, int, bool, int]] = []
+        self._heads: list[int] = []  # per event: its entity, position, kind and count of cells
         self._times = array("d")
         self._repeated: list[tuple[int, Repeated]] = []
-        self._cell_column = array("i")
-        self._cell_value = array("d")
 
     def add(self, record: Any, position: int, default_entity: Any = None) -> None:
         """Map one record. `default_entity` stands in where it has no entity field."""
+        if self._pause:
+            self._pause -= 1
+        elif self._add_familiar(record, position, default_entity):
+            self._misses = 0
+            return
+        else:
+            self._pause, self._misses = self._misses, min(self._misses + 1, _LONGEST_PAUSE)
+        self._add_any(record, position, default_entity)
+
+    def _add_familiar(self, record: Any, position: int, default_entity: Any) -> bool:
+        """Whether it could. All refusals are left to `_add_any`."""
+        if type(record) is not dict or self._has_baskets:
+            return False
+        first = len(self._cells.value)
+        try:
+            entity, time = self._familiar.read(record)
+            entity = self._read_name(entity) or self._read_key(default_entity)
+            time = self._read_time(time)
+            if self._needs_time and math.isnan(time):
+                raise Unfamiliar
+        except (Unfamiliar, InputError, TypeError):  # the last is of a name that has no hash
+            self._cells.drop_from(first)
+            return False
+        self._append_head(entity, time, position, False, len(self._cells.value) - first)
+        return True
+
+    def _add_any(self, record: Any, position: int, default_entity: Any) -> None:
         basket = None
         if self._has_baskets:
             record, basket = split_basket(record, self._roles)
@@ -92,7 +112,7 @@ class Mapper:
             entity = self._read_default_entity(default_entity)
         if self._needs_time and math.isnan(time) and not self._has_fact(data):
             raise InputError(f"no time: windows need the field {self._roles.wanted(Role.TIME)}")
-        cells: list[_Cell]
+        cells: list[Cell]
         if basket is not None:
             cells = [((name, None), 0.0) for name in basket]
         elif item is None:
@@ -105,11 +125,17 @@ class Mapper:
             cells = cells or [((item, None), 0.0)]
         if not math.isnan(end):
             cells.append((FAILURE_END[:2], end))
-        self._append_cells(cells)
+        self._cells.append(cells)
+        is_transaction = item is not None or basket is not None
+        self._append_head(entity, time, position, is_transaction, len(cells))
+
+    def _append_head(
+        self, entity: str, time: float, position: int, is_transaction: bool, width: int
+    ) -> None:
         if type(time) is Repeated:
             self._repeated.append((len(self._times), time))
         code = self._entities.setdefault(entity, len(self._entities))
-        self._heads.append((code, position, item is not None or basket is not None, len(cells)))
+        self._heads += code, position, is_transaction, width
         self._times.append(time)
 
     def _has_fact(self, data: list[tuple[str, Any]]) -> bool:
@@ -118,16 +144,17 @@ class Mapper:
     def finish(self) -> Events:
         """Hand over the events gathered so far, and start afresh."""
         entity, position, is_transaction, width = np.array(self._heads, np.int64).reshape(-1, 4).T
+        columns, cell_event, cell_column, cell_value = self._cells.finish(width)
         events = Events(
             entities=list(self._entities),
             entity=entity.astype(np.int32),
             time=np.array(self._times),
             position=position,
             is_transaction=is_transaction.astype(np.bool_),
-            columns=[Column(*column) for column in self._columns],
-            cell_event=np.repeat(np.arange(len(entity), dtype=np.int32), width),
-            cell_column=np.array(self._cell_column),
-            cell_value=np.array(self._cell_value),
+            columns=columns,
+            cell_event=cell_event,
+            cell_column=cell_column,
+            cell_value=cell_value,
         )
         if self._repeated:
             self.hours.place(events, self._repeated)
@@ -194,7 +221,7 @@ class Mapper:
         elif depth >= MAX_NESTING:
             raise refuse_nesting()
         elif isinstance(value, dict):
-            _check_field(name, name)
+            check_field(name, name)
             for key, inner in value.items():
                 yield from self._walk_leaves(f"{name}.{str(key).strip()}", inner, depth + 1)
         else:
@@ -229,52 +256,6 @@ class Mapper:
         if name is None:
             raise Incomplete(f"no entity: the field {self._roles.wanted(Role.ENTITY)} is missing")
         return name
-
-    def _append_cells(self, cells: list[_Cell]) -> None:
-        known = self._columns
-        try:
-            codes = [known[column] for column, _ in cells]
-        except KeyError:
-            codes = self._add_columns(cells)
-        if self._exact:
-            if codes != self._last_codes:  # events in a row mostly have the same fields
-                self._last_codes = codes
-                self._exact_places = [n for n, code in enumerate(codes) if self._is_exact[code]]
-            for place in self._exact_places:
-                if cells[place] not in self._admitted:
-                    self._admit_values([cells[place]])
-        self._cell_column.extend(codes)
-        self._cell_value.extend([value for _, value in cells])
-
-    def _add_columns(self, cells: list[_Cell]) -> list[int]:
-        """Return the codes of all these cells."""
-        new = list(dict.fromkeys(column for column, _ in cells if column not in self._columns))
-        for item, attr in new:
-            _check_field(item.partition("=")[0], item)
-            _check_field(attr or "", attr or "")
-        if self._admit:
-            self._admit_values([cell for cell in cells if self._has_exact_values(*cell[0])])
-            self._admit([Column(*column) for column in new])
-        for column in new:
-            self._columns[column] = len(self._columns)
-            self._is_exact.append(self._has_exact_values(*column))
-        return [self._columns[column] for column, _ in cells]
-
-    def _has_exact_values(self, item: str, attr: str | None) -> bool:
-        exact = self._exact
-        return bool(exact and item and attr and (exact == "all" or fold_cached(item) in exact))
-
-    def _admit_values(self, cells: list[_Cell]) -> None:
-        if self._admit and cells:
-            self._admit([Column(item, attr, value) for (item, attr), value in cells])
-            self._admitted.update(cells)
-
-
-def _check_field(field: str, name: str) -> None:
-    try:
-        checked_name(name)
-    except InputError as error:
-        raise InputError(f"the field {brief(field)} {error}; drop it with --ignore") from None
 
 
 def refuse_nesting() -> InputError:

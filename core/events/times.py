@@ -35,15 +35,18 @@ class AmbiguousDate(InputError):
 
 def as_time(value: Any, date_order: str | None = None, zone: tzinfo | None = None) -> float:
     """Read a time; NaN if it is missing. A timestamp without a zone is in this one, or in UTC."""
-    if type(value) is datetime and value.tzinfo and value.year > 1973:
-        return value.timestamp()
+    kind = type(value)
+    if kind is datetime and value.tzinfo and value.year > 1973:
+        return float(value.timestamp())
+    if (kind is int or kind is float) and 0 <= value < FINER_UNITS_FROM and date_order != "serial":
+        return float(value)
     if isinstance(value, date):
         if isinstance(value, datetime) and value.fold and zone and not value.tzinfo:
             value = value.replace(tzinfo=zone)  # it says which of two equal hours it means
         value = value.isoformat()
     if isinstance(value, bool | dict | list):
         raise _refuse_time(value)
-    read = as_value(value)
+    read = value.strip() if kind is str and _is_iso_date(value) else as_value(value)
     if read is None:
         return math.nan
     if date_order == "serial" and isinstance(read, float):
@@ -61,6 +64,11 @@ def as_time(value: Any, date_order: str | None = None, zone: tzinfo | None = Non
     if abs(read) > _LAST_TIMESTAMP:
         raise _refuse_time(value)
     return read
+
+
+def _is_iso_date(text: str) -> bool:
+    """A quick sign that a text is neither a number nor missing."""
+    return text[4:8:3] == "--" and text[0].isdigit() and text.isascii()
 
 
 def looks_like_time(value: Any) -> bool:

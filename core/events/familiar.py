@@ -1,0 +1,154 @@
+"""The quick way to map a reading that brings no new column and breaks no rule.
+
+Most records of a stream have one of a few shapes: the same fields in the same order. The numbers
+of a known shape become cells in one step, and only its other fields are looked at one by one.
+"""
+
+import math
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from qarma.core.events.cell_buffer import CellBuffer
+from qarma.core.events.fields import Role, Roles
+from qarma.core.events.mapped import VALUE
+from qarma.core.events.values import as_value, checked_name
+
+_MOST_REMEMBERED = 100_000  # fields of all shapes: a few megabytes, if each record has a new one
+_NUMBERS = frozenset([float, int, bool, type(None)])
+_PLAIN = _NUMBERS | {str}
+_DATA, _ENTITY, _TIME, _IGNORE = Role.DATA, Role.ENTITY, Role.TIME, Role.IGNORE
+_ABSENT = object()
+
+
+class Unfamiliar(Exception):
+    """A record that needs all of the mapper's rules."""
+
+
+class _Shape(NamedTuple):
+    codes: bytes  # of the columns of its numbers
+    pack: Callable[..., bytes]  # its numbers
+    other_keys: list[Any]
+    other_places: list[int]  # the last one first
+
+
+class FamiliarReader:
+    """Appends to the buffer as it reads, so the caller drops the cells of a record that fails."""
+
+    def __init__(self, roles: Roles, cells: CellBuffer, most_fields: int, most_depth: int) -> None:
+        self._role_of, self._cells = roles.of, cells
+        self._most_fields, self._most_depth = most_fields, most_depth
+        self._number_codes: dict[str, dict[str, int]] = {}  # by prefix and key
+        self._shapes: dict[tuple[Any, ...], _Shape] = {}  # by prefix and keys
+        self._remembered = self._fields = 0
+        self._entity: Any = _ABSENT
+        self._time: Any = _ABSENT
+
+    def read(self, record: dict[Any, Any]) -> tuple[Any, Any]:
+        """Return the entity and the time as they were sent, or raise `Unfamiliar`."""
+        self._entity = self._time = _ABSENT
+        self._fields = 0
+        self._read_object(record, "", 1)
+        entity, time = self._entity, self._time
+        return None if entity is _ABSENT else entity, None if time is _ABSENT else time
+
+    def _read_object(self, record: dict[Any, Any], prefix: str, depth: int) -> None:
+        self._fields += len(record)
+        if self._fields > self._most_fields:
+            raise Unfamiliar
+        keys, packed = (prefix, *record), None
+        if shape := self._shapes.get(keys):
+            codes, pack, other_keys, other_places = shape
+            numbers = [*record.values()]
+            for place in other_places:
+                del numbers[place]
+            packed = _pack_numbers(pack, numbers)
+        if packed is None:
+            (codes, _, other_keys, _), packed = self._learn_shape(keys, record)
+        self._cells.column.frombytes(codes)
+        self._cells.value.frombytes(packed)
+
+        for key in other_keys:
+            if type(key) is not str:
+                raise Unfamiliar
+            name, value = prefix + key.strip(), record[key]
+            role = self._role_of(name)
+            if role is _ENTITY and self._entity is _ABSENT:
+                self._entity = value
+            elif role is _TIME and self._time is _ABSENT:
+                self._time = value
+            elif role is _DATA and name:
+                if type(value) in _PLAIN:
+                    self._read_value(prefix, key, name, value)
+                elif depth < self._most_depth:
+                    self._read_nested(prefix, key, name, value, depth)
+                else:
+                    raise Unfamiliar
+            elif role is not _IGNORE and not (role is Role.FAILURE_END and value is None):
+                raise Unfamiliar
+
+    def _learn_shape(self, keys: tuple[Any, ...], record: dict[Any, Any]) -> tuple[_Shape, bytes]:
+        known = self._number_codes.get(keys[0], {})
+        codes, numbers, other_keys, other_places = [], [], list[Any](), []
+        for key, value in record.items():
+            if key in known and type(value) in _NUMBERS:
+                codes.append(known[key])
+                numbers.append(value)
+            else:
+                other_places.append(len(numbers) + len(other_keys))
+                other_keys.append(key)
+        other_places.reverse()
+        pack = struct.Struct(f"{len(codes)}d").pack
+        shape = _Shape(struct.pack(f"{len(codes)}i", *codes), pack, other_keys, other_places)
+        if keys not in self._shapes:
+            if self._remembered > _MOST_REMEMBERED:
+                self._forget_shapes()
+            self._remembered += len(keys)
+        self._shapes[keys] = shape
+        if (packed := _pack_numbers(pack, numbers)) is None:
+            raise Unfamiliar  # a whole number that no float can hold
+        return shape, packed
+
+    def _forget_shapes(self) -> None:
+        self._shapes, self._remembered = {}, 0
+
+    def _read_value(self, prefix: str, key: str, name: str, value: Any) -> None:
+        if (read := as_value(value)) is None:
+            return
+        cells = self._cells
+        if isinstance(read, str):
+            code, read = cells.codes.get((f"{name}={read}", None)), 0.0
+        elif (code := cells.codes.get((name, VALUE))) is None:
+            pass
+        elif cells.is_exact[code]:
+            code = code if ((name, VALUE), read) in cells.admitted else None
+        elif key not in self._number_codes.get(prefix, ()) and name == prefix + key:
+            self._number_codes.setdefault(prefix, {})[key] = code
+            self._forget_shapes()  # they count this field among the others
+        if code is None:
+            raise Unfamiliar
+        cells.column.append(code)
+        cells.value.append(read)
+
+    def _read_nested(self, prefix: str, key: str, name: str, value: Any, depth: int) -> None:
+        if type(value) is dict:
+            self._read_object(value, f"{checked_name(name)}.", depth + 1)
+            return
+        if type(value) is not list or not _PLAIN.issuperset(map(type, value)):
+            raise Unfamiliar
+        self._fields += len(value)
+        if self._fields > self._most_fields:
+            raise Unfamiliar
+        for each in value:
+            self._read_value(prefix, key, name, each)
+
+
+def _pack_numbers(pack: Callable[..., bytes], numbers: list[Any]) -> bytes | None:
+    """Returns nothing if one of them is neither a number nor a null."""
+    try:
+        return pack(*numbers)
+    except struct.error:
+        try:
+            return pack(*[math.nan if number is None else number for number in numbers])
+        except struct.error:
+            return None
