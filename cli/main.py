@@ -34,6 +34,8 @@ from qarma.cli.terminal import notify
 from qarma.core.base.crashes import trace_fatal_signals
 from qarma.core.base.errors import InputError, QarmaError
 
+# Importing makes many objects and no garbage. At Python's 700, looking for it adds a fifth.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _SECTIONS = {
     "Start here": [demo.demo, inspect.inspect, backtest.backtest, serve.serve],
     "Work with a running service": [
@@ -97,6 +99,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger().addHandler(logging.NullHandler())
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # the last collection would take a sixth of a short command's time
     try:
         with qarma.make_context("qarma", _complete(sys.argv[1:])) as context:

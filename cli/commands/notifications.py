@@ -1,5 +1,3 @@
-import asyncio
-
 import click
 
 from qarma.cli.settings import Settings, with_settings
@@ -24,6 +22,8 @@ def notify(settings: Settings, is_test: bool) -> None:
     """
     if not is_test:
         raise InputError("give --test to send a sample; `qarma serve` sends the real alerts")
+    import asyncio
+
     from qarma.stream.destinations.catalog import list_destinations
     from qarma.stream.destinations.samples import send_sample
     from qarma.stream.destinations.wording import Writer

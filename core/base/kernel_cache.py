@@ -15,6 +15,7 @@ from typing import Any
 
 from crc32c import crc32c
 from numba.core.caching import CompileResultCacheImpl
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from qarma.core.base.errors import InputError
@@ -40,7 +41,6 @@ class KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Returns None for a file that is missing or damaged, and numba then compiles."""
-        context.refresh()
         path = self._locate(signature, context.codegen())
         try:
             content = path.read_bytes()
@@ -48,6 +48,10 @@ class KernelCache:
             return None
         if content[:4] != _make_checksum(path, content[4:]):
             return None
+        # numba's own cache sets the whole compiler up here, which takes a quarter of a second.
+        rtsys.initialize(context)
+        if b"_numba_hashsecret" in content:  # hashing a text needs symbols that the compiler makes
+            context.refresh()
         try:
             return self._results.rebuild(context, pickle.loads(content[4:]))
         except (ImportError, AttributeError):  # the class of an argument has moved

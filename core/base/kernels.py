@@ -3,12 +3,15 @@
 import os
 import tempfile
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import entrypoints, event
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, is_jitted
 
 from qarma.core.base.kernel_cache import KernelCache
@@ -31,6 +34,13 @@ def step(function: Function) -> Function:
     the work itself in a function that takes a tuple of arrays.
     """
     return cast(Function, numba.njit(nogil=True, _nrt=False, forceinline=True)(function))
+
+
+def prepare_kernels() -> None:
+    """Do now what would delay the first call of a kernel by a tenth of a second."""
+    entrypoints.init_all()
+    rtsys.initialize(cpu_target.target_context)
+    import_module("numba.np.arrayobj")  # the cached code of any kernel with arrays names it
 
 
 def _open_cache(dispatcher: Any) -> KernelCache:

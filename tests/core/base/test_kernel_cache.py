@@ -141,3 +141,18 @@ def test_a_damaged_file_is_replaced(project):
 
 def test_a_kernel_runs_though_it_cannot_be_saved(project):
     assert project.run(prepare="os.rmdir('__pycache__'); open('__pycache__', 'w')")[0] == 21
+
+
+def test_a_saved_kernel_runs_without_the_compiler_being_set_up(project):
+    project.run()
+    check = "import atexit; atexit.register(lambda: os._exit('numba.np.linalg' in sys.modules))"
+    assert project.run(prepare=f"sys.stdout.reconfigure(line_buffering=True); {check}") == [
+        21,
+        "loaded",
+    ]
+
+
+@pytest.mark.slow
+def test_a_saved_kernel_that_hashes_a_text_runs(project):
+    project.edit("small", "constants.OFFSET", "(hash('a long text'[pair.second :]) != 0)")
+    assert [project.run(), project.run()] == [[21, "compiled"], [21, "loaded"]]
