@@ -1,36 +1,59 @@
-"""From files to histories and rules, as several commands need."""
+"""From files to histories and rules, as several commands need.
+
+Whatever needs numba is imported late, so that files can be read meanwhile.
+"""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from itertools import chain
+from typing import TYPE_CHECKING
 
 from qarma.cli.settings import Settings
 from qarma.cli.terminal import notify, progress_bar, reading_bar
-from qarma.core.api.loading import require_learnable
 from qarma.core.base.cache import Cache
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.files.reader import read_labels
-from qarma.core.histories.derived.listing import list_items
-from qarma.core.histories.loading import read_histories
+from qarma.core.histories.checked_events import read_events
 from qarma.core.histories.options import DataOptions
-from qarma.core.histories.pieces.chunked import ChunkedHistories
-from qarma.core.histories.pieces.reading import read_sources
-from qarma.core.histories.table import Histories
-from qarma.core.learning import Mined, mine
 from qarma.core.options import Options
 
+if TYPE_CHECKING:
+    from qarma.core.histories.pieces.chunked import ChunkedHistories
+    from qarma.core.histories.table import Histories
+    from qarma.core.learning import Mined
 
-def load_histories(settings: Settings, *groups: Sequence[str]) -> list[Histories]:
+
+def load_histories(settings: Settings, *groups: Sequence[str]) -> "list[Histories]":
     """Read each group of files into histories of its own."""
     files, options = settings.get(FileOptions), settings.get(DataOptions)
     with reading_bar(chain(*groups)):
-        return read_histories(groups, files, options, notify)
+        # Importing holds the GIL, and reading mostly does not.
+        with ThreadPoolExecutor(1) as meanwhile:
+            meanwhile.submit(_import_miner)
+            by_group = read_events(groups, files, options, notify)
+        from qarma.core.histories.loading import group_events
+
+        return [group_events(events, options) for events in by_group]
+
+
+def _import_miner() -> None:
+    """If it fails, so will the import that needs it."""
+    from qarma.core.base.kernels import prepare_kernels
+
+    import_module("qarma.core.api.mining")
+    prepare_kernels()
 
 
 def load_sources(
     settings: Settings, cache: Cache, *groups: Sequence[str]
-) -> Sequence[Histories | ChunkedHistories]:
-    """The same for learning, which can leave large files in pieces in the cache."""
+) -> "Sequence[Histories | ChunkedHistories]":
+    """The same for learning, which with a target can leave large files in pieces in the cache."""
     files, options = settings.get(FileOptions), settings.get(DataOptions)
+    if not options.alert_targets:
+        return load_histories(settings, *groups)
+    from qarma.core.histories.pieces.reading import read_sources
+
     with reading_bar(chain(*groups)) as progress:
         return read_sources(groups, files, options, notify, cache, progress)
 
@@ -39,8 +62,12 @@ def load_labels(settings: Settings) -> dict[str, str]:
     return read_labels(settings.get(LabelOptions).labels, notify)
 
 
-def mine_aloud(data: Histories | ChunkedHistories, options: Options) -> Mined:
+def mine_aloud(data: "Histories | ChunkedHistories", options: Options) -> "Mined":
     """Mine with a progress bar, and print the notices as well as returning them."""
+    from qarma.core.api.loading import require_learnable
+    from qarma.core.histories.derived.listing import list_items
+    from qarma.core.learning import mine
+
     require_learnable(data, options)
     with progress_bar("mining") as progress:
         mined = mine(data, options, progress)

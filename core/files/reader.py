@@ -37,7 +37,6 @@ from qarma.core.files.joining import join_files
 from qarma.core.files.json_lines import drop_strays, looks_like_json, read_json
 from qarma.core.files.long_form import clean_export
 from qarma.core.files.options import FileOptions
-from qarma.core.files.parquet import read_parquet
 from qarma.core.files.renaming import unify_spelling
 from qarma.core.files.source import InputFile, as_utf8, read_bytes, source_name
 
@@ -101,6 +100,8 @@ def parse_file(data: bytes, file: InputFile) -> Table:
 def split_file(data: bytes, file: InputFile) -> Grid | Table:
     found: Grid | Table
     if data.startswith(b"PAR1"):
+        from qarma.core.files.parquet import read_parquet  # it would wait for numba
+
         found = read_parquet(data, file)
     elif data.startswith(b"Obj\x01"):
         found = read_avro(data, file)

@@ -18,8 +18,9 @@ from qarma.core.files.parts import PART_BYTES, Part, estimate_size, read_parts
 from qarma.core.files.reader import require_events, type_grid, unwrap_file
 from qarma.core.files.renaming import unify_spelling
 from qarma.core.files.source import InputFile, Uneven
+from qarma.core.histories.checked_events import check_columns
 from qarma.core.histories.grouping import group
-from qarma.core.histories.loading import check_columns, read_histories
+from qarma.core.histories.loading import read_histories
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.pieces.chunked import ChunkedHistories, merge_repeats
 from qarma.core.histories.pieces.piece import Piece
