@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats, Ints, compact, offsets, renumber
-from qarma.core.base.kernels import kernel
+from qarma.core.mining.assembly import assemble_rules
 from qarma.core.mining.baskets import is_sparse
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import Levels, PlainBaskets, Search
@@ -18,7 +17,6 @@ from qarma.core.mining.sparse_tasks import SparseSearcher, estimate_extra_bytes,
 from qarma.core.mining.tasks import Harvest, Searcher, Task, plan
 from qarma.core.mining.workers import count_workers, run_tasks
 from qarma.core.rules.arrays import Consequent, RuleArrays
-from qarma.core.rules.conditions import Condition
 
 Progress = Callable[[float], None]  # hears the share of the search that is done
 
@@ -47,9 +45,7 @@ def search_problem(
 
 
 def make_rules(legend: Legend, harvest: Harvest, consequents: list[Consequent]) -> RuleArrays:
-    level, hits, fired, lengths, terms = harvest
-    conditions, beyond, starts, terms = _make_intervals(legend, offsets(lengths), terms)
-    return RuleArrays(conditions, beyond, consequents, starts, terms, level, hits, fired)
+    return assemble_rules(legend, [harvest], consequents, threads=1)
 
 
 def find_rules(search: Search, budget: Budget, report: Progress) -> RuleArrays:
@@ -96,50 +92,13 @@ def _join_harvests(
     by_goal: dict[int, list[Harvest]] = {}
     for task in sorted(harvests):
         by_goal.setdefault(task.goal, []).append(harvests.pop(task))
-    ordered = [Harvest(*[np.zeros(0, np.int32)] * 5)]
+    ordered = []
     for goal in list(by_goal):
         parts = by_goal.pop(goal)
-        joined = parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first()
-        ordered.append(joined._replace(level=joined.level + int(problem.goal_levels[goal])))
-    harvest = Harvest.concat(ordered)
-    del ordered
+        ordered.append(parts[0] if len(parts) == 1 else Harvest.concat(parts).best_first())
     counts = np.bitwise_count(problem.goal_bits).sum(axis=1).tolist()
     consequents = [
         Consequent(condition, count, problem.criteria.total, target)
         for condition, count in zip(legend.consequents, counts, strict=True)
     ]
-    return make_rules(legend, harvest, consequents)
-
-
-def _make_intervals(
-    legend: Legend, starts: Ints, terms: Ints
-) -> tuple[list[Condition], Floats, Ints, Ints]:
-    """Make one condition of a lower bound and the upper bound that follows it on its attribute."""
-    column = renumber((term[:2] for term in legend.terms), {})
-    width = len(legend.terms)
-    starts, terms, at, codes = _pair_up(starts, terms, column)
-    pairs = np.unique(codes)
-    terms[at] = width + np.searchsorted(pairs, codes)
-    sides = [(n, n) for n in range(width)] + [divmod(code, width) for code in pairs.tolist()]
-    sides, terms = compact(sides, terms)
-    conditions = [
-        legend.terms[lower]._replace(max=legend.terms[upper].max) for lower, upper in sides
-    ]
-    beyond = legend.beyond[np.array(sides, np.int64).reshape(-1, 2)]
-    return conditions, beyond, starts, terms
-
-
-@kernel
-def _pair_up(starts: Ints, terms: Ints, column: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Drop, in place, each term on the column of the one before. Lists where, and both terms."""
-    at, codes, used, start = [0][:0], [0][:0], 0, 0
-    for rule in range(1, len(starts)):
-        for index in range(start, starts[rule]):
-            if index > start and column[terms[index]] == column[terms[used - 1]]:
-                at.append(used - 1)
-                codes.append(int(terms[used - 1]) * len(column) + terms[index])
-            else:
-                terms[used] = terms[index]
-                used += 1
-        start, starts[rule] = starts[rule], used
-    return starts, terms[:used], np.array(at), np.array(codes)
+    return assemble_rules(legend, ordered, consequents, count_workers(problem.limits))

@@ -16,7 +16,9 @@ from qarma.core.base.arrays import Ints
 from qarma.core.mining.processes import SharedJob, WorkerProcess
 from qarma.core.mining.runners import Job, Result, Results, Task
 
-SECONDS_BEFORE_PROCESSES = 4  # a shorter search would not repay their start
+# Of all workers together. Two threads seldom wait for the GIL, but the more there are, the sooner
+# processes repay their start.
+SECONDS_BEFORE_PROCESSES = 24
 TICK = 0.1  # seconds between looks at the budget and at the workers
 
 
@@ -46,7 +48,7 @@ def run_locally(
         for thread in threads:
             thread.start()
         while finished < len(tasks):
-            is_long = time.monotonic() - started >= SECONDS_BEFORE_PROCESSES
+            is_long = (time.monotonic() - started) * workers >= SECONDS_BEFORE_PROCESSES
             if is_long and workers > 1 and not processes and 2 * finished < len(tasks):
                 shared = SharedJob(job)
                 with shared.file:

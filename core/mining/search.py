@@ -148,6 +148,17 @@ def _load_items(lattice: Lattice, itemsets: Itemsets, node: int, items: Ints, ro
 
 
 @kernel
+def find_partners(lattice: Lattice, goal: Goal) -> Ints:
+    """The items that are frequent with the goal."""
+    partners, used = np.empty(len(lattice.everywhere), np.int64), 0
+    for item in range(len(partners)):
+        present = lattice.bits[_presence(lattice, item)]
+        partners[used] = item
+        used += _count_two(present, goal.bits[0], 0, goal.words[0]) >= goal.min_count
+    return partners[:used]
+
+
+@kernel
 def extend(
     lattice: Lattice, goal: Goal, itemsets: Itemsets, walk: Walk, first: int, limit: int
 ) -> tuple[Ints, Ints]:

@@ -12,7 +12,7 @@ from qarma.core.base.arrays import Ints, offsets, spans
 from qarma.core.base.bits import empty_rows
 from qarma.core.mining.budget import refuse_too_many_rules, refuse_too_much_memory
 from qarma.core.mining.problem import Problem
-from qarma.core.mining.search import Found, Itemsets, Walk, extend, search
+from qarma.core.mining.search import Found, Itemsets, Walk, extend, find_partners, search
 
 _BYTES_PER_ITEMSET = 64  # with the copies made while the tree grows
 _BYTES_PER_TERM = 16  # its entries in the three arrays of terms in `Found`
@@ -36,7 +36,7 @@ class Task(NamedTuple):
 class Harvest(NamedTuple):
     """Rules for one goal."""
 
-    level: Ints
+    level: Ints  # index into the consequents of all goals
     hits: Ints
     fired: Ints
     lengths: Ints
@@ -85,7 +85,7 @@ class Searcher:
         found = self._found
         first, end = self._shorter_rules if task.part else 0, found.used[0]
         return Harvest(
-            found.level[first:end],
+            found.level[first:end] + int(self._problem.goal_levels[task.goal]),
             found.hits[first:end],
             found.fired[first:end],
             np.diff(found.starts[first : end + 1]).astype(np.int32),
@@ -113,11 +113,7 @@ class Searcher:
         self._goal_number = goal
 
     def _find_partners(self) -> Ints:
-        """The items that are frequent with the goal."""
-        lattice, words = self._problem.lattice, self._goal.words[0]
-        presence = lattice.bits[len(lattice.bits) - len(lattice.everywhere) :, :words]
-        counts = np.bitwise_count(presence & self._goal.bits[0, :words]).sum(axis=1)
-        return np.flatnonzero(counts >= self._goal.min_count)
+        return find_partners(self._problem.lattice, self._goal)
 
     def _add_longer_itemsets(self, first: int) -> None:
         tree = self._itemsets
