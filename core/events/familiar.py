@@ -7,6 +7,7 @@ of a known shape become cells in one step, and only its other fields are looked 
 import math
 import struct
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from qarma.core.events.cell_buffer import CellBuffer
@@ -19,6 +20,8 @@ _NUMBERS = frozenset([float, int, bool, type(None)])
 _PLAIN = _NUMBERS | {str}
 _DATA, _ENTITY, _TIME, _IGNORE = Role.DATA, Role.ENTITY, Role.TIME, Role.IGNORE
 _ABSENT = object()
+# A state or a mode is one of a few short texts, which come again and again.
+_LONGEST_WORD, _read_text = 100, lru_cache(4096)(as_value)
 
 
 class Unfamiliar(Exception):
@@ -28,8 +31,8 @@ class Unfamiliar(Exception):
 class _Shape(NamedTuple):
     codes: bytes  # of the columns of its numbers
     pack: Callable[..., bytes]  # its numbers
-    other_keys: list[Any]
     other_places: list[int]  # the last one first
+    others: list[tuple[str, str, Role]]  # the key, the full name and its role
 
 
 class FamiliarReader:
@@ -58,21 +61,18 @@ class FamiliarReader:
             raise Unfamiliar
         keys, packed = (prefix, *record), None
         if shape := self._shapes.get(keys):
-            codes, pack, other_keys, other_places = shape
+            codes, pack, other_places, others = shape
             numbers = [*record.values()]
             for place in other_places:
                 del numbers[place]
             packed = _pack_numbers(pack, numbers)
         if packed is None:
-            (codes, _, other_keys, _), packed = self._learn_shape(keys, record)
+            (codes, _, _, others), packed = self._learn_shape(keys, record)
         self._cells.column.frombytes(codes)
         self._cells.value.frombytes(packed)
 
-        for key in other_keys:
-            if type(key) is not str:
-                raise Unfamiliar
-            name, value = prefix + key.strip(), record[key]
-            role = self._role_of(name)
+        for key, name, role in others:
+            value = record[key]
             if role is _ENTITY and self._entity is _ABSENT:
                 self._entity = value
             elif role is _TIME and self._time is _ABSENT:
@@ -88,18 +88,21 @@ class FamiliarReader:
                 raise Unfamiliar
 
     def _learn_shape(self, keys: tuple[Any, ...], record: dict[Any, Any]) -> tuple[_Shape, bytes]:
-        known = self._number_codes.get(keys[0], {})
-        codes, numbers, other_keys, other_places = [], [], list[Any](), []
+        prefix = keys[0]
+        known = self._number_codes.get(prefix, {})
+        codes, numbers, other_places, others = [], [], list[int](), []
         for key, value in record.items():
             if key in known and type(value) in _NUMBERS:
                 codes.append(known[key])
                 numbers.append(value)
+            elif type(key) is str:
+                other_places.append(len(numbers) + len(other_places))
+                others.append((key, name := prefix + key.strip(), self._role_of(name)))
             else:
-                other_places.append(len(numbers) + len(other_keys))
-                other_keys.append(key)
+                raise Unfamiliar
         other_places.reverse()
         pack = struct.Struct(f"{len(codes)}d").pack
-        shape = _Shape(struct.pack(f"{len(codes)}i", *codes), pack, other_keys, other_places)
+        shape = _Shape(struct.pack(f"{len(codes)}i", *codes), pack, other_places, others)
         if keys not in self._shapes:
             if self._remembered > _MOST_REMEMBERED:
                 self._forget_shapes()
@@ -113,7 +116,8 @@ class FamiliarReader:
         self._shapes, self._remembered = {}, 0
 
     def _read_value(self, prefix: str, key: str, name: str, value: Any) -> None:
-        if (read := as_value(value)) is None:
+        is_word = type(value) is str and len(value) <= _LONGEST_WORD
+        if (read := _read_text(value) if is_word else as_value(value)) is None:
             return
         cells = self._cells
         if isinstance(read, str):

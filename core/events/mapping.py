@@ -143,7 +143,8 @@ class Mapper:
 
     def finish(self) -> Events:
         """Hand over the events gathered so far, and start afresh."""
-        entity, position, is_transaction, width = np.array(self._heads, np.int64).reshape(-1, 4).T
+        heads = np.array(self._heads, np.int64).reshape(-1, 4)
+        entity, position, is_transaction, width = np.ascontiguousarray(heads.T)
         columns, cell_event, cell_column, cell_value = self._cells.finish(width)
         events = Events(
             entities=list(self._entities),

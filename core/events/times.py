@@ -19,6 +19,7 @@ _FIRST_SERIAL, _LAST_SERIAL = 32_874, 54_789  # 1990 and 2050
 _LAST_TIMESTAMP = 253402300799  # the end of the year 9999
 FINER_UNITS_FROM = 1e11
 _FINER_UNITS = ((1e17, 10**9), (1e14, 10**6), (FINER_UNITS_FROM, 10**3))  # from this size on
+_NO_TIMES = (bool, dict, list)
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _SPREADSHEET = re.compile(
@@ -40,13 +41,17 @@ def as_time(value: Any, date_order: str | None = None, zone: tzinfo | None = Non
         return float(value.timestamp())
     if (kind is int or kind is float) and 0 <= value < FINER_UNITS_FROM and date_order != "serial":
         return float(value)
-    if isinstance(value, date):
+    read: float | str | None
+    if kind is str and _is_iso_date(value):
+        read = value.strip()
+    elif isinstance(value, date):
         if isinstance(value, datetime) and value.fold and zone and not value.tzinfo:
             value = value.replace(tzinfo=zone)  # it says which of two equal hours it means
-        value = value.isoformat()
-    if isinstance(value, bool | dict | list):
+        read = as_value(value := value.isoformat())
+    elif isinstance(value, _NO_TIMES):
         raise _refuse_time(value)
-    read = value.strip() if kind is str and _is_iso_date(value) else as_value(value)
+    else:
+        read = as_value(value)
     if read is None:
         return math.nan
     if date_order == "serial" and isinstance(read, float):

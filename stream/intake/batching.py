@@ -91,9 +91,10 @@ class Batcher:
 
         events, batches = self._mapper.finish(), []
         self.adviser.look_at(messages, events.entities)
-        shard = np.array([shard_of(name, self._shards) for name in events.entities], np.int32)
-        for number in np.unique(shard[events.entity]).tolist():
-            of_shard = events.take(shard[events.entity] == number)
+        shards = [shard_of(name, self._shards) for name in events.entities]
+        shard, used = np.array(shards, np.int32)[events.entity], sorted(set(shards))
+        for number in used:
+            of_shard = events.take(shard == number) if len(used) > 1 else events
             for part, packed in self._pack_to_fit(number, of_shard, now):
                 if packed:
                     batches.append(Outgoing("shards", packed, number))

@@ -32,7 +32,7 @@ def parse_json(message: bytes) -> Any:
 
 def read_text(message: bytes) -> str:
     try:
-        return message.decode("utf-8-sig")
+        return message.decode().removeprefix("\ufeff")  # the codec utf-8-sig is far slower
     except UnicodeError:
         raise InputError("the message is not valid UTF-8") from None
 

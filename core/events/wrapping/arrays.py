@@ -1,6 +1,7 @@
 """Makes a record of each element of an array, with the fields around the array."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 from qarma.core.base.errors import InputError
@@ -11,6 +12,7 @@ from qarma.core.events.wrapping.envelopes import Record, Refused
 
 # Each element repeats the fields around it, so a small message could make endless work.
 _FEW_SHARED, _MOST_REPEATED = 100, 4_000_000
+_SINGLE_VALUES = {float, int, bool, str, datetime, type(None)}
 
 
 def split_at(record: Any, path: str) -> Iterator[Any]:
@@ -55,6 +57,16 @@ def flatten(record: Record, roles: Roles, prefix: str = "", depth: int = 1) -> R
         else:
             flat |= flatten(value, roles, f"{name}.", depth + 1)
     return flat
+
+
+def has_no_arrays(record: Record, depth: int = 1) -> bool:
+    """A quick test that nothing in a record needs to be split. It may err towards no."""
+    kinds = set(map(type, record.values()))
+    if kinds <= _SINGLE_VALUES:
+        return True
+    if depth >= MAX_NESTING or kinds - _SINGLE_VALUES != {dict}:
+        return False
+    return all(has_no_arrays(own, depth + 1) for own in record.values() if type(own) is dict)
 
 
 def check_sharing(shared: Record, elements: int) -> None:

@@ -4,7 +4,9 @@ import base64
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import count
 from typing import Any, NamedTuple
 
 from qarma.core.base.errors import InputError
@@ -23,6 +25,8 @@ _WRITES, _OTHER_CHANGES = ("c", "r", "u"), ("d", "t", "m")
 _OUTSIDE_SNAPSHOTS = (None, False, "false", "")  # Protobuf has "" for a NULL
 _CHARSET = re.compile(r'charset="?(utf-16(?:[bl]e)?|iso-8859-\d+|windows-125\d)\b')
 _MOST_FIELDS_WATCHED = 10_000  # so that a stream of ever new names cannot fill the memory
+_METRICS_REMEMBERED = 1024  # shapes of metrics: far more than the plugins of one Telegraf
+_WIDEST_REMEMBERED = 500  # tags and fields, so that those shapes take little memory
 
 
 class Refused(NamedTuple):
@@ -30,6 +34,13 @@ class Refused(NamedTuple):
 
     part: Any
     error: InputError
+
+
+class _MetricPlan(NamedTuple):
+    """How to open every metric with the same names."""
+
+    keeps_names: bool  # whether the record starts with the tags and fields as they were sent
+    places: list[tuple[str, int]]  # of the rest, among the name, timestamp, tags and fields
 
 
 def name_envelope(record: Any) -> str | None:
@@ -89,6 +100,8 @@ class Envelopes:
         self._reached_into = {path.partition(".$")[0] for path in paths if ".$" in path}
         self._measurements: dict[str, str] = {}  # by field: where it was first seen
         self.notice: str | None = None
+        self._names_by_measurement = not (options.tag or self._named & {"measurement", "name"})
+        self._plan_metric = lru_cache(_METRICS_REMEMBERED)(self._place_values)
         self._open_part: Callable[[Any], list[Any]] = {
             "telegraf": self._open_metric,
             "influx": lambda point: self._open_metric(parse_point(point)),
@@ -97,13 +110,15 @@ class Envelopes:
             "debezium": self._open_change,
         }[options.envelope or ""]
 
-    def open(self, record: Any) -> Iterator[Any]:
-        """Yield the records inside, and a `Refused` for each part that does not fit."""
+    def open(self, record: Any) -> list[Any]:
+        """Return the records inside, and a `Refused` for each part that does not fit."""
+        found = []
         for part in self._list_parts(record):
             try:
-                yield from self._open_part(part)
+                found += self._open_part(part)
             except InputError as error:
-                yield Refused(part, error)
+                found.append(Refused(part, error))
+        return found
 
     def _list_parts(self, record: Any) -> list[Any]:
         if self._options.envelope == "influx":
@@ -120,20 +135,37 @@ class Envelopes:
         if type(tags := metric.get("tags") or {}) is not dict:
             raise InputError(f"a metric's 'tags' must be an object, not {brief(tags)}")
         name, timestamp = metric.get("name"), metric.get("timestamp")
-        if type(name) is str and not self._options.tag:
-            fields = self._name_fields(name, fields)
-        record = {f"tags.{key}" if key in fields else key: value for key, value in tags.items()}
+        measurement = name if self._names_by_measurement and type(name) is str else None
+        is_wide = len(tags) + len(fields) > _WIDEST_REMEMBERED
+        make_plan = self._place_values if is_wide else self._plan_metric
+        plan = make_plan(measurement, (*tags,), (*fields,), timestamp is not None)
+        record = tags | fields if plan.keeps_names else {}
+        values = name, timestamp, *tags.values(), *fields.values()
+        for key, place in plan.places:
+            record[key] = values[place]
+        return [record]
+
+    def _place_values(
+        self, measurement: str | None, tags: Sequence[str], keys: Sequence[str], has_time: bool
+    ) -> _MetricPlan:
+        """Open a metric that has, instead of each value, the place of that value."""
+        name, timestamp, places = 0, 1 if has_time else None, count(2)
+        own_tags, fields = (dict(zip(names, places, strict=False)) for names in (tags, keys))
+        as_sent = [*own_tags.items(), *fields.items()]
+        if measurement is not None:
+            fields = self._name_fields(measurement, fields)
+        record = {f"tags.{key}" if key in fields else key: at for key, at in own_tags.items()}
         record |= fields
-        if not self._options.time and timestamp is not None:
+        if not self._options.time and has_time:
             for key in [key for key in record if self._roles.of(str(key)) is Role.TIME]:
                 record[f"fields.{key}"] = record.pop(key)
-        attributes = {"measurement": name, "name": name, "timestamp": timestamp, "time": timestamp}
-        return [self._complete(record, attributes, timestamp)]
+        attributes = {"measurement": name, "name": name, "timestamp": 1, "time": 1}
+        placed = list(self._complete(record, attributes, timestamp).items())
+        keeps_names = placed[: len(as_sent)] == as_sent
+        return _MetricPlan(keeps_names, placed[len(as_sent) :] if keeps_names else placed)
 
     def _name_fields(self, measurement: str, fields: Record) -> Record:
         """A field called `value` is named by its measurement, as is InfluxDB's custom."""
-        if self._named & {"measurement", "name"}:
-            return fields
         named = {}
         for key, value in fields.items():
             if self._roles.of(str(key)) not in (Role.DATA, Role.IGNORE):

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+import msgspec
+
 from qarma.core.base.errors import InputError
 from qarma.core.events.values import brief
 
@@ -21,17 +23,26 @@ _INTEGER = re.compile(r"[+-]?[0-9]{1,19}i|[0-9]{1,20}u")
 _TRUTHS = dict.fromkeys(["t", "T", "true", "True", "TRUE"], True) | dict.fromkeys(
     ["f", "F", "false", "False", "FALSE"], False
 )
+_WORD = r"[^\\,= \n]++"
+_SIMPLE_HEAD, _TIMESTAMP = (
+    re.compile(rf"{_WORD}(?:,{_WORD}={_WORD})*+"),
+    re.compile("-?[0-9]{1,19}"),
+)
+_NO_SIGNS = bytes(set(range(256)) - set(b',="\\ \t\r\n'))
+_SIMPLE_SIGNS = re.compile(rb'(?:=(?:" *+")?+,)++')
+_UNLIKE_JSON = re.compile(r"=(-?+[0-9]++[iu]|[tTfF][A-Za-z]*+|-0)(?=,)")
+_read_json_fields = msgspec.json.Decoder(dict[str, float | str]).decode
 _ESCAPED_IN_NAME, _ESCAPED_IN_STRING = re.compile(r"\\([,= \\])"), re.compile(r'\\(["\\])')
 _MOST_LINES_IN_POINT, _MOST_BROKEN_STRINGS = 100, 8  # so that bad lines cost little
 
 
 def split_points(text: str) -> Iterator[tuple[int, str]]:
     """Yield each point with the number of its line. Comments and empty lines are passed over."""
-    lines, at = text.split("\n"), 0
+    lines, at = text.rstrip().split("\n"), 0
     while at < len(lines):
         point, count = lines[at].strip(), 1
         if point and not point.startswith("#"):
-            if '="' in point and not is_point(point):
+            if '="' in point and at + 1 < len(lines) and not is_point(point):
                 point, count = _join_lines(lines[at : at + _MOST_LINES_IN_POINT])
             yield at + 1, point
         at += count
@@ -65,6 +76,42 @@ def is_point(point: str) -> bool:
 
 def parse_point(point: str) -> dict[str, Any]:
     """Return the point as Telegraf would write it in JSON."""
+    return _parse_simple_point(point) or _parse_any_point(point)
+
+
+def _parse_simple_point(point: str) -> dict[str, Any] | None:
+    """Most points have no backslash, and no `,` or `=` in a text. Returns nothing for others."""
+    head, _, rest = point.partition(" ")
+    body, _, end = rest.rpartition(" ")
+    timestamp = int(end) if _TIMESTAMP.fullmatch(end) else None
+    try:
+        fields = _parse_simple_fields(f"{rest if timestamp is None else body},")
+    except ValueError:
+        return None
+    if not (fields and _SIMPLE_HEAD.fullmatch(head)):
+        return None
+    name, *tags = head.split(",")
+    named = dict([tag.split("=") for tag in tags])
+    return {"name": name, "tags": named, "fields": fields, "timestamp": timestamp}
+
+
+def _parse_simple_fields(body: str) -> dict[str, Any] | None:
+    """Rewrites them as JSON, whose decoder is several times as fast. Each ends with a comma."""
+    signs = body.encode().translate(None, _NO_SIGNS)
+    if not _SIMPLE_SIGNS.fullmatch(signs):
+        return None
+    parts = _UNLIKE_JSON.split(body)  # every second one is such a value
+    pairs = "=0".join(parts[::2])[:-1].replace("=", '":').replace(",", ',"')
+    fields: dict[str, Any] = _read_json_fields(f'{{"{pairs}}}')
+    if "" in fields or len(fields) != signs.count(b"="):
+        return None
+    for at in range(1, len(parts), 2):
+        name = parts[at - 1].rpartition(",")[2]
+        fields[name] = _parse_value(name, parts[at])
+    return fields
+
+
+def _parse_any_point(point: str) -> dict[str, Any]:
     measurement = _MEASUREMENT.match(point)
     if not measurement:
         raise _refuse("a measurement", point, 0)
@@ -87,14 +134,15 @@ def parse_point(point: str) -> dict[str, Any]:
 
 
 def _parse_value(name: str, written: str) -> Any:
-    if _FLOAT.fullmatch(written):
-        return float(written)
-    if _INTEGER.fullmatch(written):
-        return int(written[:-1])
-    if written[0] == '"':
-        return _ESCAPED_IN_STRING.sub(r"\1", written[1:-1])
     if written in _TRUTHS:
         return _TRUTHS[written]
+    if written[0] == '"':
+        text = written[1:-1]
+        return _ESCAPED_IN_STRING.sub(r"\1", text) if "\\" in text else text
+    if _INTEGER.fullmatch(written):
+        return int(written[:-1])
+    if _FLOAT.fullmatch(written):
+        return float(written)
     raise InputError(
         f"this is not line protocol: the field {brief(name)} must be a number, a Boolean or text "
         f"in double quotes, not {brief(written)}"

@@ -10,7 +10,7 @@ from qarma.core.events.long_form import Qualities, check_tag, is_status_tag, joi
 from qarma.core.events.mapping import Incomplete, refuse_nesting
 from qarma.core.events.options import EventOptions
 from qarma.core.events.values import as_name, brief, fold, fold_cached, is_missing
-from qarma.core.events.wrapping.arrays import check_sharing, flatten, split_at
+from qarma.core.events.wrapping.arrays import check_sharing, flatten, has_no_arrays, split_at
 from qarma.core.events.wrapping.envelopes import Envelopes, Record, Refused
 
 BAD_QUALITY = "readings whose quality is not good"
@@ -34,7 +34,8 @@ class Unwrapper:
         self._holders = _list_holders(paths)
         self._tag_holders = _list_holders(map(fold, options.tag))
         self._reads_rows = bool(options.tag or options.quality or options.time_of_day)
-        self.is_needed = bool(options.envelope or options.events_in or paths or self._reads_rows)
+        self._only_opens = not (options.events_in or paths or self._reads_rows)
+        self.is_needed = bool(options.envelope) or not self._only_opens
 
     @property
     def notices(self) -> list[str]:
@@ -48,19 +49,23 @@ class Unwrapper:
 
         `context` holds fields from outside the record, such as its message's headers.
         """
+        if self._only_opens and not context:
+            return self._open_envelope(record)
         return self._map_parts(record, lambda part: self._unwrap_part(part, context))
 
     def open(self, record: Any) -> list[Any]:
         """Take only the first two steps, which leave the fields as they were sent."""
         return self._map_parts(record, self._split)
 
-    def _map_parts(self, record: Any, read: Callable[[Any], list[Any]]) -> list[Any]:
-        found: list[Any] = []
+    def _open_envelope(self, record: Any) -> list[Any]:
         try:
-            parts = list(self._envelopes.open(record)) if self._envelopes else [record]
+            return self._envelopes.open(record) if self._envelopes else [record]
         except InputError as error:
             return [Refused(record, error)]
-        for part in parts:
+
+    def _map_parts(self, record: Any, read: Callable[[Any], list[Any]]) -> list[Any]:
+        found: list[Any] = []
+        for part in self._open_envelope(record):
             try:
                 found += [part] if type(part) is Refused else read(part)
             except InputError as error:
@@ -86,7 +91,7 @@ class Unwrapper:
 
     def _split_by_identity(self, record: Any) -> list[Any]:
         """Where an array's elements name different entities or times, each is an event."""
-        if not self._holders or type(record) is not dict:
+        if not self._holders or type(record) is not dict or has_no_arrays(record):
             return [record]
         rows = self._list_rows(flatten(record, self._roles))
         is_one = len(rows) < 2 or len(set(map(self._identify, rows))) == 1

@@ -2,6 +2,9 @@
 
 from collections.abc import Callable
 from datetime import date
+from functools import lru_cache
+from itertools import filterfalse
+from operator import attrgetter
 from typing import Any
 
 from google.protobuf import json_format, message_factory
@@ -25,6 +28,9 @@ from qarma.stream.intake.registry.proto_files import (
 
 _NANOS = 10**9
 _DEEPEST = MAX_NESTING + 4  # an envelope and a batch may lie around an event
+_TYPES_REMEMBERED = 4096  # of messages: more than the schemas of one topic have
+_NESTED = (FieldDescriptor.TYPE_MESSAGE, FieldDescriptor.TYPE_GROUP)
+_CONVERTED = (*_NESTED, FieldDescriptor.TYPE_ENUM, FieldDescriptor.TYPE_BYTES)
 _WRAPPED = ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String")
 _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {
     "google.protobuf.Timestamp": lambda m: make_timestamp(m.seconds * _NANOS + m.nanos, _NANOS),
@@ -68,6 +74,8 @@ class ProtobufReader:
 
 def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
     """A count and that many indexes, as zigzag varints. A count of 0 means the first message."""
+    if body[:1] == b"\0":
+        return (0,), 1
     numbers: list[int] = []
     number = shift = 0
     for at, byte in enumerate(body[:256], 1):
@@ -80,29 +88,60 @@ def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
     raise InputError("the Protobuf does not start with the indexes of its message type")
 
 
+class _MessageType:
+    """Sorts a type's fields once by what they need, since asking a descriptor is slow."""
+
+    def __init__(self, kind: Any) -> None:
+        self.read_whole = _WELL_KNOWN.get(kind.full_name)
+        self.is_decimal = is_variable_decimal(kind.name, kind.fields_by_name)
+        self._names = [field.name for field in kind.fields]
+        # With fewer than two names, it would not return a tuple.
+        self._get_values = attrgetter(*self._names, "DESCRIPTOR", "DESCRIPTOR")
+        self._optional = [field.name for field in kind.fields if field.has_presence]
+        self._floats: list[str] = []
+        self._others: list[tuple[str, Any, Callable[[Any, Any, int], Any]]] = []
+        for field in kind.fields:
+            if field.is_repeated:
+                self._others.append((field.name, field, _read_repeated))
+            elif field.type == FieldDescriptor.TYPE_FLOAT:
+                self._floats.append(field.name)
+            elif field.type in _CONVERTED:
+                self._others.append((field.name, field, _read_value))
+
+    def read_fields(self, message: Any, depth: int) -> dict[str, Any]:
+        """A plain proto3 field that is not sent is zero, and not missing."""
+        record = dict(zip(self._names, self._get_values(message), strict=False))
+        if self._floats:
+            floats = shorten_floats([record[name] for name in self._floats])
+            record.update(zip(self._floats, floats, strict=True))
+        if self._optional:
+            for name in filterfalse(message.HasField, self._optional):
+                del record[name]
+        for name, field, read in self._others:
+            if name in record:
+                record[name] = read(field, record[name], depth)
+        return record
+
+
+_study_type = lru_cache(_TYPES_REMEMBERED)(_MessageType)
+
+
 def _read_fields(message: Any, depth: int) -> Any:
-    """A plain proto3 field that is not sent is zero, and not missing."""
-    kind = message.DESCRIPTOR
-    if read_whole := _WELL_KNOWN.get(kind.full_name):
-        return read_whole(message)
-    if depth and is_variable_decimal(kind.name, kind.fields_by_name):
+    kind = _study_type(message.DESCRIPTOR)
+    if kind.read_whole:
+        return kind.read_whole(message)
+    if depth and kind.is_decimal:
         return make_decimal(message.value, message.scale)
     if depth > _DEEPEST:
         raise refuse_nesting()
-    record = {}
-    for field in kind.fields:
-        name = field.name
-        if field.has_presence and not message.HasField(name):
-            continue
-        value = getattr(message, name)
-        if not field.is_repeated:
-            record[name] = _read_value(field, value, depth)
-        else:
-            record[name] = _read_repeated(field, value, depth)
-    return record
+    return kind.read_fields(message, depth)
 
 
 def _read_repeated(field: Any, values: Any, depth: int) -> Any:
+    if field.type == FieldDescriptor.TYPE_FLOAT:
+        return shorten_floats(list(values))
+    if field.type not in _CONVERTED:
+        return list(values)
     entry = field.message_type
     if entry and (options := entry.GetOptions()).map_entry:
         of_values = entry.fields_by_name["value"]
@@ -115,7 +154,7 @@ def _read_repeated(field: Any, values: Any, depth: int) -> Any:
 
 def _read_value(field: Any, value: Any, depth: int) -> Any:
     kind = field.type
-    if kind in (FieldDescriptor.TYPE_MESSAGE, FieldDescriptor.TYPE_GROUP):
+    if kind in _NESTED:
         return _read_fields(value, depth + 1)
     if kind == FieldDescriptor.TYPE_FLOAT:
         return shorten_floats([value])[0]

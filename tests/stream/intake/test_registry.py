@@ -265,3 +265,20 @@ def test_json_schema(registry, client):
         [row | {"time": "2026-03-14"}]
     )
     assert by_entity(take_in(messages, {}).histories) == {"a": {"heat": 3}}
+
+
+def test_each_kind_of_protobuf_field_keeps_its_place():
+    text = """syntax = "proto3";
+        message Pump {
+            enum State { RUN = 0; STOP = 1; }
+            message Empty {}
+            message Motor { float heat = 1; }
+            optional float unset = 1; State state = 2; optional float oil = 3; Motor motor = 4;
+            repeated float peaks = 5; repeated int32 codes = 6; bytes photo = 7; Empty empty = 8;
+            Motor spare = 9; repeated float none = 10; double rpm = 11;
+        }"""
+    pump = message_factory.GetMessageClass(describe_file(text, {})[1].FindMessageTypeByName("Pump"))
+    sent = {"state": "STOP", "oil": 0.1, "motor": {"heat": 70.3}, "peaks": [0.1, 2.3], "codes": [7]}
+    body = b"\0" + pump(**sent, photo=b"1", empty={}).SerializeToString()
+    meant = sent | {"photo": None, "empty": {}, "none": [], "rpm": 0.0}
+    assert list(ProtobufReader(text, {}).read_message(body).items()) == list(meant.items())
