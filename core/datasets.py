@@ -1,6 +1,6 @@
 """The histories to learn from, wherever they are. Only `open_dataset` asks how many they are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Protocol
 
@@ -15,6 +15,7 @@ from qarma.core.distributed.population import SampledPopulation
 from qarma.core.distributed.questions import Derive, Examine, SendStretches
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.expressions import Call, walk
+from qarma.core.histories.derived.fitting import Fitter
 from qarma.core.histories.derived.normals import FleetNormal
 from qarma.core.histories.derived.plan import define_items, derives_anything
 from qarma.core.histories.notes import find_idle
@@ -29,6 +30,7 @@ from qarma.core.histories.table import Histories
 from qarma.core.options import Options
 
 Source = Histories | ChunkedHistories | Coordinator
+KeepsRules = Callable[[Population], bool]  # whether a target's fingerprint still holds
 
 
 class Dataset(Protocol):
@@ -40,9 +42,16 @@ class Dataset(Protocol):
     fleet: Fleet  # to be asked before `derive`
 
     def derive(
-        self, in_force: Model | None, is_whole: bool, normal: FleetNormal | None = None
+        self,
+        in_force: Model | None,
+        is_whole: bool,
+        normal: FleetNormal | None = None,
+        keeps_rules: KeepsRules | None = None,
     ) -> Derivation:
-        """Adds the derived items, and returns what it takes to derive them again."""
+        """Adds the derived items, and returns what it takes to derive them again.
+
+        Among very many histories, new items are not looked for while all targets keep their rules.
+        """
 
     def label(self, number: int) -> Population:
         """The histories with their outcomes for the target of that number."""
@@ -64,6 +73,7 @@ class DatasetInMemory:
         in_force: Model | None = None,
         is_whole: bool = True,
         normal: FleetNormal | None = None,
+        keeps_rules: KeepsRules | None = None,
     ) -> Derivation:
         histories, options = self.outline.histories, self._options
         items, derivation = {}, Derivation()
@@ -90,35 +100,68 @@ class DatasetInPieces:
         self.histories, self.raw_outline = self._measures.histories, self._measures.outline
         self.outline = Labelled(self.raw_outline, options.data)
         self.fleet: Fleet = VisitedFleet(coordinator, options.data, corrections, *self._measures)
+        self._labelled: dict[int, SampledPopulation] = {}  # until they are asked for
 
     def derive(
-        self, in_force: Model | None, is_whole: bool, normal: FleetNormal | None = None
+        self,
+        in_force: Model | None,
+        is_whole: bool,
+        normal: FleetNormal | None = None,
+        keeps_rules: KeepsRules | None = None,
     ) -> Derivation:
         """Learns the items from a sample, and has the partitions screen and derive."""
-        options, derivation = self._options, Derivation(fleet=normal)
+        options, derivation = self._options.data, Derivation(fleet=normal)
         require_times(self.raw_outline, options)
-        corrections = self._corrections
-        if not (derives_anything(options) or any(self._coordinator.ask(Examine(corrections)))):
+        examine = Examine(self._corrections)
+        if not (derives_anything(options) or any(self._coordinator.ask(examine))):
             return derivation
-        parts = [part for node in define_items(options, derivation).values() for part in walk(node)]
-        has_modes = any(isinstance(part, Call) and part.function == "excess" for part in parts)
-        if options.derives_auto or has_modes:
-            share = self._size_sample() / self.histories
-            answers = self._coordinator.ask(SendStretches(share, corrections))
-            sample = stack([answer.histories.histories for answer in answers])
-            is_whole &= all(answer.is_whole for answer in answers)
-            del answers
-            derivation = fit_derivation(sample, options.data, in_force, is_whole, normal)[1]
-        self._coordinator.ask(Derive(derivation, corrections))
-        self._measures, items = self._coordinator.measure_anew(), define_items(options, derivation)
-        self.outline = Labelled(self._measures.outline, options.data, items)
+        kept = None
+        if options.derives_auto and in_force and keeps_rules:
+            self._add_items(kept := self._keep_items(in_force.derivation, normal))
+            self._labelled = {number: self.label(number) for number in range(len(options.target))}
+            if all(map(keeps_rules, self._labelled.values())):
+                return kept
+        if options.derives_auto or _has_modes(options, derivation):
+            sample, is_uncut = self._draw_stretches()
+            derivation = fit_derivation(sample, options, in_force, is_whole & is_uncut, normal)[1]
+            del sample
+        if derivation != kept:
+            self._add_items(derivation)
         return derivation
 
+    def _keep_items(self, in_force: Derivation, normal: FleetNormal | None) -> Derivation:
+        """The means of modes are still fitted, or a new mode would go without values."""
+        options, kept = self._options.data, Derivation(in_force.found, in_force.normals, normal)
+        if not _has_modes(options, kept):
+            return Derivation(kept.found, fleet=normal)
+        return Fitter(self._draw_stretches()[0], options, kept).derive(kept.found)[1]
+
+    def _draw_stretches(self) -> tuple[Histories, bool]:
+        """Also says whether each entity has all of its histories."""
+        histories, cells, _ = self._coordinator.measure()
+        share = size_sample(self._options.sample, histories, cells) / histories
+        answers = self._coordinator.ask(SendStretches(share, self._corrections))
+        sample = stack([answer.histories.histories for answer in answers])
+        return sample, all(answer.is_whole for answer in answers)
+
+    def _add_items(self, derivation: Derivation) -> None:
+        self._labelled, options = {}, self._options.data
+        self._coordinator.ask(Derive(derivation, self._corrections))
+        self._measures = self._coordinator.measure_anew()
+        self.outline = Labelled(self._measures.outline, options, define_items(options, derivation))
+
     def label(self, number: int) -> SampledPopulation:
+        if number in self._labelled:
+            return self._labelled.pop(number)
         return SampledPopulation(self._coordinator, self.outline, number, self._size_sample())
 
     def _size_sample(self) -> int:
         return size_sample(self._options.sample, self._measures.histories, self._measures.cells)
+
+
+def _has_modes(options: DataOptions, derivation: Derivation) -> bool:
+    parts = (part for node in define_items(options, derivation).values() for part in walk(node))
+    return any(isinstance(part, Call) and part.function == "excess" for part in parts)
 
 
 @contextmanager

@@ -7,16 +7,18 @@ pieces. Each step is handed the result of the one before, and only its own optio
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import fields
+from functools import partial
 from hashlib import blake2b
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from qarma.core.alerts.alert_sets import Previous
-from qarma.core.alerts.learners import FailureLearner, Learner
+from qarma.core.alerts.learners import FailureLearner, Learner, _check_fingerprint
 from qarma.core.alerts.model import Model, Summary, find_changes
-from qarma.core.alerts.objectives import choose_objective
+from qarma.core.alerts.objectives import Objective, choose_objective
 from qarma.core.alerts.population import Population
+from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.training import Training
 from qarma.core.alerts.unusual.learner import UnusualLearner
 from qarma.core.datasets import Dataset, Source, advise_levels, open_dataset
@@ -82,7 +84,10 @@ def learn(
             notices += watching.notices
         derivation, normal = Derivation(), watching.fleet if watching else None
         if targets or options.definitions or not watching:
-            derivation = data.derive(previous if may_restore else None, is_whole, normal)
+            in_force = previous if may_restore else None
+            may_hold = may_keep and previous.fingerprints
+            keeps_rules = partial(_keeps_rules, previous, options, objective) if may_hold else None
+            derivation = data.derive(in_force, is_whole, normal, keeps_rules)
         budget, rules = Budget(options.budget), []
         if not options.alert_targets:
             rules.append(_mine_all_items(data, options, budget, progress, notices))
@@ -203,6 +208,15 @@ def _find_previous(
         alert_set = next((own for own in sets if own.number == number), None)
     fingerprint = next((own for own in model.fingerprints if may_keep and own.target == name), None)
     return Previous(alert_set, may_keep, may_restore, fingerprint)
+
+
+def _keeps_rules(
+    previous: Model, options: Options, objective: Objective, population: Population
+) -> bool:
+    _, positives, known, _ = population.consequent
+    limits = Limits(options.mining, options.alerts, objective, positives, known, options.threads)
+    before = _find_previous(previous, population, may_keep=True, may_restore=True)
+    return _check_fingerprint(before, population, limits) is not None
 
 
 def _explain_stop(population: Population, kept: int, reason: str) -> str:

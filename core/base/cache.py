@@ -19,8 +19,9 @@ from crc32c import crc32c
 
 from qarma.core.base.errors import QarmaError
 
-# Raise this when anything that is cached changes its layout or its meaning.
-_VERSION = b"1"
+# Raise this when anything that is cached changes its layout or its meaning. That includes what
+# screening notes, and the value of any derived item.
+_VERSION = b"2"
 _COUNT, _ENTRY = struct.Struct("<I"), struct.Struct("<QI")
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
@@ -108,6 +109,15 @@ class Cache:
 
     def remove(self) -> None:
         remove_cache(self.folder)
+
+    @contextmanager
+    def open_scratch(self) -> Iterator["Cache"]:
+        """A cache within this one, which goes at the end."""
+        scratch = Cache(self.folder / uuid.uuid4().hex)
+        try:
+            yield scratch
+        finally:
+            scratch.remove()
 
     @contextmanager
     def _explain_write_errors(self) -> Iterator[None]:

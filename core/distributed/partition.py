@@ -1,6 +1,5 @@
 """The histories of some entities, where they lie, and what a remine has settled about them."""
 
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cached_property
@@ -9,13 +8,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
-from qarma.core.base.cache import Cache, make_key
+from qarma.core.base.cache import make_key
 from qarma.core.base.threads import map_ahead
 from qarma.core.distributed import wire
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.labelling import Labeller
 from qarma.core.histories.pieces.piece import Piece
+from qarma.core.histories.pieces.screened import screen_pieces
+from qarma.core.histories.screening.corrections import Corrections
+from qarma.core.histories.screening.screen import Signs, needs_screening
 
 Answer = TypeVar("Answer")
 
@@ -44,10 +46,11 @@ class Partition(ExitStack):
 
     def __init__(self, chunked: ChunkedHistories, options: DataOptions, threads: int) -> None:
         super().__init__()
-        self.raw, self.options, self._threads = chunked, options, threads
+        self.raw, self.options, self.threads = chunked, options, threads
         self.chunked = chunked  # with its derived items, once they are settled
         self.labellers: dict[int, Labeller] = {}  # by the number of the target
         self.labels: dict[int, list[Labels]] = {}
+        self._screened: tuple[Corrections, ChunkedHistories] | None = None
 
     @cached_property
     def by_entity(self) -> list[ChunkedHistories]:
@@ -56,12 +59,27 @@ class Partition(ExitStack):
 
     def in_scratch(self) -> ChunkedHistories:
         """The raw histories. The pieces that are cut from these go when the partition closes."""
-        scratch = Cache(self.raw.cache.folder / uuid.uuid4().hex)
-        self.callback(scratch.remove)
-        return ChunkedHistories(scratch, self.raw.pieces)
+        return ChunkedHistories(self.enter_context(self.raw.cache.open_scratch()), self.raw.pieces)
+
+    def needs_screening(self, corrections: Corrections) -> bool:
+        options = self.options
+
+        def find_signs(piece: Piece) -> Signs:
+            key = ("signs", piece.key, list(map(str, options.target)), options.attr)
+            return self.remember(key, Signs, lambda: Signs.of(piece.read(), options))
+
+        return needs_screening(map(find_signs, self.raw.pieces), options, corrections)
+
+    def screen(self, corrections: Corrections) -> ChunkedHistories:
+        if self._screened is None or self._screened[0] != corrections:
+            screened = self.raw
+            if self.needs_screening(corrections):
+                screened = screen_pieces(self.raw, self.options, corrections, self.threads)
+            self._screened = corrections, screened
+        return self._screened[1]
 
     def map(self, work: Callable[[Any], Answer], given: list[Any]) -> Iterator[Answer]:
-        return map_ahead(work, given, self._threads)
+        return map_ahead(work, given, self.threads)
 
     def remember(self, key: Any, schema: type[Answer], work: Callable[[], Answer]) -> Answer:
         packed = self.raw.cache.remember(make_key(key), lambda: wire.pack(work()))

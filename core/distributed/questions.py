@@ -8,14 +8,11 @@ import msgspec
 from qarma.core.distributed.partition import Partition
 from qarma.core.distributed.wire import Parcel
 from qarma.core.histories.derived.constants import Derivation
-from qarma.core.histories.derived.deriving import derive_everything
-from qarma.core.histories.pieces.chunked import ChunkedHistories
+from qarma.core.histories.pieces.derived import derive_pieces
 from qarma.core.histories.pieces.outline import join_outlines, outline
 from qarma.core.histories.pieces.piece import Piece
-from qarma.core.histories.pieces.stacking import pick
-from qarma.core.histories.pieces.stretches import choose_stretches
+from qarma.core.histories.pieces.stretches import draw_stretches
 from qarma.core.histories.screening.corrections import Corrections
-from qarma.core.histories.screening.screen import Signs, needs_screening, screen
 
 Answer = TypeVar("Answer")
 
@@ -66,11 +63,9 @@ class SendStretches(Question[Stretches]):
     schema = Stretches
 
     def answer(self, partition: Partition) -> Iterator[Stretches]:
-        for group in filter(len, partition.by_entity):
-            histories = screen(group.load(), partition.options, self.corrections)
-            most = round(self.share * len(histories))
-            chosen, is_whole = choose_stretches(histories, partition.options, most)
-            yield Stretches(Parcel(pick(histories, chosen)), is_whole)
+        screened, groups = partition.screen(self.corrections), partition.raw.count_groups()
+        for histories, is_whole in draw_stretches(screened, partition.options, self.share, groups):
+            yield Stretches(Parcel(histories), is_whole)
 
 
 class Examine(Question[bool]):
@@ -80,13 +75,7 @@ class Examine(Question[bool]):
     schema = bool
 
     def answer(self, partition: Partition) -> Iterator[bool]:
-        options = partition.options
-
-        def find_signs(piece: Piece) -> Signs:
-            key = ("signs", piece.key, list(map(str, options.target)), options.attr)
-            return partition.remember(key, Signs, lambda: Signs.of(piece.read(), options))
-
-        yield needs_screening(map(find_signs, partition.raw.pieces), options, self.corrections)
+        yield partition.needs_screening(self.corrections)
 
 
 class Derive(Question[None]):
@@ -97,10 +86,8 @@ class Derive(Question[None]):
     schema = type(None)
 
     def answer(self, partition: Partition) -> Iterator[None]:
-        groups = (group.load() for group in partition.by_entity if len(group))
-        how = partition.options, self.derivation, None, self.corrections
-        histories = (derive_everything(group, *how).histories for group in groups)
-        partition.chunked = ChunkedHistories.of(partition.raw.cache, histories)
+        screened, options = partition.screen(self.corrections), partition.options
+        partition.chunked = derive_pieces(screened, options, self.derivation, partition.threads)
         yield None
 
 

@@ -13,6 +13,8 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
+from qarma.core import datasets
+from qarma.core.alerts.discovery import choosing
 from qarma.core.alerts.fingerprints import TrainingFingerprint
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import WholePopulation
@@ -292,6 +294,47 @@ def test_a_little_more_reuses_the_counts_and_keeps_the_alert_rules():
         third = fleet.remine()
         assert third.summary.usage.reused == 0
         assert np.array_equal(third.rules.ids, second.rules.ids)
+
+
+def test_items_are_looked_for_again_only_when_the_rules_are_chosen_again():
+    with closing(Fleet(sample=500, derive="auto")) as fleet:
+        searches = []
+
+        def search(*given):
+            searches.append(given)
+            return None, Derivation(["mean(heat, 3s)", "max(load, 2s)"][: len(searches)])
+
+        fleet.patches.setattr(datasets, "fit_derivation", search)
+        fleet.patches.setattr(chunked, "CELLS_AT_ONCE", 5000)
+        fleet.patches.setattr(bitmaps, "BLOCK_HISTORIES", 25)
+        fleet.run(0, 400)
+        first = fleet.remine()
+        fleet.run(1, 4)
+        second = fleet.remine()
+        assert len(searches) == 1 and second.summary.usage.reused > 0.85
+
+        # The fingerprint decides that, and not the cache.
+        fleet.model = first
+        for worker in fleet.workers:
+            shutil.rmtree(mirror.locate_cache(worker.folder))
+        third = fleet.remine()
+        assert len(searches) == 1 and np.array_equal(third.rules.ids, second.rules.ids)
+
+        fleet.run(2, 100)
+        assert len(fleet.remine().derivation.found) == len(searches) == 2
+
+
+def test_a_new_mode_gets_its_mean_while_the_items_that_were_found_stay():
+    with closing(Fleet(sample=1500, derive=["auto", "excess(shake, mode)"])) as fleet:
+        fleet.patches.setattr(choosing, "_find_items", lambda *_: [])
+        fleet.patches.setattr(TrainingFingerprint, "holds_for", holds_if_it_has_levels)
+        fleet.patches.setattr(chunked, "CELLS_AT_ONCE", 50_000)
+        fleet.patches.setattr(bitmaps, "BLOCK_HISTORIES", 200)
+        fleet.run(0, 400)
+        assert fleet.remine().fingerprints
+        warm = {"shake": 3, "mode": "warm", "failure": 0}
+        fleet.send([{"entity": n % 6, "time": START - n, **warm} for n in range(60)])
+        assert "warm" in fleet.remine().derivation.normals["excess(shake, mode)"].texts
 
 
 @pytest.mark.slow

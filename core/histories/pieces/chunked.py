@@ -8,6 +8,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints, Words
 from qarma.core.base.cache import Cache
+from qarma.core.events.mapped import Column
 from qarma.core.histories.pieces.digests import digest_keys, digest_names
 from qarma.core.histories.pieces.piece import Piece
 from qarma.core.histories.pieces.stacking import pick, split, stack
@@ -33,6 +34,9 @@ class ChunkedHistories:
     @property
     def cells(self) -> int:
         return sum(piece.cells for piece in self.pieces)
+
+    def list_columns(self) -> list[Column]:
+        return sorted({column for piece in self.pieces for column in piece.count_cells()}, key=repr)
 
     def load(self) -> Histories:
         return stack([piece.read() for piece in self.pieces])
@@ -60,8 +64,7 @@ class ChunkedHistories:
         return ChunkedHistories(self.cache, pieces)
 
     def count_groups(self) -> int:
-        """How many parts of it fit in memory. A power of two, so that it seldom changes."""
-        return 1 << (self.cells // CELLS_AT_ONCE).bit_length()
+        return count_groups(self.cells)
 
     def group_by_entity(self, count: int) -> list["ChunkedHistories"]:
         """Each group has all histories of its entities."""
@@ -71,24 +74,43 @@ class ChunkedHistories:
         """Histories with the same digest go to the same group."""
         if count == 1:
             return [self]
-        groups = [ChunkedHistories(self.cache, []) for _ in range(count)]
-        for batch in self._list_batches():
-            part = (np.concatenate(list(map(digest, batch))) % np.uint64(count)).astype(np.int32)
-            tables = split(stack([piece.read() for piece in batch]), part, count)
-            for chunked, table in zip(groups, tables, strict=True):
-                if len(table):
-                    chunked.pieces.append(Piece.store(self.cache, table))
-        return groups
+        return deal_tables(self.cache, ((p.read(), digest(p)) for p in self.pieces), count)
 
-    def _list_batches(self) -> Iterator[list[Piece]]:
-        batch, cells = [], 0
-        for piece in self.pieces:
-            batch.append(piece)
-            if (cells := cells + piece.cells) >= CELLS_AT_ONCE:
-                yield batch
-                batch, cells = [], 0
-        if batch:
-            yield batch
+
+def count_groups(cells: int) -> int:
+    """Into how many parts to cut them to fit in memory. A power of two, so it seldom changes."""
+    return 1 << (cells // CELLS_AT_ONCE).bit_length()
+
+
+def deal_tables(
+    cache: Cache, tables: Iterable[tuple[Histories, Words]], count: int
+) -> list[ChunkedHistories]:
+    """Each history comes with a number, and goes to the group of that number modulo `count`."""
+    groups = [ChunkedHistories(cache, []) for _ in range(count)]
+    for batch, numbers in _list_batches(tables):
+        part = (numbers % np.uint64(count)).astype(np.int32)
+        for chunked, table in zip(groups, split(batch, part, count), strict=True):
+            if len(table):
+                chunked.pieces.append(Piece.store(cache, table))
+    return groups
+
+
+def _list_batches(tables: Iterable[tuple[Histories, Words]]) -> Iterator[tuple[Histories, Words]]:
+    waiting: list[tuple[Histories, Words]] = []
+
+    def join() -> tuple[Histories, Words]:
+        parts, numbers = zip(*waiting, strict=True)
+        waiting.clear()
+        return stack(parts), np.concatenate(numbers)
+
+    cells = 0
+    for table in tables:
+        waiting.append(table)
+        if (cells := cells + len(table[0].cells.rows)) >= CELLS_AT_ONCE:
+            yield join()
+            cells = 0
+    if waiting:
+        yield join()
 
 
 def merge_repeats(chunked: ChunkedHistories) -> ChunkedHistories:

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from qarma.core.histories.outcomes import (
     next_occurrence,
 )
 from qarma.core.histories.pieces.piece import Piece
+from qarma.core.histories.pieces.stacking import pad
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.histories.targets import Target
 
@@ -46,7 +46,7 @@ class Labeller:
         self.votes = 0  # see `count_votes`; add those of the parts that others label
 
     def note(self, part: Histories) -> None:
-        part, target, options = self._pad(part), self._target, self._options
+        part, target, options = pad(part, self._revealing), self._target, self._options
         holds = find_holding(part, target, options)
         if not options.horizon:
             self.votes += count_votes(part, target, holds)
@@ -64,7 +64,8 @@ class Labeller:
         names = part.keys.entities if self._options.horizon else []
         clocks: Floats = np.array([self._clocks.get(name, -math.inf) for name in names])
         outlook = Outlook(self.votes, _list_moments(names, self._failures), clocks)
-        outcomes = find_outcomes(part := self._pad(part), self._target, self._options, outlook)
+        part = pad(part, self._revealing)
+        outcomes = find_outcomes(part, self._target, self._options, outlook)
         if names:
             entity, time = outcomes.occurrences
             self._observed.update(zip([names[e] for e in entity], time.tolist(), strict=True))
@@ -89,14 +90,8 @@ class Labeller:
         needed = {c for c in cells if c != ARRIVED and not is_evidence(c, options)}
         if options.horizon:
             evidence = [column for column in cells if is_evidence(column, options)]
-            needed.update([c for c in evidence if cells[c] == len(piece)][:1] or evidence)
+            needed.update(piece.list_covering(evidence))
         return piece.read(needed.__contains__)
-
-    def _pad(self, part: Histories) -> Histories:
-        own = set(part.columns)
-        missing = [column for column in self._revealing if column not in own]
-        starts = np.append(part.starts, np.full(len(missing), part.starts[-1]))
-        return replace(part, columns=part.columns + missing, starts=starts)
 
 
 def _list_moments(names: list[str], times: Mapping[str, list[float]]) -> tuple[Ints, Floats]:

@@ -65,6 +65,11 @@ class Piece:
     def count_cells(self) -> dict[Column, int]:
         return dict(zip(self._head.columns, np.diff(self._head.starts).tolist(), strict=True))
 
+    def list_covering(self, columns: list[Column]) -> list[Column]:
+        """Enough of these columns to tell which histories have any of them."""
+        cells = self.count_cells()
+        return [column for column in columns if cells[column] == len(self)][:1] or columns
+
     def read_keys(self) -> Keys:
         names, entity, time, position = self.cache.read(self.key, range(_NAMES, _POSITION + 1))
         entities = msgspec.msgpack.decode(names.data)
@@ -96,6 +101,11 @@ class Piece:
             offsets(np.diff(head.starts)[columns]),
             Cells(np.concatenate([every_row[:0], *rows]), low, high),
         )
+
+    def read_only(self, wanted: Callable[[Column], bool]) -> Histories:
+        """Without the columns that merely share a strip with those that are wanted."""
+        histories = self.read(wanted)
+        return histories if all(map(wanted, histories.columns)) else histories.select(wanted)
 
     def digest_entities(self) -> Words:
         """One for each of its entities."""

@@ -1,6 +1,7 @@
 """Stacks tables and splits them, each in one pass over their cells."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,6 +65,14 @@ def split(histories: Histories, part: Ints, count: int) -> list[Histories]:
 def pick(histories: Histories, chosen: np.ndarray) -> Histories:
     """`Histories.take` for large tables."""
     return split(histories, chosen.astype(np.int32) - 1, 1)[0]
+
+
+def pad(histories: Histories, columns: Sequence[Column]) -> Histories:
+    """Add those of the columns that it lacks, without cells."""
+    own = set(histories.columns)
+    missing = [column for column in columns if column not in own]
+    starts = np.append(histories.starts, np.full(len(missing), histories.starts[-1]))
+    return replace(histories, columns=histories.columns + missing, starts=starts)
 
 
 def list_arrays(histories: Histories) -> tuple[Ints, Ints, Floats, Floats]:
