@@ -50,13 +50,12 @@ def add_readings(folder: Path, first: int, end: int) -> None:
 
 def _make_values(shard: int, first: int, end: int) -> np.ndarray:
     lives, machines = np.random.default_rng(shard), MACHINES // SHARDS
-    levels = lives.normal(50, 10, (machines, SENSORS))
+    levels = lives.normal(0, 3, machines)
     fails = lives.random((end + _WEARING, machines)) < _FAILING
     wear = sum(fails[first + n : end + n] * (1 - n / _WEARING) for n in range(_WEARING))
-    values = np.random.default_rng([shard, first]).normal(0, 1, (end - first, machines, SENSORS))
-    values[..., 0] += levels[:, 0] + 8 * wear
-    values[..., 1] += 50 + 1.5 * wear
-    values[..., 2:] += levels[:, 2:]
+    values = np.random.default_rng([shard, first]).normal(50, 1, (end - first, machines, SENSORS))
+    values[..., 0] += levels + 8 * wear
+    values[..., 1] += 1.5 * wear
     return np.dstack([values.round(3), fails[first:end]]).reshape(-1, SENSORS + 1)
 
 

@@ -40,7 +40,9 @@ def name_verdicts(target: Target) -> Column:
 
 
 def has_verdicts(histories: Histories) -> bool:
-    return any(not c.item and (c.attr or "").startswith(_VERDICT) for c in histories.columns)
+    """Whether any comes from a person. That a failure goes on is worked out without one."""
+    notes = (c for c in histories.columns if not c.item and (c.attr or "").startswith(_VERDICT))
+    return any((histories.column(column).high > Verdict.GOES_ON).any() for column in notes)
 
 
 def read_note(histories: Histories, column: Column) -> Ints:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints, Words
+from qarma.core.base.arrays import Ints, Words
 from qarma.core.base.cache import Cache, make_key
 from qarma.core.base.threads import map_ahead
 from qarma.core.events.mapped import Column
@@ -27,7 +27,6 @@ NO_CELLS = Histories.empty().cells
 _ROW_BITS = 32
 
 Added = dict[Column, Cells]
-Amend = Callable[[Histories, Added, Flags], Histories]
 
 
 def mark_places(histories: Histories, number: int) -> Histories:
@@ -58,25 +57,24 @@ def amend_pieces(
     cache: Cache,
     pieces: Sequence[Piece],
     results: Iterable[Histories],
-    amend: Amend,
+    amend: Callable[[Histories, Added], Histories],
     settings: Any,
     threads: int,
 ) -> list[Piece]:
     """The results have only marked histories, and only their places and the columns to add.
 
-    `amend` is given a piece's histories, those columns, and which histories have a result. Beyond
-    that it may depend only on the `settings`.
+    `amend` is given a piece's histories and those columns. Beyond that, it may depend only on the
+    `settings`.
     """
 
     def amend_piece(number: int) -> Piece:
         piece = pieces[number]
-        added, has_result = _put_in_place(dealt[number].load(), piece)
-        digest = blake2b(has_result.tobytes())
+        added, digest = _put_in_place(dealt[number].load(), piece), blake2b()
         for array in (array for cells in added.values() for array in cells):
             digest.update(array.data)
         lengths = [(column, len(cells.rows)) for column, cells in added.items()]
         key = make_key("amended", piece.key, settings, lengths, digest.digest())
-        return remake(cache, key, piece, lambda own: amend(own, added, has_result))
+        return remake(cache, key, piece, lambda own: amend(own, added))
 
     with cache.open_scratch() as scratch:
         numbered = ((own, read_places(own)[0].view(np.uint64)) for own in results)
@@ -84,13 +82,11 @@ def amend_pieces(
         return list(map_ahead(amend_piece, range(len(pieces)), threads))
 
 
-def _put_in_place(result: Histories, piece: Piece) -> tuple[Added, Flags]:
-    rows, has_result = read_places(result)[1], np.zeros(len(piece), np.bool_)
-    has_result[rows] = True
-    cells = result.cells._replace(rows=rows[result.cells.rows])
+def _put_in_place(result: Histories, piece: Piece) -> Added:
+    cells = result.cells._replace(rows=read_places(result)[1][result.cells.rows])
     table = Histories.from_cells(piece.read_keys(), result.columns, result.cell_columns(), cells)
     columns = sorted(set(result.columns) - {PLACE}, key=repr)
-    return {column: table.column(column) for column in columns}, has_result
+    return {column: table.column(column) for column in columns}
 
 
 def remake(cache: Cache, key: str, piece: Piece, change: Callable[[Histories], Histories]) -> Piece:

@@ -110,13 +110,15 @@ def _derive(
         series, order = Series.of(group.keys, SlotReader(pad(group, targets), options))
         rows, (marked, _, places) = np.empty_like(order), group.column(PLACE)
         rows[order] = np.arange(len(order))
-        names, entity, time, position = group.keys  # all names stay, since the series goes by their numbers
+        names, entity, time, position = (
+            group.keys
+        )  # all names stay, since the series goes by their numbers
         keys = Keys(names, entity[marked], time[marked], position[marked])
         cells = Cells.of(np.arange(len(marked)), places)
         bare = Histories(keys, [PLACE], np.array([0, len(marked)]), cells)
         return Derived.within(bare, plan, series, rows[marked]).histories
 
-    def amend(histories: Histories, added: Added, _: Flags) -> Histories:
+    def amend(histories: Histories, added: Added) -> Histories:
         is_fact = find_facts(histories, options)
         replaced = [*(c for c in histories.columns if c.item in plan.items), *plan.carried]
         derived = histories.with_columns(dict.fromkeys(replaced, NO_CELLS) | added)

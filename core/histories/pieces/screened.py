@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags
 from qarma.core.base.cache import make_key
 from qarma.core.base.threads import map_ahead
+from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED
 from qarma.core.histories.notes import LEFT_OUT, name_verdicts
 from qarma.core.histories.options import DataOptions
@@ -35,6 +35,8 @@ from qarma.core.histories.screening.screen import screen, slim_for_screening
 from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.histories.table import Cells, Histories
 
+_GONE = Column("", " gone")  # the entry of a withdrawn failure
+
 
 def screen_pieces(
     raw: ChunkedHistories, options: DataOptions, corrections: Corrections, threads: int
@@ -51,23 +53,36 @@ def screen_pieces(
     # One more history, of an entity of its own, shows each group the fields of all readings.
     usual = join_outlines(own for _, own in prepared)
     usual = replace(usual, keys=usual.keys._replace(entities=["\0"]))
-    notes = {PLACE, LEFT_OUT, *map(name_verdicts, options.target)}
 
     def take_notes() -> Iterator[Histories]:
         tables = (mark_places(slim.read(), number) for number, (slim, _) in enumerate(prepared))
         count = count_groups(sum(slim.cells + len(slim) for slim, _ in prepared))
         for group in regroup(cache, tables, count):
-            noted = screen(stack([group, usual]), options, corrections).select(notes.__contains__)
-            yield pick(noted, np.arange(len(noted)) < len(noted) - 1)
+            screened = screen(stack([group, usual]), options, corrections)
+            yield _pick_noted(screened, options)
+            if len(screened) <= len(group):
+                is_gone = ~np.isin(group.column(PLACE).high, screened.column(PLACE).high)
+                gone = pick(group.select(PLACE.__eq__), is_gone)
+                yield gone.with_columns({_GONE: Cells.of(np.arange(len(gone)))})
 
-    def amend(histories: Histories, added: Added, is_kept: Flags) -> Histories:
+    def amend(histories: Histories, added: Added) -> Histories:
         mended = withdraw(clean(histories, options), options, corrections.withdrawn)[0]
-        noted = mended.with_columns(added)
+        noted, is_kept = mended.with_columns(added), np.ones(len(histories), np.bool_)
+        is_kept[noted.column(_GONE).rows] = False
         return noted if is_kept.all() else noted.take(is_kept)
 
     how = "screened", settings, corrections.withdrawn
     pieces = amend_pieces(cache, raw.pieces, take_notes(), amend, how, threads)
     return ChunkedHistories(cache, list(filter(len, pieces)))
+
+
+def _pick_noted(screened: Histories, options: DataOptions) -> Histories:
+    notes = {LEFT_OUT, *map(name_verdicts, options.target)}
+    is_noted = np.zeros(len(screened), np.bool_)
+    for column in notes:
+        is_noted[screened.column(column).rows] = True
+    is_noted[-1] = False  # it only shows the usual fields
+    return pick(screened, is_noted).select({PLACE, *notes}.__contains__)
 
 
 def _slim(cleaned: Histories, options: DataOptions) -> Histories:

@@ -92,6 +92,7 @@ def draw_arrivals(rng):
     return records
 
 
+@pytest.mark.slow
 @settings(max_examples=50, deadline=None)
 @given(st.integers(0, 2**32))
 def test_what_is_remembered_is_what_would_be_derived_from_nothing(seed):
