@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qarma.core.alerts.selection.bounds import Antecedent, Side
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Flags, Floats, Ints, renumber
+from qarma.core.base.kernels import kernel
 from qarma.core.base.round_numbers import find_shortest
 
 Codes = NDArray[np.uint8]
@@ -51,8 +52,7 @@ class Grid:
         """How many levels each value reaches."""
         codes = np.zeros(values.shape, np.uint8)
         for side, levels in enumerate(self.levels):
-            codes[side] = np.searchsorted(levels, values[side], side="right")
-        codes[np.isnan(values)] = 0
+            codes[side] = count_reached(levels, values[side])
         return codes
 
     def encode(self, antecedent: Antecedent) -> Coded:
@@ -63,6 +63,26 @@ class Grid:
 
     def decode(self, rule: Coded) -> Antecedent:
         return {self.sides[side]: float(self.levels[side][level - 1]) for side, level in rule}
+
+
+def count_reached(levels: Floats, values: Floats) -> Codes:
+    """How many of at most 255 ascending levels each value reaches. NaN reaches none."""
+    padded = np.full(_MOST_LEVELS, np.nan)
+    padded[: len(levels)] = levels
+    return _count_reached(padded, np.ascontiguousarray(values, np.float64))
+
+
+@kernel
+def _count_reached(levels: Floats, values: Floats) -> Codes:
+    """A binary search without branches, which no processor could predict here."""
+    codes = np.empty(len(values), np.uint8)
+    for row in range(np.uint64(len(values))):
+        code = np.uint64(0)
+        for bit in range(7, -1, -1):
+            is_reached = levels[code + np.uint64((1 << bit) - 1)] <= values[row]
+            code += np.uint64(is_reached) << np.uint64(bit)
+        codes[row] = code
+    return codes
 
 
 def fire_coded(rules: list[Coded], codes: Codes) -> Flags:

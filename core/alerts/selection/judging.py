@@ -1,20 +1,22 @@
 """Measures what columns add to a small boosted model, on entities or times that it has not seen."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.alerts.selection.grid import Codes
+from qarma.core.alerts.selection.boosting import Booster
+from qarma.core.alerts.selection.grid import Codes, count_reached
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.kernels import kernel
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.mining.dimensions import measure_evidence
 
 _MARKS = 60  # among all rows, and as many among the positives
 _FOLDS = 3  # each offer costs a fit for each
+_ROUNDS, _RATE = 40, 0.2  # a quick model
 _SUREST = 0.002  # no single row may decide a comparison
 _LEAF = 5  # failures' length: the least rows in a leaf
 _EARLIER = 0.6  # of the positives: those to learn from, for a test on the later ones
@@ -54,8 +56,9 @@ class Judge:
             picks = np.linspace(0, len(among) - 1, _MARKS if len(among) else 0).round()
             marks.append(np.sort(among)[picks.astype(np.int64)])
         edges = np.unique(np.concatenate(marks))
-        codes = np.searchsorted(edges, values, "left") + np.searchsorted(edges, values, "right")
-        return np.where(present, codes + 1, 0).astype(np.uint8)
+        # Each edge is a level, and so is what lies between it and the next.
+        levels = np.column_stack([edges, np.nextafter(edges, np.inf)])
+        return count_reached(np.append(-np.inf, levels), values)
 
     def fit(self, columns: Iterable[Codes]) -> Fit:
         return self._fit(columns, [self._fold == fold for fold in range(self._fold.max() + 1)])
@@ -65,42 +68,25 @@ class Judge:
         return self._fit(columns, [self._is_later])
 
     def _fit(self, columns: Iterable[Codes], tests: list[Flags]) -> Fit:
-        from sklearn.ensemble import HistGradientBoostingClassifier
-        from threadpoolctl import threadpool_limits
-
         sample = self._sample
-        table = np.array([np.zeros(len(sample.rows)), *columns], np.float64).T
-        model = HistGradientBoostingClassifier(  # a quick one
-            max_iter=40,
-            learning_rate=0.2,
-            max_depth=3,
-            min_samples_leaf=int(_LEAF * sample.run_length),
-            l2_regularization=sample.run_length,
-            early_stopping=False,
-        )
-        risk = np.ones(len(table))
-        # Threads would spin against intake for the cores, and could round sums differently.
-        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-            for held in tests:
-                if not sample.positive[~held].all():
-                    model.fit(table[~held], sample.positive[~held], sample.weight[~held])
-                    risk[held] = model.predict_proba(table[held])[:, 1]
+        table = np.array([*columns] or [np.zeros(len(sample.rows))], np.uint8)
+        booster = Booster(_ROUNDS, _RATE, int(_LEAF * sample.run_length), sample.run_length)
+        risk = np.ones(len(sample.rows))
+        for held in tests:
+            if not sample.positive[~held].all():
+                seen = table.compress(~held, axis=1), sample.positive[~held], sample.weight[~held]
+                risk[held] = booster.fit(*seen).rate(table.compress(held, axis=1))
         losses = -np.log(np.clip(1 - np.abs(risk - sample.positive), _SUREST, 1 - 1e-6))
         losses *= np.any(tests, axis=0)
         return Fit(risk, np.bincount(sample.group, losses * sample.weight).astype(np.float64))
 
     def rate(self, fit: Fit, columns: Iterable[Codes]) -> Floats:
         """A quick guess of what each column would add: how well one cut sorts the fit's errors."""
-        sample, gains = self._sample, []
+        sample = self._sample
         error = sample.weight * (sample.positive - fit.risk)
         doubt = sample.weight * fit.risk * (1 - fit.risk)
         error -= doubt * error.sum() / max(doubt.sum(), 1e-9)
-        for codes in columns:
-            up_to = np.cumsum([np.bincount(codes, error), np.bincount(codes, doubt)], axis=1)
-            # No bound holds where a value is missing.
-            errors, doubts = np.hstack([up_to - up_to[:, :1], up_to[:, -1:] - up_to])
-            gains.append((errors**2 / (doubts + sample.run_length)).max())
-        return np.array(gains)
+        return np.array([_rate_cuts(codes, error, doubt, sample.run_length) for codes in columns])
 
     def measure_alone(self, codes: Codes) -> float:
         """What the column's best lower bound shows of the target, as evidence in whole failures."""
@@ -110,6 +96,22 @@ class Judge:
         # Among the rows that have it, or it could tell something just by being missing.
         evidence = measure_evidence(np.arange(len(rows)), codes[rows].astype(np.float64), positive)
         return evidence / sample.run_length
+
+
+@kernel
+def _rate_cuts(codes: Codes, error: Floats, doubt: Floats, ridge: float) -> float:
+    errors, doubts, best = np.zeros(256), np.zeros(256), 0.0
+    for row in range(np.uint64(len(codes))):
+        errors[codes[row]] += error[row]
+        doubts[codes[row]] += doubt[row]
+    for code in range(1, 256):
+        errors[code] += errors[code - 1]
+        doubts[code] += doubts[code - 1]
+    for code in range(256):  # no bound holds where a value is missing
+        below = (errors[code] - errors[0]) ** 2 / (doubts[code] - doubts[0] + ridge)
+        above = (errors[-1] - errors[code]) ** 2 / (doubts[-1] - doubts[code] + ridge)
+        best = max(best, below, above)
+    return best
 
 
 def compare(new: Fit, old: Fit) -> Gain:

@@ -13,11 +13,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 from qarma.core.alerts.objectives import Objective
+from qarma.core.alerts.selection.boosting import Booster
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.base.arrays import Flags, Floats, Ints
@@ -26,6 +27,7 @@ _Rater = Callable[[Floats], Floats]
 _Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
 
 _TREES = 50  # in each fold's forest: the slowest model, and its time grows with them
+_ROUNDS, _RATE, _LEAF = 60, 0.1, 5  # a small booster, with leaves of five failures' length
 # Enough that a bound is not fitted to the luck of the copies, and few enough to take seconds.
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
 # Copies move as nearby histories at risk differ, since the border runs among those.
@@ -133,16 +135,9 @@ def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: floa
 
 def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
     """Shallow boosting does better where signs are weak and add up."""
-    # Given weights, scikit-learn takes six times as long to find the same bins.
-    uneven = None if (weight == 1).all() else weight
-    model = HistGradientBoostingClassifier(  # small, with leaves of five failures' length
-        max_iter=60,
-        max_depth=3,
-        min_samples_leaf=int(5 * run_length),
-        l2_regularization=run_length,
-        early_stopping=False,
-    ).fit(table, positive, uneven)
-    return lambda rows: model.predict_proba(rows)[:, 1]
+    booster = Booster(_ROUNDS, _RATE, int(_LEAF * run_length), run_length)
+    trees = booster.fit(table.T, positive, weight)
+    return lambda rows: trees.rate(rows.T)
 
 
 def _fit_plane(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
