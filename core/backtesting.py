@@ -1,12 +1,16 @@
 """Backtests, from top to bottom: hold histories back, learn from the others, fire, and score."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from qarma.core.alerts.alert_states import States
+from qarma.core.alerts.learners import may_mine_long
+from qarma.core.alerts.libraries import load_libraries, restrain_libraries
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.scoring.backtest import Backtest, score_targets
 from qarma.core.alerts.scoring.firings import Firings, fire_model
@@ -17,15 +21,22 @@ from qarma.core.alerts.scoring.steps import add_steps, list_remines
 from qarma.core.alerts.unusual.bands import add_bands
 from qarma.core.base.arrays import Flags
 from qarma.core.base.errors import InputError
+from qarma.core.base.progress import Progress, follow_progress, in_stages, map_stages, stage
+from qarma.core.datasets import is_too_large
 from qarma.core.histories.derived.deriving import Derived, derive_everything, looks_back
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.digests import digest_names
 from qarma.core.histories.table import Histories, Keys
 from qarma.core.learning import learn
-from qarma.core.mining.miner import Progress
+from qarma.core.mining.options import BudgetOptions
 from qarma.core.options import Options
 
 Data = Histories | ChunkedHistories
+
+_LEARNING_SHARE = 0.95  # of the time of a learning and its test
+# Folds are learned side by side while they hold no more values than this together. Each takes up to
+# a few hundred megabytes, so the number has a limit too.
+_MOST_CELLS_AT_ONCE, _MOST_AT_ONCE = 4_000_000, 4
 
 
 def split(data: Data, by: str | None, test_share: float, at: float | None) -> tuple[Data, Data]:
@@ -59,8 +70,10 @@ def backtest(
     progress: Progress | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
-    model = learn(train, options, progress=progress)
-    return _test(model, train, test, options, labels)
+    with follow_progress(progress):
+        with stage(_LEARNING_SHARE):
+            model = learn(train, options)
+        return add_plans(_test(model, train, test, options, labels), options.data, options.alerts)
 
 
 def _test(
@@ -85,8 +98,7 @@ def _test(
     firings = Firings.join([fire_model(model, group, options, states) for group in groups])
     targets = score_targets(model, firings, labels)
     extents = Extent.of(train, options.data), Extent.of(test, options.data, until)
-    run = Backtest(model, targets, len(train), firings, [Round(*extents, targets, read_entity)])
-    return add_plans(run, options.data, options.alerts)
+    return Backtest(model, targets, len(train), firings, [Round(*extents, targets, read_entity)])
 
 
 def backtest_folds(
@@ -99,20 +111,35 @@ def backtest_folds(
     fit_all: bool = True,
 ) -> Backtest:
     """Score every entity once. With `fit_all`, also learn the rules to show from all of them."""
-    fold_of, fits = assign_folds(data.keys, folds), folds + fit_all
-
-    def follow_fit(number: int) -> Progress | None:
-        return progress and (lambda done: progress((number + done) / fits))
-
+    fold_of = assign_folds(data.keys, folds)
     # Like the folds, the whole must have no empty column, or it could read a target otherwise.
-    data, results = data.take(fold_of >= 0), list[Backtest]()
-    for fold in range(folds):
-        train, test = _part(data, fold_of == fold)
-        result = _test(learn(train, options, None, follow_fit(fold)), train, test, options, labels)
-        results.append(_let_go(result, data, options))
-        del train, test
-    final = learn(data, options, progress=follow_fit(folds)) if fit_all else None
-    return add_plans(pool_folds(results, final, options.data, labels), options.data, options.alerts)
+    data = data.take(fold_of >= 0)
+
+    def fit(fold: int) -> Backtest | Model:
+        if fold == folds:
+            return learn(data, options)
+        result = backtest(*_part(data, fold_of == fold), options, labels=labels)
+        return _let_go(result, data, options)
+
+    with follow_progress(progress), ExitStack() as restraints:
+        if (at_once := _count_at_once(data, options)) > 1:
+            load_libraries()
+            restraints.enter_context(restrain_libraries())
+        fits = map_stages(fit, range(folds + fit_all), at_once, 0.98)
+        results = [own for own in fits if isinstance(own, Backtest)]
+        final = next((own for own in fits if isinstance(own, Model)), None)
+        pooled = pool_folds(results, final, options.data, labels)
+        return add_plans(pooled, options.data, options.alerts)
+
+
+def _count_at_once(data: Data, options: Options) -> int:
+    """Much of one learning uses one core. But a search that may near a budget must not share it."""
+    has_own_budget = replace(options.budget, workers=None) != BudgetOptions()
+    if has_own_budget or may_mine_long(options) or not isinstance(data, Histories):
+        return 1
+    if is_too_large(len(data), cells := len(data.cells.rows), options):
+        return 1
+    return min(options.threads, _MOST_AT_ONCE, _MOST_CELLS_AT_ONCE // max(cells, 1))
 
 
 def walk_forward(
@@ -127,19 +154,19 @@ def walk_forward(
     time = data.keys.time
     cuts, is_timed = list_remines(time, remines, start), ~np.isnan(time)
     model, states, results = Model.blank(), States(), list[Backtest]()
-
-    def follow_fit(number: int) -> Progress | None:
-        return progress and (lambda done: progress((number + done) / (len(cuts) + 1)))
-
-    for number, (cut, end) in enumerate(pairwise([*cuts, np.inf])):
-        train = data.take(~is_timed | (time < cut))
-        test = data.take((cut <= time) & (time <= end + (options.horizon or 0)))
-        model = learn(train, options, model, follow_fit(number), cut)
-        result = _test(model, train, test, options, labels, states, end)
-        results.append(_let_go(result, data, options))
-    model = learn(data, options, model, follow_fit(len(cuts)), float(time[is_timed].max()))
-    pooled = pool_tests(results, model, options.data, labels)._replace(trained_on=len(data))
-    return add_plans(add_steps(pooled, results, cuts, options.data), options.data, options.alerts)
+    with follow_progress(progress):
+        for cut, end in in_stages(list(pairwise([*cuts, np.inf])), len(cuts) / (len(cuts) + 1.5)):
+            train = data.take(~is_timed | (time < cut))
+            test = data.take((cut <= time) & (time <= end + (options.horizon or 0)))
+            with stage(_LEARNING_SHARE):
+                model = learn(train, options, model, now=cut)
+            result = _test(model, train, test, options, labels, states, end)
+            results.append(_let_go(result, data, options))
+        with stage(0.9):
+            model = learn(data, options, model, now=float(time[is_timed].max()))
+        pooled = pool_tests(results, model, options.data, labels)._replace(trained_on=len(data))
+        pooled = add_steps(pooled, results, cuts, options.data)
+        return add_plans(pooled, options.data, options.alerts)
 
 
 def _let_go(result: Backtest, data: Data, options: Options) -> Backtest:

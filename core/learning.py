@@ -21,6 +21,7 @@ from qarma.core.alerts.population import Population
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.training import Training
 from qarma.core.alerts.unusual.learner import UnusualLearner
+from qarma.core.base.progress import Progress, follow_progress, stage
 from qarma.core.datasets import Dataset, Source, advise_levels, open_dataset
 from qarma.core.histories.derived.checks import list_problems
 from qarma.core.histories.derived.constants import Derivation
@@ -32,13 +33,12 @@ from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import ImpliedTarget
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import choose_levels_for_all
-from qarma.core.mining.miner import Progress, find_rules, follow
+from qarma.core.mining.miner import find_rules, follow
 from qarma.core.mining.options import BudgetOptions
 from qarma.core.options import Options
 from qarma.core.rules.arrays import RuleArrays
 from qarma.core.rules.wording import count_things, name_some
 
-_MINING_SHARE = 0.7  # of the time, where alert sets are chosen too
 _LEAST_REAL_FAULTS = 5
 _SHAPE_NO_RULE = {"open_after", "clear_after", *(spec.name for spec in fields(BudgetOptions))}
 # These choose the histories that count, and a rule means the same without or with them.
@@ -76,27 +76,32 @@ def learn(
     summary = Summary(previous.summary.version + 1, now, settings=digest, options=options.as_text())
     summary.corrections, alert_sets, fingerprints = corrections.revision, [], []
 
-    with open_dataset(source, options, corrections) as data:
+    with follow_progress(progress), open_dataset(source, options, corrections) as data:
         notices = list(list_problems(data.raw_outline, options.data))
         targets, watching = _count_targets(data, options, corrections, previous), None
         if options.unusual:
-            watching = UnusualLearner(data.fleet, options.data, corrections, now).learn(previous)
+            with stage(0.3 if targets else 0.95):
+                watcher = UnusualLearner(data.fleet, options.data, corrections, now)
+                watching = watcher.learn(previous)
             notices += watching.notices
         derivation, normal = Derivation(), watching.fleet if watching else None
         if targets or options.definitions or not watching:
             in_force = previous if may_restore else None
             may_hold = may_keep and previous.fingerprints
             keeps_rules = partial(_keeps_rules, previous, options, objective) if may_hold else None
-            derivation = data.derive(in_force, is_whole, normal, keeps_rules)
+            with stage(0.3 * options.derives_auto):
+                derivation = data.derive(in_force, is_whole, normal, keeps_rules)
         budget, rules = Budget(options.budget), []
         if not options.alert_targets:
-            rules.append(_mine_all_items(data, options, budget, progress, notices))
+            rules.append(_mine_all_items(data, options, budget, notices))
         for number, population in enumerate(_label_targets(data, notices) if targets else ()):
-            report = follow(number, targets, budget, progress, _MINING_SHARE)
-            learner: Learner = FailureLearner(options.mining, options.alerts, budget, report, now)
+            watch = follow(number, targets, budget, None)
+            learner: Learner = FailureLearner(options.mining, options.alerts, budget, watch, now)
             before = _find_previous(previous, population, may_keep, may_restore)
             before = before._replace(is_corrected=is_corrected)
-            alert_set, mined, fingerprint, stopped = learner.learn(population, objective, before)
+            with stage(1 / (targets - number)):
+                learned = learner.learn(population, objective, before)
+            alert_set, mined, fingerprint, stopped = learned
             alert_sets.append(alert_set)
             fingerprints += [fingerprint] if fingerprint else []
             notices += mined.notices
@@ -127,15 +132,18 @@ def learn(
 def mine(source: Source, options: Options, progress: Progress | None = None) -> Mined:
     """The same steps without the alert set. Here, a budget that is reached is an error."""
     notices, advice, targets = list[str](), [], len(options.target)
-    with open_dataset(source, options) as data:
-        derivation, budget = data.derive(None, True), Budget(options.budget)
-        rules = [] if targets else [_mine_all_items(data, options, budget, progress, notices)]
-        for number, population in enumerate(_label_targets(data, notices)):
-            report = follow(number, targets, budget, progress)
-            mined = population.mine(options.mining, budget, report, None)
-            rules.append(mined.rules)
-            notices += mined.notices
-            advice.append(why_not_rare(*population.draw(), options))
+    with follow_progress(progress), open_dataset(source, options) as data:
+        with stage(0.7 * options.derives_auto):
+            derivation = data.derive(None, True)
+        budget = Budget(options.budget)
+        rules = [] if targets else [_mine_all_items(data, options, budget, notices)]
+        with stage(1) as advance:
+            for number, population in enumerate(_label_targets(data, notices)):
+                report = follow(number, targets, budget, advance)
+                mined = population.mine(options.mining, budget, report, None)
+                rules.append(mined.rules)
+                notices += mined.notices
+                advice.append(why_not_rare(*population.draw(), options))
         notices = list(dict.fromkeys(notices + advise_levels(data.outline, options)))
     return Mined(RuleArrays.concat(rules), derivation, notices, list(filter(None, advice)))
 
@@ -190,12 +198,13 @@ def _tell_of_unobserved(population: Population) -> str:
 
 
 def _mine_all_items(
-    data: Dataset, options: Options, budget: Budget, progress: Progress | None, notices: list[str]
+    data: Dataset, options: Options, budget: Budget, notices: list[str]
 ) -> RuleArrays:
     if not data.histories:
         return RuleArrays.concat([])
     search = choose_levels_for_all(data.outline, options.mining, notices.append)
-    return find_rules(search, budget, follow(0, 1, budget, progress))
+    with stage(1) as advance:
+        return find_rules(search, budget, follow(0, 1, budget, advance))
 
 
 def _find_previous(

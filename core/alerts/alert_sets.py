@@ -24,6 +24,7 @@ from qarma.core.alerts.warnings.messages import drop_repeats
 from qarma.core.alerts.warnings.stops import warn_of_stops
 from qarma.core.base.arrays import Flags, Floats, count_weighted
 from qarma.core.base.option_sets import Duration
+from qarma.core.base.progress import stage
 from qarma.core.histories.grouping import find_first_arrivals
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import why_not_rare, why_unseen
@@ -62,7 +63,8 @@ def settle_alert_set(
     old, may_keep, may_restore = previous[:3]
     # A set without evidence is of format version 1, and may have learned machines by heart.
     start = old if old and may_keep and old.evidence is not None else None
-    new, dated = _choose_alert_set(population, mined, limits, start)
+    with stage(0.88):
+        new, dated = _choose_alert_set(population, mined, limits, start)
     if not new.changes:
         new = replace(new, changes=_explain_fresh_start(new, previous))
     if old and may_keep:
@@ -88,7 +90,8 @@ def _add_findings(
     """Add what the histories say of the settled rules: evidence, risks, a baseline and warnings."""
     histories, outcomes = drawn = population.draw(list_antecedents(new.rules))
     options, derived = population.outline.options, population.outline.derived
-    threshold, in_force_since, risk = None, now, _fit_risk(new.rules, drawn, options)
+    with stage(0.5):
+        threshold, in_force_since, risk = None, now, _fit_risk(new.rules, drawn, options)
     # Rules that stay keep their baseline, so both are scored on histories that neither has seen.
     if old and len(old.rules) and set(old.rules.ids.tolist()) == set(new.rules.ids.tolist()):
         threshold, in_force_since = old.threshold, old.in_force_since
@@ -96,7 +99,8 @@ def _add_findings(
         if old.risk and (not risk or 2 * risk.failures <= old.risk.failures):
             risk = old.risk
     raw = histories.select(lambda column: column.item not in derived) if derived else histories
-    leaks = [leak.warn() for leak in detect_leaks(raw, [outcomes], options)]
+    with stage(0.3):
+        leaks = [leak.warn() for leak in detect_leaks(raw, [outcomes], options)]
     stops = warn_of_stops(new.rules, histories, raw, outcomes, options)
     if threshold is None:
         ledger = open_ledger(drawn, population, objective)

@@ -14,8 +14,8 @@ from qarma.core.alerts.refuted_rules import find_refuted
 from qarma.core.alerts.selection.bounds import list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.errors import BudgetError
+from qarma.core.base.progress import Progress, stage
 from qarma.core.mining.budget import Budget
-from qarma.core.mining.miner import Progress
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.workers import count_workers
 
@@ -40,7 +40,7 @@ class FailureLearner:
     mining: MiningOptions
     alerts: AlertOptions
     budget: Budget
-    report: Progress
+    watch: Progress  # hears how far mining has come, and ends it if it takes too long
     now: float
 
     def learn(self, population: Population, objective: Objective, previous: Previous) -> Learned:
@@ -50,7 +50,7 @@ class FailureLearner:
         fingerprint, stopped = _check_fingerprint(previous, population, limits), None
         try:
             with self.budget.attempt():
-                mined = population.mine(self.mining, self.budget, self.report, fingerprint)
+                mined = self._mine(population, fingerprint)
         except BudgetError as error:  # the choice can start from single bounds alone
             mined, stopped = MinedRules.none(), error.with_traceback(None)
         with self.budget.paused():
@@ -63,6 +63,21 @@ class FailureLearner:
                 mined = mined._replace(notices=mined.notices + said)
                 fingerprint = None if stopped else _make_fingerprint(alert_set, mined, population)
         return Learned(alert_set, mined, fingerprint, stopped)
+
+    def _mine(self, population: Population, fingerprint: TrainingFingerprint | None) -> MinedRules:
+        # By default a search limits itself, but in pieces it must first code all histories.
+        share = 0.6 if may_mine_long(self.mining) else 0.3 if population.sketches else 0.07
+        with stage(share) as advance:
+
+            def report(done: float) -> None:
+                self.watch(done)
+                advance(done)
+
+            return population.mine(self.mining, self.budget, report, fingerprint)
+
+
+def may_mine_long(options: MiningOptions) -> bool:
+    return options.levels != "auto" or options.max_items is not None
 
 
 def _count_alert_set(old: AlertSet, population: Population) -> AlertSet:

@@ -9,6 +9,8 @@ from qarma.core.alerts.lifecycle import Lifecycle
 from qarma.core.alerts.lying_sensors import SensorChecks
 from qarma.core.alerts.risk.model import Sum
 from qarma.core.alerts.scoring.fleet_scores import find_false_visits
+from qarma.core.alerts.selection.boosting import Booster
+from qarma.core.alerts.selection.judging import rate_cuts
 from qarma.core.alerts.silence import Pulses
 from qarma.core.backtesting import backtest
 from qarma.core.base.arrays import offsets
@@ -65,6 +67,8 @@ def compile_learning_kernels() -> None:
     toy = _make_toy_histories()
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)
     compile_silence_kernels()
+    Booster(1, 1.0, 1, 1.0).fit(table := np.eye(2), table[0] > 0, np.ones(2)).rate(table)
+    rate_cuts(np.zeros(2, np.uint8), *table, 1.0)
     find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)
 
 

@@ -9,11 +9,12 @@ from qarma.core.alerts.discovery.candidates import Offer, propose_items
 from qarma.core.alerts.model import Model
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.grid import Codes
-from qarma.core.alerts.selection.judging import Gain, Judge, compare
+from qarma.core.alerts.selection.judging import Fit, Gain, Judge, compare
 from qarma.core.alerts.selection.lapsing import find_lapsing
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.seeds import rank_sides
 from qarma.core.base.arrays import Flags
+from qarma.core.base.progress import in_stages, stage
 from qarma.core.events.mapped import Column
 from qarma.core.histories.derived.constants import Derivation
 from qarma.core.histories.derived.deriving import Derived
@@ -38,6 +39,7 @@ _HARMLESS: _Bar = ((-1.0, -1.0),)
 _LASTS, _LASTS_FOR_COUNTERS = 0.0, -2.0
 _MORE_TO_CHANGE = 1.0  # deviations: once items are in force, every remine is another try
 _TELLING = 25.0  # a G statistic: twice what the best of many columns of noise shows
+_SHARE_OF_A_TRY = 0.15  # of the time that is left: nobody knows how many will follow
 _WINDOWS_OF_A_COUNTER, _MOST_CHANGES = 2, 6  # they must leave room for other items
 
 
@@ -66,9 +68,10 @@ def _find_items(
         found = [name for name in found if name in used]
     derived, _ = fitter.derive([])
     labelled = Labelled(derived.histories, fitter.options, derived.items)
-    for number, outcomes in enumerate(labelled.outcomes, 1):
+    for number, outcomes in enumerate(in_stages(labelled.outcomes), 1):
         room = min(_MOST_ITEMS, _MOST_ITEMS * number - len(found))
-        search = _ItemSearch.open(fitter, derived, outcomes, found) if room > 0 else None
+        with stage(0.15):
+            search = _ItemSearch.open(fitter, derived, outcomes, found) if room > 0 else None
         if search:
             found += search.run(is_whole, room, _MORE_TO_CHANGE if in_force else 0.0)
     # One that made way for nothing may as well stay.
@@ -97,6 +100,7 @@ class _ItemSearch:
         self._age = self._judge.code(fitter.series.age[self._rows])
         self._chosen: dict[Offer, Codes] = {}
         self._fit = self._judge.fit([*self._columns, self._age])
+        self._ahead: Fit | None = None  # of the chosen columns, on later histories
 
     @classmethod
     def open(
@@ -109,20 +113,27 @@ class _ItemSearch:
         cases = Cases.of(histories.take(outcomes.known), positive, hidden, derived.items)
         if len(np.unique(cases.group[positive])) < _LEAST_GROUPS:
             return None
-        evidence = rank_sides(cases, [], hidden)
+        with stage(0.2):
+            evidence = rank_sides(cases, [], hidden)
         sides = sorted((side for side in evidence if not side.upper), key=lambda s: -evidence[s])
-        dated = find_lapsing(cases, sides).dated
+        with stage(0.4):
+            dated = find_lapsing(cases, sides).dated
         return cls(fitter, derived, outcomes.known, Sample.of(cases, sides, []), found, dated)
 
     def run(self, is_whole: bool, room: int, caution: float) -> list[str]:
         """`caution` is added to the deviations that a gain must reach."""
-        offers = self._gather_offers(is_whole)
+        with stage(0.3):
+            offers = self._gather_offers(is_whole)
         ages = [offer for offer in offers if offer.is_age]
         self._try(self._pick_changes(offers, room), _HARMLESS, caution)
         changes, missed = list(self._chosen), dict[Offer, Codes]()
         offers = {offer: codes for offer, codes in offers.items() if offer not in changes + ages}
         while offers and len(self._chosen) < room and len(missed) < _MOST_MISSES:
-            best = list(offers)[self._judge.rate(self._fit, offers.values()).argmax()]
+            if not missed:  # a miss leaves the fit as it was
+                ratings = dict(
+                    zip(offers, self._judge.rate(self._fit, offers.values()), strict=True)
+                )
+            best = max(offers, key=ratings.__getitem__)
             missed[best] = offers.pop(best)
             if self._try({best: missed[best]}, _CLEAR, caution):
                 # With one cause of errors gone, what the first miss adds may now stand out.
@@ -138,12 +149,16 @@ class _ItemSearch:
         sensors = [name_field(Column(side.item, side.attr)) for side in sides if side.attr]
         texts = self._fitter.reader.list_texts()
         asked = set(self._asked.values())
-        return {
-            offer: self._judge.code(self._fitter.evaluate(offer.node)[self._rows])
+        offers = [
+            offer
             for offer in propose_items(self._fitter, sensors, texts, self._rows, is_whole)
             if str(offer.node) not in self._taken
             and offer.node not in asked
             and len(str(offer.node)) <= MOST_CHARACTERS
+        ]
+        return {
+            offer: self._judge.code(self._fitter.evaluate(offer.node)[self._rows])
+            for offer in in_stages(offers)
         }
 
     def _pick_changes(self, offers: dict[Offer, Codes], room: int) -> dict[Offer, Codes]:
@@ -160,7 +175,8 @@ class _ItemSearch:
         """Keep the offers if they help."""
         if not offers:
             return False
-        fit = self._judge.fit([*self._columns, self._age, *(self._chosen | offers).values()])
+        with stage(_SHARE_OF_A_TRY):
+            fit = self._judge.fit([*self._columns, self._age, *(self._chosen | offers).values()])
         later = _LASTS_FOR_COUNTERS if bar is _HARMLESS else _LASTS
         helps = _passes(compare(fit, self._fit), bar, caution) and self._would_last(offers, later)
         if helps:
@@ -168,11 +184,15 @@ class _ItemSearch:
         return helps
 
     def _would_last(self, offers: dict[Offer, Codes], least: float) -> bool:
+        """If so, the offers must be chosen."""
         judge, columns = self._judge, [*self._columns, *self._chosen.values()]
         if not judge.can_look_ahead:
             return True
-        gain = compare(judge.fit_ahead([*columns, *offers.values()]), judge.fit_ahead(columns))
-        return gain.deviations >= least
+        self._ahead = self._ahead or judge.fit_ahead(columns)
+        ahead = judge.fit_ahead([*columns, *offers.values()])
+        if lasts := compare(ahead, self._ahead).deviations >= least:
+            self._ahead = ahead
+        return lasts
 
 
 def _passes(gain: Gain, bar: _Bar, caution: float) -> bool:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from qarma.core.alerts.evidence import number_failures
+from qarma.core.alerts.libraries import restrain_libraries
 from qarma.core.alerts.population import Drawn
 from qarma.core.alerts.risk.margins import Sighting, Yardstick
 from qarma.core.alerts.risk.model import (
@@ -25,6 +25,7 @@ from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.base.arrays import Flags, Floats, Ints, rank_names, sort_rows
+from qarma.core.base.progress import in_stages
 from qarma.core.histories.notes import Verdict
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.histories.outcomes import (
@@ -79,7 +80,7 @@ def fit_risk(rules: RuleArrays, drawn: Drawn, options: HistoryOptions) -> RiskMo
         sample.positive[kept],
         _list_marks(yardstick, signals, sample.positive[kept], weights),
     )
-    with threadpool_limits(1):  # threads would spin against intake, and could round otherwise
+    with restrain_libraries():
         fit = _fit_odds(ramps.tabulate(signals), sample.positive[kept], weights, sample.fold[kept])
         model.log_odds = ramps.make_sum(fit)
         if horizon:
@@ -117,7 +118,7 @@ def _cross_fit(
 ) -> tuple[Floats, Floats]:
     """The mean of the folds' fits, and for each row the result of the fit that did not see it."""
     held_out, fits = np.zeros(len(aim)), []
-    for held in (fold == number for number in np.unique(fold)):
+    for held in in_stages([fold == number for number in np.unique(fold)], 0.7):
         fits.append(fit(table[~held], aim[~held], weight[~held]))
         held_out[held] = fits[-1][0] + table[held] @ fits[-1][1:]
     return np.mean(fits, axis=0), held_out

@@ -59,7 +59,7 @@ class Trees(NamedTuple):
 def _find_edges(values: Floats, weight: Floats) -> Floats:
     """The greatest value of each bin but the last. The bins weigh about the same."""
     ordered = np.sort(values)
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    distinct: Floats = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     if len(distinct) <= _BINS:
         return (distinct[:-1] + distinct[1:]) / 2
     # Stable, since the order of ties would decide how the sums round.
@@ -67,7 +67,8 @@ def _find_edges(values: Floats, weight: Floats) -> Floats:
     wanted = np.linspace(0, 100, _BINS + 1)[1:-1] / 100 * below[-1]
     at = np.searchsorted(below, wanted)
     is_between = below[at] - wanted <= np.finfo(float).eps
-    return np.unique((ordered[at] + ordered[(at + is_between).clip(max=len(values) - 1)]) / 2)
+    edges: Floats = (ordered[at] + ordered[(at + is_between).clip(max=len(values) - 1)]) / 2
+    return np.unique(edges)
 
 
 class _Data(NamedTuple):
@@ -203,7 +204,8 @@ def _boost(
             error = np.float32(weight[row] * ((-against if positive[row] else 1) / (1 + against)))
             doubt = np.float32(weight[row] * (against / ((1 + against) * (1 + against))))
             work.rows[row], work.slopes[row, _ERROR], work.slopes[row, _DOUBT] = row, error, doubt
-            all_error, all_doubt = all_error + error, all_doubt + doubt
+            all_error += work.slopes[row, _ERROR]
+            all_doubt += work.slopes[row, _DOUBT]
         work.totals[1, _ERROR], work.totals[1, _DOUBT] = all_error, all_doubt
         _tally(data, work, 1)
         for node in range(1, _LEAVES):

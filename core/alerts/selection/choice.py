@@ -22,6 +22,7 @@ from qarma.core.alerts.selection.savings import choose_for_cost
 from qarma.core.alerts.selection.seeds import Seed, choose_seeds, rank_sides
 from qarma.core.alerts.selection.trials import GOAL_PRICES, Trial, Trials
 from qarma.core.base.arrays import Flags
+from qarma.core.base.progress import stage
 from qarma.core.rules.arrays import RuleArrays
 
 # Sharp rules need no rival if they score this well held out; or fairly, and make no error at all.
@@ -39,8 +40,10 @@ class Choice(NamedTuple):
 
 def choose_rules(draw: DrawCases, mined: RuleArrays, hidden: set[str], limits: Limits) -> Choice:
     seeds = choose_seeds(mined)
-    evidence = rank_sides(draw([]), seeds, hidden)
-    lapsing = find_lapsing(draw([]), list(evidence))
+    with stage(0.02):
+        evidence = rank_sides(draw([]), seeds, hidden)
+    with stage(0.03):
+        lapsing = find_lapsing(draw([]), list(evidence))
     evidence = {side: shown for side, shown in evidence.items() if side not in lapsing.sides}
     choice = _choose_among(evidence, draw, seeds, limits) if evidence else Choice([], None)
     return choice._replace(dated=lapsing.dated)
@@ -53,20 +56,25 @@ def _choose_among(
     sample = Sample.of(cases, list(evidence), seeds)
     trials, objective = Trials(sample, seeds, limits), limits.objective
     if cases.ledger:
-        best = choose_for_cost(trials, cases, cases.ledger, partial(_find_telling, evidence))
+        with stage(0.85):
+            best = choose_for_cost(trials, cases, cases.ledger, partial(_find_telling, evidence))
         return _fit_trial(best, trials, draw, limits) if best else Choice([], None)
 
-    sharp = verdicts.choose_sharp(sample, trials.try_sharp(), objective)
+    with stage(0.05 if limits.has_goal else 0.12):
+        sharp = verdicts.choose_sharp(sample, trials.try_sharp(), objective)
     if (score := verdicts.score(sample, sharp, objective)) >= _FAIR:
-        choice = _settle_trial(sharp, trials, draw, limits)
+        with stage(0.05):
+            choice = _settle_trial(sharp, trials, draw, limits)
         hits, false_alarms = draw(choice.antecedents).count_alarms(choice.antecedents)
         is_flawless = (hits, false_alarms) == (limits.positives, 0)
         if is_flawless or (score >= _SEPARATED and hits and not limits.has_goal):
             return choice
 
-    smooth = trials.try_smooth(_find_telling(evidence, sharp), GOAL_PRICES * limits.has_goal)
+    with stage(0.7 if limits.has_goal else 0.85):
+        smooth = trials.try_smooth(_find_telling(evidence, sharp), GOAL_PRICES * limits.has_goal)
     if limits.has_goal:
-        best = verdicts.choose_for_goal(sample, trials.try_sharp(GOAL_PRICES) + smooth, limits)
+        with stage(0.7):
+            best = verdicts.choose_for_goal(sample, trials.try_sharp(GOAL_PRICES) + smooth, limits)
     else:
         rival = verdicts.choose_smooth(sample, smooth, objective)
         best = verdicts.choose_kind(sample, sharp, rival, objective)
@@ -91,7 +99,8 @@ def _settle_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits)
 def _fit_trial(trial: Trial, trials: Trials, draw: DrawCases, limits: Limits) -> Choice:
     """Fit the trial's way to all of the sample, and then settle the rules on all histories."""
     sample, (cost, penalty) = trials.sample, trial.terms
-    fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
+    with stage(0.8):
+        fitted = [trials.grid.decode(rule) for rule in trial.fit_all()]
     cases = draw(fitted)
     if trial.is_sharp:
         least_gain = penalty * limits.positives / sample.positive.sum()

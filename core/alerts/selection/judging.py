@@ -69,7 +69,7 @@ class Judge:
 
     def _fit(self, columns: Iterable[Codes], tests: list[Flags]) -> Fit:
         sample = self._sample
-        table = np.array([*columns] or [np.zeros(len(sample.rows))], np.uint8)
+        table = np.array([*columns] or [np.zeros(len(sample.rows), np.uint8)])
         booster = Booster(_ROUNDS, _RATE, int(_LEAF * sample.run_length), sample.run_length)
         risk = np.ones(len(sample.rows))
         for held in tests:
@@ -86,7 +86,7 @@ class Judge:
         error = sample.weight * (sample.positive - fit.risk)
         doubt = sample.weight * fit.risk * (1 - fit.risk)
         error -= doubt * error.sum() / max(doubt.sum(), 1e-9)
-        return np.array([_rate_cuts(codes, error, doubt, sample.run_length) for codes in columns])
+        return np.array([rate_cuts(codes, error, doubt, sample.run_length) for codes in columns])
 
     def measure_alone(self, codes: Codes) -> float:
         """What the column's best lower bound shows of the target, as evidence in whole failures."""
@@ -99,7 +99,8 @@ class Judge:
 
 
 @kernel
-def _rate_cuts(codes: Codes, error: Floats, doubt: Floats, ridge: float) -> float:
+def rate_cuts(codes: Codes, error: Floats, doubt: Floats, ridge: float) -> float:
+    """The most that one bound on the codes could save of the loss, to the second order."""
     errors, doubts, best = np.zeros(256), np.zeros(256), 0.0
     for row in range(np.uint64(len(codes))):
         errors[codes[row]] += error[row]

@@ -11,6 +11,7 @@ from qarma.core.alerts.selection.bounds import fire_any
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.trials import Trial, Trials
 from qarma.core.base.arrays import Flags, Floats, rank_names, sort_rows
+from qarma.core.base.progress import stage
 
 # Which risk of a row pays for a visit depends on how firings cluster, so many prices are tried.
 _HIGHEST_ODDS, _ODDS_STEP, _MOST_PRICES = 1.5, 1.8, 14
@@ -34,13 +35,13 @@ def choose_for_cost(
     if costs.failure <= costs.visit:
         return None
     books = _Books(trials, cases, ledger)
-    if ledger.horizon:
-        prices = _list_prices(costs.visit / costs.failure)
-        sharp = books.choose_price(trials.try_sharp(prices))
-        smooth = books.choose_price(trials.try_smooth(find_telling(sharp), prices))
-    else:
-        sharp = verdicts.choose_sharp(sample, trials.try_sharp(), costs)
-        smooth = verdicts.choose_smooth(sample, trials.try_smooth(find_telling(sharp)), costs)
+    prices = _list_prices(costs.visit / costs.failure) if ledger.horizon else []
+    with stage(0.25):
+        tried = trials.try_sharp(prices)
+    sharp = books.choose_price(tried) if prices else verdicts.choose_sharp(sample, tried, costs)
+    with stage(0.9):
+        tried = trials.try_smooth(find_telling(sharp), prices)
+    smooth = books.choose_price(tried) if prices else verdicts.choose_smooth(sample, tried, costs)
     lead = books.save(sharp) - books.save(smooth)
     needed = _SHARP_LEAD if sharp.is_sharp else _TIGHTENED_LEAD
     is_sharp_ahead = _count_deviations(lead) >= needed if lead.any() else sharp.is_sharp

@@ -21,6 +21,7 @@ from qarma.core.alerts.selection.climbing import (
 from qarma.core.alerts.selection.grid import Coded, Codes, Grid, fire_coded
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags, Floats
+from qarma.core.base.progress import in_stages
 
 # Each start of a new rule costs a climb. Pooled ones are mined rules, and rules found before.
 _FRESH_STARTS, _POOLED_STARTS = 6, 2
@@ -74,10 +75,13 @@ class Search:
     def trace(self, path: Sequence[Terms]) -> list[list[Coded]]:
         """A set for each step of the path, made from the one before."""
         first, rules, sets = path[0], list[Coded](), []
-        for strict in map(first.tighten, _STRICTNESS):
+        # A step that may add rules takes longest.
+        fills = len(_STRICTNESS) + sum(terms.penalty == first.penalty for terms in path)
+        for odds in in_stages(_STRICTNESS, len(_STRICTNESS) / (fills + 1)):
+            strict = first.tighten(odds)
             rules = self._fill(self._refit(rules, strict), strict)
         rules = self._refit(rules, first)
-        for terms in path:
+        for terms in in_stages(path):
             rules = self._refit(rules, terms)
             if terms.penalty == first.penalty:  # a higher one leaves no room for new rules
                 rules = self._fill(rules, terms)
@@ -100,7 +104,9 @@ class Search:
         return least
 
     def _fill(self, rules: list[Coded], terms: Terms) -> list[Coded]:
-        while len(rules) < self._limits.alerts.most_rules and (new := self._find(rules, terms)):
+        for _ in in_stages(range(len(rules), self._limits.alerts.most_rules), 0.5):
+            if not (new := self._find(rules, terms)):
+                break
             rules = [*rules, new]
         return rules
 

@@ -13,6 +13,7 @@ from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.choice import choose_rules
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.revision import MISSES_THE_AIM, Edit, revise_rules
+from qarma.core.base.progress import stage
 from qarma.core.histories.outcomes import find_hidden_items
 from qarma.core.rules.arrays import RuleArrays
 
@@ -41,7 +42,8 @@ def select_rules(
         return last[1]
 
     for_target = mined.for_target(consequent.target, consequent.condition)
-    fresh = choose_rules(draw_cases, for_target, hidden, limits)
+    with stage(0.98):
+        fresh = choose_rules(draw_cases, for_target, hidden, limits)
     antecedents, edits, before = fresh.antecedents, list[Edit](), list_antecedents(in_force)
     if before:
         antecedents, edits = revise_rules(before, fresh, draw_cases(before + antecedents), limits)

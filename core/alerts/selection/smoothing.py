@@ -4,30 +4,19 @@ Rules that are fitted to the labels alone also fit their luck. So smooth models,
 rate many near copies of the histories, and rules are fitted to those. They fire no alert.
 """
 
-import math
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LogisticRegression
-from threadpoolctl import threadpool_limits
 
+from qarma.core.alerts.libraries import restrain_libraries
 from qarma.core.alerts.objectives import Objective
-from qarma.core.alerts.selection.boosting import Booster
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.alerts.selection.sample import Sample
+from qarma.core.alerts.selection.smooth_models import fit_best_models
 from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.progress import in_stages, map_stages, stage
 
-_Rater = Callable[[Floats], Floats]
-_Fitter = Callable[[Floats, Flags, Floats, float], _Rater]
-
-_TREES = 50  # in each fold's forest: the slowest model, and its time grows with them
-_ROUNDS, _RATE, _LEAF = 60, 0.1, 5  # a small booster, with leaves of five failures' length
 # Enough that a bound is not fitted to the luck of the copies, and few enough to take seconds.
 _COPIES_PER_POSITIVE, _LEAST_COPIES, _MOST_COPIES = 170, 10_000, 60_000
 # Copies move as nearby histories at risk differ, since the border runs among those.
@@ -36,7 +25,6 @@ _ODDS_OF_POSITIVE, _ODDS_OF_HEALTHY = 0.5, 0.05  # the least: even a sure histor
 _STEPS_PER_DEVIATION = 256  # fine enough to tell neighbours apart, and coarse enough to sum exactly
 _SPREAD = 0.85  # a copy moves by this share of the difference between two of its neighbours
 _OUTLYING = 0.0005  # of the values at each end, which would squeeze the scale of the rest
-_SUREST = 0.002  # no single row may decide a comparison of models
 _LEAST_RISK = 0.01  # trees give exactly 0 and 1, which have no odds
 
 
@@ -54,12 +42,11 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
 
     Exact copies are not moved, and take half of their risk from their label.
     """
-    features = _Features(sample, telling)
-    table = features.tabulate(sample.values)
-    # The libraries' own threads would spin against intake, and could round sums differently.
-    # Warnings are recorded too, since scikit-learn empties the filters while other threads fit.
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", record=True):
-        raters, risks = _fit_best_models(sample, table, limits.threads)
+    with restrain_libraries():
+        features = _Features(sample, telling)
+        table = features.tabulate(sample.values)
+        with stage(0.8):
+            raters, risks, _, _ = fit_best_models(sample, table, limits.threads)
         risk, rng = risks.mean(axis=0), np.random.default_rng(0)
         source = _draw_sources(sample, risk, rng)
         is_exact = rng.random(len(source)) < exact_share
@@ -69,7 +56,7 @@ def make_copies(sample: Sample, telling: Flags, exact_share: float, limits: Limi
         values[:, ~is_exact] = _jitter(sample.values, table, source[~is_exact], at_risk, rng)
         copy_risks = (risks[:, source] + sample.positive[source]) / 2
         moved = features.tabulate(values[:, ~is_exact])
-        copy_risks[:, ~is_exact] = [rate(moved) for rate in raters]
+        copy_risks[:, ~is_exact] = map_stages(lambda rate: rate(moved), raters, limits.threads)
         held_out = _calibrate(risks[sample.fold, np.arange(len(table))], sample)
     cost = _find_break_even(risk, sample.weight, limits.objective)
     return Copies(source, values, copy_risks, cost, held_out)
@@ -84,69 +71,6 @@ def _calibrate(risk: Floats, sample: Sample) -> Floats:
     return calibrated
 
 
-class _Fit(NamedTuple):
-    raters: list[_Rater]  # one for each fold
-    risks: Floats
-    squared_error: float  # on the rows that each rater did not see
-    log_loss: float
-
-
-def _fit_best_models(sample: Sample, table: Floats, threads: int) -> tuple[list[_Rater], Floats]:
-    def fit_fold(fit: _Fitter, fold: int) -> tuple[_Rater, Floats]:
-        kept = sample.fold != fold
-        if sample.positive[kept].all():  # a classifier refuses a single class
-            return lambda rows: np.ones(len(rows)), np.ones(len(table))
-        rate = fit(table[kept], sample.positive[kept], sample.weight[kept], sample.run_length)
-        return rate, rate(table)
-
-    def fit_here(fit: _Fitter) -> _Fit:
-        return _measure_fit([fit_fold(fit, fold) for fold in range(sample.folds)], sample)
-
-    if threads == 1:
-        forest, boosting, plane = map(fit_here, (_fit_forest, _fit_boosting, _fit_plane))
-    else:
-        # Forests take longest, and are the only models that never start threads of their own.
-        with ThreadPoolExecutor(threads) as pool:
-            forests = pool.map(partial(fit_fold, _fit_forest), range(sample.folds))
-            boosting, plane = fit_here(_fit_boosting), fit_here(_fit_plane)
-            forest = _measure_fit(list(forests), sample)
-    best = min(forest, boosting, key=lambda fit: fit.squared_error)
-    # On counters with long tails a plane says next to nothing, which the squared error forgives.
-    if plane.squared_error < best.squared_error and plane.log_loss < best.log_loss:
-        best = plane
-    return best.raters, best.risks
-
-
-def _measure_fit(folds: list[tuple[_Rater, Floats]], sample: Sample) -> _Fit:
-    raters, risks = [rate for rate, _ in folds], np.array([risk for _, risk in folds])
-    misses = np.abs(risks[sample.fold, np.arange(len(sample.rows))] - sample.positive)
-    surprise = -np.log(np.clip(1 - misses, _SUREST, 1 - _SUREST))
-    return _Fit(raters, risks, float(sample.weight @ misses**2), float(sample.weight @ surprise))
-
-
-def _fit_forest(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
-    """Randomized trees follow curved borders, but can learn single machines by heart."""
-    # A leaf must outgrow a part of one failure, and may grow with the evidence.
-    leaf = max(3, round(math.sqrt(positive.sum()) / 8), int(run_length / 4))
-    forest = ExtraTreesRegressor(_TREES, min_samples_leaf=leaf, random_state=len(table))
-    rater: _Rater = forest.fit(table, positive, weight).predict
-    return rater
-
-
-def _fit_boosting(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
-    """Shallow boosting does better where signs are weak and add up."""
-    booster = Booster(_ROUNDS, _RATE, int(_LEAF * run_length), run_length)
-    trees = booster.fit(table.T, positive, weight)
-    return lambda rows: trees.rate(rows.T)
-
-
-def _fit_plane(table: Floats, positive: Flags, weight: Floats, run_length: float) -> _Rater:
-    """Logistic regression varies least, where the sensors simply add up."""
-    mean, spread = table.mean(axis=0), table.std(axis=0) + 0.01
-    model = LogisticRegression(C=1 / run_length).fit((table - mean) / spread, positive, weight)
-    return lambda rows: model.predict_proba((rows - mean) / spread)[:, 1]
-
-
 class _Features:
     """Maps sides to 0..1 for trees, which hold 32-bit floats, and absence to below that."""
 
@@ -158,12 +82,11 @@ class _Features:
         ]
         self._used = telling & ~np.array(mirrors)
         halves = values[self._used] / 2  # so that no difference overflows
-        with warnings.catch_warnings(action="ignore"):
-            ends = [_OUTLYING, 1 - _OUTLYING]
-            least, most = np.nanquantile(halves, ends, axis=1, method="nearest")
-            is_flat = most == least
-            least[is_flat] = np.nanmin(halves[is_flat], axis=1)
-            most[is_flat] = np.nanmax(halves[is_flat], axis=1)
+        ends = [_OUTLYING, 1 - _OUTLYING]
+        least, most = np.nanquantile(halves, ends, axis=1, method="nearest")
+        is_flat = most == least
+        least[is_flat] = np.nanmin(halves[is_flat], axis=1)
+        most[is_flat] = np.nanmax(halves[is_flat], axis=1)
         self._least, self._span = least, np.where(most > least, most - least, 1.0)
 
     def tabulate(self, values: Floats) -> Floats:
@@ -190,7 +113,7 @@ def _jitter(
     points = np.round(np.clip(points, -100, 100) * _STEPS_PER_DEVIATION)
     distinct, which = np.unique(source, return_inverse=True)
     count = min(_NEIGHBOURS, len(at_risk))
-    parts = np.array_split(points[distinct], len(distinct) // 1000 + 1)
+    parts = in_stages(np.array_split(points[distinct], len(distinct) // 1000 + 1), 0.5)
     neighbours = np.vstack([_find_nearest(part, points[at_risk], count) for part in parts])
     first, second = at_risk[neighbours[which, rng.integers(count, size=(2, len(source)))]]
     moved: Floats = np.nan_to_num(values[:, first] - values[:, second])

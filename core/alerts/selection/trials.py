@@ -14,7 +14,7 @@ from qarma.core.alerts.selection.sample import Sample
 from qarma.core.alerts.selection.search import Rows, Search, Terms
 from qarma.core.alerts.selection.seeds import Seed
 from qarma.core.base.arrays import Flags, Floats, measure_spread
-from qarma.core.base.threads import map_ahead
+from qarma.core.base.progress import map_stages, stage
 
 _STEPS = 7  # penalties to try: each about twice the last, since nearer ones give the same sets
 # Penalties on the labels are shares of the noise in a count of the positives.
@@ -74,7 +74,8 @@ class Trials:
 
         sample, for_goal = self.sample, self._limits.has_goal
         exact_share = _GOAL_EXACT_SHARE if for_goal else _EXACT_SHARE
-        copies = make_copies(sample, telling, exact_share, self._limits)
+        with stage(0.3 if prices else 0.75):
+            copies = make_copies(sample, telling, exact_share, self._limits)
         self.risk = copies.sample_risk
         grid = replace(self.grid, lengths=self.grid.lengths * telling)
         codes, count = grid.code(copies.values) * telling[:, None], len(copies.source)
@@ -96,7 +97,8 @@ class Trials:
         )
         penalties *= _GOAL_PENALTY_SHARE if for_goal else 1
         path = _make_path(copies.cost, penalties, prices)
-        trials = self._run(grid, rows, folds, path, is_sharp=False)
+        with stage(0.6 if for_goal else 1):
+            trials = self._run(grid, rows, folds, path, is_sharp=False)
         if not for_goal:
             return trials
         sets = Search(grid, rows, self._limits, self._seeds).trace(path)
@@ -161,7 +163,7 @@ class Trials:
         def trace(rest: Rows) -> list[list[Coded]]:
             return Search(grid, rest, self._limits, self._sure_seeds).trace(path)
 
-        for fold, sets in enumerate(map_ahead(trace, folds, self._limits.threads)):
+        for fold, sets in enumerate(map_stages(trace, folds, self._limits.threads)):
             is_held = self.sample.fold == fold
             for step, rules in enumerate(sets):
                 held_out[step, is_held] = fire_coded(rules, self._codes[:, is_held])

@@ -19,6 +19,7 @@ from qarma.core.alerts.unusual.machines import (
 from qarma.core.alerts.unusual.sensors import find_sensors, follow_modes, list_numeric_fields
 from qarma.core.base.arrays import Floats, Ints, offsets
 from qarma.core.base.option_sets import duration
+from qarma.core.base.progress import in_stages, stage
 from qarma.core.events.recognition.names import says
 from qarma.core.events.times import FIRST_TIMESTAMP
 from qarma.core.histories.derived import normals
@@ -159,17 +160,19 @@ class _Fitting:
             readings * len(sensors) * len(normals.WINDOWS) / self._budget.alerts
         )
         most = max(int(self._allowed), 1)
-        rough, scores = self._fit(self._values, is_rough=True), np.zeros(len(self._first))
-        for left, sensor in zip(rough.left, sensors, strict=True):
+        with stage(0.4):
+            rough, scores = self._fit(self._values, is_rough=True), np.zeros(len(self._first))
+        for left, sensor in zip(rough.left, in_stages(sensors, 0.15), strict=True):
             if sensor.name not in flags:
                 own = limits.score_roughly(left, self._first, deviations, sensor.resolution)
                 if limits.find_faults(own, self._stretch, 0).clear <= _HABIT * most:
                     np.maximum(scores, own, out=scores)
         faulty, taken, faults = limits.find_faults(scores, self._stretch, most)
         faulty &= faulty.mean() < 0.5
-        fit = self._fit(np.where(faulty, np.nan, self._values))
+        with stage(0.8):
+            fit = self._fit(np.where(faulty, np.nan, self._values))
         explaining = {number for own in fit.explained for number in own.inputs}
-        for number, sensor in enumerate(sensors):
+        for number, sensor in enumerate(in_stages(sensors)):
             _describe_sensor(sensor, fit.explained[number], number in explaining)
             sensor.noise = float(f"{fit.noise[number]:.4g}")
             if sensor.name not in flags:
@@ -194,12 +197,15 @@ class _Fitting:
         if is_rough:  # or two sensors that fail together would seem to explain each other
             is_far = ~find_inliers(centred, self._resolution, _FAR) & ~np.isnan(centred)
             centred[is_far & (is_far.mean(axis=1) < _RARELY)[:, None]] = np.nan
-        explained = choose_inputs(centred, self._block, self._resolution, not is_rough)
+        with stage(0.6):
+            explained = choose_inputs(centred, self._block, self._resolution, not is_rough)
         inputs = pad_inputs([own.inputs for own in explained])
         weights = np.zeros(inputs.shape)
         weights[inputs >= 0] = [float(f"{w:.6g}") for own in explained for w in own.weights]
         held = "weights" if len(parts) < _FEW_MACHINES else "own"
-        machines = [fit_machine(part, inputs, weights, self._resolution, held) for part in parts]
+        machines = [
+            fit_machine(part, inputs, weights, self._resolution, held) for part in in_stages(parts)
+        ]
         noises = np.array([np.where(has_own(own), own.noise, np.nan) for own in machines]).T
         noise = np.fmax(find_quantiles(noises, 0.5), self._resolution / 4)
         left = np.hstack([own.held_out / find_scales(own, noise)[:, None] for own in machines])

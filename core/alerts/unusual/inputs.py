@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.base.arrays import Floats, Ints
+from qarma.core.base.progress import in_stages
 from qarma.core.histories.derived.normals import MOST_INPUTS
 
 BLOCKS = 5  # of each machine's readings, each of which is held out in turn
@@ -57,7 +58,7 @@ def choose_inputs(
                 return own
         return None
 
-    found = list(map(explain, range(count)))
+    found = list(map(explain, in_stages(range(count), 0.8)))
     for sensor, own in enumerate(found if anchors else ()):
         twin = own.inputs[0] if own.inputs else -1
         is_pair = twin > sensor and found[twin].inputs[:1] == [sensor]

@@ -20,6 +20,7 @@ from qarma.core.alerts.unusual.healthy import Census
 from qarma.core.alerts.unusual.rules import make_alert_set
 from qarma.core.alerts.unusual.sensors import list_numeric_fields
 from qarma.core.alerts.unusual.visits import Machines
+from qarma.core.base.progress import stage
 from qarma.core.events.values import fold
 from qarma.core.histories.derived.normals import FleetNormal, Pardon, Period
 from qarma.core.histories.derived.slots import SlotReader
@@ -79,10 +80,12 @@ class UnusualLearner:
 
     def learn(self, previous: Model) -> Watching:
         old = previous.derivation.fleet
-        census = self._take_census(old.period.until if old else math.inf)
+        with stage(0.1):
+            census = self._take_census(old.period.until if old else math.inf)
         fleet, reason, former = old, "", dict[str, Period]()
         if cause := self._causes.find_for_fleet(old, census):
-            learned = self._learn_fleet(census, cause)
+            with stage(0.6):
+                learned = self._learn_fleet(census, cause)
             if not isinstance(learned, Lack):
                 fleet = replace(learned, revision=old.revision + 1 if old else 0)
                 reason = "" if old and old.id == fleet.id else cause.reason
@@ -116,7 +119,8 @@ class UnusualLearner:
             sample = data.draw_share(most / max(data.histories, 1))
         else:
             sample = data.draw(*_choose_sample(census, cause.periods, most))
-        fleet = learn_fleet(sample, self._options, is_pooled)
+        with stage(0.9):
+            fleet = learn_fleet(sample, self._options, is_pooled)
         if isinstance(fleet, Lack):
             return fleet
         # The period is that of all machines, whichever were sampled.

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qarma.core import mine
-from qarma.core.alerts.selection import smoothing
+from qarma.core.alerts.selection import smooth_models
 from qarma.core.alerts.selection.bounds import Side
 from qarma.core.alerts.selection.cases import Cases
 from qarma.core.alerts.selection.refinement import drop_implied, drop_needless_bounds
@@ -121,7 +121,7 @@ def test_the_order_of_equal_readings_without_times_changes_no_fold():
 
 
 def test_no_warning_of_a_model_is_shown_when_its_threads_lose_the_filters(monkeypatch, recwarn):
-    fit_forest, fitted = smoothing._fit_forest, []
+    fit_forest, fitted = smooth_models._fit_forest, []
 
     def fit_and_warn(*arguments):
         warnings.resetwarnings()  # as scikit-learn does for a moment, for all threads
@@ -129,7 +129,7 @@ def test_no_warning_of_a_model_is_shown_when_its_threads_lose_the_filters(monkey
         fitted.append(True)
         return fit_forest(*arguments)
 
-    monkeypatch.setattr(smoothing, "_fit_forest", fit_and_warn)
+    monkeypatch.setattr(smooth_models, "_fit_forest", fit_and_warn)
     heat = np.random.default_rng(0).uniform(0, 100, (2, 2000))
     select(pandas.DataFrame({"heat": heat[0], "failure": (heat[0] + heat[1] / 3 > 105) * 1}))
     assert fitted and not recwarn.list
