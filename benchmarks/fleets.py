@@ -1,5 +1,7 @@
-"""Alerts on machines never seen; whether known rules come back; and whether rules stay put."""
+"""Alerts on machines never seen; their speed; whether known rules come back and stay put."""
 
+import json
+import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -11,7 +13,8 @@ import pandas
 from msgspec import to_builtins
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from benchmarks.common import ai4i, data_folder, run, show
+from benchmarks.common import ai4i, command, data_folder, run, scratch, show
+from benchmarks.releases import LAST_RELEASE, install_release
 from qarma.core.alerts.scoring.fleet_scores import score_firings
 from qarma.core.alerts.scoring.folds import assign_folds
 from qarma.core.backtesting import backtest_folds
@@ -76,13 +79,14 @@ def score_boosting(histories: Any, options: Options, is_tuned: bool) -> dict[str
     return to_builtins(score_firings(keys.entity, keys.time, outcomes, fired, options.horizon))
 
 
-def fold_rows() -> Rows:
-    def format_scores(scores: dict[str, Any]) -> tuple[str, ...]:
-        low, high = scores["interval"]["f1"]
-        caught = f"{scores['failures_caught']} of {scores['failures']}"
-        row_f1 = f"{scores['f1']:.3f} ({low:.2f} to {high:.2f})"
-        return caught, f"{scores['false_visits']:,}", f"{scores['failure_f1']:.3f}", row_f1
+def format_scores(scores: dict[str, Any]) -> tuple[str, ...]:
+    low, high = scores["interval"]["f1"]
+    caught = f"{scores['failures_caught']} of {scores['failures']}"
+    row_f1 = f"{scores['f1']:.3f} ({low:.2f} to {high:.2f})"
+    return caught, f"{scores['false_visits']:,}", f"{scores['failure_f1']:.3f}", row_f1
 
+
+def fold_rows() -> Rows:
     for name, frame, options in fleets():
         histories = make_histories(frame, options, None, print)
         (ours,) = to_builtins(backtest_folds(histories, options, 3, fit_all=False).targets)
@@ -93,6 +97,26 @@ def fold_rows() -> Rows:
             yield "", "Gradient boosting" + ", tuned" * is_tuned, *format_scores(boosted)
         yield "", "The best single threshold", *format_scores(ours["baselines"]["single_threshold"])
         yield "", "Always fire", *format_scores(ours["baselines"]["always_fire"])
+
+
+def speed_rows() -> Rows:
+    """`backtest --derive auto --folds 3` as a whole command, beside the last release."""
+    releases = {LAST_RELEASE: os.environ | install_release(), "This one": None}
+    for name, frame, options in (fleet for fleet in fleets() if fleet[0] != "FD001"):
+        with scratch() as folder:
+            frame.to_csv(data := folder / "fleet.csv", index=False)
+            flags = ["--entity", "entity", "--time", "time", "--target", TARGET, "--derive", "auto"]
+            flags += ["--horizon", options.horizon, "--folds", 3, "--format", "json"]
+            seconds, scores = list[float](), []
+            for release, env in releases.items():
+                started = time.perf_counter()
+                peak = command("backtest", data, *flags, "--output", folder / "out.json", env=env)
+                seconds.append(time.perf_counter() - started)
+                scores += json.loads((folder / "out.json").read_text())["targets"]
+                speed = f"{seconds[-1]:.0f} s", f"{seconds[0] / seconds[-1]:.1f}×", f"{peak:.2f} GB"
+                yield name, release, *speed, *format_scores(scores[-1])
+        low, high = scores[0]["interval"]["f1"]
+        assert low <= scores[1]["f1"] <= high, "the scores differ by more than their noise"
 
 
 def ai4i_and_fleets() -> Iterator[tuple[str, pandas.DataFrame, Options]]:
@@ -144,10 +168,12 @@ def stability_rows(*derive: str) -> Rows:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     scores = ["Fleet", "Model", "Caught", "False visits", "Failure F1", "Row F1"]
+    speeds = ["Fleet", "Release", "Time", "Speed", "Memory", *scores[2:]]
     found = ["Rows", "Exactly the planted rules", "Other rules", "Time to learn"]
     run(
         {
             "folds": lambda: show("Three folds of whole entities", scores, fold_rows()),
+            "speed": lambda: show("Three folds with --derive auto", speeds, speed_rows()),
             "mined": lambda: show("Mined rules", ["Data", "Row F1", "Without"], mined_rows()),
             "planted": lambda: show("Planted rules", found, planted_rows()),
             "stability": lambda: show("Five remines", ["Data", "Rules kept"], stability_rows()),

@@ -68,7 +68,7 @@ def compile_learning_kernels() -> None:
     Lifecycle(learn(toy, _OPTIONS).alert_sets, 1, _OPTIONS).judge(Derived(toy), {}, 0.0)
     compile_silence_kernels()
     Booster(1, 1.0, 1, 1.0).fit(table := np.eye(2), table[0] > 0, np.ones(2)).rate(table)
-    rate_cuts(np.zeros(2, np.uint8), *table, 1.0)
+    rate_cuts(np.zeros(2, np.uint8), table[0], table[1], 1.0)
     find_false_visits(toy.keys.entity, np.zeros(len(toy)), 1.0)
 
 

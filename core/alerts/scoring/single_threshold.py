@@ -1,6 +1,7 @@
 """The best single threshold: what one bound on one field achieves, as a baseline."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from qarma.core.rules.conditions import Condition
 from qarma.core.rules.firing import fire_antecedent
 
 _PEAKS = 30  # bounds to try for a column: each costs a count of its visits
+_Tried = Iterator[tuple[Condition, float]]  # a column's best conditions, with their scores
 
 
 def choose_threshold(
@@ -26,43 +28,31 @@ def choose_threshold(
 ) -> Condition | None:
     """The bound, or the text, with the best score. Of equals, the first by name wins."""
     if ledger and ledger.horizon:
-        return _choose_cheapest(histories.take(outcomes.known), options, ledger)
-    positives = outcomes.count(outcomes.positive)
+        histories = histories.take(outcomes.known)
+        try_column = partial(_try_for_cost, histories, ledger)
+    else:
+        positives = outcomes.count(outcomes.positive)
+        try_column = partial(_try_for_score, histories, outcomes, positives, objective)
     best, best_score = None, 0.0
-    for columns in histories.items.values():
-        for column in columns:
-            rows = histories.column(column).rows
-            hits = outcomes.count(rows[outcomes.positive[rows]])
-            # Most texts are too rare to win, even without a false alarm.
-            may_win = hits and objective.score(hits, hits, positives) > best_score
-            if not (may_win and is_evidence(column, options)):
-                continue
-            for condition, score in _try_column(histories, column, outcomes, positives, objective):
-                if score > best_score:
-                    best, best_score = condition, score
-    return best
-
-
-def _choose_cheapest(
-    histories: Histories, options: HistoryOptions, ledger: Ledger
-) -> Condition | None:
-    best, most, positive = None, 0.0, ledger.failure >= 0
     columns = (column for own in histories.items.values() for column in own)
     for column in (column for column in columns if is_evidence(column, options)):
-        rows, low, high = histories.column(column)
-        own = ledger.take(rows)
-        if own.save(positive[rows]) <= most:
-            continue
-        if column.attr is None:
-            tried = [(Condition(column.item), own.save(np.ones(len(rows), np.bool_)))]
-        else:
-            (least, above), (top, below) = (_find_cheapest_bound(v, own) for v in (high, -low))
-            tried = [(Condition(*column[:2], min=least), above)]
-            tried.append((Condition(*column[:2], max=-top), below))
-        for condition, saved in tried:
-            if saved > most:
-                best, most = condition, saved
+        for condition, score in try_column(column, best_score):
+            if score > best_score:
+                best, best_score = condition, score
     return best
+
+
+def _try_for_cost(histories: Histories, ledger: Ledger, column: Column, to_beat: float) -> _Tried:
+    rows, low, high = histories.column(column)
+    own = ledger.take(rows)
+    if own.save(own.failure >= 0) <= to_beat:
+        return
+    if column.attr is None:
+        yield Condition(column.item), own.save(np.ones(len(rows), np.bool_))
+        return
+    (least, above), (most, below) = (_find_cheapest_bound(v, own) for v in (high, -low))
+    yield Condition(column.item, column.attr, min=least), above
+    yield Condition(column.item, column.attr, max=-most), below
 
 
 def _find_cheapest_bound(values: Floats, ledger: Ledger) -> tuple[float, float]:
@@ -81,15 +71,24 @@ def fire_threshold(threshold: Condition | None, histories: Histories) -> Flags:
     return fire_antecedent([threshold], histories)
 
 
-def _try_column(
-    histories: Histories, column: Column, outcomes: Outcomes, positives: int, objective: Objective
-) -> Iterator[tuple[Condition, float]]:
+def _try_for_score(
+    histories: Histories,
+    outcomes: Outcomes,
+    positives: int,
+    objective: Objective,
+    column: Column,
+    to_beat: float,
+) -> _Tried:
+    rows, low, high = histories.column(column)
+    hits = outcomes.count(rows[outcomes.positive[rows]])
+    # Most texts are too rare to win, even without a false alarm.
+    if not hits or objective.score(hits, hits, positives) <= to_beat:
+        return
     if column.attr is None:
         rows = histories.rows_with(column.item)
         hits, alarms = (outcomes.count(rows[c[rows]]) for c in (outcomes.positive, outcomes.known))
         yield Condition(column.item), objective.score(hits, alarms, positives)
         return
-    rows, low, high = histories.column(column)
     known = outcomes.known[rows]
     least, score = _find_lower_bound(high[known], rows[known], outcomes, positives, objective)
     yield Condition(column.item, column.attr, min=least), score
