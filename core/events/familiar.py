@@ -7,7 +7,7 @@ of a known shape become cells in one step, and only its other fields are looked 
 import math
 import struct
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from qarma.core.events.cell_buffer import CellBuffer
@@ -16,12 +16,18 @@ from qarma.core.events.mapped import VALUE
 from qarma.core.events.values import as_value, checked_name
 
 _MOST_REMEMBERED = 100_000  # fields of all shapes: a few megabytes, if each record has a new one
+# A common shape is still soon remembered, and those that never come again cost little. It is a
+# prime, so that shapes which take turns all get theirs.
+_REMEMBER_ONE_IN = 13
 _NUMBERS = frozenset([float, int, bool, type(None)])
 _PLAIN = _NUMBERS | {str}
 _DATA, _ENTITY, _TIME, _IGNORE = Role.DATA, Role.ENTITY, Role.TIME, Role.IGNORE
 _ABSENT = object()
 # A state or a mode is one of a few short texts, which come again and again.
 _LONGEST_WORD, _read_text = 100, lru_cache(4096)(as_value)
+
+
+_Field = tuple[str, str, Role]  # its key, its full name and its role
 
 
 class Unfamiliar(Exception):
@@ -32,7 +38,7 @@ class _Shape(NamedTuple):
     codes: bytes  # of the columns of its numbers
     pack: Callable[..., bytes]  # its numbers
     other_places: list[int]  # the last one first
-    others: list[tuple[str, str, Role]]  # the key, the full name and its role
+    others: list[_Field]
 
 
 class FamiliarReader:
@@ -43,7 +49,7 @@ class FamiliarReader:
         self._most_fields, self._most_depth = most_fields, most_depth
         self._number_codes: dict[str, dict[str, int]] = {}  # by prefix and key
         self._shapes: dict[tuple[Any, ...], _Shape] = {}  # by prefix and keys
-        self._remembered = self._fields = 0
+        self._remembered = self._unknown = self._fields = 0
         self._entity: Any = _ABSENT
         self._time: Any = _ABSENT
 
@@ -67,7 +73,7 @@ class FamiliarReader:
                 del numbers[place]
             packed = _pack_numbers(pack, numbers)
         if packed is None:
-            (codes, _, _, others), packed = self._learn_shape(keys, record)
+            codes, packed, others = self._sort_fields(keys, record)
         self._cells.column.frombytes(codes)
         self._cells.value.frombytes(packed)
 
@@ -87,7 +93,10 @@ class FamiliarReader:
             elif role is not _IGNORE and not (role is Role.FAILURE_END and value is None):
                 raise Unfamiliar
 
-    def _learn_shape(self, keys: tuple[Any, ...], record: dict[Any, Any]) -> tuple[_Shape, bytes]:
+    def _sort_fields(
+        self, keys: tuple[Any, ...], record: dict[Any, Any]
+    ) -> tuple[bytes, bytes, list[_Field]]:
+        """Return the packed codes and values of the numbers, and the other fields."""
         prefix = keys[0]
         known = self._number_codes.get(prefix, {})
         codes, numbers, other_places, others = [], [], list[int](), []
@@ -100,17 +109,17 @@ class FamiliarReader:
                 others.append((key, name := prefix + key.strip(), self._role_of(name)))
             else:
                 raise Unfamiliar
-        other_places.reverse()
-        pack = struct.Struct(f"{len(codes)}d").pack
-        shape = _Shape(struct.pack(f"{len(codes)}i", *codes), pack, other_places, others)
-        if keys not in self._shapes:
+        pack_codes, pack = _make_packers(len(codes))
+        if (packed := _pack_numbers(pack, numbers)) is None:
+            raise Unfamiliar  # a whole number that no float can hold
+        packed_codes = pack_codes(*codes)
+        self._unknown += 1
+        if self._unknown % _REMEMBER_ONE_IN == 0:
             if self._remembered > _MOST_REMEMBERED:
                 self._forget_shapes()
             self._remembered += len(keys)
-        self._shapes[keys] = shape
-        if (packed := _pack_numbers(pack, numbers)) is None:
-            raise Unfamiliar  # a whole number that no float can hold
-        return shape, packed
+            self._shapes[keys] = _Shape(packed_codes, pack, other_places[::-1], others)
+        return packed_codes, packed, others
 
     def _forget_shapes(self) -> None:
         self._shapes, self._remembered = {}, 0
@@ -145,6 +154,11 @@ class FamiliarReader:
             raise Unfamiliar
         for each in value:
             self._read_value(prefix, key, name, each)
+
+
+@cache
+def _make_packers(count: int) -> tuple[Callable[..., bytes], Callable[..., bytes]]:
+    return struct.Struct(f"{count}i").pack, struct.Struct(f"{count}d").pack
 
 
 def _pack_numbers(pack: Callable[..., bytes], numbers: list[Any]) -> bytes | None:

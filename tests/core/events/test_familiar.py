@@ -49,6 +49,12 @@ def streams(draw):
     return [(disturb(rng.choice(shapes)), rng.choice([b"k", b"k", None])) for _ in range(60)]
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _remember_shapes_soon():
+    with patch.object(familiar, "_REMEMBER_ONE_IN", 2):
+        yield
+
+
 def map_all(records, options=None, limit=1000, **more):
     """Returns all that can be seen of the result, and how many records went the plain way."""
     mapper, seen = Mapper(EventOptions(**options or {}), Vocabulary(limit).admit, **more), []
