@@ -1,8 +1,9 @@
-"""How fast a worker takes in each format, as ratios within one run."""
+"""How fast a worker takes in each format, beside the last release in the same run."""
 
 import json
 import statistics
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -14,14 +15,16 @@ from google.protobuf import message_factory
 
 from benchmarks.common import run, scratch, show
 from benchmarks.feeding import SENSORS, sensor_readings
+from benchmarks.releases import LAST_RELEASE, install_release
 from benchmarks.service import measure_cpu, start_broker
 from qarma.stream.intake.registry.proto_files import describe_file
 from tests.support.registries import real_registry
-from tests.support.service import Topics
+from tests.support.service import Service, Topics
 
 Encode = Callable[[dict[str, Any]], bytes]
 
 READINGS, TURNS = 60_000, 3
+MACHINES_COMPARED = range(0, 1000, 97)
 
 
 def make_avro(client: Any, kind: str) -> Encode:
@@ -46,6 +49,20 @@ def make_protobuf(client: Any) -> Encode:
     return lambda event: serializer(reading(**event), context)
 
 
+def as_mixed_json(event: dict[str, Any]) -> bytes:
+    """Four shapes in turns, with a time in text, a state, whole numbers and a few nulls."""
+    number = int(event["entity"].removeprefix("machine-"))
+    mixed = event | {
+        "time": datetime.fromtimestamp(event["time"] + number / 1000, UTC).isoformat(),
+        "state": "running" if event[SENSORS[0]] > 40 else "idle",
+        SENSORS[1]: round(event[SENSORS[1]]),
+    }
+    if event[SENSORS[2]] > 63:
+        mixed[SENSORS[number % len(SENSORS)]] = None
+    del mixed[SENSORS[-1 - number % 4]]
+    return orjson.dumps(mixed)
+
+
 def as_metric(event: dict[str, Any]) -> bytes:
     fields = {name: event[name] for name in (*SENSORS, "failure")}
     tags = {"entity": event["entity"]}
@@ -57,8 +74,17 @@ def as_point(event: dict[str, Any]) -> bytes:
     return f"m,entity={event['entity']} {fields} {event['time']}".encode()
 
 
-def intake_rows() -> Iterator[tuple[str, str, str]]:
-    """The formats take turns, so that all meet the same host."""
+def read_store(service: Service) -> list[Any]:
+    """Its counts, and all that some machines have sent in the last turn."""
+    status = service.get("/status")
+    paths = [f"/entities/machine-{n}?limit={READINGS // 1000}" for n in MACHINES_COMPARED]
+    counts = [status[name] for name in ("events", "histories", "rejected")]
+    return [*counts, *(service.get(path)["histories"] for path in paths)]
+
+
+def intake_rows() -> Iterator[tuple[str, ...]]:
+    """The formats and the two releases take turns, so that all meet the same host."""
+    releases = install_release(), None
     with scratch() as folder, real_registry(folder) as url, start_broker() as (broker, make):
         client = SchemaRegistryClient({"url": url})
         flags = {
@@ -67,26 +93,32 @@ def intake_rows() -> Iterator[tuple[str, str, str]]:
             "telegraf": ("--envelope", "telegraf"),
             "influx": ("--envelope", "influx"),
         }
-        services = {name: make(Topics(broker), *own).start() for name, own in flags.items()}
+        pairs = {
+            kind: [make(Topics(broker), *own, env=env).start() for env in releases]
+            for kind, own in flags.items()
+        }
         formats = {
             "Flat JSON": ("plain", orjson.dumps),
+            "JSON of mixed shapes": ("plain", as_mixed_json),
             "Avro, doubles": ("registry", make_avro(client, "double")),
             "Avro, floats": ("registry", make_avro(client, "float")),
             "Protobuf": ("registry", make_protobuf(client)),
             "Telegraf's JSON": ("telegraf", as_metric),
             "Line protocol": ("influx", as_point),
         }
-        seconds: dict[str, list[float]] = {name: [] for name in formats}
+        seconds: dict[str, list[list[float]]] = {name: [] for name in formats}
         for turn in range(TURNS + 1):  # the first one warms up
             for number, (name, (kind, encode)) in enumerate(formats.items()):
                 first = (turn * len(formats) + number) * READINGS
                 values = list(map(encode, sensor_readings(READINGS if turn else 2000, first)))
-                seconds[name].append(measure_cpu(services[kind], values))
-        rates = {name: READINGS / statistics.median(own[1:]) for name, own in seconds.items()}
-        for name, rate in rates.items():
-            yield name, f"{rate:,.0f}", f"{rate / rates['Flat JSON']:.2f}×"
+                seconds[name].append([measure_cpu(service, values) for service in pairs[kind]])
+                before, now = map(read_store, pairs[kind])
+                assert before == now, f"the two releases store {name} differently"
+        for name, turns in seconds.items():
+            old, new = (READINGS / statistics.median(own) for own in zip(*turns[1:], strict=True))
+            yield name, f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
 
 
 if __name__ == "__main__":
-    header = ["Format", "Readings for each processor second", "Against flat JSON"]
-    run({"intake": lambda: show("Intake of 20 sensors, by format", header, intake_rows())})
+    title = "Readings of 20 sensors for each processor second, by format"
+    run({"intake": lambda: show(title, ["Format", LAST_RELEASE, "Now", "Ratio"], intake_rows())})
