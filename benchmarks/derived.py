@@ -1,9 +1,14 @@
 """What derived items add to the alerts, and what they cost."""
 
+import json
+import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
+from subprocess import check_output
 from typing import Any
 
 import numpy as np
@@ -16,6 +21,7 @@ from benchmarks.alerts import OTHER_SETS, ours
 from benchmarks.common import ai4i, command, data_folder, run, show
 from benchmarks.feeding import sensor_readings
 from benchmarks.fleets import fleets, score_boosting, stability_rows
+from benchmarks.releases import install_release
 from benchmarks.service import TARGET, drain, start_broker, trained
 from qarma.core.backtesting import backtest_folds
 from qarma.core.histories.derived.constants import Derivation
@@ -139,6 +145,24 @@ def intake_rows() -> Rows:
                 )
 
 
+def window_rows() -> Rows:
+    """Each machine sends a reading a second. The late one is late by 1% of what is stored."""
+    script, releases = Path(__file__).with_name("live_windows.py"), (install_release(), {})
+    for case in (
+        ("mean(x, 30d)", 1, 31 * 86400, 1),
+        ("slope(x, 1h) + change(x, 1h)", 20, 3 * 3600, 20),
+        ("mean(x, 10s)", 5000, 30, 20),
+        ("mean(x, 10s)", 5000, 30, 2000),
+    ):
+        full = [sys.executable, script, *map(str, case)]
+        old, new = (json.loads(check_output(full, env=os.environ | env)) for env in releases)
+        assert new["values"] and old["values"] == new["values"]
+        for batch in ("first", "usual", "late"):
+            figures = zip(old[batch], new[batch], strict=True)
+            said = (f"{1000 * a:,.2f} to {1000 * b:,.2f} ms" for a, b in figures)
+            yield f"{case[0]}, {case[1]:,} machines, {case[3]:,} a batch", batch, *said
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = {
@@ -148,5 +172,6 @@ if __name__ == "__main__":
         "stability": (["Data", "Rules kept", "Changes of items"], lambda: stability_rows("auto")),
         "time": (["Backtest of the devices", "Time", "Memory"], time_rows),
         "intake": (["Entities", "Rules", "Events a second", "Ratio", "Memory"], intake_rows),
+        "windows": (["Item", "Batch", "Deriving", "With the store", "Longest step"], window_rows),
     }
     run({n: lambda n=n: show(n, tables[n][0], tables[n][1]()) for n in tables})

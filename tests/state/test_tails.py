@@ -10,10 +10,11 @@ from qarma.core.base.option_sets import duration
 from qarma.core.events.frames import make_table
 from qarma.core.events.mapped import Column
 from qarma.core.events.table_mapping import map_tables
+from qarma.core.histories.derived import long_tails
 from qarma.core.histories.derived.deriving import Derived, plan_everything
 from qarma.core.histories.grouping import group
 from qarma.core.options import Options
-from qarma.state import tails
+from qarma.state import tail_reading, tails
 from qarma.state.retention import Expiry
 from qarma.state.shard import Shard
 from tests.support import slow_derivation as slow
@@ -51,11 +52,21 @@ def plan_for(records, **given):
     return plan_everything(histories.columns, options, derive_items(histories, options)[1])
 
 
-@pytest.mark.parametrize("seed", range(40))
+def shrink_long_tails(monkeypatch, rng):
+    """So that a few readings take every turn that millions would."""
+    monkeypatch.setattr(tails, "_LONG", rng.choice([1, 4, 12]))
+    monkeypatch.setattr(long_tails, "_ROOM", rng.choice([1 / 8, 1, 20]))
+    monkeypatch.setattr(long_tails, "_CHECKPOINT_ROWS", rng.choice([1, 3, 10]))
+    monkeypatch.setattr(long_tails, "_ROWS_AT_ONCE", rng.choice([5, 40]))
+
+
+@pytest.mark.parametrize("seed", range(60))
 @pytest.mark.slow
 def test_with_late_split_and_repeated_events_evictions_and_restarts(seed, database, monkeypatch):
     rng = random.Random(seed)
-    monkeypatch.setattr(tails, "_RECORDS_AT_ONCE", 7)
+    if seed >= 40:
+        shrink_long_tails(monkeypatch, rng)
+    monkeypatch.setattr(tail_reading, "_RECORDS_AT_ONCE", 7)
     records = slow.random_records(rng, "abc", 70)
     records += [r | {"x": 9} for r in rng.sample(records, len(records) // 10)]
     lateness = rng.choice([0, 0, 2, 30])
@@ -119,6 +130,14 @@ def test_retention_keeps_facts_and_reaches_the_tails(database):
     derived = take(shard, readings("a", [100]), plan)
     assert derived.histories.column(Column("v", "value")).high.tolist() == [(100 - 79) * 2]
     assert sum(expiry.expire(-np.inf, 1e6)) == 22 and len(shard) == 1
+
+
+def test_a_value_is_still_held_after_a_restart(database):
+    records = [{"entity": "a", "time": 1, "x": 4, "y": 1}, {"entity": "a", "time": 2, "y": 2}]
+    plan = plan_for(records, derive="v = x / y", hold="x for 3")
+    take(Shard(database, 0, bool), records[:1], plan)
+    derived = take(Shard(database, 0, bool), records[1:], plan)
+    assert derived.histories.column(Column("v", "value")).high.tolist() == [2]
 
 
 def test_new_settings_do_not_go_by_the_tails_of_the_old(database):

@@ -24,7 +24,7 @@ from qarma.core.histories.derived.expressions import (
     spell_unit,
 )
 from qarma.core.histories.derived.normals import FleetNormal, Normal
-from qarma.core.histories.derived.series import Series
+from qarma.core.histories.derived.series import Series, Window
 from qarma.core.histories.derived.slots import Label, Occurrence, Reading, Side, Slot
 from qarma.core.histories.derived.watches import Watch, as_watch
 from qarma.core.histories.options import HistoryOptions
@@ -39,13 +39,15 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "sqrt": np.sqrt,
     "log": np.log,
 }
-_STATISTICS = {
+_WINDOWS = {
     "mean": windows.MEAN,
     "min": windows.MIN,
     "max": windows.MAX,
     "std": windows.STD,
     "sum": windows.SUM,
     "slope": windows.SLOPE,
+    "change": windows.CHANGE,
+    "early": windows.EARLY,
 }
 _SIDES: dict[str, Side] = {"min": "low", "max": "high"}
 _REMEMBERED = 6  # columns: enough for items that share a part, and little beside the histories
@@ -138,8 +140,8 @@ class Evaluator:
         if function in _ARITHMETIC:
             result: Floats = _ARITHMETIC[function](*map(self.evaluate, arguments))
             return result
-        if function in _STATISTICS:
-            return self._summarize(function, *arguments)
+        if function in _WINDOWS:
+            return self._slide(function, *arguments)
         if function == "age":
             return series.age / (UNITS[arguments[0]] if arguments else 1)
         first, *rest = arguments
@@ -156,14 +158,8 @@ class Evaluator:
         if function == "drift":
             recent, early = Call("mean", (first, rest[0])), Call("early", (first, rest[1]))
             return self.evaluate(recent) - self.evaluate(early)
-        length = float(rest[0])
-        if function == "count":
-            counted = np.where(series.has_evidence, self._mark(first), np.nan)
-            return windows.summarize(windows.SUM, series.runs, series.time, counted, length)
-        values = self.evaluate(first)
-        if function == "change":
-            return windows.find_change(series.runs, series.time, values, length)
-        return windows.average_start(series.runs, series.time, series.age, values, length)
+        counted = np.where(series.has_evidence, self._mark(first), np.nan)
+        return series.slide(Window(windows.SUM, float(rest[0]), first), counted)
 
     def _compare_with_normal(self, sensor: Field, watch: Watch | None) -> Floats:
         if not self.departures or sensor.name not in self.departures.fleet.numbers:
@@ -173,13 +169,14 @@ class Evaluator:
         left: Floats = self.departures.residuals.left[self.departures.fleet.numbers[sensor.name]]
         return left
 
-    def _summarize(self, function: str, node: Node, window: Duration) -> Floats:
-        if isinstance(node, Field) and function in _SIDES:
-            values = self.read_field(node.name, Reading(node.name, _SIDES[function]))
+    def _slide(self, function: str, node: Node, window: Duration) -> Floats:
+        side = _SIDES.get(function)
+        source = Reading(node.name, side or "middle") if isinstance(node, Field) else node
+        if isinstance(source, Reading) and side:
+            values = self.read_field(source.field, source)
         else:
             values = self.evaluate(node)
-        series, what = self.series, _STATISTICS[function]
-        result = windows.summarize(what, series.runs, series.time, values, float(window))
+        result = self.series.slide(Window(_WINDOWS[function], float(window), source), values)
         return result * _measure_unit(spell_unit(window)) if function == "slope" else result
 
     def _mark(self, event: Event) -> Floats:

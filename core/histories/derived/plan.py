@@ -29,7 +29,7 @@ from qarma.core.histories.derived.slots import Reading, Slot, Text, name_field
 from qarma.core.histories.derived.watches import Watch, as_watch, read_watch
 from qarma.core.histories.options import HistoryOptions
 
-_WINDOWS = 2.1  # an item's own, the one before that shows there was no gap, and some jitter
+WINDOWS_NEEDED = 2.1  # an item's own, the one before that shows there was no gap, and some jitter
 _TRAILING = {*WINDOWED, "count", "drift"}
 _FROM_THE_START = {"early", "drift"}
 _UNBOUNDED = {*_FROM_THE_START, "age", "since", "last"}
@@ -120,7 +120,7 @@ class Plan:
         """How far back from a history every reading may count."""
         watching = self.fleet.reach if self.fleet else 0.0
         reaches = (
-            measure_span(node) * _WINDOWS + watching * any(map(as_watch, walk(node)))
+            measure_span(node) * WINDOWS_NEEDED + watching * any(map(as_watch, walk(node)))
             for node in self.items.values()
         )
         return max(reaches, default=0.0)

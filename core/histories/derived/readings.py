@@ -19,17 +19,17 @@ _FROM_BEFORE = ("change", "since", "last")  # these also use a reading from befo
 
 
 def list_readings(node: Node, options: HistoryOptions, series: Series, row: int) -> Readings:
-    found = Readings()
-    first, now = int(series.life_start[row]), float(series.time[row])
+    found, (series, row) = Readings(), series.find_past(row)
+    (first, run_start), now = series.find_starts(row), float(series.time[row])
     span, calls = measure_span(node), [part for part in walk(node) if isinstance(part, Call)]
     edge = now - span + find_slack(now, span)
     start = min(first + int(np.searchsorted(series.time[first : row + 1], edge, "right")), row)
-    start = max(start, int(series.run_start[row]))
+    start = max(start, run_start)
     for read in list_inputs(node):
         slot = Reading(read.name) if isinstance(read, Field) else Occurrence(read.condition)
         values = series.read(slot)
-        rows: Ints = start + np.flatnonzero(np.isfinite(values[start : row + 1]))
-        rows = rows[series.has_evidence[rows] | isinstance(read, Event)]
+        counts = series.has_evidence[start : row + 1] | isinstance(read, Event)
+        rows: Ints = start + np.flatnonzero(np.isfinite(values[start : row + 1]) & counts)
         is_direct = any(c.function in _FROM_BEFORE and read in list_inputs(c) for c in calls)
         is_held = not len(rows) and find_hold(read.name, options) is not None
         if is_held or (is_direct and (span or not len(rows))):

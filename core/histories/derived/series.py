@@ -2,16 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes, find_latest, sort_rows
-from qarma.core.histories.derived.slots import ENDING, EVIDENCE, Role, Slot, SlotReader
-from qarma.core.histories.derived.windows import find_slack
+from qarma.core.histories.derived.expressions import Event, Node
+from qarma.core.histories.derived.slots import ENDING, EVIDENCE, Reading, Role, Slot, SlotReader
+from qarma.core.histories.derived.windows import Slider, find_slack
 from qarma.core.histories.table import Keys
 
 _REMEMBERED = 8  # slots, since each alert reads those of its items again
+
+
+class Window(NamedTuple):
+    what: int  # one of the functions in `windows`
+    length: float
+    source: Node | Event | Reading  # of its values
 
 
 class Series:
@@ -55,6 +62,23 @@ class Series:
         earlier = np.append(-1, find_latest(self.has_evidence)[:-1])
         first = find_latest(self.has_evidence & (earlier < self.run_start))
         return np.where(first >= self.run_start, self.time - self.time[first], np.nan)
+
+    def slide(self, window: Window, values: Floats) -> Floats:
+        slider = Slider(window.what, window.length, len(self))
+        return slider.slide(self.runs, 0, self.time, values, self.has_evidence)
+
+    def find_past(self, row: int) -> tuple["Series", int]:
+        """A series that has all the readings behind this row, and the row's place in it."""
+        return self, row
+
+    def find_starts(self, row: int) -> tuple[int, int]:
+        """One row's `life_start` and `run_start`, without working out those of all."""
+        life, run = (own[own.searchsorted(row, "right") - 1] for own in (self._lives, self.runs))
+        return int(life), int(run)
+
+    @cached_property
+    def _lives(self) -> Ints:
+        return np.flatnonzero(self._opens_life)
 
     def find_last(self, chosen: Flags) -> Ints:
         """For each row, its entity's latest chosen row so far; -1 if there is none."""

@@ -4,15 +4,18 @@ A tail has every history from a cutoff on. Of those before, it has only the land
 the run, the last value of each slot, and the facts.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.derived.series import Series
-from qarma.core.histories.derived.slots import Role, SlotReader
+from qarma.core.histories.derived.slots import Role, Slot, SlotReader
 from qarma.core.histories.table import Histories
+
+Time = TypeVar("Time", float, Floats)
 
 
 class SlotTable(NamedTuple):
@@ -24,12 +27,18 @@ class SlotTable(NamedTuple):
         reader = SlotReader(histories, plan.options)
         return cls(entity, np.stack([histories.keys.time, *map(reader.read, plan.slots)], axis=1))
 
+    @classmethod
+    def concat(cls, parts: list["SlotTable"]) -> "SlotTable":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def take(self, chosen: Flags) -> "SlotTable":
         return SlotTable(self.entity[chosen], self.rows.compress(chosen, axis=0))
 
     def join(self, newer: "SlotTable") -> tuple["SlotTable", Ints]:
         """Both in order, where newer rows replace older ones. Also says where each newer one is."""
-        entity, rows = np.append(self.entity, newer.entity), np.vstack([self.rows, newer.rows])
+        entity, rows = SlotTable.concat([self, newer])
         order = sort_rows(entity, rows[:, 0])
         kept = np.ones(len(order), np.bool_)
         kept[:-1] = (np.diff(entity[order]) != 0) | (np.diff(rows[order, 0]) != 0)
@@ -40,13 +49,17 @@ class SlotTable(NamedTuple):
 
     def make_series(self, plan: Plan) -> Series:
         """The rows must be in order."""
+        return Series(self.entity, *self.list_columns(plan))
+
+    def list_columns(self, plan: Plan) -> tuple[Floats, Callable[[Slot], Floats]]:
+        """The times, and what reads a slot."""
         time, *columns = np.ascontiguousarray(self.rows.T)
-        return Series(self.entity, time, dict(zip(plan.slots, columns, strict=True)).__getitem__)
+        return time, dict(zip(plan.slots, columns, strict=True)).__getitem__
 
 
-def find_earliest_needed(time: Floats, length: float) -> Floats:
+def find_earliest_needed(time: Time, length: float) -> Time:
     """A little more than `length` before, so that rounding never costs a reading."""
-    return time - length - (np.abs(time) + length) * 1e-12
+    return time - length - (abs(time) + length) * 1e-12
 
 
 def advance_cutoffs(
@@ -67,6 +80,8 @@ def find_kept_rows(series: Series, plan: Plan, cutoffs: Floats) -> Flags:
     kept: Flags = series.time >= cutoffs[series.entity]
     if plan.lookback == plan.reach:
         return kept
+    # An entity's last row stays even if it is before the cutoff, so that the landmarks do too.
+    kept |= series.is_timed & (np.diff(series.entity, append=-1) != 0)
     # What comes after these rows may go by the last value of a slot before them.
     marks = _find_first_rows(kept, series)
     run = series.run_start[marks]
