@@ -42,7 +42,8 @@ class Feed:
         names, entity = np.unique(machine, return_inverse=True)
         positions, times = np.full(count, NO_POSITION), START + second + shift
         keys = Keys([f"m{name}" for name in names], entity.astype(np.int32), times, positions)
-        cells = Cells.of(np.arange(count), self._rng.normal(50, 10, count))
+        values = self._rng.normal(50, 10, count)
+        cells = Cells(np.arange(count), values, values)
         return Histories.from_cells(keys, [Column("x", VALUE)], np.zeros(count, np.int32), cells)
 
     def store(self, count: int) -> None:

@@ -7,13 +7,13 @@ the entity's records.
 import math
 import random
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, find_extremes, offsets
+from qarma.core.base.arrays import Flags, find_extremes
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.long_tails import LongTail, join_excerpts
+from qarma.core.histories.derived.packed_tails import Heads, pack, unpack
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.derived.tails import (
     SlotTable,
@@ -30,8 +30,7 @@ _OVERHEAD = 200  # bytes for a tail's name and its place in the dictionary
 _EVICTED = 0.05  # of the tails, when the cache is full
 # Rows beyond those needed, for events that come late. An entity that has such events gets more.
 _LEAST_SPARE, _MOST_SPARE = 2, 4096
-_LONG = 2048  # rows: to work through so many takes as long as a `LongTail` does for any number
-_ABSENT = np.array([np.nan, 0]).tobytes()  # as a tail's cutoff and number of spare rows
+_LONG = 1024  # rows: to work through so many takes as long as a `LongTail` does for any number
 
 
 def _as_stored(histories: Histories) -> Histories:
@@ -45,10 +44,7 @@ def keep_within(caches: Sequence["Tails"], most_bytes: int) -> None:
 
 
 class Tails:
-    """A tail is a table of floats. Its first row holds the cutoff and the number of spare rows.
-
-    A long one has only that row here, and the others in a `LongTail`.
-    """
+    """Each tail is packed. A long one has only its head there, and its rows in a `LongTail`."""
 
     def __init__(self, database: Database, shard: int, records: Records) -> None:
         self._reader = TailReader(database, shard, records)
@@ -76,23 +72,20 @@ class Tails:
         self._changes += 1
         names, entity, time = histories.keys[:3]
         new, long = SlotTable.of(histories, entity, plan), self._find_long(names)
-        short = [number for number in range(len(names)) if number not in long]
-        if short:
-            cutoffs, spare, cached = self._unpack([self._tails[name] for name in names])
+        packed = [self._tails[name] for name in names]
         if long:
-            table, series, rows = join_excerpts(cached if short else None, new, long, plan)
+            table, series, rows = join_excerpts(packed, new, long, plan)
         else:
-            table, rows = cached.join(new)
+            table, rows = unpack(packed, new)
             series = table.make_series(plan)
-        if short:
-            latest = find_extremes(np.fmax, entity, time, len(names))
-            advanced = advance_cutoffs(series, plan, cutoffs, latest, spare)
-            kept = find_kept_rows(series, plan, advanced)
-            if long:
-                kept &= np.isin(table.entity, short)
-                table = SlotTable(np.searchsorted(short, table.entity), table.rows)
-                names, advanced, spare = [names[n] for n in short], advanced[short], spare[short]
-            self._put(names, table.take(kept), plan, advanced, spare)
+        if len(long) < len(names):
+            is_short = np.ones(len(names), np.bool_)
+            is_short[list(long)] = False
+            latest = np.where(is_short, find_extremes(np.fmax, entity, time, len(names)), np.nan)
+            cutoffs, spare = Heads.read(self._tails, names)
+            cutoffs = advance_cutoffs(series, plan, cutoffs, latest, spare)
+            kept = find_kept_rows(series, plan, cutoffs) & is_short[table.entity]
+            self._put(names, table, plan, Heads(cutoffs, spare), kept)
         derived = Derived.within(histories, plan, series, rows)
         for tail in long.values():
             self._count(tail)
@@ -138,10 +131,10 @@ class Tails:
     def _prepare(self, coming: Keys, plan: Plan, screen: Screen) -> Iterator[None]:
         names = coming.entities
         earliest = find_extremes(np.fmin, coming.entity, coming.time, len(names))
-        cutoffs, spare = self._read_heads(names)
+        cutoffs, spare = Heads.read(self._tails, names)
         is_lacking = np.isnan(cutoffs) | (find_earliest_needed(earliest, plan.reach) < cutoffs)
         if is_lacking.any():
-            more = np.clip(spare * 4, _LEAST_SPARE, _MOST_SPARE).astype(np.int64)
+            more = np.clip(spare * 4, _LEAST_SPARE, _MOST_SPARE)
             for number, tail in self._find_long(names).items():
                 if not is_lacking[number]:
                     continue
@@ -155,7 +148,7 @@ class Tails:
             if is_lacking.any():
                 lacking = _pick(Lacking(names, earliest, more), is_lacking)
                 table, cutoffs = yield from self._reader.read(lacking, plan, screen)
-                self._put(lacking.names, table, plan, cutoffs, lacking.spare)
+                self._put(lacking.names, table, plan, Heads(cutoffs, lacking.spare))
         if long := self._find_long(names):
             counts = np.bincount(coming.entity, minlength=len(names)).tolist()
             for number in long:
@@ -169,23 +162,23 @@ class Tails:
         if self._long.get(tail.name) is not tail:
             return
         if len(older.rows):
-            table = SlotTable.concat([older, tail.make_table(since=cutoff)])
-            self._put(lacking.names, table, plan, cutoffs, lacking.spare)
-        else:
-            self._tails[tail.name] = self._make_heads(cutoffs, lacking.spare).tobytes()
+            older = SlotTable.concat([older, tail.make_table(since=cutoff)])
+            self._drop(tail.name)
+        self._put(lacking.names, older, plan, Heads(cutoffs, lacking.spare))
 
     def _ready(self, name: str, time: float, coming: int, plan: Plan) -> Iterator[None]:
         """Get a long tail ready for so many rows from this time on."""
         if math.isnan(time) or not (tail := self._long.get(name)):
             return
-        cutoffs, spare = self._read_heads([name])
+        cutoffs, spare = Heads.read(self._tails, [name])
         needed = find_earliest_needed(time, plan.reach)
         if tail.is_due_for_trimming(cutoffs[0], needed, spare[0], coming):
-            table, spare = tail.make_table(), spare.astype(np.int64)
+            table = tail.make_table()
             series = table.make_series(plan)
             cutoffs = advance_cutoffs(series, plan, cutoffs, np.array([time]), spare)
-            kept = table.take(find_kept_rows(series, plan, cutoffs))
-            self._put([name], kept, plan, cutoffs, spare, coming)
+            kept = find_kept_rows(series, plan, cutoffs)
+            self._drop(name)
+            self._put([name], table, plan, Heads(cutoffs, spare), kept, coming)
         if tail := self._long.get(name):
             yield from tail.catch_up(plan, time)
 
@@ -193,53 +186,29 @@ class Tails:
         long = self._long
         return {n: long[name] for n, name in enumerate(names) if name in long} if long else {}
 
-    def _read_heads(self, names: list[str]) -> tuple[Floats, Floats]:
-        """The cutoffs and the numbers of spare rows."""
-        get, size = self._tails.get, len(_ABSENT)
-        heads = np.frombuffer(b"".join([get(name, _ABSENT)[:size] for name in names]))
-        return heads[::2], heads[1::2]
-
-    def _make_heads(self, cutoffs: Floats, spare: Ints) -> Floats:
-        heads = np.zeros((len(cutoffs), self._width))
-        heads[:, 0], heads[:, 1] = cutoffs, spare
-        return heads
-
-    def _unpack(self, tails: list[bytes]) -> tuple[Floats, Ints, SlotTable]:
-        rows = np.frombuffer(b"".join(tails)).reshape(-1, self._width)
-        lengths = np.fromiter(map(len, tails), np.int64, len(tails)) // (8 * self._width)
-        heads, is_row = offsets(lengths)[:-1], np.ones(len(rows), np.bool_)
-        is_row[heads] = False
-        table = SlotTable(np.repeat(np.arange(len(tails), dtype=np.int32), lengths), rows)
-        return rows[heads, 0], rows[heads, 1].astype(np.int64), table.take(is_row)
-
     def _put(
         self,
         names: list[str],
         table: SlotTable,
         plan: Plan,
-        cutoffs: Floats,
-        spare: Ints,
+        heads: Heads,
+        kept: Flags | None = None,
         coming: int = 0,
     ) -> None:
-        lengths = np.bincount(table.entity, minlength=len(names))
-        for name in self._long.keys() & names:
-            self._drop(name)
-        if (is_long := lengths >= _LONG).any():
-            starts = offsets(lengths)
-            for number in np.flatnonzero(is_long).tolist():
-                name, rows = names[number], table.rows[starts[number] : starts[number + 1]]
-                self._long[name] = LongTail(name, rows, plan, coming)
-                self._count(self._long[name])
-            table, lengths[is_long] = table.take(~is_long[table.entity]), 0
-        starts = offsets(lengths + 1)
-        packed = np.empty((starts[-1], self._width))
-        packed[starts[:-1]] = self._make_heads(cutoffs, spare)
-        packed[np.arange(len(table.entity)) + table.entity + 1] = table.rows
-        whole, tails = packed.tobytes(), self._tails
+        """An entity that has a long tail must keep no rows here."""
+        kept = np.ones(len(table.entity), np.bool_) if kept is None else kept
+        if len(kept) >= _LONG:
+            starts = table.entity.searchsorted(np.arange(len(names) + 1, dtype=table.entity.dtype))
+            for number in np.flatnonzero(np.diff(starts) >= _LONG).tolist():
+                own, name = slice(starts[number], starts[number + 1]), names[number]
+                if np.count_nonzero(kept[own]) >= _LONG:
+                    rows = table.rows[own] if kept[own].all() else table.rows[own][kept[own]]
+                    self._long[name], kept[own] = LongTail(name, rows, plan, coming), False
+                    self._count(self._long[name])
+        packed, tails = pack(table, kept, heads), self._tails
         before = [len(tails[name]) + _OVERHEAD for name in names if name in tails]
-        ends = pairwise((starts * 8 * self._width).tolist())
-        tails.update(zip(names, [whole[start:end] for start, end in ends], strict=True))
-        self.size += len(whole) + _OVERHEAD * len(names) - sum(before)
+        tails.update(zip(names, packed, strict=True))
+        self.size += sum(map(len, packed)) + _OVERHEAD * len(names) - sum(before)
 
     def _count(self, tail: LongTail) -> None:
         self.size += tail.size - self._long_sizes.get(tail.name, 0)

@@ -111,7 +111,7 @@ def test_what_is_unusual_is_judged_as_in_whole_histories(database, monkeypatch):
     take(shard, records[:680], plan)
     for record in [*records[680:], records[660], records[500], records[699]]:
         ((key, found),) = describe(take(shard, [record], plan), plan).items()
-        assert found == expected[key] and len(found) == len(items)
+        assert found == expected[key] and {column.item for column in found} >= set(items)
 
 
 @pytest.fixture

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Floats, Ints, find_extremes, offsets
+from qarma.core.base.arrays import Floats, Ints, find_extremes
 from qarma.core.histories.derived.evaluation import Evaluator
 from qarma.core.histories.derived.expressions import Call
+from qarma.core.histories.derived.packed_tails import unpack
 from qarma.core.histories.derived.plan import WINDOWS_NEEDED, Plan, measure_span
 from qarma.core.histories.derived.series import Series, Window
 from qarma.core.histories.derived.slots import ENDING, EVIDENCE, Role, Slot
@@ -260,37 +261,35 @@ class ExcerptSeries(Series):
 
 
 def join_excerpts(
-    cached: SlotTable | None, new: SlotTable, tails: dict[int, LongTail], plan: Plan
+    packed: list[bytes], new: SlotTable, tails: dict[int, LongTail], plan: Plan
 ) -> tuple[SlotTable, Series, Ints]:
-    """Like `SlotTable.join`, where some entities have long tails, which take in their new rows.
+    """Like `unpack`, where some entities have long tails, which take in their new rows.
 
     All the plan's items must then be worked out in the series.
     """
-    time, entities = new.rows[:, 0], int(new.entity.max()) + 1
-    earliest = find_extremes(np.fmin, new.entity, time, entities).tolist()
-    latest = find_extremes(np.fmax, new.entity, time, entities).tolist()
+    time, timed = new.rows[:, 0], []
+    earliest = find_extremes(np.fmin, new.entity, time, len(packed)).tolist()
+    latest = find_extremes(np.fmax, new.entity, time, len(packed)).tolist()
     untimed = new.take(np.isnan(time)) if plan.options.fixed else None
-    parts, timed = [] if cached is None else [cached], []
     for number, tail in tails.items():
         if untimed is not None:
             tail.add_facts(untimed.rows[untimed.entity == number])
-        if not math.isnan(earliest[number]):
-            for _ in tail.catch_up(plan, earliest[number]):
-                pass
-            parts.append(_as_table(tail.read_excerpt(earliest[number], latest[number]), number))
-            timed.append(number)
-        else:
-            parts.append(_as_table(tail.facts, number))
-    table, rows = SlotTable.concat(parts).join(new)
-    firsts, stops = np.full(entities, len(table.rows)), offsets(np.bincount(table.entity))[1:]
-    is_timed = ~np.isnan(time)
-    np.minimum.at(firsts, new.entity[is_timed], rows[is_timed])
-    excerpts = {}
+        if math.isnan(earliest[number]):
+            packed[number] += tail.facts.tobytes()
+            continue
+        for _ in tail.catch_up(plan, earliest[number]):
+            pass
+        packed[number] += tail.read_excerpt(earliest[number], latest[number]).tobytes()
+        timed.append(number)
+    table, rows = unpack(packed, new)
+    timed_rows = np.where(np.isnan(time), np.nan, rows)
+    firsts = find_extremes(np.fmin, new.entity, timed_rows, len(packed)).tolist()
+    stops, excerpts = np.bincount(table.entity).cumsum().tolist(), {}
     for number in timed:
-        own = slice(int(firsts[number]), int(stops[number]))
+        own = slice(int(firsts[number]), stops[number])
         excerpts[number] = Excerpt(tails[number], tails[number].replace(table.rows[own]), own)
     return table, ExcerptSeries(table.entity, *table.list_columns(plan), excerpts), rows
 
 
-def _as_table(rows: Floats, entity: int = 0) -> SlotTable:
-    return SlotTable(np.full(len(rows), entity, np.int32), rows)
+def _as_table(rows: Floats) -> SlotTable:
+    return SlotTable(np.zeros(len(rows), np.int32), rows)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
+from qarma.core.base.kernels import kernel
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.derived.series import Series
 from qarma.core.histories.derived.slots import Role, Slot, SlotReader
@@ -25,7 +26,11 @@ class SlotTable(NamedTuple):
     @classmethod
     def of(cls, histories: Histories, entity: Ints, plan: Plan) -> Self:
         reader = SlotReader(histories, plan.options)
-        return cls(entity, np.stack([histories.keys.time, *map(reader.read, plan.slots)], axis=1))
+        rows = np.empty((len(histories), 1 + len(plan.slots)))
+        rows[:, 0] = histories.keys.time
+        for number, slot in enumerate(plan.slots, 1):
+            rows[:, number] = reader.read(slot)
+        return cls(entity, rows)
 
     @classmethod
     def concat(cls, parts: list["SlotTable"]) -> "SlotTable":
@@ -66,14 +71,25 @@ def advance_cutoffs(
     series: Series, plan: Plan, cutoffs: Floats, now: Floats, spare: Ints
 ) -> Floats:
     """By entity: the cutoff that serves histories from `now` on, with `spare` rows to spare."""
-    is_needed = series.time >= find_earliest_needed(now, plan.reach)[series.entity]
-    first = _find_first_rows(is_needed, series)
-    entity = series.entity[first]
-    first = first - spare[entity]
-    has_spare = first > series.life_start[first + spare[entity]]
-    advanced = cutoffs.copy()
-    np.maximum.at(advanced, entity[has_spare], series.time[first[has_spare]])
+    advanced, entity = cutoffs.copy(), series.entity.astype(np.int32, copy=False)
+    needed, spare = find_earliest_needed(now, plan.reach), spare.astype(np.int64)
+    _advance(entity, series.time, needed, spare, advanced)
     return advanced
+
+
+@kernel
+def _advance(entity: Ints, time: Floats, needed: Floats, spare: Ints, cutoffs: Floats) -> None:
+    before = 0  # the entity's rows with a time so far; -1 once one of them is needed
+    for row in range(len(time)):
+        own = entity[row]
+        if row and own != entity[row - 1]:
+            before = 0
+        if before >= 0 and time[row] >= needed[own]:
+            if before > spare[own]:
+                cutoffs[own] = max(cutoffs[own], time[row - spare[own]])
+            before = -1
+        elif before >= 0 and not np.isnan(time[row]):
+            before += 1
 
 
 def find_kept_rows(series: Series, plan: Plan, cutoffs: Floats) -> Flags:
