@@ -17,6 +17,7 @@ from qarma.core.base.arrays import offsets
 from qarma.core.datasets import DatasetInMemory
 from qarma.core.generators.baskets import draw_purchases
 from qarma.core.histories.derived.deriving import Derived
+from qarma.core.histories.derived.packed_tails import compile_tail_kernels
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces.stacking import split, stack
 from qarma.core.histories.table import Histories
@@ -37,6 +38,7 @@ def compile_agent_kernels() -> None:
     toy = _make_toy_histories()
     rows = transposed(toy, np.arange(len(toy.columns), dtype=np.int32))
     absorb(rows, rows)
+    compile_tail_kernels()
     one = np.ones(1, np.int32)
     consequents = [Consequent(Condition("y"), 1, 1, -1)]
     rule = RuleArrays(

@@ -11,7 +11,10 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
 from qarma.core.base.kernels import kernel
-from qarma.core.histories.derived.tails import SlotTable
+from qarma.core.histories.derived.plan import Plan
+from qarma.core.histories.derived.series import Series
+from qarma.core.histories.derived.tails import SlotTable, advance_cutoffs
+from qarma.core.histories.options import HistoryOptions
 
 _ABSENT = np.array([np.nan, 0]).tobytes()
 
@@ -43,6 +46,13 @@ def pack(table: SlotTable, kept: Flags, heads: Heads) -> list[bytes]:
     packed, starts = _pack(entity, columns, kept, *heads)
     whole = packed.tobytes()
     return [whole[start:end] for start, end in pairwise(starts.tolist())]
+
+
+def compile_tail_kernels() -> None:
+    plan, one = Plan(HistoryOptions(), {}, {}, []), np.ones(1)
+    table, heads = SlotTable(np.zeros(1, np.int32), np.ones((1, 2))), Heads.read({}, [""])
+    unpack(pack(table, one > 0, heads), table)
+    advance_cutoffs(Series(table.entity, one, lambda _: one), plan, one, one, heads.spare)
 
 
 @kernel
