@@ -33,7 +33,6 @@ from qarma.core.options import Options
 
 Data = Histories | ChunkedHistories
 
-_LEARNING_SHARE = 0.95  # of the time of a learning and its test
 # Folds are learned side by side while they hold no more values than this together. Each takes up to
 # a few hundred megabytes, so the number has a limit too.
 _MOST_CELLS_AT_ONCE, _MOST_AT_ONCE = 4_000_000, 4
@@ -71,9 +70,14 @@ def backtest(
     labels: Mapping[str, str] | None = None,
 ) -> Backtest:
     with follow_progress(progress):
-        with stage(_LEARNING_SHARE):
+        with stage(_guess_learning_share(test)):
             model = learn(train, options)
         return add_plans(_test(model, train, test, options, labels), options.data, options.alerts)
+
+
+def _guess_learning_share(test: Data) -> float:
+    """Of the time. Learning reads only a sample of large data, but the test reads all of it."""
+    return 0.95 if isinstance(test, Histories) else 0.8
 
 
 def _test(
@@ -158,7 +162,7 @@ def walk_forward(
         for cut, end in in_stages(list(pairwise([*cuts, np.inf])), len(cuts) / (len(cuts) + 1.5)):
             train = data.take(~is_timed | (time < cut))
             test = data.take((cut <= time) & (time <= end + (options.horizon or 0)))
-            with stage(_LEARNING_SHARE):
+            with stage(_guess_learning_share(test)):
                 model = learn(train, options, model, now=cut)
             result = _test(model, train, test, options, labels, states, end)
             results.append(_let_go(result, data, options))
@@ -192,6 +196,8 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
     assert isinstance(train, ChunkedHistories)
     past = train if looks_back(options) else ChunkedHistories(train.cache, [])
     count = ChunkedHistories(test.cache, test.pieces + past.pieces).count_groups()
-    for own, earlier in zip(test.group_by_entity(count), past.group_by_entity(count), strict=True):
+    with stage(0.15):
+        groups = list(zip(test.group_by_entity(count), past.group_by_entity(count), strict=True))
+    for own, earlier in in_stages(groups, 0.7):
         if len(own):
             yield derive(own.load(), earlier=earlier.load())
