@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import signal
+import sys
 from collections.abc import Mapping
 from contextlib import aclosing
 from functools import partial
@@ -88,6 +89,8 @@ def serve(
     # A batch makes many short-lived objects, and the collector would walk them again and again.
     gc.freeze()
     gc.set_threshold(200_000, 10, 10)
+    # Faust fetches on a thread of its own, which would wait 5 ms for the GIL at every step.
+    sys.setswitchinterval(0.001)
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     # Not `asyncio.run`, which would wait for the Kafka clients' tasks while a broker is down.

@@ -19,6 +19,7 @@ from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.gaps import GapFinder
 from qarma.stream.intake.registry.client import RegistryDown, SchemaId
 from qarma.stream.intake.registry.schemas import Schemas
+from qarma.stream.intake.rounds import Rounds
 from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.connection import stop_client
@@ -28,8 +29,6 @@ from qarma.stream.logs import log
 
 _MOST_MESSAGES = 40_000
 _MOST_BYTES = 4 << 20
-# A batch costs about as much as 100 events, so a trickle is gathered for this long.
-_GATHER_SECONDS = 0.04
 _COMMIT_SECONDS = 0.5
 _SLOW_COMMIT_SECONDS = 12  # longer than a rebalance, which holds commits up
 _UNASSIGNED_SECONDS = 5  # by then, every worker has told of its partitions
@@ -64,7 +63,7 @@ class Intake:
         self._done: dict[TopicPartition, int] = {}  # the next offset, after all that is delivered
         self._committed: dict[TopicPartition, int] = {}
         self._committing: asyncio.Task[None] | None = None
-        self._all_assigned_at = time.monotonic()
+        self._all_assigned_at, self._rounds = time.monotonic(), Rounds()
 
     async def run(self) -> None:
         """After an error, aiokafka's consumer may never work again; so a new one takes over."""
@@ -102,6 +101,7 @@ class Intake:
 
     async def _consume(self, consumer: Any) -> None:
         await self._clients.waits.retry("a new connection", partial(start_member, consumer))
+        aiokafka_internals.hold_fetches(consumer, lambda: self._rounds.next_fetch)
         consumer.subscribe([self._topic])
         last_commit = 0.0
         while True:
@@ -111,11 +111,13 @@ class Intake:
                 last_commit = started
                 self._start_commit(consumer)
                 self._rejoin_if_unassigned(consumer)
-            await asyncio.sleep(started + _GATHER_SECONDS - time.monotonic())
+            await self._rounds.wait()
 
     async def _pass_on_events(self, consumer: Any) -> None:
         aiokafka_internals.raise_background_error(consumer)
         polled = await consumer.getmany(timeout_ms=200, max_records=_MOST_MESSAGES)
+        if polled:
+            self._rounds.begin()
         reached = await self._find_positions(consumer, polled)
         # Each partition stays in order, and unkeyed events come out about as they were sent.
         runs = list(polled.values())

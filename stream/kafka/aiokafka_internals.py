@@ -130,6 +130,23 @@ def pace_fetches(consumer: Any) -> None:
     consumer._fetcher._proc_fetch_request = fetch_and_rest
 
 
+def hold_fetches(consumer: Any, get_time: Callable[[], float]) -> None:
+    """Have a started consumer send no fetch before this time, on the monotonic clock.
+
+    aiokafka fetches again as soon as it has handed records over. To a caller that polls in rounds,
+    it would so give only the first few events since the last round, and the others a round later.
+    """
+    fetch = consumer._fetcher._proc_fetch_request
+
+    async def wait_and_fetch(*arguments: Any) -> Any:
+        with suppress(asyncio.CancelledError):  # as aiokafka does, or its `stop` would fail
+            await asyncio.sleep(get_time() - time.monotonic())
+            return await fetch(*arguments)
+        return False
+
+    consumer._fetcher._proc_fetch_request = wait_and_fetch
+
+
 def observe_writes(producer: Any, on_failure: Callable[[TopicPartition, Exception], None]) -> None:
     """Report each failed try to write to a partition, and back off before the next.
 

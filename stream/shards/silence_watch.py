@@ -68,7 +68,9 @@ class SilenceWatch:
             for _ in screener.load(Histories.empty()) if sensors else ():
                 await pacer.rest()
             for _, stored in changes.read():
+                await pacer.rest()
                 pulses.add(histories := screener.mend(stored))
+                await pacer.rest()
                 checks.add(histories, screener.find_idle_quickly(histories))
                 await pacer.rest()
                 if not self._held.holds(shard):
@@ -76,6 +78,7 @@ class SilenceWatch:
             if cutoff := self._retention.get_cutoff(shard):
                 pulses.forget(cutoff.timestamp, cutoff.arrival)
             silences = pulses.find_silences(present, now, _LEAST_SILENCE, snoozed)
+            await pacer.rest()
             silences.stuck, silences.far_out = checks.find_faults(snoozed)
             found[shard.number] = silences
             await pacer.rest()

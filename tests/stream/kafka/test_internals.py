@@ -147,6 +147,28 @@ def test_empty_fetches_are_paced(proxy, name):
     assert fetched_at[20] - fetched_at[0] > 18 * 0.04
 
 
+def test_a_held_fetch_brings_all_that_came_meanwhile(topics):
+    topics.create("events", 1)
+    where, not_before = TopicPartition(topics.name("events"), 0), [0.0]
+
+    async def work():
+        async with AIOKafkaConsumer(bootstrap_servers=topics.broker) as consumer:
+            internals.hold_fetches(consumer, lambda: not_before[0])
+            consumer.assign([where])
+            consumer.seek(where, 0)
+            topics.send([{"n": 0}])
+            assert (await consumer.getone()).offset == 0
+            not_before[0] = time.monotonic() + 3
+            for number in (1, 2):
+                await asyncio.to_thread(topics.send, [{"n": number}])
+            assert not await consumer.getmany()
+            polled = await consumer.getmany(timeout_ms=30_000)
+            assert [record.offset for record in polled[where]] == [1, 2]
+            not_before[0] += 3600  # and it still stops at once
+
+    run(work)
+
+
 def test_a_failed_write_is_reported_in_the_brokers_words(topics):
     topics.create("events", 1, {"cleanup.policy": "compact"})
     failures = []
