@@ -24,6 +24,7 @@ from tests.support.soak import Soak
 
 Rows = Iterator[tuple[Any, ...]]
 TARGET = ("--target", "failure>=1", "--remine-every", "1d")
+_SENT_IN_A_PAUSE = 100_000  # so few that a paused worker stays in its group
 
 
 @contextmanager
@@ -73,15 +74,19 @@ def drain(service: Service, events: Any) -> tuple[float, float]:
 
 
 def measure_cpu(service: Service, values: list[bytes]) -> float:
-    """The worker's processor seconds for these messages, from the topic to the store."""
+    """The worker's processor seconds for a backlog of these, from the topic to the store."""
     process, before = psutil.Process(service.process.pid), service.get("/status")["events"]
     producer = Producer({"bootstrap.servers": service.topics.broker, "linger.ms": 50})
-    started = sum(process.cpu_times()[:2])
-    for value in values:
-        producer.produce(service.topics.name("events"), value)
-    producer.flush()
-    while service.get("/status")["events"] < before + len(values):
-        time.sleep(0.2)
+    topic, started = service.topics.name("events"), sum(process.cpu_times()[:2])
+    for first in range(0, len(values), _SENT_IN_A_PAUSE):
+        part = values[first : first + _SENT_IN_A_PAUSE]
+        process.suspend()
+        for value in part:
+            producer.produce(topic, value)
+        producer.flush()
+        process.resume()
+        while service.get("/status")["events"] < before + first + len(part):
+            time.sleep(0.25)
     return sum(process.cpu_times()[:2]) - started
 
 
