@@ -67,7 +67,8 @@ class Bitmaps:
         block.repeated_size += len(packed) * (len(part) - new) // len(part)
         just_filled = new and block.histories >= BLOCK_HISTORIES and block.segments >= 8
         is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
-        if block.segments >= _MOST_SEGMENTS or just_filled or is_stale:
+        # Shards get their batches together, and should not all stop to merge at the same one.
+        if block.segments >= _MOST_SEGMENTS + self._shard % 8 or just_filled or is_stale:
             parts = map(unpack_segment, self.segments(number))
             self.replace(number, Histories.concat([*parts, part], merge=True), batch)
             return

@@ -1,7 +1,8 @@
 """The keys of the store. Each starts with its shard's number and a letter for its kind."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,7 @@ def last_number(key: bytes) -> int:
     return int.from_bytes(key[-8:])
 
 
+@lru_cache(maxsize=1 << 14)  # most entities send again and again
 def named(shard: int, kind: bytes, name: str) -> bytes:
     """With its length first, so that no name's keys lie among another's."""
     encoded = name.encode()
@@ -39,7 +41,8 @@ def of_histories(shard: int, keys: Keys) -> list[bytes]:
     """An entity's histories sort by time, then by position; those without a time come first."""
     bits = (keys.time + 0.0).view(np.uint64)
     time = np.where(np.isnan(keys.time), 0, np.where(bits & _SIGN, ~bits, bits | _SIGN))
-    stamps = np.stack([time, (keys.position + 1).astype(np.uint64)], axis=1).astype(">u8")
+    stamps = np.empty((len(time), 2), ">u8")
+    stamps[:, 0], stamps[:, 1] = time, keys.position + 1
     heads = [named(shard, HISTORY, entity) for entity in keys.entities]
     pairs = zip(keys.entity.tolist(), stamps.view(f"V{_STAMP}").ravel().tolist(), strict=True)
     return [heads[entity] + stamp for entity, stamp in pairs]
@@ -52,12 +55,12 @@ def of_time(shard: int, entity: str, time: float) -> bytes:
     return named(shard, HISTORY, entity) + struct.pack(">QQ", ordered, 0)
 
 
-def to_histories(stored: Iterable[bytes]) -> Keys:
-    entities: dict[str, int] = {}
-    parts = [split_name(key) for key in stored]
-    entity = np.array([entities.setdefault(name, len(entities)) for name, _ in parts], np.int32)
-    stamps = np.frombuffer(b"".join(stamp for _, stamp in parts), ">u8").astype(np.uint64)
+def to_histories(stored: Collection[bytes]) -> Keys:
+    """The keys must be of one shard."""
+    heads: dict[bytes, int] = {}
+    entity = np.array([heads.setdefault(key[:-_STAMP], len(heads)) for key in stored], np.int32)
+    stamps = np.frombuffer(b"".join([key[-_STAMP:] for key in stored]), ">i8").astype(np.int64)
     bits, position = stamps[::2], stamps[1::2]
-    time = np.where(bits & _SIGN, bits ^ _SIGN, ~bits).view(np.float64)
+    time = np.where(bits < 0, bits ^ _SIGN.view(np.int64), ~bits).view(np.float64)
     time[bits == 0] = np.nan
-    return Keys(list(entities), entity, time, position.astype(np.int64) - 1)
+    return Keys([head[5:].decode() for head in heads], entity, time, position - 1)

@@ -6,14 +6,14 @@ A record is a CRC-32 of the rest, the number of its block, and its cells, ascend
 import struct
 from collections.abc import Mapping
 from typing import NamedTuple
-from zlib import crc32
 
 import numpy as np
 from rocksdict import WriteBatch
+from zlib_ng.zlib_ng import crc32
 
-from qarma.core.base.arrays import Flags, Floats, Ints, compact, offsets
+from qarma.core.base.arrays import Flags, Floats, Ints, offsets
 from qarma.core.base.kernels import kernel
-from qarma.core.base.packing import Format
+from qarma.core.base.packing import Format, FormatError
 from qarma.core.events.mapped import Column
 from qarma.core.histories.table import Cells, Histories, Keys
 from qarma.state import keys
@@ -59,9 +59,12 @@ class Records:
 
     def by_column(self, history_keys: Keys, rows: Rows) -> Histories:
         """Make a table of the rows."""
-        columns, column = compact(self.columns, rows.column)
-        cells = Cells(rows.row_numbers(), rows.low, rows.high)
-        return Histories.from_cells(history_keys, columns, column, cells)
+        order = np.arange(len(rows.starts) - 1)
+        starts, *cells = _transpose(len(self.columns), order.astype(np.int32), order, *rows)
+        (used,) = (starts[1:] != starts[:-1]).nonzero()
+        starts[: len(used)], starts[len(used)] = starts[used], starts[-1]
+        columns = [self.columns[number] for number in used.tolist()]
+        return Histories(history_keys, columns, starts[: len(used) + 1], Cells._make(cells))
 
     def to_table(self, records: Mapping[bytes, bytes]) -> Histories:
         """Of records by their keys."""
@@ -74,30 +77,36 @@ class Records:
 
     @staticmethod
     def block_of(record: bytes) -> int:
-        whole = len(record) % _CELL.itemsize == _HEAD.size
-        checksum, block = _HEAD.unpack_from(record) if whole else (None, NEW)
-        _RECORD.require(checksum == crc32(record[4:]) and block >= 0, "its checksum is wrong")
-        return int(block)
+        if len(record) % _CELL.itemsize == _HEAD.size:
+            checksum, block = _HEAD.unpack_from(record)
+            if checksum == crc32(record[4:]) and block >= 0:
+                return int(block)
+        raise FormatError(f"the {_RECORD.name} is damaged: its checksum is wrong")
 
     def decode(self, records: list[bytes | None]) -> tuple[Rows, Ints]:
-        blocks, lengths = np.full(len(records), NEW), np.zeros(len(records), np.int64)
-        bodies = []
-        for row, record in enumerate(records):
-            if record is not None:
-                blocks[row], lengths[row] = self.block_of(record), len(record) // _CELL.itemsize
-                bodies.append(record[_HEAD.size :])
+        if not any(records) and b"" not in records:  # as for most readings, which are new
+            starts = np.zeros(len(records) + 1, np.int64)
+            return Rows(starts, *Histories.empty().cells), np.full(len(records), NEW)
+        blocks = [NEW if record is None else self.block_of(record) for record in records]
+        lengths = [len(record) // _CELL.itemsize if record else 0 for record in records]
+        bodies = [record[_HEAD.size :] for record in records if record]
         cells = np.frombuffer(b"".join(bodies), _CELL)
-        column = _RECORD.indices(cells["column"].tobytes(), len(self.columns))
-        return Rows(offsets(lengths), column, cells["low"].copy(), cells["high"].copy()), blocks
+        column = cells["column"].copy()
+        # As unsigned numbers, those below 0 are out of range too.
+        is_inside = not len(column) or column.view("<u4").max() < len(self.columns)
+        _RECORD.require(is_inside, "an index is out of range")
+        rows = Rows(offsets(np.array(lengths)), column, cells["low"].copy(), cells["high"].copy())
+        return rows, np.array(blocks)
 
     def write(
         self, stored_keys: list[bytes], rows: Rows, blocks: Ints, which: Ints, batch: WriteBatch
     ) -> None:
+        """RocksDB is much quicker with keys that come in their order."""
         cells = np.empty(len(rows.column), _CELL)
         cells["column"], cells["low"], cells["high"] = rows[1:]
         packed, starts = cells.tobytes(), (rows.starts * _CELL.itemsize).tolist()
         put, numbers = batch.put, blocks.astype("<i4").view("V4").tolist()
-        for row in which.tolist():
+        for row in sorted(which.tolist(), key=stored_keys.__getitem__):
             rest = numbers[row] + packed[starts[row] : starts[row + 1]]
             put(stored_keys[row], crc32(rest).to_bytes(4, "little") + rest)
 

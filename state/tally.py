@@ -31,8 +31,12 @@ def offset_of(position: int, near: int) -> int:
 
 def find_last_positions(positions: Ints) -> dict[int, int]:
     """The last of these positions in each partition."""
-    partitions, places = np.unique(positions[::-1] >> _PARTITION_SHIFT, return_index=True)
-    return dict(zip(partitions.tolist(), positions[::-1][places].tolist(), strict=True))
+    if not len(positions):
+        return {}
+    partitions = positions >> _PARTITION_SHIFT
+    (changes,) = (partitions[1:] != partitions[:-1]).nonzero()
+    last = [*positions[changes].tolist(), int(positions[-1])]
+    return {position >> _PARTITION_SHIFT: position for position in last}
 
 
 class Tally(msgspec.Struct):
@@ -43,7 +47,7 @@ class Tally(msgspec.Struct):
 
     def find_new(self, positions: Ints) -> Flags:
         new, partitions = np.ones(len(positions), np.bool_), positions >> _PARTITION_SHIFT
-        for partition in self.highest.keys() & np.unique(partitions).tolist():
+        for partition in self.highest.keys() & find_last_positions(positions).keys():
             in_partition = partitions == partition
             behind = (self.highest[partition] - positions[in_partition]) % _CIRCLE
             new[in_partition] = behind > _CIRCLE // 2
@@ -62,7 +66,11 @@ class Tally(msgspec.Struct):
                 self.highest[partition] = position_of(partition, end - 1) + EVENTS_PER_MESSAGE - 1
 
     def has_reached(self, positions: Mapping[int, int]) -> bool:
-        return not self.find_new(np.array(list(positions.values()), np.int64)).any()
+        return all(map(self._has_counted, positions.values()))
+
+    def _has_counted(self, position: int) -> bool:
+        highest = self.highest.get(position >> _PARTITION_SHIFT)
+        return highest is not None and (highest - position) % _CIRCLE <= _CIRCLE // 2
 
 
 def merge_last_positions(one: Tally, other: Tally) -> dict[int, int]:

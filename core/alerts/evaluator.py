@@ -1,6 +1,8 @@
 """What an alert set sees in histories: which rules fire, on which values, and which are refuted."""
 
 from functools import cached_property
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +28,20 @@ from qarma.core.rules.rendering import Renderer
 _VERY_NEAR = 0.8  # of a limit
 
 
+class _Probe(NamedTuple):
+    """Where the values that met a condition are found."""
+
+    column: Column
+    name: str
+    shows_low: bool
+    shows_high: bool
+
+    @classmethod
+    def of(cls, condition: Condition) -> Self:
+        column, has_max = Column(condition.item, condition.attr or VALUE), condition.max is not None
+        return cls(column, condition.name, has_max, condition.min is not None or not has_max)
+
+
 class AlertEvaluator:
     def __init__(self, rules: RuleArrays, generalize: bool, risk: RiskModel | None = None) -> None:
         self.firer = Firer(rules, generalize)
@@ -43,6 +59,8 @@ class AlertEvaluator:
         watched = dict.fromkeys(watch.sensor for watch in self.watches.values())
         self.sensors = {sensor: number for number, sensor in enumerate(watched)}
         others = [number for number in range(len(self.rules)) if number not in self.watches]
+        self.antecedents = [self.rules.antecedent(rule) for rule in range(len(self.rules))]
+        self.probes = [list(map(_Probe.of, antecedent)) for antecedent in self.antecedents]
         self.forecaster = Forecaster(self.rules.take(np.array(others, np.int64)), risk)
 
     def view(self, derived: Derived) -> "View":
@@ -56,30 +74,33 @@ class View:
         self.firing: Flags = np.logical_or.reduce(self._fired, axis=0)
 
     def rule_ids(self, row: int) -> list[str]:
-        return [self._evaluator.objects[rule].id for rule in np.flatnonzero(self._fired[:, row])]
+        return [self._evaluator.objects[rule].id for rule in self._list_fired(row)]
 
     def list_kinds(self, row: int) -> list[Kind]:
-        return [self._evaluator.kinds[rule] for rule in np.flatnonzero(self._fired[:, row])]
+        return [self._evaluator.kinds[rule] for rule in self._list_fired(row)]
+
+    def _list_fired(self, row: int) -> list[int]:
+        fired: list[int] = self._fired[:, row].nonzero()[0].tolist()
+        return fired
 
     def list_sensors(self, rule_ids: list[str]) -> list[str]:
         """The fields whose values these rules bound."""
-        rules = self._evaluator.rules
-        conditions = (c for rule in self._find_rules(rule_ids) for c in rules.antecedent(rule))
+        antecedents = self._evaluator.antecedents
+        conditions = (c for rule in self._find_rules(rule_ids) for c in antecedents[rule])
         return list_fields((Column(*c[:2]) for c in conditions if c.attr), self._derived.items)
 
     def find_cause(self, row: int) -> Cause:
-        fired, watches = np.flatnonzero(self._fired[:, row]).tolist(), self._evaluator.watches
+        fired, watches = self._list_fired(row), self._evaluator.watches
         scores = {rule: self._read_score(watches[rule], row) for rule in fired if rule in watches}
         fired.sort(key=lambda rule: -scores.get(rule, 0))
         unusual = {watches[rule]: scores[rule] for rule in fired if rule in watches}
         departures = describe_departures(self._derived, row, unusual) if unusual else []
-        rules = self._evaluator.rules
-        conditions = dict.fromkeys(c for rule in fired for c in rules.antecedent(rule))
+        probes = dict.fromkeys(probe for rule in fired for probe in self._evaluator.probes[rule])
         values: dict[str, set[Value]] = {own.sensor: {own.value} for own in departures}
-        for condition in conditions:
-            name, found = self._find_values(condition, row)
+        for probe in probes:
+            name, found = self._find_values(probe, row)
             values.setdefault(name, set()).update(found)
-        items = [c.item for c in conditions if c.item in self._derived.items]
+        items = [p.column.item for p in probes if p.column.item in self._derived.items]
         derived = {item: self._derived.explain(item, row) for item in items}
         return Cause(
             [self._evaluator.objects[rule] for rule in fired],
@@ -110,8 +131,8 @@ class View:
         return (self.has_judged if self.is_unusual(rule_ids) else self.refutes)(rule_ids, row)
 
     def is_unusual(self, rule_ids: list[str]) -> bool:
-        rules = self._find_rules(rule_ids)
-        return bool(rules) and all(rule in self._evaluator.watches for rule in rules)
+        watches = self._evaluator.watches
+        return bool(watches) and all(rule in watches for rule in self._find_rules(rule_ids))
 
     @property
     def step(self) -> float:
@@ -151,13 +172,14 @@ class View:
         return self._histories.column(Column(str(watch), VALUE))
 
     def _read_score(self, watch: Watch, row: int) -> float:
-        rows, _, scores = self._read_scores(watch)
-        return float(scores[np.searchsorted(rows, rows.dtype.type(row))])
+        values = self._histories.read_cell(Column(str(watch), VALUE), row)
+        assert values
+        return values[1]
 
     def refutes(self, rule_ids: list[str], row: int) -> bool:
         """Whether the history has a sensor that one of these rules bounds, out of its bounds."""
         rules = self._find_rules(rule_ids)
-        return not rules or bool(self._refuted[rules, row].any())
+        return not rules or any(self._refuted[rule, row] for rule in rules)
 
     def _find_rules(self, rule_ids: list[str]) -> list[int]:
         """If a remine has dropped them all, the present rules stand in for them."""
@@ -177,13 +199,9 @@ class View:
         refuted = np.bitwise_or.reduceat(against[rules.terms], rules.starts[:-1])
         return unpack(refuted, len(histories))
 
-    def _find_values(self, condition: Condition, row: int) -> tuple[str, list[Value]]:
+    def _find_values(self, probe: _Probe, row: int) -> tuple[str, list[Value]]:
         """The values that met a condition: two where different events met its two bounds."""
-        rows, low, high = self._histories.column(Column(condition.item, condition.attr or VALUE))
-        cell = np.searchsorted(rows, rows.dtype.type(row))  # or all rows would be cast
-        if cell == len(rows) or rows[cell] != row:
-            field, is_text, text = condition.item.partition("=")
+        if (values := self._histories.read_cell(probe.column, row)) is None:
+            field, is_text, text = probe.column.item.partition("=")
             return (field, [text]) if is_text else (field, [True])
-        sides = [] if condition.max is None else [low]
-        sides += [high] if condition.min is not None or not sides else []
-        return condition.name, [plain(float(side[cell])) for side in sides]
+        return probe.name, list(map(plain, compress(values, (probe.shows_low, probe.shows_high))))

@@ -5,6 +5,7 @@ may be wrong, and the time at which it arrived, which is the service's own.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Self, TypeVar
@@ -80,7 +81,10 @@ class Stamps(NamedTuple):
 def advance_leaders(leaders: dict[str, float], histories: Histories) -> dict[str, float]:
     """The few entities whose timestamps have come furthest, each with its latest, in that order."""
     keys, stamps = histories.keys, Stamps.of(histories)
-    rows = np.flatnonzero(stamps.is_timestamp & ~stamps.is_ahead)
+    last_leader = min(leaders.values()) if len(leaders) == _LEADERS else -np.inf
+    if not (is_further := stamps.time > last_leader).any():
+        return leaders
+    (rows,) = (is_further & stamps.is_timestamp & ~stamps.is_ahead).nonzero()
     reached, latest = np.full(len(keys.entities), -np.inf), dict(leaders)
     np.maximum.at(reached, keys.entity[rows], stamps.believed[rows])
     for code in np.argsort(-reached, kind="stable")[:_LEADERS].tolist():
@@ -125,8 +129,8 @@ def find_steady_end(times: Floats, least_leap: float) -> float:
 def _drop_outlived(past: Stamps, time: float) -> Stamps:
     """Without a few later times that nothing bears out, if the entity has gone on below them."""
     is_later = past.time > time
-    later = np.flatnonzero(is_later)
-    if not 0 < len(later) < _DOUBTED <= len(is_later) - 1 - later.max(initial=0):
+    (later,) = is_later.nonzero()
+    if not 0 < len(later) < _DOUBTED <= len(is_later) - 1 - later[-1]:
         return past
     if any(map(is_live, past.time[later], past.arrived[later])):
         return past
@@ -157,13 +161,13 @@ class Clock(msgspec.Struct, omit_defaults=True):
     @classmethod
     def recall(cls, past: Stamps, time: float) -> Self:
         """The clock as a reading of this time finds it. `past` is in the order of arrival."""
-        past = _drop_outlived(past, time)
-        clock, by_time = cls(), np.argsort(past.time, kind="stable")
-        at = int(np.searchsorted(past.time[by_time], time, side="right"))
+        clock, (times, arrivals) = cls(), (own.tolist() for own in _drop_outlived(past, time))
+        by_time = sorted(range(len(times)), key=times.__getitem__)
+        at = bisect_right(by_time, time, key=times.__getitem__)
         near, latest = by_time[max(at - RECENT, 0) : at + RECENT], by_time[at + RECENT :][-RECENT:]
-        for row in sorted([*near.tolist(), *latest.tolist()]):
+        for row in sorted(near + latest):
             before = clock.before
-            clock.follow(float(past.time[row]), float(past.arrived[row]))
+            clock.follow(times[row], arrivals[row])
             if clock.before is not None and row in latest:
                 clock.before = before  # the readings in between were left out, so it is no leap
         return clock

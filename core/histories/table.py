@@ -1,5 +1,6 @@
 """Histories, held by column: for each item's attribute, its least and greatest value."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,9 +40,13 @@ class Keys(NamedTuple):
 
     def distinct(self) -> tuple[Ints, Ints]:
         """Number the distinct keys as they first occur: their first rows, and each row's number."""
+        if len(self.entities) == len(self.entity):
+            rows = np.arange(len(self.entity))
+            if (self.entity == rows).all():  # as in a small batch from many machines
+                return rows, rows.astype(np.int32)
         if (self.position == NO_POSITION).all() and np.isnan(self.time).all():
             return self._number_entities()
-        parts = (self.position, np.nan_to_num(self.time, nan=np.inf), self.entity)
+        parts = (self.position, np.fmin(self.time, np.inf), self.entity)
         order = np.lexsort(parts)
         opens = np.zeros(len(order), np.bool_)
         opens[:1] = True
@@ -193,6 +198,14 @@ class Histories:
         index = self._index.get(column)
         span = slice(0, 0) if index is None else slice(self.starts[index], self.starts[index + 1])
         return Cells(self.cells.rows[span], self.cells.low[span], self.cells.high[span])
+
+    def read_cell(self, column: Column, row: int) -> tuple[float, float] | None:
+        """One history's least and greatest value, if it has the column."""
+        if (index := self._index.get(column)) is None:
+            return None
+        (start, end), (rows, low, high) = self.starts[index : index + 2].tolist(), self.cells
+        at = start + row if end - start == len(self) else bisect_left(rows, row, start, end)
+        return (low.item(at), high.item(at)) if at < end and rows[at] == row else None
 
     @cached_property
     def items(self) -> dict[str, list[Column]]:

@@ -8,7 +8,15 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.events.mapped import VALUE, Column
-from qarma.core.events.values import QUOTED_NAME, as_value, backquote, fold, number_text, unquote
+from qarma.core.events.values import (
+    QUOTED_NAME,
+    as_value,
+    backquote,
+    fold,
+    fold_cached,
+    number_text,
+    unquote,
+)
 
 _COMPARISON = re.compile(r"(.*?)\s*(>=|<=|==|=|>|<)\s*(.*)", re.DOTALL)
 _LAST_BOUND = re.compile(r"(.*[^\s<>=])\s*(>=|<=|==|=)\s*([^=]*)", re.DOTALL)
@@ -35,7 +43,7 @@ class Target(NamedTuple):
 
     def reveals(self, item: str) -> bool:
         """Whether `item` is this target, or another text in the same field."""
-        return fold(self._cut_text(item)) == fold(self._cut_text(self.item))
+        return fold_cached(self._cut_text(item)) == fold_cached(self._cut_text(self.item))
 
     def _cut_text(self, item: str) -> str:
         """A field that is compared with a number may have `=` in its own name."""

@@ -31,6 +31,7 @@ class Matcher:
         for number, condition in enumerate(conditions):
             key = condition.item, condition.attr, condition.equals
             self._readers.setdefault(key, []).append(number)
+        self._last_pairs = list[Column](), np.zeros(0, np.int64), np.zeros(0, np.int64)
 
     def readers(self, column: Column) -> list[int]:
         """The conditions that look at a column."""
@@ -39,14 +40,22 @@ class Matcher:
 
     def bits(self, histories: Histories) -> Words:
         """For each condition, the histories that meet it. An idle one meets none."""
-        readers = [self.readers(column) for column in histories.columns]
-        condition = np.array([number for numbers in readers for number in numbers], np.int64)
-        column = np.repeat(np.arange(len(readers)), np.array(list(map(len, readers)), np.int64))
+        condition, column = self._pair_with_columns(histories.columns)
         bits = empty_rows(len(self._bounds), word_count(len(histories)))
         _mark(bits, self._bounds, condition, column, histories.starts, *histories.cells)
         if LEFT_OUT in histories.columns:
             bits &= ~pack(find_idle(histories))
         return bits
+
+    def _pair_with_columns(self, columns: list[Column]) -> tuple[Ints, Ints]:
+        """One batch of readings mostly has the columns of the last."""
+        known, condition, column = self._last_pairs
+        if columns != known:
+            readers = [self.readers(column) for column in columns]
+            condition = np.array([number for numbers in readers for number in numbers], np.int64)
+            column = np.repeat(np.arange(len(readers)), np.array(list(map(len, readers)), np.int64))
+            self._last_pairs = list(columns), condition, column
+        return condition, column
 
 
 class Firer:

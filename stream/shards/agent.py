@@ -11,6 +11,7 @@ from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
 from qarma.state.firing import Firing, fire_batch
 from qarma.state.shard import Merged, Shard
+from qarma.state.tally import find_last_positions
 from qarma.stream.background import at_most
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.reader import Reader
@@ -178,7 +179,7 @@ class Agent:
         if len(batches) > 1:
             return Histories.concat([batch.histories for batch in batches], merge=True), None
         (only,) = batches
-        is_copy = fire and not shard.progress.events.find_new(only.positions).any()
+        is_copy = fire and shard.progress.events.has_reached(find_last_positions(only.positions))
         if is_copy and (is_old := self._retention.find_old(shard, only.histories)) is not None:
             # A copy must not bring back, and fire on, what retention has dropped since.
             return only.histories.take(~is_old), None

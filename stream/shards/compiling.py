@@ -20,6 +20,7 @@ from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.packed_tails import compile_tail_kernels
 from qarma.core.histories.loading import make_histories
 from qarma.core.histories.pieces.stacking import split, stack
+from qarma.core.histories.segments import pack_segment, unpack_segment
 from qarma.core.histories.table import Histories
 from qarma.core.learning import learn
 from qarma.core.options import Options
@@ -35,7 +36,7 @@ def _make_toy_histories() -> Histories:
 
 
 def compile_agent_kernels() -> None:
-    toy = _make_toy_histories()
+    toy = unpack_segment(pack_segment(_make_toy_histories()))
     rows = transposed(toy, np.arange(len(toy.columns), dtype=np.int32))
     absorb(rows, rows)
     compile_tail_kernels()
