@@ -3,8 +3,11 @@
 Whatever needs numba is imported late, so that files can be read meanwhile.
 """
 
-from collections.abc import Sequence
+import gc
+import sys
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from importlib import import_module
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -23,18 +26,34 @@ if TYPE_CHECKING:
     from qarma.core.histories.table import Histories
     from qarma.core.learning import Mined
 
+_SECONDS_TO_GET_THE_GIL = 0.0002  # polars needs it back after each of its many short calls
+
 
 def load_histories(settings: Settings, *groups: Sequence[str]) -> "list[Histories]":
     """Read each group of files into histories of its own."""
     files, options = settings.get(FileOptions), settings.get(DataOptions)
     with reading_bar(chain(*groups)):
-        # Importing holds the GIL, and reading mostly does not.
-        with ThreadPoolExecutor(1) as meanwhile:
-            meanwhile.submit(_import_miner)
+        with _importing_miner():
             by_group = read_events(groups, files, options, notify)
         from qarma.core.histories.loading import group_events
 
         return [group_events(events, options) for events in by_group]
+
+
+@contextmanager
+def _importing_miner() -> Iterator[None]:
+    """On a thread, beside work that seldom holds the GIL."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SECONDS_TO_GET_THE_GIL)
+    gc.disable()  # neither makes cycles that are worth looking for
+    try:
+        with ThreadPoolExecutor(1) as meanwhile:
+            meanwhile.submit(_import_miner)
+            yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        sys.setswitchinterval(usual)
 
 
 def _import_miner() -> None:

@@ -41,6 +41,7 @@ def prepare_kernels() -> None:
     entrypoints.init_all()
     rtsys.initialize(cpu_target.target_context)
     import_module("numba.np.arrayobj")  # the cached code of any kernel with arrays names it
+    import_module("numpy.ma")  # numba asks whether an array is a masked one
 
 
 def _open_cache(dispatcher: Any) -> KernelCache:

@@ -29,6 +29,11 @@ def test_help_imports_neither_numba_nor_faust():
     assert "click" in imported and not re.search(r"\b(numba|faust|polars)\b", imported)
 
 
+def test_files_can_be_read_before_numba_is_imported():
+    code = "import sys, qarma.cli.main, qarma.cli.loading; sys.exit('numba' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_flags_beat_variables_which_beat_the_file(paper, tmp_path, monkeypatch):
     def least_support(*flags, **env):
         return min(rule["support"] for rule in run_mine(paper, *flags, env=env))
