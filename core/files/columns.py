@@ -62,10 +62,10 @@ class Typist:
     def _drop_rows_without_data(self) -> None:
         """Empty rows, and the header where files were joined end to end."""
         columns = []
-        is_empty = is_header = pl.Series(np.ones(len(self.grid.lines), np.bool_))
+        is_empty = is_header = pl.repeat(True, len(self.grid.lines), eager=True)
         for name, cells in zip(self.grid.names, self.grid.columns, strict=True):
             if cells.dtype == pl.String:
-                cells = cells.str.strip_chars().replace("", None)
+                cells = cells if self.grid.is_bare else cells.str.strip_chars().replace("", None)
             is_header = is_header & (cells.dtype == pl.String and cells.eq_missing(name or None))
             is_empty = is_empty & cells.is_null()
             columns.append(cells)

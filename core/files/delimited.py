@@ -42,6 +42,9 @@ class Grid(NamedTuple):
     decimal: str | None = None  # the decimal mark, where the format has settled it
     notes: Sequence[list[str]] = ()  # the rows that came before the data
     is_rearranged: bool = False  # a later header had other columns
+    is_bare: bool = (
+        False  # it is known that no cell has blanks to strip, and that empty ones are null
+    )
 
 
 def standardize(
@@ -65,15 +68,25 @@ def read_delimited(data: bytes, file: InputFile) -> Grid:
     sample = list(islice(head, ROWS_SAMPLED + (file.layout.header_line or 0)))
     names, skipped = find_header(sample, file)
     last_skipped = sample[skipped - 1][0] if skipped else 0
-    body = data.split(b"\n", last_skipped)[last_skipped:]
-    body_bytes = body[0].rstrip(b"\n") + b"\n" if body else b"\n"
+    body = b"".join(data.split(b"\n", last_skipped)[last_skipped:])
+    if body.endswith(b"\n\n") or not body.endswith(b"\n"):
+        body = body.rstrip(b"\n") + b"\n"
     notes = [cells for _, cells in sample[:skipped] if filled(cells)]
-    is_one = not _starts_again(body_bytes, separator, names, notes)
-    if is_one and (columns := _read_regular(body_bytes, separator, len(names))) is not None:
+    is_one = not _starts_again(body, separator, names, notes)
+    if is_one and (columns := _read_regular(body, separator, len(names))) is not None:
         lines = last_skipped + 1 + np.arange(len(columns[0]))
-        return Grid(names, columns, lines, delimiter, notes=notes)
+        return Grid(
+            names, columns, lines, delimiter, notes=notes, is_bare=_is_bare(body, separator)
+        )
     rows = islice(rows_of(data, separator, file.name), skipped, None)
     return grid_of_rows(names, rows, delimiter, file, notes)
+
+
+def _is_bare(body: bytes, separator: str) -> bool:
+    """A quoted cell may hold a line break, and Unicode has more blanks."""
+    return body.isascii() and not any(
+        sign.encode() in body for sign in set(' \t\v\f\r"') - {separator}
+    )
 
 
 def _starts_again(
@@ -118,9 +131,8 @@ def read_more(data: bytes, first: Grid, lines_before: int, file: InputFile) -> G
     if not _starts_again(data, separator, first.names, first.notes):
         columns = None if b'"' in data else read([column.dtype for column in first.columns])
         if columns := columns or read():
-            return first._replace(
-                columns=columns, lines=lines_before + 1 + np.arange(len(columns[0]))
-            )
+            lines = lines_before + 1 + np.arange(len(columns[0]))
+            return first._replace(columns=columns, lines=lines, is_bare=_is_bare(data, separator))
     rows = ((lines_before + line, cells) for line, cells in rows_of(data, separator, file.name))
     grid = grid_of_rows(first.names, rows, delimiter, file, first.notes)
     if grid.is_rearranged or first.is_rearranged:

@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import cramjam
+
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError, Notify, suggestion
 from qarma.core.events.fields import Roles
@@ -91,13 +93,20 @@ def read_bytes(path: str) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if data.startswith(b"\x1f\x8b"):
         try:
-            data = gzip.decompress(data)
+            data = _unpack(data)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{source_name(path)} is a damaged gzip file: {error}") from None
     for signature, kind in _UNREAD.items():
         if data.startswith(signature):
             raise InputError(f"{source_name(path)} is {kind}")
     return data
+
+
+def _unpack(data: bytes) -> bytes:
+    try:
+        return bytes(cramjam.gzip.decompress(data))  # twice as fast
+    except cramjam.DecompressionError:  # Python's allows padding, and says better what is wrong
+        return gzip.decompress(data)
 
 
 def as_utf8(data: bytes, name: str, encoding: str | None, notify: Notify) -> bytes:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from qarma.cli.records import records
 from qarma.core import InputError
 from qarma.core.events.table_mapping import map_tables
+from qarma.core.files.delimited import read_delimited
 from qarma.core.files.options import FileOptions
 from qarma.core.files.reader import parse_file, read_tables
 from qarma.core.files.source import InputFile
@@ -102,6 +103,9 @@ FORMS = {
     "month first": text(time=lambda t: t.strftime("%m/%d/%y %I:%M %p")),
     **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     "gzip": gzip.compress(text().encode()),
+    "two gzips, padded": b"".join(gzip.compress(h.encode()) for h in text().partition("\n"))
+    + bytes(9),
+    "gzips end to end": b"".join(gzip.compress(h.encode()) for h in text().partition("\n")),
     "json lines": "".join(json.dumps(record, default=str) + "\n\n" for record in RECORDS),
     "json array": json.dumps(RECORDS, default=str, indent=2).replace("null", "NaN"),
     "parquet": parquet(),
@@ -176,6 +180,22 @@ def test_a_stray_word_is_reported_and_the_column_stays_numeric(read, content):
     assert columns == {("x", "value", None)}
     (said,) = read.said
     assert "line 5: 'ERR' in the numeric column 'x'" in said
+
+
+@given(
+    st.lists(st.lists(st.text('a1 \t\v\f"\xa0', max_size=3), min_size=2, max_size=2), max_size=4),
+    st.sampled_from(",\t"),
+)
+def test_cells_are_taken_as_bare_only_if_stripping_would_change_none(rows, delimiter):
+    written = io.StringIO()
+    csv.writer(written, delimiter=delimiter, lineterminator="\n").writerows(
+        [["x", "y"], [1, 2], *rows]
+    )
+    layout = FileOptions(delimiter=delimiter, quoting="double", header_line=1)
+    grid = read_delimited(written.getvalue().encode(), InputFile("f", layout, Options(), print))
+    assert grid.is_bare or rows
+    for cells in grid.columns if grid.is_bare else ():
+        assert cells.equals(cells.str.strip_chars().replace("", None))
 
 
 def test_long_ids_keep_every_digit(read):
