@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -115,6 +116,7 @@ def _count_leading_words(bits: Words) -> Ints:
     return words
 
 
+@lru_cache(maxsize=1)  # without a lift or a conviction, every consequent asks the same
 def _round_up(value: Fraction, most: int) -> Fraction:
     """The least fraction from `value` up with a denominator of at most `most`.
 
