@@ -1,24 +1,47 @@
-"""Mining speed, beside pyfim, mlxtend and NiaARM."""
+"""Mining speed, beside an earlier release, pyfim, mlxtend and NiaARM."""
 
+import gc
 import os
+import statistics
+import subprocess
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas
 
 from benchmarks.common import ai4i, command, data_folder, ratings, run, scratch, show, timed
+from benchmarks.miners import mine_at_once, open_miner
+from benchmarks.releases import LAST_RELEASE, install_release
 from qarma.core import mine
 from qarma.core.generators.rare_events import TARGET, readings
 from qarma.core.histories.loading import make_histories
 from qarma.core.options import Options
 from tests.support.cluster import Cluster
+from tests.support.commands import QARMA
 from tests.support.examples import MOVIELENS
 
 Rows = Iterator[tuple[Any, ...]]
+
+_SMALL = ("--support", 0.1, "--bounds", "lower", "--keep", "widest")
+
+
+def take_turns(works: list[Callable[[], Any]], runs: int) -> tuple[list[float], list[Any]]:
+    """The median seconds and the last result of each. In turns, a busy host slows all alike."""
+    seconds, results = [[] for _ in works], [None] * len(works)
+    for _ in range(runs):
+        for number, work in enumerate(works):
+            gc.collect()
+            started = time.perf_counter()
+            result = work()
+            seconds[number].append(time.perf_counter() - started)
+            results[number] = result
+    return list(map(statistics.median, seconds)), results
 
 
 def loaded(data: Any) -> Any:
@@ -37,60 +60,78 @@ def baskets(frame: pandas.DataFrame) -> list[list[int]]:
     ]
 
 
-def movielens_rows() -> Rows:
+def mine_ratings(output: Path, *flags: Any) -> list[str]:
+    """The arguments of a whole command."""
+    file = data_folder() / "ml-1m/ratings.dat.gz"
+    return list(map(str, ["mine", file, *MOVIELENS, *flags, "--output", output]))
+
+
+def time_pyfim() -> tuple[float, int]:
     import fim
 
-    frame = ratings()
-    histories, transactions = loaded(frame), baskets(frame)
-    peer, found = timed(
-        lambda: len(fim.arules(transactions, supp=-604, conf=80, zmax=3, mode="o")), 1
-    )
-    yield "pyfim, support 0.1, mining only", f"{found:,}", f"{peer:.1f} s", "", ""
-    mine(histories, support=0.2)
-    seconds, rules = timed(lambda: mine(histories, support=0.1, bounds="lower"), 5)
-    yield (
-        "0.1, lower, all, mining only",
-        f"{len(rules):,}",
-        f"{seconds:.2f} s",
-        "",
-        f"{peer / seconds:.0f}× pyfim",
-    )
+    search = partial(fim.arules, baskets(ratings()), supp=-604, conf=80, zmax=3, mode="o")
+    return timed(lambda: len(search()), 1)
 
+
+def command_rows() -> Rows:
+    peer, found = time_pyfim()
+    yield "pyfim, mining only", f"{found:,}", f"{peer:.1f} s", ""
+    releases = {LAST_RELEASE: install_release(), "now": {}}
+    with scratch() as folder:
+        # Not `command`, which looks only now and then whether it has ended.
+        works = [
+            partial(
+                subprocess.run,
+                [*QARMA, *mine_ratings(folder / f"{name}.jsonl", *_SMALL)],
+                env=os.environ | release,
+                stderr=subprocess.DEVNULL,
+                check=True,
+            )
+            for name, release in releases.items()
+        ]
+        medians, _ = take_turns(works, 5)
+        old, new = ((folder / f"{name}.jsonl").read_bytes() for name in releases)
+    assert old == new
+    for name, seconds in zip(releases, medians, strict=True):
+        ratio = f"{peer / seconds:.1f}× pyfim"
+        yield f"qarma {name}", f"{len(new.splitlines()):,}", f"{seconds:.2f} s", ratio
+
+
+def movielens_rows() -> Rows:
     with scratch() as folder:
         output = folder / "rules.jsonl"
-
-        def whole(
-            name: str, *flags: Any, runs: int = 3, **more: Any
-        ) -> tuple[float, tuple[str, ...]]:
-            file = data_folder() / "ml-1m/ratings.dat.gz"
-            seconds, peak = timed(
-                partial(command, "mine", file, *MOVIELENS, *flags, "--output", output, **more), runs
-            )
-            with output.open("rb") as lines:
-                return seconds, (
-                    name,
-                    f"{sum(1 for _ in lines):,}",
-                    f"{seconds:.1f} s",
-                    f"{peak:.2f} GB",
-                )
-
-        small = ("--support", 0.1, "--bounds", "lower", "--keep", "widest")
-        seconds, row = whole("0.1, lower, widest, whole command", *small)
-        yield *row, f"{peer / seconds:.1f}× pyfim"
         cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
-        yield *whole("the same, first run ever", *small, runs=1, env=cold)[1], ""
-        yield (
-            *whole("0.05, both, widest, whole command", "--support", 0.05, "--keep", "widest")[1],
-            "",
-        )
-        yield *whole("0.05, both, all, whole command", "--support", 0.05, runs=1)[1], ""
+        for name, flags, runs, env in (
+            ("0.1, lower, widest", _SMALL, 3, None),
+            ("the same, first run ever", _SMALL, 1, cold),
+            ("0.05, both, widest", ("--support", 0.05, "--keep", "widest"), 3, None),
+            ("0.05, both, all", ("--support", 0.05), 1, None),
+        ):
+            seconds, peak = timed(partial(command, *mine_ratings(output, *flags), env=env), runs)
+            with output.open("rb") as lines:
+                yield name, f"{sum(1 for _ in lines):,}", f"{seconds:.1f} s", f"{peak:.2f} GB"
 
-    for keep in ("widest", "all"):
-        (one, _), (two, rules) = (
-            timed(partial(mine, histories, support=0.05, keep=keep, workers=n)) for n in (1, 2)
-        )
-        name = f"0.05, both, {keep}, mining only"
-        yield name, f"{len(rules):,}", f"{two:.1f} s", "", f"{one / two:.2f}× one worker"
+
+def worker_rows(keeps: Sequence[str] = ("widest", "all"), turns: int = 3) -> Rows:
+    """Two copies of the job share nothing but the machine, so no second worker can gain more."""
+    with open_miner(install_release()) as old, open_miner() as new, open_miner() as copy:
+        for keep in keeps:
+            jobs = [([old], 1), ([old], 2), ([new], 1), ([new], 2), ([new, copy], 1)]
+            runs = [
+                [mine_at_once(*miners, support=0.05, keep=keep, workers=n) for miners, n in jobs]
+                for _ in range(turns)
+            ]
+            ((rules, _),) = {run[1:] for turn in runs for job in turn for run in job}
+            old_one, old_two, one, two, copies = np.median(
+                [[np.mean([run.seconds for run in job]) for job in turn] for turn in runs], axis=0
+            )
+            yield (
+                f"0.05, both, {keep}",
+                f"{rules:,}",
+                f"{old_one:.2f} s, {old_two:.2f} s, {old_one / old_two:.2f}×",
+                f"{one:.2f} s, {two:.2f} s, {one / two:.2f}×",
+                f"{2 * one / copies:.2f}×",
+            )
 
 
 def target_rows() -> Rows:
@@ -183,8 +224,18 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     run(
         {
+            "command": lambda: show(
+                "ml-1m, 0.1, lower, widest, whole command",
+                ["Miner", "Rules", "Time", "Ratio"],
+                command_rows(),
+            ),
             "movielens": lambda: show(
-                "ml-1m", ["Work", "Rules", "Time", "Memory", "Ratio"], movielens_rows()
+                "ml-1m, whole commands", ["Work", "Rules", "Time", "Memory"], movielens_rows()
+            ),
+            "workers": lambda: show(
+                "ml-1m, mining only, on one worker and on two",
+                ["Work", "Rules", LAST_RELEASE, "Now", "Two independent copies"],
+                worker_rows(),
             ),
             "targets": lambda: show("With a target", ["Work", "Rules", "Time"], target_rows()),
             "growth": lambda: show(
