@@ -1,4 +1,4 @@
-"""The paper's table I: revenue with flat discounts, and with personal ones."""
+"""The paper's table I: revenue with flat discounts, personal ones, and personal prices."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -33,9 +33,9 @@ def estimated_reservations(market: Market) -> Any:
 
 
 def changes(seed: int, wishes: int) -> Any:
-    """Percent more revenue than without discounts, by level: flat, then personal."""
+    """Percent more revenue than without discounts, by level: flat, personal and rising."""
     market = Market(seed, wishes=wishes)
-    estimates, base, revenue = estimated_reservations(market), 0.0, np.zeros((len(LEVELS), 2))
+    estimates, base, revenue = estimated_reservations(market), 0.0, np.zeros((len(LEVELS), 3))
     for _ in range(100):
         cycle = market.next_cycle()
         listed, own = (
@@ -45,7 +45,8 @@ def changes(seed: int, wishes: int) -> Any:
         base += listed[market.bought(cycle, listed)].sum()
         for number, level in enumerate(LEVELS):
             personal = np.where((own < listed) & (own >= listed * (1 - level) - 1e-9), own, listed)
-            offers = (listed * (1 - level), personal)
+            rising = np.where(np.isfinite(own) & (own > listed), own, personal)
+            offers = (listed * (1 - level), personal, rising)
             revenue[number] += [offered[market.bought(cycle, offered)].sum() for offered in offers]
     return 100 * (revenue / base - 1)
 
@@ -55,11 +56,11 @@ def rows() -> Iterator[tuple[Any, ...]]:
     results = np.array([[changes(seed, wishes) for seed in SEEDS] for wishes in (40, 10)])
     for number, level in enumerate(LEVELS):
         cells = [f"{level:.0%}"]
-        for kind, paper in enumerate((PAPER_FLAT, PAPER_PERSONAL)):
+        for kind, paper in enumerate((PAPER_FLAT, PAPER_PERSONAL, None)):
             cells += [
                 f"{own.mean():+.1f} ± {own.std(ddof=1):.1f}" for own in results[:, :, number, kind]
             ]
-            cells.append(f"{paper[number]:+.1f}")
+            cells += [f"{paper[number]:+.1f}"] if paper else []
         yield tuple(cells)
 
 
@@ -72,5 +73,7 @@ if __name__ == "__main__":
         "Personal, 40 wishes",
         "10 wishes",
         "paper",
+        "Rising, 40 wishes",
+        "10 wishes",
     ]
     run({"market": lambda: show("Change in revenue, in percent", header, rows())})
