@@ -9,6 +9,7 @@ from qarma.core.alerts.model import Model
 from qarma.core.alerts.population import Population, WholePopulation
 from qarma.core.alerts.unusual.learner import Fleet
 from qarma.core.base.cache import scratch_cache
+from qarma.core.base.progress import stage
 from qarma.core.distributed.coordinator import Coordinator, Measures, open_coordinator, size_sample
 from qarma.core.distributed.fleet import VisitedFleet
 from qarma.core.distributed.population import SampledPopulation
@@ -123,7 +124,9 @@ class DatasetInPieces:
                 return kept
         if options.derives_auto or _has_modes(options, derivation):
             sample, is_uncut = self._draw_stretches()
-            derivation = fit_derivation(sample, options, in_force, is_whole & is_uncut, normal)[1]
+            with stage(0.6 * options.derives_auto):
+                is_whole &= is_uncut
+                derivation = fit_derivation(sample, options, in_force, is_whole, normal)[1]
             del sample
         if derivation != kept:
             self._add_items(derivation)
@@ -140,7 +143,8 @@ class DatasetInPieces:
         """Also says whether each entity has all of its histories."""
         histories, cells, _ = self._coordinator.measure()
         share = size_sample(self._options.sample, histories, cells) / histories
-        answers = self._coordinator.ask(SendStretches(share, self._corrections))
+        with stage(0.2):
+            answers = self._coordinator.ask(SendStretches(share, self._corrections))
         sample = stack([answer.histories.histories for answer in answers])
         return sample, all(answer.is_whole for answer in answers)
 

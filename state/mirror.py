@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qarma.core.base.cache import Cache, make_key
+from qarma.core.base.progress import in_stages
 from qarma.core.base.threads import map_ahead
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.pieces.piece import Piece
@@ -19,6 +20,7 @@ from qarma.state.snapshot import Snapshot, framed, pack_block, read_snapshot
 
 BLOCKS_IN_A_PIECE = 8
 _PREFIX = "blocks-"
+_SHARE = 0.1  # of a remine's time, if it has to make all pieces
 
 
 class Listed(NamedTuple):
@@ -67,4 +69,6 @@ def open_chunked(
             return Piece(cache, listed.key)
         return Piece.store(cache, stack(list(read_snapshot(snapshot, *listed.span))), listed.key)
 
-    return ChunkedHistories(cache, list(map_ahead(open_piece, listing, threads)))
+    missing = sum(listed.span is not None for listed in listing) / max(len(listing), 1)
+    pieces = map_ahead(open_piece, in_stages(listing, _SHARE * missing), threads)
+    return ChunkedHistories(cache, list(pieces))

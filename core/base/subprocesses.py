@@ -44,7 +44,7 @@ class Child:
                 process_group=0,  # Ctrl-C is for the parent to handle
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
             )
-        self.connection = Connection(ours.detach())
+        self.connection, self.pid = Connection(ours.detach()), self._process.pid
 
     def send(self, message: Any) -> None:
         try:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from qarma.core.base.cache import Cache
@@ -36,11 +37,11 @@ class Coordinator:
 
     def hear(self, question: Question[Answer], handle: Callable[[Answer], Result]) -> list[Result]:
         """Handle each answer as it comes. The results are in the order of the partitions."""
-        if len(self._partitions) == 1:
-            return list(map(handle, self._partitions[0](question)))
-        with ThreadPoolExecutor(len(self._partitions)) as pool:
-            by_partition = pool.map(lambda ask: list(map(handle, ask(question))), self._partitions)
-            return [result for results in by_partition for result in results]
+        first, *others = (partial(_hear, ask, question, handle) for ask in self._partitions)
+        with ThreadPoolExecutor(max(len(others), 1)) as pool:
+            futures = list(map(pool.submit, others))
+            results = first()  # on this thread, where its progress is followed
+            return results + [result for future in futures for result in future.result()]
 
     def measure(self) -> Measures:
         """The raw histories, if asked before anything is derived."""
@@ -57,6 +58,12 @@ class Coordinator:
 
     def fetch_all(self) -> Histories:
         return Histories.concat(parcel.histories for parcel in self.ask(SendAll()))
+
+
+def _hear(
+    ask: Asker, question: Question[Answer], handle: Callable[[Answer], Result]
+) -> list[Result]:
+    return list(map(handle, ask(question)))
 
 
 def ask_here(partition: Partition) -> Asker:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats
 from qarma.core.base.cache import make_key
+from qarma.core.base.progress import in_stages, stage
 from qarma.core.base.threads import map_ahead
 from qarma.core.distributed import wire
 from qarma.core.histories.options import DataOptions
@@ -20,6 +21,9 @@ from qarma.core.histories.screening.corrections import Corrections
 from qarma.core.histories.screening.screen import Signs, needs_screening
 
 Answer = TypeVar("Answer")
+
+# Of the time that is left: for a pass over all pieces, and for screening them.
+_SHARE_OF_A_PASS, _SHARE_OF_SCREENING = 0.02, 0.15
 
 
 class Labels(NamedTuple):
@@ -68,18 +72,19 @@ class Partition(ExitStack):
             key = ("signs", piece.key, list(map(str, options.target)), options.attr)
             return self.remember(key, Signs, lambda: Signs.of(piece.read(), options))
 
-        return needs_screening(map(find_signs, self.raw.pieces), options, corrections)
+        return needs_screening(self.map(find_signs, self.raw.pieces), options, corrections)
 
     def screen(self, corrections: Corrections) -> ChunkedHistories:
         if self._screened is None or self._screened[0] != corrections:
             screened = self.raw
             if self.needs_screening(corrections):
-                screened = screen_pieces(self.raw, self.options, corrections, self.threads)
+                with stage(_SHARE_OF_SCREENING):
+                    screened = screen_pieces(self.raw, self.options, corrections, self.threads)
             self._screened = corrections, screened
         return self._screened[1]
 
     def map(self, work: Callable[[Any], Answer], given: list[Any]) -> Iterator[Answer]:
-        return map_ahead(work, given, self.threads)
+        return map_ahead(work, in_stages(given, _SHARE_OF_A_PASS), self.threads)
 
     def remember(self, key: Any, schema: type[Answer], work: Callable[[], Answer]) -> Answer:
         packed = self.raw.cache.remember(make_key(key), lambda: wire.pack(work()))

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
 
+from qarma.core.base.progress import stage
 from qarma.core.distributed.partition import Partition
 from qarma.core.distributed.wire import Parcel
 from qarma.core.histories.derived.constants import Derivation
@@ -15,6 +16,8 @@ from qarma.core.histories.pieces.stretches import draw_stretches
 from qarma.core.histories.screening.corrections import Corrections
 
 Answer = TypeVar("Answer")
+
+_SHARE_OF_DERIVING = 0.2  # of the time that is left
 
 
 class Question(msgspec.Struct, Generic[Answer], tag=True):
@@ -87,7 +90,8 @@ class Derive(Question[None]):
 
     def answer(self, partition: Partition) -> Iterator[None]:
         screened, options = partition.screen(self.corrections), partition.options
-        partition.chunked = derive_pieces(screened, options, self.derivation, partition.threads)
+        with stage(_SHARE_OF_DERIVING):
+            partition.chunked = derive_pieces(screened, options, self.derivation, partition.threads)
         yield None
 
 

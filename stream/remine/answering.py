@@ -5,7 +5,7 @@ message says that the work goes on, that a question is answered in full, or what
 """
 
 import asyncio
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from multiprocessing.connection import Connection
 
 import msgspec
@@ -24,6 +24,7 @@ from qarma.stream.remine.handover import (
     hand_over,
     open_partition,
 )
+from qarma.stream.remine.priority import Launcher
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
 GOES_ON, ANSWERED = ".", ""
@@ -34,7 +35,7 @@ class Answerer:
     """It takes part in one remine at a time, since they share the cache: the latest."""
 
     def __init__(self, access: ShardAccess, options: Options) -> None:
-        self._access, self._options = access, options
+        self._access, self._options, self._launcher = access, options, Launcher()
         self._current: asyncio.Task[None] | None = None
 
     async def serve(self, socket: web.WebSocketResponse, shards: list[int]) -> None:
@@ -51,13 +52,12 @@ class Answerer:
     async def _relay(self, socket: web.WebSocketResponse, shards: list[int]) -> None:
         with suppress(ConnectionError):
             try:
-                async with hand_over(self._access, shards, self._options) as handover:
-                    child = Child(run_site, "the remine process", share=[handover.snapshot])
-                try:
+                async with AsyncExitStack() as running:
+                    async with hand_over(self._access, shards, self._options) as handover:
+                        launch = self._launcher.run(run_site, handover.snapshot)
+                        child = await running.enter_async_context(launch)
                     await in_thread(child.send, handover)
                     await _pass_questions(socket, child)
-                finally:
-                    await in_thread(child.kill)
             except (QarmaError, OSError) as error:
                 failure = Failure(str(error), isinstance(error, ShardUnavailable))
                 await socket.send_str(msgspec.json.encode(failure).decode())

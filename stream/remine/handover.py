@@ -1,7 +1,7 @@
 """Hands this worker's shards to a process of a remine."""
 
 import os
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from typing import NamedTuple
 from qarma.core.base.cache import Cache, CacheError, CacheUnwritable, remove_cache
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.packing import FormatError
+from qarma.core.base.progress import Progress
 from qarma.core.distributed.partition import Partition
 from qarma.core.options import Options
-from qarma.state.mirror import Listed, list_pieces, locate_cache, open_chunked
+from qarma.state.mirror import BLOCKS_IN_A_PIECE, Listed, list_pieces, locate_cache, open_chunked
 from qarma.state.snapshot import Snapshot
 from qarma.stream.background import Pacer
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
-_NICENESS = 10
 _REST_PER_WORK = 3  # a first remine copies the whole store, and alerts need the disk too
 
 
@@ -37,16 +37,25 @@ class Failure(NamedTuple):
 
 @asynccontextmanager
 async def hand_over(
-    access: ShardAccess, numbers: Iterable[int], options: Options
+    access: ShardAccess, numbers: Sequence[int], options: Options, report: Progress | None = None
 ) -> AsyncIterator[Handover]:
     """The snapshot closes at the end, so start the process within."""
-    cache, listing, pacer = Cache(locate_cache(access.folder)), [], Pacer(_REST_PER_WORK)
+    cache, listing, pacer = (
+        Cache(locate_cache(access.folder)),
+        list[Listed](),
+        Pacer(_REST_PER_WORK),
+    )
     with closing(Snapshot(access.folder)) as snapshot:
-        for number in numbers:
-            shard = await access.settle_local(number)
+        for done, number in enumerate(numbers):
+            shard, before = await access.settle_local(number), len(listing)
             for listed in list_pieces(shard, cache, snapshot):
                 if listed:
                     listing.append(listed)
+                    if report:
+                        blocks = (len(listing) - before) * BLOCKS_IN_A_PIECE
+                        report(
+                            (done + blocks / max(len(shard.bitmaps.blocks), blocks)) / len(numbers)
+                        )
                 await pacer.rest()
                 if access.get_local(number) is not shard:
                     raise ShardUnavailable(f"shard {number} was rebuilt during the snapshot")
@@ -56,8 +65,7 @@ async def hand_over(
 
 @contextmanager
 def open_partition(handover: Handover) -> Iterator[Partition]:
-    """In the process that was handed the shards. Intake and alerts are to go first."""
-    os.nice(_NICENESS)
+    """In the process that was handed the shards."""
     # The models are fitted on one thread each. Unless told so, scikit-learn starts `lscpu` to ask.
     os.environ["OMP_NUM_THREADS"] = "1"
     options = handover.options

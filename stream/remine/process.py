@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from qarma.core.alerts.model import Model
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.core.base.progress import follow_progress
 from qarma.core.distributed.coordinator import Coordinator, ask_here
 from qarma.core.distributed.questions import Sweep
 from qarma.core.histories.screening.corrections import Corrections
@@ -33,13 +34,20 @@ def run_job(parent: Connection) -> None:
     The rule set is paired with the reason, if mining was given up.
     """
     job: Job = parent.recv()
+    told = 0.0
+
+    def progress(share: float) -> None:
+        nonlocal told
+        if share - told >= 0.01:
+            parent.send(told := round(share, 2))
+
     try:
-        with ExitStack() as opened:
+        with follow_progress(progress), ExitStack() as opened:
             others = [opened.enter_context(connect(owner)) for owner in job.others]
             partition = opened.enter_context(open_partition(job.handover))
             coordinator = Coordinator([ask_here(partition), *others], partition.raw.cache)
             try:
-                model = _learn(coordinator, job, parent)
+                model = _learn(coordinator, job)
             except InputError:
                 with suppress(QarmaError):
                     coordinator.ask(Sweep())
@@ -50,22 +58,15 @@ def run_job(parent: Connection) -> None:
         parent.send(explain_failure(error, job.handover))
 
 
-def _learn(coordinator: Coordinator, job: Job, parent: Connection) -> Model:
-    options, started, told = job.handover.options, time.monotonic(), 0.0
-
-    def progress(share: float) -> None:
-        nonlocal told
-        if share - told >= 0.01:
-            parent.send(told := round(share, 2))
-
+def _learn(coordinator: Coordinator, job: Job) -> Model:
+    options, started = job.handover.options, time.monotonic()
     require_room(coordinator.measure(), options)
     previous = Model.unpack(job.previous) if job.previous else Model.blank()
     model = learn(
         coordinator,
         options,
         previous,
-        progress,
-        time.time(),
+        now=time.time(),
         is_whole=job.is_whole,
         corrections=job.corrections,
     )

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
 
 from qarma.core.base.errors import QarmaError
 from qarma.core.base.subprocesses import Child
@@ -18,6 +19,7 @@ from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.roster import Roster
 from qarma.stream.metrics import Metrics
 from qarma.stream.remine.handover import Failure, hand_over
+from qarma.stream.remine.priority import Launcher
 from qarma.stream.remine.process import Job, run_job
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.settings import ServiceOptions
@@ -25,6 +27,7 @@ from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 from qarma.stream.shards.published_rules import PublishedRules
 
 _LONG_WAIT_SECONDS = 10
+_COPYING_SHARE = 0.1  # of a first remine's time, for the snapshot
 _LEADERS_SHARD = 0  # the consumer group gives it to one worker, and so elects that one
 
 
@@ -88,7 +91,7 @@ class Reminer:
         self._schedule = Schedule(settings, options, feed.rules, roster)
         self._control, self._roster, self._assignment = control, roster, assignment
         self._access, self._feed, self._metrics = access, feed, metrics
-        self.report, self._has_mined = RemineReport(), False
+        self.report, self._has_mined, self._launcher = RemineReport(), False, Launcher()
 
     @property
     def _answered(self) -> int:
@@ -111,6 +114,7 @@ class Reminer:
                 if self.report.error != str(error):
                     log.warning("the remine waits: %s", error)
                 self.report.error = str(error)
+                self._schedule.note_try(0)  # it is still due
                 await backoff.pause()
                 continue
             except Refused:
@@ -153,14 +157,14 @@ class Reminer:
         exceeded = None
         # A worker's first remine always runs: that tries its store and its budgets.
         if not (is_same and self._has_mined):
-            async with hand_over(self._access, local, self._options) as handover:
-                self._schedule.note_try(events)
+            async with AsyncExitStack() as running:
+                copying = hand_over(self._access, local, self._options, self._show_copying)
+                async with copying as handover:
+                    self._schedule.note_try(events)
+                    launch = self._launcher.run(run_job, handover.snapshot)
+                    child = await running.enter_async_context(launch)
                 job = Job(handover, others, previous, events, request, self._keeps_all, corrections)
-                child = Child(run_job, "the remine process", share=[handover.snapshot])
-            try:
                 packed, exceeded = await in_thread(self._follow_job, child, job)
-            finally:
-                await in_thread(child.kill)  # at its low priority, it may be slow to end
             self._has_mined = not exceeded
             if not is_same and not await self._publish(packed):
                 log.info("dropped a remine, since another worker has led meanwhile")
@@ -207,10 +211,13 @@ class Reminer:
                 log.info("the remine waits for %s", self.report.waiting_for)
             await asyncio.sleep(0.02)
 
+    def _show_copying(self, done: float) -> None:
+        self.report.progress = round(_COPYING_SHARE * done, 2)
+
     def _follow_job(self, child: Child, job: Job) -> tuple[bytes, str | None]:
         child.send(job)
         while isinstance(answer := child.receive(), float):
-            self.report.progress = answer
+            self.report.progress = round(_COPYING_SHARE + (1 - _COPYING_SHARE) * answer, 2)
         if isinstance(answer, Failure):
             raise answer.as_error()
         packed, exceeded = answer

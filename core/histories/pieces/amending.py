@@ -12,6 +12,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Ints, Words
 from qarma.core.base.cache import Cache, make_key
+from qarma.core.base.progress import in_stages
 from qarma.core.base.threads import map_ahead
 from qarma.core.events.mapped import Column
 from qarma.core.histories.pieces.chunked import deal_tables
@@ -50,7 +51,8 @@ def regroup(cache: Cache, tables: Iterable[Histories], count: int) -> Iterator[H
         yield from filter(len, [stack(list(tables))])
         return
     with cache.open_scratch() as scratch:
-        yield from (own.load() for own in deal_tables(scratch, map(pair, tables), count) if own)
+        groups = deal_tables(scratch, map(pair, tables), count)
+        yield from (group.load() for group in in_stages(groups, 0.5) if group)
 
 
 def amend_pieces(
@@ -79,7 +81,7 @@ def amend_pieces(
     with cache.open_scratch() as scratch:
         numbered = ((own, read_places(own)[0].view(np.uint64)) for own in results)
         dealt = deal_tables(scratch, numbered, len(pieces))
-        return list(map_ahead(amend_piece, range(len(pieces)), threads))
+        return list(map_ahead(amend_piece, in_stages(range(len(pieces))), threads))
 
 
 def _put_in_place(result: Histories, piece: Piece) -> Added:

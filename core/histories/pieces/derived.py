@@ -11,6 +11,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags
 from qarma.core.base.cache import make_key
+from qarma.core.base.progress import in_stages
 from qarma.core.events.mapped import Column
 from qarma.core.events.values import fold, fold_cached
 from qarma.core.histories.derived.constants import Derivation
@@ -103,8 +104,8 @@ def _derive(
         return piece.read_only(is_read).with_columns({ANY_READING: Cells.of(readings)})
 
     def read_all() -> Iterator[Histories]:
-        yield from map(read, past)
-        yield from (mark_places(read(piece), number) for number, piece in enumerate(pieces))
+        for number, piece in enumerate(in_stages([*pieces, *past], 0.2)):
+            yield mark_places(read(piece), number) if number < len(pieces) else read(piece)
 
     def work_out(group: Histories) -> Histories:
         series, order = Series.of(group.keys, SlotReader(pad(group, targets), options))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qarma.core.base.cache import make_key
+from qarma.core.base.progress import in_stages
 from qarma.core.base.threads import map_ahead
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED
@@ -49,13 +50,14 @@ def screen_pieces(
         usual = cache.remember(make_key("usual", key), lambda: _outline_usual(piece, options))
         return slim, unpack_segment(usual)
 
-    prepared = list(map_ahead(prepare, raw.pieces, threads))
+    prepared = list(map_ahead(prepare, in_stages(raw.pieces, 0.4), threads))
     # One more history, of an entity of its own, shows each group the fields of all readings.
     usual = join_outlines(own for _, own in prepared)
     usual = replace(usual, keys=usual.keys._replace(entities=["\0"]))
 
     def take_notes() -> Iterator[Histories]:
-        tables = (mark_places(slim.read(), number) for number, (slim, _) in enumerate(prepared))
+        slims = enumerate(in_stages(prepared, 0.2))
+        tables = (mark_places(slim.read(), number) for number, (slim, _) in slims)
         count = count_groups(sum(slim.cells + len(slim) for slim, _ in prepared))
         for group in regroup(cache, tables, count):
             screened = screen(stack([group, usual]), options, corrections)

@@ -6,6 +6,7 @@ from itertools import starmap
 import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints, find_extremes
+from qarma.core.base.progress import in_stages
 from qarma.core.events.mapped import Column
 from qarma.core.histories.grouping import ARRIVED
 from qarma.core.histories.notes import Verdict, name_verdicts, read_note
@@ -32,13 +33,14 @@ def draw_stretches(
 
     pieces, is_whole = screened.pieces, True
     chosen = [np.zeros(len(piece), np.bool_) for piece in pieces]
-    for group in regroup(screened.cache, starmap(read, enumerate(pieces)), groups):
+    tables = starmap(read, enumerate(in_stages(pieces, 0.3)))
+    for group in regroup(screened.cache, tables, groups):
         own, is_uncut = _choose_stretches(group, options, round(share * len(group)))
         is_whole &= is_uncut
         numbers, rows = (part[own] for part in read_places(group))
         for number in np.unique(numbers).tolist():
             chosen[number][rows[numbers == number]] = True
-    for piece, own in zip(pieces, chosen, strict=True):
+    for piece, own in zip(in_stages(pieces), chosen, strict=True):
         if own.any():
             yield pick(piece.read(), own), is_whole
 
