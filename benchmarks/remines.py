@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -12,14 +14,18 @@ import numpy as np
 import polars as pl
 import psutil
 
+from benchmarks import stored_remines
 from benchmarks.common import command, memory, run, scratch, show, timed
 from benchmarks.feeding import fill, sensor_readings
-from benchmarks.releases import FIRST_RELEASE, install_release
+from benchmarks.releases import FIRST_RELEASE, LAST_RELEASE, install_release
 from benchmarks.service import TARGET, delays, drain, start_broker
+from qarma.core.alerts.model import Model
+from tests.support import from_scratch
 from tests.support.service import Service, Topics
 
 Rows = Iterator[tuple[Any, ...]]
 HISTORIES = int(os.environ.get("HISTORIES", 10_000_000))
+READINGS = int(os.environ.get("READINGS", 3_000_000))  # with derived items
 _AT_ONCE = 500_000
 
 
@@ -113,12 +119,49 @@ def backtest_rows() -> Rows:
             yield name, f"{times[-1]:.0f} s", f"{ratio:.2f}", f"{peak:.2f} GB", f"{f1:.3f}"
 
 
+def time_stored_remine(env: dict[str, str], *arguments: Any) -> tuple[float, float]:
+    """The seconds and the processor seconds of a whole process."""
+    started, before = time.perf_counter(), sum(os.times()[2:4])
+    full = [sys.executable, "-P", stored_remines.__file__, *map(str, arguments)]
+    subprocess.run(full, env=os.environ | env, check=True)
+    return time.perf_counter() - started, sum(os.times()[2:4]) - before
+
+
+def derived_rows(derive: list[str]) -> Rows:
+    releases, minutes = (
+        {LAST_RELEASE: install_release(), "Now": {}},
+        READINGS // stored_remines.MACHINES,
+    )
+    times: dict[str, list[tuple[float, float]]] = {name: [] for name in releases}
+    with scratch() as folder:
+        for first, end in ((0, minutes), (minutes, minutes + minutes // 100)):
+            stored_remines.add_readings(store := folder / "store", first, end)
+            for name, env in releases.items():
+                times[name].append(time_stored_remine(env, store, folder / name, *derive))
+        old, new = (Model.unpack((folder / name / "rules").read_bytes()) for name in releases)
+    assert new.plan_firing().items, "no alert rule uses a derived item"
+    # The last release searches again, and may then add an item.
+    is_alike = old.derivation.found == new.derivation.found
+    assert set(new.derivation.found) <= set(old.derivation.found)
+    assert not is_alike or from_scratch.describe(old.rules) == from_scratch.describe(new.rules)
+    for name, (first_remine, next_remine) in times.items():
+        cells = [
+            f"{one:.0f} s, {other:.1f} s, {other / one:.2f}"
+            for one, other in zip(first_remine, next_remine, strict=True)
+        ]
+        yield "; ".join(derive), name, *cells, "the same" if is_alike else "of other items"
+
+
 if __name__ == "__main__":
     of_remines = ["Histories", "Remine", "Time", "Of the first", "Memory", "Reused"]
     of_backtests = ["Release", "Time", "Ratio", "Memory", "Row F1"]
+    of_derived = ["--derive", "Release", "First, next and ratio", "In processor time", "Rules"]
+    declared = ["mean(s1, 15m)", "slope(s0, 15m)"]
     run(
         {
             "remines": lambda: show("Remines", of_remines, remine_rows()),
+            "auto": lambda: show("After 1% more", of_derived, derived_rows(["auto"])),
+            "declared": lambda: show("After 1% more", of_derived, derived_rows(declared)),
             "backtest": lambda: show("A backtest of 3 million rows", of_backtests, backtest_rows()),
         }
     )

@@ -37,7 +37,7 @@ class Failure(NamedTuple):
 
 @asynccontextmanager
 async def hand_over(
-    access: ShardAccess, numbers: Sequence[int], options: Options, report: Progress | None = None
+    access: ShardAccess, numbers: Sequence[int], options: Options, report: Progress = lambda _: None
 ) -> AsyncIterator[Handover]:
     """The snapshot closes at the end, so start the process within."""
     cache, listing, pacer = (
@@ -51,11 +51,9 @@ async def hand_over(
             for listed in list_pieces(shard, cache, snapshot):
                 if listed:
                     listing.append(listed)
-                    if report:
-                        blocks = (len(listing) - before) * BLOCKS_IN_A_PIECE
-                        report(
-                            (done + blocks / max(len(shard.bitmaps.blocks), blocks)) / len(numbers)
-                        )
+                    blocks = (len(listing) - before) * BLOCKS_IN_A_PIECE
+                    share = blocks / max(len(shard.bitmaps.blocks), blocks)
+                    report((done + share) / len(numbers))
                 await pacer.rest()
                 if access.get_local(number) is not shard:
                     raise ShardUnavailable(f"shard {number} was rebuilt during the snapshot")
