@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, find_extremes
+from qarma.core.base.arrays import Flags, Floats, find_extremes
 from qarma.core.histories.derived.deriving import Derived
 from qarma.core.histories.derived.long_tails import LongTail, join_excerpts
 from qarma.core.histories.derived.packed_tails import Heads, pack, unpack
@@ -88,7 +88,7 @@ class Tails:
             self._put(names, table, plan, Heads(cutoffs, spare), kept)
         derived = Derived.within(histories, plan, series, rows)
         for tail in long.values():
-            self._count(tail)
+            self._put_long(tail)
         keep_within([self], most_bytes)
         return derived
 
@@ -148,6 +148,8 @@ class Tails:
             if is_lacking.any():
                 lacking = _pick(Lacking(names, earliest, more), is_lacking)
                 table, cutoffs = yield from self._reader.read(lacking, plan, screen)
+                for name in self._long.keys() & lacking.names:  # another load was quicker
+                    self._drop(name)
                 self._put(lacking.names, table, plan, Heads(cutoffs, lacking.spare))
         if long := self._find_long(names):
             counts = np.bincount(coming.entity, minlength=len(names)).tolist()
@@ -161,10 +163,11 @@ class Tails:
         older, cutoffs = yield from self._reader.read(lacking, plan, screen, until=cutoff)
         if self._long.get(tail.name) is not tail:
             return
+        heads = Heads(cutoffs, lacking.spare)
         if len(older.rows):
-            older = SlotTable.concat([older, tail.make_table(since=cutoff)])
-            self._drop(tail.name)
-        self._put(lacking.names, older, plan, Heads(cutoffs, lacking.spare))
+            self._replace(tail.name, [older.rows, tail.read_since(cutoff)], plan, heads)
+        else:
+            self._put(lacking.names, older, plan, heads)
 
     def _ready(self, name: str, time: float, coming: int, plan: Plan) -> Iterator[None]:
         """Get a long tail ready for so many rows from this time on."""
@@ -173,14 +176,23 @@ class Tails:
         cutoffs, spare = Heads.read(self._tails, [name])
         needed = find_earliest_needed(time, plan.reach)
         if tail.is_due_for_trimming(cutoffs[0], needed, spare[0], coming):
-            table = tail.make_table()
-            series = table.make_series(plan)
+            older, rest = tail.split(needed)
+            series = older.make_series(plan)
             cutoffs = advance_cutoffs(series, plan, cutoffs, np.array([time]), spare)
-            kept = find_kept_rows(series, plan, cutoffs)
-            self._drop(name)
-            self._put([name], table, plan, Heads(cutoffs, spare), kept, coming)
+            older = older.take(find_kept_rows(series, plan, cutoffs))
+            self._replace(name, [older.rows, rest], plan, Heads(cutoffs, spare), coming)
         if tail := self._long.get(name):
             yield from tail.catch_up(plan, time)
+
+    def _replace(
+        self, name: str, parts: list[Floats], plan: Plan, heads: Heads, coming: int = 0
+    ) -> None:
+        """Give an entity that has a long tail these rows instead."""
+        self._drop(name)
+        if sum(map(len, parts)) >= _LONG:
+            self._put_long(LongTail(name, parts, plan, coming))
+            parts = [parts[0][:0]]
+        self._put([name], SlotTable.of_one(np.concatenate(parts)), plan, heads)
 
     def _find_long(self, names: list[str]) -> dict[int, LongTail]:
         long = self._long
@@ -193,7 +205,6 @@ class Tails:
         plan: Plan,
         heads: Heads,
         kept: Flags | None = None,
-        coming: int = 0,
     ) -> None:
         """An entity that has a long tail must keep no rows here."""
         kept = np.ones(len(table.entity), np.bool_) if kept is None else kept
@@ -203,14 +214,16 @@ class Tails:
                 own, name = slice(starts[number], starts[number + 1]), names[number]
                 if np.count_nonzero(kept[own]) >= _LONG:
                     rows = table.rows[own] if kept[own].all() else table.rows[own][kept[own]]
-                    self._long[name], kept[own] = LongTail(name, rows, plan, coming), False
-                    self._count(self._long[name])
+                    self._put_long(LongTail(name, [rows], plan))
+                    kept[own] = False
         packed, tails = pack(table, kept, heads), self._tails
         before = [len(tails[name]) + _OVERHEAD for name in names if name in tails]
         tails.update(zip(names, packed, strict=True))
         self.size += sum(map(len, packed)) + _OVERHEAD * len(names) - sum(before)
 
-    def _count(self, tail: LongTail) -> None:
+    def _put_long(self, tail: LongTail) -> None:
+        """Again whenever it has been used, as its size may have changed."""
+        self._long[tail.name] = tail
         self.size += tail.size - self._long_sizes.get(tail.name, 0)
         self._long_sizes[tail.name] = tail.size
 

@@ -49,12 +49,14 @@ class _Checkpoints:
 class LongTail:
     """One entity's tail, by column. Its rows without a time are folded into one row of facts."""
 
-    def __init__(self, name: str, rows: Floats, plan: Plan, coming: int = 0) -> None:
-        """The rows are those of a `SlotTable`, in order. It has room for `coming` more at least."""
-        untimed = int(np.isnan(rows[:, 0]).sum())
-        self.name, self.facts, self._length = name, rows[:0].copy(), len(rows) - untimed
+    def __init__(self, name: str, parts: list[Floats], plan: Plan, coming: int = 0) -> None:
+        """Of the rows of a `SlotTable`, in order. It has room for `coming` more at least."""
+        rows, *later = parts
+        untimed = np.count_nonzero(np.isnan(rows[:, 0]))
+        self.name, self.facts = name, rows[:0].copy()
+        self._length = sum(map(len, parts)) - int(untimed)
         self._columns = np.empty((rows.shape[1], int(self._length * (1 + _ROOM)) + coming + 1))
-        self._columns[:, : self._length] = rows[untimed:].T
+        np.concatenate([rows[untimed:], *later], out=self._columns[:, : self._length].T)
         self._time, self._role = self._columns[0], self._columns[1 + plan.slots.index(Role())]
         self._run_starts = np.flatnonzero(self._role[: self._length] >= ENDING) + 1
         self._start_afresh(plan)
@@ -73,11 +75,13 @@ class LongTail:
     def earliest(self) -> float:
         return float(self._time[0])
 
-    def make_table(self, since: float | None = None) -> SlotTable:
-        """Of all its rows, or of those from a time on."""
-        if since is None:
-            return _as_table(np.concatenate([self.facts, self._columns[:, : self._length].T]))
-        return _as_table(self._columns[:, self._count_before(since) : self._length].T)
+    def read_since(self, time: float) -> Floats:
+        return self._columns[:, self._count_before(time) : self._length].T
+
+    def split(self, time: float) -> tuple[SlotTable, Floats]:
+        """The rows up to the first from this time on, with the facts; and the rest."""
+        rows, cut = self._columns[:, : self._length].T, self._count_before(time) + 1
+        return SlotTable.of_one(np.concatenate([self.facts, rows[:cut]])), rows[cut:]
 
     def is_due_for_trimming(self, cutoff: float, needed: float, spare: int, coming: int) -> bool:
         """Whether it lacks room for the coming rows, or has many from before the time needed."""
@@ -101,7 +105,7 @@ class LongTail:
         while self._done < (end := self._count_before(time)):
             first, stop = self._done, min(end, self._done + _ROWS_AT_ONCE)
             rows = self._list_excerpt(first, stop)
-            table = _as_table(rows)
+            table = SlotTable.of_one(rows)
             excerpt = Excerpt(self, first, slice(len(rows) - (stop - first), len(rows)))
             series = ExcerptSeries(table.entity, *table.list_columns(plan), {0: excerpt})
             evaluator = Evaluator(series, plan.options, plan.normals, plan.fleet, [self.name])
@@ -289,7 +293,3 @@ def join_excerpts(
         own = slice(int(firsts[number]), stops[number])
         excerpts[number] = Excerpt(tails[number], tails[number].replace(table.rows[own]), own)
     return table, ExcerptSeries(table.entity, *table.list_columns(plan), excerpts), rows
-
-
-def _as_table(rows: Floats) -> SlotTable:
-    return SlotTable(np.zeros(len(rows), np.int32), rows)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Floats, Ints, sort_rows
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
 from qarma.core.histories.derived.plan import Plan
 from qarma.core.histories.derived.series import Series
@@ -33,24 +33,15 @@ class SlotTable(NamedTuple):
         return cls(entity, rows)
 
     @classmethod
+    def of_one(cls, rows: Floats) -> Self:
+        return cls(np.zeros(len(rows), np.int32), rows)
+
+    @classmethod
     def concat(cls, parts: list["SlotTable"]) -> "SlotTable":
-        if len(parts) == 1:
-            return parts[0]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, chosen: Flags) -> "SlotTable":
         return SlotTable(self.entity[chosen], self.rows.compress(chosen, axis=0))
-
-    def join(self, newer: "SlotTable") -> tuple["SlotTable", Ints]:
-        """Both in order, where newer rows replace older ones. Also says where each newer one is."""
-        entity, rows = SlotTable.concat([self, newer])
-        order = sort_rows(entity, rows[:, 0])
-        kept = np.ones(len(order), np.bool_)
-        kept[:-1] = (np.diff(entity[order]) != 0) | (np.diff(rows[order, 0]) != 0)
-        order = order[kept]
-        place = np.empty(len(entity), np.int64)
-        place[order] = np.arange(len(order))
-        return SlotTable(entity[order], rows.take(order, axis=0)), place[len(self.entity) :]
 
     def make_series(self, plan: Plan) -> Series:
         """The rows must be in order."""
