@@ -100,6 +100,21 @@ def test_every_function_agrees_with_its_definition(seed, database, monkeypatch):
         assert values == pytest.approx(expected[key], abs=1e-9), key
 
 
+@pytest.mark.parametrize("item", ["mean(y, 12)", "change(y, 12)", "sum(max(y, 8), 6) + age()"])
+def test_a_reading_is_judged_rightly_however_late_it_is(item, database, monkeypatch):
+    monkeypatch.setattr(tails, "_LONG", 1)
+    records = [
+        r | ({"y": r["time"] ** 0.5} if r["x"] < 2 else {}) for r in readings("a", range(70))
+    ]
+    plan = plan_for(records, derive=item)
+    expected = describe(Derived.of(load(records, plan.options), plan), plan)
+    take(Shard(database, 0, bool), records, plan)
+    for record in records[30:]:
+        take(shard := Shard(database, 0, bool), records[-1:], plan)
+        ((key, found),) = describe(take(shard, [record], plan), plan).items()
+        assert found == expected[key]
+
+
 def test_what_is_unusual_is_judged_as_in_whole_histories(database, monkeypatch):
     monkeypatch.setattr(tails, "_LONG", 8)
     records = unusual.machine("a", 700).to_dict("records")
