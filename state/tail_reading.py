@@ -40,7 +40,7 @@ class TailReader:
         self, lacking: Lacking, plan: Plan, screen: Screen, until: float | None = None
     ) -> Generator[None, None, tuple[SlotTable, Floats]]:
         """Returns the rows, in order, and the cutoffs. It yields now and then on the way."""
-        names, earliest, spare = lacking
+        names, earliest, _ = lacking
         numbers = {name: number for number, name in enumerate(names)}
         cutoffs = np.full(len(names), -np.inf)
         if plan.lookback < np.inf:
