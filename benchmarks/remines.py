@@ -119,43 +119,37 @@ def backtest_rows() -> Rows:
             yield name, f"{times[-1]:.0f} s", f"{ratio:.2f}", f"{peak:.2f} GB", f"{f1:.3f}"
 
 
-def time_stored_remine(env: dict[str, str], *arguments: Any) -> tuple[float, float]:
-    """The seconds and the processor seconds of a whole process."""
-    started, before = time.perf_counter(), sum(os.times()[2:4])
+def time_stored_remine(env: dict[str, str], *arguments: Any) -> list[float]:
     full = [sys.executable, "-P", stored_remines.__file__, *map(str, arguments)]
-    subprocess.run(full, env=os.environ | env, check=True)
-    return time.perf_counter() - started, sum(os.times()[2:4]) - before
+    return list(map(float, subprocess.check_output(full, env=os.environ | env).split()))
+
+
+def count_same_rules(old: Model, new: Model) -> str:
+    """The releases may choose other items and levels. A rule of both must have the same counts."""
+    (theirs,), (ours,) = old.alert_sets, new.alert_sets
+    assert (theirs.positives, theirs.histories) == (ours.positives, ours.histories)
+    assert new.plan_firing().items, "no alert rule uses a derived item"
+    one, other = (from_scratch.describe(model.rules) for model in (old, new))
+    common = one.keys() & other.keys()
+    assert common and all(one[rule][:2] == other[rule][:2] for rule in common)
+    return f"{len(common):,} of {len(other):,}"
 
 
 def derived_rows(derive: list[str]) -> Rows:
-    releases, minutes = (
-        {LAST_RELEASE: install_release(), "Now": {}},
-        READINGS // stored_remines.MACHINES,
-    )
-    times: dict[str, list[tuple[float, float]]] = {name: [] for name in releases}
-    with scratch() as folder:
-        for first, end in ((0, minutes), (minutes, minutes + minutes // 100)):
-            stored_remines.add_readings(store := folder / "store", first, end)
-            for name, env in releases.items():
-                times[name].append(time_stored_remine(env, store, folder / name, *derive))
-        old, new = (Model.unpack((folder / name / "rules").read_bytes()) for name in releases)
-    assert new.plan_firing().items, "no alert rule uses a derived item"
-    # The last release searches again, and may then add an item.
-    is_alike = old.derivation.found == new.derivation.found
-    assert set(new.derivation.found) <= set(old.derivation.found)
-    assert not is_alike or from_scratch.describe(old.rules) == from_scratch.describe(new.rules)
-    for name, (first_remine, next_remine) in times.items():
-        cells = [
-            f"{one:.0f} s, {other:.1f} s, {other / one:.2f}"
-            for one, other in zip(first_remine, next_remine, strict=True)
-        ]
-        yield "; ".join(derive), name, *cells, "the same" if is_alike else "of other items"
+    minutes, models = READINGS // stored_remines.MACHINES, []
+    for name, env in ((LAST_RELEASE, install_release()), ("Now", {})):
+        with scratch() as folder:
+            first = time_stored_remine(env, folder, 0, minutes, *derive)
+            later = time_stored_remine(env, folder, minutes, minutes + minutes // 100, *derive)
+            models.append(Model.unpack((folder / "rules").read_bytes()))
+        cells = (f"{a:.0f} s, {b:.1f} s, {b / a:.2f}" for a, b in zip(first, later, strict=True))
+        yield "; ".join(derive), name, *cells, count_same_rules(*models) if models[1:] else ""
 
 
 if __name__ == "__main__":
     of_remines = ["Histories", "Remine", "Time", "Of the first", "Memory", "Reused"]
     of_backtests = ["Release", "Time", "Ratio", "Memory", "Row F1"]
-    of_derived = ["--derive", "Release", "First, next and ratio", "In processor time", "Rules"]
+    of_derived = ["--derive", "Release", "First, next and ratio", "Processor time", "Same rules"]
     declared = ["mean(s1, 15m)", "slope(s0, 15m)"]
     run(
         {
