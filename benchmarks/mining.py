@@ -113,7 +113,10 @@ def movielens_rows() -> Rows:
 
 
 def worker_rows(keeps: Sequence[str] = ("widest", "all"), turns: int = 3) -> Rows:
-    """Two copies of the job share nothing but the machine, so no second worker can gain more."""
+    """Two copies of the job share nothing but the machine, so no second worker can gain more.
+
+    Each time is the best of its turns, since a busy host only ever adds to it.
+    """
     with open_miner(install_release()) as old, open_miner() as new, open_miner() as copy:
         for keep in keeps:
             jobs = [([old], 1), ([old], 2), ([new], 1), ([new], 2), ([new, copy], 1)]
@@ -122,7 +125,7 @@ def worker_rows(keeps: Sequence[str] = ("widest", "all"), turns: int = 3) -> Row
                 for _ in range(turns)
             ]
             ((rules, _),) = {run[1:] for turn in runs for job in turn for run in job}
-            old_one, old_two, one, two, copies = np.median(
+            old_one, old_two, one, two, copies = np.min(
                 [[np.mean([run.seconds for run in job]) for job in turn] for turn in runs], axis=0
             )
             yield (
