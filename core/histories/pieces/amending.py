@@ -32,8 +32,16 @@ Added = dict[Column, Cells]
 
 def mark_places(histories: Histories, number: int) -> Histories:
     """The histories are those of the piece with this number, in their order."""
-    rows = np.arange(len(histories))
-    return histories.with_columns({PLACE: Cells.of(rows, (number << _ROW_BITS) + rows)})
+    own, (rows, low, high) = np.arange(len(histories), dtype=np.int32), histories.cells
+    places = own + float(number << _ROW_BITS)
+    highs = np.append(high, places)
+    # Where no value has a range, each is held once, which halves all later copies.
+    lows = highs if low is high or np.array_equal(low, high) else np.append(low, places)
+    starts, cells = (
+        np.append(histories.starts, len(highs)),
+        Cells(np.append(rows, own), lows, highs),
+    )
+    return Histories(histories.keys, [*histories.columns, PLACE], starts, cells)
 
 
 def read_places(histories: Histories) -> tuple[Ints, Ints]:
