@@ -1,6 +1,9 @@
 """History records: one for each history, to merge events into and to fire rules on.
 
 A record is a CRC-32 of the rest, the number of its block, and its cells, ascending by column.
+Each cell is its column's number, its least value and its greatest. Since version 7 of the data
+folder, a record whose two values are all equal, as a single reading's are, is *narrow*. It has the
+bits of its block's number inverted, then all its columns, and then one value for each.
 """
 
 import struct
@@ -11,7 +14,7 @@ import numpy as np
 from rocksdict import WriteBatch
 from zlib_ng.zlib_ng import crc32
 
-from qarma.core.base.arrays import Flags, Floats, Ints, offsets
+from qarma.core.base.arrays import Flags, Floats, Ints
 from qarma.core.base.kernels import kernel
 from qarma.core.base.packing import Format, FormatError
 from qarma.core.events.mapped import Column
@@ -21,7 +24,7 @@ from qarma.state.database import Database
 
 NEW = -1
 _HEAD = struct.Struct("<Ii")
-_CELL = np.dtype([("column", "<i4"), ("low", "<f8"), ("high", "<f8")])
+_HEAD_WORDS, _CELL_WORDS, _NARROW_CELL_WORDS = 2, 5, 3  # of four bytes
 _COLUMNS = Format("list of columns", b"C", 1, list[Column])
 
 
@@ -77,37 +80,33 @@ class Records:
 
     @staticmethod
     def block_of(record: bytes) -> int:
-        if len(record) % _CELL.itemsize == _HEAD.size:
+        if len(record) >= _HEAD.size:
             checksum, block = _HEAD.unpack_from(record)
-            if checksum == crc32(record[4:]) and block >= 0:
-                return int(block)
+            cell_bytes = 4 * (_NARROW_CELL_WORDS if block < 0 else _CELL_WORDS)
+            if checksum == crc32(record[4:]) and len(record) % cell_bytes == _HEAD.size:
+                return int(max(block, ~block))
         raise FormatError(f"the {_RECORD.name} is damaged: its checksum is wrong")
 
     def decode(self, records: list[bytes | None]) -> tuple[Rows, Ints]:
-        if not any(records) and b"" not in records:  # as for most readings, which are new
+        if records.count(None) == len(records):  # as for most readings, which are new
             starts = np.zeros(len(records) + 1, np.int64)
             return Rows(starts, *Histories.empty().cells), np.full(len(records), NEW)
         blocks = [NEW if record is None else self.block_of(record) for record in records]
-        lengths = [len(record) // _CELL.itemsize if record else 0 for record in records]
-        bodies = [record[_HEAD.size :] for record in records if record]
-        cells = np.frombuffer(b"".join(bodies), _CELL)
-        column = cells["column"].copy()
-        # As unsigned numbers, those below 0 are out of range too.
-        is_inside = not len(column) or column.view("<u4").max() < len(self.columns)
+        lengths = np.array([len(record) // 4 if record else 0 for record in records])
+        words = np.frombuffer(bytearray().join(filter(None, records)), np.int32)
+        *rows, is_inside = _unpack(words, lengths, len(self.columns))
         _RECORD.require(is_inside, "an index is out of range")
-        rows = Rows(offsets(np.array(lengths)), column, cells["low"].copy(), cells["high"].copy())
-        return rows, np.array(blocks)
+        return Rows._make(rows), np.array(blocks)
 
     def write(
         self, stored_keys: list[bytes], rows: Rows, blocks: Ints, which: Ints, batch: WriteBatch
     ) -> None:
         """RocksDB is much quicker with keys that come in their order."""
-        cells = np.empty(len(rows.column), _CELL)
-        cells["column"], cells["low"], cells["high"] = rows[1:]
-        packed, starts = cells.tobytes(), (rows.starts * _CELL.itemsize).tolist()
-        put, numbers = batch.put, blocks.astype("<i4").view("V4").tolist()
-        for row in sorted(which.tolist(), key=stored_keys.__getitem__):
-            rest = numbers[row] + packed[starts[row] : starts[row + 1]]
+        order = sorted(which.tolist(), key=stored_keys.__getitem__)
+        words, ends = _pack(rows, blocks, np.array(order, np.int64))
+        put, packed, start = batch.put, words.tobytes(), 0
+        for row, end in zip(order, (4 * ends).tolist(), strict=True):
+            rest, start = packed[start:end], end
             put(stored_keys[row], crc32(rest).to_bytes(4, "little") + rest)
 
 
@@ -139,6 +138,54 @@ def _transpose(
 
 
 @kernel
+def _pack(rows: Rows, blocks: Ints, order: Ints) -> tuple[Ints, Ints]:
+    """The records of these rows, without their checksums; and where each ends."""
+    words = np.empty(len(order) + _CELL_WORDS * len(rows.column), np.int32)
+    ends, at = np.empty(len(order), np.int64), 0
+    low, high = rows.low.view(np.int32), rows.high.view(np.int32)
+    for number, row in enumerate(order):
+        first, end, is_narrow = rows.starts[row], rows.starts[row + 1], True
+        for word in range(2 * first, 2 * end):
+            is_narrow &= low[word] == high[word]
+        words[at] = ~blocks[row] if is_narrow else blocks[row]
+        at += 1
+        for cell in range(first, end):
+            words[at] = rows.column[cell]
+            if not is_narrow:
+                words[at + 1], words[at + 2] = low[2 * cell], low[2 * cell + 1]
+                words[at + 3], words[at + 4] = high[2 * cell], high[2 * cell + 1]
+            at += 1 if is_narrow else _CELL_WORDS
+        for word in range(2 * first, 2 * end if is_narrow else 0):
+            words[at] = low[word]
+            at += 1
+        ends[number] = at
+    return words[:at], ends
+
+
+@kernel
+def _unpack(words: Ints, lengths: Ints, columns: int) -> tuple[Ints, Ints, Floats, Floats, bool]:
+    """The fields of `Rows`, of records whose lengths fit; and whether all columns are known."""
+    room = len(words) // _NARROW_CELL_WORDS
+    starts, column = np.zeros(len(lengths) + 1, np.int64), np.empty(room, np.int32)
+    lows, highs = np.empty(room), np.empty(room)
+    low, high, at, cell, is_inside = lows.view(np.int32), highs.view(np.int32), 0, 0, True
+    for row, length in enumerate(lengths):
+        is_narrow, body = length > 0 and words[at + 1] < 0, at + _HEAD_WORDS
+        count = (length - _HEAD_WORDS) // (_NARROW_CELL_WORDS if is_narrow else _CELL_WORDS)
+        for own in range(count):
+            name = body + own * (1 if is_narrow else _CELL_WORDS)
+            least = body + count + 2 * own if is_narrow else name + 1
+            greatest = least if is_narrow else name + 3
+            column[cell] = words[name]
+            low[2 * cell], low[2 * cell + 1] = words[least], words[least + 1]
+            high[2 * cell], high[2 * cell + 1] = words[greatest], words[greatest + 1]
+            is_inside &= 0 <= words[name] < columns
+            cell += 1
+        starts[row + 1], at = cell, at + length
+    return starts, column[:cell], lows[:cell], highs[:cell], is_inside
+
+
+@kernel
 def absorb(old: Rows, new: Rows) -> tuple[Rows, Flags]:
     """Merge two versions of the same rows. Also flags the merged cells that differ from `old`."""
     room = len(old.column) + len(new.column)
@@ -165,3 +212,10 @@ def absorb(old: Rows, new: Rows) -> tuple[Rows, Flags]:
             at += 1
         merged.starts[row + 1] = at
     return Rows(merged.starts, merged.column[:at], merged.low[:at], merged.high[:at]), changed[:at]
+
+
+def compile_record_kernels(histories: Histories) -> None:
+    rows = transposed(histories, np.arange(len(histories.columns), dtype=np.int32))
+    none = np.zeros(0, np.int64)
+    _pack(absorb(rows, rows)[0], none, none)
+    _unpack(np.zeros(0, np.int32), none, 0)

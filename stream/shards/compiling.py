@@ -26,7 +26,7 @@ from qarma.core.learning import learn
 from qarma.core.options import Options
 from qarma.core.rules.arrays import Consequent, RuleArrays
 from qarma.core.rules.conditions import Condition
-from qarma.state.records import absorb, transposed
+from qarma.state.records import compile_record_kernels
 
 _OPTIONS = Options.of(target="y>=1", workers=1)
 
@@ -37,8 +37,7 @@ def _make_toy_histories() -> Histories:
 
 def compile_agent_kernels() -> None:
     toy = unpack_segment(pack_segment(_make_toy_histories()))
-    rows = transposed(toy, np.arange(len(toy.columns), dtype=np.int32))
-    absorb(rows, rows)
+    compile_record_kernels(toy)
     compile_tail_kernels()
     one = np.ones(1, np.int32)
     consequents = [Consequent(Condition("y"), 1, 1, -1)]
