@@ -102,6 +102,7 @@ class Intake:
     async def _consume(self, consumer: Any) -> None:
         await self._clients.waits.retry("a new connection", partial(start_member, consumer))
         aiokafka_internals.hold_fetches(consumer, lambda: self._rounds.next_fetch)
+        aiokafka_internals.lighten_records(consumer)
         consumer.subscribe([self._topic])
         last_commit = 0.0
         while True:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import kafka.errors
 from aiokafka import TopicPartition, errors
@@ -145,6 +145,38 @@ def hold_fetches(consumer: Any, get_time: Callable[[], float]) -> None:
         return False
 
     consumer._fetcher._proc_fetch_request = wait_and_fetch
+
+
+class _Message(NamedTuple):
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: list[tuple[str, bytes]]
+
+
+def lighten_records(consumer: Any) -> None:
+    """Have a started consumer give records with only the fields of `_Message`.
+
+    aiokafka takes half as long to make one of its own as we take to decode a reading.
+    """
+    fetcher = consumer._fetcher
+    fetch = fetcher._proc_fetch_request
+
+    def make(where: TopicPartition, own: Any) -> _Message:
+        fields = *where, own.offset, own.timestamp, own.key, own.value, own.headers
+        return tuple.__new__(_Message, fields)
+
+    async def fetch_and_lighten(*arguments: Any) -> Any:
+        has_data = await fetch(*arguments)
+        for result in fetcher._records.values():
+            if records := getattr(result, "_partition_records", None):
+                records._consumer_record = make
+        return has_data
+
+    fetcher._proc_fetch_request = fetch_and_lighten
 
 
 def observe_writes(producer: Any, on_failure: Callable[[TopicPartition, Exception], None]) -> None:

@@ -169,6 +169,26 @@ def test_a_held_fetch_brings_all_that_came_meanwhile(topics):
     run(work)
 
 
+def test_light_records_have_what_intake_reads(topics):
+    topics.create("events", 1)
+    where = TopicPartition(topics.name("events"), 0)
+    topics.send([b"first", b"second"], key=b"pump", headers=[("unit", b"bar")])
+
+    async def read(prepare):
+        async with AIOKafkaConsumer(bootstrap_servers=topics.broker) as consumer:
+            prepare(consumer)
+            consumer.assign([where])
+            consumer.seek(where, 1)
+            return await consumer.getone()
+
+    async def work():
+        full, light = await read(lambda _: None), await read(internals.lighten_records)
+        assert light.headers == list(full.headers) == [("unit", b"bar")]
+        assert light[:-1] == (*where, 1, full.timestamp, b"pump", b"second")
+
+    run(work)
+
+
 def test_a_failed_write_is_reported_in_the_brokers_words(topics):
     topics.create("events", 1, {"cleanup.policy": "compact"})
     failures = []
