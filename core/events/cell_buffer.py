@@ -57,7 +57,8 @@ class CellBuffer:
         column, value = np.array(self.column), np.array(self.value)
         self.drop_from(0)
         if not (is_finite := np.isfinite(value)).all():
-            event, column, value = event[is_finite], column[is_finite], value[is_finite]
+            (kept,) = is_finite.nonzero()
+            event, column, value = event.take(kept), column.take(kept), value.take(kept)
         used, codes = number_distinct(column) if len(column) else (column, column)
         return [self._columns[code] for code in used.tolist()], event, codes, value
 

@@ -124,10 +124,15 @@ class FamiliarReader:
     def _forget_shapes(self) -> None:
         self._shapes, self._remembered = {}, 0
 
-    def _read_value(self, prefix: str, key: str, name: str, value: Any) -> None:
+    def get_number_code(self, key: str) -> int | None:
+        """Of a field at the top, if every number in it goes straight to that column."""
+        return self._number_codes.get("", {}).get(key)
+
+    def find_cell(self, prefix: str, key: str, name: str, value: Any) -> tuple[int, float] | None:
+        """A plain value's column and number, unless it is missing; or raise `Unfamiliar`."""
         is_word = type(value) is str and len(value) <= _LONGEST_WORD
         if (read := _read_text(value) if is_word else as_value(value)) is None:
-            return
+            return None
         cells = self._cells
         if isinstance(read, str):
             code, read = cells.codes.get((f"{name}={read}", None)), 0.0
@@ -140,8 +145,12 @@ class FamiliarReader:
             self._forget_shapes()  # they count this field among the others
         if code is None:
             raise Unfamiliar
-        cells.column.append(code)
-        cells.value.append(read)
+        return code, read
+
+    def _read_value(self, prefix: str, key: str, name: str, value: Any) -> None:
+        if cell := self.find_cell(prefix, key, name, value):
+            self._cells.column.append(cell[0])
+            self._cells.value.append(cell[1])
 
     def _read_nested(self, prefix: str, key: str, name: str, value: Any, depth: int) -> None:
         if type(value) is dict:

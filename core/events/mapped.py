@@ -85,9 +85,9 @@ class Events:
 
     def take(self, chosen: Flags) -> "Events":
         """Keep the chosen events, and only the entities and columns that they use."""
-        kept = chosen[self.cell_event]
+        (kept,) = chosen.take(self.cell_event).nonzero()
         entities, entity = compact(self.entities, self.entity[chosen])
-        columns, cell_column = compact(self.columns, self.cell_column[kept])
+        columns, cell_column = compact(self.columns, self.cell_column.take(kept))
         return Events(
             entities,
             entity,
@@ -95,7 +95,7 @@ class Events:
             self.position[chosen],
             self.is_transaction[chosen],
             columns,
-            (np.cumsum(chosen) - 1)[self.cell_event[kept]],
+            (np.cumsum(chosen) - 1).take(self.cell_event.take(kept)),
             cell_column,
-            self.cell_value[kept],
+            self.cell_value.take(kept),
         )

@@ -2,9 +2,10 @@
 
 import math
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qarma.core.events.baskets import split_basket
 from qarma.core.events.cell_buffer import Cell, CellBuffer, check_field
 from qarma.core.events.familiar import FamiliarReader, Unfamiliar
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.flat_json import FlatJsonReader
 from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
 from qarma.core.events.repeated_hours import RepeatedHours
@@ -56,6 +58,7 @@ class Mapper:
         self._needs_time, self._facts = needs_time, set(map(fold, facts))
         self._cells = CellBuffer(admit, exact)
         self._familiar = FamiliarReader(self._roles, self._cells, MAX_FIELDS, MAX_NESTING)
+        self._flat_json = FlatJsonReader(self._roles, self._familiar)
         self._misses = self._pause = 0
         remember = lru_cache(_NAMES_REMEMBERED, typed=True)
         self._read_name, self._read_key = remember(as_name), remember(self._read_default_entity)
@@ -78,6 +81,31 @@ class Mapper:
         else:
             self._pause, self._misses = self._misses, min(self._misses + 1, _LONGEST_PAUSE)
         self._add_any(record, position, default_entity)
+
+    def add_flat_json(
+        self, texts: Sequence[bytes], positions: Iterable[int], default_entities: Sequence[Any]
+    ) -> bool:
+        """Map all of these objects at once, or none. Returns whether it could."""
+        if self._has_baskets or not (run := self._flat_json.read(texts)):
+            return False
+        try:
+            named = zip(map(self._read_name, run.entities), default_entities, strict=True)
+            entities = [name or self._read_key(default) for name, default in named]
+            times = list(map(self._read_time, run.times))
+        except InputError:
+            return False
+        if self._needs_time and any(map(math.isnan, times)):
+            return False
+        if self._zone:
+            numbered = enumerate(times, len(self._times))
+            self._repeated += [(row, time) for row, time in numbered if type(time) is Repeated]
+        known = self._entities
+        codes = [known.setdefault(entity, len(known)) for entity in entities]
+        self._heads += chain(*zip(codes, positions, repeat(False), repeat(run.codes.shape[1])))
+        self._times.fromlist(times)
+        self._cells.column.frombytes(run.codes.tobytes())
+        self._cells.value.frombytes(run.values.tobytes())
+        return True
 
     def _add_familiar(self, record: Any, position: int, default_entity: Any) -> bool:
         """Whether it could. All refusals are left to `_add_any`."""

@@ -24,6 +24,7 @@ from qarma.core.histories.table import Histories
 from qarma.state.tally import EVENTS_PER_MESSAGE, find_last_positions, position_of
 from qarma.stream.answers.dead_letters import DeadLetter
 from qarma.stream.intake.advice import Adviser
+from qarma.stream.intake.decoding import MAX_MESSAGE_BYTES
 from qarma.stream.intake.reading import MessageReader
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.messages import BATCH, Batch
@@ -31,6 +32,8 @@ from qarma.stream.kafka.sender import Outgoing
 from qarma.stream.kafka.topics import MAX_MESSAGE
 
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
+# Fewer messages gain nothing from being mapped together, and one odd message spoils all its run.
+_LEAST_TOGETHER, _MAPPED_AT_ONCE = 16, 256
 _REJECTED = -1  # stands for a shard: the rejected events have an order of their own
 
 
@@ -65,6 +68,37 @@ class Batcher:
 
     def pack(self, messages: list[Any], now: float) -> list[Outgoing]:
         rejected: dict[int, Outgoing] = {}
+        for first in range(0, len(messages), _MAPPED_AT_ONCE):
+            run = messages[first : first + _MAPPED_AT_ONCE]
+            if not self._map_together(run):
+                self._map_each(run, rejected)
+
+        events, batches = self._mapper.finish(), []
+        self.adviser.look_at(messages, events.entities)
+        shards = [shard_of(name, self._shards) for name in events.entities]
+        shard, used = np.array(shards, np.int32)[events.entity], sorted(set(shards))
+        for number in used:
+            of_shard = events.take(shard == number) if len(used) > 1 else events
+            for part, packed in self._pack_to_fit(number, of_shard, now):
+                if isinstance(packed, bytes):
+                    batches.append(Outgoing("shards", packed, number))
+                else:
+                    position = int(part.position[0])
+                    rejected[position] = self._reject_event(messages, position, packed)
+        return [*rejected.values(), *batches, *self._pack_rejected(sorted(rejected), now)]
+
+    def _map_together(self, messages: list[Any]) -> bool:
+        if len(messages) < _LEAST_TOGETHER or not (
+            self.reader.is_plain and self.reader.key_is_entity
+        ):
+            return False
+        texts = [message.value or b"" for message in messages]
+        positions = [position_of(message.partition, message.offset) for message in messages]
+        return max(map(len, texts)) <= MAX_MESSAGE_BYTES and self._mapper.add_flat_json(
+            texts, positions, [message.key for message in messages]
+        )
+
+    def _map_each(self, messages: list[Any], rejected: dict[int, Outgoing]) -> None:
         add, reader = self._mapper.add, self.reader
         read, key_is_entity = reader.read, reader.key_is_entity
         for message in messages:
@@ -89,31 +123,21 @@ class Batcher:
                     which = (index, record) if len(records) > 1 else None
                     rejected[position + index] = self._dead_letter(message, str(error), which)
 
-        events, batches = self._mapper.finish(), []
-        self.adviser.look_at(messages, events.entities)
-        shards = [shard_of(name, self._shards) for name in events.entities]
-        shard, used = np.array(shards, np.int32)[events.entity], sorted(set(shards))
-        for number in used:
-            of_shard = events.take(shard == number) if len(used) > 1 else events
-            for part, packed in self._pack_to_fit(number, of_shard, now):
-                if packed:
-                    batches.append(Outgoing("shards", packed, number))
-                else:
-                    position = int(part.position[0])
-                    rejected[position] = self._reject_too_large(messages, position)
-        return [*rejected.values(), *batches, *self._pack_rejected(sorted(rejected), now)]
-
     def _pack_to_fit(
         self, shard: int, events: Events, now: float
-    ) -> Iterator[tuple[Events, bytes | None]]:
-        """Halve the events until each part fits a message. One event that does not has no bytes."""
-        packed = None
+    ) -> Iterator[tuple[Events, bytes | str]]:
+        """Halve the events until each part packs. One event that does not has the cause instead."""
+        packed = cause = None
         if len(events) == 1 or 8 * len(events.cell_value) < 2 * self._limit("shards"):
-            histories = group(events, self._options, arrived=now)
-            if fits(histories):
-                packed = self._pack_batch(shard, histories, events.position, now)
+            try:
+                histories = group(events, self._options, arrived=now)
+            except InputError as error:  # such as a fact without a time, whose value is invalid
+                cause = str(error)
+            else:
+                if fits(histories):
+                    packed = self._pack_batch(shard, histories, events.position, now)
         if packed or len(events) == 1:
-            yield events, packed
+            yield events, packed or cause or self._describe_size_limit()
             return
         is_early = np.arange(len(events)) < len(events) // 2
         yield from self._pack_to_fit(shard, events.take(is_early), now)
@@ -141,14 +165,17 @@ class Batcher:
         sent |= last
         return packed
 
-    def _reject_too_large(self, messages: list[Any], position: int) -> Outgoing:
+    def _reject_event(self, messages: list[Any], position: int, cause: str) -> Outgoing:
         first = position - position % EVENTS_PER_MESSAGE
         source = next(m for m in messages if position_of(m.partition, m.offset) == first)
+        return self._dead_letter(source, cause)
+
+    def _describe_size_limit(self) -> str:
         limit = self._limit("shards")
         cause = f"the event's names and values pack to over {limit:,} bytes, the limit"
         if limit < MAX_MESSAGE:
             cause += " that the shards topic's max.message.bytes sets"
-        return self._dead_letter(source, cause)
+        return cause
 
     def _dead_letter(
         self, message: Any, cause: str, part: tuple[int, Any] | None = None

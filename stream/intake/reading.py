@@ -28,7 +28,7 @@ class MessageReader:
         self.fields = MessageFields(self._roles, schemas)
         self.framed_parts = ["value", "key"] if self.fields.uses_key else ["value"]
         self._is_unwrapped = self.unwrapper.is_needed or bool(self.fields.named)
-        is_plain = not (self._is_unwrapped or schemas or options.baskets)
+        self.is_plain = is_plain = not (self._is_unwrapped or schemas or options.baskets)
         # Returns the records, with a `Refused` in the place of each part that is none.
         self.read: Callable[[Any], list[Any]] = self._read_plain if is_plain else self._read_wrapped
         self._entity_is_named = any(n in self.fields.named.values() for n in options.entity)

@@ -1,0 +1,111 @@
+"""The quickest way to map readings: many flat JSON objects at once, a field at a time.
+
+It takes only what `FamiliarReader` would, and of that only objects whose fields it has seen in a
+few samples. They are decoded into one type with all those fields, which needs no dictionaries.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import chain
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from qarma.core.base.arrays import Floats, Ints
+from qarma.core.base.errors import InputError
+from qarma.core.events.familiar import FamiliarReader, Unfamiliar
+from qarma.core.events.fields import Role, Roles
+
+_SAMPLES = 12  # enough to meet the few shapes that take turns in a stream
+_LEAST_FILLED = 0.5  # of the fields, in a usual object: each that it lacks costs time too
+_MOST_FIELDS = 2000
+_LONGEST_PAUSE = 64  # runs that are not even tried, when they fail time and again
+_NUMBER, _PLAIN = float | bool | None, str | int | float | bool | None
+_NO_CELL = 0, math.nan
+
+
+class Run(NamedTuple):
+    entities: list[Any]  # as they were sent
+    times: list[Any]
+    codes: Ints  # a row for each object
+    values: Floats  # NaN where there is no cell
+
+
+class _Layout(NamedTuple):
+    decode: Callable[[bytes], Any]
+    codes: list[int]  # of the numbers, which come first
+    others: list[tuple[str, Role]]
+
+
+class FlatJsonReader:
+    def __init__(self, roles: Roles, familiar: FamiliarReader) -> None:
+        self._role_of, self._familiar = roles.of, familiar
+        self._layout: _Layout | None = None
+        self._misses = self._pause = 0
+
+    def read(self, texts: Sequence[bytes]) -> Run | None:
+        """Returns nothing if any of them needs more care."""
+        if self._pause:
+            self._pause -= 1
+            return None
+        try:
+            self._layout = self._layout or self._lay_out(texts)
+            run = self._read_fields(texts, self._layout)
+        except (Unfamiliar, InputError, ValueError, TypeError, RecursionError):
+            self._layout = None
+            self._pause, self._misses = self._misses, min(2 * self._misses + 1, _LONGEST_PAUSE)
+            return None
+        self._misses //= 2
+        return run
+
+    def _lay_out(self, texts: Sequence[bytes]) -> _Layout:
+        step = len(texts) // _SAMPLES | 1  # odd, or two shapes in turns could look like one
+        samples = [msgspec.json.decode(text, type=dict) for text in texts[::step]]
+        keys = sorted(set(chain(*samples)))
+        usual = sum(map(len, samples)) / len(samples)
+        if not 0 < len(keys) <= min(usual / _LEAST_FILLED, _MOST_FIELDS):
+            raise Unfamiliar
+        codes = {k: code for k in keys if (code := self._familiar.get_number_code(k)) is not None}
+        others = [(key, self._role_of(key.strip())) for key in keys if key not in codes]
+        roles = [role for _, role in others if role not in (Role.DATA, Role.IGNORE)]
+        if len(set(roles)) < len(roles) or not set(roles) <= {Role.ENTITY, Role.TIME}:
+            raise Unfamiliar
+        decode = _make_decoder(tuple(codes), tuple(key for key, _ in others))
+        return _Layout(decode, list(codes.values()), others)
+
+    def _read_fields(self, texts: Sequence[bytes], layout: _Layout) -> Run:
+        fields = list(chain.from_iterable(map(msgspec.structs.astuple, map(layout.decode, texts))))
+        width, absent = len(layout.codes) + len(layout.others), [None] * len(texts)
+        codes, heads = np.zeros((len(texts), width), np.int32), dict[Role, list[Any]]()
+        codes[:, : len(layout.codes)] = layout.codes
+        for place, (key, role) in enumerate(layout.others, len(layout.codes)):
+            heads[role] = sent = fields[place::width]
+            if role is Role.DATA and (name := key.strip()):
+                find = self._familiar.find_cell
+                cells = {value: find("", key, name, value) or _NO_CELL for value in set(sent)}
+                codes[:, place], fields[place::width] = zip(
+                    *map(cells.__getitem__, sent), strict=True
+                )
+                if self._familiar.get_number_code(key) is not None:
+                    self._layout = None  # the next has this field among the numbers
+            else:
+                fields[place::width] = [math.nan] * len(texts)
+        try:
+            values = np.frombuffer(struct.pack(f"{len(fields)}d", *fields))
+        except struct.error:  # numpy is slower, but takes a null
+            values = np.array(fields, np.float64)
+        return Run(heads.get(Role.ENTITY, absent), heads.get(Role.TIME, absent), codes, values)
+
+
+@lru_cache(maxsize=16)
+def _make_decoder(numbers: tuple[str, ...], others: tuple[str, ...]) -> Callable[[bytes], Any]:
+    kinds = dict.fromkeys(numbers, _NUMBER) | dict.fromkeys(others, _PLAIN)
+    keys = {f"field{place}": key for place, key in enumerate(kinds)}
+    fields: list[Any] = [(name, kinds[key], None) for name, key in keys.items()]
+    reading = msgspec.defstruct(
+        "Reading", fields, rename=keys, forbid_unknown_fields=True, gc=False
+    )
+    return msgspec.json.Decoder(reading).decode
