@@ -6,13 +6,13 @@ Bodies are MessagePack, checked against a schema as they are read. Arrays are li
 """
 
 import struct
-import zlib
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
 
 from qarma.core.base.arrays import Ints
 from qarma.core.base.errors import InputError
@@ -40,7 +40,7 @@ class Format(Generic[Body]):
 
     def pack(self, body: Body) -> bytes:
         packed = msgspec.msgpack.encode(body)
-        return _HEAD.pack(b"QRM", self.kind, self.version, zlib.crc32(packed)) + packed
+        return _HEAD.pack(b"QRM", self.kind, self.version, crc32(packed)) + packed
 
     def matches(self, packed: bytes) -> bool:
         return packed[:4] == b"QRM" + self.kind
@@ -55,7 +55,7 @@ class Format(Generic[Body]):
                 f"version {self.version}; use the release that wrote it, or a later one"
             )
         body = memoryview(packed)[_HEAD.size :]
-        self.require(zlib.crc32(body) == checksum, "its checksum is wrong")
+        self.require(crc32(body) == checksum, "its checksum is wrong")
         try:
             return msgspec.msgpack.decode(body, type=self.schema)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
