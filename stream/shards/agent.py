@@ -11,6 +11,7 @@ from qarma.core.histories.clocks import Stamps
 from qarma.core.histories.table import Histories
 from qarma.state.firing import Firing, fire_batch
 from qarma.state.shard import Merged, Shard
+from qarma.state.tails import keep_within
 from qarma.state.tally import find_last_positions
 from qarma.stream.background import at_most
 from qarma.stream.kafka.clients import Clients
@@ -153,12 +154,13 @@ class Agent:
 
     def _fire(self, shard: Shard, merged: Merged, now: float) -> Outcome:
         rules, decided = self._rules, self._rules.decided
-        most_bytes = self._tail_bytes // max(len(self._held.numbers), 1)
+        most_bytes, caches = self._tail_bytes, [own.tails for own in self._held.list_all()]
         firing = Firing(
             rules.lifecycle, rules.plan, most_bytes, decided.acknowledgements, decided.snoozed_until
         )
         outcome = fire_batch(shard, self._screeners.get(shard), merged, firing, now)
-        if shard.tails.has_overflowed and not self._has_told_of_tails:
+        keep_within(caches, most_bytes)  # shared, since one entity's tail may need most of it
+        if not self._has_told_of_tails and any(cache.has_overflowed for cache in caches):
             self._has_told_of_tails = True
             log.warning(
                 "the recent readings of all entities no longer fit in memory, so some are read "
