@@ -1,29 +1,31 @@
 """The service on Apache Kafka, which shares the cores: throughput, latency and takeover."""
 
 import os
-import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import orjson
+import polars as pl
 import psutil
 from confluent_kafka import Producer
 
-from benchmarks.common import memory, ratings, run, scratch, show
+from benchmarks.common import command, memory, ratings, run, scratch, show
 from benchmarks.feeding import alert_consumer, fill, sensor_readings
-from benchmarks.releases import FIRST_RELEASE, install_release
+from benchmarks.releases import LAST_RELEASE, install_release
 from tests.support.brokers import ApacheKafka, KafkaCluster
 from tests.support.service import Service, Topics, spread
 from tests.support.soak import Soak
 
 Rows = Iterator[tuple[Any, ...]]
 TARGET = ("--target", "failure>=1", "--remine-every", "1d")
+_BACKLOG = 600_000
 _SENT_IN_A_PAUSE = 100_000  # so few that a paused worker stays in its group
 
 
@@ -151,24 +153,25 @@ def delays(topics: Topics, first: int, seconds: int, meanwhile: Any) -> Any:
 
 
 def latency_rows() -> Rows:
+    """The broker is warmed up first, or its compiler would take a core from the first to run."""
+
     def row(name: str, found: Any) -> tuple[Any, ...]:
-        return (
-            name,
-            len(found),
-            *(f"{1000 * each:,.0f} ms" for each in np.quantile(found, [0.5, 0.99, 1])),
-        )
+        quantiles = np.quantile(found, [0.5, 0.99, 1])
+        return name, len(found), *(f"{1000 * each:,.0f} ms" for each in quantiles)
+
+    def keep_remining() -> None:
+        until = time.monotonic() + 25
+        while time.monotonic() < until:
+            service.remine()
 
     with start_broker() as (broker, make):
-        service = trained(make(topics := Topics(broker), *TARGET), sensor_readings(100_000))
-        yield row("steady", delays(topics, 10**6, 30, lambda: None))
-
-        def keep_remining() -> None:
-            until = time.monotonic() + 25
-            while time.monotonic() < until:
-                service.remine()
-
-        yield row("during remines", delays(topics, 2 * 10**6, 30, keep_remining))
-        yield row("three workers; the leader is killed", takeover_delays(service, make))
+        for name, env in ((LAST_RELEASE, install_release()), ("Now", None)):
+            service = make(topics := Topics(broker), *TARGET, env=env)
+            trained(service, sensor_readings(100_000))
+            delays(topics, 10**6, 30 if env else 3, lambda: None)
+            yield row(f"{name}, steady", delays(topics, 2 * 10**6, 30, lambda: None))
+            yield row(f"{name}, during remines", delays(topics, 3 * 10**6, 30, keep_remining))
+            service.stop()
 
 
 def takeover_delays(service: Service, make: Any) -> Any:
@@ -190,23 +193,47 @@ def takeover_delays(service: Service, make: Any) -> Any:
     return found
 
 
+def save_rules(folder: Path, env: dict[str, str]) -> Path:
+    pl.DataFrame(list(sensor_readings(20_000))).write_csv(past := folder / "past.csv")
+    command("backtest", past, *TARGET[:2], "--save", folder / "rules", env=os.environ | env)
+    return folder / "rules"
+
+
+def list_results(service: Service) -> list[Any]:
+    status = service.settle(service.get("/status")["events"])
+    alerts = [(own["id"], own["status"], own["values"]) for own in service.topics.read("alerts")]
+    return [status["histories"], sorted(alerts, key=lambda alert: alert[:2])]
+
+
 def intake_rows() -> Rows:
     """The two take turns, so that both meet the same host."""
-    env = install_release(FIRST_RELEASE)
-    with start_broker() as (broker, make):
-        pair = [make(Topics(broker), *TARGET, env=own) for own in (env, None)]
-        rates: list[list[float]] = [[], []]
-        for turn in range(5):
-            for service, own in zip(pair, rates, strict=True):
-                service.start() if turn else trained(service, sensor_readings(20_000))
-                own.append(drain(service, sensor_readings(300_000, (turn + 1) * 10**6))[0])
+    env = install_release()
+    with scratch() as folder, start_broker() as (broker, make):
+        cases = {
+            "No rule fires": (),
+            "One reading in a hundred opens an alert": ("--rules", save_rules(folder, env)),
+            "The same, by rules that each has learned; ours give risks": None,
+        }
+        for name, flags in cases.items():
+            pair = [make(Topics(broker), *TARGET, *flags or (), env=own) for own in (env, None)]
+            for service in pair:
+                if flags is None:
+                    trained(service, sensor_readings(20_000))
+                else:
+                    measure_cpu(service.start(), list(map(orjson.dumps, sensor_readings(20_000))))
+            seconds = np.zeros(2)
+            for first in range(20_000, _BACKLOG, _SENT_IN_A_PAUSE):
+                values = list(map(orjson.dumps, sensor_readings(_SENT_IN_A_PAUSE, first)))
+                seconds += [measure_cpu(service, values) for service in pair]
+            assert flags is None or list_results(pair[0]) == list_results(pair[1])
+            for service in pair:
                 service.stop()
-        old, new = map(statistics.median, rates)
-        yield "Readings a second, from a backlog", f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
+            old, new = _BACKLOG / seconds
+            yield name, f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
 
 
 def takeover_rows() -> Rows:
-    env = install_release(FIRST_RELEASE)
+    env = install_release()
     with start_broker() as (broker, make):
         pauses = []
         for own_env in (env, None):
@@ -224,7 +251,7 @@ def soak_rows() -> Rows:
 
 
 if __name__ == "__main__":
-    compared = ["Work", FIRST_RELEASE, "Now", "Ratio"]
+    compared = ["Work", LAST_RELEASE, "Now", "Ratio"]
     parts = {
         "throughput": lambda: show(
             "Throughput", ["Consumer", "Events a second", "qarma is"], throughput_rows()
@@ -232,8 +259,8 @@ if __name__ == "__main__":
         "latency": lambda: show(
             "Event to alert", ["Case", "Alerts", "Median", "p99", "Most"], latency_rows()
         ),
-        "intake": lambda: show("Intake, against the first release", compared, intake_rows()),
-        "takeover": lambda: show("Takeover, against the first release", compared, takeover_rows()),
+        "intake": lambda: show("Readings for each processor second", compared, intake_rows()),
+        "takeover": lambda: show("Takeover", compared, takeover_rows()),
     }
     soak = {
         "soak": lambda: show(
