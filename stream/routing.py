@@ -45,7 +45,7 @@ def notify_address(given: Any) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Route(OptionSet):
-    """docs/delivery.md explains the keys."""
+    """docs/reference/delivery.md explains the keys."""
 
     webhook: tuple[str, ...] = list_option("", "", webhook_address)
     webhook_file: tuple[str, ...] = list_option("", "")
