@@ -14,7 +14,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from qarma.core.alerts.alert_sets import Previous
-from qarma.core.alerts.learners import FailureLearner, Learner, _check_fingerprint
+from qarma.core.alerts.learners import FailureLearner, Learner, check_fingerprint
 from qarma.core.alerts.model import Model, Summary, find_changes
 from qarma.core.alerts.objectives import Objective, choose_objective
 from qarma.core.alerts.population import Population
@@ -225,7 +225,7 @@ def _keeps_rules(
     _, positives, known, _ = population.consequent
     limits = Limits(options.mining, options.alerts, objective, positives, known, options.threads)
     before = _find_previous(previous, population, may_keep=True, may_restore=True)
-    return _check_fingerprint(before, population, limits) is not None
+    return check_fingerprint(before, population, limits) is not None
 
 
 def _explain_stop(population: Population, kept: int, reason: str) -> str:

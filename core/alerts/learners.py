@@ -47,7 +47,7 @@ class FailureLearner:
         _, positives, known, _ = population.consequent
         threads = count_workers(self.budget.options)
         limits = Limits(self.mining, self.alerts, objective, positives, known, threads)
-        fingerprint, stopped = _check_fingerprint(previous, population, limits), None
+        fingerprint, stopped = check_fingerprint(previous, population, limits), None
         try:
             with self.budget.attempt():
                 mined = self._mine(population, fingerprint)
@@ -99,7 +99,7 @@ def _make_fingerprint(
     )
 
 
-def _check_fingerprint(
+def check_fingerprint(
     previous: Previous, population: Population, limits: Limits
 ) -> TrainingFingerprint | None:
     """The previous fingerprint, if its rules are those in force, and it still holds."""

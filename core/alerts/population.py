@@ -13,12 +13,13 @@ from qarma.core.alerts.objectives import LeastCost, Objective
 from qarma.core.alerts.selection.bounds import Antecedent, count_rules, fire_any, list_antecedents
 from qarma.core.alerts.selection.limits import Limits
 from qarma.core.base.arrays import Flags
+from qarma.core.base.progress import Progress
 from qarma.core.histories.outcomes import Labelled, Outcomes, Unobserved, why_unseen
 from qarma.core.histories.table import Histories
 from qarma.core.histories.targets import Target
 from qarma.core.mining.budget import Budget
 from qarma.core.mining.levels import choose_levels
-from qarma.core.mining.miner import Progress, find_rules
+from qarma.core.mining.miner import find_rules
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.tallies.grid import Grid
 from qarma.core.rules.arrays import Consequent, RuleArrays

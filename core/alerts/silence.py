@@ -214,7 +214,7 @@ class _LastTimes:
 
     @property
     def last(self) -> Floats:
-        return self._times[: len(self.codes), :, -1]
+        return self._times[:, :, -1]
 
     @property
     def first(self) -> Floats:
@@ -224,12 +224,12 @@ class _LastTimes:
 
     @property
     def count(self) -> Ints:
-        return self._count[: len(self.codes)]
+        return self._count
 
     @property
     def gap(self) -> Floats:
         """The second longest gap: the longest may be an outage, or lead from a wrong time."""
-        return self._gap[: len(self.codes)]
+        return self._gap
 
     def add(
         self, names: list[str], entity: Ints, present: Flags, clock: Floats, arrived: Floats
@@ -238,10 +238,11 @@ class _LastTimes:
             worth = np.lexsort((self.last[:, _ARRIVALS], self.count[:, _ANY] > 1))
             self.keep(np.argsort(worth) >= len(self.codes) - MOST_FOLLOWED * 3 // 4)
         codes = renumber(names, self.codes)
-        if (lacking := len(self.codes) - len(self._times)) > 0:
-            room = (0, max(lacking, len(self.codes) // 2)), (0, 0)
-            self._times = np.pad(self._times, (*room, (0, 0)), constant_values=-np.inf)
-            self._gap, self._count = np.pad(self._gap, room), np.pad(self._count, room)
+        if len(self.codes) > (known := len(self._times)):
+            # In place, since a copy would hold alerts up. No view of these outlives its caller.
+            for own in (self._times, self._gap, self._count):
+                own.resize((len(self.codes), *own.shape[1:]), refcheck=False)
+            self._times[known:] = -np.inf
         _insert(self._times, codes[entity], np.ascontiguousarray(present), clock, arrived)
         _measure(self._times, codes, self._gap, self._count)
 
@@ -249,8 +250,8 @@ class _LastTimes:
         if not chosen.all():
             codes, names = np.flatnonzero(chosen), list(self.codes)
             self.codes = {names[code]: new for new, code in enumerate(codes.tolist())}
-            self._times = self._times[codes]
-            self._gap, self._count = self._gap[codes], self._count[codes]
+            self._times = self._times.take(codes, axis=0)
+            self._gap, self._count = self._gap.take(codes, axis=0), self._count.take(codes, axis=0)
 
 
 @kernel

@@ -18,11 +18,11 @@ from qarma.core.api.options import BacktestOptions, parse_options
 from qarma.core.api.rule_sets import RuleSet
 from qarma.core.base.cache import scratch_cache
 from qarma.core.base.errors import InputError
+from qarma.core.base.progress import Progress
 from qarma.core.events.times import as_time
 from qarma.core.histories.loading import find_paths
 from qarma.core.histories.pieces.chunked import ChunkedHistories
 from qarma.core.histories.table import Histories
-from qarma.core.mining.miner import Progress
 from qarma.core.options import Options
 from qarma.core.reports import figures, planning, unusual
 from qarma.core.rules.arrays import RuleArrays

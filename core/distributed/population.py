@@ -20,6 +20,7 @@ from qarma.core.alerts.selection.bounds import (
 from qarma.core.base.arrays import Floats, pair_up
 from qarma.core.base.errors import BudgetError
 from qarma.core.base.packing import FormatError
+from qarma.core.base.progress import Progress
 from qarma.core.distributed.coordinator import Coordinator
 from qarma.core.distributed.label_questions import Label, Tally, Vote
 from qarma.core.distributed.level_questions import CodedPiece, Extents, SendCodes, SendExtents
@@ -37,7 +38,6 @@ from qarma.core.histories.outcomes import Labelled, Outcomes, Unobserved
 from qarma.core.histories.pieces.stacking import stack
 from qarma.core.mining.budget import Budget, refuse_too_much_memory
 from qarma.core.mining.levels import Notify, Survey, choose_levels_by_sample
-from qarma.core.mining.miner import Progress
 from qarma.core.mining.options import MiningOptions
 from qarma.core.mining.tallies.code_cache import CodeCache
 from qarma.core.mining.tallies.grid import MOST_LEVELS, Grid

@@ -1,11 +1,11 @@
 """Finds the rules: runs each search's tasks, and joins what they yield."""
 
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 
 import numpy as np
 
+from qarma.core.base.progress import Progress
 from qarma.core.mining.assembly import assemble_rules
 from qarma.core.mining.baskets import is_sparse
 from qarma.core.mining.budget import Budget
@@ -18,13 +18,9 @@ from qarma.core.mining.tasks import Harvest, Searcher, Task, plan
 from qarma.core.mining.workers import count_workers, run_tasks
 from qarma.core.rules.arrays import Consequent, RuleArrays
 
-Progress = Callable[[float], None]  # hears the share of the search that is done
 
-
-def follow(
-    before: int, count: int, budget: Budget, progress: Progress | None, scale: float = 1.0
-) -> Progress:
-    """Watch the time and pass on the progress of one of `count` searches, times `scale`."""
+def follow(before: int, count: int, budget: Budget, progress: Progress | None) -> Progress:
+    """Watch the time and pass on the progress of one of `count` searches."""
     shown = 0.0
 
     def report(share: float) -> None:
@@ -32,7 +28,7 @@ def follow(
         budget.check_time((before + share) / count)
         shown = max(shown, (before + share) / count)  # a search may start over
         if progress:
-            progress(shown * scale)
+            progress(shown)
 
     return report
 

@@ -6,7 +6,9 @@ always busy it would then never end, and it may not leave that class, so it is s
 """
 
 import asyncio
+import math
 import os
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from multiprocessing.connection import Connection
@@ -21,26 +23,28 @@ _NICENESS = 10
 _LEAST_SPARE = 0.1  # of a core: about what that niceness would get
 _GLANCE_SECONDS, _GLANCES = 0.05, 10  # before the start, for a core that has time to spare
 _STARVING_SECONDS = 5.0  # longer than a burst of events
+_WARY_SECONDS = 3600  # after that; or the processes of several workers could starve in turns
 
 
 class Launcher:
     def __init__(self) -> None:
-        self._has_starved = False
+        self._starved_at = -math.inf
 
     @asynccontextmanager
     async def run(
         self, function: Callable[[Connection], None], snapshot: int
     ) -> AsyncIterator[Child]:
         """The process ends with the block."""
-        may_idle = not self._has_starved and await _finds_spare_core()
-        child, self._has_starved = Child(function, "the remine process", share=[snapshot]), False
+        started = time.monotonic()
+        may_idle = started - self._starved_at > _WARY_SECONDS and await _finds_spare_core()
+        child = Child(function, "the remine process", share=[snapshot])
         # At once, since its imports take a second, and start threads that are to inherit this.
         is_idle = _lower_priority(child.pid, may_idle)
         watch = asyncio.create_task(self._end_if_starving(child)) if is_idle else None
         try:
             yield child
         except QarmaError:
-            if self._has_starved:
+            if self._starved_at > started:
                 raise ShardUnavailable("all cores are busy, so it starts again") from None
             raise
         finally:
@@ -52,7 +56,7 @@ class Launcher:
         with suppress(OSError):  # it has ended
             while await _is_offered_a_core(_STARVING_SECONDS, child.pid):
                 pass
-            self._has_starved = True
+            self._starved_at = time.monotonic()
             await in_thread(child.kill)
 
 

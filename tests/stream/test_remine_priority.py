@@ -55,11 +55,14 @@ def test_it_is_in_the_idle_class_only_if_a_core_has_time(in_idle_class, monkeypa
 def test_one_that_starves_starts_again_outside_the_idle_class(in_idle_class, monkeypatch):
     monkeypatch.setattr(priority, "_count_spare_seconds", lambda pid: time.monotonic() * (not pid))
     launcher = priority.Launcher()
+    with pytest.raises(ShardUnavailable, match="all cores are busy"):
+        remine(launcher, 60)
     for _ in range(2):
-        with pytest.raises(ShardUnavailable, match="all cores are busy"):
-            remine(launcher, 60)
         remine(launcher)
-    assert in_idle_class == [True, False, True, False]
+    monkeypatch.setattr(priority, "_WARY_SECONDS", 0)
+    with pytest.raises(ShardUnavailable, match="all cores are busy"):
+        remine(launcher, 60)
+    assert in_idle_class == [True, False, False, True]
 
 
 def test_the_time_of_the_process_counts_as_offered():

@@ -8,8 +8,9 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Floats, Ints, offsets
 from qarma.core.base.bits import empty_rows, pack, word_count
+from qarma.core.base.progress import Progress
 from qarma.core.mining.budget import Budget
-from qarma.core.mining.miner import Progress, make_rules, search_problem
+from qarma.core.mining.miner import make_rules, search_problem
 from qarma.core.mining.problem import Legend, Problem, make_lattice
 from qarma.core.mining.tallies.adding import open_adder
 from qarma.core.mining.tallies.code_cache import HEALTHY, POSITIVE, CodeCache, Totals
