@@ -178,7 +178,9 @@ class Tails:
         if tail.is_due_for_trimming(cutoffs[0], needed, spare[0], coming):
             older, rest = tail.split(needed)
             series = older.make_series(plan)
-            cutoffs = advance_cutoffs(series, plan, cutoffs, np.array([time]), spare)
+            # Without a window, no row may be needed, and the cutoff must still move on.
+            latest = np.fmin(time, series.time[-1:] + plan.reach)
+            cutoffs = advance_cutoffs(series, plan, cutoffs, latest, spare)
             older = older.take(find_kept_rows(series, plan, cutoffs))
             self._replace(name, [older.rows, rest], plan, Heads(cutoffs, spare), coming)
         if tail := self._long.get(name):

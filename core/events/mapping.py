@@ -4,7 +4,6 @@ import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
-from functools import lru_cache
 from itertools import chain, repeat
 from typing import Any
 
@@ -26,7 +25,8 @@ from qarma.core.events.zones import Repeated
 MAX_FIELDS = 10_000  # of one event, so that no message can make endless work
 MAX_NESTING = 16  # deeper than real events, and far from Python's limit on recursion
 
-_NAMES_REMEMBERED = 65_536  # a fleet's names come again and again, and take long to check
+# A fleet's names come again and again, and take long to check.
+_NAMES_REMEMBERED, _LONGEST_REMEMBERED = 65_536, 200
 _LONGEST_PAUSE = 50  # records that skip the quick way, when it fails time and again
 _NESTED = (dict, list, tuple)
 _DATA, _ENTITY, _TIME, _ITEM = Role.DATA, Role.ENTITY, Role.TIME, Role.ITEM
@@ -34,6 +34,23 @@ _DATA, _ENTITY, _TIME, _ITEM = Role.DATA, Role.ENTITY, Role.TIME, Role.ITEM
 
 class Incomplete(InputError):
     """An event without its entity or its item. In a file, such rows are counted and left out."""
+
+
+class _Names(dict[Any, Any]):
+    """Remembers what short names were read as."""
+
+    def __init__(self, read: Callable[[Any], str | None]) -> None:
+        self._read = read
+
+    def __missing__(self, sent: Any) -> str | None:
+        name = self._read(sent)
+        is_short = type(sent) in (str, bytes) and len(sent) <= _LONGEST_REMEMBERED
+        is_number = type(sent) is int and 1 < sent < 2**53  # 0 and 1 would answer for booleans
+        if is_short or is_number or sent is None:
+            if len(self) >= _NAMES_REMEMBERED:
+                self.clear()
+            self[sent] = name
+        return name
 
 
 class Mapper:
@@ -60,8 +77,7 @@ class Mapper:
         self._familiar = FamiliarReader(self._roles, self._cells, MAX_FIELDS, MAX_NESTING)
         self._flat_json = FlatJsonReader(self._roles, self._familiar)
         self._misses = self._pause = 0
-        remember = lru_cache(_NAMES_REMEMBERED, typed=True)
-        self._read_name, self._read_key = remember(as_name), remember(self._read_default_entity)
+        self._names, self._keys = _Names(as_name), _Names(self._read_default_entity)
         self._last_time: tuple[Any, float] = (None, math.nan)
         self._reset()
 
@@ -89,8 +105,8 @@ class Mapper:
         if self._has_baskets or not (run := self._flat_json.read(texts)):
             return False
         try:
-            named = zip(map(self._read_name, run.entities), default_entities, strict=True)
-            entities = [name or self._read_key(default) for name, default in named]
+            named = zip(map(self._names.__getitem__, run.entities), default_entities, strict=True)
+            entities = [name or self._keys[default] for name, default in named]
             times = list(map(self._read_time, run.times))
         except InputError:
             return False
@@ -114,7 +130,7 @@ class Mapper:
         first = len(self._cells.value)
         try:
             entity, time = self._familiar.read(record)
-            entity = self._read_name(entity) or self._read_key(default_entity)
+            entity = self._names[entity] or self._keys[default_entity]
             time = self._read_time(time)
             if self._needs_time and math.isnan(time):
                 raise Unfamiliar

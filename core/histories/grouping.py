@@ -75,6 +75,14 @@ def make_history_keys(events: Events, options: HistoryOptions) -> Keys:
     return Keys(events.entities, events.entity, np.where(lifelong, np.nan, time + 0.0), position)
 
 
+def find_windowless(events: Events, options: HistoryOptions) -> Flags:
+    """The events that `group` would refuse, since they have neither a time nor a fixed fact."""
+    untimed: Flags = np.isnan(events.time) & bool(options.window)
+    if untimed.any():
+        untimed &= ~_find_facts(_drop_misleading_cells(events, options), options)
+    return untimed
+
+
 def _find_window_ends(time: Floats, window: Duration) -> Floats:
     """Each edge is rounded once, as a time is, so a time on an edge starts the next window."""
     numerator, denominator = map(float, window.exact.as_integer_ratio())

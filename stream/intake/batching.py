@@ -17,7 +17,7 @@ from qarma.core.base.packing import raw
 from qarma.core.events.mapped import Events
 from qarma.core.events.mapping import Mapper
 from qarma.core.events.wrapping.envelopes import Refused
-from qarma.core.histories.grouping import group
+from qarma.core.histories.grouping import find_windowless, group
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.segments import fits, pack_segment
 from qarma.core.histories.table import Histories
@@ -34,6 +34,7 @@ from qarma.stream.kafka.topics import MAX_MESSAGE
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
 # Fewer messages gain nothing from being mapped together, and one odd message spoils all its run.
 _LEAST_TOGETHER, _MAPPED_AT_ONCE = 16, 256
+_NO_WINDOW = "no time: windows need one, unless a reading has a valid value in a --fixed field"
 _REJECTED = -1  # stands for a shard: the rejected events have an order of their own
 
 
@@ -75,17 +76,21 @@ class Batcher:
 
         events, batches = self._mapper.finish(), []
         self.adviser.look_at(messages, events.entities)
+        unusable: dict[int, str] = {}  # the causes, by position
+        if (is_windowless := find_windowless(events, self._options)).any():
+            unusable = dict.fromkeys(events.position[is_windowless].tolist(), _NO_WINDOW)
+            events = events.take(~is_windowless)
         shards = [shard_of(name, self._shards) for name in events.entities]
         shard, used = np.array(shards, np.int32)[events.entity], sorted(set(shards))
         for number in used:
             of_shard = events.take(shard == number) if len(used) > 1 else events
             for part, packed in self._pack_to_fit(number, of_shard, now):
-                if isinstance(packed, bytes):
+                if packed:
                     batches.append(Outgoing("shards", packed, number))
                 else:
-                    position = int(part.position[0])
-                    rejected[position] = self._reject_event(messages, position, packed)
-        return [*rejected.values(), *batches, *self._pack_rejected(sorted(rejected), now)]
+                    unusable[int(part.position[0])] = self._describe_size_limit()
+        letters = [*rejected.values(), *self._reject_sources(messages, unusable)]
+        return [*letters, *batches, *self._pack_rejected(sorted([*rejected, *unusable]), now)]
 
     def _map_together(self, messages: list[Any]) -> bool:
         if len(messages) < _LEAST_TOGETHER or not (
@@ -125,19 +130,15 @@ class Batcher:
 
     def _pack_to_fit(
         self, shard: int, events: Events, now: float
-    ) -> Iterator[tuple[Events, bytes | str]]:
-        """Halve the events until each part packs. One event that does not has the cause instead."""
-        packed = cause = None
+    ) -> Iterator[tuple[Events, bytes | None]]:
+        """Halve the events until each part fits a message. One event that does not has no bytes."""
+        packed = None
         if len(events) == 1 or 8 * len(events.cell_value) < 2 * self._limit("shards"):
-            try:
-                histories = group(events, self._options, arrived=now)
-            except InputError as error:  # such as a fact without a time, whose value is invalid
-                cause = str(error)
-            else:
-                if fits(histories):
-                    packed = self._pack_batch(shard, histories, events.position, now)
+            histories = group(events, self._options, arrived=now)
+            if fits(histories):
+                packed = self._pack_batch(shard, histories, events.position, now)
         if packed or len(events) == 1:
-            yield events, packed or cause or self._describe_size_limit()
+            yield events, packed
             return
         is_early = np.arange(len(events)) < len(events) // 2
         yield from self._pack_to_fit(shard, events.take(is_early), now)
@@ -165,10 +166,12 @@ class Batcher:
         sent |= last
         return packed
 
-    def _reject_event(self, messages: list[Any], position: int, cause: str) -> Outgoing:
-        first = position - position % EVENTS_PER_MESSAGE
-        source = next(m for m in messages if position_of(m.partition, m.offset) == first)
-        return self._dead_letter(source, cause)
+    def _reject_sources(self, messages: list[Any], causes: dict[int, str]) -> Iterator[Outgoing]:
+        """One letter for each message that has any of these events, since it is quoted whole."""
+        by_message = {at - at % EVENTS_PER_MESSAGE: cause for at, cause in causes.items()}
+        for message in messages if causes else ():
+            if cause := by_message.get(position_of(message.partition, message.offset)):
+                yield self._dead_letter(message, cause)
 
     def _describe_size_limit(self) -> str:
         limit = self._limit("shards")

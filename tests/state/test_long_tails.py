@@ -182,6 +182,15 @@ def test_a_long_tail_does_not_grow_with_the_run(database, work):
         assert shard.tails.size < 1.3 * first
 
 
+def test_a_tail_without_a_window_shrinks_again_after_a_late_reading(database, work):
+    plan, shard = start_long_tail(database, "age()", 300)
+    take(shard, readings("a", [10.5]), plan)
+    swollen = shard.tails.size
+    for start in range(301, 1500, 20):
+        take(shard, readings("a", range(start, start + 20)), plan)
+    assert shard.tails.size < swollen / 2
+
+
 def test_retention_reaches_a_long_tail(database, work):
     plan, shard = start_long_tail(database, "v = mean(x, 100) * 0 + age()", 300)
     assert sum(Expiry(shard, duration("150s"), plan.options).expire(-np.inf, 10.0)) == 150

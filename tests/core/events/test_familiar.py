@@ -137,3 +137,10 @@ def test_the_short_cuts_for_times_change_nothing(value):
     # numpy's types take no short cut.
     assert read(value) == read(np.str_(value) if type(value) is str else np.float64(value))
     assert times.as_time(25570, "serial") == 86400
+
+
+def test_long_names_are_not_remembered():
+    mapper = Mapper(EventOptions())
+    for number in range(5):
+        mapper.add({"entity": "a" + " " * (5000 + number), "heat": 1}, number)
+    assert mapper.finish().entities == ["a"] and not mapper._names

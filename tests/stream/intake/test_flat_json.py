@@ -91,8 +91,8 @@ def test_ordinary_readings_are_mapped_together():
 @pytest.mark.parametrize("untimed", [{"size": -1}, {"item": "tea", "size": 2}], ids=str)
 def test_an_event_that_fits_no_window_is_a_dead_letter_and_stops_no_other(untimed):
     options = Options.of(history="1h", fixed="size", valid="size=0..9").data
-    messages = [message(own, key=b"pump") for own in ({"time": 5, "heat": 1}, untimed)]
+    messages = [message(own, key=b"pump") for own in ({"time": 5, "heat": 1}, [untimed] * 50)]
     messages[1].offset, messages[0].offset = 1, 0
     letter, batch, _ = Batcher(options, 1, Vocabulary(9)).pack(messages, 2e9)
     assert (letter.topic, batch.topic) == ("dead-letter", "shards")
-    assert json.loads(letter.value)["offset"] == 1 and b"needs a time" in letter.value
+    assert json.loads(letter.value)["offset"] == 1 and b"no time" in letter.value
