@@ -1,7 +1,6 @@
 """Backtests, from top to bottom: hold histories back, learn from the others, fire, and score."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -125,10 +124,11 @@ def backtest_folds(
         result = backtest(*_part(data, fold_of == fold), options, labels=labels)
         return _let_go(result, data, options)
 
-    with follow_progress(progress), ExitStack() as restraints:
-        if (at_once := _count_at_once(data, options)) > 1:
-            load_libraries()
-            restraints.enter_context(restrain_libraries())
+    at_once = _count_at_once(data, options)
+    if options.workers and at_once > 1:  # the folds share the cores that they were given
+        options = replace(options, workers=options.workers // at_once)
+    load_libraries()
+    with follow_progress(progress), restrain_libraries():
         fits = map_stages(fit, range(folds + fit_all), at_once, 0.98)
         results = [own for own in fits if isinstance(own, Backtest)]
         final = next((own for own in fits if isinstance(own, Model)), None)
