@@ -135,7 +135,7 @@ class MonthlyRecords:
 
     def choose_month(self, asked: str | None) -> Month:
         """By default, the latest that has an alert."""
-        if asked:
+        if asked is not None:
             return Month.parse(asked)
         return max(self._list_alerted_months(), default=Month.of(time.time(), self._zone))
 

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 from qarma.core.events.values import brief
 from qarma.stream.refusals import Malformed
 
+PATTERN = "^(19[7-9][0-9]|2[0-9]{3})-(0?[1-9]|1[0-2])$"
+
 
 class Month(NamedTuple):
     year: int
@@ -19,7 +21,7 @@ class Month(NamedTuple):
 
     @classmethod
     def parse(cls, written: str) -> Self:
-        if not (match := re.fullmatch("(19[7-9][0-9]|2[0-9]{3})-(0?[1-9]|1[0-2])", written)):
+        if not (match := re.fullmatch(PATTERN, written)):
             raise Malformed(f"the month must be such as 2026-03, not {brief(written)}")
         return cls(int(match[1]), int(match[2]))
 

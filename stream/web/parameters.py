@@ -32,6 +32,7 @@ class Schema(msgspec.Struct, omit_defaults=True, rename="camel"):
     minimum: int | None = None
     maximum: int | None = None
     max_length: int | None = None
+    pattern: str | None = None  # whoever reads the value checks it
     items: "Schema | None" = None
     min_items: int | None = None
 

@@ -14,10 +14,15 @@ from qarma.core.events.times import FIRST_TIMESTAMP, time_json
 from qarma.core.histories.options import DataOptions
 from qarma.core.rules.rendered import RenderedRule
 from qarma.core.rules.rendering import labelled, rule_text
+from qarma.stream.queries import months
 from qarma.stream.queries.monthly_record import AnsweredAlert, MonthRecord, write_length
 from qarma.stream.web import parameters as given
 
-MONTH = given.text("month", "Such as 2026-03. By default, the latest month that has an alert.")
+MONTH = given.text(
+    "month",
+    "Such as 2026-03. By default, the latest month that has an alert.",
+    pattern=months.PATTERN,
+)
 
 _COLUMNS = (
     *("kind", "time", "machine", "target", "result", "remark", "rule", "alert_id", "sent"),
