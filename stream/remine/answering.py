@@ -24,7 +24,7 @@ from qarma.stream.remine.handover import (
     hand_over,
     open_partition,
 )
-from qarma.stream.remine.priority import Launcher
+from qarma.stream.remine.priority import run_gently
 from qarma.stream.shards.access import ShardAccess, ShardUnavailable
 
 GOES_ON, ANSWERED = ".", ""
@@ -35,7 +35,7 @@ class Answerer:
     """It takes part in one remine at a time, since they share the cache: the latest."""
 
     def __init__(self, access: ShardAccess, options: Options) -> None:
-        self._access, self._options, self._launcher = access, options, Launcher()
+        self._access, self._options = access, options
         self._current: asyncio.Task[None] | None = None
 
     async def serve(self, socket: web.WebSocketResponse, shards: list[int]) -> None:
@@ -54,7 +54,7 @@ class Answerer:
             try:
                 async with AsyncExitStack() as running:
                     async with hand_over(self._access, shards, self._options) as handover:
-                        launch = self._launcher.run(run_site, handover.snapshot)
+                        launch = run_gently(run_site, handover.snapshot)
                         child = await running.enter_async_context(launch)
                     await in_thread(child.send, handover)
                     await _pass_questions(socket, child)

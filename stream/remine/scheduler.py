@@ -19,7 +19,7 @@ from qarma.stream.membership.control import ControlTopic
 from qarma.stream.membership.roster import Roster
 from qarma.stream.metrics import Metrics
 from qarma.stream.remine.handover import Failure, hand_over
-from qarma.stream.remine.priority import Launcher
+from qarma.stream.remine.priority import run_gently
 from qarma.stream.remine.process import Job, run_job
 from qarma.stream.remine.publishing import RuleFeed
 from qarma.stream.settings import ServiceOptions
@@ -91,7 +91,7 @@ class Reminer:
         self._schedule = Schedule(settings, options, feed.rules, roster)
         self._control, self._roster, self._assignment = control, roster, assignment
         self._access, self._feed, self._metrics = access, feed, metrics
-        self.report, self._has_mined, self._launcher = RemineReport(), False, Launcher()
+        self.report, self._has_mined = RemineReport(), False
 
     @property
     def _answered(self) -> int:
@@ -114,7 +114,6 @@ class Reminer:
                 if self.report.error != str(error):
                     log.warning("the remine waits: %s", error)
                 self.report.error = str(error)
-                self._schedule.note_try(0)  # it is still due
                 await backoff.pause()
                 continue
             except Refused:
@@ -161,7 +160,7 @@ class Reminer:
                 copying = hand_over(self._access, local, self._options, self._show_copying)
                 async with copying as handover:
                     self._schedule.note_try(events)
-                    launch = self._launcher.run(run_job, handover.snapshot)
+                    launch = run_gently(run_job, handover.snapshot)
                     child = await running.enter_async_context(launch)
                 job = Job(handover, others, previous, events, request, self._keeps_all, corrections)
                 packed, exceeded = await in_thread(self._follow_job, child, job)
