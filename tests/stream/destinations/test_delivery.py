@@ -257,3 +257,18 @@ def test_people_can_be_warned_of_silence_and_of_a_candidate(embedded, services):
         "heat on pump-1 is silent",
     ]
     assert "on the machine pump-0 has been silent since 20" in mailbox.mails[1].get_content()
+
+
+def test_people_can_be_warned_of_a_stuck_sensor(embedded, services):
+    with Mailbox() as mailbox:
+        flags = "--notify", mailbox.address(), "--notify-about", "sensors"
+        topics = Topics(embedded)
+        trained(services(topics, *plant.FLAGS, *flags))
+        topics.send(
+            live("pump-new", False, ago=60 * (60 - n))
+            | {"heat": n % 7 if n < 40 else 3, "shake": n % 5}
+            for n in range(60)
+        )
+        wait_for(lambda: mailbox.mails, "the warning")
+    assert mailbox.subjects == ["heat on pump-new is stuck"]
+    assert "cannot be trusted there" in mailbox.mails[0].get_content()

@@ -296,4 +296,7 @@ def test_silence_stands_above_a_calm_heading(browser_page, embedded, services, t
         expect(page.locator("h1")).to_have_text("1 machine has an open alert")
         expect(page.locator("#alerts").get_by_role("link", name="1 silent machine")).to_be_visible()
         assert list_in_order() == ["alerts", "silent"]
+        headings = page.locator("h2").all_text_contents()
+        lower = ["Latest alerts", "Intake and learning", "All mined rules"]
+        assert [heading for heading in headings if heading in lower] == lower
         assert_fits(page)
