@@ -63,6 +63,11 @@ def number_distinct(values: Ints) -> tuple[Ints, Ints]:
     return distinct, codes.astype(np.int32)
 
 
+def drop_repeats(ordered: NDArray[Any]) -> NDArray[Any]:
+    """Of sorted values. `np.unique` is several times slower where few are distinct."""
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+
+
 def order_by(keys: Sequence[Ints]) -> Ints:
     """A stable order by keys that are at least 0, the first deciding: a faster `np.lexsort`.
 

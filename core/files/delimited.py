@@ -42,9 +42,7 @@ class Grid(NamedTuple):
     decimal: str | None = None  # the decimal mark, where the format has settled it
     notes: Sequence[list[str]] = ()  # the rows that came before the data
     is_rearranged: bool = False  # a later header had other columns
-    is_bare: bool = (
-        False  # it is known that no cell has blanks to strip, and that empty ones are null
-    )
+    is_bare: bool = False  # no cell has blanks to strip, and the empty ones are null
 
 
 def standardize(

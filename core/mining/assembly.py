@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qarma.core.base.arrays import Flags, Ints, offsets, renumber
+from qarma.core.base.arrays import Flags, Ints, drop_repeats, offsets, renumber
 from qarma.core.base.kernels import kernel
 from qarma.core.base.threads import map_ahead
 from qarma.core.mining.problem import Legend
@@ -39,10 +39,10 @@ def assemble_rules(
     def survey(number: int) -> None:
         own = harvests[number]
         pairs[number] = _list_pairs(own.lengths, own.terms, column, is_alone)
-        distinct[number] = _sort_distinct(pairs[number])
+        distinct[number] = drop_repeats(np.sort(pairs[number]))
 
     _share_out(survey, len(harvests), threads)
-    intervals = _sort_distinct(np.concatenate([none, *distinct]))
+    intervals = drop_repeats(np.sort(np.concatenate([none, *distinct])))
     sides = [(term, term) for term in np.flatnonzero(is_alone).tolist()]
     first_interval, codes = len(sides), _Codes(column, np.cumsum(is_alone) - 1)
     sides += [divmod(pair, width) for pair in intervals.tolist()]
@@ -68,12 +68,6 @@ def _share_out(work: Callable[[int], None], count: int, threads: int) -> None:
     """Each thread gets its whole share at once, since a harvest is too small to hand over."""
     shares = [range(first, count, threads) for first in range(threads)]
     list(map_ahead(lambda share: list(map(work, share)), shares, threads))
-
-
-def _sort_distinct(values: Ints) -> Ints:
-    """`np.unique` is several times slower on few distinct values."""
-    ordered = np.sort(values)
-    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 @kernel

@@ -93,9 +93,8 @@ class Batcher:
         return [*letters, *batches, *self._pack_rejected(sorted([*rejected, *unusable]), now)]
 
     def _map_together(self, messages: list[Any]) -> bool:
-        if len(messages) < _LEAST_TOGETHER or not (
-            self.reader.is_plain and self.reader.key_is_entity
-        ):
+        may_be_flat = self.reader.is_plain and self.reader.key_is_entity
+        if not may_be_flat or len(messages) < _LEAST_TOGETHER:
             return False
         texts = [message.value or b"" for message in messages]
         positions = [position_of(message.partition, message.offset) for message in messages]

@@ -1,7 +1,6 @@
 """Reads the plain records in Kafka messages, whatever they are encoded and wrapped in."""
 
 import csv
-from collections.abc import Callable
 from typing import Any
 
 from qarma.core.base.errors import InputError
@@ -28,9 +27,9 @@ class MessageReader:
         self.fields = MessageFields(self._roles, schemas)
         self.framed_parts = ["value", "key"] if self.fields.uses_key else ["value"]
         self._is_unwrapped = self.unwrapper.is_needed or bool(self.fields.named)
-        self.is_plain = is_plain = not (self._is_unwrapped or schemas or options.baskets)
+        self.is_plain = not (self._is_unwrapped or schemas or options.baskets)
         # Returns the records, with a `Refused` in the place of each part that is none.
-        self.read: Callable[[Any], list[Any]] = self._read_plain if is_plain else self._read_wrapped
+        self.read = self._read_plain if self.is_plain else self._read_wrapped
         self._entity_is_named = any(n in self.fields.named.values() for n in options.entity)
         self.key_is_entity = not (options.tag or options.baskets or self._entity_is_named)
         self._bare: MessageReader | None = None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qarma.core.alerts.selection.grid import Codes, count_reached
-from qarma.core.base.arrays import Flags, Floats, Ints
+from qarma.core.base.arrays import Flags, Floats, Ints, drop_repeats
 from qarma.core.base.kernels import kernel, step
 
 _DEPTH = 3
@@ -59,7 +59,7 @@ class Trees(NamedTuple):
 def _find_edges(values: Floats, weight: Floats) -> Floats:
     """The greatest value of each bin but the last. The bins weigh about the same."""
     ordered = np.sort(values)
-    distinct: Floats = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    distinct: Floats = drop_repeats(ordered)
     if len(distinct) <= _BINS:
         return (distinct[:-1] + distinct[1:]) / 2
     # Stable, since the order of ties would decide how the sums round.

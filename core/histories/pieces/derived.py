@@ -111,9 +111,8 @@ def _derive(
         series, order = Series.of(group.keys, SlotReader(pad(group, targets), options))
         rows, (marked, _, places) = np.empty_like(order), group.column(PLACE)
         rows[order] = np.arange(len(order))
-        names, entity, time, position = (
-            group.keys
-        )  # all names stay, since the series goes by their numbers
+        # All names stay, since the series goes by their numbers.
+        names, entity, time, position = group.keys
         keys = Keys(names, entity[marked], time[marked], position[marked])
         cells = Cells.of(np.arange(len(marked)), places)
         bare = Histories(keys, [PLACE], np.array([0, len(marked)]), cells)
