@@ -14,7 +14,7 @@ from qarma.core.events.baskets import split_basket
 from qarma.core.events.cell_buffer import Cell, CellBuffer, check_field
 from qarma.core.events.familiar import FamiliarReader, Unfamiliar
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.flat_json import FlatJsonReader
+from qarma.core.events.flat_runs import FlatJsonReader, FlatReader
 from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
 from qarma.core.events.repeated_hours import RepeatedHours
@@ -75,6 +75,7 @@ class Mapper:
         self._needs_time, self._facts = needs_time, set(map(fold, facts))
         self._cells = CellBuffer(admit, exact)
         self._familiar = FamiliarReader(self._roles, self._cells, MAX_FIELDS, MAX_NESTING)
+        self._flat_records = FlatReader(self._roles, self._familiar)
         self._flat_json = FlatJsonReader(self._roles, self._familiar)
         self._misses = self._pause = 0
         self._names, self._keys = _Names(as_name), _Names(self._read_default_entity)
@@ -98,11 +99,12 @@ class Mapper:
             self._pause, self._misses = self._misses, min(self._misses + 1, _LONGEST_PAUSE)
         self._add_any(record, position, default_entity)
 
-    def add_flat_json(
-        self, texts: Sequence[bytes], positions: Iterable[int], default_entities: Sequence[Any]
+    def add_together(
+        self, objects: Sequence[Any], positions: Iterable[int], default_entities: Sequence[Any]
     ) -> bool:
-        """Map all of these objects at once, or none. Returns whether it could."""
-        if self._has_baskets or not (run := self._flat_json.read(texts)):
+        """Map all of these records, or texts in JSON, at once; or none. Says whether it could."""
+        reader = self._flat_json if type(objects[0]) is bytes else self._flat_records
+        if self._has_baskets or not (run := reader.read(objects)):
             return False
         try:
             named = zip(map(self._names.__getitem__, run.entities), default_entities, strict=True)

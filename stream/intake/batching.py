@@ -3,7 +3,7 @@
 import base64
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -34,6 +34,7 @@ from qarma.stream.kafka.topics import MAX_MESSAGE
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
 # Fewer messages gain nothing from being mapped together, and one odd message spoils all its run.
 _LEAST_TOGETHER, _MAPPED_AT_ONCE = 16, 256
+_MOST_READ_AHEAD = 1 << 20  # bytes: their records take about ten times as much
 _NO_WINDOW = "no time: windows need one, unless a reading has a valid value in a --fixed field"
 _REJECTED = -1  # stands for a shard: the rejected events have an order of their own
 
@@ -70,9 +71,7 @@ class Batcher:
     def pack(self, messages: list[Any], now: float) -> list[Outgoing]:
         rejected: dict[int, Outgoing] = {}
         for first in range(0, len(messages), _MAPPED_AT_ONCE):
-            run = messages[first : first + _MAPPED_AT_ONCE]
-            if not self._map_together(run):
-                self._map_each(run, rejected)
+            self._map_run(messages[first : first + _MAPPED_AT_ONCE], rejected)
 
         events, batches = self._mapper.finish(), []
         self.adviser.look_at(messages, events.entities)
@@ -92,25 +91,38 @@ class Batcher:
         letters = [*rejected.values(), *self._reject_sources(messages, unusable)]
         return [*letters, *batches, *self._pack_rejected(sorted([*rejected, *unusable]), now)]
 
-    def _map_together(self, messages: list[Any]) -> bool:
-        may_be_flat = self.reader.is_plain and self.reader.key_is_entity
-        if not may_be_flat or len(messages) < _LEAST_TOGETHER:
-            return False
-        texts = [message.value or b"" for message in messages]
+    def _map_run(self, messages: list[Any], rejected: dict[int, Outgoing]) -> None:
+        """Take the quickest way that these messages allow."""
+        reader, texts = self.reader, [message.value or b"" for message in messages]
         positions = [position_of(message.partition, message.offset) for message in messages]
-        return max(map(len, texts)) <= MAX_MESSAGE_BYTES and self._mapper.add_flat_json(
-            texts, positions, [message.key for message in messages]
-        )
+        contents: Iterable[list[Any] | str] = map(self._read, messages)
+        if reader.key_is_entity and len(messages) >= _LEAST_TOGETHER:
+            keys, add_together = [message.key for message in messages], self._mapper.add_together
+            is_json = reader.is_plain and max(map(len, texts)) <= MAX_MESSAGE_BYTES
+            if is_json and add_together(texts, positions, keys):
+                return
+            if sum(map(len, texts)) <= _MOST_READ_AHEAD:
+                contents = list(contents)
+                records = [own[0] for own in contents if type(own) is list and len(own) == 1]
+                is_one_each = len(records) == len(messages) and type(records[0]) is dict
+                if is_one_each and add_together(records, positions, keys):
+                    return
+        self._map_each(zip(messages, positions, contents, strict=True), rejected)
 
-    def _map_each(self, messages: list[Any], rejected: dict[int, Outgoing]) -> None:
-        add, reader = self._mapper.add, self.reader
-        read, key_is_entity = reader.read, reader.key_is_entity
-        for message in messages:
-            position = position_of(message.partition, message.offset)
-            try:
-                records = read(message)
-            except InputError as error:
-                rejected[position] = self._dead_letter(message, str(error))
+    def _read(self, message: Any) -> list[Any] | str:
+        """Its records, or why it has none."""
+        try:
+            return self.reader.read(message)
+        except InputError as error:
+            return str(error)
+
+    def _map_each(
+        self, read: Iterable[tuple[Any, int, list[Any] | str]], rejected: dict[int, Outgoing]
+    ) -> None:
+        add, reader, key_is_entity = self._mapper.add, self.reader, self.reader.key_is_entity
+        for message, position, records in read:
+            if isinstance(records, str):
+                rejected[position] = self._dead_letter(message, records)
                 continue
             for index, record in enumerate(records):
                 try:

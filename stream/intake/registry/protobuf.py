@@ -52,24 +52,25 @@ _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {
 class ProtobufReader:
     def __init__(self, text: str, references: dict[str, str]) -> None:
         self._file, self._pool = describe_file(text, references)
-        self._classes: dict[tuple[int, ...], Any] = {}
+        self._parsers: dict[tuple[int, ...], tuple[Callable[[bytes], Any], _MessageType]] = {}
 
     def read_message(self, body: bytes) -> Any:
         """The bytes start with the place of the message's type among those of its file."""
         indexes, start = _read_indexes(body)
-        if indexes not in self._classes:
-            self._classes[indexes] = self._find_class(indexes)
+        parse, kind = self._parsers.get(indexes) or self._add_parser(indexes)
         try:
-            return _read_fields(self._classes[indexes].FromString(body[start:]), 0)
+            return kind.read(parse(body[start:]), 0)
         except InputError:
             raise
         except (DecodeError, ValueError, TypeError, OverflowError, json_format.Error) as error:
             raise InputError(f"the Protobuf does not fit its schema: {error}") from None
 
-    def _find_class(self, indexes: tuple[int, ...]) -> Any:
+    def _add_parser(self, indexes: tuple[int, ...]) -> tuple[Any, "_MessageType"]:
         if (name := name_message(self._file, indexes)) is None:
             raise InputError(f"the Protobuf schema has no message at {list(indexes)}")
-        return message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))
+        kind = self._pool.FindMessageTypeByName(name)
+        self._parsers[indexes] = message_factory.GetMessageClass(kind).FromString, _study_type(kind)
+        return self._parsers[indexes]
 
 
 def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
@@ -92,8 +93,8 @@ class _MessageType:
     """Sorts a type's fields once by what they need, since asking a descriptor is slow."""
 
     def __init__(self, kind: Any) -> None:
-        self.read_whole = _WELL_KNOWN.get(kind.full_name)
-        self.is_decimal = is_variable_decimal(kind.name, kind.fields_by_name)
+        self._read_whole = _WELL_KNOWN.get(kind.full_name)
+        self._is_decimal = is_variable_decimal(kind.name, kind.fields_by_name)
         self._names = [field.name for field in kind.fields]
         # With fewer than two names, it would not return a tuple.
         self._get_values = attrgetter(*self._names, "DESCRIPTOR", "DESCRIPTOR")
@@ -108,8 +109,14 @@ class _MessageType:
             elif field.type in _CONVERTED:
                 self._others.append((field.name, field, _read_value))
 
-    def read_fields(self, message: Any, depth: int) -> dict[str, Any]:
+    def read(self, message: Any, depth: int) -> Any:
         """A plain proto3 field that is not sent is zero, and not missing."""
+        if self._read_whole:
+            return self._read_whole(message)
+        if depth and self._is_decimal:
+            return make_decimal(message.value, message.scale)
+        if depth > _DEEPEST:
+            raise refuse_nesting()
         record = dict(zip(self._names, self._get_values(message), strict=False))
         if self._floats:
             floats = shorten_floats([record[name] for name in self._floats])
@@ -124,17 +131,6 @@ class _MessageType:
 
 
 _study_type = lru_cache(_TYPES_REMEMBERED)(_MessageType)
-
-
-def _read_fields(message: Any, depth: int) -> Any:
-    kind = _study_type(message.DESCRIPTOR)
-    if kind.read_whole:
-        return kind.read_whole(message)
-    if depth and kind.is_decimal:
-        return make_decimal(message.value, message.scale)
-    if depth > _DEEPEST:
-        raise refuse_nesting()
-    return kind.read_fields(message, depth)
 
 
 def _read_repeated(field: Any, values: Any, depth: int) -> Any:
@@ -155,7 +151,7 @@ def _read_repeated(field: Any, values: Any, depth: int) -> Any:
 def _read_value(field: Any, value: Any, depth: int) -> Any:
     kind = field.type
     if kind in _NESTED:
-        return _read_fields(value, depth + 1)
+        return _study_type(value.DESCRIPTOR).read(value, depth + 1)
     if kind == FieldDescriptor.TYPE_FLOAT:
         return shorten_floats([value])[0]
     if kind == FieldDescriptor.TYPE_ENUM:

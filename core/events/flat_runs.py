@@ -1,12 +1,12 @@
-"""The quickest way to map readings: many flat JSON objects at once, a field at a time.
+"""The quickest way to map readings: many flat objects at once, a field at a time.
 
 It takes only what `FamiliarReader` would, and of that only objects whose fields it has seen in a
-few samples. They are decoded into one type with all those fields, which needs no dictionaries.
+few samples. They are made into one type with all those fields, so JSON needs no dictionaries.
 """
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
@@ -35,25 +35,27 @@ class Run(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    decode: Callable[[bytes], Any]
+    decoder: msgspec.json.Decoder[Any]
     codes: list[int]  # of the numbers, which come first
     others: list[tuple[str, Role]]
 
 
-class FlatJsonReader:
+class FlatReader:
+    """Reads records that have been decoded."""
+
     def __init__(self, roles: Roles, familiar: FamiliarReader) -> None:
         self._role_of, self._familiar = roles.of, familiar
         self._layout: _Layout | None = None
         self._misses = self._pause = 0
 
-    def read(self, texts: Sequence[bytes]) -> Run | None:
+    def read(self, objects: Sequence[Any]) -> Run | None:
         """Returns nothing if any of them needs more care."""
         if self._pause:
             self._pause -= 1
             return None
         try:
-            self._layout = self._layout or self._lay_out(texts)
-            run = self._read_fields(texts, self._layout)
+            self._layout = self._layout or self._lay_out(objects)
+            run = self._read_fields(objects, self._layout)
         except (Unfamiliar, InputError, ValueError, TypeError, RecursionError):
             self._layout = None
             self._pause, self._misses = self._misses, min(2 * self._misses + 1, _LONGEST_PAUSE)
@@ -61,9 +63,16 @@ class FlatJsonReader:
         self._misses //= 2
         return run
 
-    def _lay_out(self, texts: Sequence[bytes]) -> _Layout:
-        step = len(texts) // _SAMPLES | 1  # odd, or two shapes in turns could look like one
-        samples = [msgspec.json.decode(text, type=dict) for text in texts[::step]]
+    def _read_keys(self, sample: Any) -> dict[str, Any]:
+        return msgspec.convert(sample, dict[str, Any])
+
+    def _convert(self, objects: Sequence[Any], layout: _Layout) -> Iterable[Any]:
+        converted: list[Any] = msgspec.convert(objects, list[layout.decoder.type])  # type: ignore[name-defined]
+        return converted
+
+    def _lay_out(self, objects: Sequence[Any]) -> _Layout:
+        step = len(objects) // _SAMPLES | 1  # odd, or two shapes in turns could look like one
+        samples = list(map(self._read_keys, objects[::step]))
         keys = sorted(set(chain(*samples)))
         usual = sum(map(len, samples)) / len(samples)
         if not 0 < len(keys) <= min(usual / _LEAST_FILLED, _MOST_FIELDS):
@@ -73,13 +82,13 @@ class FlatJsonReader:
         roles = [role for _, role in others if role not in (Role.DATA, Role.IGNORE)]
         if len(set(roles)) < len(roles) or not set(roles) <= {Role.ENTITY, Role.TIME}:
             raise Unfamiliar
-        decode = _make_decoder(tuple(codes), tuple(key for key, _ in others))
-        return _Layout(decode, list(codes.values()), others)
+        return _Layout(_make_decoder(tuple(codes), tuple(others)), list(codes.values()), others)
 
-    def _read_fields(self, texts: Sequence[bytes], layout: _Layout) -> Run:
-        fields = list(chain.from_iterable(map(msgspec.structs.astuple, map(layout.decode, texts))))
-        width, absent = len(layout.codes) + len(layout.others), [None] * len(texts)
-        codes, heads = np.zeros((len(texts), width), np.int32), dict[Role, list[Any]]()
+    def _read_fields(self, objects: Sequence[Any], layout: _Layout) -> Run:
+        readings = self._convert(objects, layout)
+        fields = list(chain.from_iterable(map(msgspec.structs.astuple, readings)))
+        width, absent = len(layout.codes) + len(layout.others), [None] * len(objects)
+        codes, heads = np.zeros((len(objects), width), np.int32), dict[Role, list[Any]]()
         codes[:, : len(layout.codes)] = layout.codes
         for place, (key, role) in enumerate(layout.others, len(layout.codes)):
             heads[role] = sent = fields[place::width]
@@ -92,7 +101,7 @@ class FlatJsonReader:
                 if self._familiar.get_number_code(key) is not None:
                     self._layout = None  # the next has this field among the numbers
             else:
-                fields[place::width] = [math.nan] * len(texts)
+                fields[place::width] = [math.nan] * len(objects)
         try:
             values = np.frombuffer(struct.pack(f"{len(fields)}d", *fields))
         except struct.error:  # numpy is slower, but takes a null
@@ -100,12 +109,25 @@ class FlatJsonReader:
         return Run(heads.get(Role.ENTITY, absent), heads.get(Role.TIME, absent), codes, values)
 
 
+class FlatJsonReader(FlatReader):
+    """Reads the texts of records."""
+
+    def _read_keys(self, sample: bytes) -> dict[str, Any]:
+        return msgspec.json.decode(sample, type=dict[str, Any])
+
+    def _convert(self, objects: Sequence[bytes], layout: _Layout) -> Iterable[Any]:
+        return map(layout.decoder.decode, objects)
+
+
 @lru_cache(maxsize=16)
-def _make_decoder(numbers: tuple[str, ...], others: tuple[str, ...]) -> Callable[[bytes], Any]:
-    kinds = dict.fromkeys(numbers, _NUMBER) | dict.fromkeys(others, _PLAIN)
+def _make_decoder(
+    numbers: tuple[str, ...], others: tuple[tuple[str, Role], ...]
+) -> msgspec.json.Decoder[Any]:
+    kinds: dict[str, Any] = dict.fromkeys(numbers, _NUMBER)
+    kinds |= {key: Any if role is Role.TIME else _PLAIN for key, role in others}
     keys = {f"field{place}": key for place, key in enumerate(kinds)}
     fields: list[Any] = [(name, kinds[key], None) for name, key in keys.items()]
     reading = msgspec.defstruct(
         "Reading", fields, rename=keys, forbid_unknown_fields=True, gc=False
     )
-    return msgspec.json.Decoder(reading).decode
+    return msgspec.json.Decoder(reading)

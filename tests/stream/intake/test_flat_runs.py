@@ -1,14 +1,18 @@
 """Messages that are mapped together give the events and dead letters of those mapped alone."""
 
 import json
+import math
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from unittest.mock import patch
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qarma.core.events.flat_runs import FlatJsonReader
 from qarma.core.options import Options
-from qarma.stream.intake import batching
+from qarma.stream.intake import batching, reading
 from qarma.stream.intake.batching import Batcher
 from qarma.stream.intake.vocabulary import Vocabulary
 from tests.support.intake import message
@@ -43,23 +47,26 @@ def streams(draw):
     return list(map(make, range(200)))
 
 
-def pack_all(messages, options):
-    """Returns all that is sent, and how many messages were mapped alone."""
+def pack_all(messages, options, least_together):
+    """Returns all that is sent, and how many records were mapped alone."""
     batcher = Batcher(Options.of(**options).data, 2, Vocabulary(12))
     with (
-        patch.object(batching, "_LEAST_TOGETHER", 1),
+        patch.object(batching, "_LEAST_TOGETHER", least_together),
         patch.object(batching, "_MAPPED_AT_ONCE", 7),
-        patch.object(batcher, "_map_each", wraps=batcher._map_each) as each,
+        patch.object(batcher._mapper, "add", wraps=batcher._mapper.add) as add,
     ):
         sent = [batcher.pack(messages[n : n + 40], 2e9) for n in range(0, len(messages), 40)]
-    return sent, sum(len(call.args[0]) for call in each.call_args_list)
+    return sent, add.call_count
 
 
 def check(messages, **options):
-    sent, alone = pack_all(messages, options)
-    with patch.object(Batcher, "_map_together", return_value=False):
-        assert sent == pack_all(messages, options)[0]
-    return alone
+    """Records that had to be decoded first, as Avro's are, are mapped together too."""
+    expected, _ = pack_all(messages, options, math.inf)
+    sent, alone = pack_all(messages, options, 1)
+    with patch.object(FlatJsonReader, "read", return_value=None):
+        decoded, decoded_alone = pack_all(messages, options, 1)
+    assert sent == decoded == expected
+    return max(alone, decoded_alone)
 
 
 @pytest.mark.parametrize(
@@ -86,6 +93,25 @@ def test_ordinary_readings_are_mapped_together():
         messages.append(message(json.dumps(record).encode(), key=b"pump"))
         messages[-1].offset = n
     assert check(messages, ignore="note", timezone="Europe/Berlin") <= 14
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [Decimal("1.25"), datetime(2026, 1, 5, tzinfo=UTC), date(2026, 1, 5), b"x", math.inf, (1, 2)],
+    ids=repr,
+)
+@pytest.mark.parametrize("field", ["time", "heat", "state", "entity"])
+def test_values_that_only_schemas_give_are_mapped_alike(field, odd):
+    start, messages = datetime(2026, 1, 5, tzinfo=UTC), [message({}) for _ in range(160)]
+    records = [
+        {"entity": "pump", "time": start + timedelta(minutes=n), "heat": n / 4, "state": "run"}
+        for n in range(len(messages))
+    ]
+    records[100][field] = odd
+    for offset, own in enumerate(messages):
+        own.offset, own.value = offset, b"%d" % offset
+    with patch.object(reading, "parse_json", lambda text: records[int(text)]):
+        assert check(messages) <= 28
 
 
 @pytest.mark.parametrize("untimed", [{"size": -1}, {"item": "tea", "size": 2}], ids=str)
