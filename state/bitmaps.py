@@ -2,10 +2,12 @@
 
 A history belongs for good to one block of a few thousand. A batch adds one segment, a Roaring
 bitmap with its values, to each block that it touches; so the cost of a batch does not grow with
-the store. Now and then a block's segments are merged into one.
+the store. Alerts wait while segments are merged, so the latest few are merged often, and a whole
+block only seldom.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -26,7 +28,8 @@ from qarma.state.records import NEW
 log = logging.getLogger("qarma")
 
 BLOCK_HISTORIES = 4096
-_MOST_SEGMENTS = 32
+_MOST_SEGMENTS = 48
+_MOST_LOOSE = 12  # segments in a row that each came from one batch
 _LEAST_REWRITE = 1 << 20
 
 
@@ -48,13 +51,17 @@ class Bitmaps:
         self._stamps: dict[int, str] = {}
         self.revisions = dict.fromkeys(self.blocks, 0)  # each rises when its block changes
         self._revision = 0
+        self._loose: Counter[int] = Counter()  # by block
+        # Shards get their batches together, and should not all stop to merge at the same one.
+        self._stagger = shard % 8
+        self._capacity = BLOCK_HISTORIES - self._stagger * (BLOCK_HISTORIES // 64)
 
     def place(self, blocks: Ints) -> Ints:
         """Give each history that is `NEW` a block."""
         last = max(self.blocks, default=0)
-        filled = min(self.blocks[last].histories, BLOCK_HISTORIES) if self.blocks else 0
+        filled = min(self.blocks[last].histories, self._capacity) if self.blocks else 0
         is_new = blocks == NEW
-        return np.where(is_new, last + (filled + np.cumsum(is_new) - 1) // BLOCK_HISTORIES, blocks)
+        return np.where(is_new, last + (filled + np.cumsum(is_new) - 1) // self._capacity, blocks)
 
     def add(
         self, number: int, part: Histories, new: int, packed: bytes | None, batch: WriteBatch
@@ -65,20 +72,34 @@ class Bitmaps:
         packed = packed or pack_segment(part)
         block.histories += new
         block.repeated_size += len(packed) * (len(part) - new) // len(part)
-        just_filled = new and block.histories >= BLOCK_HISTORIES and block.segments >= 8
+        just_filled = new and block.histories >= self._capacity and block.segments >= 8
         is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
-        # Shards get their batches together, and should not all stop to merge at the same one.
-        if block.segments >= _MOST_SEGMENTS + self._shard % 8 or just_filled or is_stale:
+        if block.segments >= _MOST_SEGMENTS + self._stagger or just_filled or is_stale:
             parts = map(unpack_segment, self.segments(number))
             self.replace(number, Histories.concat([*parts, part], merge=True), batch)
             return
+        self._loose[number] += 1
+        if self._loose[number] > _MOST_LOOSE + self._stagger:
+            packed = self._merge_loose(number, part, batch)
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
         block.segments += 1
         batch.put(keys.numbered(self._shard, keys.BLOCK, number), _BLOCK.pack(block))
 
+    def _merge_loose(self, number: int, part: Histories, batch: WriteBatch) -> bytes:
+        """Take the segments that came before `part` out of the block, and pack them with it."""
+        block = self.blocks[number]
+        first = block.segments - (self._loose.pop(number) - 1)
+        parts = map(unpack_segment, self.segments(number, first))
+        packed = pack_segment(Histories.concat([*parts, part], merge=True))
+        for index in range(first + 1, block.segments):
+            batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
+        block.segments = first
+        return packed
+
     def replace(self, number: int, histories: Histories, batch: WriteBatch) -> None:
         """Make one segment the whole of a block."""
         self._note_change(number)
+        del self._loose[number]
         for index in range(self.blocks.pop(number, Block()).segments):
             batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
         key = keys.numbered(self._shard, keys.BLOCK, number)
@@ -91,11 +112,11 @@ class Bitmaps:
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, 0), packed)
         batch.put(key, _BLOCK.pack(self.blocks[number]))
 
-    def segments(self, number: int) -> list[bytes]:
+    def segments(self, number: int, first: int = 0) -> list[bytes]:
         count = self.blocks[number].segments if number in self.blocks else 0
-        wanted = [keys.numbered(self._shard, keys.SEGMENT, number, n) for n in range(count)]
+        wanted = [keys.numbered(self._shard, keys.SEGMENT, number, n) for n in range(first, count)]
         found = [segment for segment in self._database.get_many(wanted) if segment]
-        _BLOCK.require(len(found) == count, "a segment is missing")
+        _BLOCK.require(len(found) == len(wanted), "a segment is missing")
         return found
 
     def stamp(self, number: int) -> str:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 _SECONDS_AT_A_STRETCH, _LONGEST_REST = 0.005, 0.1
-# A paced round has rested for half of its time already. After one long round, news must not wait.
+# A paced round has rested for most of its time already. After one long round, news must not wait.
 _REST_PER_ROUND, _LONGEST_BREAK = 10, 15
 
 

@@ -21,6 +21,7 @@ from qarma.stream.shards.retention import Retention
 from qarma.stream.shards.screeners import Screeners
 
 _LEAST_SILENCE = 30  # seconds: shards, workers and their heartbeats may be nearly so far apart
+_REST_PER_WORK = 3  # under a steady load, intake leaves only about a third of the time over
 
 
 class SilenceWatch:
@@ -55,7 +56,7 @@ class SilenceWatch:
         ):
             self._basis, self._pulses = basis, {}
         # Taken first, so that the readings that have led up to it are all seen.
-        now, pacer, found = time.time(), Pacer(), {}
+        now, pacer, found = time.time(), Pacer(_REST_PER_WORK), {}
         present = find_present(self._roster.gather_latest_times(), now)
         # A machine under repair sends nothing.
         snoozed = [e for e, until in self._rules.decided.snoozed_until.items() if until > now]

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from contextlib import closing, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -55,6 +56,7 @@ class StoreMachine(RuleBasedStateMachine):
         self.patches = pytest.MonkeyPatch()
         self.patches.setattr(bitmaps, "BLOCK_HISTORIES", 5)
         self.patches.setattr(bitmaps, "_MOST_SEGMENTS", 3)
+        self.patches.setattr(bitmaps, "_MOST_LOOSE", 0)
         self.folder, self.expected, self.offset = Path(tempfile.mkdtemp()), {}, 0
         self.open()
 
@@ -134,6 +136,19 @@ TestStore.settings = settings(
 def shard(tmp_path):
     with closing(Database(tmp_path)) as database:
         yield Shard(database, 0, lambda _: True)
+
+
+def test_a_trickle_is_merged_a_few_batches_at_a_time_and_leaves_no_segment_behind(shard):
+    events = [{"entity": f"m{n % 7}", "time": n // 14, f"s{n % 2}": n} for n in range(200)]
+    with patch.object(Histories, "concat", wraps=Histories.concat) as concat:
+        for event in events:
+            merge(shard, [event])
+    merged = [sum(map(len, call.args[0])) for call in concat.call_args_list]
+    assert 0 < max(merged) <= 20
+    stored = list(shard.database.scan(keys.prefix(shard.number, keys.SEGMENT)))
+    assert len(stored) == shard.bitmaps.blocks[0].segments < 30
+    assert cached(shard) == as_dictionaries(make_histories(events, Options(), None, print))
+    assert not check_store(shard.database, rebuild=False).findings
 
 
 def test_check_notices_bitmaps_that_are_sound_but_wrong(shard):
