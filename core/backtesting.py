@@ -196,8 +196,8 @@ def _derive_groups(train: Data, test: Data, options: Options, model: Model) -> I
     assert isinstance(train, ChunkedHistories)
     past = train if looks_back(options) else ChunkedHistories(train.cache, [])
     count = ChunkedHistories(test.cache, test.pieces + past.pieces).count_groups()
-    with stage(0.15):
-        groups = list(zip(test.group_by_entity(count), past.group_by_entity(count), strict=True))
+    dealt = test.group_by_entity(count, 0.15), past.group_by_entity(count, 0.4 if past else 0.01)
+    groups = list(zip(*dealt, strict=True))
     for own, earlier in in_stages(groups, 0.7):
         if len(own):
             yield derive(own.load(), earlier=earlier.load())

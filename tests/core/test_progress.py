@@ -10,6 +10,11 @@ from threadpoolctl import threadpool_info
 from qarma.core import backtest, backtesting, mine
 from qarma.core.alerts.risk import fitting
 from qarma.core.alerts.selection import boosting, search, smooth_models
+from qarma.core.base.cache import scratch_cache
+from qarma.core.base.progress import follow_progress
+from qarma.core.histories.loading import make_histories
+from qarma.core.histories.pieces.chunked import ChunkedHistories
+from qarma.core.options import Options
 
 OPTIONS = {"target": "failure>=1", "horizon": 8, "derive": "auto", "alert_rules": 3}
 WORK = [
@@ -57,6 +62,14 @@ def test_a_backtest_moves_on_in_small_steps_through_every_kind_of_work(fleet, mo
     assert shares == sorted(shares) and shares[-1] == 1
     assert np.diff(shares).max() < 0.3 and len({int(100 * own) for own in shares}) > 40
     assert all(len(own) >= 3 for own in shown.values()), shown
+
+
+def test_dealing_large_data_out_by_entity_is_shown_piece_by_piece(fleet):
+    tables = [make_histories(own, Options(), None, print) for _, own in fleet.groupby("entity")]
+    shares = []
+    with scratch_cache() as cache, follow_progress(shares.append):
+        ChunkedHistories.of(cache, tables).group_by_entity(4, 0.5)
+    assert sorted(set(shares)) == pytest.approx([n / 48 for n in range(1, 25)] + [1])
 
 
 def test_mining_shows_the_search_for_derived_items(fleet):

@@ -8,6 +8,7 @@ import numpy as np
 
 from qarma.core.base.arrays import Flags, Ints, Words
 from qarma.core.base.cache import Cache
+from qarma.core.base.progress import in_stages
 from qarma.core.events.mapped import Column
 from qarma.core.histories.pieces.digests import digest_keys, digest_names
 from qarma.core.histories.pieces.piece import Piece
@@ -16,6 +17,7 @@ from qarma.core.histories.table import Histories, Keys
 
 PIECE_HISTORIES = 32_768  # few enough that a change renews little, yet not too many files
 CELLS_AT_ONCE = 3_000_000  # some 60 MB, which the work on them copies several times
+_SHARE = 0.05  # of the time that is left, for dealing the pieces out
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +68,18 @@ class ChunkedHistories:
     def count_groups(self) -> int:
         return count_groups(self.cells)
 
-    def group_by_entity(self, count: int) -> list["ChunkedHistories"]:
+    def group_by_entity(self, count: int, share: float = _SHARE) -> list["ChunkedHistories"]:
         """Each group has all histories of its entities."""
-        return self.deal(lambda piece: piece.digest_entities()[piece.read_keys().entity], count)
+        return self.deal(lambda own: own.digest_entities()[own.read_keys().entity], count, share)
 
-    def deal(self, digest: Callable[[Piece], Words], count: int) -> list["ChunkedHistories"]:
+    def deal(
+        self, digest: Callable[[Piece], Words], count: int, share: float = _SHARE
+    ) -> list["ChunkedHistories"]:
         """Histories with the same digest go to the same group."""
         if count == 1:
             return [self]
-        return deal_tables(self.cache, ((p.read(), digest(p)) for p in self.pieces), count)
+        tables = ((piece.read(), digest(piece)) for piece in in_stages(self.pieces, share))
+        return deal_tables(self.cache, tables, count)
 
 
 def count_groups(cells: int) -> int:
