@@ -32,6 +32,12 @@ def sensor_readings(
             )
 
 
+def calm_readings(count: int, first: int = 0) -> Iterator[dict[str, Any]]:
+    """The same, but none comes near a failure."""
+    for event in sensor_readings(count, first):
+        yield event | {name: min(event[name], 55) for name in SENSORS[:3]} | {"failure": False}
+
+
 def fill(topics: Topics, events: Iterable[dict[str, Any]], per_second: float = 0) -> None:
     producer = Producer({"bootstrap.servers": topics.broker, "linger.ms": 2 if per_second else 50})
     started = time.perf_counter()

@@ -17,7 +17,7 @@ import psutil
 from confluent_kafka import Producer
 
 from benchmarks.common import command, memory, ratings, run, scratch, show
-from benchmarks.feeding import alert_consumer, fill, sensor_readings
+from benchmarks.feeding import alert_consumer, calm_readings, fill, sensor_readings
 from benchmarks.releases import LAST_RELEASE, install_release
 from tests.support.brokers import ApacheKafka, KafkaCluster
 from tests.support.service import Service, Topics, spread
@@ -209,21 +209,23 @@ def intake_rows() -> Rows:
     """The two take turns, so that both meet the same host."""
     env = install_release()
     with scratch() as folder, start_broker() as (broker, make):
+        rules = ("--rules", save_rules(folder, env))
         cases = {
-            "No rule fires": (),
-            "One reading in a hundred opens an alert": ("--rules", save_rules(folder, env)),
-            "The same, by rules that each has learned; ours give risks": None,
+            "No rules yet": ((), sensor_readings),
+            "Rules in force, and none fires": (rules, calm_readings),
+            "One reading in a hundred opens an alert": (rules, sensor_readings),
+            "The same, by rules that each has learned; ours give risks": (None, sensor_readings),
         }
-        for name, flags in cases.items():
+        for name, (flags, make_readings) in cases.items():
             pair = [make(Topics(broker), *TARGET, *flags or (), env=own) for own in (env, None)]
             for service in pair:
                 if flags is None:
                     trained(service, sensor_readings(20_000))
                 else:
-                    measure_cpu(service.start(), list(map(orjson.dumps, sensor_readings(20_000))))
+                    measure_cpu(service.start(), list(map(orjson.dumps, make_readings(20_000))))
             seconds = np.zeros(2)
             for first in range(20_000, _BACKLOG, _SENT_IN_A_PAUSE):
-                values = list(map(orjson.dumps, sensor_readings(_SENT_IN_A_PAUSE, first)))
+                values = list(map(orjson.dumps, make_readings(_SENT_IN_A_PAUSE, first)))
                 seconds += [measure_cpu(service, values) for service in pair]
             assert flags is None or list_results(pair[0]) == list_results(pair[1])
             for service in pair:
