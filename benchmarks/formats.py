@@ -23,7 +23,7 @@ from tests.support.service import Service, Topics
 
 Encode = Callable[[dict[str, Any]], bytes]
 
-READINGS, TURNS = 60_000, 3
+READINGS, TURNS = 60_000, 5
 MACHINES_COMPARED = range(0, 1000, 97)
 
 

@@ -44,7 +44,7 @@ def rank_names(names: Sequence[str]) -> Ints:
 def compact(names: Sequence[Name], codes: Ints) -> tuple[list[Name], Ints]:
     """Drop the names that no code refers to, and return the codes for those that remain."""
     used = np.zeros(len(names), np.bool_)
-    used[codes] = True
+    used[codes.astype(np.intp, copy=False)] = True  # numpy's own cast is slower
     if used.all():
         return list(names), codes.astype(np.int32)
     recoded = (np.cumsum(used) - 1).astype(np.int32)
@@ -56,9 +56,9 @@ def number_distinct(values: Ints) -> tuple[Ints, Ints]:
     least = values.min()
     shifted = values - least
     if shifted.max() < 4 * len(values):
-        used = np.zeros(shifted.max() + 1, np.bool_)
+        used, shifted = np.zeros(shifted.max() + 1, np.bool_), shifted.astype(np.intp, copy=False)
         used[shifted] = True
-        return np.flatnonzero(used) + least, (np.cumsum(used, dtype=np.int32) - 1)[shifted]
+        return np.flatnonzero(used) + least, (np.cumsum(used, dtype=np.int32) - 1).take(shifted)
     distinct, codes = np.unique(values, return_inverse=True)
     return distinct, codes.astype(np.int32)
 

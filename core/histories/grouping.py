@@ -49,10 +49,10 @@ def group(events: Events, options: HistoryOptions, arrived: float | None = None)
     if extras:
         codes = np.repeat(len(columns) + np.arange(len(extras)), [len(e[1]) for e in extras])
         columns += [extra[0] for extra in extras]
-        column = np.concatenate([column, codes])
+        column = np.concatenate([column, codes], dtype=np.int32)
         event = np.concatenate([event, *(extra[1] for extra in extras)])
         value = np.concatenate([value, *(extra[2] for extra in extras)])
-    cells = Cells(history[event], value, value)
+    cells = Cells(history.take(event), value, value)
     return Histories.from_cells(keys.take(first), columns, column, cells)
 
 

@@ -95,26 +95,19 @@ class Batcher:
         """Take the quickest way that these messages allow."""
         reader, texts = self.reader, [message.value or b"" for message in messages]
         positions = [position_of(message.partition, message.offset) for message in messages]
-        contents: Iterable[list[Any] | str] = map(self._read, messages)
+        contents: Iterable[list[Any] | str] = reader.read_each(messages)
         if reader.key_is_entity and len(messages) >= _LEAST_TOGETHER:
             keys, add_together = [message.key for message in messages], self._mapper.add_together
             is_json = reader.is_plain and max(map(len, texts)) <= MAX_MESSAGE_BYTES
             if is_json and add_together(texts, positions, keys):
                 return
             if sum(map(len, texts)) <= _MOST_READ_AHEAD:
-                contents = list(contents)
+                contents = reader.read_small(messages)
                 records = [own[0] for own in contents if type(own) is list and len(own) == 1]
                 is_one_each = len(records) == len(messages) and type(records[0]) is dict
                 if is_one_each and add_together(records, positions, keys):
                     return
         self._map_each(zip(messages, positions, contents, strict=True), rejected)
-
-    def _read(self, message: Any) -> list[Any] | str:
-        """Its records, or why it has none."""
-        try:
-            return self.reader.read(message)
-        except InputError as error:
-            return str(error)
 
     def _map_each(
         self, read: Iterable[tuple[Any, int, list[Any] | str]], rejected: dict[int, Outgoing]

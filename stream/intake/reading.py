@@ -1,6 +1,7 @@
 """Reads the plain records in Kafka messages, whatever they are encoded and wrapped in."""
 
 import csv
+from collections.abc import Iterator
 from typing import Any
 
 from qarma.core.base.errors import InputError
@@ -55,6 +56,22 @@ class MessageReader:
             found += self.unwrapper.unwrap(record, context)
             check_count(found)
         return found
+
+    def read_each(self, messages: list[Any]) -> Iterator[list[Any] | str]:
+        """The records of each message, or why it has none."""
+        for message in messages:
+            try:
+                yield self.read(message)
+            except InputError as error:
+                yield str(error)
+
+    def read_small(self, messages: list[Any]) -> list[list[Any] | str]:
+        """`read_each` at once, for messages that are within the limit of size."""
+        if self.schemas and not self._is_unwrapped:
+            values = self.schemas.read_alike(messages)
+            if values and set(map(type, values)) == {dict}:
+                return [[value] for value in values]
+        return list(self.read_each(messages))
 
     def decode(self, message: Any) -> list[Any]:
         """The records as they were sent, still in their envelopes."""

@@ -29,6 +29,7 @@ from qarma.stream.intake.registry.proto_files import (
 _NANOS = 10**9
 _DEEPEST = MAX_NESTING + 4  # an envelope and a batch may lie around an event
 _TYPES_REMEMBERED = 4096  # of messages: more than the schemas of one topic have
+_FIRST_TYPE = (0,), 1  # its indexes, and their length
 _NESTED = (FieldDescriptor.TYPE_MESSAGE, FieldDescriptor.TYPE_GROUP)
 _CONVERTED = (*_NESTED, FieldDescriptor.TYPE_ENUM, FieldDescriptor.TYPE_BYTES)
 _WRAPPED = ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String")
@@ -56,7 +57,7 @@ class ProtobufReader:
 
     def read_message(self, body: bytes) -> Any:
         """The bytes start with the place of the message's type among those of its file."""
-        indexes, start = _read_indexes(body)
+        indexes, start = _FIRST_TYPE if body[:1] == b"\0" else _read_indexes(body)
         parse, kind = self._parsers.get(indexes) or self._add_parser(indexes)
         try:
             return kind.read(parse(body[start:]), 0)
@@ -75,8 +76,6 @@ class ProtobufReader:
 
 def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
     """A count and that many indexes, as zigzag varints. A count of 0 means the first message."""
-    if body[:1] == b"\0":
-        return (0,), 1
     numbers: list[int] = []
     number = shift = 0
     for at, byte in enumerate(body[:256], 1):
@@ -117,7 +116,7 @@ class _MessageType:
             return make_decimal(message.value, message.scale)
         if depth > _DEEPEST:
             raise refuse_nesting()
-        record = dict(zip(self._names, self._get_values(message), strict=False))
+        record = dict(zip(self._names, self._get_values(message)))  # noqa: B905 (slower)
         if self._floats:
             floats = shorten_floats([record[name] for name in self._floats])
             record.update(zip(self._floats, floats, strict=True))

@@ -3,7 +3,7 @@
 import json
 import re
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -44,6 +44,13 @@ def find_frame(message: Any, part: str) -> tuple[SchemaId, bytes] | None:
     return None
 
 
+def _find_shared_id(messages: Sequence[Any], part: str) -> int | None:
+    """The id that leads this part of them all. It is much quicker than finding each frame."""
+    heads = {b"" if own.headers else (getattr(own, part) or b"")[:5] for own in messages}
+    head = heads.pop() if len(heads) == 1 else b""
+    return int.from_bytes(head) if len(head) == 5 and head[0] == 0 else None
+
+
 class Schemas:
     """Each message is read by the schema that it was written with, so schemas may evolve."""
 
@@ -52,10 +59,14 @@ class Schemas:
         self._readers: dict[SchemaId, Reader] = {}
         self._unusable: dict[SchemaId, str] = {}
 
-    def find_missing(self, messages: Iterable[Any], parts: Iterable[str]) -> set[SchemaId]:
+    def find_missing(self, messages: Sequence[Any], parts: Iterable[str]) -> set[SchemaId]:
         """The schemas to `fetch` before these are read. Those that were not there get a new try."""
         self._unusable.clear()
-        frames = (find_frame(message, part) for part in parts for message in messages)
+        frames = (
+            find_frame(message, part)
+            for part in parts
+            for message in (messages[:1] if _find_shared_id(messages, part) else messages)
+        )
         return {frame[0] for frame in frames if frame} - self._readers.keys()
 
     def fetch(self, schema_id: SchemaId) -> None:
@@ -77,6 +88,13 @@ class Schemas:
         if reader := self._readers.get(schema_id):
             return [reader(body)]
         raise InputError(self._unusable[schema_id])
+
+    def read_alike(self, messages: Sequence[Any]) -> list[Any] | None:
+        """Their values, if one schema reads them all."""
+        if (shared := _find_shared_id(messages, "value")) and (reader := self._readers.get(shared)):
+            with suppress(InputError):
+                return [reader(message.value[5:]) for message in messages]
+        return None
 
 
 def _make_reader(schema: Schema) -> Reader:

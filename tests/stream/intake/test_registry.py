@@ -45,6 +45,18 @@ def test_avro_whose_schema_evolves(registry, client):
     assert (taken.errors, taken.histories) == ([], load(READINGS))
 
 
+@pytest.mark.parametrize("keep", [None, 9, 5, 0], ids=["whole", "cut", "bare", "empty"])
+def test_a_long_run_of_one_schema_loses_only_its_bad_message(registry, client, keep):
+    readings = [READINGS[0] | {"entity": f"pump-{n}", "heat": n / 2} for n in range(600)]
+    values = as_avro(client, AVRO, readings)
+    values[400] = values[400][:keep]
+    if keep is not None:
+        del readings[400]
+    taken = take_in(list(map(message, values)), {}, schemas_at(registry))
+    assert [letter["offset"] for letter in taken.letters] == ([] if keep is None else [400])
+    assert taken.histories == load(readings)
+
+
 def test_avro_with_references_and_a_key(registry, client):
     state = {"type": "enum", "name": "State", "namespace": "parts", "symbols": ["RUN", "STOP"]}
     motor = avro_record("Motor", heat=["null", "float"], state="parts.State")
