@@ -77,6 +77,8 @@ class AvroReader:
             value: Any = fastavro.schemaless_reader(source, self._schema)
         except InputError:
             raise
+        except EOFError:
+            raise InputError("the Avro does not fit its schema: it ends too early") from None
         except Exception as error:
             raise InputError(f"the Avro does not fit its schema: {error!r}") from None
         if self._floats:
