@@ -66,7 +66,10 @@ class Bitmaps:
     def add(
         self, number: int, part: Histories, new: int, packed: bytes | None, batch: WriteBatch
     ) -> None:
-        """Add cells to a block; `new` of their histories are new to it. `packed` saves packing."""
+        """Add cells to a block, once in a transaction, since a merge reads what is committed.
+
+        `new` of their histories are new to the block. `packed` saves packing.
+        """
         block = self.blocks.setdefault(number, Block())
         self._note_change(number)
         packed = packed or pack_segment(part)

@@ -5,6 +5,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -25,7 +26,7 @@ from qarma.state.tally import EVENTS_PER_MESSAGE, find_last_positions, position_
 from qarma.stream.answers.dead_letters import DeadLetter
 from qarma.stream.intake.advice import Adviser
 from qarma.stream.intake.decoding import MAX_MESSAGE_BYTES
-from qarma.stream.intake.reading import MessageReader
+from qarma.stream.intake.reading import Content, MessageReader
 from qarma.stream.intake.vocabulary import Vocabulary
 from qarma.stream.kafka.messages import BATCH, Batch
 from qarma.stream.kafka.sender import Outgoing
@@ -34,7 +35,7 @@ from qarma.stream.kafka.topics import MAX_MESSAGE
 _MOST_QUOTED = 600_000  # bytes of a refused message that its dead letter repeats
 # Fewer messages gain nothing from being mapped together, and one odd message spoils all its run.
 _LEAST_TOGETHER, _MAPPED_AT_ONCE = 16, 256
-_MOST_READ_AHEAD = 1 << 20  # bytes: their records take about ten times as much
+_MOST_READ_AHEAD = MAX_MESSAGE_BYTES // 4  # their records take about ten times as much
 _NO_WINDOW = "no time: windows need one, unless a reading has a valid value in a --fixed field"
 _REJECTED = -1  # stands for a shard: the rejected events have an order of their own
 
@@ -95,22 +96,21 @@ class Batcher:
         """Take the quickest way that these messages allow."""
         reader, texts = self.reader, [message.value or b"" for message in messages]
         positions = [position_of(message.partition, message.offset) for message in messages]
-        contents: Iterable[list[Any] | str] = reader.read_each(messages)
+        contents = reader.read_each(messages)
         if reader.key_is_entity and len(messages) >= _LEAST_TOGETHER:
             keys, add_together = [message.key for message in messages], self._mapper.add_together
             is_json = reader.is_plain and max(map(len, texts)) <= MAX_MESSAGE_BYTES
             if is_json and add_together(texts, positions, keys):
                 return
             if sum(map(len, texts)) <= _MOST_READ_AHEAD:
-                contents = reader.read_small(messages)
-                records = [own[0] for own in contents if type(own) is list and len(own) == 1]
-                is_one_each = len(records) == len(messages) and type(records[0]) is dict
-                if is_one_each and add_together(records, positions, keys):
+                records, others = reader.read_singles(messages)
+                if len(records) == len(messages) and add_together(records, positions, keys):
                     return
+                contents = chain(([record] for record in records), others)
         self._map_each(zip(messages, positions, contents, strict=True), rejected)
 
     def _map_each(
-        self, read: Iterable[tuple[Any, int, list[Any] | str]], rejected: dict[int, Outgoing]
+        self, read: Iterable[tuple[Any, int, Content]], rejected: dict[int, Outgoing]
     ) -> None:
         add, reader, key_is_entity = self._mapper.add, self.reader, self.reader.key_is_entity
         for message, position, records in read:

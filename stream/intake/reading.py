@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 from qarma.core.base.errors import InputError
@@ -15,6 +16,8 @@ from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
 from qarma.stream.intake.registry.schemas import Schemas
+
+Content = list[Any] | str  # the records of a message, or why it has none
 
 _CLOUDEVENT_HEADER = "ce_"
 
@@ -57,21 +60,26 @@ class MessageReader:
             check_count(found)
         return found
 
-    def read_each(self, messages: list[Any]) -> Iterator[list[Any] | str]:
-        """The records of each message, or why it has none."""
+    def read_each(self, messages: list[Any]) -> Iterator[Content]:
         for message in messages:
             try:
                 yield self.read(message)
             except InputError as error:
                 yield str(error)
 
-    def read_small(self, messages: list[Any]) -> list[list[Any] | str]:
-        """`read_each` at once, for messages that are within the limit of size."""
-        if self.schemas and not self._is_unwrapped:
-            values = self.schemas.read_alike(messages)
-            if values and set(map(type, values)) == {dict}:
-                return [[value] for value in values]
-        return list(self.read_each(messages))
+    def read_singles(self, messages: list[Any]) -> tuple[list[Any], Iterator[Content]]:
+        """The records of the first messages, while each has one object; and what the others have.
+
+        The caller sees to it that none is too large.
+        """
+        is_bare = not self._is_unwrapped
+        records = self.schemas.read_alike(messages) if self.schemas and is_bare else []
+        others = self.read_each(messages[len(records) :])
+        for content in others:
+            if isinstance(content, str) or len(content) != 1 or type(content[0]) is not dict:
+                return records, chain([content], others)
+            records.append(content[0])
+        return records, others
 
     def decode(self, message: Any) -> list[Any]:
         """The records as they were sent, still in their envelopes."""

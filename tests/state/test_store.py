@@ -151,6 +151,16 @@ def test_a_trickle_is_merged_a_few_batches_at_a_time_and_leaves_no_segment_behin
     assert not check_store(shard.database, rebuild=False).findings
 
 
+def test_shards_fill_their_blocks_at_different_times(shard):
+    events = [{"entity": "a", "time": n, "x": n} for n in range(4100)]
+    shards = [shard, Shard(shard.database, 3, lambda _: True)]
+    for own in shards:
+        merge(own, events[:4000])
+        merge(own, events[4000:])
+    sizes = [[block.histories for block in own.bitmaps.blocks.values()] for own in shards]
+    assert sizes == [[4096, 4], [3904, 196]] and cached(shards[0]) == cached(shards[1])
+
+
 def test_check_notices_bitmaps_that_are_sound_but_wrong(shard):
     merge(shard, [{"entity": "a", "time": 1, "x": 1}])
     other = make_histories([{"entity": "a", "time": 1, "x": 2}], Options(), None, print)

@@ -89,12 +89,16 @@ class Schemas:
             return [reader(body)]
         raise InputError(self._unusable[schema_id])
 
-    def read_alike(self, messages: Sequence[Any]) -> list[Any] | None:
-        """Their values, if one schema reads them all."""
-        if (shared := _find_shared_id(messages, "value")) and (reader := self._readers.get(shared)):
+    def read_alike(self, messages: Sequence[Any]) -> list[dict[str, Any]]:
+        """If they have one schema: their values, up to the first that is bad or no object."""
+        records, shared = [], _find_shared_id(messages, "value")
+        if shared and (reader := self._readers.get(shared)):
             with suppress(InputError):
-                return [reader(message.value[5:]) for message in messages]
-        return None
+                for message in messages:
+                    if type(value := reader(message.value[5:])) is not dict:
+                        break
+                    records.append(value)
+        return records
 
 
 def _make_reader(schema: Schema) -> Reader:

@@ -114,6 +114,19 @@ def test_values_that_only_schemas_give_are_mapped_alike(field, odd):
         assert check(messages) <= 28
 
 
+def test_messages_with_many_records_are_read_only_when_their_turn_comes():
+    messages = [message([{"heat": 1}, {"heat": 2}], key=b"pump") for _ in range(40)]
+    for offset, own in enumerate(messages):
+        own.offset = offset
+    batcher, ahead = Batcher(Options().data, 1, Vocabulary(9)), []
+    with (
+        patch.object(reading, "parse_json", wraps=reading.parse_json) as parse,
+        patch.object(batcher._mapper, "add", lambda *_: ahead.append(parse.call_count)),
+    ):
+        batcher.pack(messages, 2e9)
+    assert ahead == [n for n in range(1, 41) for _ in range(2)]
+
+
 @pytest.mark.parametrize("untimed", [{"size": -1}, {"item": "tea", "size": 2}], ids=str)
 def test_an_event_that_fits_no_window_is_a_dead_letter_and_stops_no_other(untimed):
     options = Options.of(history="1h", fixed="size", valid="size=0..9").data

@@ -54,7 +54,7 @@ def test_a_long_run_of_one_schema_loses_only_its_bad_message(registry, client, k
         del readings[400]
     taken = take_in(list(map(message, values)), {}, schemas_at(registry))
     assert [letter["offset"] for letter in taken.letters] == ([] if keep is None else [400])
-    assert taken.histories == load(readings)
+    assert taken.histories == load(readings) and "0x" not in str(taken.errors)
 
 
 def test_avro_with_references_and_a_key(registry, client):
