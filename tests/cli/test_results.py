@@ -23,6 +23,7 @@ from qarma.core.options import Options
 from qarma.core.reports.verdicts import state_result
 from qarma.stream.governance.deployment import load_deployment
 from tests.support import plant
+from tests.support.commands import qarma as run_command
 from tests.support.commands import write_events
 
 
@@ -40,6 +41,21 @@ def run(tmp_path, monkeypatch):
         return " ".join(result.split()), commands
 
     return invoke
+
+
+def test_the_warning_of_a_leak_says_that_the_flag_replaces_the_list(tmp_path):
+    leaks = {"cost": 5, "order": 7}
+    events = [e | leaks if e["failure"] else e for e in plant.readings(900)]
+    path = write_events(tmp_path / "e.jsonl", events)
+
+    def warn(listed, *flags):
+        (tmp_path / "qarma.toml").write_text(f"ignore = {listed}\n")
+        return run_command("backtest", path, *plant.FLAGS, *flags, cwd=tmp_path).stderr
+
+    advice = "add it to the ignore list in qarma.toml, or drop it with --ignore {}, which replaces"
+    assert advice.format("order") in warn(["cost"])
+    assert advice.format("cost") in warn(["cost"], "--ignore", "order")
+    assert "--ignore" not in warn(["cost", "order"])
 
 
 def test_the_steps_lead_from_a_leak_to_the_service(run):

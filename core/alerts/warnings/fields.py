@@ -26,4 +26,7 @@ def group_by_field(histories: Histories) -> dict[str, list[Column]]:
 
 
 def suggest_ignoring(field: str) -> str:
-    return f"drop it with --ignore {shlex.quote(field)}"
+    return (
+        "add it to the ignore list in qarma.toml, "
+        f"or drop it with --ignore {shlex.quote(field)}, which replaces that list"
+    )
