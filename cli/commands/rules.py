@@ -6,6 +6,7 @@ import orjson
 from qarma.cli.client import Client, with_client
 from qarma.cli.flags import count_option, format_option
 from qarma.cli.terminal import RULES_HEADER, destination, notify, progress_bar, rule_lines
+from qarma.core.histories.targets import UNUSUAL
 from qarma.stream.answers.rules import Rules
 
 _IN_A_TABLE = 30  # rules: about a screenful
@@ -71,6 +72,9 @@ def remine(client: Client, wait: bool) -> None:
         status = client.wait_for_remine(request, progress)
     for message in filter(None, (target.message for target in status.targets)):
         notify(message)
+    for target in status.targets:
+        if target.target == str(UNUSUAL) and target.alert_rules:  # these are not mined
+            notify(f"besides the mined rules, {target.alert_rules:,} watch for what is unusual")
     if status.candidate:
         notify("a new alert set waits for approval; see `qarma candidate`")
     click.echo(f"rule set {status.rules_version}: {status.rules:,} rules")

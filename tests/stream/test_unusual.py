@@ -118,6 +118,15 @@ def test_its_rules_are_governed_and_its_alerts_answered(embedded, services, tmp_
     )
 
 
+def test_a_remine_that_mines_nothing_says_that_it_learned_normal(embedded, services):
+    service = services(topics := Topics(embedded), "--unusual").start()
+    topics.send(PAST)
+    done = qarma("remine", "--wait", "--http", service.address)
+    watching = len(service.get("/alert-sets")["rules"])
+    assert done.stdout.endswith(": 0 rules\n")
+    assert f"{watching} watch for what is unusual" in done.stderr
+
+
 def test_a_set_for_what_is_unusual_needs_its_flag(embedded, services, tmp_path):
     past, saved = write_events(tmp_path / "past", PAST), tmp_path / "saved"
     qarma("backtest", past, "--test", past, "--unusual", "--save", saved)
