@@ -1,5 +1,6 @@
 import click
 
+from qarma.cli import terminal
 from qarma.cli.settings import Settings, with_settings
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.events.options import EventOptions
@@ -32,6 +33,8 @@ def notify(settings: Settings, is_test: bool) -> None:
     address = settings.given.get("advertise") or settings.get(HttpOptions).http
     zone = EventOptions(timezone=settings.given.get("timezone")).zone
     writer = Writer(options.page_url or f"http://{address}", zone, "", {})
+    if options.alertmanager:
+        terminal.notify("Alertmanager gets no sample; `qarma status` shows what it was sent")
     if not (destinations := list_destinations(options, writer)):
         raise InputError("there is nowhere to send it; give --webhook or --notify")
     failed = 0

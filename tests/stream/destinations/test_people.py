@@ -138,6 +138,12 @@ def test_a_sample_shows_each_answer(tmp_path):
     assert bad.stdout.startswith("webhook 1: NOT DELIVERED: 404 Not Found")
 
 
+def test_a_sample_says_that_it_leaves_out_alertmanager():
+    with receiving() as server:
+        done = qarma("notify", "--test", "--webhook", server.url, "--alertmanager", server.url)
+    assert len(server.posts) == 1 and "Alertmanager gets no sample" in done.stderr
+
+
 @pytest.mark.parametrize(
     ("written", "said"),
     [
