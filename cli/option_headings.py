@@ -95,7 +95,7 @@ _ORDER = (
 _FIRST = {
     "inspect": "write target entity time ignore horizon broker",
     "backtest": "target horizon unusual entity time ignore derive folds save report",
-    "serve": "target horizon unusual rules broker entity time derive http data_dir",
+    "serve": "target horizon unusual rules broker entity time notify http data_dir",
     "mine": "target entity time ignore support confidence max_items limit output",
     "produce": "broker entity time topic_prefix",
     "check": "data_dir",

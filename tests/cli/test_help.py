@@ -90,6 +90,10 @@ def test_what_most_users_need_comes_first():
         assert title == "Main options" and "--target" in flags and len(flags) <= 10
 
 
+def test_the_main_options_of_the_service_get_alerts_to_people():
+    assert "\n  --notify URL" in "\n" + list_sections(show_help(["serve"]))["Main options"]
+
+
 def test_a_new_option_of_a_command_stands_among_its_main_ones():
     new = click.Option(["--new"])
     arranged = arrange_options("serve", [*qarma.commands["serve"].params, new])
