@@ -62,7 +62,7 @@ services:
       - |
         qarma generate maintenance --seed 0 | qarma produce -
         qarma remine --wait
-        qarma generate maintenance --seed 1 | qarma produce -
+        qarma generate maintenance --seed 1 --live-now | qarma produce -
 
   scheduler:
     <<: *image

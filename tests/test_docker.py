@@ -3,11 +3,13 @@
 import re
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
 
+from qarma.core.events.times import as_time
 from tests.support.brokers import ApacheKafka
 from tests.support.commands import clean_environment, path_with_qarma
 from tests.support.ports import own_port
@@ -77,4 +79,6 @@ def test_the_compose_files_commands(java, compiled, tmp_path):
         )
         assert start("producer").wait(200) == 0, (tmp_path / "producer.log").read_text()
         workers[1].settle(70_200)
-        assert len(workers[1].get("/alerts?limit=1000")["recent"]) > 100
+        recent = workers[1].get("/alerts?limit=1000")["recent"]
+        assert len(recent) > 100
+        assert all(0 <= time.time() - as_time(alert["time"]) < 86400 for alert in recent)

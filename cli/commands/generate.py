@@ -87,7 +87,12 @@ def fleet(output: str, seed: int, realistic: bool, live_now: bool) -> None:
 @_add_shared_options
 @_declare_count("--normal", 35_000, "Readings of healthy machines.", 0)
 @_declare_count("--failing", 100, "Readings that call for maintenance.", 0)
-def maintenance(seed: int, form: str | None, output: str | None, normal: int, failing: int) -> None:
+@click.option(
+    "--live-now", is_flag=True, help="Let the readings end in this minute, and not in 2025."
+)
+def maintenance(
+    seed: int, form: str | None, output: str | None, normal: int, failing: int, live_now: bool
+) -> None:
     """Write the paper's readings with rare events.
 
     Most sensors are missing from each reading. The target is 'class>=10'.
@@ -98,7 +103,8 @@ def maintenance(seed: int, form: str | None, output: str | None, normal: int, fa
     """
     from qarma.core.generators.rare_events import FIELDS, readings
 
-    _write_events(readings(seed, normal, failing), FIELDS, form, output)
+    until = time.time() if live_now else None
+    _write_events(readings(seed, normal, failing, until), FIELDS, form, output)
 
 
 @generate.command()
