@@ -83,6 +83,9 @@ def list_next_steps(run: Backtest, asked: Invocation) -> list[Step]:
         other_ways = dict.fromkeys(spec.name for spec in fields(SplitOptions))
         command = asked.repeat(**other_ways | {"folds": min(_FOLDS, entities)})
         return [Step("Next: test on every entity in turn, so that all failures count.", command)]
+    if asked.tests and not any(target.tp + target.fn for target in targets):
+        reason = "Next: give the test's failures too, in one more --test file, and test again."
+        return [Step(reason, asked.repeat())]
     if doubtful := [t for t in targets if t.rules and not verdicts.is_worth_serving(t)]:
         return [_improve(doubtful[0], asked, options)]
     steps = _go_live(asked)

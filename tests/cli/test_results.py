@@ -58,6 +58,15 @@ def test_the_warning_of_a_leak_says_that_the_flag_replaces_the_list(tmp_path):
     assert "--ignore" not in warn(["cost", "order"])
 
 
+def test_a_test_file_without_failures_asks_for_them(run):
+    events = plant.readings(900)
+    write_events(Path("e.jsonl"), events)
+    write_events(Path("healthy.jsonl"), [event for event in events if not event["failure"]])
+    asked = "qarma backtest e.jsonl --target 'failure>=1' --test healthy.jsonl"
+    result, steps = run(asked)
+    assert "The test holds no failure to catch" in result and steps == [asked]
+
+
 def test_the_steps_lead_from_a_leak_to_the_service(run):
     events = [e | {"repair cost": 5} if e["failure"] else e for e in plant.readings(900)]
     write_events(Path("e.jsonl"), events)
