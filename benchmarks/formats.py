@@ -116,7 +116,9 @@ def intake_rows() -> Iterator[tuple[str, ...]]:
                 assert before == now, f"the two releases store {name} differently"
         for name, turns in seconds.items():
             old, new = (READINGS / statistics.median(own) for own in zip(*turns[1:], strict=True))
-            yield name, f"{old:,.0f}", f"{new:,.0f}", f"{new / old:.2f}×"
+            least, *_, most = ratios = sorted(before / now for before, now in turns[1:])
+            ratio = f"{statistics.median(ratios):.2f}× ({least:.1f} to {most:.1f})"
+            yield name, f"{old:,.0f}", f"{new:,.0f}", ratio
 
 
 if __name__ == "__main__":

@@ -88,13 +88,11 @@ def measure_store(service: Service) -> Rows:
 
 
 def remine_rows() -> Rows:
-    cases = ("Now", HISTORIES // 10), ("Now", HISTORIES), (LAST_RELEASE, HISTORIES)
-    for name, count in cases:
-        env = install_release() if name == LAST_RELEASE else None
+    for count in (HISTORIES // 10, HISTORIES):
         with start_broker() as (broker, make):
-            service = make(Topics(broker), *TARGET, env=env).start()
+            service = make(Topics(broker), *TARGET).start()
             grow(service, count)
-            yield from ((name, *row) for row in measure_store(service))
+            yield from measure_store(service)
 
 
 def write_readings(path: Path, count: int) -> None:
@@ -149,7 +147,7 @@ def derived_rows(derive: list[str]) -> Rows:
 
 
 if __name__ == "__main__":
-    of_remines = ["Release", "Histories", "Remine", "Time", "Of the first", "Memory", "Reused"]
+    of_remines = ["Histories", "Remine", "Time", "Of the first", "Memory", "Reused"]
     of_backtests = ["Release", "Time", "Ratio", "Memory", "Row F1"]
     of_derived = ["--derive", "Release", "First, next and ratio", "Processor time", "Same rules"]
     declared = ["mean(s1, 15m)", "slope(s0, 15m)"]
