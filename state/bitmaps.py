@@ -78,33 +78,36 @@ class Bitmaps:
         just_filled = new and block.histories >= self._capacity and block.segments >= 8
         is_stale = block.repeated_size > 2 * block.merged_size + _LEAST_REWRITE
         if block.segments >= _MOST_SEGMENTS + self._stagger or just_filled or is_stale:
-            parts = map(unpack_segment, self.segments(number))
-            self.replace(number, Histories.concat([*parts, part], merge=True), batch)
+            self.replace(number, self._merge_with(number, 0, part), batch)
             return
-        self._loose[number] += 1
-        if self._loose[number] > _MOST_LOOSE + self._stagger:
-            packed = self._merge_loose(number, part, batch)
+        if self._loose[number] < _MOST_LOOSE + self._stagger:
+            self._loose[number] += 1
+        else:
+            first = block.segments - self._loose.pop(number)
+            packed = pack_segment(self._merge_with(number, first, part))
+            self._drop_segments(number, first, batch)
         batch.put(keys.numbered(self._shard, keys.SEGMENT, number, block.segments), packed)
         block.segments += 1
         batch.put(keys.numbered(self._shard, keys.BLOCK, number), _BLOCK.pack(block))
 
-    def _merge_loose(self, number: int, part: Histories, batch: WriteBatch) -> bytes:
-        """Take the segments that came before `part` out of the block, and pack them with it."""
-        block = self.blocks[number]
-        first = block.segments - (self._loose.pop(number) - 1)
+    def _merge_with(self, number: int, first: int, part: Histories) -> Histories:
+        """The block's segments from this one on, and `part`."""
         parts = map(unpack_segment, self.segments(number, first))
-        packed = pack_segment(Histories.concat([*parts, part], merge=True))
-        for index in range(first + 1, block.segments):
+        return Histories.concat([*parts, part], merge=True)
+
+    def _drop_segments(self, number: int, first: int, batch: WriteBatch) -> None:
+        block = self.blocks[number]
+        for index in range(first, block.segments):
             batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
         block.segments = first
-        return packed
 
     def replace(self, number: int, histories: Histories, batch: WriteBatch) -> None:
         """Make one segment the whole of a block."""
         self._note_change(number)
         del self._loose[number]
-        for index in range(self.blocks.pop(number, Block()).segments):
-            batch.delete(keys.numbered(self._shard, keys.SEGMENT, number, index))
+        if number in self.blocks:
+            self._drop_segments(number, 0, batch)
+            del self.blocks[number]
         key = keys.numbered(self._shard, keys.BLOCK, number)
         if not len(histories):
             batch.delete(key)
