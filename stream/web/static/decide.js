@@ -1,7 +1,7 @@
 // A button with a `data-path` opens the dialog, which posts its answers to that route as JSON.
 // The dialog can be closed and used again while a decision is being saved, so all that belongs to
 // one decision is kept in an object of its own.
-import { announce, pauseRefreshing, refresh, resumeRefreshing } from "./refresh.js";
+import { announce, findOpposite, findSubject, pauseRefreshing, refresh, resumeRefreshing } from "./refresh.js";
 
 const dialog = document.getElementById("decide");
 const form = dialog.querySelector("form");
@@ -26,7 +26,7 @@ function ask(path, options = {}) {
 document.addEventListener("click", (event) => {
   const button = event.target.closest("button[data-path]");
   if (!button) return;
-  const subject = button.dataset.path.replace(/(.)\/[^/]+$/, "$1");
+  const subject = findSubject(button);
   const body = JSON.parse(button.dataset.body);
   show({
     ...button.dataset,
@@ -176,8 +176,7 @@ function goOn() {
 
 // A refresh may have replaced the button, turned it into its opposite, or hidden its section.
 function restoreFocus({ buttonId, subject, section }) {
-  const alike = section ? [...section.querySelectorAll("button[data-path]")] : [];
-  const opposite = alike.find((button) => button.dataset.path.startsWith(`${subject}/`));
+  const opposite = findOpposite(section, subject);
   const places = [document.getElementById(buttonId), opposite, section, document.getElementById("content"), document.querySelector("main")];
   const place = places.find((each) => each?.checkVisibility());
   if (!place.matches("button")) place.tabIndex = -1;

@@ -39,6 +39,15 @@ function tellAge() {
   document.title = isStale ? `Out of date · ${title}` : title;
 }
 
+// What a button's decision is about: its route without the verb.
+export const findSubject = (button) => button.dataset.path.replace(/(.)\/[^/]+$/, "$1");
+
+// A decision turns some buttons into their opposite, such as Disable into Enable.
+export function findOpposite(place, subject) {
+  const buttons = [...(place?.querySelectorAll("button[data-path]") ?? [])];
+  return buttons.find((button) => button.dataset.path.startsWith(`${subject}/`));
+}
+
 // What has the focus gets it back after a swap: by its id, or by its place among its like.
 function rememberFocus(part) {
   const focused = document.activeElement;
@@ -46,8 +55,10 @@ function rememberFocus(part) {
   const listAlike = () => [...part.querySelectorAll(focused.localName)].filter(
     (each) => ["href", "class"].every((name) => each.getAttribute(name) === focused.getAttribute(name)));
   const place = listAlike().indexOf(focused);
+  const section = focused.closest("section");
   return () => {
-    const again = focused.id ? document.getElementById(focused.id) : listAlike()[place];
+    let again = focused.id ? document.getElementById(focused.id) : listAlike()[place];
+    if (focused.dataset.path) again ??= findOpposite(section, findSubject(focused));
     if (!again) part.tabIndex = -1;
     (again ?? part).focus({ preventScroll: true });
   };

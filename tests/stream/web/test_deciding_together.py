@@ -111,6 +111,18 @@ def test_a_pin_does_not_undo_what_was_disabled_meanwhile(page, team):
     team.post(f"{rule}/enable")
 
 
+def test_the_focus_follows_a_button_that_changes_after_its_dialog_has_closed(page, team):
+    rule = f"/rules/{list_in_force(team)[HOT]['id']}"
+    page.goto(address := f"{team.url}/view{rule}")
+    page.route(address, lambda route: route.fulfill(status=503))
+    open_dialog(page, page, "Pin")
+    confirm(page)
+    expect(page.get_by_role("button", name="Pin", exact=True)).to_be_focused()
+    page.unroute(address)
+    expect(page.get_by_role("button", name="Unpin")).to_be_focused()
+    team.post(f"{rule}/unpin")
+
+
 def test_neither_an_approval_nor_a_rollback_undoes_the_other(page, team):
     page.goto(f"{team.url}/view/alert-set")
     dialog = open_dialog(page, page, "Approve")
