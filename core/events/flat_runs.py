@@ -2,11 +2,12 @@
 
 It takes only what `FamiliarReader` would, and of that only objects whose fields it has seen in a
 few samples. They are made into one type with all those fields, so JSON needs no dictionaries.
+Nor do records that come as columns.
 """
 
 import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
@@ -34,7 +35,15 @@ class Run(NamedTuple):
     values: Floats  # NaN where there is no cell
 
 
+class Columns(NamedTuple):
+    """Records of one schema. A column is read when it is asked for, and has None for a gap."""
+
+    keys: frozenset[str]
+    read: Callable[[str], Sequence[Any]]
+
+
 class _Layout(NamedTuple):
+    kinds: dict[str, Any]  # by key
     decoder: msgspec.json.Decoder[Any]
     codes: list[int]  # of the numbers, which come first
     others: list[tuple[str, Role]]
@@ -48,7 +57,7 @@ class FlatReader:
         self._layout: _Layout | None = None
         self._misses = self._pause = 0
 
-    def read(self, objects: Sequence[Any]) -> Run | None:
+    def read(self, objects: Any) -> Run | None:
         """Returns nothing if any of them needs more care."""
         if self._pause:
             self._pause -= 1
@@ -63,16 +72,15 @@ class FlatReader:
         self._misses //= 2
         return run
 
-    def _read_keys(self, sample: Any) -> dict[str, Any]:
-        return msgspec.convert(sample, dict[str, Any])
+    def _sample_keys(self, objects: Any) -> Sequence[Collection[str]]:
+        return [msgspec.convert(sample, dict[str, Any]) for sample in _take_samples(objects)]
 
-    def _convert(self, objects: Sequence[Any], layout: _Layout) -> Iterable[Any]:
-        converted: list[Any] = msgspec.convert(objects, list[layout.decoder.type])  # type: ignore[name-defined]
-        return converted
+    def _read_rows(self, objects: Any, layout: _Layout) -> Iterable[tuple[Any, ...]]:
+        readings = msgspec.convert(objects, list[layout.decoder.type])  # type: ignore[name-defined]
+        return map(msgspec.structs.astuple, readings)
 
-    def _lay_out(self, objects: Sequence[Any]) -> _Layout:
-        step = len(objects) // _SAMPLES | 1  # odd, or two shapes in turns could look like one
-        samples = list(map(self._read_keys, objects[::step]))
+    def _lay_out(self, objects: Any) -> _Layout:
+        samples = self._sample_keys(objects)
         keys = sorted(set(chain(*samples)))
         usual = sum(map(len, samples)) / len(samples)
         if not 0 < len(keys) <= min(usual / _LEAST_FILLED, _MOST_FIELDS):
@@ -82,13 +90,15 @@ class FlatReader:
         roles = [role for _, role in others if role not in (Role.DATA, Role.IGNORE)]
         if len(set(roles)) < len(roles) or not set(roles) <= {Role.ENTITY, Role.TIME}:
             raise Unfamiliar
-        return _Layout(_make_decoder(tuple(codes), tuple(others)), list(codes.values()), others)
+        kinds: dict[str, Any] = dict.fromkeys(codes, _NUMBER)
+        kinds |= {key: Any if role is Role.TIME else _PLAIN for key, role in others}
+        return _Layout(kinds, _make_decoder(tuple(kinds.items())), list(codes.values()), others)
 
-    def _read_fields(self, objects: Sequence[Any], layout: _Layout) -> Run:
-        readings = self._convert(objects, layout)
-        fields = list(chain.from_iterable(map(msgspec.structs.astuple, readings)))
-        width, absent = len(layout.codes) + len(layout.others), [None] * len(objects)
-        codes, heads = np.zeros((len(objects), width), np.int32), dict[Role, list[Any]]()
+    def _read_fields(self, objects: Any, layout: _Layout) -> Run:
+        fields = list(chain.from_iterable(self._read_rows(objects, layout)))
+        width = len(layout.kinds)
+        absent = [None] * (count := len(fields) // width)
+        codes, heads = np.zeros((count, width), np.int32), dict[Role, list[Any]]()
         codes[:, : len(layout.codes)] = layout.codes
         for place, (key, role) in enumerate(layout.others, len(layout.codes)):
             heads[role] = sent = fields[place::width]
@@ -101,7 +111,7 @@ class FlatReader:
                 if self._familiar.get_number_code(key) is not None:
                     self._layout = None  # the next has this field among the numbers
             else:
-                fields[place::width] = [math.nan] * len(objects)
+                fields[place::width] = [math.nan] * count
         try:
             values = np.frombuffer(struct.pack(f"{len(fields)}d", *fields))
         except struct.error:  # numpy is slower, but takes a null
@@ -112,21 +122,38 @@ class FlatReader:
 class FlatJsonReader(FlatReader):
     """Reads the texts of records."""
 
-    def _read_keys(self, sample: bytes) -> dict[str, Any]:
-        return msgspec.json.decode(sample, type=dict[str, Any])
+    def _sample_keys(self, objects: Sequence[bytes]) -> Sequence[Collection[str]]:
+        return [msgspec.json.decode(text, type=dict[str, Any]) for text in _take_samples(objects)]
 
-    def _convert(self, objects: Sequence[bytes], layout: _Layout) -> Iterable[Any]:
-        return map(layout.decoder.decode, objects)
+    def _read_rows(self, objects: Sequence[bytes], layout: _Layout) -> Iterable[tuple[Any, ...]]:
+        return map(msgspec.structs.astuple, map(layout.decoder.decode, objects))
+
+
+class FlatColumnReader(FlatReader):
+    """Reads the columns of records."""
+
+    def _sample_keys(self, objects: Columns) -> Sequence[Collection[str]]:
+        return [objects.keys]
+
+    def _read_rows(self, objects: Columns, layout: _Layout) -> Iterable[tuple[Any, ...]]:
+        if objects.keys != layout.kinds.keys():
+            raise Unfamiliar
+        columns = [
+            msgspec.convert(objects.read(key), list[kind])  # type: ignore[valid-type]
+            for key, kind in layout.kinds.items()
+        ]
+        return zip(*columns, strict=True)
+
+
+def _take_samples(objects: Sequence[Any]) -> Sequence[Any]:
+    step = len(objects) // _SAMPLES | 1  # odd, or two shapes in turns could look like one
+    return objects[::step]
 
 
 @lru_cache(maxsize=16)
-def _make_decoder(
-    numbers: tuple[str, ...], others: tuple[tuple[str, Role], ...]
-) -> msgspec.json.Decoder[Any]:
-    kinds: dict[str, Any] = dict.fromkeys(numbers, _NUMBER)
-    kinds |= {key: Any if role is Role.TIME else _PLAIN for key, role in others}
-    keys = {f"field{place}": key for place, key in enumerate(kinds)}
-    fields: list[Any] = [(name, kinds[key], None) for name, key in keys.items()]
+def _make_decoder(kinds: tuple[tuple[str, Any], ...]) -> msgspec.json.Decoder[Any]:
+    keys = {f"field{place}": key for place, (key, _) in enumerate(kinds)}
+    fields = [(name, kind, None) for name, (_, kind) in zip(keys, kinds, strict=True)]
     reading = msgspec.defstruct(
         "Reading", fields, rename=keys, forbid_unknown_fields=True, gc=False
     )

@@ -14,7 +14,7 @@ from qarma.core.events.baskets import split_basket
 from qarma.core.events.cell_buffer import Cell, CellBuffer, check_field
 from qarma.core.events.familiar import FamiliarReader, Unfamiliar
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.flat_runs import FlatJsonReader, FlatReader
+from qarma.core.events.flat_runs import Columns, FlatColumnReader, FlatJsonReader, FlatReader
 from qarma.core.events.mapped import FAILURE_END, VALUE, Column, Events
 from qarma.core.events.options import EventOptions
 from qarma.core.events.repeated_hours import RepeatedHours
@@ -75,8 +75,11 @@ class Mapper:
         self._needs_time, self._facts = needs_time, set(map(fold, facts))
         self._cells = CellBuffer(admit, exact)
         self._familiar = FamiliarReader(self._roles, self._cells, MAX_FIELDS, MAX_NESTING)
-        self._flat_records = FlatReader(self._roles, self._familiar)
-        self._flat_json = FlatJsonReader(self._roles, self._familiar)
+        self._flat_readers: dict[type, FlatReader] = {
+            dict: FlatReader(self._roles, self._familiar),
+            bytes: FlatJsonReader(self._roles, self._familiar),
+            Columns: FlatColumnReader(self._roles, self._familiar),
+        }
         self._misses = self._pause = 0
         self._names, self._keys = _Names(as_name), _Names(self._read_default_entity)
         self._last_time: tuple[Any, float] = (None, math.nan)
@@ -100,10 +103,13 @@ class Mapper:
         self._add_any(record, position, default_entity)
 
     def add_together(
-        self, objects: Sequence[Any], positions: Iterable[int], default_entities: Sequence[Any]
+        self,
+        objects: list[dict[str, Any]] | list[bytes] | Columns,
+        positions: Iterable[int],
+        default_entities: Sequence[Any],
     ) -> bool:
         """Map all of these records, or texts in JSON, at once; or none. Says whether it could."""
-        reader = self._flat_json if type(objects[0]) is bytes else self._flat_records
+        reader = self._flat_readers[Columns if isinstance(objects, Columns) else type(objects[0])]
         if self._has_baskets or not (run := reader.read(objects)):
             return False
         try:

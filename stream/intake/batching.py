@@ -103,6 +103,9 @@ class Batcher:
             if is_json and add_together(texts, positions, keys):
                 return
             if sum(map(len, texts)) <= _MOST_READ_AHEAD:
+                columns = reader.read_columns(messages)
+                if columns and add_together(columns, positions, keys):
+                    return
                 records, others = reader.read_singles(messages)
                 if len(records) == len(messages) and add_together(records, positions, keys):
                     return

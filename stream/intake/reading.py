@@ -8,6 +8,7 @@ from typing import Any
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import LISTS
 from qarma.core.events.fields import Role, Roles
+from qarma.core.events.flat_runs import Columns
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.wrapping.envelopes import read_plain_text
@@ -66,6 +67,11 @@ class MessageReader:
                 yield self.read(message)
             except InputError as error:
                 yield str(error)
+
+    def read_columns(self, messages: list[Any]) -> Columns | None:
+        """If their format allows it. The caller sees to it that none is too large."""
+        is_bare = not self._is_unwrapped
+        return self.schemas.read_columns(messages) if self.schemas and is_bare else None
 
     def read_singles(self, messages: list[Any]) -> tuple[list[Any], Iterator[Content]]:
         """The records of the first messages, while each has one object; and what the others have.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
@@ -12,6 +12,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 
 from qarma.core.base.errors import InputError
+from qarma.core.events.flat_runs import Columns
 from qarma.core.events.mapping import MAX_NESTING, refuse_nesting
 from qarma.core.events.wrapping.logical_types import (
     is_variable_decimal,
@@ -30,6 +31,7 @@ _NANOS = 10**9
 _DEEPEST = MAX_NESTING + 4  # an envelope and a batch may lie around an event
 _TYPES_REMEMBERED = 4096  # of messages: more than the schemas of one topic have
 _FIRST_TYPE = (0,), 1  # its indexes, and their length
+_MISFITS = DecodeError, ValueError, TypeError, OverflowError, json_format.Error
 _NESTED = (FieldDescriptor.TYPE_MESSAGE, FieldDescriptor.TYPE_GROUP)
 _CONVERTED = (*_NESTED, FieldDescriptor.TYPE_ENUM, FieldDescriptor.TYPE_BYTES)
 _WRAPPED = ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String")
@@ -63,8 +65,20 @@ class ProtobufReader:
             return kind.read(parse(body[start:]), 0)
         except InputError:
             raise
-        except (DecodeError, ValueError, TypeError, OverflowError, json_format.Error) as error:
-            raise InputError(f"the Protobuf does not fit its schema: {error}") from None
+        except _MISFITS as error:
+            raise _refuse_misfit(error) from None
+
+    def read_columns(self, bodies: list[bytes]) -> Columns | None:
+        """Returns nothing unless they are sound messages of one flat type."""
+        try:
+            indexes, start = _read_indexes(bodies[0])
+            parse, kind = self._parsers.get(indexes) or self._add_parser(indexes)
+            if not kind.is_flat or len({body[:start] for body in bodies}) > 1:
+                return None
+            messages = [parse(body[start:]) for body in bodies]
+        except (InputError, *_MISFITS):
+            return None
+        return Columns(frozenset(kind.names), partial(kind.read_column, messages))
 
     def _add_parser(self, indexes: tuple[int, ...]) -> tuple[Any, "_MessageType"]:
         if (name := name_message(self._file, indexes)) is None:
@@ -72,6 +86,10 @@ class ProtobufReader:
         kind = self._pool.FindMessageTypeByName(name)
         self._parsers[indexes] = message_factory.GetMessageClass(kind).FromString, _study_type(kind)
         return self._parsers[indexes]
+
+
+def _refuse_misfit(error: Exception) -> InputError:
+    return InputError(f"the Protobuf does not fit its schema: {error}")
 
 
 def _read_indexes(body: bytes) -> tuple[tuple[int, ...], int]:
@@ -94,19 +112,20 @@ class _MessageType:
     def __init__(self, kind: Any) -> None:
         self._read_whole = _WELL_KNOWN.get(kind.full_name)
         self._is_decimal = is_variable_decimal(kind.name, kind.fields_by_name)
-        self._names = [field.name for field in kind.fields]
+        self.names = [field.name for field in kind.fields]
         # With fewer than two names, it would not return a tuple.
-        self._get_values = attrgetter(*self._names, "DESCRIPTOR", "DESCRIPTOR")
+        self._get_values = attrgetter(*self.names, "DESCRIPTOR", "DESCRIPTOR")
         self._optional = [field.name for field in kind.fields if field.has_presence]
         self._floats: list[str] = []
-        self._others: list[tuple[str, Any, Callable[[Any, Any, int], Any]]] = []
+        self._others: dict[str, Callable[[Any, int], Any]] = {}
         for field in kind.fields:
             if field.is_repeated:
-                self._others.append((field.name, field, _read_repeated))
+                self._others[field.name] = partial(_read_repeated, field)
             elif field.type == FieldDescriptor.TYPE_FLOAT:
                 self._floats.append(field.name)
             elif field.type in _CONVERTED:
-                self._others.append((field.name, field, _read_value))
+                self._others[field.name] = partial(_read_value, field)
+        self.is_flat = not self._read_whole and all(map(_holds_one_value, kind.fields))
 
     def read(self, message: Any, depth: int) -> Any:
         """A plain proto3 field that is not sent is zero, and not missing."""
@@ -116,20 +135,40 @@ class _MessageType:
             return make_decimal(message.value, message.scale)
         if depth > _DEEPEST:
             raise refuse_nesting()
-        record = dict(zip(self._names, self._get_values(message)))  # noqa: B905 (slower)
+        record = dict(zip(self.names, self._get_values(message)))  # noqa: B905 (slower)
         if self._floats:
             floats = shorten_floats([record[name] for name in self._floats])
             record.update(zip(self._floats, floats, strict=True))
         if self._optional:
             for name in filterfalse(message.HasField, self._optional):
                 del record[name]
-        for name, field, read in self._others:
+        for name, read in self._others.items():
             if name in record:
-                record[name] = read(field, record[name], depth)
+                record[name] = read(record[name], depth)
         return record
+
+    def read_column(self, messages: list[Any], name: str) -> list[Any]:
+        """What `read` gives for one field of each message."""
+        column = list(map(attrgetter(name), messages))
+        if name in self._floats:
+            column = shorten_floats(column)
+        if name in self._optional:
+            pairs = zip(messages, column, strict=True)
+            column = [value if message.HasField(name) else None for message, value in pairs]
+        if not (read := self._others.get(name)):
+            return column
+        try:
+            return [None if value is None else read(value, 0) for value in column]
+        except _MISFITS as error:
+            raise _refuse_misfit(error) from None
 
 
 _study_type = lru_cache(_TYPES_REMEMBERED)(_MessageType)
+
+
+def _holds_one_value(field: Any) -> bool:
+    nested = field.message_type
+    return not field.is_repeated and (nested is None or nested.full_name in _WELL_KNOWN)
 
 
 def _read_repeated(field: Any, values: Any, depth: int) -> Any:

@@ -5,9 +5,10 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from qarma.core.base.errors import InputError
+from qarma.core.events.flat_runs import Columns
 from qarma.core.events.options import MissingExtra
 from qarma.stream.intake.decoding import parse_json, read_text
 from qarma.stream.intake.registry.client import (
@@ -20,9 +21,12 @@ from qarma.stream.intake.registry.client import (
 from qarma.stream.intake.registry.json_schema import make_json_reader
 from qarma.stream.settings import RegistryOptions
 
-Reader = Callable[[bytes], Any]
-
 _LENGTH_BEFORE_JSON = re.compile(rb"([\x80-\xff]{0,4}[\x00-\x7f])[{\[]")
+
+
+class Reader(NamedTuple):
+    read: Callable[[bytes], Any]
+    read_columns: Callable[[list[bytes]], Columns | None] | None = None
 
 
 def find_frame(message: Any, part: str) -> tuple[SchemaId, bytes] | None:
@@ -86,19 +90,30 @@ class Schemas:
             return []
         schema_id, body = frame
         if reader := self._readers.get(schema_id):
-            return [reader(body)]
+            return [reader.read(body)]
         raise InputError(self._unusable[schema_id])
 
     def read_alike(self, messages: Sequence[Any]) -> list[dict[str, Any]]:
         """If they have one schema: their values, up to the first that is bad or no object."""
-        records, shared = [], _find_shared_id(messages, "value")
-        if shared and (reader := self._readers.get(shared)):
+        records = []
+        if reader := self._find_shared_reader(messages):
             with suppress(InputError):
                 for message in messages:
-                    if type(value := reader(message.value[5:])) is not dict:
+                    if type(value := reader.read(message.value[5:])) is not dict:
                         break
                     records.append(value)
         return records
+
+    def read_columns(self, messages: Sequence[Any]) -> Columns | None:
+        """If they have one schema whose reader gives columns, and none is bad."""
+        reader = self._find_shared_reader(messages)
+        if not (reader and reader.read_columns):
+            return None
+        return reader.read_columns([message.value[5:] for message in messages])
+
+    def _find_shared_reader(self, messages: Sequence[Any]) -> Reader | None:
+        shared = _find_shared_id(messages, "value")
+        return self._readers.get(shared) if shared else None
 
 
 def _make_reader(schema: Schema) -> Reader:
@@ -108,21 +123,22 @@ def _make_reader(schema: Schema) -> Reader:
         except ImportError:
             raise MissingExtra("Protobuf", "protobuf") from None
 
-        return ProtobufReader(schema.text, schema.references).read_message
+        protobuf = ProtobufReader(schema.text, schema.references)
+        return Reader(protobuf.read_message, protobuf.read_columns)
     try:
         parsed = json.loads(schema.text)
         references = {name: json.loads(text) for name, text in schema.references.items()}
     except (ValueError, RecursionError) as error:
         raise InputError(f"the {schema.kind} schema is not valid JSON: {error}") from None
     if schema.kind == "AVRO":
-        return _make_avro_reader(parsed, references)
+        return Reader(_make_avro_reader(parsed, references))
     if schema.kind == "JSON":
         finish = make_json_reader(parsed, references)
-        return lambda body: finish(parse_json(body))
+        return Reader(lambda body: finish(parse_json(body)))
     raise InputError(f"a schema of the type {schema.kind!r} is not Avro, Protobuf or JSON Schema")
 
 
-def _make_avro_reader(schema: Any, references: dict[str, Any]) -> Reader:
+def _make_avro_reader(schema: Any, references: dict[str, Any]) -> Callable[[bytes], Any]:
     """A bridge passes on what a device sent as one value of bytes or text, most often JSON."""
     from qarma.core.events.wrapping.avro import AvroReader
 

@@ -2,10 +2,12 @@
 
 import base64
 import json
+import math
 import struct
 import uuid
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from unittest.mock import patch
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
@@ -18,6 +20,7 @@ from hypothesis import strategies as st
 
 from qarma.core import InputError
 from qarma.core.events.wrapping.logical_types import UNAVAILABLE
+from qarma.stream.intake import batching
 from qarma.stream.intake.registry.proto_files import describe_file
 from qarma.stream.intake.registry.protobuf import ProtobufReader
 from tests.support.intake import by_entity, load, message, take_in
@@ -294,3 +297,79 @@ def test_each_kind_of_protobuf_field_keeps_its_place():
     body = b"\0" + pump(**sent, photo=b"1", empty={}).SerializeToString()
     meant = sent | {"photo": None, "empty": {}, "none": [], "rpm": 0.0}
     assert list(ProtobufReader(text, {}).read_message(body).items()) == list(meant.items())
+
+
+FLAT_PROTO = """syntax = "proto3";
+    import "google/protobuf/timestamp.proto"; import "google/protobuf/wrappers.proto";
+    import "google/protobuf/struct.proto"; import "google/type/date.proto";
+    message Pump {
+        enum State { RUN = 0; STOP = 1; }
+        string entity = 1; google.protobuf.Timestamp time = 2; float heat = 3; double rpm = 4;
+        optional float oil = 5; State state = 6; google.protobuf.Int64Value count = 7;
+        bool failure = 8; bytes photo = 9; oneof level { sint32 steps = 10; string word = 11; }
+        google.protobuf.Value free = 12; google.type.Date serviced = 13;
+    }
+    message Fan { string entity = 1; double flow = 4; }"""
+
+
+def write_flat_pumps(client, count):
+    pool = describe_file(FLAT_PROTO, {})[1]
+    pump = message_factory.GetMessageClass(pool.FindMessageTypeByName("Pump"))
+    start = register(client, FLAT_PROTO) + b"\0"
+    some = [{"oil": 0.0, "steps": -3}, {"word": "low", "count": {"value": 0}}, {"oil": 0.1}]
+
+    def write(n, **odd):
+        fields = {"entity": f"pump-{n}", "time": {"seconds": 1773468000 + n}, "heat": n / 10}
+        fields |= {"state": n % 2, "failure": n % 7 == 0, "photo": b"12"} | some[n % 3]
+        return start + pump(**fields | odd).SerializeToString()
+
+    return list(map(write, range(count))), write
+
+
+def take_in_both_ways(registry, values):
+    """Returns what is taken in, and how many messages were read alone."""
+    messages = list(map(message, values))
+    with patch.object(batching, "_LEAST_TOGETHER", math.inf):
+        expected = take_in(messages, {}, schemas_at(registry))
+    with patch.object(
+        ProtobufReader, "read_message", autospec=True, side_effect=ProtobufReader.read_message
+    ) as read:
+        taken = take_in(messages, {}, schemas_at(registry))
+    assert taken == expected
+    return taken, read.call_count
+
+
+def test_flat_protobuf_is_read_a_field_at_a_time(registry, client):
+    values, _ = write_flat_pumps(client, 2048)
+    taken, alone = take_in_both_ways(registry, values)
+    assert len(taken.histories) == 2048 and alone < 600
+
+
+@pytest.mark.parametrize(
+    ("odd", "is_refused"),
+    [
+        ({"heat": math.nan, "rpm": math.inf}, False),
+        ({"state": 9}, False),
+        ({"free": {"struct_value": {"fields": {"deep": {"number_value": 2}}}}}, False),
+        ({"serviced": {"year": 2026, "month": 13, "day": 1}}, True),
+        ({"entity": ""}, True),
+    ],
+    ids=str,
+)
+def test_an_odd_field_among_flat_protobuf_is_read_as_it_is_alone(registry, client, odd, is_refused):
+    values, write = write_flat_pumps(client, 1024)
+    values[900] = write(900, **odd)
+    taken, _ = take_in_both_ways(registry, values)
+    assert [letter["offset"] for letter in taken.letters] == [900] * is_refused
+
+
+def test_other_types_and_schemas_among_flat_protobuf_keep_their_own_fields(registry, client):
+    pumps, _ = write_flat_pumps(client, 1024)
+    as_fans = [own[:5] + b"\2\2" + nested(1, b"fan") + double(4, 7) for own in pumps[:257]]
+    later = register(client, FLAT_PROTO.replace("bytes photo = 9", "double shake = 19"))
+    evolved = [later + own[5:] for own in pumps] * 2
+    cut = pumps[0][:-3]
+    taken, _ = take_in_both_ways(registry, [*pumps, *evolved, *as_fans, *pumps, cut, *pumps])
+    found = by_entity(taken.histories)
+    assert found["fan"] == {"flow": 7} and found["pump-5"]["shake"] == 0
+    assert len(taken.errors) == 1 and "does not fit" in taken.errors[0]
