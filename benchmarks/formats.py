@@ -1,7 +1,6 @@
 """How fast a worker takes in each format, beside the last release in the same run."""
 
 import json
-import statistics
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
@@ -23,7 +22,7 @@ from tests.support.service import Service, Topics
 
 Encode = Callable[[dict[str, Any]], bytes]
 
-READINGS, TURNS = 60_000, 5
+READINGS, TURNS = 100_000, 5
 MACHINES_COMPARED = range(0, 1000, 97)
 
 
@@ -83,42 +82,41 @@ def read_store(service: Service) -> list[Any]:
 
 
 def intake_rows() -> Iterator[tuple[str, ...]]:
-    """The formats and the two releases take turns, so that all meet the same host."""
+    """The two releases take turns, so that both meet the same host.
+
+    Each format has its own stores, and all turns count, or RocksDB's flushes would fall unevenly.
+    """
     releases = install_release(), None
     with scratch() as folder, real_registry(folder) as url, start_broker() as (broker, make):
-        client = SchemaRegistryClient({"url": url})
-        flags = {
-            "plain": (),
-            "registry": ("--schema-registry", url),
-            "telegraf": ("--envelope", "telegraf"),
-            "influx": ("--envelope", "influx"),
-        }
-        pairs = {
-            kind: [make(Topics(broker), *own, env=env).start() for env in releases]
-            for kind, own in flags.items()
-        }
+        client, registry = SchemaRegistryClient({"url": url}), ("--schema-registry", url)
         formats = {
-            "Flat JSON": ("plain", orjson.dumps),
-            "JSON of mixed shapes": ("plain", as_mixed_json),
-            "Avro, doubles": ("registry", make_avro(client, "double")),
-            "Avro, floats": ("registry", make_avro(client, "float")),
-            "Protobuf": ("registry", make_protobuf(client)),
-            "Telegraf's JSON": ("telegraf", as_metric),
-            "Line protocol": ("influx", as_point),
+            "Flat JSON": ((), orjson.dumps),
+            "JSON of mixed shapes": ((), as_mixed_json),
+            "Avro, doubles": (registry, make_avro(client, "double")),
+            "Avro, floats": (registry, make_avro(client, "float")),
+            "Protobuf": (registry, make_protobuf(client)),
+            "Telegraf's JSON": (("--envelope", "telegraf"), as_metric),
+            "Line protocol": (("--envelope", "influx"), as_point),
         }
-        seconds: dict[str, list[list[float]]] = {name: [] for name in formats}
-        for turn in range(TURNS + 1):  # the first one warms up
-            for number, (name, (kind, encode)) in enumerate(formats.items()):
-                first = (turn * len(formats) + number) * READINGS
-                values = list(map(encode, sensor_readings(READINGS if turn else 2000, first)))
-                seconds[name].append([measure_cpu(service, values) for service in pairs[kind]])
-                before, now = map(read_store, pairs[kind])
+        for name, (flags, encode) in formats.items():
+            pair = [make(Topics(broker), *flags, env=env).start() for env in releases]
+            turns = []
+            for turn in range(TURNS + 1):  # the first one warms up
+                readings = sensor_readings(READINGS if turn else 2000, turn * READINGS)
+                values = list(map(encode, readings))
+                turns.append([measure_cpu(service, values) for service in pair])
+                before, now = map(read_store, pair)
                 assert before == now, f"the two releases store {name} differently"
-        for name, turns in seconds.items():
-            old, new = (READINGS / statistics.median(own) for own in zip(*turns[1:], strict=True))
-            least, *_, most = ratios = sorted(before / now for before, now in turns[1:])
-            ratio = f"{statistics.median(ratios):.2f}× ({least:.1f} to {most:.1f})"
-            yield name, f"{old:,.0f}", f"{new:,.0f}", ratio
+            for service in pair:
+                service.stop()
+            old, new = (TURNS * READINGS / sum(own) for own in zip(*turns[1:], strict=True))
+            least, *_, most = sorted(before / now for before, now in turns[1:])
+            yield (
+                name,
+                f"{old:,.0f}",
+                f"{new:,.0f}",
+                f"{new / old:.2f}× ({least:.1f} to {most:.1f})",
+            )
 
 
 if __name__ == "__main__":
