@@ -103,10 +103,11 @@ class Batcher:
             if is_json and add_together(texts, positions, keys):
                 return
             if sum(map(len, texts)) <= _MOST_READ_AHEAD:
-                columns = reader.read_columns(messages)
+                shared = reader.find_shared_reader(messages)
+                columns = shared.to_columns(messages) if shared else None
                 if columns and add_together(columns, positions, keys):
                     return
-                records, others = reader.read_singles(messages)
+                records, others = reader.read_singles(messages, shared)
                 if len(records) == len(messages) and add_together(records, positions, keys):
                     return
                 contents = chain(([record] for record in records), others)

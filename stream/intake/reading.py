@@ -8,7 +8,6 @@ from typing import Any
 from qarma.core.base.errors import InputError
 from qarma.core.events.baskets import LISTS
 from qarma.core.events.fields import Role, Roles
-from qarma.core.events.flat_runs import Columns
 from qarma.core.events.long_form import ONLY_ENTITY
 from qarma.core.events.options import EventOptions
 from qarma.core.events.wrapping.envelopes import read_plain_text
@@ -16,7 +15,7 @@ from qarma.core.events.wrapping.plain import PLAIN_HEADER
 from qarma.core.events.wrapping.unwrapper import Unwrapper
 from qarma.stream.intake.decoding import check_count, check_size, parse_json, read_text
 from qarma.stream.intake.message_fields import MessageFields
-from qarma.stream.intake.registry.schemas import Schemas
+from qarma.stream.intake.registry.schemas import Reader, Schemas
 
 Content = list[Any] | str  # the records of a message, or why it has none
 
@@ -68,18 +67,19 @@ class MessageReader:
             except InputError as error:
                 yield str(error)
 
-    def read_columns(self, messages: list[Any]) -> Columns | None:
-        """If their format allows it. The caller sees to it that none is too large."""
+    def find_shared_reader(self, messages: list[Any]) -> Reader | None:
+        """If they have one schema, and nothing to unwrap."""
         is_bare = not self._is_unwrapped
-        return self.schemas.read_columns(messages) if self.schemas and is_bare else None
+        return self.schemas.find_shared_reader(messages) if self.schemas and is_bare else None
 
-    def read_singles(self, messages: list[Any]) -> tuple[list[Any], Iterator[Content]]:
+    def read_singles(
+        self, messages: list[Any], shared: Reader | None
+    ) -> tuple[list[Any], Iterator[Content]]:
         """The records of the first messages, while each has one object; and what the others have.
 
         The caller sees to it that none is too large.
         """
-        is_bare = not self._is_unwrapped
-        records = self.schemas.read_alike(messages) if self.schemas and is_bare else []
+        records = shared.to_records(messages) if shared else []
         others = self.read_each(messages[len(records) :])
         for content in others:
             if isinstance(content, str) or len(content) != 1 or type(content[0]) is not dict:

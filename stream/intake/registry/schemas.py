@@ -25,8 +25,26 @@ _LENGTH_BEFORE_JSON = re.compile(rb"([\x80-\xff]{0,4}[\x00-\x7f])[{\[]")
 
 
 class Reader(NamedTuple):
+    """Of one schema. Its methods take messages whose values are all led by that schema's id."""
+
     read: Callable[[bytes], Any]
     read_columns: Callable[[list[bytes]], Columns | None] | None = None
+
+    def to_columns(self, messages: Sequence[Any]) -> Columns | None:
+        """If the format gives columns, and no message is bad."""
+        if not self.read_columns:
+            return None
+        return self.read_columns([message.value[5:] for message in messages])
+
+    def to_records(self, messages: Sequence[Any]) -> list[dict[str, Any]]:
+        """Their values, up to the first that is bad or no object."""
+        records, read = [], self.read
+        with suppress(InputError):
+            for message in messages:
+                if type(value := read(message.value[5:])) is not dict:
+                    break
+                records.append(value)
+        return records
 
 
 def find_frame(message: Any, part: str) -> tuple[SchemaId, bytes] | None:
@@ -93,25 +111,8 @@ class Schemas:
             return [reader.read(body)]
         raise InputError(self._unusable[schema_id])
 
-    def read_alike(self, messages: Sequence[Any]) -> list[dict[str, Any]]:
-        """If they have one schema: their values, up to the first that is bad or no object."""
-        records = []
-        if reader := self._find_shared_reader(messages):
-            with suppress(InputError):
-                for message in messages:
-                    if type(value := reader.read(message.value[5:])) is not dict:
-                        break
-                    records.append(value)
-        return records
-
-    def read_columns(self, messages: Sequence[Any]) -> Columns | None:
-        """If they have one schema whose reader gives columns, and none is bad."""
-        reader = self._find_shared_reader(messages)
-        if not (reader and reader.read_columns):
-            return None
-        return reader.read_columns([message.value[5:] for message in messages])
-
-    def _find_shared_reader(self, messages: Sequence[Any]) -> Reader | None:
+    def find_shared_reader(self, messages: Sequence[Any]) -> Reader | None:
+        """That of their values, if one id leads them all."""
         shared = _find_shared_id(messages, "value")
         return self._readers.get(shared) if shared else None
 
