@@ -14,13 +14,8 @@ from qarma.core.events.options import EventOptions
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.histories.options import HistoryOptions
 from qarma.core.mining.options import BudgetOptions, MiningOptions
-from qarma.stream.settings import (
-    DeliveryOptions,
-    HttpOptions,
-    KafkaOptions,
-    RegistryOptions,
-    ServiceOptions,
-)
+from qarma.stream.kafka.options import KafkaOptions, RegistryOptions
+from qarma.stream.settings import DeliveryOptions, HttpOptions, ServiceOptions
 
 
 class Heading(NamedTuple):

@@ -20,7 +20,8 @@ from qarma.core.base.option_sets import OptionSet, flag_name, switch
 from qarma.core.files.options import FileOptions, LabelOptions
 from qarma.core.files.own_settings import OwnSetting, matches, spell_own_settings
 from qarma.core.options import Options
-from qarma.stream.settings import SECRETS, ServiceOptions
+from qarma.stream.access import SECRETS
+from qarma.stream.settings import ServiceOptions
 
 Chosen = TypeVar("Chosen", bound=OptionSet)
 

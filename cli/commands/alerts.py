@@ -11,7 +11,7 @@ from qarma.core.events.options import ZoneOptions
 from qarma.core.events.zones import localize_text
 from qarma.core.rules.conditions import printable
 from qarma.stream.answers.alerts import read_sent_alert
-from qarma.stream.settings import KafkaOptions
+from qarma.stream.kafka.options import KafkaOptions
 
 
 @click.command()

@@ -9,7 +9,7 @@ from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import InputError
 from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 
 _SETTINGS_FILE = Path("qarma.toml")
 

@@ -7,7 +7,7 @@ from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import notify, progress_bar, reading_bar
 from qarma.core.files.options import FileOptions
 from qarma.core.options import Options
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 
 
 @click.command()

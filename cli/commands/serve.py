@@ -11,7 +11,9 @@ from qarma.cli.terminal import notify, progress_bar
 from qarma.core.base.errors import InputError, QarmaError
 from qarma.core.files.options import LabelOptions
 from qarma.core.options import Options
-from qarma.stream.settings import DEFAULT_BROKER, ServiceOptions, address
+from qarma.stream.access import address
+from qarma.stream.kafka.options import DEFAULT_BROKER
+from qarma.stream.settings import ServiceOptions
 
 _COMPILING = "compiling, which happens only once; the first remine will take longer too"
 

@@ -7,8 +7,8 @@ import msgspec
 from qarma.cli.flags import format_option
 from qarma.cli.settings import Settings, with_settings
 from qarma.cli.terminal import table
+from qarma.stream.kafka.options import TopicOptions
 from qarma.stream.kafka.topics import GROUPS, plan_topics
-from qarma.stream.settings import TopicOptions
 
 
 class _Topic(msgspec.Struct):

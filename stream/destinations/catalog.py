@@ -12,12 +12,13 @@ from qarma.core.base.option_sets import Parser
 from qarma.core.histories.options import DataOptions
 from qarma.core.histories.targets import UNUSUAL, spell_target
 from qarma.core.rules.wording import join_words
+from qarma.stream.access import read_secret
 from qarma.stream.destinations.parcels import Sender
 from qarma.stream.destinations.people import People
 from qarma.stream.destinations.webhook import Webhook
 from qarma.stream.destinations.wording import Writer
 from qarma.stream.routing import OF_ALERTS, Route, notify_address, webhook_address
-from qarma.stream.settings import DeliveryOptions, read_secret
+from qarma.stream.settings import DeliveryOptions
 
 DEFAULT_AGE = 86400  # seconds: more than any time zone is off, and than a daily export waits
 

@@ -10,6 +10,7 @@ import aiohttp
 from yarl import URL
 
 from qarma.core.base.errors import InputError
+from qarma.stream.access import Address
 from qarma.stream.destinations.parcels import (
     Fault,
     Parcel,
@@ -17,7 +18,6 @@ from qarma.stream.destinations.parcels import (
     describe_status,
     judge_status,
 )
-from qarma.stream.settings import Address
 
 _TIMEOUT = aiohttp.ClientTimeout(total=30, connect=10)
 _MOST_READ = 500  # bytes of an answer

@@ -14,8 +14,8 @@ from qarma.core.histories.options import DataOptions
 from qarma.core.inspection.samples import Sample
 from qarma.stream.intake.reading import MessageReader, read_cloudevent_headers
 from qarma.stream.intake.registry.schemas import Schemas
+from qarma.stream.kafka.options import RegistryOptions
 from qarma.stream.kafka.user_clients import sample_events
-from qarma.stream.settings import RegistryOptions
 
 _MESSAGES_SAMPLED = 20_000
 

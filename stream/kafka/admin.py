@@ -15,8 +15,8 @@ from qarma.stream.background import in_thread
 from qarma.stream.kafka.certificates import UNTRUSTED, explain_distrust
 from qarma.stream.kafka.connection import make_blocking_arguments, tokens_for
 from qarma.stream.kafka.failures import Unreachable, broker_error, explain, is_refusal
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.kafka.topics import Topic
-from qarma.stream.settings import KafkaOptions
 
 Result = TypeVar("Result")
 

@@ -2,11 +2,11 @@
 
 from qarma.core.base.errors import InputError
 from qarma.stream.kafka import admin
+from qarma.stream.kafka.options import TopicOptions
 from qarma.stream.kafka.reader import Reader
 from qarma.stream.kafka.sender import Sender
 from qarma.stream.kafka.waits import Waits
 from qarma.stream.notices import Notices
-from qarma.stream.settings import TopicOptions
 
 
 class Clients:

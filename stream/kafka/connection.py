@@ -11,7 +11,7 @@ from qarma.core.base.errors import InputError
 from qarma.stream.background import in_thread
 from qarma.stream.kafka.failures import FAILURES
 from qarma.stream.kafka.oauth import Tokens
-from qarma.stream.settings import KafkaOptions
+from qarma.stream.kafka.options import KafkaOptions
 
 REQUEST_MS = 10_000
 

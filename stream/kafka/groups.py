@@ -6,7 +6,7 @@ from aiokafka import AIOKafkaConsumer
 
 from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.connection import make_async_arguments
-from qarma.stream.settings import TopicOptions
+from qarma.stream.kafka.options import TopicOptions
 
 # A killed worker's shards move after the session ends. Brokers allow no less than 6 s.
 SESSION_SECONDS = 8

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
-from qarma.stream.settings import Address
+from qarma.stream.access import Address
 
 
 def make_opener(url: str, context: ssl.SSLContext) -> urllib.request.OpenerDirector:

@@ -16,8 +16,8 @@ from qarma.core.base.errors import InputError
 from qarma.stream.kafka.certificates import explain_distrust
 from qarma.stream.kafka.failures import Unreachable
 from qarma.stream.kafka.http import make_opener, parse_object
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.logs import log
-from qarma.stream.settings import KafkaOptions
 
 _REFRESH_SHARE = 0.75  # of a token's life; the rest is for an endpoint that is down
 _UNSTATED_LIFE_SECONDS = 300

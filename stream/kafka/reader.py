@@ -10,9 +10,9 @@ from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.connection import make_async_arguments, stop_client
 from qarma.stream.kafka.failures import broker_error
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.kafka.topics import CHECKED_SETTINGS, topic_names
 from qarma.stream.kafka.waits import Waits
-from qarma.stream.settings import KafkaOptions
 
 Result = TypeVar("Result")
 

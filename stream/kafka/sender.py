@@ -16,9 +16,9 @@ from aiokafka.partitioner import DefaultPartitioner
 from qarma.stream.kafka import aiokafka_internals
 from qarma.stream.kafka.connection import make_async_arguments, stop_client
 from qarma.stream.kafka.failures import FAILURES, Backoff, raise_if_refusal
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.kafka.topics import MAX_MESSAGE, topic_names
 from qarma.stream.kafka.waits import Wait, Waits
-from qarma.stream.settings import KafkaOptions
 
 _RECORD_OVERHEAD = 32
 # Sequence numbers end at 2**31, and aiokafka goes on with negative ones, which brokers refuse.

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from qarma.core.base.errors import InputError
-from qarma.stream.settings import KafkaOptions
+from qarma.stream.kafka.options import KafkaOptions
 
 DEFAULT_SHARDS = 4
 MAX_MESSAGE = 900_000  # below the brokers' usual limit of 1 MB

@@ -13,8 +13,8 @@ from qarma.core.events.wrapping.plain import PLAIN_HEADER, Plain
 from qarma.stream.kafka.admin import ensure_topics, explain_errors
 from qarma.stream.kafka.connection import make_blocking_arguments
 from qarma.stream.kafka.failures import explain
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.kafka.topics import plan_topics
-from qarma.stream.settings import KafkaOptions
 
 _FLUSH_EVERY = 20_000  # the producer would otherwise queue a whole file
 _SAMPLE_BYTES, _SAMPLE_SECONDS = 64 << 20, 30

@@ -1,8 +1,8 @@
 """Counts messages that were lost before this worker read them, and says so loudly."""
 
 from qarma.state.database import Database
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.logs import log
-from qarma.stream.settings import KafkaOptions
 
 
 class Losses:

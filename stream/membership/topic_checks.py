@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from qarma.stream.kafka.clients import Clients
 from qarma.stream.kafka.failures import explain
+from qarma.stream.kafka.options import KafkaOptions
 from qarma.stream.kafka.reader import Cluster
 from qarma.stream.kafka.topics import (
     find_message_limit,
@@ -12,7 +13,6 @@ from qarma.stream.kafka.topics import (
     list_settings_to_change,
     plan_topics,
 )
-from qarma.stream.settings import KafkaOptions
 
 TopicSettings = Mapping[str, dict[str, str] | Exception]  # by the topics' full names
 

@@ -10,10 +10,10 @@ from aiohttp.typedefs import Handler, Middleware
 from yarl import URL
 
 from qarma.core.base.errors import InputError, QarmaError
+from qarma.stream.access import Address
 from qarma.stream.answers.status import Error
 from qarma.stream.logs import log
 from qarma.stream.refusals import Refusal
-from qarma.stream.settings import Address
 from qarma.stream.web.routes import json_response
 
 OPEN_PATHS = ("/healthz", "/readyz")

@@ -12,8 +12,9 @@ from aiohttp import web
 
 from qarma.core.base.errors import InputError
 from qarma.core.reports.html import SHARED
+from qarma.stream.access import Address
 from qarma.stream.answers.links import read_segment
-from qarma.stream.settings import Address, ServiceOptions
+from qarma.stream.settings import ServiceOptions
 from qarma.stream.web import internal
 from qarma.stream.web.api import ROUTES
 from qarma.stream.web.error_pages import show_error

@@ -8,7 +8,7 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from qarma.stream.intake.registry.schemas import Schemas
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 from tests.support import wrappings
 
 READINGS = [

@@ -13,7 +13,7 @@ from urllib.parse import quote
 from qarma.core.base.errors import InputError
 from qarma.stream.kafka.certificates import explain_distrust
 from qarma.stream.kafka.http import make_opener, parse_object
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 
 SchemaId = int | uuid.UUID
 

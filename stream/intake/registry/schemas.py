@@ -19,7 +19,7 @@ from qarma.stream.intake.registry.client import (
     SchemaId,
 )
 from qarma.stream.intake.registry.json_schema import make_json_reader
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 
 _LENGTH_BEFORE_JSON = re.compile(rb"([\x80-\xff]{0,4}[\x00-\x7f])[{\[]")
 

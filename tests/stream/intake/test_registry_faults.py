@@ -9,7 +9,7 @@ import pytest
 
 from qarma.core import InputError, mine
 from qarma.stream.intake.registry.client import RegistryDown
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 from tests.support.commands import qarma
 from tests.support.intake import by_entity, load, message, propose, take_in
 from tests.support.registries import gateway_to

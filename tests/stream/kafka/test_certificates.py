@@ -14,7 +14,7 @@ from qarma.core import InputError
 from qarma.stream.intake.registry.schemas import Schemas
 from qarma.stream.kafka.admin import try_login
 from qarma.stream.kafka.oauth import Tokens
-from qarma.stream.settings import RegistryOptions
+from qarma.stream.kafka.options import RegistryOptions
 from tests.support.requirements import missing
 
 NEW_KEY = "openssl req -config /dev/null -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"

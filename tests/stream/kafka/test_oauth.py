@@ -7,7 +7,7 @@ import pytest
 
 from qarma.core import InputError
 from qarma.stream.kafka import oauth
-from qarma.stream.settings import KafkaOptions
+from qarma.stream.kafka.options import KafkaOptions
 from tests.support.tokens import CLIENT_ID, token_endpoint
 
 
